@@ -1,0 +1,136 @@
+//! Calibrates the clock, the mount, the mocap frame and the covariance against truth.
+
+pub mod spread;
+
+use crate::error::{Result, bail};
+use crate::estimate::Options;
+use crate::evaluate::Run;
+use crate::evaluate::alignment::{self, Alignment, Fitted, Pair, dependence};
+use crate::evaluate::score::Residuals;
+use crate::formats::settings::parameter_file;
+use crate::geometry::covariance::{is_positive_definite, row_major};
+use crate::geometry::statistics::{mean, rms};
+use crate::geometry::{Pose, nanoseconds, pose_parts, seconds};
+use crate::locator::Setup;
+use nalgebra::{Matrix6, Vector6};
+use spread::{Case, Grade, Spread, surprise};
+
+/// The poses are cut into this many stretches, and every third is left out of the fit.
+const STRETCHES: usize = 12;
+
+pub struct Calibration {
+    pub fitted: Fitted,
+    /// The settings that the fit implies.
+    pub time_offset_s: f64,
+    pub map_from_mocap: Pose,
+    pub spread: Spread,
+    pub spread_sigma: Spread,
+    pub fixed: Matrix6<f64>,
+    /// The standard deviation of each variance in `fixed`, as a share of it.
+    pub fixed_sigma: f64,
+    pub poses: [usize; 2],
+    /// On the poses that were left out.
+    pub trials: Vec<Trial>,
+}
+
+#[derive(serde::Serialize)]
+pub struct Trial {
+    pub name: &'static str,
+    pub position_rms_m: f64,
+    pub angle_rms_deg: f64,
+    #[serde(flatten)]
+    pub grade: Grade,
+}
+
+/// The set-up to replay with: it gives the fit's own covariance, with nothing added.
+pub fn bare(setup: &Setup) -> Setup {
+    let options = Options { fixed_covariance: None, scale: Vector6::repeat(1.0), floor: Vector6::zeros(), ..setup.options.clone() };
+    Setup { options, ..setup.clone() }
+}
+
+/// `runs` must have been made with [`bare`].
+pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
+    const FEWEST_POSES: usize = 60;
+    let (options, mount) = (&setup.options, &setup.options.body_from_camera);
+    let mut pairs: Vec<Pair> = Vec::new();
+    for run in runs {
+        let Some(truth) = &run.truth else { bail!("{}: it has no truth; name one with --truth-topic, --truth-frame or --truth", run.name) };
+        pairs.extend(run.samples.iter().map(|sample| (sample, truth)));
+    }
+    let stretch = pairs.len().div_ceil(STRETCHES).max(1);
+    let part = |left_out: bool| pairs.chunks(stretch).enumerate().filter(move |(index, _)| (index % 3 == 1) == left_out).flat_map(|(_, pairs)| pairs.iter().copied());
+    let too_few = || crate::error::error!("too few of the {} poses have a truth; calibrate on a flight of some seconds or more, with truth throughout", pairs.len());
+    let fitted = alignment::fit(&part(false).collect::<Vec<_>>(), mount, options.angles).filter(|_| pairs.len() >= FEWEST_POSES).ok_or_else(too_few)?;
+    let cases = |left_out: bool, alignment: &Alignment| -> Vec<Case> {
+        let covered = |(sample, truth): &Pair| truth.at(sample.stamp.saturating_add(nanoseconds(alignment.offset_s))).is_some();
+        part(left_out).filter(covered).map(|pair| (alignment.error(pair, mount, options.angles), pair.0.covariance)).collect()
+    };
+    let (training, testing) = (cases(false, &fitted.alignment), cases(true, &fitted.alignment));
+    let errors: Vec<_> = training.iter().map(|(error, _)| *error).collect();
+    let fixed = Residuals::of(&errors).map(|r| Matrix6::from(r.about_zero)).filter(|r| is_positive_definite(r) && !testing.is_empty()).ok_or_else(too_few)?;
+
+    let (per_axis, with_floor) = (Spread::per_axis(&training), Spread::with_floor(&training));
+    let paper_wins = surprise(&per_axis.apply(&training)) < surprise(&with_floor.apply(&training));
+    let (spread, form): (_, fn(&[Case]) -> Spread) = if paper_wins { (per_axis, Spread::per_axis) } else { (with_floor, Spread::with_floor) };
+
+    let constant = |cases: &[Case], covariance: Matrix6<f64>| cases.iter().map(|(error, _)| (*error, covariance)).collect::<Vec<Case>>();
+    let unaligned = cases(true, &Alignment { offset_s: 0.0, body_from_camera: *mount, map_from_truth: Pose::identity() });
+    let before = options.fixed_covariance.map_or_else(|| Spread { scale: options.scale, floor: options.floor }.apply(&unaligned), |r| constant(&unaligned, r));
+    let trials = [
+        ("before", before),
+        ("after", spread.apply(&testing)),
+        ("one scale and a floor", with_floor.apply(&testing)),
+        ("a scale for each axis", per_axis.apply(&testing)),
+        ("fixed R", constant(&testing, fixed)),
+    ];
+    Ok(Calibration {
+        time_offset_s: seconds(setup.time_offset) + fitted.alignment.offset_s,
+        map_from_mocap: fitted.alignment.map_from_truth * setup.config.truth.pose(),
+        fitted,
+        spread,
+        spread_sigma: standard_error(&training, form),
+        fixed,
+        fixed_sigma: (2.0 * dependence(&errors) / errors.len() as f64).sqrt(),
+        poses: [training.len(), testing.len()],
+        trials: trials.iter().map(|(name, cases)| Trial::of(name, cases)).collect(),
+    })
+}
+
+/// From the scatter of fits to each quarter of the cases.
+fn standard_error(cases: &[Case], form: fn(&[Case]) -> Spread) -> Spread {
+    let parts: Vec<Spread> = cases.chunks(cases.len().div_ceil(4)).map(form).collect();
+    let of = |pick: fn(&Spread) -> Vector6<f64>| {
+        Vector6::from_fn(|axis, _| {
+            let centre = mean(parts.iter().map(|part| pick(part)[axis]));
+            rms(parts.iter().map(|part| pick(part)[axis] - centre)) / (parts.len() as f64 - 1.0).sqrt()
+        })
+    };
+    Spread { scale: of(|spread| spread.scale), floor: of(|spread| spread.floor) }
+}
+
+impl Trial {
+    fn of(name: &'static str, cases: &[Case]) -> Self {
+        let error = |start: usize| rms(cases.iter().map(|(error, _)| error.fixed_rows::<3>(start).norm()));
+        Self { name, position_rms_m: error(0), angle_rms_deg: error(3).to_degrees(), grade: Grade::of(cases) }
+    }
+}
+
+impl Calibration {
+    pub fn settings(&self) -> Vec<(&'static str, Vec<f64>)> {
+        let (mount, mocap) = (pose_parts(&self.fitted.alignment.body_from_camera), pose_parts(&self.map_from_mocap));
+        vec![
+            ("camera.time_offset_s", vec![self.time_offset_s]),
+            ("mount.position", mount.0.into()),
+            ("mount.orientation", mount.1.into()),
+            ("truth.position", mocap.0.into()),
+            ("truth.orientation", mocap.1.into()),
+            ("covariance.scale", self.spread.scale.as_slice().into()),
+            ("covariance.floor", self.spread.floor.as_slice().into()),
+            ("covariance.fixed", row_major(&self.fixed)),
+        ]
+    }
+
+    pub fn to_text(&self) -> String {
+        format!("# Made by `pnp_obs calibrate`. Pass it after your own settings.\n{}", parameter_file(&self.settings()))
+    }
+}

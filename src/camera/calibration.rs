@@ -1,0 +1,93 @@
+//! A calibration as files and CameraInfo give it, checked, and the cameras that it describes.
+
+use super::Camera;
+use super::frame::MAX_SIDE_PX;
+use super::lens::Lens;
+use crate::error::{Result, bail};
+use crate::geometry::Pose;
+use nalgebra::{Matrix3, Rotation3, Vector3};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Calibration {
+    pub width: usize,
+    pub height: usize,
+    /// K, for raw images.
+    pub matrix: Matrix3<f64>,
+    pub model: String,
+    /// D, in OpenCV's order.
+    pub distortion: Vec<f64>,
+    /// The left three columns of P, for rectified images; K stands in where there is none.
+    pub rectified_matrix: Option<Matrix3<f64>>,
+    /// The mount and the camera's clock offset, which only Kalibr files hold.
+    pub body_from_camera: Option<Pose>,
+    pub time_offset_s: Option<f64>,
+}
+
+impl Calibration {
+    pub fn new(size: [usize; 2], [fx, fy, cx, cy]: [f64; 4], model: &str, distortion: &[f64]) -> Self {
+        Self {
+            width: size[0],
+            height: size[1],
+            matrix: Matrix3::new(fx, 0.0, cx, 0.0, fy, cy, 0.0, 0.0, 1.0),
+            model: model.into(),
+            distortion: distortion.into(),
+            rectified_matrix: None,
+            body_from_camera: None,
+            time_offset_s: None,
+        }
+    }
+
+    /// The downward camera of the Nano+.
+    pub fn nanoplus() -> Self {
+        let distortion = [-0.438607, 0.248625, 0.00072, -0.000476, -0.0911];
+        Self::new([376, 240], [314.1779, 314.2218, 199.4848, 113.7838], "plumb_bob", &distortion)
+    }
+
+    /// K with D for raw images, and P alone for rectified ones.
+    pub fn camera(&self, rectified: bool) -> Result<Camera> {
+        let (width, height) = (self.width, self.height);
+        if !(1..=MAX_SIDE_PX).contains(&width) || !(1..=MAX_SIDE_PX).contains(&height) {
+            bail!("the image size is {width}x{height}; give the calibrated size, at most {MAX_SIDE_PX} px a side");
+        }
+        let (lens, tilt) = self.lens()?;
+        let (matrix, lens, tilt) = match self.rectified_matrix.filter(|p| p.m11 != 0.0) {
+            _ if !rectified => (self.matrix, lens, tilt),
+            projection => (projection.unwrap_or(self.matrix), Lens::Pinhole, Matrix3::identity()),
+        };
+        if matrix.m11 == 0.0 && matrix.m22 == 0.0 {
+            bail!("the camera is uncalibrated (its camera matrix is zero); calibrate it, or set camera.file");
+        }
+        let usual_form = matrix.m21 == 0.0 && matrix.row(2) == Vector3::z().transpose();
+        if !(usual_form && matrix.iter().all(|value| value.abs() < 1e7) && matrix.m11 >= 1.0 && matrix.m22 >= 1.0) {
+            bail!("the camera matrix must be [fx, 0, cx, 0, fy, cy, 0, 0, 1] in pixels, with fx and fy positive");
+        }
+        let pixel_from_distorted = matrix * tilt;
+        Ok(Camera::new(width, height, pixel_from_distorted / pixel_from_distorted.m33, lens))
+    }
+
+    /// The lens, and the homography of a tilted sensor.
+    fn lens(&self) -> Result<(Lens, Matrix3<f64>)> {
+        let (model, count) = (self.model.to_lowercase(), self.distortion.len());
+        if !self.distortion.iter().all(|value| value.is_finite()) {
+            bail!("a distortion coefficient is not a finite number; calibrate the camera again");
+        }
+        let d = |index: usize| self.distortion.get(index).copied().unwrap_or(0.0);
+        let zero_from = |index: usize| self.distortion.iter().skip(index).all(|value| *value == 0.0);
+        let (radial, tangential) = ([0, 1, 4].map(d), [2, 3].map(d));
+        let lens = match model.as_str() {
+            "" | "none" if zero_from(0) => Lens::Pinhole,
+            "plumb_bob" | "rational_polynomial" | "radtan" | "radial-tangential" => match count {
+                0 | 4 | 5 | 8 | 12 | 14 if zero_from(0) => Lens::Pinhole,
+                4 | 5 | 8 | 12 | 14 if zero_from(5) => Lens::PlumbBob { radial, tangential },
+                8 | 12 | 14 => Lens::Rational { radial, tangential, divisor: [5, 6, 7].map(d), prism: [8, 9, 10, 11].map(d) },
+                _ => bail!("{model} takes 4, 5, 8, 12 or 14 distortion coefficients, but there are {count}"),
+            },
+            "equidistant" | "fisheye" if count >= 4 && zero_from(4) => Lens::Equidistant([0, 1, 2, 3].map(d)),
+            "equidistant" | "fisheye" => bail!("{model} takes 4 distortion coefficients, but there are {count}"),
+            _ => bail!("the distortion model {:?} is unknown; calibrate with plumb_bob, rational_polynomial or equidistant", self.model),
+        };
+        let turn = Rotation3::from_euler_angles(-d(12), -d(13), 0.0).into_inner();
+        let onto_sensor = Matrix3::new(turn.m33, 0.0, -turn.m13, 0.0, turn.m33, -turn.m23, 0.0, 0.0, 1.0);
+        Ok((lens, onto_sensor * turn))
+    }
+}

@@ -1,0 +1,126 @@
+//! Lens distortion, from the ideal image plane (x/z, y/z) to the distorted one.
+//!
+//! With r² = x² + y², and coefficients named as in OpenCV:
+//!
+//! ```text
+//! polynomial   x' = x·(1 + k1·r² + k2·r⁴ + k3·r⁶) / (1 + k4·r² + k5·r⁴ + k6·r⁶)
+//!                   + 2·p1·x·y + p2·(r² + 2·x²) + s1·r² + s2·r⁴,    and y' alike
+//! equidistant  x' = x·θ·(1 + k1·θ² + k2·θ⁴ + k3·θ⁶ + k4·θ⁸) / r,    θ = atan r
+//! ```
+
+use nalgebra::{Matrix2, Vector2};
+use std::ops::{Add, Div, Mul};
+use wide::f32x8;
+
+/// One number or eight, so that a lens model is written once for scalar and vector code.
+pub trait Lanes: Copy + Add<Output = Self> + Mul<Output = Self> + Div<Output = Self> {
+    fn uniform(value: f64) -> Self;
+    fn root(self) -> Self;
+    fn arctangent(self) -> Self;
+}
+
+impl Lanes for f64 {
+    fn uniform(value: f64) -> Self {
+        value
+    }
+    fn root(self) -> Self {
+        self.sqrt()
+    }
+    fn arctangent(self) -> Self {
+        self.atan()
+    }
+}
+
+impl Lanes for f32x8 {
+    #[inline(always)]
+    fn uniform(value: f64) -> Self {
+        Self::splat(value as f32)
+    }
+    fn root(self) -> Self {
+        self.sqrt()
+    }
+    fn arctangent(self) -> Self {
+        self.atan()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lens {
+    Pinhole,
+    /// plumb_bob, which is most lenses: `radial` is k1 to k3 and `tangential` is p1 and p2.
+    PlumbBob { radial: [f64; 3], tangential: [f64; 2] },
+    /// The same, with the `divisor` k4 to k6 and the thin `prism` s1 to s4.
+    Rational { radial: [f64; 3], tangential: [f64; 2], divisor: [f64; 3], prism: [f64; 4] },
+    Equidistant([f64; 4]),
+}
+
+/// Keeps the equidistant model finite on the optical axis.
+const TINY_RADIUS_SQUARED: f64 = 1e-14;
+
+impl Lens {
+    #[inline(always)]
+    pub fn distort<T: Lanes>(&self, x: T, y: T) -> (T, T) {
+        let r2 = x * x + y * y;
+        let polynomial = |gain: T, [p1, p2]: [f64; 2]| {
+            let gain = gain + T::uniform(2.0 * p1) * y + T::uniform(2.0 * p2) * x;
+            (x * gain + T::uniform(p2) * r2, y * gain + T::uniform(p1) * r2)
+        };
+        match self {
+            Self::Pinhole => (x, y),
+            Self::PlumbBob { radial, tangential } => polynomial(series(radial, r2), *tangential),
+            Self::Rational { radial, tangential, divisor, prism } => {
+                let (u, v) = polynomial(series(radial, r2) / series(divisor, r2), *tangential);
+                let [s1, s2, s3, s4] = prism.map(T::uniform);
+                (u + r2 * (s1 + s2 * r2), v + r2 * (s3 + s4 * r2))
+            }
+            Self::Equidistant(k) => {
+                let r = (r2 + T::uniform(TINY_RADIUS_SQUARED)).root();
+                let theta = r.arctangent();
+                let gain = theta * series(k, theta * theta) / r;
+                (x * gain, y * gain)
+            }
+        }
+    }
+
+    /// The derivative of [`Lens::distort`].
+    pub fn jacobian(&self, point: &Vector2<f64>) -> Matrix2<f64> {
+        let r2 = point.norm_squared();
+        // Of point·gain(r²), given the gain and its slope in r².
+        let radial_part = |gain: f64, slope: f64| Matrix2::identity() * gain + point * point.transpose() * (2.0 * slope);
+        let tangential_part = |[p1, p2]: [f64; 2]| {
+            let p = Vector2::new(p2, p1);
+            (Matrix2::identity() * p.dot(point) + point * p.transpose() + p * point.transpose()) * 2.0
+        };
+        match self {
+            Self::Pinhole => Matrix2::identity(),
+            Self::PlumbBob { radial, tangential } => {
+                radial_part(series(radial, r2), series_slope(radial, r2)) + tangential_part(*tangential)
+            }
+            Self::Rational { radial, tangential, divisor, prism: [s1, s2, s3, s4] } => {
+                let below = series(divisor, r2);
+                let gain = series(radial, r2) / below;
+                let slope = (series_slope(radial, r2) - gain * series_slope(divisor, r2)) / below;
+                let prism = Vector2::new(s1 + 2.0 * s2 * r2, s3 + 2.0 * s4 * r2) * point.transpose() * 2.0;
+                radial_part(gain, slope) + tangential_part(*tangential) + prism
+            }
+            Self::Equidistant(k) => {
+                let r = (r2 + TINY_RADIUS_SQUARED).sqrt();
+                let (theta, theta2) = (r.atan(), r.atan().powi(2));
+                let gain = theta * series(k, theta2) / r;
+                let growth = (series(k, theta2) + 2.0 * theta2 * series_slope(k, theta2)) / (1.0 + r2);
+                radial_part(gain, (growth - gain) / (2.0 * r * r))
+            }
+        }
+    }
+}
+
+/// 1 + k₁·x + k₂·x² + …
+#[inline(always)]
+fn series<T: Lanes, const N: usize>(k: &[f64; N], x: T) -> T {
+    let highest = T::uniform(k[N - 1]) * x;
+    k[..N - 1].iter().rev().fold(highest, |sum, k| (sum + T::uniform(*k)) * x) + T::uniform(1.0)
+}
+
+fn series_slope(k: &[f64], x: f64) -> f64 {
+    k.iter().enumerate().rev().fold(0.0, |sum, (index, k)| sum * x + (index + 1) as f64 * k)
+}

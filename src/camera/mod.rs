@@ -1,0 +1,113 @@
+//! The camera: how rays become pixels, and the pixels themselves.
+//!
+//! The optical frame has x right, y down and z forward. Pixel centres are at whole numbers.
+
+pub mod calibration;
+pub mod frame;
+pub mod lens;
+#[cfg(test)]
+mod tests;
+
+use lens::{Lanes, Lens};
+use nalgebra::{Matrix2, Matrix2x3, Matrix3, Vector2, Vector3};
+use wide::f32x8;
+
+/// The projection of one stream of images, raw or rectified.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Camera {
+    pub(crate) width: usize,
+    pub(crate) height: usize,
+    pub(crate) lens: Lens,
+    /// The camera matrix, times the sensor's tilt if it has one.
+    pixel_from_distorted: Matrix3<f64>,
+    /// How far from the axis, on the ideal plane, the lens model holds. Beyond it a polynomial
+    /// folds back, and would put things that are out of view into the image.
+    reach: f64,
+    /// How far from the axis, on the ideal plane, the image's farthest corner is.
+    corner_radius: f64,
+}
+
+impl Camera {
+    pub(crate) fn new(width: usize, height: usize, pixel_from_distorted: Matrix3<f64>, lens: Lens) -> Self {
+        const WIDEST_DEG: u32 = 84;
+        const LEAST_SLOPE: f64 = 0.005;
+        let radii = (1..=WIDEST_DEG * 10).map(|tenths| (f64::from(tenths) / 10.0).to_radians().tan());
+        let unfolded = |radius: &f64| lens.jacobian(&Vector2::new(*radius, 0.0)).diagonal().min() > LEAST_SLOPE;
+        let reach = radii.take_while(unfolded).last().unwrap_or(0.0);
+        let mut camera = Self { width, height, lens, pixel_from_distorted, reach, corner_radius: reach };
+        let (right, bottom) = (width as f64, height as f64);
+        camera.corner_radius = [[0.0, 0.0], [right, 0.0], [0.0, bottom], [right, bottom]]
+            .map(|corner| camera.unproject(&corner.into()).map_or(reach, |ray| ray.xy().norm()))
+            .into_iter()
+            .fold(0.0, f64::max);
+        camera
+    }
+
+    /// The focal length in pixels, as the mean of the two.
+    pub(crate) fn focal_px(&self) -> f64 {
+        (self.pixel_from_distorted.m11 + self.pixel_from_distorted.m22) / 2.0
+    }
+
+    /// The tangent of the widest angle from the axis that the image shows.
+    pub(crate) fn corner_radius(&self) -> f64 {
+        self.corner_radius
+    }
+
+    /// The pixel of a point in the optical frame, which may lie outside the image.
+    pub(crate) fn project(&self, point: &Vector3<f64>) -> Option<Vector2<f64>> {
+        let ideal = point.xy() / point.z;
+        (point.z > 0.0 && ideal.norm_squared() <= self.reach * self.reach).then(|| self.pixel(ideal.x, ideal.y).into())
+    }
+
+    /// The pixel of a point, and its derivative with respect to that point.
+    pub(crate) fn project_with_jacobian(&self, point: &Vector3<f64>) -> Option<(Vector2<f64>, Matrix2x3<f64>)> {
+        let pixel = self.project(point)?;
+        let ideal = point.xy() / point.z;
+        let division = Matrix2x3::new(1.0, 0.0, -ideal.x, 0.0, 1.0, -ideal.y) / point.z;
+        Some((pixel, self.pixel_jacobian(&ideal, &pixel) * division))
+    }
+
+    /// Eight points at once. Those that cannot be projected get a pixel outside every image.
+    #[inline(always)]
+    pub(crate) fn project_lanes(&self, [x, y, z]: [f32x8; 3]) -> [f32x8; 2] {
+        let inverse = f32x8::ONE / z;
+        let (x, y) = (x * inverse, y * inverse);
+        let valid = z.simd_gt(f32x8::ZERO) & (x * x + y * y).simd_le(f32x8::uniform(self.reach * self.reach));
+        let [u, v] = self.pixel(x, y);
+        [u & valid, v & valid]
+    }
+
+    /// The ray through a pixel, with z = 1, by Newton's method.
+    pub(crate) fn unproject(&self, pixel: &Vector2<f64>) -> Option<Vector3<f64>> {
+        let mut ideal = Vector2::zeros();
+        for _ in 0..40 {
+            let reached = Vector2::from(self.pixel(ideal.x, ideal.y));
+            if (pixel - reached).norm_squared() < 1e-16 {
+                return Some(ideal.push(1.0));
+            }
+            let step = self.pixel_jacobian(&ideal, &reached).try_inverse()? * (pixel - reached);
+            ideal = (ideal + step).cap_magnitude(self.reach);
+        }
+        None
+    }
+
+    pub(crate) fn contains(&self, pixel: &Vector2<f64>) -> bool {
+        (0.0..self.width as f64).contains(&pixel.x) && (0.0..self.height as f64).contains(&pixel.y)
+    }
+
+    #[inline(always)]
+    fn pixel<T: Lanes>(&self, x: T, y: T) -> [T; 2] {
+        let (x, y) = self.lens.distort(x, y);
+        let k = &self.pixel_from_distorted;
+        let row = |row: usize| T::uniform(k[(row, 0)]) * x + T::uniform(k[(row, 1)]) * y + T::uniform(k[(row, 2)]);
+        let tilted = k.m31 != 0.0 || k.m32 != 0.0;
+        if tilted { [row(0) / row(2), row(1) / row(2)] } else { [row(0), row(1)] }
+    }
+
+    fn pixel_jacobian(&self, ideal: &Vector2<f64>, pixel: &Vector2<f64>) -> Matrix2<f64> {
+        let k = &self.pixel_from_distorted;
+        let (x, y) = self.lens.distort(ideal.x, ideal.y);
+        let sensor = (k.fixed_view::<2, 2>(0, 0) - pixel * k.fixed_view::<1, 2>(2, 0)) / (k.m31 * x + k.m32 * y + k.m33);
+        sensor * self.lens.jacobian(ideal)
+    }
+}

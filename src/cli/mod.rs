@@ -1,0 +1,89 @@
+//! The `pnp_obs` command line.
+
+mod bags;
+mod calibrate;
+mod locate;
+mod options;
+mod pad;
+mod print;
+mod replay;
+mod results;
+mod simulate;
+mod survey;
+mod terminal;
+
+use crate::error::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use std::process::ExitCode;
+
+/// Pose with covariance from a camera over AprilTags.
+///
+/// The exit status is 0 for success, 1 for a check that was not met or no pose at all, and 2 for
+/// bad input.
+#[derive(Parser)]
+#[command(name = "pnp_obs", version, max_term_width = 100, arg_required_else_help = true)]
+struct Arguments {
+    #[command(subcommand)]
+    verb: Verb,
+}
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Find the pose in image files
+    Locate(locate::Locate),
+    /// Run the estimator over bags, and score it against their truth
+    Replay(replay::Replay),
+    /// Score poses that are already in a bag or a file
+    Evaluate(replay::Evaluate),
+    /// Render a flight into a bag, with truth and IMU
+    Simulate(simulate::Simulate),
+    /// Find the clock offset, the mount, the mocap frame and the covariance from flights with truth
+    Calibrate(calibrate::Calibrate),
+    /// Build a map from a bag, or refine one
+    Survey(survey::Survey),
+    /// Draw a mat true to scale, as PDF or SVG, with its map file
+    Print(print::Print),
+    /// Follow a landing circle through a bag
+    Pad(pad::Pad),
+    /// Turn one of the Nano+ course's studentdataN.mat files into a bag
+    Import(bags::Import),
+    /// List a bag's topics, with the messages that can be read
+    Info(bags::Info),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+/// Whether a verb's checks were met.
+type Passed = bool;
+
+/// Runs `pnp_obs` with the process's arguments.
+pub fn main() -> ExitCode {
+    match run(Arguments::parse().verb) {
+        Ok(passed) => ExitCode::from(u8::from(!passed)),
+        Err(error) => {
+            terminal::tell("error", error);
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn run(verb: Verb) -> Result<Passed> {
+    match verb {
+        Verb::Locate(verb) => verb.run(),
+        Verb::Replay(verb) => verb.run(),
+        Verb::Evaluate(verb) => verb.run(),
+        Verb::Simulate(verb) => verb.run(),
+        Verb::Calibrate(verb) => verb.run(),
+        Verb::Survey(verb) => verb.run(),
+        Verb::Print(verb) => verb.run(),
+        Verb::Pad(verb) => verb.run(),
+        Verb::Import(verb) => verb.run(),
+        Verb::Info(verb) => verb.run(),
+        Verb::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "pnp_obs", &mut script);
+            String::from_utf8_lossy(&script).lines().for_each(terminal::say);
+            Ok(true)
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! The options that several verbs share.
+
+use crate::error::{Context, Result, error};
+use crate::evaluate::truth::{TruthChoice, TruthSource};
+use crate::formats::output::Outputs;
+use crate::formats::settings::Settings;
+use crate::geometry::nanoseconds;
+use crate::geometry::trajectory::Matching;
+use crate::locator::Setup;
+use clap::Args;
+use std::path::{Path, PathBuf};
+
+#[derive(Args)]
+#[command(next_help_heading = "Settings")]
+pub struct Common {
+    /// A parameter file like config/pnp.yaml; a later one wins
+    #[arg(long, value_name = "FILE")]
+    config: Vec<PathBuf>,
+    /// One setting, such as covariance.mode=fixed; it wins over the files
+    #[arg(long, value_name = "KEY=YAML_VALUE")]
+    set: Vec<String>,
+    /// The camera's calibration (camera.file)
+    #[arg(long, value_name = "FILE")]
+    camera: Option<PathBuf>,
+    /// The tag map (map.file)
+    #[arg(long, value_name = "FILE")]
+    map: Option<PathBuf>,
+    /// The images are already rectified (camera.rectified)
+    #[arg(long)]
+    rectified: bool,
+}
+
+impl Common {
+    /// The set-up, and a writer that spares its files and the verb's other `inputs`.
+    pub fn load<'a>(&self, inputs: impl IntoIterator<Item = &'a PathBuf>) -> Result<(Setup, Outputs)> {
+        self.load_with(inputs, |_| Ok(()))
+    }
+
+    /// The same, with the verb's own `adjustment` to the settings.
+    pub fn load_with<'a>(&self, inputs: impl IntoIterator<Item = &'a PathBuf>, adjustment: impl FnOnce(&mut Settings) -> Result<()>) -> Result<(Setup, Outputs)> {
+        let mut settings = Settings::default();
+        self.config.iter().try_for_each(|path| settings.load(path))?;
+        for assignment in &self.set {
+            let (key, value) = assignment.split_once('=').ok_or_else(|| error!("--set {assignment}: write it as KEY=VALUE"))?;
+            settings.set(key.trim_end_matches(':'), value).about("--set")?;
+        }
+        for (key, path) in [("camera.file", &self.camera), ("map.file", &self.map)] {
+            path.iter().try_for_each(|path| settings.set_json(key, &path.to_string_lossy().into()))?;
+        }
+        if self.rectified {
+            settings.set("camera.rectified", "true")?;
+        }
+        adjustment(&mut settings)?;
+        let (setup, mut outputs) = (Setup::new(&settings)?, Outputs::default());
+        inputs.into_iter().for_each(|path| outputs.protect(path));
+        self.config.iter().for_each(|path| outputs.protect(path));
+        [&setup.config.camera.file, &setup.config.map.file].into_iter().for_each(|path| outputs.protect(Path::new(path)));
+        Ok((setup, outputs))
+    }
+}
+
+/// Where in a bag the images and the truth are.
+#[derive(Args)]
+#[command(next_help_heading = "Topics and truth")]
+pub struct Sources {
+    /// The Image or CompressedImage topic, if the bag has several
+    #[arg(long, value_name = "TOPIC")]
+    pub image_topic: Option<String>,
+    /// The topic of the truth, if several have a pose type
+    #[arg(long, value_name = "TOPIC")]
+    truth_topic: Option<String>,
+    /// Take the truth from this frame of /tf
+    #[arg(long, value_name = "FRAME")]
+    truth_frame: Option<String>,
+    /// Take the truth from a TUM or CSV file
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["truth_topic", "truth_frame"])]
+    pub truth: Option<PathBuf>,
+    /// Use no truth, even if the bag has one
+    #[arg(long, conflicts_with_all = ["truth_topic", "truth_frame", "truth"])]
+    no_truth: bool,
+    /// Metres in the truth's unit of length
+    #[arg(long, value_name = "METRES", default_value_t = 1.0, value_parser = positive)]
+    truth_scale: f64,
+    /// The longest gap in the truth to interpolate across [default: 4.5 of its periods]
+    #[arg(long, value_name = "SECONDS", value_parser = positive)]
+    max_gap: Option<f64>,
+    /// Match each pose with the nearest sample, at most this far away, instead of interpolating
+    #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "0.01", value_parser = positive, conflicts_with = "max_gap")]
+    nearest: Option<f64>,
+}
+
+impl Sources {
+    pub fn truth(&self, setup: &Setup) -> TruthChoice {
+        let source = match (&self.truth, &self.truth_frame, &self.truth_topic) {
+            _ if self.no_truth => TruthSource::None,
+            (Some(path), ..) => TruthSource::File(path.clone()),
+            (_, Some(frame), _) => TruthSource::Frame(frame.clone()),
+            (.., Some(topic)) => TruthSource::Topic(topic.clone()),
+            _ => TruthSource::Find,
+        };
+        let nearest = self.nearest.map(|offset_s| Matching::Nearest { max_offset: nanoseconds(offset_s) });
+        let matching = nearest.or(self.max_gap.map(|gap_s| Matching::Interpolate { max_gap: nanoseconds(gap_s) }));
+        TruthChoice { source, scale: self.truth_scale, matching, map_from_mocap: setup.config.truth.pose() }
+    }
+}
+
+pub fn positive(text: &str) -> Result<f64, String> {
+    within(1e-6, 1e6)(text)
+}
+
+/// A parser of numbers from `least` to `most`.
+pub fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
+    move |text| text.parse().ok().filter(|number| (least..=most).contains(number)).ok_or_else(|| format!("give a number from {least} to {most}"))
+}

@@ -1,0 +1,38 @@
+//! The one error type, for input that cannot be used.
+
+use std::fmt::Display;
+use std::path::Path;
+
+/// Bad input or a failed file operation. The text names the file, the cause and the cure.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(pub(crate) String);
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Makes an [`Error`] from a format string.
+macro_rules! error {
+    ($($text:tt)*) => { $crate::error::Error(format!($($text)*)) };
+}
+
+/// Returns an [`Error`] made from a format string.
+macro_rules! bail {
+    ($($text:tt)*) => { return Err($crate::error::error!($($text)*)) };
+}
+
+pub(crate) use {bail, error};
+
+/// Says where an error happened.
+pub trait Context<T>: Sized {
+    fn about(self, subject: impl Display) -> Result<T>;
+
+    fn in_file(self, path: &Path) -> Result<T> {
+        self.about(path.display())
+    }
+}
+
+impl<T, E: Display> Context<T> for Result<T, E> {
+    fn about(self, subject: impl Display) -> Result<T> {
+        self.map_err(|cause| error!("{subject}: {cause}"))
+    }
+}

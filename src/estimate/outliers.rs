@@ -1,0 +1,60 @@
+//! Rejects whole tags that disagree with the rest, with no random choice.
+//!
+//! Tags are taken out one at a time, worst first, down to a bare majority, and then let back in
+//! while each adds no more to χ² than those inside lead one to expect. Unlike a test of each tag
+//! against all the others, this is not fooled when several tags have moved.
+
+use super::sighting::Sighting;
+use crate::geometry::Pose;
+use crate::geometry::solver::NormalEquations;
+
+/// A tag that adds less than this to χ², at typical errors, is within about a pixel and stays.
+const HARMLESS: f64 = 12.0;
+/// A tag goes when it adds this many times the χ² of the average tag inside.
+const OUTLYING: f64 = 14.0;
+
+pub struct Entry {
+    index: usize,
+    normal: NormalEquations<6>,
+    /// The χ² that the tags before this one in the list have without it, and with it.
+    costs: [f64; 2],
+}
+
+/// Clears `used` on the outliers, and returns whether there were any. `cost` is χ² with all tags.
+pub fn reject(sightings: &mut [Sighting], camera_from_map: &Pose, cost: f64, entries: &mut Vec<Entry>) -> bool {
+    if cost < HARMLESS || sightings.len() < 3 {
+        return false;
+    }
+    entries.clear();
+    let entry = |(index, sighting): (usize, &Sighting)| Some(Entry { index, normal: sighting.linearize(camera_from_map)?, costs: [0.0; 2] });
+    entries.extend(sightings.iter().enumerate().filter_map(entry));
+    let mut inside = NormalEquations::default();
+    entries.iter().for_each(|entry| inside += &entry.normal);
+
+    let mut count = entries.len();
+    while count > entries.len() / 2 + 1 {
+        let Some((step, gain)) = inside.solve(0.0).filter(|(_, gain)| inside.squares - gain > HARMLESS) else { break };
+        let cost_without = |entry: &Entry| {
+            let mut others = inside;
+            others -= &entry.normal;
+            others.solve(0.0).map_or(f64::INFINITY, |(_, gain)| others.squares - gain)
+        };
+        // Among few tags, one can pull the fit onto itself, and only leaving it out shows that.
+        const FEW: usize = 8;
+        let badness = |entry: &Entry| if count <= FEW { -cost_without(entry) } else { entry.normal.squares_after(&step) };
+        let Some((_, worst)) = entries[..count].iter().map(badness).zip(0..).max_by(|a, b| a.0.total_cmp(&b.0)) else { break };
+        count -= 1;
+        entries.swap(worst, count);
+        entries[count].costs = [cost_without(&entries[count]), inside.squares - gain];
+        inside -= &entries[count].normal;
+    }
+
+    let outlying = |position: &usize| {
+        let [without, with] = entries[*position].costs;
+        // The pose itself absorbs the errors of about two tags.
+        with - without > HARMLESS.max(OUTLYING * without / (*position as f64 - 2.0).max(0.5))
+    };
+    let first = (count..entries.len()).find(outlying).unwrap_or(entries.len());
+    entries[first..].iter().for_each(|entry| sightings[entry.index].used = false);
+    first < entries.len()
+}

@@ -1,0 +1,113 @@
+//! Where one tag lies in the image: a homography from its plane to the camera's rays.
+//!
+//! Any change of pose changes that homography, whatever the lens. So all that a tag's edges say
+//! about the pose fits in eight numbers, its *modes*, which move the tag's point (a, b) by
+//!
+//! ```text
+//! δa = m0 + m2·a + m3·b + m6·a² + m7·a·b
+//! δb = m1 + m4·a + m5·b + m6·a·b + m7·b²
+//! ```
+//!
+//! The first two shift the tag and the other six change its shape.
+
+use crate::camera::Camera;
+use crate::camera::lens::Lanes;
+use crate::geometry::Pose;
+use crate::map::{CORNERS, Tag};
+use nalgebra::{Matrix2, Matrix3, SMatrix, SVector, Vector2, Vector3};
+use wide::f32x8;
+
+pub type Modes = SVector<f64, 8>;
+pub type ModeMatrix = SMatrix<f64, 8, 8>;
+
+/// Takes (a, b, 1), in tag coordinates from -1 to 1, to a ray in the camera's frame.
+#[derive(Clone, Copy, Debug)]
+pub struct Warp(pub Matrix3<f64>);
+
+impl Warp {
+    pub fn of_tag(camera_from_map: &Pose, tag: &Tag) -> Self {
+        let camera_from_tag = camera_from_map * tag.map_from_tag;
+        let mut matrix = camera_from_tag.rotation.to_rotation_matrix().into_inner() * (tag.size / 2.0);
+        matrix.set_column(2, &camera_from_tag.translation.vector);
+        Self(matrix)
+    }
+
+    /// The warp that takes [`CORNERS`] to these rays.
+    pub fn through(rays: &[Vector3<f64>; 4]) -> Option<Self> {
+        // Opposite corners of a square have the same sum, which fixes the rays' relative lengths.
+        let lengths = Matrix3::from_columns(&[-rays[0], rays[1], rays[3]]).try_inverse()? * rays[2];
+        let (origin, right, up) = (rays[0] * lengths.x, rays[1] * lengths.y, rays[3] * lengths.z);
+        let columns = [right - origin, up - origin, right + up];
+        (lengths.min() > 0.0).then(|| Self(Matrix3::from_columns(&columns)))
+    }
+
+    pub fn ray(&self, [a, b]: [f64; 2]) -> Vector3<f64> {
+        self.0 * Vector3::new(a, b, 1.0)
+    }
+
+    pub fn corners(&self, camera: &Camera) -> Option<[Vector2<f64>; 4]> {
+        let [a, b, c, d] = CORNERS.map(|corner| camera.project(&self.ray(corner)));
+        Some([a?, b?, c?, d?])
+    }
+
+    /// The pixel of a point of the tag, and its derivative along the tag's axes.
+    pub fn local(&self, camera: &Camera, point: [f64; 2]) -> Option<(Vector2<f64>, Matrix2<f64>)> {
+        let (pixel, jacobian) = camera.project_with_jacobian(&self.ray(point))?;
+        Some((pixel, jacobian * self.0.fixed_columns::<2>(0)))
+    }
+
+    /// A function from eight points of the tag to their pixels.
+    #[inline(always)]
+    pub fn projector(&self, camera: &Camera) -> impl Fn([f32x8; 2]) -> [f32x8; 2] {
+        let h = [0, 1, 2].map(|row| [0, 1, 2].map(|column| f32x8::uniform(self.0[(row, column)])));
+        #[inline(always)]
+        move |[a, b]| {
+            let row = |[x, y, one]: [f32x8; 3]| x * a + y * b + one;
+            camera.project_lanes([row(h[0]), row(h[1]), row(h[2])])
+        }
+    }
+
+    pub fn moved(&self, m: &Modes) -> Self {
+        Self(self.0 * Matrix3::new(1.0 + m[2], m[3], m[0], m[4], 1.0 + m[5], m[1], -m[6], -m[7], 1.0))
+    }
+}
+
+/// The modes of the homography I + `change`, whose last entry must be zero.
+pub fn modes_of(change: &Matrix3<f64>) -> Modes {
+    let c = change;
+    Modes::from([c.m13, c.m23, c.m11, c.m12, c.m21, c.m22, -c.m31, -c.m32])
+}
+
+/// The modes that move each of [`CORNERS`] by `displacement`.
+pub fn modes_moving_corners(displacement: impl Fn([f64; 2]) -> Vector2<f64>) -> Modes {
+    let share = |[a, b]: [f64; 2]| {
+        let d = displacement([a, b]) / 4.0;
+        let (m6, m7) = (d.y * a * b, d.x * a * b);
+        Modes::from([d.x - m6, d.y - m7, d.x * a, d.x * b, d.y * a, d.y * b, m6, m7])
+    };
+    CORNERS.into_iter().map(share).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::geometry::numeric::assert_jacobian;
+
+    #[test]
+    fn modes_and_corner_displacements_are_inverse() {
+        let corners = |modes: Modes| {
+            let warp = Warp(Matrix3::identity()).moved(&modes);
+            modes_moving_corners(|corner| warp.ray(corner).xy() / warp.ray(corner).z - Vector2::from(corner))
+        };
+        assert_jacobian(&ModeMatrix::identity(), corners);
+    }
+
+    #[test]
+    fn a_warp_passes_through_its_four_rays() {
+        let rays = [[-0.2, 0.3], [0.25, 0.2], [0.3, -0.1], [-0.1, -0.2]].map(|[x, y]| Vector3::new(x, y, 1.0));
+        let warp = Warp::through(&rays).unwrap();
+        for (corner, ray) in CORNERS.into_iter().zip(rays) {
+            assert!((warp.ray(corner) / warp.ray(corner).z - ray).norm() < 1e-12);
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! Fits what stands between poses and their truth: a clock offset, the mount, and the mocap frame.
+//!
+//! ```text
+//! estimate(t) · mount as set  ≈  map_from_truth · truth(t + offset) · mount
+//! ```
+//!
+//! Only motion tells the three apart. What a flight does not reveal is left as it was set.
+
+use super::truth::Truth;
+use super::{Run, Sample};
+use crate::evaluate::summary::length;
+use crate::geometry::covariance::{Angles, widen};
+use crate::geometry::solver::{NormalEquations, Problem, huber, minimize};
+use crate::geometry::statistics::{mean, median};
+use crate::geometry::trajectory::Matching;
+use crate::geometry::{Pose, Stamp, motion, nanoseconds, seconds};
+use nalgebra::{Matrix6, SMatrix, SVector, Vector6};
+
+/// The clock offset, then the mount's and the mocap frame's translation and rotation.
+pub type Unknowns = SVector<f64, 13>;
+pub const CLOCK: usize = 0;
+pub const MOUNT: usize = 1;
+pub const MOCAP: usize = 7;
+
+/// A pose, and the truth of its flight.
+pub type Pair<'a> = (&'a Sample, &'a Truth);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Alignment {
+    pub offset_s: f64,
+    pub body_from_camera: Pose,
+    pub map_from_truth: Pose,
+}
+
+pub struct Fitted {
+    pub alignment: Alignment,
+    /// How far it is from the settings.
+    pub change: Unknowns,
+    pub sigma: Unknowns,
+    /// Which unknowns the flight revealed.
+    pub revealed: [bool; 13],
+}
+
+/// Values for the clock, and for each translation and rotation of the mount and the mocap frame.
+fn spread_over(clock: f64, mount: [f64; 2], mocap: [f64; 2]) -> Unknowns {
+    Unknowns::from_fn(|index, _| if index == CLOCK { clock } else { [mount, mocap].concat()[(index - 1) / 3] })
+}
+
+impl Alignment {
+    /// The estimate's error once aligned, given the `mount` that it was made with.
+    pub fn error(&self, (sample, truth): Pair, mount: &Pose, angles: Angles) -> Vector6<f64> {
+        let (first, last) = truth.track.span().unwrap_or_default();
+        let stamp = sample.stamp.saturating_add(nanoseconds(self.offset_s)).clamp(first, last);
+        let body = self.map_from_truth * truth.track.at(stamp, Matching::ALWAYS).unwrap_or_default();
+        angles.error(&(sample.map_from_body * mount / self.body_from_camera), &body)
+    }
+
+    fn moved(&self, step: &Unknowns) -> Self {
+        let nudged = |pose: &Pose, start: usize| {
+            let by = motion(&step.fixed_rows::<6>(start).into());
+            Pose::from_parts(by.translation * pose.translation, by.rotation * pose.rotation)
+        };
+        Self { offset_s: self.offset_s + step[CLOCK], body_from_camera: nudged(&self.body_from_camera, MOUNT), map_from_truth: nudged(&self.map_from_truth, MOCAP) }
+    }
+
+    fn change(&self, mount: &Pose) -> Unknowns {
+        let (mount, mocap) = (Angles::World.error(&self.body_from_camera, mount), Angles::World.error(&self.map_from_truth, &Pose::identity()));
+        Unknowns::from_iterator([self.offset_s].iter().chain(&mount).chain(&mocap).copied())
+    }
+}
+
+/// Fits poses that were made with `mount`. `None` if too few of them have a truth.
+pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles) -> Option<Fitted> {
+    const FEWEST: usize = 20;
+    let mut alignment = Alignment { offset_s: rough_offset_s(pairs), body_from_camera: *mount, map_from_truth: Pose::identity() };
+    // Loose, and loosest for the mocap frame, which so takes up what cannot be told from the mount.
+    let mut prior = spread_over(100.0, [0.1, 0.2], [100.0, 3.0]);
+    let solve = |alignment: Alignment, prior: Unknowns| {
+        let covered = |(sample, truth): &&Pair| truth.at(sample.stamp.saturating_add(nanoseconds(alignment.offset_s))).is_some();
+        let pairs: Vec<Pair> = pairs.iter().filter(covered).copied().collect();
+        let errors = |alignment: &Alignment| pairs.iter().map(|pair| alignment.error(*pair, mount, angles)).collect::<Vec<_>>();
+        let before = errors(&alignment);
+        let floor = Vector6::from_fn(|axis, _| (1.5 * median(before.iter().map(|error| error[axis].abs()))).max(1e-6));
+        let whiten = |(sample, _): &Pair| widen(&sample.covariance, &Vector6::repeat(1.0), &floor).cholesky()?.l().try_inverse();
+        let whitening = pairs.iter().map(whiten).collect::<Option<Vec<_>>>().filter(|_| pairs.len() >= FEWEST)?;
+        let solution = minimize(&Misalignment { pairs: &pairs, whitening: &whitening, mount, angles, prior }, alignment, 1e-2)?;
+        let whitened: Vec<_> = errors(&solution.state).iter().zip(&whitening).map(|(error, whitening)| whitening * error).collect();
+        Some((solution.state, (solution.linear.covariance()?.diagonal() * dependence(&whitened)).map(f64::sqrt)))
+    };
+    // Each round's errors set the next round's weights.
+    let mut sigma = prior;
+    for _ in 0..4 {
+        (alignment, sigma) = solve(alignment, prior)?;
+    }
+    let (change, useful) = (alignment.change(mount), spread_over(0.005, [0.005, 0.009], [0.005, 0.009]));
+    let revealed: [bool; 13] = std::array::from_fn(|index| sigma[index] < useful[index] || (index < MOCAP && change[index].abs() > 4.0 * sigma[index]));
+    if revealed[..MOCAP].contains(&false) {
+        (0..MOCAP).filter(|index| !revealed[*index]).for_each(|index| prior[index] = 1e-9);
+        alignment = solve(alignment, prior)?.0;
+    }
+    Some(Fitted { alignment, change: alignment.change(mount), sigma, revealed })
+}
+
+/// How many consecutive errors are worth one independent one, from their correlation at lag one.
+pub fn dependence(errors: &[Vector6<f64>]) -> f64 {
+    let correlation = mean(errors.windows(2).map(|pair| pair[0].dot(&pair[1]))) / mean(errors.iter().map(Vector6::norm_squared));
+    let correlation = if correlation > 0.0 { correlation.min(0.99) } else { 0.0 };
+    (1.0 + correlation) / (1.0 - correlation)
+}
+
+/// The offset at which the two tracks' speeds agree best, which no frame or mount changes.
+/// It is zero unless another is clearly better.
+fn rough_offset_s(pairs: &[Pair]) -> f64 {
+    const PROBES: usize = 40;
+    const STEP: Stamp = 40_000_000;
+    const STEPS: Stamp = 125;
+    let probes: Vec<&Pair> = pairs.iter().step_by(pairs.len().div_ceil(PROBES).max(1)).collect();
+    let travel = |from: &Pose, to: &Pose| nalgebra::Vector2::new((to.translation.vector - from.translation.vector).norm(), from.rotation.angle_to(&to.rotation));
+    let mismatch = |offset: Stamp| {
+        let difference = |two: &[&Pair]| {
+            let [from, to] = [two[0], two[1]].map(|(sample, truth)| truth.at(sample.stamp.saturating_add(offset)));
+            Some((travel(&from?, &to?) - travel(&two[0].0.map_from_body, &two[1].0.map_from_body)).norm())
+        };
+        let differences: Vec<f64> = probes.windows(2).filter_map(difference).collect();
+        if 2 * differences.len() >= probes.len().max(1) { mean(differences) } else { f64::INFINITY }
+    };
+    /// Tracks that agree this well need no search.
+    const CLOSE: f64 = 0.005;
+    let unshifted = mismatch(0);
+    // A truth on another clock was probably started at about the same moment.
+    let Some(start) = pairs.first().and_then(|(sample, truth)| Some(truth.track.span()?.0.saturating_sub(sample.stamp))).filter(|_| unshifted > CLOSE) else {
+        return 0.0;
+    };
+    let centre = if unshifted.is_finite() { 0 } else { start };
+    let candidates = (-STEPS..=STEPS).map(|step| centre.saturating_add(step * STEP)).map(|offset| (mismatch(offset), offset));
+    candidates.min_by(|a, b| a.0.total_cmp(&b.0)).filter(|(best, _)| *best < 0.3 * unshifted).map_or(0.0, |(_, offset)| seconds(offset))
+}
+
+struct Misalignment<'a> {
+    pairs: &'a [Pair<'a>],
+    whitening: &'a [Matrix6<f64>],
+    mount: &'a Pose,
+    angles: Angles,
+    prior: Unknowns,
+}
+
+impl Problem for Misalignment<'_> {
+    type State = Alignment;
+    type Linear = NormalEquations<13>;
+
+    fn linearize(&self, alignment: &Alignment) -> Option<(f64, Self::Linear)> {
+        // The clock's difference spans a few samples of the truth, whose noise would swamp one.
+        let deltas = spread_over(0.01, [1e-6; 2], [1e-6; 2]);
+        let nudged: [[Alignment; 2]; 13] = std::array::from_fn(|index| [-1.0, 1.0].map(|sign| alignment.moved(&Unknowns::ith(index, sign * deltas[index]))));
+        let (mut cost, mut normal) = (0.0, NormalEquations::default());
+        for (pair, whitening) in self.pairs.iter().zip(self.whitening) {
+            let error = |alignment: &Alignment| alignment.error(*pair, self.mount, self.angles);
+            let here = error(alignment);
+            let slope = |index: usize| match &nudged[index] {
+                [before, after] if index == CLOCK => (error(after) - error(before)) / (2.0 * deltas[index]),
+                [_, after] => (error(after) - here) / deltas[index],
+            };
+            let jacobian = SMatrix::<f64, 6, 13>::from_columns(&std::array::from_fn::<_, 13, _>(slope));
+            let (loss, weight) = huber((whitening * here).norm_squared(), super::score::GATE_99);
+            normal.add(&(whitening * jacobian), &(whitening * here), weight);
+            cost += loss;
+        }
+        let mut from_prior = alignment.change(self.mount).component_div(&self.prior);
+        if self.prior[CLOCK] > 1.0 {
+            // A free clock may be any distance from ours.
+            from_prior[CLOCK] = 0.0;
+        }
+        normal.add(&SMatrix::from_diagonal(&self.prior.map(f64::recip)), &from_prior, 1.0);
+        Some((cost + from_prior.norm_squared(), normal))
+    }
+
+    fn step(&self, alignment: &Alignment, normal: &Self::Linear, damping: f64) -> Option<(Alignment, f64)> {
+        normal.solve(damping).map(|(step, gain)| (alignment.moved(&step), gain))
+    }
+}
+
+/// Names what stands between a run and its truth, with the setting to change.
+pub fn advice(run: &Run, mount: &Pose, angles: Angles) -> Vec<String> {
+    /// A spread of poses reveals as much as all of them, far sooner.
+    const MOST_POSES: usize = 100;
+    let Some((truth, (first, _))) = run.truth.as_ref().and_then(|truth| Some((truth, truth.track.span()?))) else { return Vec::new() };
+    let reach = median(truth.track.samples().iter().map(|(_, pose)| pose.translation.vector.norm()));
+    if (300.0..3000.0).contains(&(reach / median(run.samples.iter().map(|sample| sample.map_from_body.translation.vector.norm())))) {
+        return vec![format!("{} seems to be in millimetres; pass --truth-scale 0.001", truth.source)];
+    }
+    let pairs: Vec<Pair> = run.samples.iter().step_by(run.samples.len().div_ceil(MOST_POSES).max(1)).map(|sample| (sample, truth)).collect();
+    let fitted = fit(&pairs, mount, angles);
+    // The length of the unknowns from `start` on that have changed beyond doubt.
+    let beyond_doubt = |start: usize, count: usize| {
+        let certain = |fitted: &Fitted, index: usize| if fitted.change[index].abs() > 5.0 * fitted.sigma[index] { fitted.change[index].powi(2) } else { 0.0 };
+        fitted.as_ref().map_or(0.0, |fitted| (start..start + count).map(|index| certain(fitted, index)).sum::<f64>().sqrt())
+    };
+    let mut advice = Vec::new();
+    if let Some(fitted) = fitted.as_ref().filter(|_| beyond_doubt(CLOCK, 1) > 0.005) {
+        advice.push(format!("there is a clock offset between the camera and the truth; add {:+.4} to camera.time_offset_s, or run `pnp_obs calibrate`", fitted.change[CLOCK]));
+    } else if let Some((sample, _)) = pairs.first().filter(|_| pairs.iter().all(|(sample, _)| truth.at(sample.stamp).is_none())) {
+        let lead_s = seconds(first.saturating_sub(sample.stamp));
+        advice.push(format!("the truth covers no pose, and starts {lead_s:+.3} s from the first; if it is on another clock, put the offset in camera.time_offset_s"));
+    }
+    for (start, least_m, fault, keys) in [(MOUNT, 0.01, "the mount, or the truth's body frame,", "mount"), (MOCAP, 0.02, "the truth's frame, against the map,", "truth")] {
+        let (shift, turn) = (beyond_doubt(start, 3), beyond_doubt(start + 3, 3).to_degrees());
+        if shift > least_m || turn > 1.0 {
+            advice.push(format!("{fault} is off by {} and {turn:.1}°; `pnp_obs calibrate` finds {keys}.position and {keys}.orientation", length(shift)));
+        }
+    }
+    advice
+}

@@ -1,0 +1,59 @@
+//! Runs the estimator over a bag, or takes the poses already in one, and scores them against truth.
+
+pub mod alignment;
+pub mod footage;
+pub mod recorded;
+pub mod replay;
+pub mod score;
+pub mod summary;
+pub mod truth;
+
+use crate::estimate::advice::Advisor;
+use crate::geometry::{Pose, Stamp};
+use nalgebra::Matrix6;
+use std::collections::BTreeMap;
+use truth::Truth;
+
+#[derive(Clone, Debug)]
+pub struct Sample {
+    pub stamp: Stamp,
+    pub map_from_body: Pose,
+    /// All zeros if the source has none.
+    pub covariance: Matrix6<f64>,
+    /// Zero if unknown, as are the two below.
+    pub tags: usize,
+    pub residual_px: f64,
+    pub tracked: bool,
+    /// Which of the bag's images it is from.
+    pub frame: Option<usize>,
+}
+
+/// The frames that had no pose for one reason.
+#[derive(Clone, Debug, serde::Serialize)]
+pub struct Refusals {
+    pub frames: usize,
+    /// The full text for the first of them, and its place among the bag's images.
+    pub example: String,
+    #[serde(skip)]
+    pub first_frame: usize,
+}
+
+/// Everything that one bag gave.
+#[derive(Default)]
+pub struct Run {
+    pub name: String,
+    pub samples: Vec<Sample>,
+    /// How many images there were, if that is known.
+    pub frames: Option<usize>,
+    pub reasons: BTreeMap<&'static str, Refusals>,
+    /// Time in the estimator for each frame.
+    pub solve_ms: Vec<f64>,
+    /// Time from each recorded pose's stamp to its arrival.
+    pub latency_ms: Vec<f64>,
+    pub truth: Option<Truth>,
+    pub advisor: Advisor,
+    /// Set-up mistakes, each with its cure.
+    pub advice: Vec<String>,
+    /// Faults of the bag.
+    pub warnings: Vec<String>,
+}

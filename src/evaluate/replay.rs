@@ -1,0 +1,73 @@
+//! Runs the node's own estimator over a bag.
+
+use super::footage::Footage;
+use super::truth::{TruthChoice, TruthReader};
+use super::{Refusals, Run, Sample};
+use crate::error::{Result, bail};
+use crate::estimate::Reason;
+use crate::formats::image::Grey;
+use crate::geometry::Pose;
+use crate::locator::Setup;
+use crate::locator::overlay::Overlay;
+use std::time::Instant;
+
+/// `progress` is told of each frame.
+pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: impl Fn()) -> Result<Run> {
+    let mut truth = TruthReader::new(truth, Some(footage.bag), None)?;
+    let mut locator = footage.locator(setup)?;
+    let mut run = Run { name: footage.bag.path.display().to_string(), ..Run::default() };
+    footage.play(&mut locator, |_| true, &truth.topics.clone(), |record| truth.take(&record), |locator, shot| {
+        let started = Instant::now();
+        let outcome = shot.frame.and_then(|(frame, stamp)| Ok((stamp, locator.locate(&frame, stamp)?)));
+        run.solve_ms.push(started.elapsed().as_secs_f64() * 1e3);
+        match outcome {
+            Ok((stamp, observation)) => {
+                run.advisor.note(observation);
+                run.samples.push(Sample {
+                    stamp,
+                    map_from_body: observation.map_from_body,
+                    covariance: observation.covariance,
+                    tags: observation.tag_ids().count(),
+                    residual_px: observation.residual_px,
+                    tracked: observation.tracked,
+                    frame: Some(shot.index),
+                });
+            }
+            Err(reason) => run.reasons.entry(reason.name()).or_insert_with(|| Refusals { frames: 0, example: reason.to_string(), first_frame: shot.index }).frames += 1,
+        }
+        progress();
+    });
+    if let Some(refusals) = run.reasons.get(Reason::NoCalibration(String::new()).name()).filter(|refusals| refusals.frames == run.solve_ms.len()) {
+        bail!("{}, {}: {}", run.name, footage.images.name, refusals.example);
+    }
+    run.frames = Some(run.solve_ms.len());
+    run.advice = run.advisor.advice(locator.cameras.is_undistorted());
+    run.warnings = footage.bag.warnings();
+    run.warnings.extend(locator.cameras.complaint().map(String::from));
+    if locator.stamps.restarts > 0 {
+        run.warnings.push(format!("the images' clock started again {} times", locator.stamps.restarts));
+    }
+    run.truth = truth.finish(&mut run.warnings)?;
+    Ok(run)
+}
+
+/// A frame with what the estimator saw in it.
+pub struct Picture {
+    pub frame: usize,
+    pub grey: Grey<'static>,
+    pub overlay: Overlay,
+}
+
+/// Reads the `wanted` frames again, each with its pose if it had one. Keeping them all during the
+/// replay, in case they turned out the worst, would make memory grow with the bag.
+pub fn pictures(footage: &Footage, setup: &Setup, wanted: &[(usize, Option<Pose>)]) -> Result<Vec<Picture>> {
+    let (mut locator, mut pictures) = (footage.locator(setup)?, Vec::new());
+    let entry = |index: usize| wanted.iter().find(|(frame, _)| *frame == index);
+    footage.play(&mut locator, |index| entry(index).is_some(), &[], |_| {}, |locator, shot| {
+        let Ok((frame, stamp)) = shot.frame else { return };
+        locator.estimator.restart(entry(shot.index).and_then(|(_, pose)| pose.as_ref()));
+        let overlay = locator.overlay(&frame, stamp, &setup.map).1;
+        pictures.push(Picture { frame: shot.index, grey: Grey::copy_of(&frame), overlay });
+    });
+    Ok(pictures)
+}

@@ -1,0 +1,166 @@
+//! What summary.json holds, and the verdict that opens a report.
+
+use super::score::{Accuracy, Residuals, Scored, Statistics};
+use super::{Refusals, Run};
+use serde::Serialize;
+use std::collections::BTreeMap;
+
+/// Limits that turn a run into a pass or a fail.
+#[derive(Clone, Copy, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Limits (exit status 1 if one is not met)")]
+pub struct Limits {
+    /// Largest RMS position error
+    #[arg(long, value_name = "METRES")]
+    max_rms: Option<f64>,
+    /// Largest position error of any pose
+    #[arg(long, value_name = "METRES")]
+    max_error: Option<f64>,
+    /// Largest RMS angle error
+    #[arg(long, value_name = "DEGREES")]
+    max_angle_rms: Option<f64>,
+    /// Largest mean NEES; an honest covariance has 6
+    #[arg(long, value_name = "NEES")]
+    max_nees: Option<f64>,
+    /// Least share of frames with a pose, from 0 to 1
+    #[arg(long, value_name = "SHARE")]
+    min_solved: Option<f64>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Check {
+    pub name: &'static str,
+    pub limit: f64,
+    /// `None` if it could not be measured, which fails.
+    pub value: Option<f64>,
+    pub passed: bool,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Summary {
+    pub format: u32,
+    pub name: String,
+    pub verdict: String,
+    /// There is a pose, and every limit is met.
+    pub passed: bool,
+    pub checks: Vec<Check>,
+    pub frames: Option<usize>,
+    pub solved: usize,
+    pub tracked: usize,
+    pub reasons: BTreeMap<&'static str, Refusals>,
+    pub truth: Option<String>,
+    pub accuracy: Option<Accuracy>,
+    /// For several bags, beside the pooled R in `accuracy`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub r_averaged: Option<Residuals>,
+    pub residual_px: Option<Statistics>,
+    /// These two are times, and so differ from run to run.
+    pub solve_ms: Option<Statistics>,
+    pub latency_ms: Option<Statistics>,
+    pub advice: Vec<String>,
+    pub warnings: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub bags: Vec<Summary>,
+}
+
+impl Summary {
+    /// Of one run, or of several pooled.
+    pub fn of(name: &str, runs: &[(&Run, &[Scored])], limits: &Limits) -> Self {
+        let each = || runs.iter().map(|(run, _)| *run);
+        let samples = || each().flat_map(|run| &run.samples);
+        let mut reasons = BTreeMap::new();
+        for (reason, refusals) in each().flat_map(|run| &run.reasons) {
+            reasons.entry(*reason).or_insert(Refusals { frames: 0, ..refusals.clone() }).frames += refusals.frames;
+        }
+        let remarks = |pick: fn(&Run) -> &Vec<String>| {
+            let named = |run: &Run, remark: &String| if runs.len() > 1 { format!("{}: {remark}", run.name) } else { remark.clone() };
+            each().flat_map(|run| pick(run).iter().map(move |remark| named(run, remark))).collect()
+        };
+        let mut summary = Self {
+            format: 1,
+            name: name.into(),
+            verdict: String::new(),
+            passed: false,
+            checks: Vec::new(),
+            frames: each().map(|run| run.frames).sum(),
+            solved: samples().count(),
+            tracked: samples().filter(|sample| sample.tracked).count(),
+            reasons,
+            truth: each().find_map(|run| Some(run.truth.as_ref()?.source.clone())),
+            accuracy: Accuracy::of(runs.iter().flat_map(|(_, scored)| *scored)),
+            r_averaged: None,
+            residual_px: Statistics::of(samples().filter(|sample| sample.tags > 0).map(|sample| sample.residual_px)),
+            solve_ms: Statistics::of(each().flat_map(|run| run.solve_ms.iter().copied())),
+            latency_ms: Statistics::of(each().flat_map(|run| run.latency_ms.iter().copied())),
+            advice: remarks(|run| &run.advice),
+            warnings: remarks(|run| &run.warnings),
+            bags: Vec::new(),
+        };
+        if runs.len() > 1 {
+            summary.bags = runs.iter().map(|one| Self::of(&one.0.name, &[*one], limits)).collect();
+            summary.r_averaged = Residuals::average(&summary.bags.iter().filter_map(|bag| bag.accuracy.as_ref()?.r).collect::<Vec<_>>());
+        }
+        summary.checks = summary.check(limits);
+        summary.passed = summary.solved > 0 && summary.checks.iter().all(|check| check.passed) && summary.bags.iter().all(|bag| bag.passed);
+        summary.verdict = summary.verdict();
+        summary
+    }
+
+    pub fn solved_share(&self) -> Option<f64> {
+        self.frames.map(|frames| self.solved as f64 / frames.max(1) as f64)
+    }
+
+    fn check(&self, limits: &Limits) -> Vec<Check> {
+        let accuracy = self.accuracy.as_ref();
+        let measures = [
+            ("max-rms", limits.max_rms, accuracy.map(|accuracy| accuracy.position_m.rms)),
+            ("max-error", limits.max_error, accuracy.map(|accuracy| accuracy.position_m.max)),
+            ("max-angle-rms", limits.max_angle_rms, accuracy.map(|accuracy| accuracy.angle_deg.rms)),
+            ("max-nees", limits.max_nees, accuracy.and_then(|accuracy| Some(accuracy.consistency?.nees.mean))),
+            ("min-solved", limits.min_solved, self.solved_share()),
+        ];
+        let check = |(name, limit, value): (&'static str, Option<f64>, Option<f64>)| {
+            let limit = limit?;
+            Some(Check { name, limit, value, passed: value.is_some_and(|value| if name.starts_with("min") { value >= limit } else { value <= limit }) })
+        };
+        measures.into_iter().filter_map(check).collect()
+    }
+
+    fn verdict(&self) -> String {
+        if self.solved == 0 {
+            let commonest = self.reasons.values().max_by_key(|refusals| refusals.frames);
+            return commonest.map_or("There is no pose to score.".into(), |refusals| format!("No frame has a pose: {}.", refusals.example));
+        }
+        let failed: Vec<String> = self.checks.iter().filter(|check| !check.passed).map(|check| format!("--{}", check.name)).collect();
+        let outcome = match (failed.is_empty(), self.passed) {
+            (false, _) => format!("Failed {}: ", failed.join(" and ")),
+            (true, false) => "Failed in at least one bag: ".into(),
+            (true, true) if self.checks.is_empty() => String::new(),
+            (true, true) => "Passed: ".into(),
+        };
+        let solved = self.frames.map_or(format!("{} poses were read", self.solved), |frames| format!("{} of {frames} frames have a pose", self.solved));
+        let accuracy = match (&self.accuracy, &self.truth) {
+            (Some(accuracy), _) => format!("{} and {:.3}° RMS from the truth{}", length(accuracy.position_m.rms), accuracy.angle_deg.rms, honesty(accuracy)),
+            (None, Some(_)) => "but the truth covers none of them".into(),
+            (None, None) => "with no truth to compare".into(),
+        };
+        format!("{outcome}{solved}, {accuracy}{}.", if self.advice.is_empty() { "" } else { "; the set-up needs attention" })
+    }
+}
+
+fn honesty(accuracy: &Accuracy) -> &'static str {
+    match accuracy.consistency {
+        None => "",
+        Some(consistency) if consistency.nees.mean > 12.0 => ", with a covariance that is too small",
+        Some(consistency) if consistency.nees.mean < 3.0 => ", with a covariance on the safe side",
+        Some(_) => ", with a covariance that can be believed",
+    }
+}
+
+/// A length in the unit that suits it.
+pub fn length(metres: f64) -> String {
+    match metres.abs() {
+        ..0.01 => format!("{:.2} mm", metres * 1e3),
+        0.01..1.0 => format!("{:.1} cm", metres * 1e2),
+        _ => format!("{metres:.2} m"),
+    }
+}

@@ -1,0 +1,156 @@
+//! rosbag2 bags, read as a stream with no ROS installed.
+//!
+//! Each file's format is told from its first bytes, so `metadata.yaml` of any version, or none,
+//! will do. Damage ends the reading of a file with a warning, and what came before it is used.
+
+mod files;
+mod mcap;
+mod sqlite;
+pub mod writer;
+
+use crate::error::{Result, bail};
+use crate::geometry::Stamp;
+use files::{Format, Storage};
+pub use files::is_storage;
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+/// The limit on one message, after decompression.
+const MOST_MESSAGE_BYTES: usize = 256 << 20;
+const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Topic {
+    pub name: String,
+    /// Such as `sensor_msgs/msg/Image`.
+    pub kind: String,
+    pub count: u64,
+}
+
+pub struct Record<'a> {
+    pub topic: &'a Topic,
+    /// When the recorder received it.
+    pub received: Stamp,
+    pub bytes: &'a [u8],
+}
+
+/// Takes a message's index among the wanted topics, its time of receipt and its bytes.
+type Sink<'a> = dyn FnMut(usize, Stamp, &[u8]) -> ControlFlow<()> + 'a;
+
+pub struct Bag {
+    pub path: PathBuf,
+    pub topics: Vec<Topic>,
+    files: Vec<Storage>,
+    warnings: Mutex<Vec<String>>,
+}
+
+impl Bag {
+    /// Opens a bag's folder, or one file of it.
+    pub fn open(path: &Path) -> Result<Self> {
+        let mut warnings = Vec::new();
+        let files = files::open(path, &mut warnings)?;
+        let mut bag = Self { path: path.into(), topics: Vec::new(), files, warnings: warnings.into() };
+        let mut counts = BTreeMap::new();
+        for file in &bag.files {
+            let mut topics = Vec::new();
+            let outcome = match file.format {
+                Format::Mcap => mcap::topics(file.path(), &mut topics),
+                Format::Sqlite => sqlite::topics(file.path(), &mut topics),
+            };
+            if let (Err(cause), true) = (&outcome, topics.is_empty() && bag.files.len() == 1) {
+                bail!("{}: nothing in it can be read ({cause}); copy it again from the vehicle", file.name.display());
+            }
+            bag.note_damage(file, outcome);
+            for Topic { name, kind, count } in topics {
+                let kind = if kind.contains("/msg/") || kind.contains("/srv/") { kind } else { kind.replacen('/', "/msg/", 1) };
+                let total: &mut u64 = counts.entry((name, kind)).or_default();
+                *total = total.saturating_add(count);
+            }
+        }
+        bag.topics = counts.into_iter().map(|((name, kind), count)| Topic { name, kind, count }).collect();
+        Ok(bag)
+    }
+
+    /// Gives `visit` each message of the `wanted` topics in the order of recording, until it breaks.
+    pub fn read<B>(&self, wanted: &[&Topic], mut visit: impl FnMut(Record) -> ControlFlow<B>) -> Option<B> {
+        let names: Vec<&str> = wanted.iter().map(|topic| topic.name.as_str()).collect();
+        let (mut stopped, mut inflated) = (None, Vec::new());
+        let mut sink = |index: usize, received: Stamp, stored: &[u8]| {
+            let mut bytes = stored;
+            if bytes.starts_with(&ZSTD_MAGIC) {
+                inflated.clear();
+                if files::inflate(bytes, &mut inflated, MOST_MESSAGE_BYTES as u64).is_err() {
+                    self.warn(format!("{}: a compressed message is damaged or over the limit of 256 MB, and was skipped", self.path.display()));
+                    return ControlFlow::Continue(());
+                }
+                bytes = &inflated;
+            }
+            visit(Record { topic: wanted[index], received, bytes }).map_break(|value| stopped = Some(value))
+        };
+        for file in &self.files {
+            let outcome = match file.format {
+                Format::Mcap => mcap::read(file.path(), &names, &mut sink),
+                Format::Sqlite => sqlite::read(file.path(), &names, &mut sink),
+            };
+            if outcome == Ok(ControlFlow::Break(())) {
+                break;
+            }
+            self.note_damage(file, outcome);
+        }
+        stopped
+    }
+
+    /// Gives `visit` every message of the `wanted` topics.
+    pub fn for_each(&self, wanted: &[&Topic], mut visit: impl FnMut(Record)) {
+        self.read(wanted, |record| {
+            visit(record);
+            ControlFlow::<()>::Continue(())
+        });
+    }
+
+    /// The topic called `name`, with or without its leading slash, which must be of one of `kinds`.
+    pub fn named(&self, name: &str, kinds: &[&str]) -> Result<&Topic> {
+        let fitting = || self.topics.iter().filter(|topic| kinds.contains(&topic.kind.as_str()));
+        match fitting().find(|topic| topic.name.trim_start_matches('/') == name.trim_start_matches('/')) {
+            Some(topic) => Ok(topic),
+            None => bail!("{}: it has no topic {name} of type {}; those that it has are: {}", self.path.display(), kinds.join(" or "), list(fitting())),
+        }
+    }
+
+    /// The topics of these `kinds` that have messages.
+    pub fn of_kinds(&self, kinds: &[&str]) -> Vec<&Topic> {
+        self.topics.iter().filter(|topic| topic.count > 0 && kinds.contains(&topic.kind.as_str())).collect()
+    }
+
+    /// The only one of `candidates`, if any. `flag` is the option that settles a choice.
+    pub fn only<'a>(&self, candidates: &[&'a Topic], flag: &str) -> Result<Option<&'a Topic>> {
+        if candidates.len() > 1 {
+            bail!("{}: several topics would do: {}; choose one with {flag}", self.path.display(), list(candidates.iter().copied()));
+        }
+        Ok(candidates.first().copied())
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        self.warnings.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn warn(&self, warning: String) {
+        let mut warnings = self.warnings.lock().unwrap_or_else(PoisonError::into_inner);
+        if !warnings.contains(&warning) {
+            warnings.push(warning);
+        }
+    }
+
+    fn note_damage<T>(&self, file: &Storage, outcome: Result<T>) {
+        if let Err(cause) = outcome {
+            self.warn(format!("{}: it is cut short or damaged ({cause}); what comes before that is used", file.name.display()));
+        }
+    }
+}
+
+pub fn list<'a>(topics: impl IntoIterator<Item = &'a Topic>) -> String {
+    let names: Vec<String> = topics.into_iter().map(|topic| format!("{} ({})", topic.name, topic.kind)).collect();
+    if names.is_empty() { "none".into() } else { names.join(", ") }
+}

@@ -1,0 +1,168 @@
+//! Poses over time as text: CSV with a header, or TUM's `t x y z qx qy qz qw`.
+
+use super::text::{self, MEGABYTE, quoted};
+use crate::error::{Context, Result, bail, error};
+use crate::geometry::{Pose, Stamp, nanoseconds, pose_from, pose_from_rpy, pose_parts};
+use std::path::Path;
+
+const LIMIT: u64 = 512 * MEGABYTE;
+
+const TIME: &[&str] = &["t", "time", "timestamp", "stamp"];
+const POSITION: [&[&str]; 4] = [TIME, &["x", "tx", "px"], &["y", "ty", "py"], &["z", "tz", "pz"]];
+const QUATERNION: [&[&str]; 4] = [&["qx"], &["qy"], &["qz"], &["qw"]];
+const ANGLES: [&[&str]; 3] = [&["roll"], &["pitch"], &["yaw"]];
+
+/// The samples in the file's order. One that the tracker lost (NaN, empty or all zero) has no pose.
+pub fn read(path: &Path) -> Result<Vec<(Stamp, Option<Pose>)>> {
+    parse(&text::read(path, LIMIT)?).in_file(path)
+}
+
+pub fn parse(text: &str) -> Result<Vec<(Stamp, Option<Pose>)>> {
+    let layouts = [[&POSITION[..], &QUATERNION].concat(), [&POSITION[..], &ANGLES].concat()];
+    let samples = rows(text, &layouts, |stamp, numbers| match *numbers {
+        [x, y, z, qx, qy, qz, qw] => (stamp, pose_from([x, y, z], [qx, qy, qz, qw])),
+        [x, y, z, roll, pitch, yaw] if numbers.iter().all(|number| number.is_finite()) => (stamp, Some(pose_from_rpy([x, y, z], [roll, pitch, yaw]))),
+        _ => (stamp, None),
+    })?;
+    if !samples.iter().any(|(_, pose)| pose.is_some()) {
+        bail!("it holds no pose; give rows of t,x,y,z,qx,qy,qz,qw");
+    }
+    Ok(samples)
+}
+
+/// The `t` column of a file.
+pub fn read_times(path: &Path) -> Result<Vec<Stamp>> {
+    rows(&text::read(path, LIMIT)?, &[vec![TIME]], |stamp, _| stamp).in_file(path)
+}
+
+/// Seconds with nine decimals, exactly.
+pub fn stamp_text(stamp: Stamp) -> String {
+    format!("{}{}.{:09}", if stamp < 0 { "-" } else { "" }, stamp.unsigned_abs() / 1_000_000_000, stamp.unsigned_abs() % 1_000_000_000)
+}
+
+/// `t x y z qx qy qz qw` at full precision, with `separator` between.
+pub fn pose_text(stamp: Stamp, pose: &Pose, separator: char) -> String {
+    let (position, orientation) = pose_parts(pose);
+    let mut line = stamp_text(stamp);
+    push_numbers(&mut line, position.iter().chain(&orientation), separator);
+    line
+}
+
+/// Appends each number after a `separator`, with the fewest digits that read back exactly.
+pub fn push_numbers<'a>(line: &mut String, numbers: impl IntoIterator<Item = &'a f64>, separator: char) {
+    let mut digits = ryu::Buffer::new();
+    for number in numbers {
+        line.push(separator);
+        line.push_str(digits.format(*number));
+    }
+}
+
+/// How a file's rows are written.
+struct Table {
+    delimiter: char,
+    /// Where the wanted columns are, the time first.
+    columns: Vec<usize>,
+    width: usize,
+}
+
+/// Gives `make` the time and the other numbers of each row. `layouts` are the sets of columns that
+/// will do, each column with its possible names; a file with no header must have the first.
+fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) -> T) -> Result<Vec<T>> {
+    let (mut table, mut rows, mut mark) = (None::<Table>, Vec::new(), None);
+    for (line, number) in text.lines().zip(1..) {
+        if table.is_none() {
+            table = header(line, layouts);
+            if table.is_some() {
+                continue;
+            }
+        }
+        if line.trim_start().starts_with('#') || line.chars().all(|character| " \t,;|\"".contains(character)) {
+            continue;
+        }
+        table = table.or_else(|| headerless(line, layouts[0].len()));
+        // Anything else above the table is a title.
+        let Some(table) = &table else { continue };
+        match row(line, table, &mut mark) {
+            Ok((stamp, numbers)) => rows.push(make(stamp, &numbers)),
+            Err(_) if header(line, layouts).is_some_and(|again| again.columns == table.columns) => {}
+            Err(cause) => bail!("line {number}: {cause}"),
+        }
+    }
+    if table.is_none() {
+        let names: Vec<&str> = layouts[0].iter().map(|names| names[0]).collect();
+        bail!("no line is a header that names the columns {}; add one", names.join(","));
+    }
+    Ok(rows)
+}
+
+const DELIMITERS: [char; 5] = ['\t', ';', ',', '|', ' '];
+
+fn split(line: &str, delimiter: char) -> Vec<&str> {
+    if delimiter == ' ' {
+        return line.split_whitespace().collect();
+    }
+    let mut in_quotes = false;
+    let fields = line.split(|character| {
+        in_quotes ^= character == '"';
+        character == delimiter && !in_quotes
+    });
+    fields.map(|field| field.trim().trim_matches(['"', '\'']).trim()).collect()
+}
+
+fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<Table> {
+    let line = line.trim_start_matches(['#', '%', ' ']).to_lowercase();
+    let table = |delimiter: char, layout: &Vec<&[&str]>| {
+        let fields = split(&line, delimiter);
+        // A unit may follow a name, if it is the one that is assumed.
+        let is = |field: &str, name: &str| field.strip_prefix(name).is_some_and(|unit| ["", "s", "m", "rad"].contains(&unit.trim_matches([' ', '_', '(', ')', '[', ']'])));
+        let column = |names: &&[&str]| fields.iter().position(|field| names.iter().any(|name| is(field, name)));
+        Some(Table { delimiter, columns: layout.iter().map(column).collect::<Option<_>>()?, width: fields.len() })
+    };
+    let mut tables = DELIMITERS.into_iter().flat_map(|delimiter| layouts.iter().map(move |layout| (delimiter, layout)));
+    // With one column, only a semicolon leaves a decimal comma alone.
+    tables.find_map(|(delimiter, layout)| table(delimiter, layout)).map(|table| Table { delimiter: if table.width == 1 { ';' } else { table.delimiter }, ..table })
+}
+
+fn headerless(line: &str, width: usize) -> Option<Table> {
+    let fits = |delimiter: &char| {
+        let fields = split(line, *delimiter);
+        fields.len() == width && fields.iter().all(|field| field.replace(',', ".").parse::<f64>().is_ok())
+    };
+    // Of the orders that other tools use, only TUM's is safe to assume.
+    let delimiter = [' ', ',', ';'].into_iter().find(fits)?;
+    Some(Table { delimiter, columns: (0..width).collect(), width })
+}
+
+/// `mark` remembers the file's decimal mark.
+fn row(line: &str, table: &Table, mark: &mut Option<char>) -> Result<(Stamp, Vec<f64>)> {
+    let fields = split(line, table.delimiter);
+    if table.columns.iter().any(|column| *column >= fields.len()) || fields.iter().skip(table.width).any(|field| !field.is_empty()) {
+        bail!("it has {} fields where the table has {}; complete or remove the line", fields.len(), table.width);
+    }
+    let mut plain = |column: &usize| {
+        let field = fields[*column];
+        if field.chars().filter(|character| ",.".contains(*character)).any(|own| own != *mark.get_or_insert(own)) {
+            bail!("{} mixes decimal commas and points with the rest of the file; use one, with no thousands separator", quoted(field));
+        }
+        Ok(field.replace(',', "."))
+    };
+    let texts = table.columns.iter().map(&mut plain).collect::<Result<Vec<String>>>()?;
+    let stamp = parse_stamp(&texts[0]).ok_or_else(|| error!("{} is not a time; give seconds", quoted(&texts[0])))?;
+    let number = |text: &String| if text.is_empty() { Ok(f64::NAN) } else { text.parse().map_err(|_| error!("{} is not a number; correct it", quoted(text))) };
+    Ok((stamp, texts[1..].iter().map(number).collect::<Result<_>>()?))
+}
+
+/// Seconds, without losing nanoseconds to rounding. A huge whole number is nanoseconds already.
+fn parse_stamp(text: &str) -> Option<Stamp> {
+    /// The year 2100, past which ROS's stamps and our sums do not reach.
+    const LATEST_S: f64 = 4.1e9;
+    let rough: f64 = text.parse().ok()?;
+    if rough.abs() < LATEST_S {
+        let exact = text.split_once('.').and_then(|(whole, fraction)| Some((whole.parse::<u32>().ok()?, format!("0.{fraction}"))));
+        return Some(match exact.filter(|_| !text.contains(['e', 'E'])) {
+            Some((whole, fraction)) => Stamp::from(whole) * 1_000_000_000 + nanoseconds(fraction.parse().ok()?),
+            None => nanoseconds(rough),
+        });
+    }
+    text.parse().ok().filter(|_| (1e17..LATEST_S * 1e9).contains(&rough))
+}

@@ -1,0 +1,86 @@
+//! What the benchmarks and the fuzzers need beyond the public API. None of it is promised to stay.
+
+use crate::evaluate::footage::Footage;
+use crate::evaluate::truth::{TruthChoice, TruthReader, TruthSource, decode_pose};
+use crate::formats::bag::Bag;
+use crate::formats::image::Transport;
+use crate::formats::messages::{CameraInfo, Message};
+use crate::formats::{self, text};
+use crate::geometry::{Pose, Stamp};
+use crate::locator::Locator;
+use crate::{Error, Settings};
+use std::path::Path;
+
+pub use crate::camera::calibration::Calibration;
+pub use crate::estimate::detect::detect;
+pub use crate::formats::image::Grey;
+pub use crate::locator::Setup;
+
+/// A whole bag in memory.
+pub struct Flight {
+    pub setup: Setup,
+    /// Each frame's stamp, image and true `map_from_body`.
+    pub frames: Vec<(Stamp, Grey<'static>, Option<Pose>)>,
+}
+
+impl Flight {
+    /// The set-up gets the bag's own calibration.
+    pub fn load(path: &Path, settings: &Settings) -> Result<Self, Error> {
+        let (bag, mut setup, mut frames) = (Bag::open(path)?, Setup::new(settings)?, Vec::new());
+        let choice = TruthChoice { source: TruthSource::Find, scale: 1.0, matching: None, map_from_mocap: Pose::identity() };
+        let (footage, mut reader) = (Footage::require(&bag, None)?, TruthReader::new(&choice, Some(&bag), None)?);
+        bag.for_each(&bag.of_kinds(&[CameraInfo::TYPE]), |record| {
+            setup.cameras.offer(record.bytes);
+            CameraInfo::decode(record.bytes).into_iter().for_each(|info| setup.calibration = info.calibration());
+        });
+        footage.play(&mut footage.locator(&setup)?, |_| true, &reader.topics.clone(), |record| reader.take(&record), |_, shot| {
+            frames.extend(shot.frame.map(|(frame, stamp)| (stamp, Grey::copy_of(&frame), None)));
+        });
+        if let Some(truth) = reader.finish(&mut Vec::new())? {
+            frames.iter_mut().for_each(|(stamp, _, pose)| *pose = truth.at(*stamp));
+        }
+        Ok(Self { setup, frames })
+    }
+
+    pub fn locator(&self, tracking: bool) -> Result<Locator, Error> {
+        let mut setup = self.setup.clone();
+        setup.options.tracking = tracking;
+        Locator::with(&setup)
+    }
+
+    pub fn corners(&self, id: u32) -> Option<[nalgebra::Point3<f64>; 4]> {
+        self.setup.map.get(id).map(|tag| tag.corners())
+    }
+
+    /// A function that looks for the landing circle in each frame, and says whether it is there.
+    pub fn pad_finder(&self) -> Result<impl FnMut(&crate::Frame, Stamp) -> bool, Error> {
+        let (mut tracker, camera) = (self.setup.pad_tracker(), self.setup.calibration.camera(false)?);
+        Ok(move |frame: &crate::Frame, stamp| tracker.observe(frame, &camera, stamp).is_some())
+    }
+}
+
+/// Gives `bytes` to the text parser that their first byte chooses.
+pub fn fuzz_text(bytes: &[u8]) {
+    let Some((choice, Ok(text))) = bytes.split_first().map(|(choice, rest)| (choice, text::decode(rest))) else { return };
+    let mut settings = Settings::default();
+    match choice % 4 {
+        0 => _ = settings.load_text(&text, Path::new(""), None).map(|()| settings.config()),
+        1 => _ = formats::calibration::parse(&text, "").and_then(|calibration| calibration.camera(false)),
+        2 => _ = formats::map::parse(&text, &settings.config().map),
+        _ => _ = formats::track::parse(&text),
+    }
+}
+
+/// Gives `bytes` to the decoders of images and of CameraInfo.
+pub fn fuzz_message(bytes: &[u8]) {
+    _ = Grey::from_message(bytes, Transport::Raw);
+    _ = Grey::from_message(bytes, Transport::Compressed);
+    _ = CameraInfo::decode(bytes).and_then(|info| info.calibration().camera(false));
+}
+
+/// Reads the file at `path` as a bag.
+pub fn fuzz_bag(path: &Path) {
+    if let Ok(bag) = Bag::open(path) {
+        bag.for_each(&bag.topics.iter().collect::<Vec<_>>(), |record| _ = decode_pose(&record));
+    }
+}

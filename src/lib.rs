@@ -1,0 +1,40 @@
+//! Pose with a checked covariance from a camera over AprilTags.
+//!
+//! To use the estimator in a program, start from [`Locator`]. It needs no ROS.
+#![warn(missing_docs, clippy::undocumented_unsafe_blocks)]
+
+// Each layer uses only those above it; docs/architecture.md has the table.
+mod error;
+mod geometry;
+
+mod camera;
+mod map;
+
+mod estimate;
+mod formats;
+mod pad;
+
+mod locator;
+
+mod calibrate;
+mod evaluate;
+mod print;
+mod simulate;
+mod survey;
+
+mod report;
+
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
+#[cfg(feature = "ros")]
+#[doc(hidden)]
+pub mod node;
+
+pub use camera::frame::Frame;
+pub use error::Error;
+pub use estimate::{Observation, Reason};
+pub use formats::settings::Settings;
+pub use locator::Locator;

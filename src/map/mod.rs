@@ -1,0 +1,102 @@
+//! Tags in space.
+
+pub mod family;
+pub mod grid;
+mod tree;
+
+use crate::error::{Result, bail};
+use crate::geometry::Pose;
+use family::Family;
+use nalgebra::{Point3, Vector3};
+use tree::{Sphere, SphereTree};
+
+/// A tag's corners in units of half its size: bottom-left, bottom-right, top-right, top-left.
+pub const CORNERS: [[f64; 2]; 4] = [[-1.0, -1.0], [1.0, -1.0], [1.0, 1.0], [-1.0, 1.0]];
+
+/// A tag's frame has its origin at the centre, x right, y up and z out of the paper.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Tag {
+    pub id: u32,
+    /// The side of the square that libapriltag detects, in metres.
+    pub size: f64,
+    pub map_from_tag: Pose,
+}
+
+impl Tag {
+    pub fn centre(&self) -> Point3<f64> {
+        self.map_from_tag.translation.vector.into()
+    }
+
+    pub fn normal(&self) -> Vector3<f64> {
+        self.map_from_tag.rotation * Vector3::z()
+    }
+
+    /// The point in the map at tag coordinates that run from -1 to 1 across the square.
+    pub fn point(&self, [a, b]: [f64; 2]) -> Point3<f64> {
+        self.map_from_tag * (Point3::new(a, b, 0.0) * (self.size / 2.0))
+    }
+
+    pub fn corners(&self) -> [Point3<f64>; 4] {
+        CORNERS.map(|corner| self.point(corner))
+    }
+}
+
+/// Tags of one family, with distinct ids, in the map frame.
+#[derive(Clone, Debug)]
+pub struct TagMap {
+    pub(crate) family: &'static Family,
+    /// In order of id.
+    tags: Vec<Tag>,
+    tree: SphereTree,
+}
+
+impl TagMap {
+    pub(crate) fn new(family: &'static Family, mut tags: Vec<Tag>) -> Result<Self> {
+        /// Farther than any map reaches, even one in UTM coordinates.
+        const FARTHEST_M: f64 = 1e8;
+        if tags.is_empty() {
+            bail!("the map has no tags with poses; list them, or make a map with `pnp_obs survey`");
+        }
+        tags.sort_by_key(|tag| tag.id);
+        for tag in &tags {
+            let (id, size) = (tag.id, tag.size);
+            if id as usize >= family.count() {
+                bail!("tag {id} does not exist in {}, whose ids end at {}; correct the id or map.family", family.name, family.count() - 1);
+            }
+            if !(1e-4..=100.0).contains(&size) {
+                bail!("tag {id} has size {size}; give the side of its black square in metres");
+            }
+            if !tag.centre().iter().all(|value| value.abs() < FARTHEST_M) {
+                bail!("tag {id} is at {}; give its position in metres", tag.centre());
+            }
+        }
+        if let Some(pair) = tags.windows(2).find(|pair| pair[0].id == pair[1].id) {
+            bail!("tag {} is listed twice; each id may have only one pose", pair[0].id);
+        }
+        let radius = |tag: &Tag| tag.size * family.extent() * std::f64::consts::FRAC_1_SQRT_2;
+        let tree = SphereTree::new(tags.iter().map(|tag| Sphere { centre: tag.centre().coords, radius: radius(tag) }));
+        Ok(Self { family, tags, tree })
+    }
+
+    pub(crate) fn tags(&self) -> &[Tag] {
+        &self.tags
+    }
+
+    pub(crate) fn get(&self, id: u32) -> Option<&Tag> {
+        self.tags.binary_search_by_key(&id, |tag| tag.id).ok().map(|index| &self.tags[index])
+    }
+
+    /// The tags that face a viewer, touch the cone about its z axis whose half-angle has the
+    /// tangent `spread`, and are no more than `most_radii` of their own radius away.
+    pub(crate) fn in_view(&self, map_from_viewer: &Pose, spread: f64, most_radii: f64) -> impl Iterator<Item = &Tag> {
+        let (eye, axis) = (map_from_viewer.translation.vector, map_from_viewer.rotation * Vector3::z());
+        let cosine = 1.0 / spread.hypot(1.0);
+        let near = self.tree.search(move |sphere, largest| {
+            let offset = sphere.centre - eye;
+            let ahead = offset.dot(&axis);
+            let outside_cone = ((offset - axis * ahead).norm() - ahead * spread) * cosine;
+            outside_cone < sphere.radius && ahead - sphere.radius < largest * most_radii
+        });
+        near.map(|index| &self.tags[index]).filter(move |tag| tag.normal().dot(&(eye - tag.centre().coords)) > 0.0)
+    }
+}

@@ -1,0 +1,87 @@
+//! The node's command line.
+//!
+//! rcl's parser refuses files as people save them (a byte-order mark, `[0.01, 0]`), and forgets
+//! which file a relative path was in. So the node reads its own parameter files. r2r hands rcl the
+//! process's arguments, which only starting again can change: `--params-file` becomes `--config`
+//! and `-p` becomes `--set`, in the same order and the same process.
+
+use crate::error::{Context, Result, bail, error};
+use crate::formats::settings::Settings;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+
+pub const IMAGE_TOPIC: &str = "camera/image_raw";
+
+pub const USAGE: &str = "\
+pnp_node: pose with covariance from a camera over AprilTags, as a ROS 2 node.
+
+Usage: pnp_node [--config FILE]... [--set KEY=VALUE]...
+                [--ros-args [--params-file FILE] [-p KEY:=VALUE] [-r FROM:=TO]...]
+
+config/pnp.yaml explains every setting.";
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Arguments {
+    /// Pairs of `--config` or `--set` and a value.
+    own: Vec<String>,
+    /// What is left for rcl.
+    ros: Vec<String>,
+    /// Some of `own` are still among the process's ROS arguments.
+    moved: bool,
+}
+
+impl Arguments {
+    pub fn parse(mut words: impl Iterator<Item = String>) -> Result<Self> {
+        let (mut arguments, mut for_ros) = (Self::default(), false);
+        while let Some(word) = words.next() {
+            let mut value = || words.next().ok_or_else(|| error!("{word} needs a value"));
+            match (for_ros, word.as_str()) {
+                (_, "--ros-args") | (true, "--") => for_ros = word != "--",
+                (true, "--params-file") | (false, "--config") => arguments.own.extend(["--config".into(), value()?]),
+                (true, "-p" | "--param") | (false, "--set") => arguments.own.extend(["--set".into(), value()?]),
+                (true, _) => {
+                    arguments.ros.push(word);
+                    continue;
+                }
+                (false, _) => bail!("the argument {word:?} is unknown; see pnp_node --help"),
+            }
+            arguments.moved |= for_ros && word != "--ros-args";
+        }
+        Ok(arguments)
+    }
+
+    /// Replaces the process, if rcl would otherwise see parameters.
+    pub fn hide_parameters_from_rcl(&self) -> Result<()> {
+        if !self.moved {
+            return Ok(());
+        }
+        let program = std::env::current_exe().about("finding pnp_node")?;
+        Err(std::process::Command::new(&program).args(&self.own).arg("--ros-args").args(&self.ros).exec()).in_file(&program)
+    }
+
+    /// The settings for the node of this full name.
+    pub fn settings(&self, node: &str) -> Result<Settings> {
+        let mut settings = Settings::default();
+        for pair in self.own.chunks_exact(2) {
+            if pair[0] == "--config" {
+                settings.load_for(Path::new(&pair[1]), Some(node))?;
+                continue;
+            }
+            let (key, value) = pair[1].split_once('=').ok_or_else(|| error!("{}: write a parameter as KEY:=VALUE", pair[1]))?;
+            // A key may start with the name of the node that it is for.
+            match key.trim_end_matches(':').split_once(':') {
+                Some((name, key)) if node.ends_with(&format!("/{name}")) => settings.set(key, value)?,
+                Some(_) => {}
+                None => settings.set(key.trim_end_matches(':'), value)?,
+            }
+        }
+        Ok(settings)
+    }
+
+    /// As with image_transport, the compressed topic follows a remapping of the raw one.
+    pub fn compressed_topic(&self) -> String {
+        let target = |topic: &str| self.ros.iter().filter_map(|word| word.split_once(":=")).find(|(from, _)| from.rsplit(':').next().is_some_and(|from| from.trim_start_matches('/') == topic));
+        let own = format!("{IMAGE_TOPIC}/compressed");
+        target(IMAGE_TOPIC).filter(|_| target(&own).is_none()).map_or(own.clone(), |(_, raw)| format!("{raw}/compressed"))
+    }
+}

@@ -1,0 +1,140 @@
+//! Ellipses on the ideal image plane, and the circles in space that project to them.
+//!
+//! A circle with centre c, unit normal n and radius 1 is seen along the rays x with xᵀ·Q·x = 0:
+//!
+//! ```text
+//! Q = d²·I − d·(c·nᵀ + n·cᵀ) + (|c|² − 1)·n·nᵀ,    d = n·c
+//! ```
+//!
+//! Divided by its y² term, that is the paper's A·x² + 2B·x·y + y² + 2D·x + 2E·y + F = 0.
+
+use crate::geometry::solver::{NormalEquations, Problem, minimize};
+use nalgebra::{Matrix1, Matrix2, Matrix3, Matrix5, SMatrix, Vector2, Vector3, Vector5};
+
+/// A, B, D, E and F.
+#[derive(Clone, Copy, Debug)]
+pub struct Conic(pub Vector5<f64>);
+
+/// A circle's centre, in its own radii, and its normal, in the camera's frame.
+pub type Circle = (Vector3<f64>, Vector3<f64>);
+
+/// A conic as measured.
+#[derive(Clone, Copy, Debug)]
+pub struct Ellipse {
+    pub conic: Conic,
+    pub covariance: Matrix5<f64>,
+    /// The root mean square distance of the points from it.
+    pub scatter: f64,
+}
+
+impl Conic {
+    pub fn of_circle(circle: &Circle) -> Self {
+        let cone = cone(circle);
+        Self(entries(&cone) / cone.m22)
+    }
+
+    /// The derivative of [`Conic::of_circle`] with respect to the centre and the normal.
+    pub fn jacobian(circle @ (c, n): &Circle) -> SMatrix<f64, 5, 6> {
+        let (cone, d) = (cone(circle), n.dot(c));
+        let both = |a: &Vector3<f64>, b: &Vector3<f64>| a * b.transpose() + b * a.transpose();
+        let by_d = Matrix3::identity() * (2.0 * d) - both(c, n);
+        SMatrix::from_columns(&std::array::from_fn::<_, 6, _>(|index| {
+            let (axis, unit) = (index % 3, Vector3::ith(index % 3, 1.0));
+            let change = match index {
+                ..3 => by_d * n[axis] - both(&unit, n) * d + both(n, n) * c[axis],
+                _ => by_d * c[axis] - both(c, &unit) * d + both(&unit, n) * (c.norm_squared() - 1.0),
+            };
+            (entries(&change) - entries(&cone) * (change.m22 / cone.m22)) / cone.m22
+        }))
+    }
+
+    /// The two circles that project to this ellipse, with their normals toward the camera.
+    pub fn circles(&self) -> Option<[Circle; 2]> {
+        let eigen = self.matrix().try_symmetric_eigen(f64::EPSILON, 1000)?;
+        let (first, last) = (eigen.eigenvalues.imax(), eigen.eigenvalues.imin());
+        let (high, low) = (eigen.eigenvalues[first], eigen.eigenvalues[last]);
+        let (middle, inverse) = (eigen.eigenvalues.sum() - high - low, self.matrix().try_inverse()?);
+        let circle = |side: f64| {
+            let part = |index: usize, gap: f64| eigen.eigenvectors.column(index) * (gap.max(0.0) / (high - low)).sqrt();
+            let normal: Vector3<f64> = part(first, high - middle) * side + part(last, middle - low);
+            // The centre's ray is the pole of the plane's vanishing line.
+            let ray = inverse * normal;
+            let centre = ray * (middle / (-high * low).sqrt() / normal.dot(&ray).abs()).copysign(ray.z);
+            (centre, normal * -normal.dot(&centre).signum())
+        };
+        (middle > 0.0 && low < 0.0).then(|| [circle(1.0), circle(-1.0)])
+    }
+
+    /// The centre, and the matrix that takes the unit circle to the ellipse about it.
+    pub fn shape(&self) -> Option<(Vector2<f64>, Matrix2<f64>)> {
+        let matrix = self.matrix();
+        let factor = matrix.fixed_view::<2, 2>(0, 0).into_owned().cholesky()?;
+        let centre = -factor.solve(&matrix.column(2).xy());
+        let size = -centre.push(1.0).dot(&matrix.column(2));
+        (size > 0.0).then_some((centre, factor.l().transpose().try_inverse()? * size.sqrt()))
+    }
+
+    /// Sampson's distance of a point from the ellipse, positive outside, and its derivative.
+    pub fn distance(&self, point: &Vector2<f64>) -> (f64, Vector5<f64>) {
+        let (x, y, half_gradient) = (point.x, point.y, self.outward(point));
+        let length = 2.0 * half_gradient.norm();
+        let distance = (self.0.dot(&terms(point)) + y * y) / length;
+        let [u, v] = (half_gradient * (4.0 / length)).into();
+        (distance, (terms(point) - Vector5::new(u * x, u * y + v * x, u, v, 0.0) * distance) / length)
+    }
+
+    /// A normal of the ellipse near `point`, of any length.
+    pub fn outward(&self, point: &Vector2<f64>) -> Vector2<f64> {
+        (self.matrix() * point.push(1.0)).xy()
+    }
+
+    fn matrix(&self) -> Matrix3<f64> {
+        let [a, b, d, e, f] = self.0.into();
+        Matrix3::new(a, b, d, b, 1.0, e, d, e, f)
+    }
+}
+
+fn cone((c, n): &Circle) -> Matrix3<f64> {
+    let d = n.dot(c);
+    Matrix3::identity() * (d * d) - (c * n.transpose() + n * c.transpose()) * d + n * n.transpose() * (c.norm_squared() - 1.0)
+}
+
+fn entries(cone: &Matrix3<f64>) -> Vector5<f64> {
+    Vector5::new(cone.m11, cone.m12, cone.m13, cone.m23, cone.m33)
+}
+
+fn terms(point: &Vector2<f64>) -> Vector5<f64> {
+    Vector5::new(point.x * point.x, 2.0 * point.x * point.y, 2.0 * point.x, 2.0 * point.y, 1.0)
+}
+
+impl Ellipse {
+    /// The conic nearest to the points, with the covariance that their scatter implies.
+    pub fn fit(points: &[Vector2<f64>]) -> Option<Self> {
+        const FEWEST: usize = 12;
+        let mut algebraic = NormalEquations::<5>::default();
+        points.iter().for_each(|point| algebraic.add(&terms(point).transpose(), &Matrix1::new(point.y * point.y), 1.0));
+        let start = Conic(algebraic.solve(0.0).filter(|_| points.len() >= FEWEST)?.0);
+        // A ten-thousandth of a pixel, for usual focal lengths.
+        let solution = minimize(&Distances(points), start, 1e-13 * points.len() as f64)?;
+        let variance = solution.cost / (points.len() - 5) as f64;
+        solution.state.shape()?;
+        Some(Self { conic: solution.state, covariance: solution.linear.covariance()? * variance, scatter: variance.sqrt() })
+    }
+}
+
+struct Distances<'a>(&'a [Vector2<f64>]);
+
+impl Problem for Distances<'_> {
+    type State = Conic;
+    type Linear = NormalEquations<5>;
+
+    fn linearize(&self, conic: &Conic) -> Option<(f64, Self::Linear)> {
+        let mut normal = NormalEquations::default();
+        self.0.iter().map(|point| conic.distance(point)).for_each(|(distance, slope)| normal.add(&slope.transpose(), &Matrix1::new(distance), 1.0));
+        Some((normal.squares, normal))
+    }
+
+    fn step(&self, conic: &Conic, normal: &Self::Linear, damping: f64) -> Option<(Conic, f64)> {
+        normal.solve(damping).map(|(step, gain)| (Conic(conic.0 + step), gain))
+    }
+}

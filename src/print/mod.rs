@@ -1,0 +1,123 @@
+//! Lays a planar map out on paper, true to scale. Lengths are in millimetres, with y up.
+
+pub mod files;
+
+use crate::error::{Result, bail};
+use crate::map::{Tag, TagMap};
+use nalgebra::{Point2, Vector2};
+
+/// Printers leave the rim of a sheet blank, and the scale bar needs room.
+const MARGIN_MM: f64 = 8.0;
+const FOOTER_MM: f64 = 12.0;
+const SCALE_BAR_MM: f64 = 100.0;
+const MOST_PAGES: f64 = 2000.0;
+
+pub type Quad = [Point2<f64>; 4];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Paper {
+    /// One page as large as the mat.
+    Whole,
+    A4,
+    Letter,
+}
+
+pub struct Label {
+    pub at: Point2<f64>,
+    pub height: f64,
+    /// Our own ASCII words and numbers, never a user's text.
+    pub text: String,
+}
+
+pub struct Page {
+    pub size: Vector2<f64>,
+    /// The part of the page that shows the mat, to be cut out; and what shows in it.
+    pub window: Quad,
+    pub ink: Vec<Quad>,
+    pub ids: Vec<Label>,
+    /// Outside the window.
+    pub marks: Vec<Quad>,
+    pub footer: Label,
+}
+
+/// One tag on the whole mat.
+struct Printed {
+    bounds: [Point2<f64>; 2],
+    ink: Vec<Quad>,
+    id: u32,
+}
+
+pub fn pages(map: &TagMap, paper: Paper) -> Result<Vec<Page>> {
+    let first = &map.tags()[0];
+    let tags: Vec<Printed> = map.tags().iter().map(|tag| printed(tag, first, map)).collect::<Result<_>>()?;
+    let [low, high] = bounds(tags.iter().flat_map(|tag| tag.bounds));
+    let border = Vector2::new(2.0 * MARGIN_MM, 2.0 * MARGIN_MM + FOOTER_MM);
+    let window = match paper {
+        Paper::Whole => (high - low).sup(&Vector2::new(190.0, 0.0)),
+        Paper::A4 => Vector2::new(210.0, 297.0) - border,
+        Paper::Letter => Vector2::new(215.9, 279.4) - border,
+    };
+    let counts = (high - low).component_div(&window).map(|count| (count - 1e-9).ceil());
+    if counts.product() > MOST_PAGES {
+        bail!("the mat would take {} sheets, over the limit of {MOST_PAGES}; print it with --paper whole", counts.product());
+    }
+    let (columns, rows) = (counts.x as usize, counts.y as usize);
+    let page = |index: usize| {
+        let (row, column) = (index / columns, index % columns);
+        let corner = Point2::new(low.x + window.x * column as f64, high.y - window.y * (row + 1) as f64);
+        let place = if paper == Paper::Whole { String::new() } else { format!("Row {} of {rows}, column {} of {columns}. Cut at the marks. ", row + 1, column + 1) };
+        page_of(&tags, corner, window, window + border, format!("{place}Print at 100%: the bar is {SCALE_BAR_MM} mm. {}", map.family.name))
+    };
+    Ok((0..rows * columns).map(page).collect())
+}
+
+/// The page whose window shows the mat from `corner` on.
+fn page_of(tags: &[Printed], corner: Point2<f64>, window: Vector2<f64>, size: Vector2<f64>, footer: String) -> Page {
+    const HAIR: f64 = 0.1;
+    let origin = Point2::new(MARGIN_MM, MARGIN_MM + FOOTER_MM);
+    let (shift, frame) = (origin - corner, rectangle(origin, window));
+    let shown = || tags.iter().filter(|tag| tag.bounds[1] > corner && tag.bounds[0] < corner + window);
+    let mut marks = vec![rectangle(Point2::new(MARGIN_MM + 5.0, MARGIN_MM + 5.0), Vector2::new(SCALE_BAR_MM, 1.5))];
+    for at in frame {
+        let outward = (at - origin - window / 2.0).map(|offset| if offset > 0.0 { 1.0 } else { -4.0 });
+        marks.push(rectangle(at + Vector2::new(outward.x, -HAIR), Vector2::new(3.0, 2.0 * HAIR)));
+        marks.push(rectangle(at + Vector2::new(-HAIR, outward.y), Vector2::new(2.0 * HAIR, 3.0)));
+    }
+    // Small, pale and in the very corner of the tag's margin, an id does not disturb detection.
+    let id = |tag: &Printed| {
+        let height = (tag.bounds[1].y - tag.bounds[0].y) / 40.0;
+        Label { at: tag.bounds[0] + shift + Vector2::repeat(height / 4.0), height, text: tag.id.to_string() }
+    };
+    Page {
+        size,
+        window: frame,
+        ink: shown().flat_map(|tag| &tag.ink).map(|quad| quad.map(|point| point + shift)).collect(),
+        ids: shown().map(id).collect(),
+        marks,
+        footer: Label { at: Point2::new(MARGIN_MM + 5.0, MARGIN_MM), height: 3.0, text: footer },
+    }
+}
+
+/// The page's axes are those of the `first` tag.
+fn printed(tag: &Tag, first: &Tag, map: &TagMap) -> Result<Printed> {
+    /// A surveyed floor is this far from flat.
+    const FLAT_M: f64 = 0.01;
+    let local = |point| first.map_from_tag.inverse_transform_point(&point);
+    if tag.corners().into_iter().any(|corner| local(corner).z.abs() > FLAT_M) || tag.normal().dot(&first.normal()) < 0.99 {
+        bail!("tag {} is not in the plane of tag {}; only a planar map can be printed", tag.id, first.id);
+    }
+    let (family, bitmap) = (map.family, map.family.bitmap(tag.id));
+    let on_mat = |column: usize, row: usize| local(tag.point([column, row].map(|index| family.coordinate(index as f64 - 0.5)))).xy() * 1e3;
+    let black = (0..family.cells).flat_map(|row| (0..family.cells).map(move |column| (column, row))).filter(|(column, row)| !bitmap.at(*column as isize, *row as isize).is_white());
+    let cell = |(column, row)| [on_mat(column, row), on_mat(column + 1, row), on_mat(column + 1, row + 1), on_mat(column, row + 1)];
+    let side = family.cells;
+    Ok(Printed { bounds: bounds([on_mat(0, 0), on_mat(side, 0), on_mat(side, side), on_mat(0, side)].into_iter()), ink: black.map(cell).collect(), id: tag.id })
+}
+
+fn bounds(points: impl Iterator<Item = Point2<f64>>) -> [Point2<f64>; 2] {
+    points.fold([Point2::new(f64::MAX, f64::MAX), Point2::new(f64::MIN, f64::MIN)], |[low, high], point| [low.inf(&point), high.sup(&point)])
+}
+
+fn rectangle(corner: Point2<f64>, size: Vector2<f64>) -> Quad {
+    [corner, corner + Vector2::x() * size.x, corner + size, corner + Vector2::y() * size.y]
+}

@@ -1,0 +1,167 @@
+//! Line charts as SVG.
+
+use nalgebra::Vector3;
+use plotters::prelude::*;
+use std::ops::Range;
+
+pub type Point = (f64, f64);
+
+/// Charts are drawn this many times as large and scaled down, since plotters rounds to whole pixels.
+const ZOOM: u32 = 3;
+/// A longer line is thinned, keeping its extremes.
+const MOST_POINTS: usize = 600;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ink {
+    Estimate,
+    Truth,
+    Alert,
+    /// A pale filled shape: a tag, or a band of uncertainty.
+    Area,
+}
+
+impl Ink {
+    fn style(self) -> ShapeStyle {
+        match self {
+            Self::Estimate => RGBColor(23, 105, 224).stroke_width(ZOOM + 1),
+            Self::Truth => RGBColor(240, 160, 40).stroke_width(3 * ZOOM),
+            Self::Alert => RGBColor(210, 50, 50).stroke_width(ZOOM),
+            Self::Area => RGBColor(212, 220, 232).filled(),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Plot {
+    axes: [String; 2],
+    shapes: Vec<(Ink, Vec<Point>)>,
+    labels: Vec<(Point, String)>,
+    /// Both axes have one scale, as a map needs.
+    pub isometric: bool,
+    /// Overrides the range of y that would show everything.
+    pub y_range: Option<Range<f64>>,
+}
+
+impl Plot {
+    pub fn new(x: &str, y: &str) -> Self {
+        Self { axes: [x.into(), y.into()], ..Self::default() }
+    }
+
+    /// A line, or for [`Ink::Area`] a polygon, through these very points.
+    pub fn shape(&mut self, ink: Ink, points: impl IntoIterator<Item = Point>) {
+        self.shapes.push((ink, points.into_iter().filter(|(x, y)| x.is_finite() && y.is_finite()).collect()));
+    }
+
+    /// Values over time, broken where time has a gap.
+    pub fn series(&mut self, ink: Ink, points: &[Point]) {
+        pieces(points).for_each(|piece| self.shape(ink, thinned(piece, points.len())));
+    }
+
+    /// The area within `reach` of `centre`, from points of (time, centre, reach).
+    pub fn band(&mut self, points: &[(f64, f64, f64)]) {
+        let edge = |sign: f64| points.iter().map(|(time, centre, reach)| (*time, centre + sign * reach)).collect::<Vec<_>>();
+        for (upper, lower) in pieces(&edge(1.0)).zip(pieces(&edge(-1.0))) {
+            self.shape(Ink::Area, thinned(upper, points.len()).into_iter().chain(thinned(lower, points.len()).into_iter().rev()));
+        }
+    }
+
+    pub fn label(&mut self, at: Point, text: String) {
+        self.labels.push((at, text));
+    }
+
+    pub fn svg(&self, (width, height): (u32, u32)) -> String {
+        const GUTTERS: (u32, u32) = (58, 38);
+        const MARGIN: u32 = 8;
+        let all = || self.shapes.iter().flat_map(|(_, points)| points);
+        let (mut x, mut y) = (range(all().map(|point| point.0)), self.y_range.clone().unwrap_or_else(|| range(all().map(|point| point.1))));
+        if self.isometric {
+            let aspect = f64::from(width - GUTTERS.0 - 2 * MARGIN) / f64::from(height - GUTTERS.1 - 2 * MARGIN);
+            let across = (x.end - x.start).max((y.end - y.start) * aspect);
+            (x, y) = (widened(&x, across), widened(&y, across / aspect));
+        }
+        canvas((width, height), |area| {
+            let mut chart = ChartBuilder::on(area).margin(MARGIN * ZOOM).y_label_area_size(GUTTERS.0 * ZOOM).x_label_area_size(GUTTERS.1 * ZOOM).build_cartesian_2d(x.clone(), y.clone())?;
+            let mut mesh = chart.configure_mesh();
+            mesh.max_light_lines(0).x_labels(8).y_labels(6).bold_line_style(RGBColor(232, 235, 240).stroke_width(ZOOM)).axis_style(TRANSPARENT);
+            mesh.label_style(font(12)).axis_desc_style(font(13)).x_desc(&self.axes[0]).y_desc(&self.axes[1]).draw()?;
+            for (ink, points) in &self.shapes {
+                let points: Vec<Point> = points.iter().map(|point| (point.0, point.1.clamp(y.start, y.end))).collect();
+                match points[..] {
+                    _ if *ink == Ink::Area => chart.plotting_area().draw(&Polygon::new(points, ink.style()))?,
+                    [only] => chart.plotting_area().draw(&Circle::new(only, 2 * ZOOM, ink.style().filled()))?,
+                    _ => chart.plotting_area().draw(&PathElement::new(points, ink.style()))?,
+                }
+            }
+            let centred = font(9).pos(plotters::style::text_anchor::Pos::new(plotters::style::text_anchor::HPos::Center, plotters::style::text_anchor::VPos::Center));
+            chart.draw_series(self.labels.iter().map(|(at, text)| Text::new(text.clone(), *at, centred.clone())))?;
+            Ok(())
+        })
+    }
+}
+
+/// Lines and polygons in space, seen from above and to one side, with z up.
+pub fn in_space(shapes: &[(Ink, Vec<Vector3<f64>>)], size: (u32, u32)) -> String {
+    let [x, y, z] = [0, 1, 2].map(|axis| range(shapes.iter().flat_map(|(_, points)| points).map(|point| point[axis])));
+    canvas(size, |area| {
+        // plotters has y up; y is reversed to keep the frame right-handed.
+        let mut chart = ChartBuilder::on(area).margin(20 * ZOOM).build_cartesian_3d(x, z, -y.end..-y.start)?;
+        chart.with_projection(|mut view| {
+            (view.yaw, view.pitch, view.scale) = (0.6, 0.35, 0.85);
+            view.into_matrix()
+        });
+        let metres = |axis: &'static str, sign: f64| move |value: &f64| format!("{axis} {:.1}", value * sign + 0.0);
+        let (x_text, y_text, z_text) = (metres("x", 1.0), metres("y", -1.0), metres("z", 1.0));
+        let mut axes = chart.configure_axes();
+        axes.max_light_lines(0).x_labels(4).y_labels(4).z_labels(4).label_style(font(11)).axis_panel_style(TRANSPARENT);
+        axes.bold_grid_style(RGBColor(225, 229, 236).stroke_width(ZOOM)).x_formatter(&x_text).y_formatter(&z_text).z_formatter(&y_text).draw()?;
+        for (ink, points) in shapes {
+            let points: Vec<_> = points.iter().map(|point| (point.x, point.z, -point.y)).collect();
+            match ink {
+                Ink::Area => chart.plotting_area().draw(&Polygon::new(points, ink.style()))?,
+                _ => chart.plotting_area().draw(&PathElement::new(points, ink.style()))?,
+            }
+        }
+        Ok(())
+    })
+}
+
+type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
+
+fn canvas((width, height): (u32, u32), draw: impl FnOnce(&DrawingArea<SVGBackend, plotters::coord::Shift>) -> Drawn) -> String {
+    let mut svg = String::new();
+    // Drawing into a string cannot fail, and a chart with a part missing would still be of use.
+    _ = draw(&SVGBackend::with_string(&mut svg, (width * ZOOM, height * ZOOM)).into_drawing_area());
+    svg.replacen(&format!(r#"width="{}" height="{}""#, width * ZOOM, height * ZOOM), &format!(r#"width="{width}" height="{height}" stroke-linejoin="round""#), 1)
+}
+
+fn font(size: u32) -> TextStyle<'static> {
+    ("sans-serif", f64::from(size * ZOOM) * 1.24).into_font().color(&RGBColor(84, 94, 110))
+}
+
+/// A range with some room around the values.
+pub fn range(values: impl Iterator<Item = f64>) -> Range<f64> {
+    /// plotters' ticks fail on huge and on empty ranges.
+    const LARGEST: f64 = 1e12;
+    let (low, high) = values.filter(|value| value.abs() < LARGEST).fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)));
+    if low > high { 0.0..1.0 } else { widened(&(low..high), ((high - low) * 1.06).max(1e-3).max(high.abs() * 1e-6)) }
+}
+
+fn widened(range: &Range<f64>, length: f64) -> Range<f64> {
+    (range.start + range.end - length) / 2.0..(range.start + range.end + length) / 2.0
+}
+
+/// The stretches between gaps in time that would show in a chart.
+fn pieces(points: &[Point]) -> impl Iterator<Item = &[Point]> {
+    let span = points.last().zip(points.first()).map_or(0.0, |(last, first)| (last.0 - first.0).abs());
+    let gap = (5.0 * span / points.len() as f64).max(span / 200.0);
+    points.chunk_by(move |a, b| (0.0..=gap).contains(&(b.0 - a.0)))
+}
+
+/// The lowest and the highest point of each bucket of a line that has `total` points in all.
+fn thinned(points: &[Point], total: usize) -> Vec<Point> {
+    let extremes = |bucket: &[Point]| {
+        let (low, high) = bucket.iter().fold((bucket[0], bucket[0]), |(low, high), point| (if point.1 < low.1 { *point } else { low }, if point.1 > high.1 { *point } else { high }));
+        if low.0 <= high.0 { [low, high] } else { [high, low] }
+    };
+    if total <= MOST_POINTS { points.to_vec() } else { points.chunks((2 * total).div_ceil(MOST_POINTS)).flat_map(extremes).collect() }
+}

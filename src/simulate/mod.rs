@@ -1,0 +1,103 @@
+//! Simulated flights: rendered frames with their truth, IMU and velocity, written as a bag.
+
+pub mod flights;
+pub mod render;
+pub mod scene;
+
+use crate::camera::calibration::Calibration;
+use crate::error::{Result, error};
+use crate::formats::bag::writer::{BagWriter, CAMERA_FRAME, IMAGE_TOPIC, IMU_TOPIC, INFO_TOPIC, TRUTH_TOPIC, VELOCITY_TOPIC};
+use crate::formats::image::Grey;
+use crate::formats::messages::{self, CameraInfo, Header, Image, Imu, PoseStamped, TwistStamped};
+use crate::geometry::trajectory::{Matching, Trajectory};
+use crate::geometry::{Pose, Stamp, nanoseconds, pose_parts, seconds};
+use crate::locator::Setup;
+use nalgebra::Vector3;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use rayon::prelude::*;
+use render::{Optics, Renderer};
+use scene::Scene;
+
+/// Standard deviations of the simulated sensors, at each sample.
+const GYRO_NOISE: f64 = 0.005;
+const ACCELEROMETER_NOISE: f64 = 0.05;
+const VELOCITY_NOISE: f64 = 0.005;
+const GRAVITY: f64 = 9.80665;
+/// Velocities are differences over this long, which also smooths a real track's jitter.
+const DIFFERENCE_WINDOW: Stamp = 40_000_000;
+
+/// The set-up is the truth: the images are taken through its camera, mount and clock offset, and
+/// the truth is written in its motion capture frame. A replay with the same settings has no error.
+pub struct Simulation<'a> {
+    pub setup: &'a Setup,
+    pub scene: &'a Scene,
+    /// `map_from_body` over time.
+    pub track: &'a Trajectory,
+    /// When frames are taken, in rising order and within the track.
+    pub frame_times: &'a [Stamp],
+    pub optics: Optics,
+    pub seed: u64,
+}
+
+impl Simulation<'_> {
+    /// `progress` is told of each frame.
+    pub fn write(&self, mut bag: BagWriter, progress: impl Fn()) -> Result<()> {
+        const BATCH: usize = 32;
+        let (calibration, rectified): (&Calibration, bool) = (&self.setup.calibration, self.setup.config.camera.rectified);
+        let camera = calibration.camera(rectified)?;
+        let renderer = Renderer::new(&camera);
+        let (mut samples, mut random) = (self.track.samples().iter().peekable(), SmallRng::seed_from_u64(self.seed));
+        for times in self.frame_times.chunks(BATCH) {
+            let frames: Vec<Grey> = times.par_iter().map(|time| self.photograph(&renderer, *time)).collect::<Result<_>>()?;
+            for (time, grey) in times.iter().zip(frames) {
+                while let Some((stamp, pose)) = samples.next_if(|(stamp, _)| stamp <= time) {
+                    self.write_motion(&mut bag, *stamp, pose, &mut random)?;
+                }
+                let header = Header::new(time - self.setup.time_offset, CAMERA_FRAME);
+                bag.write(INFO_TOPIC, *time, &CameraInfo::new(header.clone(), calibration, rectified))?;
+                bag.write(IMAGE_TOPIC, *time, &Image::mono8(header, camera.width, &grey.frame().packed()))?;
+                progress();
+            }
+        }
+        samples.try_for_each(|(stamp, pose)| self.write_motion(&mut bag, *stamp, pose, &mut random))?;
+        bag.finish()
+    }
+
+    pub fn photograph(&self, renderer: &Renderer, time: Stamp) -> Result<Grey<'static>> {
+        let (first, last) = self.track.span().ok_or_else(|| error!("the track is empty"))?;
+        let map_from_camera = |offset_s: f64| {
+            let map_from_body = self.track.at((time + nanoseconds(offset_s)).clamp(first, last), Matching::ALWAYS);
+            map_from_body.unwrap_or_default() * self.setup.options.body_from_camera
+        };
+        renderer.photograph(self.scene, map_from_camera, &self.optics, self.seed.rotate_left(40) ^ time as u64)
+    }
+
+    fn write_motion(&self, bag: &mut BagWriter, stamp: Stamp, map_from_body: &Pose, random: &mut SmallRng) -> Result<()> {
+        let config = &self.setup.config;
+        let truth = messages::Pose::new(&config.truth.pose().inv_mul(map_from_body));
+        bag.write(TRUTH_TOPIC, stamp, &PoseStamped { header: Header::new(stamp, &config.frames.map), pose: truth })?;
+
+        let Some(twist) = self.track.twist(stamp, DIFFERENCE_WINDOW) else { return Ok(()) };
+        let mut noisy = |vector: Vector3<f64>, sigma: f64| <[f64; 3]>::from(vector.map(|value| value + sigma * random.sample::<f64, _>(StandardNormal)));
+        let ([vx, vy, vz], [wx, wy, wz]) = (noisy(twist.xyz(), VELOCITY_NOISE), noisy(twist.fixed_rows::<3>(3).into(), GYRO_NOISE));
+        let header = Header::new(stamp, &config.frames.body);
+        bag.write(VELOCITY_TOPIC, stamp, &TwistStamped { header: header.clone(), twist: [vx, vy, vz, wx, wy, wz] })?;
+
+        let position = |offset: Stamp| self.track.at(stamp + offset, Matching::ALWAYS).map(|pose| pose.translation.vector);
+        let (Some(before), Some(after)) = (position(-DIFFERENCE_WINDOW), position(DIFFERENCE_WINDOW)) else { return Ok(()) };
+        let acceleration = (before + after - map_from_body.translation.vector * 2.0) / seconds(DIFFERENCE_WINDOW).powi(2);
+        let diagonal = |sigma: f64| std::array::from_fn(|index| if index % 4 == 0 { sigma * sigma } else { 0.0 });
+        let imu = Imu {
+            header,
+            orientation: pose_parts(map_from_body).1,
+            orientation_covariance: diagonal(0.01),
+            angular_velocity: [wx, wy, wz],
+            angular_velocity_covariance: diagonal(GYRO_NOISE),
+            linear_acceleration: noisy(map_from_body.rotation.inverse() * (acceleration + Vector3::z() * GRAVITY), ACCELEROMETER_NOISE),
+            linear_acceleration_covariance: diagonal(ACCELEROMETER_NOISE),
+        };
+        bag.write(IMU_TOPIC, stamp, &imu)
+    }
+}

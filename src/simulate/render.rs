@@ -1,0 +1,151 @@
+//! Renders a scene by casting each pixel's rays through the lens.
+
+use super::scene::{Decal, Scene};
+use crate::camera::Camera;
+use crate::error::{Context, Result};
+use crate::formats::image::Grey;
+use crate::geometry::Pose;
+use nalgebra::{Matrix3, Point3, Vector2, Vector3};
+use opencv::core::{Mat, MatTraitConstManual, Size};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use std::ops::Range;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Optics {
+    /// The standard deviation of the lens's blur.
+    pub blur_px: f64,
+    pub exposure_s: f64,
+    /// The standard deviation of the sensor's noise, in grey levels.
+    pub noise: f64,
+}
+
+pub struct Renderer<'a> {
+    camera: &'a Camera,
+    /// The rays through the pixels' corners; NaN where the lens has none.
+    rays: Vec<Vector3<f32>>,
+}
+
+impl<'a> Renderer<'a> {
+    pub fn new(camera: &'a Camera) -> Self {
+        let corners = (0..=camera.height).flat_map(|row| (0..=camera.width).map(move |column| Vector2::new(column as f64 - 0.5, row as f64 - 0.5)));
+        Self { camera, rays: corners.map(|corner| camera.unproject(&corner).map_or(Vector3::repeat(f32::NAN), Vector3::cast)).collect() }
+    }
+
+    /// `map_from_camera` gives the pose at a time, in seconds from the middle of the exposure.
+    pub fn photograph(&self, scene: &Scene, map_from_camera: impl Fn(f64) -> Pose, optics: &Optics, seed: u64) -> Result<Grey<'static>> {
+        const SMEAR_STEP_PX: f64 = 0.7;
+        const MOST_INSTANTS: usize = 16;
+        let (first, last) = (map_from_camera(-optics.exposure_s / 2.0), map_from_camera(optics.exposure_s / 2.0));
+        let travel = (first.translation.vector - last.translation.vector).norm() / first.translation.z.abs().max(0.1);
+        let smear_px = self.camera.focal_px() * (first.rotation.angle_to(&last.rotation) + travel);
+        let instants = ((smear_px / SMEAR_STEP_PX).ceil() as usize).clamp(1, MOST_INSTANTS);
+        let mut light = vec![0.0; self.camera.width * self.camera.height];
+        for instant in 0..instants {
+            let sharp = self.sharp(scene, &map_from_camera(optics.exposure_s * ((instant as f64 + 0.5) / instants as f64 - 0.5)));
+            light.iter_mut().zip(sharp).for_each(|(sum, grey)| *sum += grey / instants as f32);
+        }
+        if optics.blur_px > 0.0 {
+            light = self.blurred(&light, optics.blur_px).about("OpenCV")?;
+        }
+        let mut random = SmallRng::seed_from_u64(seed);
+        let pixels = light.iter().map(|grey| (grey + optics.noise as f32 * random.sample::<f32, _>(StandardNormal) + 0.5) as u8);
+        Grey::new(pixels.collect(), self.camera.width, self.camera.height)
+    }
+
+    fn blurred(&self, light: &[f32], sigma: f64) -> opencv::Result<Vec<f32>> {
+        let (sharp, mut blurred) = (Mat::new_rows_cols_with_data(self.camera.height as i32, self.camera.width as i32, light)?, Mat::default());
+        opencv::imgproc::gaussian_blur_def(&sharp, &mut blurred, Size::default(), sigma)?;
+        Ok(blurred.data_typed()?.to_vec())
+    }
+
+    fn sharp(&self, scene: &Scene, map_from_camera: &Pose) -> Vec<f32> {
+        let width = self.camera.width;
+        let mut image = vec![scene.floor.grey; width * self.camera.height];
+        if scene.floor.scribbles.is_some() {
+            let floor = Plane::new(map_from_camera, 1.0);
+            for (row, line) in image.chunks_mut(width).enumerate() {
+                let (above, below) = (&self.rays[row * (width + 1)..], &self.rays[(row + 1) * (width + 1) + 1..]);
+                for (grey, point) in line.iter_mut().zip(above.iter().zip(below).map(|(above, below)| floor.hit(&(above + below)))) {
+                    *grey = if point.x.is_finite() { scene.floor.grey_at(point.into()) } else { *grey };
+                }
+            }
+        }
+        let camera_from_map = map_from_camera.inverse();
+        let mut visible: Vec<_> = scene.decals.iter().filter_map(|decal| Some((decal, camera_from_map * decal.map_from_decal)).filter(|(decal, pose)| self.may_show(decal, pose))).collect();
+        visible.sort_by(|a, b| b.1.translation.vector.norm().total_cmp(&a.1.translation.vector.norm()));
+        for (decal, camera_from_decal) in visible {
+            self.paint(&mut image, decal, &camera_from_decal);
+        }
+        image
+    }
+
+    fn may_show(&self, decal: &Decal, camera_from_decal: &Pose) -> bool {
+        let (centre, spread) = (camera_from_decal.translation.vector, self.camera.corner_radius());
+        let faces_camera = (camera_from_decal.rotation * Vector3::z()).dot(&centre) < 0.0;
+        faces_camera && centre.xy().norm() - centre.z * spread < 1.5 * decal.half_side * spread.hypot(1.0)
+    }
+
+    fn paint(&self, image: &mut [f32], decal: &Decal, camera_from_decal: &Pose) {
+        /// A Fibonacci lattice, whose points fall evenly across an edge at any angle.
+        const POINTS: usize = 55;
+        const STRIDE: usize = 34;
+        /// No picture has a detail narrower than this, so a smaller pixel with like corners is flat.
+        const FINEST: f32 = 0.14;
+        let lattice: [[f32; 2]; POINTS] = std::array::from_fn(|index| [index, index * STRIDE % POINTS].map(|step| (step as f32 + 0.5) / POINTS as f32));
+        let (plane, width) = (Plane::new(&camera_from_decal.inverse(), decal.half_side), self.camera.width);
+        let [columns, rows] = self.bounds(decal, camera_from_decal);
+        let corners = |row: usize| -> Vec<(Vector2<f32>, Option<f32>)> {
+            let rays = &self.rays[row * (width + 1)..][columns.start..=columns.end];
+            rays.iter().map(|ray| plane.hit(ray)).map(|point| (point, decal.grey(point.into()))).collect()
+        };
+        let mut above = corners(rows.start);
+        for row in rows {
+            let below = corners(row + 1);
+            for (grey, (top, bottom)) in image[row * width..][columns.clone()].iter_mut().zip(above.windows(2).zip(below.windows(2))) {
+                let (across, down) = ((top[1].0 - top[0].0 + bottom[1].0 - bottom[0].0) / 2.0, (bottom[0].0 - top[0].0 + bottom[1].0 - top[1].0) / 2.0);
+                if [top[1].1, bottom[0].1, bottom[1].1] == [top[0].1; 3] && (across.abs() + down.abs()).max() < FINEST {
+                    *grey = top[0].1.unwrap_or(*grey);
+                } else {
+                    let at = |[right, low]: &[f32; 2]| decal.grey((top[0].0 + across * *right + down * *low).into()).unwrap_or(*grey);
+                    *grey = lattice.iter().map(at).sum::<f32>() / POINTS as f32;
+                }
+            }
+            above = below;
+        }
+    }
+
+    /// The columns and rows that a decal may touch.
+    fn bounds(&self, decal: &Decal, camera_from_decal: &Pose) -> [Range<usize>; 2] {
+        let size = Vector2::new(self.camera.width, self.camera.height);
+        let steps = || (-4..=4).map(|step| f64::from(step) / 4.0 * decal.half_side);
+        let (mut low, mut high) = (Vector2::repeat(f64::MAX), Vector2::repeat(f64::MIN));
+        for point in steps().flat_map(|x| steps().map(move |y| camera_from_decal * Point3::new(x, y, 0.0))) {
+            let Some(pixel) = self.camera.project(&point.coords) else { return [0..size.x, 0..size.y] };
+            (low, high) = (low.inf(&pixel), high.sup(&pixel));
+        }
+        let slack = 2.0 + 0.02 * (high - low).max();
+        [0, 1].map(|axis| ((low[axis] - slack) as usize).min(size[axis])..((high[axis] + slack) as usize).min(size[axis]))
+    }
+}
+
+/// The plane z = 0 of some frame, as a camera sees it.
+struct Plane {
+    plane_from_camera: Matrix3<f32>,
+    eye: Vector3<f32>,
+}
+
+impl Plane {
+    /// Points come in units of `unit_m`.
+    fn new(plane_from_camera: &Pose, unit_m: f64) -> Self {
+        Self { plane_from_camera: plane_from_camera.rotation.to_rotation_matrix().into_inner().cast(), eye: (plane_from_camera.translation.vector / unit_m).cast() }
+    }
+
+    /// Where a ray meets the plane; NaN if it does not.
+    fn hit(&self, ray: &Vector3<f32>) -> Vector2<f32> {
+        let direction = self.plane_from_camera * ray;
+        let distance = -self.eye.z / direction.z;
+        self.eye.xy() + direction.xy() * if distance > 0.0 { distance } else { f32::NAN }
+    }
+}

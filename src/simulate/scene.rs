@@ -1,0 +1,126 @@
+//! What there is to see: a floor at z = 0, and flat things that lie on it or hang above it.
+
+use crate::geometry::{Pose, pose_from_rpy};
+use crate::map::Tag;
+use crate::map::family::{Bitmap, Cell, Family};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+const BLACK: f32 = 30.0;
+const WHITE: f32 = 220.0;
+
+pub struct Scene {
+    pub floor: Floor,
+    pub decals: Vec<Decal>,
+}
+
+/// A flat picture over the square from -1 to 1, which is `half_side` metres from its centre.
+pub struct Decal {
+    pub map_from_decal: Pose,
+    pub half_side: f64,
+    picture: Picture,
+}
+
+enum Picture {
+    /// Where `margin` is false the floor shows through the white around the tag.
+    Tag { bitmap: Bitmap, cells: f32, margin: bool },
+    /// A ring with an H in it.
+    Pad { paint: f32 },
+    Disc { paint: f32 },
+    Square { paint: f32 },
+}
+
+impl Decal {
+    fn tag(tag: &Tag, family: &Family, margin: bool) -> Self {
+        let picture = Picture::Tag { bitmap: family.bitmap(tag.id), cells: family.cells as f32, margin };
+        Self { map_from_decal: tag.map_from_tag, half_side: tag.size / 2.0 * family.extent(), picture }
+    }
+
+    /// The grey at a point, or `None` where what lies behind shows.
+    #[inline]
+    pub fn grey(&self, [x, y]: [f32; 2]) -> Option<f32> {
+        if !(x.abs() < 1.0 && y.abs() < 1.0) {
+            return None;
+        }
+        match &self.picture {
+            Picture::Tag { bitmap, cells, margin } => {
+                let index = |coordinate: f32| ((coordinate + 1.0) / 2.0 * cells) as i32 as isize;
+                match bitmap.at(index(x), index(y)) {
+                    Cell::Border { white: true } if !margin && x.abs().max(y.abs()) > 1.0 - 2.0 / cells => None,
+                    cell => Some(if cell.is_white() { WHITE } else { BLACK }),
+                }
+            }
+            Picture::Pad { paint } => {
+                let ring = (0.85 * 0.85..1.0).contains(&(x * x + y * y));
+                let letter = x.abs() < 0.35 && y.abs() < 0.5 && (x.abs() > 0.2 || y.abs() < 0.08);
+                (ring || letter).then_some(*paint)
+            }
+            Picture::Disc { paint } => (x * x + y * y < 1.0).then_some(*paint),
+            Picture::Square { paint } => Some(*paint),
+        }
+    }
+}
+
+impl Scene {
+    /// Tags on white. They need not be a valid map: an id may be wrong, or there twice.
+    pub fn of_tags(tags: &[Tag], family: &Family, scribbles: bool) -> Self {
+        // As on the real mat, scribbles run right up to the black of tags on the floor.
+        let decal = |tag: &Tag| Decal::tag(tag, family, tag.centre().z.abs() > 1e-3 || tag.normal().z < 0.999);
+        Self { floor: Floor::new(WHITE, scribbles), decals: tags.iter().map(decal).collect() }
+    }
+
+    /// A landing circle at the origin, among discs and squares of the same paint.
+    pub fn of_pad(radius: f64, bright: bool, scribbles: bool) -> Self {
+        let (ground, paint) = if bright { (70.0, WHITE) } else { (WHITE - 30.0, BLACK) };
+        let place = |distance: f64, bearing: f64| pose_from_rpy([distance * bearing.cos(), distance * bearing.sin(), 0.0], [0.0, 0.0, bearing]);
+        let clutter = (0..7).map(|index| Decal {
+            map_from_decal: place(radius * (2.2 + 0.3 * f64::from(index % 3)), 0.9 * f64::from(index)),
+            half_side: radius * (0.3 + 0.05 * f64::from(index)),
+            picture: if index % 2 == 0 { Picture::Disc { paint } } else { Picture::Square { paint } },
+        });
+        let pad = Decal { map_from_decal: Pose::identity(), half_side: radius, picture: Picture::Pad { paint } };
+        Self { floor: Floor::new(ground, scribbles), decals: clutter.chain([pad]).collect() }
+    }
+}
+
+pub struct Floor {
+    pub grey: f32,
+    /// A repeating tile of how much of the grey the pen strokes leave.
+    pub scribbles: Option<Vec<f32>>,
+}
+
+impl Floor {
+    const TILE: usize = 512;
+    const TEXEL_M: f32 = 0.004;
+
+    fn new(grey: f32, scribbles: bool) -> Self {
+        const STROKES: usize = 500;
+        let scribbles = scribbles.then(|| {
+            let (mut tile, mut random) = (vec![1.0; Self::TILE * Self::TILE], SmallRng::seed_from_u64(0));
+            for _ in 0..STROKES {
+                let [mut x, mut y, mut heading, ink] = [512.0, 512.0, 6.3, 0.4].map(|most: f32| most * random.random::<f32>());
+                for _ in 0..random.random_range(20..120) {
+                    heading += 0.06 * (random.random::<f32>() - 0.5);
+                    (x, y) = (x + 0.7 * heading.cos(), y + 0.7 * heading.sin());
+                    tile[Self::index(x.floor() as i64, y.floor() as i64)] = 0.35 + ink;
+                }
+            }
+            tile
+        });
+        Self { grey, scribbles }
+    }
+
+    pub fn grey_at(&self, point: [f32; 2]) -> f32 {
+        let Some(tile) = &self.scribbles else { return self.grey };
+        // Moved by whole tiles to where it is positive, a coordinate rounds down by a plain cast.
+        let [x, y] = point.map(|metres| f64::from(metres / Self::TEXEL_M) + (Self::TILE << 20) as f64);
+        let (column, row) = (x as i32, y as i32);
+        let (across, down, column, row) = ((x - f64::from(column)) as f32, (y - f64::from(row)) as f32, i64::from(column), i64::from(row));
+        let line = |row| tile[Self::index(column, row)] * (1.0 - across) + tile[Self::index(column + 1, row)] * across;
+        self.grey * (line(row) * (1.0 - down) + line(row + 1) * down).clamp(0.0, 1.0)
+    }
+
+    fn index(column: i64, row: i64) -> usize {
+        row as usize % Self::TILE * Self::TILE + column as usize % Self::TILE
+    }
+}
