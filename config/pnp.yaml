@@ -51,8 +51,10 @@
       floor: [0.015, 0.015, 0.015, 0.012, 0.012, 0.008]
       # Factors on the fit's standard deviations, applied before the floor.
       scale: [1.0, 1.0, 1.0, 1.0, 1.0, 1.0]
-      # The error in a tag's shape, in pixels, to assume when it is the only one in view.
+      # A tag that is alone in view cannot reveal its own errors, so these are assumed:
+      # in its shape, in pixels, and in its size, as a share of it.
       lone_tag_px: 0.1
+      lone_tag_size: 0.01
       # Row-major over x, y, z, roll, pitch, yaw.
       fixed: [0.0004, 0.0, 0.0, 0.0, 0.0, 0.0,
               0.0, 0.0004, 0.0, 0.0, 0.0, 0.0,

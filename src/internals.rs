@@ -33,7 +33,7 @@ impl Flight {
             setup.cameras.offer(record.bytes);
             CameraInfo::decode(record.bytes).into_iter().for_each(|info| setup.calibration = info.calibration());
         });
-        footage.play(&mut footage.locator(&setup)?, |_| true, &reader.topics.clone(), |record| reader.take(&record), |_, shot| {
+        footage.play(&mut footage.locator(&setup)?, &reader.topics.clone(), |record| reader.take(&record), |_, shot| {
             frames.extend(shot.frame.map(|(frame, stamp)| (stamp, Grey::copy_of(&frame), None)));
         });
         if let Some(truth) = reader.finish(&mut Vec::new())? {

@@ -1,7 +1,8 @@
 //! Pose with a checked covariance from a camera over AprilTags.
 //!
 //! To use the estimator in a program, start from [`Locator`]. It needs no ROS.
-#![warn(missing_docs, clippy::undocumented_unsafe_blocks)]
+#![warn(clippy::undocumented_unsafe_blocks)]
+#![cfg_attr(not(feature = "internals"), warn(missing_docs))]
 
 // Each layer uses only those above it; docs/architecture.md has the table.
 mod error;

@@ -1,7 +1,9 @@
 //! Grey images, and reading them between pixels, eight points at a time.
 
+use super::lanes::{COUNTING, Eight, load, splat};
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, f32x8, i32x8, mask32x8};
 use nalgebra::Vector2;
-use wide::{f32x8, i32x8};
 
 /// The limits on an image: a side, and all pixels.
 pub const MAX_SIDE_PX: usize = 16_384;
@@ -20,10 +22,10 @@ pub struct Frame<'a> {
 }
 
 /// The smoothed image at eight points. Lanes outside it hold anything; `inside` masks them.
-pub(crate) struct Samples {
-    pub value: f32x8,
-    pub gradient: [f32x8; 2],
-    pub inside: f32x8,
+pub(crate) struct Samples<S: Simd> {
+    pub value: f32x8<S>,
+    pub gradient: [f32x8<S>; 2],
+    pub inside: mask32x8<S>,
 }
 
 impl<'a> Frame<'a> {
@@ -53,72 +55,80 @@ impl<'a> Frame<'a> {
 
     /// The nearest pixels, and the mask of the points that are inside.
     #[inline(always)]
-    pub(crate) fn nearest(&self, points: [f32x8; 2]) -> (f32x8, f32x8) {
+    pub(crate) fn nearest<S: Simd>(&self, points: [f32x8<S>; 2]) -> (f32x8<S>, mask32x8<S>) {
         let (inside, [u, v]) = self.confine(points);
-        let offsets = self.offsets((u + 0.5).fast_trunc_int(), (v + 0.5).fast_trunc_int());
-        (f32x8::from_i32x8(i32x8::new(offsets.map(|offset| self.pixels[offset as usize].into()))), inside)
+        let offsets = (v + 0.5).to_int::<i32x8<S>>() * self.stride as i32 + (u + 0.5).to_int::<i32x8<S>>();
+        // SAFETY: the points are confined to 3 px inside, so three more pixels follow each.
+        ((unsafe { self.gather(offsets) } & 0xff).to_float(), inside)
     }
 
     /// Reads through a cubic B-spline over 4×4 pixels. It smooths noise, and unlike bilinear
     /// interpolation it puts an edge in the same place whatever its phase on the pixel grid.
     #[inline(always)]
-    pub(crate) fn sample(&self, points: [f32x8; 2]) -> Samples {
+    pub(crate) fn sample<S: Simd>(&self, points: [f32x8<S>; 2]) -> Samples<S> {
         let (inside, [u, v]) = self.confine(points);
-        let (column, row) = (u.fast_trunc_int(), v.fast_trunc_int());
-        let (across, across_slope) = spline(u - f32x8::from_i32x8(column));
-        let (down, down_slope) = spline(v - f32x8::from_i32x8(row));
-        let mut words = [[0; 8]; 4];
-        for (lane, offset) in self.offsets(column - 1, row - 1).into_iter().enumerate() {
-            for (line, words) in words.iter_mut().enumerate() {
-                let start = offset as usize + line * self.stride;
-                let four = &self.pixels[start..start + 4];
-                words[lane] = i32::from_le_bytes([four[0], four[1], four[2], four[3]]);
+        let (column, row): (i32x8<S>, i32x8<S>) = (u.to_int(), v.to_int());
+        let (across, across_slope) = spline(u - column.to_float::<f32x8<S>>());
+        let (down, down_slope) = spline(v - row.to_float::<f32x8<S>>());
+        let corner = (row - 1) * self.stride as i32 + (column - 1);
+        let zero = splat(u.simd, 0.0);
+        let (mut value, mut gradient) = (zero, [zero; 2]);
+        for line in 0..4 {
+            // SAFETY: the points are confined to 3 px inside, and the 4×4 block reaches only 2.
+            let words = unsafe { self.gather(corner + (line * self.stride) as i32) };
+            let (mut level, mut slope) = (zero, zero);
+            for byte in 0..4 {
+                let grey: f32x8<S> = ((words >> (8 * byte as u32)) & 0xff).to_float();
+                level = grey.mul_add(across[byte], level);
+                slope = grey.mul_add(across_slope[byte], slope);
             }
-        }
-        let (mut value, mut gradient) = (f32x8::ZERO, [f32x8::ZERO; 2]);
-        for (line, words) in words.into_iter().enumerate() {
-            let byte = |shift: i32| f32x8::from_i32x8((i32x8::new(words) >> shift) & i32x8::splat(0xff));
-            let grey = [byte(0), byte(8), byte(16), byte(24)];
-            let weigh = |weights: &[f32x8; 4]| (grey[0] * weights[0] + grey[1] * weights[1]) + (grey[2] * weights[2] + grey[3] * weights[3]);
-            let level = weigh(&across);
-            value += level * down[line];
-            gradient[0] += weigh(&across_slope) * down[line];
-            gradient[1] += level * down_slope[line];
+            value = level.mul_add(down[line], value);
+            gradient = [slope.mul_add(down[line], gradient[0]), level.mul_add(down_slope[line], gradient[1])];
         }
         Samples { value, gradient, inside }
     }
 
     /// [`Frame::sample`] at eight evenly spaced points from `start` to `end`, if all are inside.
-    pub(crate) fn profile(&self, start: &Vector2<f64>, end: &Vector2<f64>) -> Option<[f32; 8]> {
-        let share = f32x8::new([0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0]) / 7.0;
-        let samples = self.sample([0, 1].map(|axis| share * (end[axis] - start[axis]) as f32 + start[axis] as f32));
-        samples.inside.all().then(|| samples.value.to_array())
+    pub(crate) fn profile(&self, start: &Vector2<f64>, end: &Vector2<f64>) -> Option<Eight> {
+        let (start, step) = (start.cast::<f32>(), (end - start).cast::<f32>() / 7.0);
+        dispatch!(Level::new(), simd => {
+            let samples = self.sample([load(simd, &COUNTING) * step.x + start.x, load(simd, &COUNTING) * step.y + start.y]);
+            samples.inside.all_true().then_some(samples.value.into())
+        })
     }
 
     /// The mask of the points inside the margin, and the points with all others moved inside.
     #[inline(always)]
-    fn confine(&self, [u, v]: [f32x8; 2]) -> (f32x8, [f32x8; 2]) {
-        let low = f32x8::splat(MARGIN_PX);
-        let within = |value: f32x8, side: usize| value.simd_ge(low) & value.simd_le(f32x8::splat(side as f32 - 1.0 - MARGIN_PX));
-        let inside = within(u, self.width) & within(v, self.height);
-        (inside, [(u & inside).fast_max(low), (v & inside).fast_max(low)])
+    fn confine<S: Simd>(&self, [u, v]: [f32x8<S>; 2]) -> (mask32x8<S>, [f32x8<S>; 2]) {
+        let low = splat(u.simd, MARGIN_PX.into());
+        let (right, bottom) = (self.width as f32 - 1.0 - MARGIN_PX, self.height as f32 - 1.0 - MARGIN_PX);
+        let inside = u.simd_ge(low) & u.simd_le(right) & v.simd_ge(low) & v.simd_le(bottom);
+        (inside, [inside.select(u, low), inside.select(v, low)])
     }
 
+    /// The four pixels from each offset on, as a word. Checking 32 bounds took as long as reading.
+    ///
+    /// # Safety
+    /// Each offset must be that of a pixel with three more after it in its row.
     #[inline(always)]
-    fn offsets(&self, column: i32x8, row: i32x8) -> [i32; 8] {
-        (row * i32x8::splat(self.stride as i32) + column).to_array()
+    unsafe fn gather<S: Simd>(&self, offsets: i32x8<S>) -> i32x8<S> {
+        let mut words = [0; 8];
+        for (word, offset) in words.iter_mut().zip(<[i32; 8]>::from(offsets)) {
+            debug_assert!(offset as usize + 4 <= self.pixels.len());
+            // SAFETY: `new` checked that every row lies in `pixels`, and the caller keeps to a row.
+            *word = i32::from_le(unsafe { self.pixels.as_ptr().add(offset as u32 as usize).cast::<i32>().read_unaligned() });
+        }
+        i32x8::from_slice(offsets.simd, &words)
     }
 }
 
 /// The weights of the cubic B-spline for four pixels, `t` past the second, and their slopes.
 #[inline(always)]
-fn spline(t: f32x8) -> ([f32x8; 4], [f32x8; 4]) {
+fn spline<S: Simd>(t: f32x8<S>) -> ([f32x8<S>; 4], [f32x8<S>; 4]) {
     let s = 1.0 - t;
     let (half_s2, half_t2) = (s * s * 0.5, t * t * 0.5);
-    let inner = |half_x2: f32x8, x: f32x8| half_x2 * (x - 2.0) + 2.0 / 3.0;
-    let inner_slope = |half_x2: f32x8, x: f32x8| half_x2 * 3.0 - (x + x);
     (
-        [half_s2 * s * (1.0 / 3.0), inner(half_t2, t), inner(half_s2, s), half_t2 * t * (1.0 / 3.0)],
-        [-half_s2, inner_slope(half_t2, t), -inner_slope(half_s2, s), half_t2],
+        [half_s2 * s * (1.0 / 3.0), half_t2 * (t - 2.0) + 2.0 / 3.0, half_s2 * (s - 2.0) + 2.0 / 3.0, half_t2 * t * (1.0 / 3.0)],
+        [-half_s2, half_t2 * 3.0 - (t + t), (s + s) - half_s2 * 3.0, half_t2],
     )
 }

@@ -8,41 +8,8 @@
 //! equidistant  x' = x·θ·(1 + k1·θ² + k2·θ⁴ + k3·θ⁶ + k4·θ⁸) / r,    θ = atan r
 //! ```
 
+use super::lanes::Lanes;
 use nalgebra::{Matrix2, Vector2};
-use std::ops::{Add, Div, Mul};
-use wide::f32x8;
-
-/// One number or eight, so that a lens model is written once for scalar and vector code.
-pub trait Lanes: Copy + Add<Output = Self> + Mul<Output = Self> + Div<Output = Self> {
-    fn uniform(value: f64) -> Self;
-    fn root(self) -> Self;
-    fn arctangent(self) -> Self;
-}
-
-impl Lanes for f64 {
-    fn uniform(value: f64) -> Self {
-        value
-    }
-    fn root(self) -> Self {
-        self.sqrt()
-    }
-    fn arctangent(self) -> Self {
-        self.atan()
-    }
-}
-
-impl Lanes for f32x8 {
-    #[inline(always)]
-    fn uniform(value: f64) -> Self {
-        Self::splat(value as f32)
-    }
-    fn root(self) -> Self {
-        self.sqrt()
-    }
-    fn arctangent(self) -> Self {
-        self.atan()
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lens {
@@ -61,20 +28,15 @@ impl Lens {
     #[inline(always)]
     pub fn distort<T: Lanes>(&self, x: T, y: T) -> (T, T) {
         let r2 = x * x + y * y;
-        let polynomial = |gain: T, [p1, p2]: [f64; 2]| {
-            let gain = gain + T::uniform(2.0 * p1) * y + T::uniform(2.0 * p2) * x;
-            (x * gain + T::uniform(p2) * r2, y * gain + T::uniform(p1) * r2)
-        };
         match self {
             Self::Pinhole => (x, y),
-            Self::PlumbBob { radial, tangential } => polynomial(series(radial, r2), *tangential),
-            Self::Rational { radial, tangential, divisor, prism } => {
-                let (u, v) = polynomial(series(radial, r2) / series(divisor, r2), *tangential);
-                let [s1, s2, s3, s4] = prism.map(T::uniform);
-                (u + r2 * (s1 + s2 * r2), v + r2 * (s3 + s4 * r2))
+            Self::PlumbBob { radial, tangential } => bent(x, y, series(radial, r2), tangential),
+            Self::Rational { radial, tangential, divisor, prism: [s1, s2, s3, s4] } => {
+                let (u, v) = bent(x, y, series(radial, r2) / series(divisor, r2), tangential);
+                (u + r2 * (x.like(*s1) + x.like(*s2) * r2), v + r2 * (x.like(*s3) + x.like(*s4) * r2))
             }
             Self::Equidistant(k) => {
-                let r = (r2 + T::uniform(TINY_RADIUS_SQUARED)).root();
+                let r = (r2 + x.like(TINY_RADIUS_SQUARED)).root();
                 let theta = r.arctangent();
                 let gain = theta * series(k, theta * theta) / r;
                 (x * gain, y * gain)
@@ -114,11 +76,21 @@ impl Lens {
     }
 }
 
+/// A point with its radial `gain` and the tangential terms applied.
+#[inline(always)]
+fn bent<T: Lanes>(x: T, y: T, gain: T, [p1, p2]: &[f64; 2]) -> (T, T) {
+    let (r2, gain) = (x * x + y * y, gain + x.like(2.0 * p1) * y + x.like(2.0 * p2) * x);
+    (x * gain + x.like(*p2) * r2, y * gain + x.like(*p1) * r2)
+}
+
 /// 1 + k₁·x + k₂·x² + …
 #[inline(always)]
 fn series<T: Lanes, const N: usize>(k: &[f64; N], x: T) -> T {
-    let highest = T::uniform(k[N - 1]) * x;
-    k[..N - 1].iter().rev().fold(highest, |sum, k| (sum + T::uniform(*k)) * x) + T::uniform(1.0)
+    let mut sum = x.like(k[N - 1]) * x;
+    for index in (0..N - 1).rev() {
+        sum = (sum + x.like(k[index])) * x;
+    }
+    sum + x.like(1.0)
 }
 
 fn series_slope(k: &[f64], x: f64) -> f64 {

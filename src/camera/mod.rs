@@ -4,13 +4,16 @@
 
 pub mod calibration;
 pub mod frame;
+pub mod lanes;
 pub mod lens;
 #[cfg(test)]
 mod tests;
 
-use lens::{Lanes, Lens};
+use fearless_simd::f32x8;
+use fearless_simd::prelude::*;
+use lanes::{Lanes, only};
+use lens::Lens;
 use nalgebra::{Matrix2, Matrix2x3, Matrix3, Vector2, Vector3};
-use wide::f32x8;
 
 /// The projection of one stream of images, raw or rectified.
 #[derive(Clone, Debug, PartialEq)]
@@ -69,12 +72,12 @@ impl Camera {
 
     /// Eight points at once. Those that cannot be projected get a pixel outside every image.
     #[inline(always)]
-    pub(crate) fn project_lanes(&self, [x, y, z]: [f32x8; 3]) -> [f32x8; 2] {
-        let inverse = f32x8::ONE / z;
+    pub(crate) fn project_lanes<S: Simd>(&self, [x, y, z]: [f32x8<S>; 3]) -> [f32x8<S>; 2] {
+        let inverse = 1.0 / z;
         let (x, y) = (x * inverse, y * inverse);
-        let valid = z.simd_gt(f32x8::ZERO) & (x * x + y * y).simd_le(f32x8::uniform(self.reach * self.reach));
+        let valid = z.simd_gt(0.0) & (x * x + y * y).simd_le(x.like(self.reach * self.reach));
         let [u, v] = self.pixel(x, y);
-        [u & valid, v & valid]
+        [only(valid, u), only(valid, v)]
     }
 
     /// The ray through a pixel, with z = 1, by Newton's method.
@@ -99,9 +102,12 @@ impl Camera {
     fn pixel<T: Lanes>(&self, x: T, y: T) -> [T; 2] {
         let (x, y) = self.lens.distort(x, y);
         let k = &self.pixel_from_distorted;
-        let row = |row: usize| T::uniform(k[(row, 0)]) * x + T::uniform(k[(row, 1)]) * y + T::uniform(k[(row, 2)]);
-        let tilted = k.m31 != 0.0 || k.m32 != 0.0;
-        if tilted { [row(0) / row(2), row(1) / row(2)] } else { [row(0), row(1)] }
+        let u = x.like(k.m11) * x + x.like(k.m12) * y + x.like(k.m13);
+        if k.m31 == 0.0 && k.m32 == 0.0 && k.m21 == 0.0 {
+            return [u, x.like(k.m22) * y + x.like(k.m23)];
+        }
+        let (v, w) = (x.like(k.m21) * x + x.like(k.m22) * y + x.like(k.m23), x.like(k.m31) * x + x.like(k.m32) * y + x.like(k.m33));
+        [u / w, v / w]
     }
 
     fn pixel_jacobian(&self, ideal: &Vector2<f64>, pixel: &Vector2<f64>) -> Matrix2<f64> {

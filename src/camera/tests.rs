@@ -3,7 +3,9 @@ use super::frame::Frame;
 use crate::geometry::numeric::assert_jacobian;
 use nalgebra::{Vector2, Vector3};
 use opencv::core::{Mat, Point2d, Point3d, Vector};
-use wide::f32x8;
+use super::lanes::{load, splat};
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
 
 fn calibrations() -> Vec<Calibration> {
     let all = [-0.3, 0.1, 0.002, -0.001, -0.02, 0.05, -0.01, 0.003, 0.002, -0.001, 0.003, 0.001, 0.02, -0.03];
@@ -40,8 +42,8 @@ fn every_lens_projects_as_opencv_does_inverts_and_has_the_right_jacobian() {
             assert!((pixel - opencv_pixel(&calibration, &point)).norm() < 1e-8, "{calibration:?}");
             assert!((camera.unproject(&pixel).unwrap() * point.z - point).norm() < 1e-8);
             assert_jacobian(&jacobian, |step| camera.project(&(point + step)).unwrap());
-            let lanes = camera.project_lanes([0, 1, 2].map(|axis| f32x8::splat(point[axis] as f32)));
-            assert!((Vector2::from(lanes.map(|lane| f64::from(lane.to_array()[0]))) - pixel).norm() < 1e-3);
+            let lanes = dispatch!(Level::new(), simd => camera.project_lanes([0, 1, 2].map(|axis| splat(simd, point[axis]))).map(|lane| f64::from(lane[0])));
+            assert!((Vector2::from(lanes) - pixel).norm() < 1e-3);
         }
     }
 }
@@ -57,8 +59,13 @@ fn points_behind_the_camera_or_past_the_fold_of_the_lens_have_no_pixel() {
 fn sampling_reproduces_a_ramp_and_masks_the_outside() {
     let pixels: Vec<u8> = (0..20 * 24).map(|index| (index % 24 * 3 + index / 24 * 5) as u8).collect();
     let frame = Frame::new(&pixels, 20, 20, 24).unwrap();
-    let samples = frame.sample([f32x8::new([7.25, 16.0, -1.0, f32::NAN, 1e30, 17.0, 3.0, 3.0]), f32x8::splat(9.5)]);
-    assert_eq!(samples.inside.to_bitmask(), 0b1100_0011);
-    let first = [samples.value, samples.gradient[0], samples.gradient[1]].map(|lanes| lanes.to_array()[0]);
-    assert!((Vector3::from(first) - Vector3::new(69.25, 3.0, 5.0)).norm() < 1e-3);
+    // The baseline level is the code that older processors run.
+    for level in [Level::new(), Level::baseline()] {
+        let (inside, first) = dispatch!(level, simd => {
+            let samples = frame.sample([load(simd, &[7.25, 16.0, -1.0, f32::NAN, 1e30, 17.0, 3.0, 3.0]), splat(simd, 9.5)]);
+            (samples.inside.to_bitmask(), [samples.value[0], samples.gradient[0][0], samples.gradient[1][0]])
+        });
+        assert_eq!(inside, 0b1100_0011);
+        assert!((Vector3::from(first) - Vector3::new(69.25, 3.0, 5.0)).norm() < 1e-3);
+    }
 }

@@ -76,7 +76,7 @@ impl Pad {
 
         let (mut tracker, bar) = (setup.pad_tracker(), progress(footage.images.count));
         let (mut pads, mut frames, mut refusals, mut blind) = (Vec::new(), 0, Vec::new(), 0);
-        footage.play(&mut footage.locator(setup)?, |_| true, &[], |_| {}, |locator, shot| {
+        footage.play(&mut footage.locator(setup)?, &[], |_| {}, |locator, shot| {
             frames += 1;
             bar.inc(1);
             match shot.frame.and_then(|(frame, stamp)| Ok((frame, stamp, locator.cameras.for_frame(&frame)?))) {

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 /// A radial distortion k, in x·(1 + k·r²), beyond what a fair calibration leaves.
 const WRONG_RADIAL: f64 = 0.12;
 /// An error in the tags' size beyond what printers and exposure give.
-const WRONG_SIZE: f64 = 0.015;
+const WRONG_SIZE: f64 = 0.025;
 /// A tag must have been seen in this many frames to be accused.
 const FEWEST_SIGHTINGS: f64 = 10.0;
 

@@ -8,14 +8,17 @@
 //!
 //! with sums over the tag's two axes.
 
-use super::regression::{Rows, moments, total};
-use super::stencil::{MAX_BATCHES, Stencil};
+use super::regression::{Rows, Table, moments};
+use super::stencil::{CellBatch, MAX_BATCHES, Stencil};
 use super::warp::Warp;
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
-use crate::camera::lens::Lanes;
+use crate::camera::lanes::{load, only, splat, total};
+use crate::geometry::small;
+use fearless_simd::f32x8;
+use fearless_simd::prelude::*;
+use fearless_simd_macros::simd;
 use nalgebra::{Matrix6, Vector6};
-use wide::f32x8;
 
 /// With fewer cells in the image, a tag is not worth reading.
 const FEWEST_CELLS: f64 = 10.0;
@@ -51,19 +54,19 @@ pub enum Miss {
     OtherTag { bits: f64 },
 }
 
-pub fn read(frame: &Frame, camera: &Camera, stencil: &Stencil, warp: &Warp, rows: &mut [Rows; MAX_BATCHES]) -> Result<Reading, Miss> {
-    let (cells, project) = (stencil.cells.as_slice(), warp.projector(camera));
-    let rows = &mut rows[..cells.len()];
-    let mut visible = [f32x8::ZERO; MAX_BATCHES];
-    let [mut count, mut bits, mut sum_a, mut sum_b] = [f32x8::ZERO; 4];
+#[simd]
+pub fn read<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil, warp: &Warp, table: &mut Table) -> Result<Reading, Miss> {
+    let cells = stencil.cells.as_slice();
+    let (rows, mut visible) = (&mut table[..cells.len()], [splat(simd, 0.0); MAX_BATCHES]);
+    let [mut count, mut bits, mut sum_a, mut sum_b] = [splat(simd, 0.0); 4];
     for ((cell, row), visible) in cells.iter().zip(rows.iter_mut()).zip(&mut visible) {
-        let samples = frame.sample(project(cell.position));
-        let ([a, b], white) = (cell.position, cell.colour + 0.5);
-        *visible = (cell.colour.abs() * 2.0) & samples.inside;
-        let columns = [f32x8::ONE, cell.colour, cell.neighbours[0], cell.neighbours[1], a * white, b * white, samples.value];
-        *row = Rows { columns, weight: *visible };
+        let (a, b, colour) = (load(simd, &cell.position[0]), load(simd, &cell.position[1]), load(simd, &cell.colour));
+        let (samples, white) = (frame.sample(warp.project(camera, a, b)), colour + 0.5);
+        *visible = only(samples.inside, colour.abs() * 2.0);
+        let columns = [[1.0; 8], cell.colour, cell.neighbours[0], cell.neighbours[1], (a * white).into(), (b * white).into(), samples.value.into()];
+        *row = Rows { columns, weight: (*visible).into() };
         count += *visible;
-        bits += *visible * cell.is_bit;
+        bits += *visible * load(simd, &cell.is_bit);
         sum_a += *visible * a;
         sum_b += *visible * b;
     }
@@ -75,20 +78,10 @@ pub fn read(frame: &Frame, camera: &Camera, stencil: &Stencil, warp: &Warp, rows
     let absent = Miss::Absent { cells: count };
     let mut refits = 0;
     let (fit, wrong, wrong_bits) = loop {
-        let fit = regress(rows).filter(|fit| fit[1] >= LEAST_CONTRAST).ok_or(absent)?;
-        let [mut wrong, mut wrong_bits, mut changed] = [f32x8::ZERO; 3];
-        let outlying = f32x8::uniform(OUTLYING * (fit[1] + 2.0 * (fit[2] + fit[3]).max(0.0)));
-        for ((cell, row), visible) in cells.iter().zip(rows.iter_mut()).zip(&visible) {
-            let residual = (0..6).fold(row.columns[6], |rest, index| rest - row.columns[index] * fit[index] as f32);
-            let flipped = (residual * cell.colour).simd_lt(f32x8::uniform(-fit[1] / 4.0));
-            wrong += *visible & flipped;
-            wrong_bits += (*visible * cell.is_bit) & flipped;
-            let weight = *visible & !flipped & residual.abs().simd_lt(outlying);
-            changed += (weight - row.weight).abs();
-            row.weight = weight;
-        }
-        if total(changed) == 0.0 || refits == 2 {
-            break (fit, total(wrong), total(wrong_bits));
+        let fit = regress(simd, rows).filter(|fit| fit[1] >= LEAST_CONTRAST).ok_or(absent)?;
+        let [wrong, wrong_bits, changed] = judge(simd, cells, &visible, &fit, rows);
+        if changed == 0.0 || refits == 2 {
+            break (fit, wrong, wrong_bits);
         }
         refits += 1;
     };
@@ -112,9 +105,31 @@ pub fn read(frame: &Frame, camera: &Camera, stencil: &Stencil, warp: &Warp, rows
     })
 }
 
-fn regress(rows: &[Rows]) -> Option<Vector6<f64>> {
+#[inline(always)]
+fn regress<S: Simd>(simd: S, rows: &[Rows]) -> Option<Vector6<f64>> {
     // Holds blur and shading near zero where too few cells show to reveal them.
     let ridge = Matrix6::from_diagonal(&Vector6::new(0.0, 1e-3, 0.1, 0.1, 0.2, 0.2));
-    let (products, projections, _) = moments(rows);
-    Some((products + ridge).cholesky()?.solve(&projections))
+    let (products, projections, _) = moments(simd, rows);
+    small::solve(&(products + ridge), &projections)
+}
+
+/// Leaves the cells that do not fit out of the next regression. Counts the cells and the bits that
+/// look more like the other colour, and the weights that changed.
+#[inline(always)]
+fn judge<S: Simd>(simd: S, cells: &[CellBatch], visible: &[f32x8<S>], fit: &Vector6<f64>, rows: &mut [Rows]) -> [f64; 3] {
+    let [mut wrong, mut wrong_bits, mut changed] = [splat(simd, 0.0); 3];
+    let outlying = splat(simd, OUTLYING * (fit[1] + 2.0 * (fit[2] + fit[3]).max(0.0)));
+    for ((cell, row), visible) in cells.iter().zip(rows).zip(visible) {
+        let mut residual = load(simd, &row.columns[6]);
+        for (column, factor) in row.columns.iter().zip(fit) {
+            residual = load(simd, column).mul_add(-*factor as f32, residual);
+        }
+        let flipped = only((residual * load(simd, &cell.colour)).simd_lt(splat(simd, -fit[1] / 4.0)), *visible);
+        let weight = only(residual.abs().simd_lt(outlying), *visible - flipped);
+        wrong += flipped;
+        wrong_bits += flipped * load(simd, &cell.is_bit);
+        changed += (weight - load(simd, &row.weight)).abs();
+        row.weight = weight.into();
+    }
+    [total(wrong), total(wrong_bits), total(changed)]
 }

@@ -6,15 +6,16 @@
 //! exposure has fattened the black, which moves opposite edges in opposite directions.
 
 use super::cells::Reading;
-use super::regression::{Rows, moments, total};
-use super::stencil::{MAX_BATCHES, Stencil};
-use super::warp::Warp;
+use super::regression::{Rows, Table, moments};
+use super::stencil::Stencil;
+use super::warp::{Modes, Warp};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
-use crate::camera::lens::Lanes;
+use crate::camera::lanes::{load, only, splat, total};
 use crate::geometry::solver::NormalEquations;
-use nalgebra::Matrix2;
-use wide::f32x8;
+use nalgebra::{Matrix2, Vector2};
+use fearless_simd::prelude::*;
+use fearless_simd_macros::simd;
 
 /// The modes that the features 1, a, b and the two quadratic ones stand for, for each axis.
 const MODES_OF_AXIS: [[usize; 5]; 2] = [[0, 2, 3, 6, 7], [1, 4, 5, 6, 7]];
@@ -43,27 +44,28 @@ pub struct Edges<'a> {
 
 impl Edges<'_> {
     /// `stride` stands in for the blur, in tag coordinates, while the edges are out of reach.
-    pub fn measure(&self, warp: &Warp, stride: f64, rows: &mut [Rows; MAX_BATCHES]) -> Option<Measurement> {
+    #[simd]
+    pub fn measure<S: Simd>(&self, simd: S, warp: &Warp, stride: f64, table: &mut Table) -> Option<Measurement> {
         let mut measurement = Measurement { normal: NormalEquations::default(), samples: 0.0, blur: [0.0; 2] };
         for (axis, modes) in MODES_OF_AXIS.into_iter().enumerate() {
-            let rows = &mut rows[..self.stencil.edges[axis].as_slice().len()];
+            let rows = &mut table[..self.stencil.edges[axis].as_slice().len()];
             let least = LEAST_BLUR_PX / self.axes.column(axis).norm();
-            let blur = self.sample(warp, axis, rows).unwrap_or(stride).min(self.stencil.family.cell_width()).max(least);
-            let samples = reject_outliers(rows);
+            let blur = self.sample(simd, warp, axis, rows).unwrap_or(stride).min(self.stencil.family.cell_width()).max(least);
+            let samples = reject_outliers(simd, rows);
             if samples < FEWEST_SAMPLES {
                 return None;
             }
             // Eliminates the fattening, the last feature. Its weak prior matters only where all
             // the visible edges face one way.
             const FATTENING_PRIOR: f64 = 0.02;
-            let (products, projections, squares) = moments(rows);
+            let (products, projections, squares) = moments(simd, rows);
             let inverse = 1.0 / (products.m66 + FATTENING_PRIOR);
-            let normal = &mut measurement.normal;
+            let (normal, per_blur) = (&mut measurement.normal, 1.0 / blur);
             for (i, mode) in modes.into_iter().enumerate() {
                 let shared = products[(i, 5)] * inverse;
-                normal.gradient[mode] -= (projections[i] - shared * projections[5]) / blur;
+                normal.gradient[mode] -= (projections[i] - shared * projections[5]) * per_blur;
                 for (j, other) in modes.into_iter().enumerate() {
-                    normal.hessian[(mode, other)] += (products[(i, j)] - shared * products[(5, j)]) / (blur * blur);
+                    normal.hessian[(mode, other)] += (products[(i, j)] - shared * products[(5, j)]) * (per_blur * per_blur);
                 }
             }
             normal.squares += squares - projections[5] * projections[5] * inverse;
@@ -73,39 +75,51 @@ impl Edges<'_> {
         Some(measurement)
     }
 
+    /// The lens bows each edge, and blur draws a bowed edge toward the inside of its curve, by
+    /// half the blur's variance times the curvature. This is the shift that undoes that.
+    pub fn bowing(&self, warp: &Warp, blur: [f64; 2]) -> Option<Modes> {
+        let (centre, to_tag) = (Vector2::from(self.reading.centre), self.axes.try_inverse()?);
+        let pixel = |offset: Vector2<f64>| self.camera.project(&warp.ray((centre + offset).into()));
+        let (middle, mut shift) = (pixel(Vector2::zeros())?, Modes::zeros());
+        for axis in 0..2 {
+            let along = Vector2::ith(1 - axis, blur[1 - axis]);
+            shift[axis] = (to_tag * (middle - (pixel(along)? + pixel(-along)?) / 2.0))[axis];
+        }
+        Some(shift)
+    }
+
     /// Fills `rows` with each edge's distance. Returns the blur, if enough samples are on a ramp.
     #[inline(always)]
-    fn sample(&self, warp: &Warp, axis: usize, rows: &mut [Rows]) -> Option<f64> {
-        let (reading, project) = (&self.reading, warp.projector(self.camera));
-        let [mid, contrast] = [reading.mid, reading.contrast].map(f32x8::uniform);
-        let (shading, along) = (reading.shading.map(f32x8::uniform), [0, 1].map(|row| f32x8::uniform(self.axes[(row, axis)])));
-        let aside = reading.spill[1 - axis];
+    fn sample<S: Simd>(&self, simd: S, warp: &Warp, axis: usize, rows: &mut [Rows]) -> Option<f64> {
+        let Reading { mid, contrast, shading, spill, .. } = self.reading;
+        let (mid, contrast, shading) = (mid as f32, contrast as f32, [shading[0] as f32, shading[1] as f32]);
+        let (along, aside) = (self.axes.column(axis).into_owned().cast::<f32>(), spill[1 - axis] as f32);
         // A Gaussian's tail beyond one cell, from its tail beyond half a cell.
-        let far = f32x8::uniform(5.5 * reading.spill[axis].powi(3) * (1.0 - 2.0 * aside));
-        let aside = f32x8::uniform(aside);
-        let [mut visible, mut on_ramp, mut unit_slopes, mut slopes] = [f32x8::ZERO; 4];
+        let far = 5.5 * spill[axis].powi(3) as f32 * (1.0 - 2.0 * aside);
+        let [mut visible, mut on_ramp, mut unit_slopes, mut slopes] = [splat(simd, 0.0); 4];
         for (edge, row) in self.stencil.edges[axis].as_slice().iter().zip(rows) {
-            let samples = self.frame.sample(project(edge.position));
-            let [a, b] = edge.position;
-            let brighter = shading[0] * a + shading[1] * b;
-            let height = (1.0 + aside * (edge.continuation - 2.0)).fast_max(f32x8::splat(0.3));
-            let local_contrast = (contrast + brighter).fast_max(contrast * 0.3);
-            let expected = mid + brighter * 0.5 + local_contrast * (aside * edge.beside + far * edge.beyond);
+            let (a, b, sign) = (load(simd, &edge.position[0]), load(simd, &edge.position[1]), load(simd, &edge.sign));
+            let samples = self.frame.sample(warp.project(self.camera, a, b));
+            let brighter = a * shading[0] + b * shading[1];
+            let local_contrast = (brighter + contrast).max(0.3 * contrast);
+            let spilled = load(simd, &edge.beside) * aside + load(simd, &edge.beyond) * far;
+            let height = ((load(simd, &edge.continuation) - 2.0) * aside + 1.0).max(0.3);
             let per_grey = 1.0 / (local_contrast * height);
             // From -1 for black to 1 for white.
-            let z = ((samples.value - expected) * per_grey * 2.0).fast_max(-f32x8::ONE).fast_min(f32x8::ONE);
+            let z = ((samples.value - (brighter * 0.5 + mid + local_contrast * spilled)) * per_grey * 2.0).max(-1.0).min(1.0);
             let z2 = z * z;
             // Series in z for Φ⁻¹ and for the Gaussian's density there.
             let distance = z * (1.2533 + z2 * (0.3 + z2 * 0.25));
             let unit_slope = 0.3989 - z2 * (0.3133 + z2 * 0.06);
-            let live = edge.sign.abs() & samples.inside;
-            let ramp = live & z2.simd_lt(f32x8::splat(0.6));
+            let live = only(samples.inside, sign.abs());
+            let ramp = only(z2.simd_lt(0.6), live);
             visible += live;
             on_ramp += ramp;
             unit_slopes += ramp * unit_slope;
-            slopes += ramp * edge.sign * per_grey * (samples.gradient[0] * along[0] + samples.gradient[1] * along[1]);
-            let own = edge.position[axis];
-            *row = Rows { columns: [f32x8::ONE, a, b, own * a, own * b, edge.sign, -edge.sign * distance], weight: live * height * height };
+            slopes += ramp * sign * per_grey * (samples.gradient[0] * along.x + samples.gradient[1] * along.y);
+            let own = load(simd, &edge.position[axis]);
+            let columns = [[1.0; 8], a.into(), b.into(), (own * a).into(), (own * b).into(), edge.sign, (-sign * distance).into()];
+            *row = Rows { columns, weight: (live * height * height).into() };
         }
         let slopes = total(slopes);
         (total(on_ramp) > 0.3 * total(visible) && slopes > 0.0).then(|| total(unit_slopes) / slopes)
@@ -115,23 +129,27 @@ impl Edges<'_> {
 /// Applies Tukey's weights, which give covered and scribbled edges no say.
 /// Returns how many samples that leaves.
 #[inline(always)]
-fn reject_outliers(rows: &mut [Rows]) -> f64 {
+fn reject_outliers<S: Simd>(simd: S, rows: &mut [Rows]) -> f64 {
     /// Takes the squared mean root of the residuals, which a third of outliers hardly moves, to
     /// about five standard deviations.
     const CUTOFF: f64 = 7.5;
     const LEAST_CUTOFF: f64 = 0.1;
-    let sum = |rows: &[Rows], term: &dyn Fn(&Rows) -> f32x8| total(rows.iter().map(|row| row.weight * term(row)).sum());
-    let weight = sum(rows, &|_| f32x8::ONE).max(f64::MIN_POSITIVE);
-    let fattening = f32x8::uniform(sum(rows, &|row| row.columns[5] * row.columns[6]) / weight);
-    let residual = |row: &Rows| row.columns[6] - fattening * row.columns[5];
-    let typical = (sum(rows, &|row| residual(row).abs().sqrt()) / weight).powi(2);
-    let per_cutoff = f32x8::uniform(1.0 / (CUTOFF * typical).max(LEAST_CUTOFF));
-    let mut kept = f32x8::ZERO;
+    let [mut weights, mut fattening, mut roots, mut kept] = [splat(simd, 0.0); 4];
+    for row in rows.iter() {
+        weights += load(simd, &row.weight);
+        fattening += load(simd, &row.weight) * load(simd, &row.columns[5]) * load(simd, &row.columns[6]);
+    }
+    let per_weight = 1.0 / total(weights).max(f64::MIN_POSITIVE);
+    let fattening = splat(simd, total(fattening) * per_weight);
+    for row in rows.iter() {
+        roots += load(simd, &row.weight) * (load(simd, &row.columns[6]) - fattening * load(simd, &row.columns[5])).abs().sqrt();
+    }
+    let per_cutoff = splat(simd, 1.0 / (CUTOFF * (total(roots) * per_weight).powi(2)).max(LEAST_CUTOFF));
     for row in rows {
-        let share = residual(row) * per_cutoff;
-        let root = (1.0 - share * share).fast_max(f32x8::ZERO);
-        row.weight *= root * root;
-        kept += (root * root) & row.weight.simd_gt(f32x8::ZERO);
+        let share = (load(simd, &row.columns[6]) - fattening * load(simd, &row.columns[5])) * per_cutoff;
+        let (root, weight) = ((1.0 - share * share).max(0.0), load(simd, &row.weight));
+        row.weight = (weight * root * root).into();
+        kept += only(weight.simd_gt(0.0), root * root);
     }
     total(kept)
 }

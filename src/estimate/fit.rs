@@ -2,18 +2,26 @@
 
 use super::misfit::Misfit;
 use super::pnp::mirror;
-use super::sighting::{Shared, Sighting};
+use super::sighting::{Shared, Sighting, Unknowns};
 use super::{outliers, spread};
 use crate::geometry::solver::{NormalEquations, Problem, Solution, huber, minimize};
-use crate::geometry::{Pose, motion, step_of};
+use crate::geometry::{Pose, step_of};
 use nalgebra::{Matrix6, Vector6};
 
-/// A fit stops when a step would lower χ² by less than this: a step of a third of σ or less, after
-/// which next to nothing is left.
-const TOLERANCE: f64 = 0.1;
+/// With this many tags or fewer, the fit is less linear and tells less about its own errors.
+const FEW: usize = 6;
+/// Between tags, their growth is all but free.
+const LOOSE_GROWTH: f64 = 0.05;
+
+/// The errors to assume for a tag that is alone in view, since its own edges cannot reveal them.
+#[derive(Clone, Copy, Debug)]
+pub struct LoneTag {
+    pub shape_px: f64,
+    pub growth: f64,
+}
 
 pub struct Fit {
-    pub camera_from_map: Pose,
+    pub unknowns: Unknowns,
     /// Of the step in `motion(step) * camera_from_map`.
     pub covariance: Matrix6<f64>,
     /// The mirrored planar solution, if the image does not rule it out.
@@ -22,32 +30,36 @@ pub struct Fit {
 }
 
 /// Moves a `predicted` pose to agree with the few tags found so far, to say where the rest are.
-pub fn guide(sightings: &[Sighting], predicted: &Pose, start: &Pose) -> Pose {
-    let problem = Registration { sightings, prior: Some(predicted) };
+pub fn guide(sightings: &[Sighting], predicted: &Pose, start: &Unknowns) -> Unknowns {
+    let problem = Registration { sightings, growth: outliers::TYPICAL_GROWTH, prior: Some(predicted) };
     minimize(&problem, *start, 1.0).map_or(*start, |solution| solution.state)
 }
 
 /// Rejects the tags that do not fit, learns the errors of the rest, and fits them.
-/// `lone_tag_px` is the shape error to expect where there are too few tags to learn it.
-pub fn refine(sightings: &mut [Sighting], start: &Pose, lone_tag_px: f64, scratch: &mut Scratch) -> Option<Fit> {
-    let solve = |sightings: &[Sighting], start: Pose| minimize(&Registration { sightings, prior: None }, start, TOLERANCE).map(Settled::from);
+pub fn refine(sightings: &mut [Sighting], start: &Unknowns, lone_tag: &LoneTag, scratch: &mut Scratch) -> Option<Fit> {
+    // A step that lowers χ² by less than this is the last. With many tags it is all but exact.
+    let tolerance = if sightings.len() <= FEW { 0.1 } else { 10.0 };
+    let solve = |sightings: &[Sighting], start: Unknowns| {
+        let growth = if is_lone(sightings) { lone_tag.growth } else { LOOSE_GROWTH };
+        minimize(&Registration { sightings, growth, prior: None }, start, tolerance).map(Settled::from)
+    };
     let mut best = solve(sightings, *start)?;
-    if outliers::reject(sightings, &best.pose, best.cost, &mut scratch.outliers) {
-        best = solve(sightings, best.pose)?;
+    if outliers::reject(sightings, &best.unknowns, best.cost, &mut scratch.outliers) {
+        best = solve(sightings, best.unknowns)?;
     }
-    // Few tags tell less about their errors, so it takes more rounds to forget the typical ones.
-    const FEW: usize = 6;
     let used = sightings.iter().filter(|sighting| sighting.used).count();
-    let may_mirror = used <= 3 || is_compact(sightings, &best.pose);
-    let mut shared = Shared::TYPICAL;
-    let mut rival = None;
-    for round in 0..=if used <= FEW { 3 } else { 1 } {
+    let may_mirror = used <= 3 || is_compact(sightings, &best.unknowns.camera_from_map);
+    let least_shape_px = if is_lone(sightings) { lone_tag.shape_px } else { 0.0 };
+    let (mut shared, mut rival) = (Shared::TYPICAL, None);
+    // Each round forgets more of the typical errors that the first assumed.
+    for round in 0..=if used <= FEW { 3 } else { 2 } {
         if round > 0 {
-            shared = spread::learn(sightings, &best.pose, &best.normal.covariance()?, &shared, lone_tag_px, &mut scratch.spread)?;
-            best = solve(sightings, best.pose)?;
+            shared = spread::learn(sightings, &best.unknowns, &best.normal.covariance()?, &shared, least_shape_px, &mut scratch.spread)?;
+            best = solve(sightings, best.unknowns)?;
         }
         if may_mirror {
-            rival = solve(sightings, mirror(&best.pose, sightings.iter().filter(|sighting| sighting.used).map(|sighting| &sighting.tag)));
+            let tags = sightings.iter().filter(|sighting| sighting.used).map(|sighting| &sighting.tag);
+            rival = solve(sightings, Unknowns { camera_from_map: mirror(&best.unknowns.camera_from_map, tags), ..best.unknowns });
             if let Some(rival) = rival.as_mut().filter(|rival| rival.cost < best.cost) {
                 std::mem::swap(rival, &mut best);
             }
@@ -58,11 +70,18 @@ pub fn refine(sightings: &mut [Sighting], start: &Pose, lone_tag_px: f64, scratc
     const RULED_OUT: f64 = 25.0;
     let excess = (best.cost / (8 * used - 6) as f64).max(1.0);
     Some(Fit {
-        camera_from_map: best.pose,
-        covariance: best.normal.covariance()? * excess,
-        rival: rival.filter(|rival| rival.cost - best.cost < RULED_OUT * excess).map(|rival| rival.pose),
-        misfit: Misfit::of(sightings, &best.pose),
+        unknowns: best.unknowns,
+        covariance: best.normal.covariance()?.fixed_view::<6, 6>(0, 0) * excess,
+        rival: rival.filter(|rival| rival.cost - best.cost < RULED_OUT * excess).map(|rival| rival.unknowns.camera_from_map),
+        misfit: Misfit::of(sightings, &best.unknowns),
     })
+}
+
+/// Whether, beside the best-seen tag, too little shows to check it against.
+fn is_lone(sightings: &[Sighting]) -> bool {
+    const FEWEST_OTHER_SAMPLES: f64 = 10.0;
+    let samples = || sightings.iter().filter(|sighting| sighting.used).map(|sighting| sighting.alignment.freedom);
+    samples().sum::<f64>() - samples().fold(0.0, f64::max) < FEWEST_OTHER_SAMPLES
 }
 
 /// Whether the tags fill so small an angle that perspective may not tell the planar solutions apart.
@@ -80,33 +99,36 @@ pub struct Scratch {
 }
 
 struct Settled {
-    pose: Pose,
+    unknowns: Unknowns,
     cost: f64,
-    normal: NormalEquations<6>,
+    normal: NormalEquations<7>,
 }
 
 impl From<Solution<Registration<'_>>> for Settled {
     fn from(solution: Solution<Registration>) -> Self {
-        Self { pose: solution.state, cost: solution.cost, normal: solution.linear }
+        Self { unknowns: solution.state, cost: solution.cost, normal: solution.linear }
     }
 }
 
-/// The tags' χ² as a function of `camera_from_map`, under Huber's loss.
+/// The tags' χ², under Huber's loss.
 struct Registration<'a> {
     sightings: &'a [Sighting],
+    /// The standard deviation of the tags' growth.
+    growth: f64,
     prior: Option<&'a Pose>,
 }
 
 impl Problem for Registration<'_> {
-    type State = Pose;
-    type Linear = NormalEquations<6>;
+    type State = Unknowns;
+    type Linear = NormalEquations<7>;
 
-    fn linearize(&self, camera_from_map: &Pose) -> Option<(f64, Self::Linear)> {
+    fn linearize(&self, unknowns: &Unknowns) -> Option<(f64, Self::Linear)> {
         /// The 99% point of χ² for a tag's eight modes.
         const KNEE: f64 = 20.1;
-        let (mut cost, mut normal) = (0.0, NormalEquations::default());
+        let mut normal = unknowns.growth_prior(self.growth);
+        let mut cost = normal.squares;
         for sighting in self.sightings.iter().filter(|sighting| sighting.used) {
-            let tag = sighting.linearize(camera_from_map)?;
+            let tag = sighting.linearize(unknowns)?;
             let (loss, weight) = huber(tag.squares, KNEE);
             normal.hessian += tag.hessian * weight;
             normal.gradient += tag.gradient * weight;
@@ -115,14 +137,14 @@ impl Problem for Registration<'_> {
         if let Some(prior) = self.prior {
             // A prediction is good to about 5 cm and 2°.
             let whitening = Matrix6::from_diagonal(&Vector6::new(20.0, 20.0, 20.0, 30.0, 30.0, 30.0));
-            let residual = whitening * step_of(&(camera_from_map / prior));
-            normal.add(&whitening, &residual, 1.0);
+            let residual = whitening * step_of(&(unknowns.camera_from_map / prior));
+            normal.add(&whitening.insert_column(6, 0.0), &residual, 1.0);
             cost += residual.norm_squared();
         }
         Some((cost, normal))
     }
 
-    fn step(&self, camera_from_map: &Pose, normal: &Self::Linear, damping: f64) -> Option<(Pose, f64)> {
-        normal.solve(damping).map(|(step, gain)| (motion(&step) * camera_from_map, gain))
+    fn step(&self, unknowns: &Unknowns, normal: &Self::Linear, damping: f64) -> Option<(Unknowns, f64)> {
+        normal.solve(damping).map(|(step, gain)| (unknowns.moved(&step), gain))
     }
 }

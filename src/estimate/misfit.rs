@@ -1,10 +1,8 @@
 //! Tests a fit's residuals for the two patterns that a wrong set-up leaves in them.
 
-use super::sighting::Sighting;
-use super::warp::Modes;
-use crate::geometry::Pose;
+use super::sighting::{Sighting, Unknowns};
 use crate::geometry::solver::NormalEquations;
-use nalgebra::{SMatrix, Vector6};
+use nalgebra::Vector6;
 
 /// What the frame says of the lens and of the tags' size. A value is zero unless the frame shows
 /// it beyond doubt.
@@ -21,18 +19,16 @@ pub struct Misfit {
 }
 
 impl Misfit {
-    /// Takes one Gauss–Newton step with both as further unknowns.
-    pub fn of(sightings: &[Sighting], camera_from_map: &Pose) -> Self {
+    /// Takes one Gauss–Newton step with the radial distortion as one more unknown.
+    pub fn of(sightings: &[Sighting], unknowns: &Unknowns) -> Self {
         /// The square of the standard errors from zero at which an unknown counts.
         const BEYOND_DOUBT: f64 = 36.0;
-        const FEWEST_TAGS: usize = 3;
+        const FEWEST_TAGS: usize = 2;
         let (mut normal, mut count) = (NormalEquations::<8>::default(), 0);
         for sighting in sightings.iter().filter(|sighting| sighting.used) {
-            let Some((residual, pose_jacobian)) = sighting.residual(camera_from_map) else { continue };
-            let mut jacobian = SMatrix::<f64, 8, 8>::zeros();
-            jacobian.fixed_columns_mut::<6>(0).copy_from(&pose_jacobian);
-            jacobian.set_column(6, &sighting.radial_jacobian());
-            jacobian.set_column(7, &Modes::from([0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0, 0.0]));
+            let Some((residual, jacobian)) = sighting.residual(unknowns) else { continue };
+            let mut jacobian = jacobian.insert_column(7, 0.0);
+            jacobian.set_column(7, &sighting.radial_jacobian());
             normal += &sighting.normal_equations(&residual, &jacobian);
             count += 1;
         }
@@ -41,11 +37,8 @@ impl Misfit {
         };
         let step = -covariance * normal.gradient;
         let variance = normal.squares_after(&step) / (8 * count - 8) as f64;
-        let certain = |index: usize| {
-            let clear = step[index].powi(2) > BEYOND_DOUBT * variance * covariance[(index, index)];
-            if clear { step[index] } else { 0.0 }
-        };
-        let lens_bias = covariance.fixed_view::<6, 1>(0, 6) * (certain(6) / covariance[(6, 6)]);
-        Self { radial: certain(6), size: certain(7), lens_bias, tested: true }
+        let certain = |index: usize, value: f64| if value * value > BEYOND_DOUBT * variance * covariance[(index, index)] { value } else { 0.0 };
+        let (size, radial) = (certain(6, unknowns.growth + step[6]), certain(7, step[7]));
+        Self { radial, size, lens_bias: covariance.fixed_view::<6, 1>(0, 7) * (radial / covariance[(7, 7)]), tested: true }
     }
 }

@@ -24,6 +24,7 @@ mod stencil;
 mod tests;
 pub mod warp;
 
+pub use fit::LoneTag;
 pub use observation::{Observation, Reason, Verdict};
 
 use crate::camera::Camera;
@@ -55,7 +56,7 @@ pub struct Options {
     pub fixed_covariance: Option<Matrix6<f64>>,
     pub scale: Vector6<f64>,
     pub floor: Vector6<f64>,
-    pub lone_tag_px: f64,
+    pub lone_tag: LoneTag,
     pub max_sigma_m: f64,
 }
 
@@ -85,7 +86,7 @@ impl Estimator {
             Some(fit) => fit,
             None => self.search(&view)?,
         };
-        self.history = [Some((stamp, fit.camera_from_map.inverse())), self.history[0]];
+        self.history = [Some((stamp, fit.unknowns.camera_from_map.inverse())), self.history[0]];
         self.observe(&fit)
     }
 
@@ -160,7 +161,7 @@ impl Estimator {
     }
 
     fn register(&mut self, view: &View, guess: &Pose, detected: &[Match]) -> Result<Fit, Reason> {
-        let fit = self.registrar.register(view, guess, detected, self.options.lone_tag_px)?;
+        let fit = self.registrar.register(view, guess, detected, &self.options.lone_tag)?;
         if fit.misfit.size.abs() > WORST_SIZE_ERROR {
             return Err(Reason::TagSize(1.0 + fit.misfit.size));
         }
@@ -171,8 +172,8 @@ impl Estimator {
     fn observe(&mut self, fit: &Fit) -> Result<&Observation, Reason> {
         let (options, observation) = (&self.options, &mut self.observation);
         let body_pose = |camera_from_map: &Pose| (options.body_from_camera * camera_from_map).inverse();
-        let map_from_body = body_pose(&fit.camera_from_map);
-        let jacobian = options.angles.world_jacobian(&map_from_body) * body_jacobian(&fit.camera_from_map, &options.body_from_camera);
+        let map_from_body = body_pose(&fit.unknowns.camera_from_map);
+        let jacobian = options.angles.world_jacobian(&map_from_body) * body_jacobian(&fit.unknowns.camera_from_map, &options.body_from_camera);
         let mut covariance = propagate(&jacobian, &fit.covariance);
         if let Some(rival) = &fit.rival {
             let offset = options.angles.error(&body_pose(rival), &map_from_body);
@@ -191,14 +192,14 @@ impl Estimator {
             id: sighting.tag.id,
             verdict: if sighting.used { Verdict::Used } else { Verdict::Moved },
             warp: sighting.alignment.warp,
-            residual_px: sighting.residual(&fit.camera_from_map).map_or(f64::NAN, |(residual, _)| sighting.residual_px(&residual)),
+            residual_px: sighting.residual(&fit.unknowns).map_or(f64::NAN, |(residual, _)| sighting.residual_px(&residual)),
         }));
-        let misread = |tag| SeenTag { verdict: Verdict::Misread, warp: Warp::of_tag(&fit.camera_from_map, tag), residual_px: f64::NAN, id: tag.id };
+        let misread = |tag| SeenTag { verdict: Verdict::Misread, warp: fit.unknowns.warp(tag), residual_px: f64::NAN, id: tag.id };
         observation.tags.extend(self.registrar.misread.iter().map(misread));
         observation.tags.sort_unstable_by_key(|tag| tag.id);
         observation.residual_px = rms(observation.tags.iter().filter(|tag| tag.verdict == Verdict::Used).map(|tag| tag.residual_px));
         observation.map_from_body = map_from_body;
-        observation.camera_from_map = fit.camera_from_map;
+        observation.camera_from_map = fit.unknowns.camera_from_map;
         observation.misfit = fit.misfit;
         Ok(observation)
     }

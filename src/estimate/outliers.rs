@@ -4,8 +4,7 @@
 //! while each adds no more to χ² than those inside lead one to expect. Unlike a test of each tag
 //! against all the others, this is not fooled when several tags have moved.
 
-use super::sighting::Sighting;
-use crate::geometry::Pose;
+use super::sighting::{Sighting, Unknowns};
 use crate::geometry::solver::NormalEquations;
 
 /// A tag that adds less than this to χ², at typical errors, is within about a pixel and stays.
@@ -13,22 +12,26 @@ const HARMLESS: f64 = 12.0;
 /// A tag goes when it adds this many times the χ² of the average tag inside.
 const OUTLYING: f64 = 14.0;
 
+/// About how far tags are from their mapped size.
+pub const TYPICAL_GROWTH: f64 = 0.01;
+
 pub struct Entry {
     index: usize,
-    normal: NormalEquations<6>,
+    normal: NormalEquations<7>,
     /// The χ² that the tags before this one in the list have without it, and with it.
     costs: [f64; 2],
 }
 
 /// Clears `used` on the outliers, and returns whether there were any. `cost` is χ² with all tags.
-pub fn reject(sightings: &mut [Sighting], camera_from_map: &Pose, cost: f64, entries: &mut Vec<Entry>) -> bool {
+pub fn reject(sightings: &mut [Sighting], unknowns: &Unknowns, cost: f64, entries: &mut Vec<Entry>) -> bool {
     if cost < HARMLESS || sightings.len() < 3 {
         return false;
     }
     entries.clear();
-    let entry = |(index, sighting): (usize, &Sighting)| Some(Entry { index, normal: sighting.linearize(camera_from_map)?, costs: [0.0; 2] });
+    let entry = |(index, sighting): (usize, &Sighting)| Some(Entry { index, normal: sighting.linearize(unknowns)?, costs: [0.0; 2] });
     entries.extend(sightings.iter().enumerate().filter_map(entry));
-    let mut inside = NormalEquations::default();
+    // With its growth held, no tag can hide a move along the line to its neighbour.
+    let mut inside = unknowns.growth_prior(TYPICAL_GROWTH);
     entries.iter().for_each(|entry| inside += &entry.normal);
 
     let mut count = entries.len();

@@ -3,11 +3,11 @@
 //! The guess only says where to look. Each tag is aligned by its own pixels, and the fit sees
 //! nothing but the alignments.
 
-use super::align::{Aligner, LEAST_CELL_PX, Reach};
+use super::align::{Aligner, LEAST_CELL_PX, Prior};
 use super::cells::Miss;
-use super::fit::{self, Fit};
+use super::fit::{self, Fit, LoneTag};
 use super::pnp::Match;
-use super::sighting::Sighting;
+use super::sighting::{Sighting, Unknowns};
 use super::warp::Warp;
 use super::Reason;
 use crate::camera::Camera;
@@ -54,13 +54,13 @@ impl Registrar {
     }
 
     /// `detected` tags are looked for where they were detected, and all others by the map.
-    pub fn register(&mut self, view: &View, guess: &Pose, detected: &[Match], lone_tag_px: f64) -> Result<Fit, Reason> {
+    pub fn register(&mut self, view: &View, guess: &Pose, detected: &[Match], lone_tag: &LoneTag) -> Result<Fit, Reason> {
         self.list_candidates(view, guess);
         let (start, contradiction) = self.align_candidates(view, guess, detected);
         if self.sightings.is_empty() {
             return Err(Reason::Unproven);
         }
-        let fit = fit::refine(&mut self.sightings, &start, lone_tag_px, &mut self.scratch).ok_or(Reason::Unproven)?;
+        let fit = fit::refine(&mut self.sightings, &start, lone_tag, &mut self.scratch).ok_or(Reason::Unproven)?;
         let evidence: f64 = self.used().map(|sighting| (sighting.alignment.evidence - CHANCE_BITS).max(0.0)).sum();
         let needed = PROOF_BITS.min(view.map.family.bit_count() as f64 - CHANCE_BITS);
         if evidence - contradiction < needed {
@@ -101,22 +101,27 @@ impl Registrar {
     }
 
     /// Returns the corrected guess, and the bits that speak against it.
-    fn align_candidates(&mut self, View { frame, camera, .. }: &View, guess: &Pose, detected: &[Match]) -> (Pose, f64) {
-        /// A tag found nearer than this to its place has nothing to teach the guess.
-        const CLOSE_PX: f64 = 0.08;
+    fn align_candidates(&mut self, View { frame, camera, .. }: &View, guess: &Pose, detected: &[Match]) -> (Unknowns, f64) {
+        /// A tag that is found nearer than this to its place shows that the guess will do for now.
+        const CLOSE_PX: f64 = 0.5;
         self.sightings.clear();
         self.misread.clear();
-        let (mut pose, mut contradiction) = (*guess, 0.0);
+        let (mut corrected, mut contradiction) = (Unknowns::at(*guess), 0.0);
         for (tried, Candidate { tag, .. }) in self.candidates.iter().enumerate() {
             let seen = detected.iter().find(|(other, _)| other.id == tag.id);
-            let expected = seen.map_or_else(|| Warp::of_tag(&pose, tag), |(_, seen)| seen.warp);
-            let reach = if self.sightings.len() < 2 && tried < GUIDING_TAGS { Reach::Far } else { Reach::Near };
-            match self.aligner.align(frame, camera, tag.id, &expected, reach) {
+            let expected = seen.map_or_else(|| corrected.warp(tag), |(_, seen)| seen.warp);
+            let prior = match self.sightings.len() {
+                _ if seen.is_some() => Prior::Rough,
+                ..2 if tried < GUIDING_TAGS => Prior::Predicted,
+                ..GUIDING_TAGS => Prior::Rough,
+                _ => Prior::Guided,
+            };
+            match self.aligner.align(frame, camera, tag.id, &expected, prior) {
                 Ok(alignment) => {
                     self.sightings.extend(Sighting::new(*tag, alignment));
                     let count = self.sightings.len();
-                    if alignment.moved_px > CLOSE_PX && (count <= GUIDING_TAGS || (count <= 2 * GUIDING_TAGS && alignment.moved_px.is_infinite())) {
-                        pose = fit::guide(&self.sightings, guess, &pose);
+                    if count == GUIDING_TAGS || (count <= 2 * GUIDING_TAGS && alignment.moved_px > CLOSE_PX) {
+                        corrected = fit::guide(&self.sightings, guess, &corrected);
                     }
                 }
                 Err(Miss::OtherTag { bits }) => {
@@ -126,7 +131,7 @@ impl Registrar {
                 Err(Miss::Absent { .. } | Miss::OutOfView) => {}
             }
         }
-        (pose, contradiction)
+        (corrected, contradiction)
     }
 }
 

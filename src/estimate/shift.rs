@@ -1,13 +1,14 @@
 //! Finds a tag that is some cells from where it was expected, by sliding its pattern over the image.
 
-use super::regression::total;
 use super::stencil::Stencil;
 use super::warp::{Modes, Warp};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
-use crate::camera::lens::Lanes;
-use crate::map::family::{Cell, MAX_CELLS};
-use wide::f32x8;
+use crate::camera::lanes::{COUNTING, load, only, splat, total};
+use crate::map::family::MAX_CELLS;
+use fearless_simd::prelude::*;
+use fearless_simd::f32x8;
+use fearless_simd_macros::simd;
 
 /// Shifts tried along each axis, half a cell apart: to nearly half a tag either way, or a whole one.
 pub const NEAR: usize = 16;
@@ -15,28 +16,40 @@ pub const FAR: usize = 32;
 
 const SIDE: usize = (FAR + 2 * (MAX_CELLS - 1)).next_multiple_of(8);
 
-/// The warp at which the pattern fits best, among `SHIFTS` × `SHIFTS`.
-pub fn search<const SHIFTS: usize>(frame: &Frame, camera: &Camera, stencil: &Stencil, warp: &Warp) -> Option<Warp> {
+/// The warp at which the pattern fits best, among `shifts` × `shifts`.
+#[simd]
+pub fn search<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil, warp: &Warp, shifts: usize) -> Option<Warp> {
     let family = stencil.family;
     let step = family.cell_width() / 2.0;
-    let first_shift = -step * (SHIFTS - 1) as f64 / 2.0;
-    let side = SHIFTS + 2 * (family.cells - 1);
-    let patch = resample(frame, warp.projector(camera), family.coordinate(0.0) + first_shift, step, side)?;
+    let first_shift = -step * (shifts - 1) as f64 / 2.0;
+    let (first, side) = (family.coordinate(0.0) + first_shift, shifts + 2 * (family.cells - 1));
+    let mut patch = [[0.0; SIDE]; SIDE];
+    for (row, line) in patch[..side].iter_mut().enumerate() {
+        for (batch, greys) in line[..side.next_multiple_of(8)].chunks_exact_mut(8).enumerate() {
+            let a = (load(simd, &COUNTING) + (8 * batch) as f32) * step as f32 + first as f32;
+            let (grey, inside) = frame.nearest(warp.project(camera, a, splat(simd, first + step * row as f64)));
+            only(inside, grey + 1.0).store_slice(greys);
+        }
+    }
+    normalize(simd, patch[..side].as_flattened_mut())?;
 
-    let mut scores = [[0.0; SHIFTS]; SHIFTS];
-    for (up, scores) in scores.iter_mut().enumerate() {
-        for row in 0..family.cells {
-            for column in 0..family.cells {
-                let cell = stencil.bitmap.at(column as isize, row as isize);
-                let sign = if cell == Cell::Paper { 0.0 } else { f32::from(cell.is_white()) - 0.5 };
-                for (score, grey) in scores.iter_mut().zip(&patch[up + 2 * row][2 * column..][..SHIFTS]) {
-                    *score += sign * grey;
+    let mut scores = [[0.0; FAR]; FAR];
+    for (up, batch) in (0..shifts).step_by(4).flat_map(|up| (0..shifts).step_by(8).map(move |batch| (up, batch))) {
+        // Four rows of shifts at once, so that no sum waits for the one before.
+        let mut sums = [splat(simd, 0.0); 4];
+        for (row, colours) in stencil.colours[..family.cells].iter().enumerate() {
+            for (column, colour) in colours[..family.cells].iter().enumerate() {
+                for (line, sum) in patch[up + 2 * row..][..4].iter().zip(&mut sums) {
+                    *sum = f32x8::from_slice(simd, &line[batch + 2 * column..][..8]).mul_add(*colour, *sum);
                 }
             }
         }
+        for (line, sum) in scores[up..].iter_mut().zip(sums) {
+            sum.store_slice(&mut line[batch..][..8]);
+        }
     }
 
-    let inner = (1..SHIFTS - 1).flat_map(|up| (1..SHIFTS - 1).map(move |right| (right, up)));
+    let inner = (1..shifts - 1).flat_map(|up| (1..shifts - 1).map(move |right| (right, up)));
     let (right, up) = inner.reduce(|best, (x, y)| if scores[y][x] > scores[best.1][best.0] { (x, y) } else { best })?;
     let mut shift = Modes::zeros();
     shift[0] = first_shift + step * (right as f64 + peak([scores[up][right - 1], scores[up][right], scores[up][right + 1]]));
@@ -44,36 +57,30 @@ pub fn search<const SHIFTS: usize>(frame: &Frame, camera: &Camera, stencil: &Ste
     Some(warp.moved(&shift))
 }
 
-/// The image on a square grid in tag coordinates, from -1 for dark to 1 for bright; 0 outside it.
-fn resample(frame: &Frame, project: impl Fn([f32x8; 2]) -> [f32x8; 2], first: f64, step: f64, side: usize) -> Option<[[f32; SIDE]; SIDE]> {
-    let batches = side.div_ceil(8);
-    let mut grid = [(f32x8::ZERO, f32x8::ZERO); SIDE * SIDE / 8];
-    let grid = &mut grid[..side * batches];
-    let lanes = f32x8::new([0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0]) * step as f32;
-    for (row, line) in grid.chunks_mut(batches).enumerate() {
-        for (batch, cell) in line.iter_mut().enumerate() {
-            let at = |index: usize| f32x8::uniform(first + step * index as f64);
-            *cell = frame.nearest(project([at(8 * batch) + lanes, at(row)]));
-        }
-    }
-    let mean_below = |limit: f64| {
-        let (sum, count) = grid.iter().fold((f32x8::ZERO, f32x8::ZERO), |(sum, count), (grey, inside)| {
-            let chosen = *inside & grey.simd_lt(f32x8::uniform(limit));
-            (sum + (*grey & chosen), count + (f32x8::ONE & chosen))
-        });
-        Some(total(sum) / total(count)).filter(|mean| mean.is_finite())
-    };
-    let mean = mean_below(256.0)?;
-    let dark = mean_below(mean)?;
+/// Takes greys from 1 up to the range from -1 for dark to 1 for bright. Zero, for outside, stays.
+#[inline(always)]
+fn normalize<S: Simd>(simd: S, patch: &mut [f32]) -> Option<()> {
+    let mean = mean_below(simd, patch, f64::INFINITY)?;
+    let dark = mean_below(simd, patch, mean)?;
     // Most of a mat is white, so mid-grey lies well below the mean.
-    let (mid, gain) = (f32x8::uniform(0.7 * mean + 0.3 * dark), f32x8::uniform(1.4 / (mean - dark)));
-    let mut patch = [[0.0; SIDE]; SIDE];
-    for (line, values) in grid.chunks(batches).zip(&mut patch) {
-        for ((grey, inside), values) in line.iter().zip(values.chunks_exact_mut(8)) {
-            values.copy_from_slice((((*grey - mid) * gain).fast_max(-f32x8::ONE).fast_min(f32x8::ONE) & *inside).as_array());
-        }
+    let (mid, gain) = (splat(simd, 0.7 * mean + 0.3 * dark), splat(simd, 1.4 / (mean - dark)));
+    for values in patch.chunks_exact_mut(8) {
+        let grey = f32x8::from_slice(simd, values);
+        only(grey.simd_gt(0.0), ((grey - mid) * gain).max(-1.0).min(1.0)).store_slice(values);
     }
-    Some(patch)
+    Some(())
+}
+
+#[inline(always)]
+fn mean_below<S: Simd>(simd: S, patch: &[f32], limit: f64) -> Option<f64> {
+    let [mut sum, mut count] = [splat(simd, 0.0); 2];
+    for values in patch.chunks_exact(8) {
+        let grey = f32x8::from_slice(simd, values);
+        let chosen = only(grey.simd_lt(splat(simd, limit)), grey);
+        sum += chosen;
+        count += chosen.min(1.0);
+    }
+    Some(total(sum) / total(count)).filter(|mean| mean.is_finite())
 }
 
 /// Where a peak with straight flanks lies, relative to the middle of three samples.

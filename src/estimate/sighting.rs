@@ -2,25 +2,63 @@
 
 use super::align::Alignment;
 use super::warp::{ModeMatrix, Modes, Warp, modes_moving_corners, modes_of};
-use crate::geometry::Pose;
+use crate::geometry::{Pose, motion};
+use crate::geometry::small::{product, whitening};
 use crate::geometry::solver::NormalEquations;
 use crate::map::Tag;
-use nalgebra::{Matrix3, SMatrix, Vector3};
+use fearless_simd::{Level, dispatch};
+use nalgebra::{Matrix3, SMatrix, SVector};
 
 /// The variances, in px², of the errors that all the samples of one tag share: misplacement,
 /// misprinting, curled paper, and what the lens model misses just there.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Shared {
     pub shift: f64,
-    pub shape: f64,
+    /// Along the tag's own axes, as a fat or thin outline gives.
+    pub stretch: f64,
+    /// Every other change of shape.
+    pub bend: f64,
 }
 
 impl Shared {
     /// About what real mats and lenses have. Every fit starts from it, and then learns better.
-    pub const TYPICAL: Self = Self { shift: 0.3 * 0.3, shape: 0.15 * 0.15 };
+    pub const TYPICAL: Self = Self { shift: 0.3 * 0.3, stretch: 0.15 * 0.15, bend: 0.15 * 0.15 };
+    pub const SHIFT_MODES: [usize; 2] = [0, 1];
+    pub const STRETCH_MODES: [usize; 2] = [2, 5];
+    pub const BEND_MODES: [usize; 4] = [3, 4, 6, 7];
 
     pub fn of_mode(&self, mode: usize) -> f64 {
-        if mode < 2 { self.shift } else { self.shape }
+        [self.shift, self.shift, self.stretch, self.bend, self.bend, self.stretch, self.bend, self.bend][mode]
+    }
+}
+
+/// What a fit solves for. A step is a [`motion`] before `camera_from_map`, then a change in growth.
+#[derive(Clone, Copy, Debug)]
+pub struct Unknowns {
+    pub camera_from_map: Pose,
+    /// How much larger all the tags are than mapped, as printers and rulers leave them: 0.01 is 1%.
+    /// Solving for it takes the scale from the tags' spacing, which is far better known.
+    pub growth: f64,
+}
+
+impl Unknowns {
+    pub fn at(camera_from_map: Pose) -> Self {
+        Self { camera_from_map, growth: 0.0 }
+    }
+
+    pub fn moved(&self, step: &SVector<f64, 7>) -> Self {
+        Self { camera_from_map: motion(&step.fixed_rows::<6>(0).into()) * self.camera_from_map, growth: self.growth + step[6] }
+    }
+
+    /// The equation that the growth is zero, give or take `sigma`.
+    pub fn growth_prior(&self, sigma: f64) -> NormalEquations<7> {
+        let (mut prior, weight) = (NormalEquations::default(), 1.0 / (sigma * sigma).max(1e-14));
+        (prior.hessian[(6, 6)], prior.gradient[6], prior.squares) = (weight, weight * self.growth, weight * self.growth * self.growth);
+        prior
+    }
+
+    pub fn warp(&self, tag: &Tag) -> Warp {
+        Warp::of_tag(&self.camera_from_map, &Tag { size: tag.size * (1.0 + self.growth), ..*tag })
     }
 }
 
@@ -50,11 +88,9 @@ impl Sighting {
     /// The variance of this tag's samples, given that of the frame's as a whole.
     pub fn sample_variance(&self, frame_variance: f64) -> f64 {
         /// The frame's variance counts as this many of the tag's own samples.
-        const FRAME_FREEDOM: f64 = 20.0;
-        /// Tukey's weights shrink the residuals' variance, and cost a little efficiency.
-        const TUKEY_CORRECTION: f64 = 1.2;
+        const FRAME_FREEDOM: f64 = 10.0;
         let Alignment { squares, freedom, .. } = self.alignment;
-        TUKEY_CORRECTION * (squares + FRAME_FREEDOM * frame_variance) / (freedom + FRAME_FREEDOM)
+        (squares + FRAME_FREEDOM * frame_variance) / (freedom + FRAME_FREEDOM)
     }
 
     pub fn weigh(&mut self, frame_variance: f64, shared: &Shared) -> Option<()> {
@@ -64,37 +100,42 @@ impl Sighting {
         for mode in 0..8 {
             covariance[(mode, mode)] += shared.of_mode(mode) / (half_px * half_px);
         }
-        self.whitening = covariance.cholesky()?.l().solve_lower_triangular(&ModeMatrix::identity())?;
+        // Where the shared errors dwarf the noise, the modes are as good as independent.
+        self.whitening = if (0..8).all(|mode| self.noise[mode] < 0.2 * shared.of_mode(mode)) {
+            ModeMatrix::from_diagonal(&covariance.diagonal().map(|variance| 1.0 / variance.sqrt()))
+        } else {
+            dispatch!(Level::new(), _ => whitening(&covariance))?
+        };
         Some(())
     }
 
-    /// The modes that take the aligned tag to where `camera_from_map` puts it, and their
-    /// derivative with respect to the step in `motion(step) * camera_from_map`.
-    pub fn residual(&self, camera_from_map: &Pose) -> Option<(Modes, SMatrix<f64, 8, 6>)> {
-        let predicted = Warp::of_tag(camera_from_map, &self.tag).0;
+    /// The modes that take the aligned tag to where the unknowns put it, and their derivative.
+    pub fn residual(&self, unknowns: &Unknowns) -> Option<(Modes, SMatrix<f64, 8, 7>)> {
+        let predicted = unknowns.warp(&self.tag).0;
         let scale = self.tag_from_ray.row(2).dot(&predicted.column(2).transpose());
         let inverse = self.tag_from_ray / scale;
-        let relative = inverse * predicted;
-        let mut jacobian = SMatrix::<f64, 8, 6>::zeros();
+        let relative = product(&inverse, &predicted);
+        let mut jacobian = SMatrix::<f64, 8, 7>::zeros();
+        jacobian.data.0[6] = modes_of(|row, column| if column == 2 { 0.0 } else { relative[(row, column)] / (1.0 + unknowns.growth) }).into();
         for axis in 0..3 {
             let (next, last) = ((axis + 1) % 3, (axis + 2) % 3);
             // A translation moves the warp's last column, and a rotation turns all three.
-            let translated = inverse.column(axis) * Vector3::z().transpose();
-            let turned = inverse.column(last) * predicted.row(next) - inverse.column(next) * predicted.row(last);
-            jacobian.set_column(axis, &modes_of(&(translated - relative * translated.m33)));
-            jacobian.set_column(axis + 3, &modes_of(&(turned - relative * turned.m33)));
+            let translated = |row: usize, column: usize| if column == 2 { inverse[(row, axis)] } else { 0.0 };
+            let turned = |row: usize, column: usize| inverse[(row, last)] * predicted[(next, column)] - inverse[(row, next)] * predicted[(last, column)];
+            jacobian.data.0[axis] = modes_of(|row, column| translated(row, column) - relative[(row, column)] * translated(2, 2)).into();
+            jacobian.data.0[axis + 3] = modes_of(|row, column| turned(row, column) - relative[(row, column)] * turned(2, 2)).into();
         }
-        (scale > 0.0).then(|| (modes_of(&(relative - Matrix3::identity())), jacobian))
+        (scale > 0.0).then(|| (modes_of(|row, column| relative[(row, column)] - f64::from(row == column)), jacobian))
     }
 
     pub fn normal_equations<const N: usize>(&self, residual: &Modes, jacobian: &SMatrix<f64, 8, N>) -> NormalEquations<N> {
         let mut normal = NormalEquations::default();
-        normal.add(&(self.whitening * jacobian), &(self.whitening * residual), 1.0);
+        dispatch!(Level::new(), _ => normal.add(&product(&self.whitening, jacobian), &product(&self.whitening, residual), 1.0));
         normal
     }
 
-    pub fn linearize(&self, camera_from_map: &Pose) -> Option<NormalEquations<6>> {
-        self.residual(camera_from_map).map(|(residual, jacobian)| self.normal_equations(&residual, &jacobian))
+    pub fn linearize(&self, unknowns: &Unknowns) -> Option<NormalEquations<7>> {
+        self.residual(unknowns).map(|(residual, jacobian)| self.normal_equations(&residual, &jacobian))
     }
 
     /// The derivative of the residual with respect to a radial distortion k, in x·(1 + k·r²),

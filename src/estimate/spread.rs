@@ -4,11 +4,14 @@
 //! tags about the pose, beyond what that noise explains, gives the errors that a tag's samples
 //! share, which do not. Each is a moment estimate that allows for what the fit has absorbed.
 
-use super::sighting::{Shared, Sighting};
+use super::sighting::{Shared, Sighting, Unknowns};
 use super::warp::Modes;
-use crate::geometry::Pose;
-use nalgebra::Matrix6;
-use std::ops::Range;
+use crate::geometry::small::product;
+use nalgebra::SMatrix;
+
+/// An error that comes from the mat, the lens or a rolling shutter is alike in neighbouring tags.
+/// The pose absorbs about this many times as much of its variance as is left to see.
+const ABSORBED: f64 = 2.5;
 
 /// One tag's modes, in px².
 pub struct Entry {
@@ -20,7 +23,7 @@ pub struct Entry {
 
 /// Weighs the used sightings by what their residuals show, and returns the shared errors.
 /// `covariance` is that of the fit under `previous`.
-pub fn learn(sightings: &mut [Sighting], camera_from_map: &Pose, covariance: &Matrix6<f64>, previous: &Shared, lone_tag_px: f64, entries: &mut Vec<Entry>) -> Option<Shared> {
+pub fn learn(sightings: &mut [Sighting], unknowns: &Unknowns, covariance: &SMatrix<f64, 7, 7>, previous: &Shared, least_shape_px: f64, entries: &mut Vec<Entry>) -> Option<Shared> {
     /// Rounding to whole grey levels leaves about this much, even in a perfect image.
     const LEAST_SAMPLE_VARIANCE: f64 = 0.003 * 0.003;
     let used = || sightings.iter().filter(|sighting| sighting.used);
@@ -29,9 +32,9 @@ pub fn learn(sightings: &mut [Sighting], camera_from_map: &Pose, covariance: &Ma
 
     entries.clear();
     for sighting in used() {
-        let (residual, jacobian) = sighting.residual(camera_from_map)?;
+        let (residual, jacobian) = sighting.residual(unknowns)?;
         let to_px2 = sighting.alignment.half_px.powi(2);
-        let fitted = (jacobian * covariance).component_mul(&jacobian).column_sum() * to_px2;
+        let fitted = product(&jacobian, covariance).component_mul(&jacobian).column_sum() * to_px2;
         entries.push(Entry {
             squared_residual: residual.component_mul(&residual) * to_px2,
             noise: sighting.alignment.unit_covariance.diagonal() * (sighting.sample_variance(sample_variance) * to_px2),
@@ -39,41 +42,64 @@ pub fn learn(sightings: &mut [Sighting], camera_from_map: &Pose, covariance: &Ma
         });
     }
 
-    let (shape, shape_freedom) = component(entries, 2..8, previous.shape);
-    let (shift, shift_freedom) = component(entries, 0..2, previous.shift);
-    // One tag leaves two degrees of freedom, which cannot vouch for it. From two tags on there are ten.
-    let unseen = (1.0 - shape_freedom / knob("UF", 6.0)).max(0.0);
-    let shape = shape.max(unseen * lone_tag_px * lone_tag_px);
-    // The pose absorbs the shifts of up to three tags. Until more show, their shapes speak for them.
-    let (ratio, weight) = (knob("RATIO", 4.0), knob("RW", 2.0));
-    let shift = (shift * shift_freedom + ratio * shape * weight) / (shift_freedom + weight);
-    let shared = Shared { shift, shape };
+    let shift = Component::of(entries, &Shared::SHIFT_MODES, previous.shift);
+    let stretch = Component::of(entries, &Shared::STRETCH_MODES, previous.stretch);
+    let bend = Component::of(entries, &Shared::BEND_MODES, previous.bend);
+    // The pose absorbs the shifts of up to three tags, and the stretch of two. Until more show,
+    // their bending speaks for those: real tags are shifted about three times as far as they are bent.
+    let least = least_shape_px * least_shape_px;
+    let evident = (bend.variance * bend.physical_share() * (1.0 + ABSORBED)).max(least);
+    let shared = Shared { shift: shift.or(9.0 * evident), stretch: stretch.or(evident).max(least), bend: bend.with_unseen().max(least) };
     for sighting in sightings.iter_mut().filter(|sighting| sighting.used) {
         sighting.weigh(sample_variance, &shared)?;
     }
     Some(shared)
 }
 
-pub fn knob(name: &str, default: f64) -> f64 {
-    static KNOBS: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
-    KNOBS.get_or_init(|| std::env::vars().filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_string(), v.parse().ok()?))).collect()).iter().find(|k| k.0 == name).map_or(default, |k| k.1)
+/// What some modes of all the tags share.
+struct Component {
+    /// Beyond the noise.
+    variance: f64,
+    noise: f64,
+    freedom: f64,
 }
 
-/// The variance that some `modes` of all tags have beyond their noise, and its degrees of freedom.
-fn component(entries: &[Entry], modes: Range<usize>, start: f64) -> (f64, f64) {
-    let (mut variance, mut freedom) = (start, 0.0);
-    for _ in 0..3 {
-        let [mut excess, mut weights, mut heaviest] = [0.0f64; 3];
-        for entry in entries {
-            for mode in modes.clone() {
-                let weight = (entry.noise[mode] + variance).powi(-2);
-                excess += weight * (entry.squared_residual[mode] - entry.freedom[mode] * entry.noise[mode]);
-                weights += weight * entry.freedom[mode];
-                heaviest = heaviest.max(weight);
+impl Component {
+    fn of(entries: &[Entry], modes: &[usize], start: f64) -> Self {
+        let mut component = Self { variance: start, noise: 0.0, freedom: 0.0 };
+        for _ in 0..3 {
+            let [mut squares, mut noise, mut weights, mut heaviest] = [0.0f64; 4];
+            for entry in entries {
+                for &mode in modes {
+                    let weight = (entry.noise[mode] + component.variance).powi(-2);
+                    squares += weight * entry.squared_residual[mode];
+                    noise += weight * entry.freedom[mode] * entry.noise[mode];
+                    weights += weight * entry.freedom[mode];
+                    heaviest = heaviest.max(weight);
+                }
             }
+            if weights < 0.05 * heaviest {
+                return Self { variance: 0.0, noise: 0.0, freedom: 0.0 };
+            }
+            component = Self { variance: ((squares - noise) / weights).max(0.0), noise: noise / weights, freedom: weights / heaviest };
         }
-        freedom = weights / heaviest;
-        variance = if freedom > 0.05 { (excess / weights).max(0.0) } else { 0.0 };
+        component
     }
-    (variance, freedom)
+
+    /// Near 1 for an error that stands well clear of the noise, and of what sampling itself leaves.
+    fn physical_share(&self) -> f64 {
+        const SAMPLING_PX: f64 = 0.04;
+        self.variance / (self.variance + 6.0 * self.noise + SAMPLING_PX * SAMPLING_PX)
+    }
+
+    /// The variance, with the part that residuals cannot show.
+    fn with_unseen(&self) -> f64 {
+        self.variance * (1.0 + ABSORBED * self.physical_share())
+    }
+
+    /// The same, or the `fallback` as far as there are too few degrees of freedom to tell.
+    fn or(&self, fallback: f64) -> f64 {
+        const FALLBACK_FREEDOM: f64 = 2.0;
+        (self.with_unseen() * self.freedom + fallback * FALLBACK_FREEDOM) / (self.freedom + FALLBACK_FREEDOM)
+    }
 }

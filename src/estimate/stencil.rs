@@ -4,32 +4,34 @@
 //! black and ½ for white. Unused lanes hold zeros.
 
 use crate::map::family::{Bitmap, Cell, Family, MAX_CELLS};
-use wide::f32x8;
+use crate::camera::lanes::Eight;
 
 pub const MAX_BATCHES: usize = (MAX_CELLS * MAX_CELLS).div_ceil(8);
 
 #[derive(Clone, Copy, Default)]
+#[repr(align(32))]
 pub struct CellBatch {
-    pub position: [f32x8; 2],
-    pub colour: f32x8,
+    pub position: [Eight; 2],
+    pub colour: Eight,
     /// The summed colours of the two neighbours along each axis, which blur mixes in.
-    pub neighbours: [f32x8; 2],
+    pub neighbours: [Eight; 2],
     /// 1 for a bit of the code, 0 for the border.
-    pub is_bit: f32x8,
+    pub is_bit: Eight,
 }
 
 /// The middles of the sides that a black and a white cell share.
 #[derive(Clone, Copy, Default)]
+#[repr(align(32))]
 pub struct EdgeBatch {
-    pub position: [f32x8; 2],
+    pub position: [Eight; 2],
     /// 1 where white lies in the positive direction, -1 where black does.
-    pub sign: f32x8,
+    pub sign: Eight,
     /// The summed mean colours of the pairs of cells on either side, along the edge.
-    pub beside: f32x8,
+    pub beside: Eight,
     /// The summed colours of the next cell out in each direction, across the edge.
-    pub beyond: f32x8,
+    pub beyond: Eight,
     /// How the edge goes on at its two ends: 1 each for the same edge, -1 for the opposite one.
-    pub continuation: f32x8,
+    pub continuation: Eight,
 }
 
 /// Up to [`MAX_BATCHES`] batches, with no allocation.
@@ -45,10 +47,10 @@ impl<T> Batches<T> {
     }
 
     /// The batch of the next lane, and a function that sets that lane.
-    fn next_lane(&mut self) -> (&mut T, impl Fn(&mut f32x8, f32)) {
+    fn next_lane(&mut self) -> (&mut T, impl Fn(&mut Eight, f32)) {
         let lane = self.lanes % 8;
         self.lanes += 1;
-        (&mut self.batches[(self.lanes - 1) / 8], move |lanes: &mut f32x8, value| lanes.as_mut_array()[lane] = value)
+        (&mut self.batches[(self.lanes - 1) / 8], move |lanes: &mut Eight, value| lanes[lane] = value)
     }
 }
 
@@ -56,7 +58,9 @@ impl<T> Batches<T> {
 pub struct Stencil {
     id: u32,
     pub family: &'static Family,
-    pub bitmap: Bitmap,
+    bitmap: Bitmap,
+    /// By row and column; zero where the tag has no cell.
+    pub colours: [[f32; MAX_CELLS]; MAX_CELLS],
     pub cells: Batches<CellBatch>,
     /// The edges whose normal is the tag's x axis, and those whose normal is its y axis.
     pub edges: [Batches<EdgeBatch>; 2],
@@ -64,7 +68,7 @@ pub struct Stencil {
 
 impl Stencil {
     fn new(family: &'static Family, id: u32) -> Self {
-        let mut stencil = Self { id, family, bitmap: family.bitmap(id), cells: Default::default(), edges: Default::default() };
+        let mut stencil = Self { id, family, bitmap: family.bitmap(id), colours: Default::default(), cells: Default::default(), edges: Default::default() };
         for row in 0..family.cells as isize {
             for column in 0..family.cells as isize {
                 stencil.add_cell([column, row]);
@@ -79,6 +83,9 @@ impl Stencil {
         let around = Neighbourhood { bitmap: &self.bitmap, place, axis: 0 };
         let cell = around.cell(0, 0);
         let outermost = place.iter().any(|index| *index == 0 || *index + 1 == self.family.cells as isize);
+        if cell != Cell::Paper {
+            self.colours[place[1] as usize][place[0] as usize] = around.colour(0, 0);
+        }
         // The white margin is often trimmed, and blur mixes the unknown floor into it.
         if cell == Cell::Paper || (outermost && matches!(cell, Cell::Border { .. })) {
             return;

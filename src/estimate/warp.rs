@@ -11,11 +11,11 @@
 //! The first two shift the tag and the other six change its shape.
 
 use crate::camera::Camera;
-use crate::camera::lens::Lanes;
 use crate::geometry::Pose;
 use crate::map::{CORNERS, Tag};
 use nalgebra::{Matrix2, Matrix3, SMatrix, SVector, Vector2, Vector3};
-use wide::f32x8;
+use fearless_simd::prelude::*;
+use fearless_simd::f32x8;
 
 pub type Modes = SVector<f64, 8>;
 pub type ModeMatrix = SMatrix<f64, 8, 8>;
@@ -56,15 +56,14 @@ impl Warp {
         Some((pixel, jacobian * self.0.fixed_columns::<2>(0)))
     }
 
-    /// A function from eight points of the tag to their pixels.
+    /// The pixels of eight points of the tag.
     #[inline(always)]
-    pub fn projector(&self, camera: &Camera) -> impl Fn([f32x8; 2]) -> [f32x8; 2] {
-        let h = [0, 1, 2].map(|row| [0, 1, 2].map(|column| f32x8::uniform(self.0[(row, column)])));
-        #[inline(always)]
-        move |[a, b]| {
-            let row = |[x, y, one]: [f32x8; 3]| x * a + y * b + one;
-            camera.project_lanes([row(h[0]), row(h[1]), row(h[2])])
+    pub fn project<S: Simd>(&self, camera: &Camera, a: f32x8<S>, b: f32x8<S>) -> [f32x8<S>; 2] {
+        let mut ray = [a; 3];
+        for (row, value) in ray.iter_mut().enumerate() {
+            *value = a.mul_add(self.0[(row, 0)] as f32, b.mul_add(self.0[(row, 1)] as f32, self.0[(row, 2)] as f32));
         }
+        camera.project_lanes(ray)
     }
 
     pub fn moved(&self, m: &Modes) -> Self {
@@ -72,10 +71,10 @@ impl Warp {
     }
 }
 
-/// The modes of the homography I + `change`, whose last entry must be zero.
-pub fn modes_of(change: &Matrix3<f64>) -> Modes {
-    let c = change;
-    Modes::from([c.m13, c.m23, c.m11, c.m12, c.m21, c.m22, -c.m31, -c.m32])
+/// The modes of the homography I + C, given C by row and column. Its last entry must be zero.
+#[inline(always)]
+pub fn modes_of(c: impl Fn(usize, usize) -> f64) -> Modes {
+    Modes::from([c(0, 2), c(1, 2), c(0, 0), c(0, 1), c(1, 0), c(1, 1), -c(2, 0), -c(2, 1)])
 }
 
 /// The modes that move each of [`CORNERS`] by `displacement`.

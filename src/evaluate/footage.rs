@@ -19,9 +19,16 @@ pub struct Footage<'a> {
     info: Option<&'a Topic>,
 }
 
+/// Which of a bag's images one is, and when it was recorded, by which it can be found again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub index: usize,
+    pub received: Stamp,
+}
+
 /// One image of the bag.
 pub struct Shot<'a> {
-    pub index: usize,
+    pub place: Place,
     /// The frame and the stamp of its pose, unless the image or its stamp is bad.
     pub frame: Result<(Frame<'a>, Stamp), Reason>,
 }
@@ -58,32 +65,31 @@ impl<'a> Footage<'a> {
     pub fn locator(&self, setup: &Setup) -> Result<Locator> {
         let mut locator = Locator::with(setup)?;
         if let Some(info) = self.info {
-            self.bag.read(&[info], |record| if locator.cameras.offer(record.bytes) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) });
+            self.bag.read(&[info], None, |record| if locator.cameras.offer(record.bytes) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) });
         }
         Ok(locator)
     }
 
-    /// Gives `visit` each image whose index is `wanted`, in order, and `other` the messages of the
-    /// `also` topics. Memory does not grow with the bag.
-    pub fn play(&self, locator: &mut Locator, wanted: impl Fn(usize) -> bool, also: &[&Topic], mut other: impl FnMut(Record), mut visit: impl FnMut(&mut Locator, Shot)) {
+    /// Gives `visit` each image in order, and `other` the messages of the `also` topics.
+    /// Memory does not grow with the bag.
+    pub fn play(&self, locator: &mut Locator, also: &[&Topic], mut other: impl FnMut(Record), mut visit: impl FnMut(&mut Locator, Shot)) {
         /// Compressed images are decoded on all cores, this many messages at a time.
         const BATCH: usize = 32;
-        let mut show = |locator: &mut Locator, index: usize, decoded: &Decoded| {
+        let mut show = |locator: &mut Locator, place: Place, decoded: &Decoded| {
             let frame = locator.admit(decoded);
-            visit(locator, Shot { index, frame });
+            visit(locator, Shot { place, frame });
         };
         let mut waiting = Vec::new();
         let (raw, mut count) = (self.images.kind == Image::TYPE, 0);
         let topics: Vec<&Topic> = [self.images].into_iter().chain(self.info).chain(also.iter().copied()).collect();
         self.bag.for_each(&topics, |record| {
-            let index = std::ptr::eq(record.topic, self.images).then_some(count);
-            count += usize::from(index.is_some());
-            match index {
+            let place = std::ptr::eq(record.topic, self.images).then_some(Place { index: count, received: record.received });
+            count += usize::from(place.is_some());
+            match place {
                 None if self.info.is_none_or(|info| !std::ptr::eq(record.topic, info)) => other(record),
-                Some(index) if !wanted(index) => {}
-                Some(index) if raw => show(locator, index, &Grey::from_message(record.bytes, Transport::Raw)),
+                Some(place) if raw => show(locator, place, &Grey::from_message(record.bytes, Transport::Raw)),
                 None if raw => _ = locator.cameras.offer(record.bytes),
-                _ => waiting.push((index, record.bytes.into())),
+                _ => waiting.push((place, record.bytes.into())),
             }
             if waiting.len() == BATCH {
                 flush(locator, std::mem::take(&mut waiting), &mut show);
@@ -91,14 +97,36 @@ impl<'a> Footage<'a> {
         });
         flush(locator, waiting, &mut show);
     }
+
+    /// Gives `visit` the images at these `places`, reading little else.
+    pub fn revisit(&self, locator: &mut Locator, places: &[Place], mut visit: impl FnMut(&mut Locator, Place, &Frame)) {
+        let transport = if self.images.kind == Image::TYPE { Transport::Raw } else { Transport::Compressed };
+        let (topics, moments): (Vec<_>, Vec<_>) = ([self.images].into_iter().chain(self.info).collect(), places.iter().map(|place| place.received).collect());
+        // A recorder whose clock stood still leaves no way to tell its images apart.
+        let (mut seen, mut found) = (vec![0; places.len()], Vec::new());
+        self.bag.read(&topics, Some(&moments), |record| {
+            if record.topic != self.images {
+                locator.cameras.offer(record.bytes);
+            } else if let Some(index) = moments.iter().position(|moment| *moment == record.received) {
+                seen[index] += 1;
+                let decoded = (seen[index] == 1).then(|| Grey::from_message(record.bytes, transport).ok()).flatten();
+                found.extend(decoded.map(|(_, grey)| (index, Grey::copy_of(&grey.frame()), locator.cameras.clone())));
+            }
+            ControlFlow::<()>::Continue(())
+        });
+        for (index, grey, cameras) in found.into_iter().filter(|(index, ..)| seen[*index] == 1) {
+            locator.cameras = cameras;
+            visit(locator, places[index], &grey.frame());
+        }
+    }
 }
 
-/// Compressed images have their index. CameraInfo has none, and keeps its place among them.
-fn flush(locator: &mut Locator, waiting: Vec<(Option<usize>, Vec<u8>)>, show: &mut impl FnMut(&mut Locator, usize, &Decoded)) {
-    let decoded: Vec<_> = waiting.par_iter().map(|(index, bytes)| index.map(|index| (index, Grey::from_message(bytes, Transport::Compressed)))).collect();
+/// Compressed images have their place. CameraInfo has none, and keeps its turn among them.
+fn flush(locator: &mut Locator, waiting: Vec<(Option<Place>, Vec<u8>)>, show: &mut impl FnMut(&mut Locator, Place, &Decoded)) {
+    let decoded: Vec<_> = waiting.par_iter().map(|(place, bytes)| place.map(|place| (place, Grey::from_message(bytes, Transport::Compressed)))).collect();
     for (image, (_, bytes)) in decoded.into_iter().zip(&waiting) {
         match image {
-            Some((index, image)) => show(locator, index, &image),
+            Some((place, image)) => show(locator, place, &image),
             None => _ = locator.cameras.offer(bytes),
         }
     }

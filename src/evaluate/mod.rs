@@ -10,6 +10,7 @@ pub mod truth;
 
 use crate::estimate::advice::Advisor;
 use crate::geometry::{Pose, Stamp};
+use footage::Place;
 use nalgebra::Matrix6;
 use std::collections::BTreeMap;
 use truth::Truth;
@@ -25,7 +26,7 @@ pub struct Sample {
     pub residual_px: f64,
     pub tracked: bool,
     /// Which of the bag's images it is from.
-    pub frame: Option<usize>,
+    pub frame: Option<Place>,
 }
 
 /// The frames that had no pose for one reason.
@@ -35,7 +36,7 @@ pub struct Refusals {
     /// The full text for the first of them, and its place among the bag's images.
     pub example: String,
     #[serde(skip)]
-    pub first_frame: usize,
+    pub first_frame: Place,
 }
 
 /// Everything that one bag gave.

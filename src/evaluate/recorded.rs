@@ -1,6 +1,6 @@
 //! Takes poses that were estimated earlier: a topic of a bag, or a file.
 
-use super::footage::Footage;
+use super::footage::{Footage, Place};
 use super::truth::{POSE_TYPES, TruthChoice, TruthReader, decode_pose};
 use super::{Run, Sample};
 use crate::error::Result;
@@ -26,7 +26,7 @@ pub fn from_bag(bag: &Bag, topic: &str, footage: Option<&Footage>, truth: &Truth
             truth.take(&record);
         }
         if Some(record.topic) == images {
-            frames.extend(Header::decode(record.bytes).map(|header| (header.stamp() + time_offset, frame_count)));
+            frames.extend(Header::decode(record.bytes).map(|header| (header.stamp() + time_offset, Place { index: frame_count, received: record.received })));
             frame_count += 1;
         } else if record.topic == scored {
             let Ok((stamp, Some(pose), covariance)) = decode_pose(&record) else { return invalid += 1 };

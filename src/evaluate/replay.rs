@@ -1,6 +1,6 @@
 //! Runs the node's own estimator over a bag.
 
-use super::footage::Footage;
+use super::footage::{Footage, Place};
 use super::truth::{TruthChoice, TruthReader};
 use super::{Refusals, Run, Sample};
 use crate::error::{Result, bail};
@@ -16,7 +16,7 @@ pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: i
     let mut truth = TruthReader::new(truth, Some(footage.bag), None)?;
     let mut locator = footage.locator(setup)?;
     let mut run = Run { name: footage.bag.path.display().to_string(), ..Run::default() };
-    footage.play(&mut locator, |_| true, &truth.topics.clone(), |record| truth.take(&record), |locator, shot| {
+    footage.play(&mut locator, &truth.topics.clone(), |record| truth.take(&record), |locator, shot| {
         let started = Instant::now();
         let outcome = shot.frame.and_then(|(frame, stamp)| Ok((stamp, locator.locate(&frame, stamp)?)));
         run.solve_ms.push(started.elapsed().as_secs_f64() * 1e3);
@@ -30,10 +30,10 @@ pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: i
                     tags: observation.tag_ids().count(),
                     residual_px: observation.residual_px,
                     tracked: observation.tracked,
-                    frame: Some(shot.index),
+                    frame: Some(shot.place),
                 });
             }
-            Err(reason) => run.reasons.entry(reason.name()).or_insert_with(|| Refusals { frames: 0, example: reason.to_string(), first_frame: shot.index }).frames += 1,
+            Err(reason) => run.reasons.entry(reason.name()).or_insert_with(|| Refusals { frames: 0, example: reason.to_string(), first_frame: shot.place }).frames += 1,
         }
         progress();
     });
@@ -53,21 +53,19 @@ pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: i
 
 /// A frame with what the estimator saw in it.
 pub struct Picture {
-    pub frame: usize,
+    pub frame: Place,
     pub grey: Grey<'static>,
     pub overlay: Overlay,
 }
 
 /// Reads the `wanted` frames again, each with its pose if it had one. Keeping them all during the
 /// replay, in case they turned out the worst, would make memory grow with the bag.
-pub fn pictures(footage: &Footage, setup: &Setup, wanted: &[(usize, Option<Pose>)]) -> Result<Vec<Picture>> {
+pub fn pictures(footage: &Footage, setup: &Setup, wanted: &[(Place, Option<Pose>)]) -> Result<Vec<Picture>> {
     let (mut locator, mut pictures) = (footage.locator(setup)?, Vec::new());
-    let entry = |index: usize| wanted.iter().find(|(frame, _)| *frame == index);
-    footage.play(&mut locator, |index| entry(index).is_some(), &[], |_| {}, |locator, shot| {
-        let Ok((frame, stamp)) = shot.frame else { return };
-        locator.estimator.restart(entry(shot.index).and_then(|(_, pose)| pose.as_ref()));
-        let overlay = locator.overlay(&frame, stamp, &setup.map).1;
-        pictures.push(Picture { frame: shot.index, grey: Grey::copy_of(&frame), overlay });
+    let places: Vec<Place> = wanted.iter().map(|(place, _)| *place).collect();
+    footage.revisit(&mut locator, &places, |locator, place, frame| {
+        locator.estimator.restart(wanted.iter().find(|(other, _)| *other == place).and_then(|(_, pose)| pose.as_ref()));
+        pictures.push(Picture { frame: place, grey: Grey::copy_of(frame), overlay: locator.overlay(frame, 0, &setup.map).1 });
     });
     Ok(pictures)
 }

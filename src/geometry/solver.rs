@@ -1,5 +1,6 @@
 //! Gauss–Newton, with Levenberg–Marquardt damping whenever a step fails to lower the cost.
 
+use super::small::{self, product};
 use nalgebra::{SMatrix, SVector};
 use std::ops::{AddAssign, SubAssign};
 
@@ -62,10 +63,11 @@ impl<const N: usize> Default for NormalEquations<N> {
 
 impl<const N: usize> NormalEquations<N> {
     /// Adds `M` residuals of variance `1 / weight`.
+    #[inline(always)]
     pub fn add<const M: usize>(&mut self, jacobian: &SMatrix<f64, M, N>, residual: &SVector<f64, M>, weight: f64) {
         let weighted = jacobian.transpose() * weight;
-        self.hessian += weighted * jacobian;
-        self.gradient += weighted * residual;
+        self.hessian += product(&weighted, jacobian);
+        self.gradient += product(&weighted, residual);
         self.squares += residual.norm_squared() * weight;
     }
 
@@ -73,17 +75,17 @@ impl<const N: usize> NormalEquations<N> {
     pub fn solve(&self, damping: f64) -> Option<(SVector<f64, N>, f64)> {
         let mut hessian = self.hessian;
         (0..N).for_each(|index| hessian[(index, index)] *= 1.0 + damping);
-        let step = -hessian.cholesky()?.solve(&self.gradient);
+        let step = -small::solve(&hessian, &self.gradient)?;
         let gain = self.squares - self.squares_after(&step);
         gain.is_finite().then_some((step, gain))
     }
 
     pub fn squares_after(&self, step: &SVector<f64, N>) -> f64 {
-        self.squares + step.dot(&(self.gradient * 2.0 + self.hessian * step))
+        self.squares + step.dot(&(self.gradient * 2.0 + product(&self.hessian, step)))
     }
 
     pub fn covariance(&self) -> Option<SMatrix<f64, N, N>> {
-        Some(self.hessian.cholesky()?.inverse())
+        small::inverse(&self.hessian)
     }
 }
 

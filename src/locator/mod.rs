@@ -8,7 +8,7 @@ pub mod stamps;
 use crate::camera::calibration::Calibration;
 use crate::camera::frame::Frame;
 use crate::error::{Context, Result};
-use crate::estimate::{Estimator, Observation, Options, Reason};
+use crate::estimate::{Estimator, LoneTag, Observation, Options, Reason};
 use crate::formats::image::Decoded;
 use crate::formats::settings::Settings;
 use crate::formats::settings::config::Config;
@@ -52,7 +52,7 @@ impl Setup {
             fixed_covariance: (covariance.mode == "fixed").then(|| Matrix6::from_row_slice(&covariance.fixed)).map(|r| (r + r.transpose()) / 2.0),
             scale: covariance.scale.into(),
             floor: covariance.floor.into(),
-            lone_tag_px: covariance.lone_tag_px,
+            lone_tag: LoneTag { shape_px: covariance.lone_tag_px, growth: covariance.lone_tag_size },
             max_sigma_m: config.limits.max_sigma_m,
         };
         let time_offset_s = calibration.time_offset_s.filter(|_| config.camera.time_offset_s == 0.0).unwrap_or(config.camera.time_offset_s);

@@ -6,6 +6,7 @@ mod plot;
 mod tables;
 
 use crate::evaluate::Run;
+use crate::evaluate::footage::Place;
 use crate::evaluate::replay::Picture;
 use crate::evaluate::score::Scored;
 use crate::evaluate::summary::{Summary, length};
@@ -17,7 +18,7 @@ use charts::Charts;
 use plot::{Ink, Plot};
 
 /// A frame to show, with its pose if it had one, and its caption.
-pub type Exhibit = ((usize, Option<Pose>), String);
+pub type Exhibit = ((Place, Option<Pose>), String);
 
 /// The frames with the largest errors (with no truth, residuals), and one for each kind of refusal.
 pub fn worst_frames(run: &Run, scored: &[Scored]) -> Vec<Exhibit> {
@@ -31,13 +32,13 @@ pub fn worst_frames(run: &Run, scored: &[Scored]) -> Vec<Exhibit> {
     ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
     let mut exhibits: Vec<Exhibit> = Vec::new();
     for (badness, sample) in ranked.into_iter().map(|(badness, index)| (badness, &run.samples[index])) {
-        let is_apart = |frame: &usize| run.samples.len() <= WORST * APART || exhibits.iter().all(|((other, _), _)| other.abs_diff(*frame) >= APART);
+        let is_apart = |frame: &Place| run.samples.len() <= WORST * APART || exhibits.iter().all(|((other, _), _)| other.index.abs_diff(frame.index) >= APART);
         if let Some(frame) = sample.frame.filter(|frame| exhibits.len() < WORST && is_apart(frame)) {
             let fault = if scored.is_empty() { format!("residual {badness:.2} px") } else { format!("{} off", length(badness)) };
-            exhibits.push(((frame, Some(sample.map_from_body)), format!("Frame {frame}, at {:.2} s: {fault}", seconds(sample.stamp - run.samples[0].stamp))));
+            exhibits.push(((frame, Some(sample.map_from_body)), format!("Frame {}, at {:.2} s: {fault}", frame.index, seconds(sample.stamp - run.samples[0].stamp))));
         }
     }
-    exhibits.extend(run.reasons.values().map(|refusals| ((refusals.first_frame, None), format!("Frame {}: {}", refusals.first_frame, refusals.example))));
+    exhibits.extend(run.reasons.values().map(|refusals| ((refusals.first_frame, None), format!("Frame {}: {}", refusals.first_frame.index, refusals.example))));
     exhibits
 }
 

@@ -9,7 +9,7 @@ use crate::error::{Result, error};
 use crate::formats::bag::writer::{BagWriter, CAMERA_FRAME, IMAGE_TOPIC, IMU_TOPIC, INFO_TOPIC, TRUTH_TOPIC, VELOCITY_TOPIC};
 use crate::formats::image::Grey;
 use crate::formats::messages::{self, CameraInfo, Header, Image, Imu, PoseStamped, TwistStamped};
-use crate::geometry::trajectory::{Matching, Trajectory};
+use crate::geometry::trajectory::{Matching, Trajectory, blend};
 use crate::geometry::{Pose, Stamp, nanoseconds, pose_parts, seconds};
 use crate::locator::Setup;
 use nalgebra::Vector3;
@@ -68,8 +68,9 @@ impl Simulation<'_> {
     pub fn photograph(&self, renderer: &Renderer, time: Stamp) -> Result<Grey<'static>> {
         let (first, last) = self.track.span().ok_or_else(|| error!("the track is empty"))?;
         let map_from_camera = |offset_s: f64| {
-            let map_from_body = self.track.at((time + nanoseconds(offset_s)).clamp(first, last), Matching::ALWAYS);
-            map_from_body.unwrap_or_default() * self.setup.options.body_from_camera
+            // Past either end of the track, the motion goes on as it was.
+            let (wanted, at) = (time + nanoseconds(offset_s), |stamp: Stamp| self.track.at(stamp.clamp(first, last), Matching::ALWAYS).unwrap_or_default());
+            blend(&at(2 * wanted.clamp(first, last) - wanted), &at(wanted), 2.0) * self.setup.options.body_from_camera
         };
         renderer.photograph(self.scene, map_from_camera, &self.optics, self.seed.rotate_left(40) ^ time as u64)
     }

@@ -23,14 +23,19 @@ pub struct Optics {
 
 pub struct Renderer<'a> {
     camera: &'a Camera,
-    /// The rays through the pixels' corners; NaN where the lens has none.
-    rays: Vec<Vector3<f32>>,
+    /// The rays through the pixels' corners and centres; NaN where the lens has none.
+    corners: Vec<Vector3<f32>>,
+    centres: Vec<Vector3<f32>>,
 }
 
 impl<'a> Renderer<'a> {
     pub fn new(camera: &'a Camera) -> Self {
-        let corners = (0..=camera.height).flat_map(|row| (0..=camera.width).map(move |column| Vector2::new(column as f64 - 0.5, row as f64 - 0.5)));
-        Self { camera, rays: corners.map(|corner| camera.unproject(&corner).map_or(Vector3::repeat(f32::NAN), Vector3::cast)).collect() }
+        let rays = |extra: usize| {
+            let pixels = (0..camera.height + extra).flat_map(|row| (0..camera.width + extra).map(move |column| Vector2::new(column, row)));
+            let ray = |pixel: Vector2<usize>| camera.unproject(&pixel.cast::<f64>().add_scalar(-0.5 * extra as f64));
+            pixels.map(|pixel| ray(pixel).map_or(Vector3::repeat(f32::NAN), Vector3::cast)).collect()
+        };
+        Self { camera, corners: rays(1), centres: rays(0) }
     }
 
     /// `map_from_camera` gives the pose at a time, in seconds from the middle of the exposure.
@@ -65,12 +70,8 @@ impl<'a> Renderer<'a> {
         let mut image = vec![scene.floor.grey; width * self.camera.height];
         if scene.floor.scribbles.is_some() {
             let floor = Plane::new(map_from_camera, 1.0);
-            for (row, line) in image.chunks_mut(width).enumerate() {
-                let (above, below) = (&self.rays[row * (width + 1)..], &self.rays[(row + 1) * (width + 1) + 1..]);
-                for (grey, point) in line.iter_mut().zip(above.iter().zip(below).map(|(above, below)| floor.hit(&(above + below)))) {
-                    *grey = if point.x.is_finite() { scene.floor.grey_at(point.into()) } else { *grey };
-                }
-            }
+            let points: Vec<Vector2<f32>> = self.centres.iter().map(|ray| floor.hit(ray)).collect();
+            image.iter_mut().zip(points).filter(|(_, point)| point.x.is_finite()).for_each(|(grey, point)| *grey = scene.floor.grey_at(point.into()));
         }
         let camera_from_map = map_from_camera.inverse();
         let mut visible: Vec<_> = scene.decals.iter().filter_map(|decal| Some((decal, camera_from_map * decal.map_from_decal)).filter(|(decal, pose)| self.may_show(decal, pose))).collect();
@@ -93,22 +94,24 @@ impl<'a> Renderer<'a> {
         const STRIDE: usize = 34;
         /// No picture has a detail narrower than this, so a smaller pixel with like corners is flat.
         const FINEST: f32 = 0.14;
-        let lattice: [[f32; 2]; POINTS] = std::array::from_fn(|index| [index, index * STRIDE % POINTS].map(|step| (step as f32 + 0.5) / POINTS as f32));
+        let lattice: [[f32; 2]; POINTS] = std::array::from_fn(|index| [index, index * STRIDE % POINTS].map(|step| (step as f32 + 0.5) / POINTS as f32 - 0.5));
         let (plane, width) = (Plane::new(&camera_from_decal.inverse(), decal.half_side), self.camera.width);
         let [columns, rows] = self.bounds(decal, camera_from_decal);
         let corners = |row: usize| -> Vec<(Vector2<f32>, Option<f32>)> {
-            let rays = &self.rays[row * (width + 1)..][columns.start..=columns.end];
+            let rays = &self.corners[row * (width + 1)..][columns.start..=columns.end];
             rays.iter().map(|ray| plane.hit(ray)).map(|point| (point, decal.grey(point.into()))).collect()
         };
         let mut above = corners(rows.start);
         for row in rows {
             let below = corners(row + 1);
-            for (grey, (top, bottom)) in image[row * width..][columns.clone()].iter_mut().zip(above.windows(2).zip(below.windows(2))) {
+            let pixels = image[row * width..][columns.clone()].iter_mut().zip(&self.centres[row * width..][columns.clone()]);
+            for ((grey, centre), (top, bottom)) in pixels.zip(above.windows(2).zip(below.windows(2))) {
                 let (across, down) = ((top[1].0 - top[0].0 + bottom[1].0 - bottom[0].0) / 2.0, (bottom[0].0 - top[0].0 + bottom[1].0 - top[1].0) / 2.0);
                 if [top[1].1, bottom[0].1, bottom[1].1] == [top[0].1; 3] && (across.abs() + down.abs()).max() < FINEST {
                     *grey = top[0].1.unwrap_or(*grey);
                 } else {
-                    let at = |[right, low]: &[f32; 2]| decal.grey((top[0].0 + across * *right + down * *low).into()).unwrap_or(*grey);
+                    let centre = plane.hit(centre);
+                    let at = |[right, low]: &[f32; 2]| decal.grey((centre + across * *right + down * *low).into()).unwrap_or(*grey);
                     *grey = lattice.iter().map(at).sum::<f32>() / POINTS as f32;
                 }
             }

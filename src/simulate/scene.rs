@@ -2,7 +2,7 @@
 
 use crate::geometry::{Pose, pose_from_rpy};
 use crate::map::Tag;
-use crate::map::family::{Bitmap, Cell, Family};
+use crate::map::family::{Cell, Family};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -22,8 +22,8 @@ pub struct Decal {
 }
 
 enum Picture {
-    /// Where `margin` is false the floor shows through the white around the tag.
-    Tag { bitmap: Bitmap, cells: f32, margin: bool },
+    /// The greys by row and column.
+    Tag { greys: Box<[[Option<f32>; 16]; 16]>, half_cells: f32 },
     /// A ring with an H in it.
     Pad { paint: f32 },
     Disc { paint: f32 },
@@ -31,24 +31,28 @@ enum Picture {
 }
 
 impl Decal {
+    /// Where `margin` is false, the floor shows through the white around the tag.
     fn tag(tag: &Tag, family: &Family, margin: bool) -> Self {
-        let picture = Picture::Tag { bitmap: family.bitmap(tag.id), cells: family.cells as f32, margin };
+        let (bitmap, last) = (family.bitmap(tag.id), family.cells - 1);
+        let grey = |column: usize, row: usize| match bitmap.at(column as isize, row as isize) {
+            Cell::Border { white: true } if !margin && (column.min(row) == 0 || column.max(row) >= last) => None,
+            cell => Some(if cell.is_white() { WHITE } else { BLACK }),
+        };
+        let greys = Box::new(std::array::from_fn(|row| std::array::from_fn(|column| grey(column, row))));
+        let picture = Picture::Tag { greys, half_cells: family.cells as f32 / 2.0 };
         Self { map_from_decal: tag.map_from_tag, half_side: tag.size / 2.0 * family.extent(), picture }
     }
 
     /// The grey at a point, or `None` where what lies behind shows.
-    #[inline]
+    #[inline(always)]
     pub fn grey(&self, [x, y]: [f32; 2]) -> Option<f32> {
         if !(x.abs() < 1.0 && y.abs() < 1.0) {
             return None;
         }
         match &self.picture {
-            Picture::Tag { bitmap, cells, margin } => {
-                let index = |coordinate: f32| ((coordinate + 1.0) / 2.0 * cells) as i32 as isize;
-                match bitmap.at(index(x), index(y)) {
-                    Cell::Border { white: true } if !margin && x.abs().max(y.abs()) > 1.0 - 2.0 / cells => None,
-                    cell => Some(if cell.is_white() { WHITE } else { BLACK }),
-                }
+            Picture::Tag { greys, half_cells } => {
+                let index = |coordinate: f32| usize::from(((coordinate + 1.0) * half_cells) as u8 % 16);
+                greys[index(y)][index(x)]
             }
             Picture::Pad { paint } => {
                 let ring = (0.85 * 0.85..1.0).contains(&(x * x + y * y));

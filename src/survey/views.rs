@@ -3,7 +3,7 @@
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::{Result, bail};
-use crate::estimate::align::{Aligner, Reach};
+use crate::estimate::align::{Aligner, Prior};
 use crate::estimate::detect::{Detection, Detector};
 use crate::evaluate::footage::Footage;
 use crate::formats::image::Grey;
@@ -32,7 +32,7 @@ pub fn collect(footage: &Footage, setup: &Setup, family: &'static Family, progre
         views.extend(waiting.drain(..).map(|(_, view)| view));
     };
     let mut current: Option<Arc<Camera>> = None;
-    footage.play(&mut footage.locator(setup)?, |_| true, &[], |_| {}, |locator, shot| {
+    footage.play(&mut footage.locator(setup)?, &[], |_| {}, |locator, shot| {
         progress();
         match shot.frame.and_then(|(frame, stamp)| Ok((frame, stamp, locator.cameras.for_frame(&frame)?))) {
             Ok((frame, stamp, camera)) => {
@@ -66,6 +66,6 @@ fn find_tags(frames: &mut [(Grey, View)], family: &'static Family) {
 
 /// A tag that is cut by the border, or whose edges do not fit, is left out.
 fn sharpen(aligner: &mut Aligner, frame: &Frame, camera: &Camera, tag: &Detection) -> Option<Detection> {
-    let corners = aligner.align(frame, camera, tag.id, &tag.warp, Reach::Near).ok()?.warp.corners(camera)?;
+    let corners = aligner.align(frame, camera, tag.id, &tag.warp, Prior::Rough).ok()?.warp.corners(camera)?;
     Detection::new(tag.id, corners, camera).filter(|_| corners.iter().all(|corner| camera.contains(corner)))
 }

@@ -74,7 +74,8 @@ impl Bag {
     }
 
     /// Gives `visit` each message of the `wanted` topics in the order of recording, until it breaks.
-    pub fn read<B>(&self, wanted: &[&Topic], mut visit: impl FnMut(Record) -> ControlFlow<B>) -> Option<B> {
+    /// Given `moments` of receipt, it may skip whatever was not recorded with them.
+    pub fn read<B>(&self, wanted: &[&Topic], moments: Option<&[Stamp]>, mut visit: impl FnMut(Record) -> ControlFlow<B>) -> Option<B> {
         let names: Vec<&str> = wanted.iter().map(|topic| topic.name.as_str()).collect();
         let (mut stopped, mut inflated) = (None, Vec::new());
         let mut sink = |index: usize, received: Stamp, stored: &[u8]| {
@@ -91,8 +92,8 @@ impl Bag {
         };
         for file in &self.files {
             let outcome = match file.format {
-                Format::Mcap => mcap::read(file.path(), &names, &mut sink),
-                Format::Sqlite => sqlite::read(file.path(), &names, &mut sink),
+                Format::Mcap => mcap::read(file.path(), &names, moments, &mut sink),
+                Format::Sqlite => sqlite::read(file.path(), &names, moments, &mut sink),
             };
             if outcome == Ok(ControlFlow::Break(())) {
                 break;
@@ -104,7 +105,7 @@ impl Bag {
 
     /// Gives `visit` every message of the `wanted` topics.
     pub fn for_each(&self, wanted: &[&Topic], mut visit: impl FnMut(Record)) {
-        self.read(wanted, |record| {
+        self.read(wanted, None, |record| {
             visit(record);
             ControlFlow::<()>::Continue(())
         });

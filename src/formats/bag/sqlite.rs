@@ -2,6 +2,7 @@
 
 use super::{MOST_MESSAGE_BYTES, Sink, Topic};
 use crate::error::{Context, Result};
+use crate::geometry::Stamp;
 use rusqlite::{Connection, OpenFlags, limits::Limit};
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -24,14 +25,15 @@ pub fn topics(path: &Path, topics: &mut Vec<Topic>) -> Result<()> {
     outcome
 }
 
-pub fn read(path: &Path, wanted: &[&str], sink: &mut Sink) -> Result<ControlFlow<()>> {
+pub fn read(path: &Path, wanted: &[&str], moments: Option<&[Stamp]>, sink: &mut Sink) -> Result<ControlFlow<()>> {
     let mut stream = || {
         let database = open(path)?;
         let index_of = |(id, topic): (i64, Topic)| Some((id, wanted.iter().position(|name| *name == topic.name)?));
         let indices: HashMap<i64, usize> = topics_by_id(&database)?.into_iter().filter_map(index_of).collect();
-        let ids: Vec<String> = indices.keys().map(i64::to_string).collect();
+        let among = |column: &str, values: Vec<&i64>| format!("{column} IN ({})", values.iter().map(ToString::to_string).collect::<Vec<_>>().join(","));
+        let when = moments.map_or("1".into(), |moments| among("timestamp", moments.iter().collect()));
         // The table's own order is that of recording, and needs no index that a cut may have taken.
-        let mut statement = database.prepare(&format!("SELECT topic_id, timestamp, data FROM messages NOT INDEXED WHERE topic_id IN ({})", ids.join(",")))?;
+        let mut statement = database.prepare(&format!("SELECT topic_id, timestamp, data FROM messages NOT INDEXED WHERE {} AND {when}", among("topic_id", indices.keys().collect())))?;
         let mut rows = statement.query([])?;
         while let Some(row) = rows.next()? {
             let (index, bytes) = (indices.get(&row.get(0)?), row.get_ref(2)?.as_bytes()?);

@@ -62,6 +62,7 @@ pub struct Covariance {
     pub floor: [f64; 6],
     pub scale: [f64; 6],
     pub lone_tag_px: f64,
+    pub lone_tag_size: f64,
     pub fixed: Vec<f64>,
 }
 
