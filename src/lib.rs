@@ -34,6 +34,9 @@ pub mod internals;
 #[doc(hidden)]
 pub mod node;
 
+#[cfg(test)]
+mod testing;
+
 pub use camera::frame::Frame;
 pub use error::Error;
 pub use estimate::{Observation, Reason};

@@ -20,7 +20,7 @@ fn points() -> impl Iterator<Item = Vector3<f64>> {
 }
 
 fn opencv_pixel(calibration: &Calibration, point: &Vector3<f64>) -> Vector2<f64> {
-    let points = Vector::from_iter([Point3d::new(point.x, point.y, point.z)]);
+    let points = Vector::<Point3d>::from_iter([Point3d::new(point.x, point.y, point.z)]);
     let matrix = Mat::from_slice_2d(&<[[f64; 3]; 3]>::from(calibration.matrix.transpose())).unwrap();
     let (zero, distortion) = (Vector::<f64>::from_slice(&[0.0; 3]), Vector::<f64>::from_slice(&calibration.distortion));
     let mut pixels = Vector::<Point2d>::new();

@@ -16,8 +16,10 @@ use fearless_simd_macros::simd;
 
 /// Narrower cells cannot be told apart.
 pub const LEAST_CELL_PX: f64 = 1.2;
-/// On cells this narrow, neighbouring samples overlap so much that each is worth half. Neighbouring
-/// edges then also add to each other's bowing, by this factor, as measured on rendered frames.
+/// On cells this narrow, neighbouring samples overlap so much that each is worth half.
+const OVERLAPPING_CELL_PX: f64 = 2.2;
+/// On cells this narrow, neighbouring edges add this many times an edge's own bowing to it, as
+/// measured on rendered frames.
 const CROWDED_CELL_PX: f64 = 2.5;
 const CROWDED_BOWING: f64 = 4.0;
 /// The cells are read again once the tag has moved by this share of a cell.
@@ -41,6 +43,8 @@ pub struct Alignment {
     pub half_px: f64,
     /// Log₂ of the odds that this is the mapped tag.
     pub evidence: f64,
+    /// How far the tag was moved to undo the bowing of its edges, in tag coordinates.
+    pub unbowed: f64,
     /// How far the tag was from where it was expected.
     pub moved_px: f64,
 }
@@ -127,7 +131,8 @@ fn settle<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil, s
             let unbowed = edges.bowing(&warp, measured.blur).unwrap_or_default() * (1.0 + CROWDED_BOWING * crowding.min(2.0));
             return Ok(Alignment {
                 warp: warp.moved(&unbowed),
-                unit_covariance: unit_covariance * (1.0 + crowding),
+                unit_covariance: unit_covariance * (1.0 + (OVERLAPPING_CELL_PX / cell_px).powi(6)),
+                unbowed: unbowed.xy().norm(),
                 squares,
                 freedom,
                 half_px: area.sqrt(),

@@ -15,6 +15,7 @@ use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::camera::lanes::{load, only, splat, total};
 use crate::geometry::small;
+use crate::geometry::statistics::mean;
 use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
@@ -75,10 +76,10 @@ pub fn read<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil,
         return Err(Miss::OutOfView);
     }
 
-    let absent = Miss::Absent { cells: count };
+    let miss = |rows: &[Rows]| if is_some_tag(cells, rows, &visible) { Miss::OtherTag { bits } } else { Miss::Absent { cells: count } };
     let mut refits = 0;
     let (fit, wrong, wrong_bits) = loop {
-        let fit = regress(simd, rows).filter(|fit| fit[1] >= LEAST_CONTRAST).ok_or(absent)?;
+        let fit = regress(simd, rows).filter(|fit| fit[1] >= LEAST_CONTRAST).ok_or_else(|| miss(rows))?;
         let [wrong, wrong_bits, changed] = judge(simd, cells, &visible, &fit, rows);
         if changed == 0.0 || refits == 2 {
             break (fit, wrong, wrong_bits);
@@ -86,8 +87,7 @@ pub fn read<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil,
         refits += 1;
     };
     if wrong_bits > MOST_WRONG * bits || wrong > MOST_WRONG * count {
-        let border_fits = wrong - wrong_bits <= 0.1 * (count - bits);
-        return Err(if border_fits { Miss::OtherTag { bits } } else { absent });
+        return Err(miss(rows));
     }
 
     // A cell keeps (1 - 2·spill) of itself along each axis, and gets `spill` of each neighbour.
@@ -103,6 +103,17 @@ pub fn read<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil,
         centre: [total(sum_a) / count, total(sum_b) / count],
         evidence: (bits - wrong_bits) - WRONG_BIT * wrong_bits,
     })
+}
+
+/// Whether the border is there, around a mix of black and white bits.
+fn is_some_tag<S: Simd>(cells: &[CellBatch], rows: &[Rows], visible: &[f32x8<S>]) -> bool {
+    const LEAST_RANGE: f32 = 20.0;
+    let lanes = || cells.iter().zip(rows).zip(visible).flat_map(|((cell, row), visible)| (0..8).filter(move |lane| visible[*lane] > 0.0).map(move |lane| (cell.is_bit[lane] > 0.0, cell.colour[lane] > 0.0, row.columns[6][lane])));
+    let (darkest, brightest) = lanes().fold((f32::MAX, 0f32), |(low, high), (.., grey)| (low.min(grey), high.max(grey)));
+    let looks_white = |grey: f32| 2.0 * grey > darkest + brightest;
+    let border_right = mean(lanes().filter(|(is_bit, ..)| !is_bit).map(|(_, white, grey)| f64::from(looks_white(grey) == white)));
+    let bits_white = mean(lanes().filter(|(is_bit, ..)| *is_bit).map(|(.., grey)| f64::from(looks_white(grey))));
+    brightest - darkest > LEAST_RANGE && border_right >= 0.9 && (0.2..0.8).contains(&bits_white)
 }
 
 #[inline(always)]

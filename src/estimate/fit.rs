@@ -37,12 +37,13 @@ pub fn guide(sightings: &[Sighting], predicted: &Pose, start: &Unknowns) -> Unkn
 
 /// Rejects the tags that do not fit, learns the errors of the rest, and fits them.
 pub fn refine(sightings: &mut [Sighting], start: &Unknowns, lone_tag: &LoneTag, scratch: &mut Scratch) -> Option<Fit> {
-    // A step that lowers χ² by less than this is the last. With many tags it is all but exact.
-    let tolerance = if sightings.len() <= FEW { 0.1 } else { 10.0 };
-    let solve = |sightings: &[Sighting], start: Unknowns| {
+    // A step that lowers χ² by less than the tolerance is the last.
+    let many = sightings.len() > FEW;
+    let solve_to = |sightings: &[Sighting], start: Unknowns, tolerance: f64| {
         let growth = if is_lone(sightings) { lone_tag.growth } else { LOOSE_GROWTH };
         minimize(&Registration { sightings, growth, prior: None }, start, tolerance).map(Settled::from)
     };
+    let solve = |sightings: &[Sighting], start: Unknowns| solve_to(sightings, start, if many { 10.0 } else { 0.1 });
     let mut best = solve(sightings, *start)?;
     if outliers::reject(sightings, &best.unknowns, best.cost, &mut scratch.outliers) {
         best = solve(sightings, best.unknowns)?;
@@ -55,7 +56,8 @@ pub fn refine(sightings: &mut [Sighting], start: &Unknowns, lone_tag: &LoneTag, 
     for round in 0..=if used <= FEW { 3 } else { 2 } {
         if round > 0 {
             shared = spread::learn(sightings, &best.unknowns, &best.normal.covariance()?, &shared, least_shape_px, &mut scratch.spread)?;
-            best = solve(sightings, best.unknowns)?;
+            // New weights move a fit of many tags so little that one step is exact.
+            best = solve_to(sightings, best.unknowns, if many { f64::INFINITY } else { 0.1 })?;
         }
         if may_mirror {
             let tags = sightings.iter().filter(|sighting| sighting.used).map(|sighting| &sighting.tag);
@@ -68,13 +70,28 @@ pub fn refine(sightings: &mut [Sighting], start: &Unknowns, lone_tag: &LoneTag, 
 
     /// A rival whose χ² is worse by more than this is at least 100,000 times less likely.
     const RULED_OUT: f64 = 25.0;
-    let excess = (best.cost / (8 * used - 6) as f64).max(1.0);
+    // Whatever χ² is still too large by widens the whole, with a few degrees of freedom for doubt.
+    let excess = ((best.cost + 6.0) / (8 * used) as f64).max(1.0);
+    let mut covariance = best.normal.covariance()?.fixed_view::<6, 6>(0, 0) * excess;
+    covariance.m33 += bowing_doubt_m(sightings, &best.unknowns).powi(2);
     Some(Fit {
         unknowns: best.unknowns,
-        covariance: best.normal.covariance()?.fixed_view::<6, 6>(0, 0) * excess,
+        covariance,
         rival: rival.filter(|rival| rival.cost - best.cost < RULED_OUT * excess).map(|rival| rival.unknowns.camera_from_map),
         misfit: Misfit::of(sightings, &best.unknowns),
     })
+}
+
+/// Undoing the bowing moves all tags outward alike, as a change in range would, so an error in it
+/// does not average out. It is good to about half of itself.
+fn bowing_doubt_m(sightings: &[Sighting], unknowns: &Unknowns) -> f64 {
+    let (mut moved, mut outward) = (0.0, f64::MIN_POSITIVE);
+    for sighting in sightings.iter().filter(|sighting| sighting.used) {
+        let centre = (unknowns.camera_from_map * sighting.tag.centre()).coords;
+        moved += sighting.alignment.unbowed * sighting.tag.size / 2.0 * centre.z;
+        outward += centre.xy().norm() + sighting.tag.size / 2.0;
+    }
+    0.5 * moved / outward
 }
 
 /// Whether, beside the best-seen tag, too little shows to check it against.

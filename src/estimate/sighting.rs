@@ -89,8 +89,10 @@ impl Sighting {
     pub fn sample_variance(&self, frame_variance: f64) -> f64 {
         /// The frame's variance counts as this many of the tag's own samples.
         const FRAME_FREEDOM: f64 = 10.0;
+        /// Tukey's weights shrink the residuals' variance by this much.
+        const TUKEY_CORRECTION: f64 = 1.15;
         let Alignment { squares, freedom, .. } = self.alignment;
-        (squares + FRAME_FREEDOM * frame_variance) / (freedom + FRAME_FREEDOM)
+        TUKEY_CORRECTION * (squares + FRAME_FREEDOM * frame_variance) / (freedom + FRAME_FREEDOM)
     }
 
     pub fn weigh(&mut self, frame_variance: f64, shared: &Shared) -> Option<()> {

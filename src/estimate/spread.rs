@@ -81,7 +81,11 @@ impl Component {
             if weights < 0.05 * heaviest {
                 return Self { variance: 0.0, noise: 0.0, freedom: 0.0 };
             }
-            component = Self { variance: ((squares - noise) / weights).max(0.0), noise: noise / weights, freedom: weights / heaviest };
+            // Cutting an estimate off at zero biases it upward, the more so the fewer its degrees
+            // of freedom. So only what stands out from chance counts.
+            let (freedom, noise) = (weights / heaviest, noise / weights);
+            let chance = noise * (0.4 / freedom.sqrt() + 3.0 / freedom).min(2.0);
+            component = Self { variance: (squares / weights - noise - chance).max(0.0), noise, freedom };
         }
         component
     }

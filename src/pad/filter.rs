@@ -34,9 +34,9 @@ pub struct Filter {
 
 impl Filter {
     /// `sigma` is of the centre as a share of its distance, of the normal, and of 1/radius.
-    pub fn new((centre, normal): &Circle, inverse_radius: f64, sigma: [f64; 3]) -> Self {
-        let state = State::from_iterator(centre.iter().chain(normal).copied().chain([inverse_radius]));
-        let variances = State::from_fn(|index, _| [sigma[0] * centre.norm(), sigma[1], sigma[2]][index / 3].powi(2));
+    pub fn new(circle: &Circle, inverse_radius: f64, sigma: [f64; 3]) -> Self {
+        let state = state_of(circle, inverse_radius);
+        let variances = State::from_fn(|index, _| [sigma[0] * circle.0.norm(), sigma[1], sigma[2]][index / 3].powi(2));
         let mut filter = Self { state, covariance: StateMatrix::from_diagonal(&variances), surprise: 0.0 };
         filter.normalize();
         filter
@@ -76,18 +76,26 @@ impl Filter {
 
     /// The iterated update. Returns false, and changes nothing, if the ellipse is outside the gate.
     pub fn update(&mut self, ellipse: &Ellipse) -> bool {
-        let updated = || {
-            let (noise, prior) = ((ellipse.covariance + self.curvature()).cholesky()?, self.covariance.cholesky()?);
-            let problem = Update { filter: self, measured: ellipse.conic.0, noise_whitening: noise.l().try_inverse()?, prior_whitening: prior.l().try_inverse()? };
-            let solution = minimize(&problem, self.state, 1e-4).filter(|solution| solution.cost < GATE)?;
-            let posterior = solution.linear.hessian.cholesky()?;
-            let surprise = self.surprise + solution.cost + noise.ln_determinant() + prior.ln_determinant() + posterior.ln_determinant() - ellipse.covariance.cholesky()?.ln_determinant();
-            Some(Self { state: solution.state, covariance: posterior.inverse(), surprise })
-        };
-        let updated = updated();
+        // The first pass finds how unsure the normal will be, and the second allows for that.
+        let updated = self.updated(ellipse, Matrix5::zeros()).and_then(|first| self.updated(ellipse, first.curvature()));
         *self = updated.unwrap_or(Self { surprise: self.surprise + 2.0 * GATE, ..*self });
-        self.normalize();
         updated.is_some()
+    }
+
+    fn updated(&self, ellipse: &Ellipse, more_noise: Matrix5<f64>) -> Option<Self> {
+        let (noise, prior) = ((ellipse.covariance + more_noise).cholesky()?, self.covariance.cholesky()?);
+        let problem = Update { filter: self, measured: ellipse.conic.0, noise_whitening: noise.l().try_inverse()?, prior_whitening: prior.l().try_inverse()? };
+        let from = |start| minimize(&problem, start, 1e-4).filter(|solution| solution.cost < GATE);
+        // While the prediction is rough, the way from it is long and curved, and may end at the wrong
+        // tilt. The ellipse's own circle with the nearer normal is then a better start.
+        let tilt = |circle: &Circle| (circle.1 - self.circle().1).norm();
+        let nearer = ellipse.conic.circles()?.into_iter().min_by(|a, b| tilt(a).total_cmp(&tilt(b)))?;
+        let solution = [self.state, state_of(&nearer, self.state[6])].into_iter().filter_map(from).min_by(|a, b| a.cost.total_cmp(&b.cost))?;
+        let posterior = solution.linear.hessian.cholesky()?;
+        let spread = noise.ln_determinant() + prior.ln_determinant() + posterior.ln_determinant() - ellipse.covariance.cholesky()?.ln_determinant();
+        let mut updated = Self { state: solution.state, covariance: posterior.inverse(), surprise: self.surprise + solution.cost + spread };
+        updated.normalize();
+        Some(updated)
     }
 
     /// The centre, the normal and the radius, in metres, and their covariance.
@@ -128,6 +136,10 @@ impl Filter {
         // A unit vector that is tilted by θ falls short by θ²/2 along its old self.
         block += along * (block.trace().powi(2) + 1e-12).min(0.1 * block.trace());
     }
+}
+
+fn state_of((centre, normal): &Circle, inverse_radius: f64) -> State {
+    State::from_iterator(centre.iter().chain(normal).copied().chain([inverse_radius]))
 }
 
 fn circle_of(state: &State) -> Circle {

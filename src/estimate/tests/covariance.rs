@@ -1,0 +1,77 @@
+//! Monte Carlo. Each trial moves the pose a little, so that the pixel grid falls anew.
+
+use crate::estimate::LoneTag;
+use crate::geometry::covariance::{Angles, is_positive_definite};
+use crate::geometry::small::whitening;
+use crate::geometry::statistics::mean;
+use crate::geometry::{Pose, pose_from_rpy};
+use crate::testing::{Rig, above};
+use nalgebra::{Matrix6, Vector6};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+fn jittered(pose: &Pose, trials: usize) -> Vec<Pose> {
+    let mut random = SmallRng::seed_from_u64(3);
+    let mut within = move |most: f64| std::array::from_fn(|_| random.random_range(-most..most));
+    (0..trials).map(|_| pose * pose_from_rpy(within(0.01), within(0.02))).collect()
+}
+
+/// Each trial's error and covariance.
+fn trials(rig: &Rig, frames: &[crate::formats::image::Grey], poses: &[Pose]) -> Vec<(Vector6<f64>, Matrix6<f64>)> {
+    let cases: Vec<_> = rig.solve(frames).into_iter().zip(poses).filter_map(|(seen, truth)| seen.ok().map(|seen| (rig.setup.options.angles.error(&seen.map_from_body, truth), seen.covariance))).collect();
+    assert!(cases.len() * 10 >= poses.len() * 9, "{} of {} solved", cases.len(), poses.len());
+    assert!(cases.iter().all(|(_, covariance)| *covariance == covariance.transpose() && is_positive_definite(covariance)));
+    cases
+}
+
+/// The extreme eigenvalues of the whitened errors' covariance: both 1 if all 36 entries are right.
+fn extremes(cases: &[(Vector6<f64>, Matrix6<f64>)]) -> (f64, f64) {
+    let whitened = cases.iter().map(|(error, covariance)| whitening(covariance).unwrap() * error);
+    let eigenvalues = (whitened.map(|error| error * error.transpose()).sum::<Matrix6<f64>>() / cases.len() as f64).symmetric_eigenvalues();
+    (eigenvalues.min(), eigenvalues.max())
+}
+
+#[test]
+fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
+    let mut rig = Rig::new();
+    // A long lever arm and a tilted body make every term of the transform count.
+    rig.setup.options.body_from_camera.translation.vector = [0.2, -0.1, -0.1].into();
+    rig.optics.noise = 6.0;
+    for yaw in [0f64, 90.0, 180.0] {
+        let poses = jittered(&above(1.0, [0.15, -0.2, yaw.to_radians()]), 200);
+        let frames = rig.film(&poses);
+        let [rpy, world] = [Angles::Rpy, Angles::World].map(|angles| {
+            rig.setup.options.angles = angles;
+            trials(&rig, &frames, &poses)
+        });
+        for (name, (least, most)) in [("rpy", extremes(&rpy)), ("world", extremes(&world))] {
+            println!("yaw {yaw}°, {name}: eigenvalues {least:.2} to {most:.2}");
+            assert!(least > 0.4 && most < 2.0, "yaw {yaw}, {name}: {least} to {most}");
+        }
+        let crossed: Vec<_> = rpy.iter().zip(&world).map(|((error, _), (_, covariance))| (*error, *covariance)).collect();
+        assert!(yaw == 0.0 || extremes(&crossed).1 > 10.0, "this test must be able to tell the conventions apart");
+    }
+}
+
+#[test]
+fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
+    let mut worst: f64 = 1.0;
+    for (noise, height) in [2.0, 4.0, 8.0].into_iter().flat_map(|noise| [0.7, 1.2, 1.7].map(|height| (noise, height))) {
+        let mut rig = Rig::new();
+        // Rendered tags are flawless, so a lone one is assumed to be.
+        (rig.optics.noise, rig.setup.options.lone_tag) = (noise, LoneTag { shape_px: 0.0, growth: 0.0 });
+        // Tilted enough to rule out a lone tag's mirrored pose, which is covered on purpose elsewhere.
+        let poses = jittered(&above(height, [0.2, -0.2, 0.4]), 200);
+        let (frames, mut tags) = (rig.film(&poses), rig.floor.clone());
+        let camera_from_map = (poses[0] * rig.setup.options.body_from_camera).inverse();
+        tags.sort_by_key(|tag| ((camera_from_map * tag.centre()).coords.xy().norm() * 1e6) as u64);
+        for count in [1, 4, tags.len()] {
+            rig.map(tags[..count].to_vec());
+            let cases = trials(&rig, &frames, &poses);
+            let ratios = Vector6::from_fn(|axis, _| mean(cases.iter().map(|(error, covariance)| error[axis].powi(2) / covariance[(axis, axis)])));
+            println!("noise {noise}, height {height} m, {count} tags mapped: seen over predicted {:.2?}", ratios.as_slice());
+            worst = worst.max(ratios.max()).max(1.0 / ratios.min());
+        }
+    }
+    assert!(worst < 2.0, "the worst factor is {worst}");
+}

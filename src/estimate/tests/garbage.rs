@@ -1,0 +1,77 @@
+//! Random and corrupted frames, between good ones that keep the tracker expectant.
+
+use crate::camera::calibration::Calibration;
+use crate::camera::frame::Frame;
+use crate::geometry::pose_from_rpy;
+use crate::map::Tag;
+use crate::testing::{PERIOD, Rig, distance};
+use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
+use rayon::prelude::*;
+
+/// Small frames, so that a million take minutes.
+const WIDTH: usize = 128;
+const HEIGHT: usize = 96;
+const KINDS_WITHOUT_TAGS: u32 = 7;
+
+/// The first kinds leave no mapped tag in the frame; the others only damage it.
+fn corrupt(kind: u32, good: &[u8], strangers: &[u8], random: &mut SmallRng) -> Vec<u8> {
+    let (grey, block) = (random.random::<u8>(), random.random_range(2..12));
+    let mut pixels = good.to_vec();
+    match kind {
+        0 => pixels.fill_with(|| random.random_range(grey / 2..=grey)),
+        1 => pixels.fill(grey),
+        2 => {
+            let cells: Vec<u8> = (0..WIDTH * HEIGHT).map(|_| if random.random() { 220 } else { 30 }).collect();
+            pixels.iter_mut().enumerate().for_each(|(index, pixel)| *pixel = cells[index / WIDTH / block * WIDTH + index % WIDTH / block]);
+        }
+        3 => pixels.iter_mut().for_each(|pixel| *pixel = !*pixel),
+        4 => {
+            let mut rows: Vec<&[u8]> = good.chunks(WIDTH).collect();
+            rows.shuffle(random);
+            pixels = rows.concat();
+        }
+        5 => pixels = strangers.to_vec(),
+        6 => pixels.chunks_mut(WIDTH).for_each(<[u8]>::reverse),
+        7 => pixels[random.random_range(0..WIDTH * HEIGHT)..].fill(grey),
+        8 => (0..200 * block).for_each(|_| pixels[random.random_range(0..WIDTH * HEIGHT)] = random.random()),
+        _ => pixels.iter_mut().for_each(|pixel| *pixel = (*pixel / block as u8).saturating_add(grey / 2 + random.random_range(0..8))),
+    }
+    pixels
+}
+
+fn survive(frames: u64) {
+    const VIEWS: usize = 200;
+    const BATCH: u64 = 500;
+    let mut rig = Rig::new();
+    rig.camera = Calibration::new([WIDTH, HEIGHT], [140.0, 140.0, 64.0, 48.0], "plumb_bob", &[-0.2, 0.05, 0.0, 0.0]).camera(false).unwrap();
+    let poses: Vec<_> = (0..VIEWS).map(|index| index as f64).map(|step| pose_from_rpy([1.7 + step.sin(), 1.3 + 0.8 * (1.7 * step).cos(), 0.8], [0.1, 0.1 * step.cos(), step])).collect();
+    let good = rig.film(&poses);
+    rig.floor = rig.floor.iter().map(|tag| Tag { id: tag.id + 200, ..*tag }).collect();
+    let strangers = rig.film(&poses);
+    (0..frames / BATCH).into_par_iter().for_each(|batch| {
+        let (mut estimator, mut random) = (rig.estimator(), SmallRng::seed_from_u64(batch));
+        for _ in 0..BATCH {
+            let (view, kind) = (random.random_range(0..VIEWS), random.random_range(0..KINDS_WITHOUT_TAGS + 3));
+            let pixels = corrupt(kind, &good[view].frame().packed(), &strangers[view].frame().packed(), &mut random);
+            estimator.restart(Some(&poses[view]));
+            if let Ok(observation) = estimator.estimate(&Frame::new(&pixels, WIDTH, HEIGHT, WIDTH).unwrap(), &rig.camera, PERIOD) {
+                assert!(kind >= KINDS_WITHOUT_TAGS, "a pose from kind {kind} of view {view} in batch {batch}");
+                let (error, sigma) = (distance(observation, &poses[view]), observation.covariance.fixed_view::<3, 3>(0, 0).trace().sqrt());
+                assert!(error < 0.02 + 5.0 * sigma, "{error} m off with σ {sigma}, from kind {kind} of view {view} in batch {batch}");
+            }
+        }
+    });
+}
+
+#[test]
+fn garbage_gives_no_panic_and_no_wrong_pose() {
+    survive(10_000);
+}
+
+#[test]
+#[ignore = "takes minutes; scripts/soak runs it"]
+fn a_million_frames_of_garbage_give_no_panic_and_no_wrong_pose() {
+    survive(1_000_000);
+}

@@ -1,0 +1,50 @@
+use crate::camera::calibration::Calibration;
+use crate::estimate::align::Alignment;
+use crate::estimate::detect::Detection;
+use crate::estimate::pnp::Reprojection;
+use crate::estimate::sighting::{Sighting, Unknowns};
+use crate::estimate::warp::{ModeMatrix, Modes, Warp, modes_moving_corners};
+use crate::geometry::numeric::assert_jacobian;
+use crate::geometry::solver::Problem;
+use crate::geometry::{Pose, motion, pose_from_rpy};
+use crate::map::Tag;
+use nalgebra::{Vector1, Vector2};
+
+fn scene() -> (Pose, Tag) {
+    let tag = Tag { id: 0, size: 0.2, map_from_tag: pose_from_rpy([0.3, 0.1, 0.0], [0.2, 0.1, 1.0]) };
+    (pose_from_rpy([0.1, 0.0, 1.2], [3.0, 0.1, 0.4]), tag)
+}
+
+fn sighting(warp: Warp) -> Sighting {
+    let alignment = Alignment { warp, unit_covariance: ModeMatrix::identity(), squares: 1.0, freedom: 1.0, half_px: 20.0, evidence: 0.0, unbowed: 0.0, moved_px: 0.0 };
+    Sighting::new(scene().1, alignment).unwrap()
+}
+
+#[test]
+fn of_a_tags_modes_by_pose_and_growth() {
+    let unknowns = Unknowns { camera_from_map: scene().0, growth: 0.02 };
+    let sighting = sighting(unknowns.warp(&scene().1).moved(&Modes::from([0.1, -0.2, 0.05, 0.02, -0.03, 0.04, 0.01, -0.02])));
+    assert_jacobian(&sighting.residual(&unknowns).unwrap().1, |step| sighting.residual(&unknowns.moved(&step)).unwrap().0);
+}
+
+#[test]
+fn of_a_tags_modes_by_radial_distortion() {
+    let warp = Warp::of_tag(&scene().0, &scene().1);
+    assert_jacobian(&sighting(warp).radial_jacobian(), |k: Vector1<f64>| {
+        modes_moving_corners(|corner| {
+            let ideal = warp.ray(corner).xy() / warp.ray(corner).z;
+            let bent = warp.0.try_inverse().unwrap() * (ideal * (1.0 + k.x * ideal.norm_squared())).push(1.0);
+            bent.xy() / bent.z - Vector2::from(corner)
+        })
+    });
+}
+
+#[test]
+fn of_the_robust_reprojection_cost() {
+    let ((pose, tag), camera) = (scene(), Calibration::nanoplus().camera(false).unwrap());
+    let mut corners = Warp::of_tag(&pose, &tag).corners(&camera).unwrap().map(|corner| corner + Vector2::new(0.5, -0.3));
+    corners[0].x += 5.0;
+    let problem = Reprojection { matches: &[(tag, Detection::new(0, corners, &camera).unwrap())], camera: &camera };
+    let gradient = problem.linearize(&pose).unwrap().1.gradient.transpose() * 2.0;
+    assert_jacobian(&gradient, |step| Vector1::new(problem.linearize(&(motion(&step) * pose)).unwrap().0));
+}

@@ -1,0 +1,121 @@
+//! What the tests share: a rig that renders and solves frames, and a count of allocations.
+
+use crate::camera::Camera;
+use crate::estimate::{Estimator, Observation, Reason};
+use crate::formats::image::Grey;
+use crate::formats::settings::Settings;
+use crate::geometry::{Pose, Stamp, pose_from_rpy};
+use crate::locator::Setup;
+use crate::map::{Tag, TagMap};
+use crate::simulate::render::{Optics, Renderer};
+use crate::simulate::scene::Scene;
+use rayon::prelude::*;
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+pub const PERIOD: Stamp = 20_000_000;
+
+pub fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
+
+/// A file of the reference material beside the repository. If it is absent, says that the test is skipped.
+pub fn shared(name: &str) -> Option<PathBuf> {
+    let path = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name);
+    if !path.exists() {
+        // Past the test harness, which would swallow it.
+        _ = std::io::Write::write_all(&mut std::io::stderr(), format!("skipped: ../shared/{name} is absent\n").as_bytes());
+    }
+    Some(path).filter(|path| path.exists())
+}
+
+/// The body over the middle of the Nano+ mat.
+pub fn above(height: f64, rpy: [f64; 3]) -> Pose {
+    pose_from_rpy([1.7, 1.3, height], rpy)
+}
+
+/// The Nano+ over its mat, with no floor on the covariance. Tests change what they need.
+pub struct Rig {
+    pub setup: Setup,
+    pub camera: Camera,
+    /// What is really there, which need not be what the map says.
+    pub floor: Vec<Tag>,
+    pub scribbles: bool,
+    pub optics: Optics,
+}
+
+impl Rig {
+    pub fn new() -> Self {
+        let mut setup = Setup::new(&Settings::default()).unwrap();
+        setup.options.floor.fill(0.0);
+        let (camera, floor) = (setup.calibration.camera(false).unwrap(), setup.map.tags().to_vec());
+        Self { setup, camera, floor, scribbles: false, optics: Optics { blur_px: 0.6, exposure_s: 0.0, noise: 2.0 } }
+    }
+
+    /// Lays these tags out, and maps them as they are.
+    pub fn with_tags(tags: Vec<Tag>) -> Self {
+        let mut rig = Self::new();
+        rig.map(tags.clone());
+        Self { floor: tags, ..rig }
+    }
+
+    pub fn map(&mut self, tags: Vec<Tag>) {
+        self.setup.map = Arc::new(TagMap::new(self.setup.map.family, tags).unwrap());
+    }
+
+    /// A frame from each `map_from_body`, each with noise of its own.
+    pub fn film(&self, poses: &[Pose]) -> Vec<Grey<'static>> {
+        let (renderer, scene) = (Renderer::new(&self.camera), Scene::of_tags(&self.floor, self.setup.map.family, self.scribbles));
+        let (mount, optics) = (self.setup.options.body_from_camera, self.optics);
+        poses.par_iter().enumerate().map(|(index, pose)| renderer.photograph(&scene, |_| pose * mount, &optics, index as u64).unwrap()).collect()
+    }
+
+    pub fn estimator(&self) -> Estimator {
+        Estimator::new(Arc::clone(&self.setup.map), self.setup.options.clone()).unwrap()
+    }
+
+    /// Solves frames in order, as one flight.
+    pub fn solve(&self, frames: &[Grey]) -> Vec<Result<Observation, Reason>> {
+        let mut estimator = self.estimator();
+        frames.iter().zip(1..).map(|(grey, index)| estimator.estimate(&grey.frame(), &self.camera, index * PERIOD).cloned()).collect()
+    }
+
+    pub fn locate(&self, pose: &Pose) -> Result<Observation, Reason> {
+        self.solve(&self.film(&[*pose])).remove(0)
+    }
+}
+
+pub fn distance(observation: &Observation, truth: &Pose) -> f64 {
+    (observation.map_from_body.translation.vector - truth.translation.vector).norm()
+}
+
+thread_local! {
+    static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
+}
+
+/// How often this thread has allocated.
+pub fn allocations() -> u64 {
+    ALLOCATIONS.get()
+}
+
+struct Counting;
+
+// SAFETY: it passes every call on to the system's allocator, and the counter never allocates.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
+        // SAFETY: the caller's promises are the same.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: the caller's promises are the same.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;

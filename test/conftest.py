@@ -1,0 +1,69 @@
+import itertools
+import os
+import subprocess
+from contextlib import ExitStack
+
+import pytest
+
+from helpers import ROOT, Results, run
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory):
+    """Gives the bag for some options of `simulate`, rendering each only once."""
+    made = {}
+
+    def simulate(*options):
+        if options not in made:
+            made[options] = tmp_path_factory.mktemp("simulated") / "flight"
+            run("simulate", "--out", made[options], *options)
+        return made[options]
+
+    return simulate
+
+
+@pytest.fixture(scope="session")
+def flight(simulated):
+    """100 frames of a gentle flight."""
+    return simulated("--duration", 2)
+
+
+@pytest.fixture
+def results(tmp_path):
+    """Runs `replay` or `evaluate` into a fresh folder."""
+    count = itertools.count()
+    return lambda *words, **options: Results(tmp_path / f"out{next(count)}", *words, **options)
+
+
+NAMESPACES = (f"/test{os.getpid()}_{number}" for number in itertools.count())
+
+
+@pytest.fixture
+def live():
+    """Starts a node in a namespace of its own, and gives a client for it."""
+    from live.client import NODE, running
+    from watcher import Watcher
+
+    with ExitStack() as stack:
+
+        def start(*arguments, connect=True, command=None):
+            namespace = next(NAMESPACES)
+            words = command(namespace) if command else [NODE, "--ros-args", "-r", f"__ns:={namespace}", *arguments]
+            client = Watcher(namespace, stack.enter_context(running(words)))
+            stack.callback(client.close)
+            if connect:
+                client.connect()
+            return client
+
+        yield start
+
+
+@pytest.fixture(scope="session")
+def workspace(tmp_path_factory):
+    """A colcon workspace with the package built. It shares cargo's folder, to build nothing twice."""
+    folder = tmp_path_factory.mktemp("workspace")
+    (folder / "src").mkdir()
+    (folder / "src/pnp_obs").symlink_to(ROOT)
+    environment = {**os.environ, "CARGO_TARGET_DIR": str(ROOT / "target")}
+    subprocess.run(["colcon", "build"], cwd=folder, env=environment, check=True)
+    return folder
