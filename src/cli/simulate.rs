@@ -14,6 +14,8 @@ use crate::simulate::render::Optics;
 use crate::simulate::scene::Scene;
 use std::path::PathBuf;
 
+const DURATION_S: f64 = 12.0;
+
 /// The settings are taken as the truth, so `--set camera.time_offset_s=0.03` plants a clock offset,
 /// and `mount.*` and `truth.*` plant a mount and a mocap frame.
 #[derive(clap::Args)]
@@ -69,7 +71,7 @@ impl Simulate {
         let (setup, _) = self.common.load([])?;
         let track = match &self.track {
             Some(path) => Trajectory::new(track::read(path)?.into_iter().filter_map(|(stamp, pose)| Some((stamp, pose?))).collect()),
-            None => Plan { flight: self.flight, duration_s: self.duration.unwrap_or(12.0), height_m: self.height, yaw_rad: self.yaw.to_radians() }.track(setup.map.tags()),
+            None => Plan { flight: self.flight, duration_s: self.duration.unwrap_or(DURATION_S), height_m: self.height, yaw_rad: self.yaw.to_radians() }.track(setup.map.tags()),
         };
         let scene = match self.pad.or((self.flight == Flight::Approach).then_some(0.3)) {
             Some(radius) => Scene::of_pad(radius, !self.dark_pad, self.scribbles),
@@ -87,7 +89,7 @@ impl Simulate {
     fn frame_times(&self, track: &Trajectory, time_offset: Stamp) -> Result<Vec<Stamp>> {
         const MOST_FRAMES: usize = 1_000_000;
         let (first, last) = track.span().unwrap_or_default();
-        let end = self.duration.map_or(last + 1, |duration_s| (last + 1).min(first + nanoseconds(duration_s)));
+        let end = self.duration.or(self.track.is_none().then_some(DURATION_S)).map_or(last + 1, |duration_s| (last + 1).min(first + nanoseconds(duration_s)));
         let mut times = match &self.times {
             Some(path) => track::read_times(path)?,
             None => (first..end).step_by(nanoseconds(1.0 / self.rate) as usize).take(MOST_FRAMES + 1).collect(),

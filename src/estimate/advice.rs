@@ -1,10 +1,9 @@
 //! Names set-up mistakes from the residuals of many frames, with the setting to change.
 
+use super::misfit::WRONG_RADIAL;
 use super::observation::{Observation, Verdict};
 use std::collections::BTreeMap;
 
-/// A radial distortion k, in x·(1 + k·r²), beyond what a fair calibration leaves.
-const WRONG_RADIAL: f64 = 0.12;
 /// An error in the tags' size beyond what printers and exposure give.
 const WRONG_SIZE: f64 = 0.025;
 /// A tag must have been seen in this many frames to be accused.

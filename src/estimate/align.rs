@@ -17,7 +17,7 @@ use fearless_simd_macros::simd;
 /// Narrower cells cannot be told apart.
 pub const LEAST_CELL_PX: f64 = 1.2;
 /// On cells this narrow, neighbouring samples overlap so much that each is worth half.
-const OVERLAPPING_CELL_PX: f64 = 2.2;
+const OVERLAPPING_CELL_PX: f64 = 2.0;
 /// On cells this narrow, neighbouring edges add this many times an edge's own bowing to it, as
 /// measured on rendered frames.
 const CROWDED_CELL_PX: f64 = 2.5;

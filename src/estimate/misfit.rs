@@ -4,6 +4,9 @@ use super::sighting::{Sighting, Unknowns};
 use crate::geometry::solver::NormalEquations;
 use nalgebra::Vector6;
 
+/// A radial distortion k, in x·(1 + k·r²), beyond what a fair calibration leaves.
+pub const WRONG_RADIAL: f64 = 0.12;
+
 /// What the frame says of the lens and of the tags' size. A value is zero unless the frame shows
 /// it beyond doubt.
 #[derive(Clone, Copy, Debug, Default)]

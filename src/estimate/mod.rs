@@ -114,7 +114,10 @@ impl Estimator {
     /// The fit around a prediction, if at least half of the tags that it promises are there.
     fn track(&mut self, view: &View, guess: &Pose) -> Option<Fit> {
         let fit = self.register(view, guess, &[]).ok()?;
-        (2 * self.registrar.used().count() >= self.registrar.expected).then_some(fit)
+        // Through a wrong lens the outer tags are not where the map puts them. Only a search finds
+        // them all, and without them the answer would depend on the prediction.
+        let lens_fits = fit.misfit.radial.abs() < misfit::WRONG_RADIAL;
+        (lens_fits && 2 * self.registrar.used().count() >= self.registrar.expected).then_some(fit)
     }
 
     /// Searches the whole image, quickly at first and then thoroughly.

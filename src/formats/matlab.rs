@@ -27,7 +27,7 @@ enum Event<'a> {
 }
 
 pub fn import(path: &Path, bag: &Path) -> Result<Imported> {
-    let mut file = load(&text::read_bytes(path, LIMIT)?).in_file(path)?;
+    let mut file = load(text::read_bytes(path, LIMIT)?).in_file(path)?;
     let mut variable = |name| match file.take(name) {
         Some(MatVariable::Compressed(compressed)) => Some(*compressed.value),
         other => other,
@@ -57,16 +57,19 @@ pub fn import(path: &Path, bag: &Path) -> Result<Imported> {
     Ok(Imported { skipped: frames.len() - imported.images, ..imported })
 }
 
-fn load(bytes: &[u8]) -> Result<matrw::MatFile> {
+fn load(mut bytes: Vec<u8>) -> Result<matrw::MatFile> {
     let refusal = |cause: &dyn std::fmt::Display| error!("it is not a whole MATLAB v5 or v7 file ({cause}); save it again with `save -v7`");
     if !bytes.starts_with(b"MATLAB 5") || bytes.get(126..128) != Some(b"IM") {
         return Err(refusal(&"its header is another's"));
     }
     check_lengths(&bytes[128..], 0).map_err(|cause| refusal(&cause))?;
+    // The header's text is free, but the reader wants it as MATLAB words it, and scipy differs.
+    const USUAL_START: &[u8] = b"MATLAB 5.0 MAT-file, ";
+    bytes[..USUAL_START.len()].copy_from_slice(USUAL_START);
     // The reader panics on some damage.
     let hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(|_| {}));
-    let outcome = std::panic::catch_unwind(|| matrw::load_matfile_from_u8(bytes));
+    let outcome = std::panic::catch_unwind(|| matrw::load_matfile_from_u8(&bytes));
     std::panic::set_hook(hook);
     outcome.map_err(|_| refusal(&"it is damaged"))?.map_err(|_| refusal(&"it is damaged"))
 }

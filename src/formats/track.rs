@@ -69,6 +69,7 @@ struct Table {
 /// will do, each column with its possible names; a file with no header must have the first.
 fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) -> T) -> Result<Vec<T>> {
     let (mut table, mut rows, mut mark) = (None::<Table>, Vec::new(), None);
+    let mut title = "";
     for (line, number) in text.lines().zip(1..) {
         if table.is_none() {
             table = header(line, layouts);
@@ -79,9 +80,12 @@ fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) ->
         if line.trim_start().starts_with('#') || line.chars().all(|character| " \t,;|\"".contains(character)) {
             continue;
         }
-        table = table.or_else(|| headerless(line, layouts[0].len()));
-        // Anything else above the table is a title.
-        let Some(table) = &table else { continue };
+        // Anything else above the table is a title, unless it looks like a header with other names.
+        table = table.or_else(|| headerless(line, layouts[0].len()).filter(|table| split(title, table.delimiter).iter().filter(|name| !name.is_empty()).count() != table.width));
+        let Some(table) = &table else {
+            title = if headerless(line, layouts[0].len()).is_some() { title } else { line };
+            continue;
+        };
         match row(line, table, &mut mark) {
             Ok((stamp, numbers)) => rows.push(make(stamp, &numbers)),
             Err(_) if header(line, layouts).is_some_and(|again| again.columns == table.columns) => {}
@@ -90,7 +94,7 @@ fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) ->
     }
     if table.is_none() {
         let names: Vec<&str> = layouts[0].iter().map(|names| names[0]).collect();
-        bail!("no line is a header that names the columns {}; add one", names.join(","));
+        bail!("no line is a header that names the columns {}, in seconds and metres; add one", names.join(","));
     }
     Ok(rows)
 }

@@ -11,7 +11,7 @@ use crate::camera::frame::Frame;
 use crate::geometry::{Pose, Stamp, seconds};
 use conic::{Conic, Ellipse};
 use filter::{Filter, State, StateMatrix, Velocity};
-use nalgebra::{Vector3, Vector6};
+use nalgebra::{Matrix3, Vector3, Vector6};
 use std::collections::VecDeque;
 
 /// A tilt whose ellipses were this much less likely, in 2·ln of the odds, is given up.
@@ -23,6 +23,8 @@ const STALE_S: f64 = 0.3;
 const UNKNOWN_MOTION: [f64; 2] = [2.0, 1.0];
 /// Errors in the velocity are taken to last this long.
 const VELOCITY_CORRELATION_S: f64 = 0.02;
+/// Exposure, blur and marks on the ground move the ring's edge by this much in frame after frame.
+const LASTING_PX: f64 = 0.06;
 const MOST_VELOCITIES: usize = 4096;
 
 /// The circle in the body frame.
@@ -88,7 +90,7 @@ impl PadTracker {
         self.filters.sort_by(|a, b| a.surprise.total_cmp(&b.surprise));
         let least = self.filters[0].surprise;
         self.filters.retain(|filter| filter.surprise - least < RULED_OUT);
-        Some(self.in_body_frame())
+        Some(self.in_body_frame(camera))
     }
 
     /// Starts a filter for each of the two tilts that give this ellipse.
@@ -128,8 +130,9 @@ impl PadTracker {
     }
 
     /// The likeliest filter's estimate, with a covariance that also covers the other's.
-    fn in_body_frame(&self) -> Pad {
+    fn in_body_frame(&self, camera: &Camera) -> Pad {
         let (state, mut covariance) = self.filters[0].estimate();
+        covariance += lasting_errors(&state, LASTING_PX / camera.focal_px());
         for other in &self.filters[1..] {
             let offset = other.estimate().0 - state;
             covariance += offset * offset.transpose();
@@ -141,4 +144,20 @@ impl PadTracker {
         let offset = State::from_fn(|axis, _| self.body_from_camera.translation.vector.get(axis).copied().unwrap_or(0.0));
         Pad { state: turn * state + offset, covariance: (covariance + covariance.transpose()) / 2.0 }
     }
+}
+
+/// The covariance of what an edge that is off by `angle` does to the state. The filter averages
+/// each frame's errors away, but not those that stay.
+fn lasting_errors(state: &State, angle: f64) -> StateMatrix {
+    let (centre, normal, radius) = (state.xyz(), state.fixed_rows::<3>(3).into_owned(), state[6]);
+    let share = angle * centre.norm() / radius;
+    // The ellipse narrows with the square of the tilt, so head-on it shows the tilt worst.
+    let tilt = share / (normal.cross(&centre.normalize()).norm_squared() + share).sqrt();
+    let along = normal * normal.transpose();
+    let mut covariance = StateMatrix::zeros();
+    let sideways = (angle * centre.norm()).hypot(tilt * radius * radius / centre.norm());
+    covariance.fixed_view_mut::<3, 3>(0, 0).copy_from(&(Matrix3::identity() * sideways.powi(2) + centre * centre.transpose() * share.powi(2)));
+    covariance.fixed_view_mut::<3, 3>(3, 3).copy_from(&((Matrix3::identity() - along) * tilt.powi(2) + along * tilt.powi(4)));
+    covariance[(6, 6)] = (share * radius).powi(2);
+    covariance
 }

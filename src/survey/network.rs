@@ -10,7 +10,7 @@ use crate::geometry::{Pose, pose_from_rpy};
 use crate::map::Tag;
 use nalgebra::Matrix6;
 use rayon::prelude::*;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 pub struct Network {
     pub views: Vec<View>,
@@ -24,11 +24,13 @@ pub struct Network {
 }
 
 impl Network {
-    /// Places every tag that a chain of shared frames connects with the frame that sees most.
+    /// Places every tag that a chain of shared frames connects with the largest group of them.
     pub fn grow(&mut self) {
         /// Errors build up as the network grows, so it is adjusted whenever it has grown by this.
         const GROWTH: f64 = 1.4;
-        if let Some(first) = self.views.iter_mut().max_by_key(|view| view.seen.len()).filter(|_| !self.hold_frames) {
+        let group = self.largest_group();
+        let members = self.views.iter_mut().filter(|view| view.seen.first().is_some_and(|seen| group.contains(&seen.id)));
+        if let Some(first) = members.max_by_key(|view| view.seen.len()).filter(|_| !self.hold_frames) {
             first.camera_from_map = Some(Pose::identity());
         }
         let mut adjusted = 0;
@@ -45,6 +47,21 @@ impl Network {
         // A tag that was placed from few views may sit in the mirrored solution.
         self.adjust(0, 1e-2);
         self.place_tags(true);
+    }
+
+    /// The most ids that shared frames connect.
+    fn largest_group(&self) -> BTreeSet<u32> {
+        let mut groups: Vec<BTreeSet<u32>> = Vec::new();
+        for view in &self.views {
+            let touched = groups.extract_if(.., |group| view.seen.iter().any(|seen| group.contains(&seen.id)));
+            let mut joined = touched.reduce(|mut joined, mut other| {
+                joined.append(&mut other);
+                joined
+            }).unwrap_or_default();
+            joined.extend(view.seen.iter().map(|seen| seen.id));
+            groups.push(joined);
+        }
+        groups.into_iter().max_by_key(BTreeSet::len).unwrap_or_default()
     }
 
     /// Moves the map's frame to a tag's, and the frames with it.

@@ -55,23 +55,28 @@ fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
 
 #[test]
 fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
-    let mut worst: f64 = 1.0;
+    // Seen over predicted variance in each condition: in one run, and in an independent second.
+    let mut ratios: Vec<[Vector6<f64>; 2]> = Vec::new();
     for (noise, height) in [2.0, 4.0, 8.0].into_iter().flat_map(|noise| [0.7, 1.2, 1.7].map(|height| (noise, height))) {
         let mut rig = Rig::new();
         // Rendered tags are flawless, so a lone one is assumed to be.
         (rig.optics.noise, rig.setup.options.lone_tag) = (noise, LoneTag { shape_px: 0.0, growth: 0.0 });
         // Tilted enough to rule out a lone tag's mirrored pose, which is covered on purpose elsewhere.
-        let poses = jittered(&above(height, [0.2, -0.2, 0.4]), 200);
+        let poses = jittered(&above(height, [0.2, -0.2, 0.4]), 260);
         let (frames, mut tags) = (rig.film(&poses), rig.floor.clone());
         let camera_from_map = (poses[0] * rig.setup.options.body_from_camera).inverse();
         tags.sort_by_key(|tag| ((camera_from_map * tag.centre()).coords.xy().norm() * 1e6) as u64);
         for count in [1, 4, tags.len()] {
             rig.map(tags[..count].to_vec());
             let cases = trials(&rig, &frames, &poses);
-            let ratios = Vector6::from_fn(|axis, _| mean(cases.iter().map(|(error, covariance)| error[axis].powi(2) / covariance[(axis, axis)])));
-            println!("noise {noise}, height {height} m, {count} tags mapped: seen over predicted {:.2?}", ratios.as_slice());
-            worst = worst.max(ratios.max()).max(1.0 / ratios.min());
+            let of = |cases: &[(Vector6<f64>, Matrix6<f64>)]| Vector6::from_fn(|axis, _| mean(cases.iter().map(|(error, covariance)| error[axis].powi(2) / covariance[(axis, axis)])));
+            ratios.push([of(&cases[..60]), of(&cases[60..])]);
         }
     }
-    assert!(worst < 2.0, "the worst factor is {worst}");
+    // As in the paper, the first run gives one scale for each axis, and the second is judged.
+    let scale = Vector6::from_fn(|axis, _| mean(ratios.iter().map(|[first, _]| first[axis].ln())).exp());
+    let range = |scale: Vector6<f64>| ratios.iter().map(|[_, second]| second.component_div(&scale)).fold((1f64, 1f64), |(least, most), ratio| (least.min(ratio.min()), most.max(ratio.max())));
+    let (bare, scaled) = (range(Vector6::repeat(1.0)), range(scale));
+    println!("seen over predicted variance: {bare:.2?} as it is, and {scaled:.2?} with the scale {:.2?}", scale.as_slice());
+    assert!(bare.1 < 2.0 && scaled.0 > 0.5 && scaled.1 < 2.0);
 }

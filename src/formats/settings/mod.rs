@@ -180,7 +180,7 @@ fn nested<'a>(values: impl Iterator<Item = (&'a String, &'a Json)>) -> Json {
 /// A parameter file of numeric settings, each a dotted key and one number or several.
 pub fn parameter_file(settings: &[(&str, Vec<f64>)]) -> String {
     // ROS reads a number as a float only if it has a point, and a list must be of one type.
-    let number = |value: &f64| if value.abs() >= 1e-3 { format!("{value:.9}") } else { format!("{value:.9e}") };
+    let number = |value: &f64| if *value == 0.0 || value.abs() >= 1e-3 { format!("{value:.9}") } else { format!("{value:.9e}") };
     let line = |(key, values): &(&str, Vec<f64>)| {
         let rows: Vec<String> = values.chunks(6).map(|row| row.iter().map(number).collect::<Vec<_>>().join(", ")).collect();
         if values.len() == 1 { format!("    {key}: {}\n", rows[0]) } else { format!("    {key}: [{}]\n", rows.join(",\n      ")) }
