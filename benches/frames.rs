@@ -1,7 +1,7 @@
 //! Times the baseline and our estimator on the frames of one bag, on one thread, and prints a line
 //! of JSON for each frame. benches/run.py makes the bags and the tables.
 //!
-//! Usage: frames BAG [--pad] [KEY=VALUE]...
+//! Usage: frames BAG [--pad] [--tracking-only] [KEY=VALUE]...
 
 use nalgebra::{Isometry3, Vector3};
 use opencv::core::{Mat, Point2d, Point3d, Vector};
@@ -28,7 +28,7 @@ impl<'a> Baseline<'a> {
     fn new(flight: &'a Flight) -> Result<Self, Failure> {
         let (setup, family) = (&flight.setup, flight.setup.config.map.family.parse::<apriltag::Family>()?);
         // Two corrected bits, the default, would take gigabytes for the families of large maps.
-        let corrected_bits = if matches!(family, apriltag::Family::Tag36h11(_)) { 2 } else { 1 };
+        let corrected_bits = if matches!(family, apriltag::Family::Tag36h11(_)) { 2 } else { 0 };
         Ok(Self {
             flight,
             detector: apriltag::Detector::builder().add_family_bits(family, corrected_bits).build()?,
@@ -40,14 +40,27 @@ impl<'a> Baseline<'a> {
     fn locate(&mut self, frame: &Frame) -> Option<Isometry3<f64>> {
         let (mut points, mut pixels) = (Vector::<Point3d>::new(), Vector::<Point2d>::new());
         for tag in detect(&mut self.detector, frame, 1) {
-            for (corner, [u, v]) in self.flight.corners(tag.id() as u32).into_iter().flatten().zip(tag.corners()) {
+            for (corner, [u, v]) in
+                self.flight.corners(tag.id() as u32).into_iter().flatten().zip(tag.corners())
+            {
                 points.push(Point3d::new(corner.x, corner.y, corner.z));
                 pixels.push(Point2d::new(u - 0.5, v - 0.5));
             }
         }
         let (mut rotation, mut translation) = (Vector::<f64>::new(), Vector::<f64>::new());
-        opencv::calib3d::solve_pnp_def(&points, &pixels, &self.matrix, &self.distortion, &mut rotation, &mut translation).ok()?;
-        let camera_from_map = Isometry3::new(Vector3::from_row_slice(translation.as_slice()), Vector3::from_row_slice(rotation.as_slice()));
+        opencv::calib3d::solve_pnp_def(
+            &points,
+            &pixels,
+            &self.matrix,
+            &self.distortion,
+            &mut rotation,
+            &mut translation,
+        )
+        .ok()?;
+        let camera_from_map = Isometry3::new(
+            Vector3::from_row_slice(translation.as_slice()),
+            Vector3::from_row_slice(rotation.as_slice()),
+        );
         Some((self.flight.setup.options.body_from_camera * camera_from_map).inverse())
     }
 }
@@ -60,12 +73,18 @@ fn main() -> Result<(), Failure> {
     let arguments: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     let Some(bag) = arguments.first() else { return Err("run scripts/bench, which makes the bags".into()) };
     let mut settings = Settings::default();
-    arguments[1..].iter().filter_map(|word| word.split_once('=')).try_for_each(|(key, value)| settings.set(key, value))?;
+    arguments[1..]
+        .iter()
+        .filter_map(|word| word.split_once('='))
+        .try_for_each(|(key, value)| settings.set(key, value))?;
     opencv::core::set_num_threads(0)?;
     let flight = Flight::load(bag.as_ref(), &settings)?;
 
-    let (mut baseline, mut tracking, mut searching, mut pad) = (Baseline::new(&flight)?, flight.locator(true)?, flight.locator(false)?, flight.pad_finder()?);
-    let ours = |locator: &mut pnp_obs::Locator, frame: &Frame, stamp| locator.locate(frame, stamp).ok().map(|seen| (Some(position(&seen.map_from_body)), seen.tracked));
+    let (mut baseline, mut tracking, mut searching, mut pad) =
+        (Baseline::new(&flight)?, flight.locator(true)?, flight.locator(false)?, flight.pad_finder()?);
+    let ours = |locator: &mut pnp_obs::Locator, frame: &Frame, stamp| {
+        locator.locate(frame, stamp).ok().map(|seen| (Some(position(&seen.map_from_body)), seen.tracked))
+    };
     type Contestant<'a> = (&'a str, Box<dyn FnMut(&Frame, i64) -> Option<(Option<[f64; 3]>, bool)> + 'a>);
     let mut contestants: Vec<Contestant> = vec![
         ("baseline", Box::new(|frame, _| baseline.locate(frame).map(|pose| (Some(position(&pose)), false)))),
@@ -75,8 +94,12 @@ fn main() -> Result<(), Failure> {
     if arguments.iter().any(|word| word == "--pad") {
         contestants.push(("pad", Box::new(|frame, stamp| pad(frame, stamp).then_some((None, false)))));
     }
+    if arguments.iter().any(|word| word == "--tracking-only") {
+        contestants.retain(|(name, _)| *name == "tracking");
+    }
     for frames in flight.frames.chunks(TURN) {
-        let mut lines: Vec<Value> = frames.iter().map(|(.., truth)| json!({"truth": truth.as_ref().map(position)})).collect();
+        let mut lines: Vec<Value> =
+            frames.iter().map(|(.., truth)| json!({"truth": truth.as_ref().map(position)})).collect();
         for (name, contestant) in &mut contestants {
             for ((stamp, grey, _), line) in frames.iter().zip(&mut lines) {
                 // A node's frame has just been received, and so is in the caches.

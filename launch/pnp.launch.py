@@ -61,11 +61,20 @@ def nodes(context: LaunchContext) -> list[Action]:
     # The node reads its own files, which launch_ros could not if they were in UTF-16.
     configs = [word for path in given["config"].split(",") for word in ("--config", file(path))]
     actions: list[Action] = [
-        Node(package="pnp_obs", executable="pnp_node", arguments=configs, parameters=[overrides], on_exit=Shutdown(), **shared)
+        Node(
+            package="pnp_obs",
+            executable="pnp_node",
+            arguments=configs,
+            parameters=[overrides],
+            on_exit=Shutdown(),
+            **shared,
+        )
     ]
     if flag("ekf"):
         parameters = [file(given["ekf_config"]), clock]
-        actions.append(Node(package="robot_localization", executable="ekf_node", parameters=parameters, **shared))
+        actions.append(
+            Node(package="robot_localization", executable="ekf_node", parameters=parameters, **shared)
+        )
     return actions
 
 

@@ -27,15 +27,28 @@ impl Flight {
     /// The set-up gets the bag's own calibration.
     pub fn load(path: &Path, settings: &Settings) -> Result<Self, Error> {
         let (bag, mut setup, mut frames) = (Bag::open(path)?, Setup::new(settings)?, Vec::new());
-        let choice = TruthChoice { source: TruthSource::Find, scale: 1.0, matching: None, map_from_mocap: Pose::identity() };
-        let (footage, mut reader) = (Footage::require(&bag, None)?, TruthReader::new(&choice, Some(&bag), None)?);
+        let choice = TruthChoice {
+            source: TruthSource::Find,
+            scale: 1.0,
+            matching: None,
+            map_from_mocap: Pose::identity(),
+        };
+        let (footage, mut reader) =
+            (Footage::require(&bag, None)?, TruthReader::new(&choice, Some(&bag), None)?);
         bag.for_each(&bag.of_kinds(&[CameraInfo::TYPE]), |record| {
             setup.cameras.offer(record.bytes);
-            CameraInfo::decode(record.bytes).into_iter().for_each(|info| setup.calibration = info.calibration());
+            CameraInfo::decode(record.bytes)
+                .into_iter()
+                .for_each(|info| setup.calibration = info.calibration());
         });
-        footage.play(&mut footage.locator(&setup)?, &reader.topics.clone(), |record| reader.take(&record), |_, shot| {
-            frames.extend(shot.frame.map(|(frame, stamp)| (stamp, Grey::copy_of(&frame), None)));
-        });
+        footage.play(
+            &mut footage.locator(&setup)?,
+            &reader.topics.clone(),
+            |record| reader.take(&record),
+            |_, shot| {
+                frames.extend(shot.frame.map(|(frame, stamp)| (stamp, Grey::copy_of(&frame), None)));
+            },
+        );
         if let Some(truth) = reader.finish(&mut Vec::new())? {
             frames.iter_mut().for_each(|(stamp, _, pose)| *pose = truth.at(*stamp));
         }
@@ -61,7 +74,10 @@ impl Flight {
 
 /// Gives `bytes` to the text parser that their first byte chooses.
 pub fn fuzz_text(bytes: &[u8]) {
-    let Some((choice, Ok(text))) = bytes.split_first().map(|(choice, rest)| (choice, text::decode(rest))) else { return };
+    let Some((choice, Ok(text))) = bytes.split_first().map(|(choice, rest)| (choice, text::decode(rest)))
+    else {
+        return;
+    };
     let mut settings = Settings::default();
     match choice % 4 {
         0 => _ = settings.load_text(&text, Path::new(""), None).map(|()| settings.config()),

@@ -27,7 +27,10 @@ pub fn shared(name: &str) -> Option<PathBuf> {
     let path = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name);
     if !path.exists() {
         // Past the test harness, which would swallow it.
-        _ = std::io::Write::write_all(&mut std::io::stderr(), format!("skipped: ../shared/{name} is absent\n").as_bytes());
+        _ = std::io::Write::write_all(
+            &mut std::io::stderr(),
+            format!("skipped: ../shared/{name} is absent\n").as_bytes(),
+        );
     }
     Some(path).filter(|path| path.exists())
 }
@@ -52,7 +55,13 @@ impl Rig {
         let mut setup = Setup::new(&Settings::default()).unwrap();
         setup.options.floor.fill(0.0);
         let (camera, floor) = (setup.calibration.camera(false).unwrap(), setup.map.tags().to_vec());
-        Self { setup, camera, floor, scribbles: false, optics: Optics { blur_px: 0.6, exposure_s: 0.0, noise: 2.0 } }
+        Self {
+            setup,
+            camera,
+            floor,
+            scribbles: false,
+            optics: Optics { blur_px: 0.6, exposure_s: 0.0, noise: 2.0 },
+        }
     }
 
     /// Lays these tags out, and maps them as they are.
@@ -68,9 +77,16 @@ impl Rig {
 
     /// A frame from each `map_from_body`, each with noise of its own.
     pub fn film(&self, poses: &[Pose]) -> Vec<Grey<'static>> {
-        let (renderer, scene) = (Renderer::new(&self.camera), Scene::of_tags(&self.floor, self.setup.map.family, self.scribbles));
+        let (renderer, scene) =
+            (Renderer::new(&self.camera), Scene::of_tags(&self.floor, self.setup.map.family, self.scribbles));
         let (mount, optics) = (self.setup.options.body_from_camera, self.optics);
-        poses.par_iter().enumerate().map(|(index, pose)| renderer.photograph(&scene, |_| pose * mount, &optics, index as u64).unwrap()).collect()
+        poses
+            .par_iter()
+            .enumerate()
+            .map(|(index, pose)| {
+                renderer.photograph(&scene, |_| pose * mount, &optics, index as u64).unwrap()
+            })
+            .collect()
     }
 
     pub fn estimator(&self) -> Estimator {
@@ -80,7 +96,11 @@ impl Rig {
     /// Solves frames in order, as one flight.
     pub fn solve(&self, frames: &[Grey]) -> Vec<Result<Observation, Reason>> {
         let mut estimator = self.estimator();
-        frames.iter().zip(1..).map(|(grey, index)| estimator.estimate(&grey.frame(), &self.camera, index * PERIOD).cloned()).collect()
+        frames
+            .iter()
+            .zip(1..)
+            .map(|(grey, index)| estimator.estimate(&grey.frame(), &self.camera, index * PERIOD).cloned())
+            .collect()
     }
 
     pub fn locate(&self, pose: &Pose) -> Result<Observation, Reason> {

@@ -48,7 +48,11 @@ def live():
 
         def start(*arguments, connect=True, command=None):
             namespace = next(NAMESPACES)
-            words = command(namespace) if command else [NODE, "--ros-args", "-r", f"__ns:={namespace}", *arguments]
+            words = (
+                command(namespace)
+                if command
+                else [NODE, "--ros-args", "-r", f"__ns:={namespace}", *arguments]
+            )
             client = Watcher(namespace, stack.enter_context(running(words)))
             stack.callback(client.close)
             if connect:

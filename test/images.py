@@ -21,7 +21,9 @@ def encoded(image):
     def compressed(kind, mode, **options):
         file = io.BytesIO()
         Image.fromarray(grey).convert(mode).save(file, kind, **options)
-        message = bags.TYPES.types[bags.COMPRESSED](image.decode().header, kind, np.frombuffer(file.getvalue(), np.uint8))
+        message = bags.TYPES.types[bags.COMPRESSED](
+            image.decode().header, kind, np.frombuffer(file.getvalue(), np.uint8)
+        )
         data = bytes(bags.TYPES.serialize_cdr(message, bags.COMPRESSED))
         return bags.Record(image.topic + "/compressed", bags.COMPRESSED, image.received, data)
 
@@ -49,7 +51,9 @@ def broken(image):
     size = 376 * 240
 
     def sized(width, height):
-        return image.changed(width=width, height=height, step=width, data=pixels(image).tobytes()[: width * height])
+        return image.changed(
+            width=width, height=height, step=width, data=pixels(image).tobytes()[: width * height]
+        )
 
     return {
         "0x0": (sized(0, 0), "0x0"),

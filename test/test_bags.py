@@ -19,7 +19,9 @@ from live import bags
 
 
 def test_every_public_bag_yields_its_listed_counts():
-    rows = re.findall(r"^\| `(rosbag2_[^`]*)` .* (\d+) messages;(.*)$", shared("formats/SOURCES.md").read_text(), re.M)
+    rows = re.findall(
+        r"^\| `(rosbag2_[^`]*)` .* (\d+) messages;(.*)$", shared("formats/SOURCES.md").read_text(), re.M
+    )
     assert len(rows) == 20
     for name, total, topics in rows:
         found = {line["topic"]: line["messages"] for line in lines("info", shared(f"formats/{name}"))}
@@ -36,7 +38,9 @@ def test_a_ros_1_bag_is_refused_with_the_command_that_converts_it(tmp_path):
 def test_our_bags_open_in_rosbags_by_their_own_schemas(flight):
     with AnyReader([flight]) as reader:
         for connection in reader.connections:
-            assert reader.typestore.hash_rihs01(connection.msgtype) == bags.TYPES.hash_rihs01(connection.msgtype)
+            assert reader.typestore.hash_rihs01(connection.msgtype) == bags.TYPES.hash_rihs01(
+                connection.msgtype
+            )
         decoded = {each.topic: reader.deserialize(data, each.msgtype) for each, _, data in reader.messages()}
     assert decoded["/camera/image_raw"].data.size == 376 * 240
     assert decoded["/camera/camera_info"].k[2] == 199.4848
@@ -49,7 +53,9 @@ def compressed_copy(source, target, storage, mode):
     with writer:
         records = list(bags.read(source))
         kinds = {record.topic: record.kind for record in records}
-        connections = {topic: writer.add_connection(topic, kind, typestore=bags.TYPES) for topic, kind in kinds.items()}
+        connections = {
+            topic: writer.add_connection(topic, kind, typestore=bags.TYPES) for topic, kind in kinds.items()
+        }
         for record in records:
             writer.write(connections[record.topic], record.received, record.data)
     return target
@@ -82,7 +88,11 @@ def test_one_flight_gives_the_same_poses_in_every_form(flight, results, tmp_path
 
 @pytest.mark.parametrize("storage", [StoragePlugin.MCAP, StoragePlugin.SQLITE3, "ours"])
 def test_a_bag_that_is_cut_short_gives_its_poses_as_far_as_it_goes(flight, results, tmp_path, storage):
-    cut = shutil.copytree(flight, tmp_path / "cut") if storage == "ours" else bags.write(tmp_path / "cut", bags.read(flight), storage)
+    cut = (
+        shutil.copytree(flight, tmp_path / "cut")
+        if storage == "ours"
+        else bags.write(tmp_path / "cut", bags.read(flight), storage)
+    )
     (cut / "metadata.yaml").unlink()
     (file,) = cut.iterdir()
     os.truncate(file, file.stat().st_size * 6 // 10)
@@ -107,13 +117,22 @@ def test_messages_still_in_sqlites_journal_are_read_and_nothing_is_touched(fligh
 
 def test_an_ambiguous_topic_lists_the_candidates(flight, results, tmp_path):
     records = list(bags.read(flight))
-    twins = [record._replace(topic="/other" + record.topic) for record in records if record.kind == bags.IMAGE or record.topic == TRUTH]
+    twins = [
+        record._replace(topic="/other" + record.topic)
+        for record in records
+        if record.kind == bags.IMAGE or record.topic == TRUTH
+    ]
     bag = bags.write(tmp_path / "twins", records + twins)
     refusal = run("replay", bag, "--out", tmp_path / "out", status=2).stderr
     assert all(words in refusal for words in ("/other/camera/image_raw", "--image-topic"))
-    refusal = run("replay", bag, "--out", tmp_path / "out", "--image-topic", "camera/image_raw", status=2).stderr
+    refusal = run(
+        "replay", bag, "--out", tmp_path / "out", "--image-topic", "camera/image_raw", status=2
+    ).stderr
     assert all(words in refusal for words in ("/other/vicon/pose", "--truth-topic"))
-    assert results("replay", bag, "--image-topic", "camera/image_raw", "--truth-topic", TRUTH).summary["solved"] == 100
+    assert (
+        results("replay", bag, "--image-topic", "camera/image_raw", "--truth-topic", TRUTH).summary["solved"]
+        == 100
+    )
 
 
 def test_bad_frames_get_their_reasons_and_a_late_camera_info_serves_all(simulated, results, tmp_path):
@@ -121,7 +140,9 @@ def test_bad_frames_get_their_reasons_and_a_late_camera_info_serves_all(simulate
     images, faults = of_kind(source, bags.IMAGE), broken(of_kind(source, bags.IMAGE)[0])
     spoilt = [fault.at(image.stamp + 1) for (fault, _), image in zip(faults.values(), images, strict=False)]
     late_info = of_kind(source, bags.INFO)[0].at(images[-1].stamp + 5)
-    records = sorted([*images, *spoilt, late_info, *truth_of(source).values()], key=lambda record: record.received)
+    records = sorted(
+        [*images, *spoilt, late_info, *truth_of(source).values()], key=lambda record: record.received
+    )
     summary = results("replay", bags.write(tmp_path / "bag", records), "--max-error", 0.001).summary
     assert summary["solved"] == len(images)
     counts = {name: refusals["frames"] for name, refusals in summary["reasons"].items()}
@@ -134,7 +155,9 @@ def test_memory_does_not_grow_with_the_images(flight, tmp_path):
     def peak_mb(laps):
         frames = (image.at(bags.SECOND + index * 20_000_000) for index, image in enumerate(images * laps))
         command = [PROGRAM, "replay", bags.write(tmp_path / f"bag{laps}", frames), "--out", tmp_path / "out"]
-        return int(subprocess.run(["time", "-f", "%M", *command], capture_output=True, check=True).stderr) / 1024
+        return (
+            int(subprocess.run(["time", "-f", "%M", *command], capture_output=True, check=True).stderr) / 1024
+        )
 
     # The longer bag has 160 MB more of images.
     assert peak_mb(20) < peak_mb(2) + 8
@@ -148,14 +171,32 @@ def test_a_course_flight_is_imported(simulated, results, tmp_path, compression):
     data = np.zeros((1, len(images)), [(name, object) for name in fields])
     for index, image in enumerate(images):
         tags = index % 3
-        data[0, index] = (pixels(image), np.arange(tags), np.ones((2, tags)), (image.stamp - start) / 1e9, [0.1, 0.2, 0.3], [1.0, 2.0, 3.0], [0.0, 0.0, 9.8])
+        data[0, index] = (
+            pixels(image),
+            np.arange(tags),
+            np.ones((2, tags)),
+            (image.stamp - start) / 1e9,
+            [0.1, 0.2, 0.3],
+            [1.0, 2.0, 3.0],
+            [0.0, 0.0, 9.8],
+        )
     data[0, 3]["img"], data[0, 4]["acc"] = np.zeros((0, 0)), np.zeros((0, 0))
     poses = [parts(record.decode().pose) for record in truth.values()]
-    vicon = [[*position, *Rotation.from_quat(turn).as_euler("ZXY")[[1, 2, 0]], *[0] * 6] for position, turn in poses]
+    vicon = [
+        [*position, *Rotation.from_quat(turn).as_euler("ZXY")[[1, 2, 0]], *[0] * 6]
+        for position, turn in poses
+    ]
     times = [(stamp - start) / 1e9 for stamp in truth]
-    scipy.io.savemat(tmp_path / "flight.mat", {"data": data, "time": times, "vicon": np.transpose(vicon)}, do_compression=compression)
+    scipy.io.savemat(
+        tmp_path / "flight.mat",
+        {"data": data, "time": times, "vicon": np.transpose(vicon)},
+        do_compression=compression,
+    )
 
-    assert "1 entries have no time or no image" in run("import", tmp_path / "flight.mat", "--out", tmp_path / "bag").stderr
+    assert (
+        "1 entries have no time or no image"
+        in run("import", tmp_path / "flight.mat", "--out", tmp_path / "bag").stderr
+    )
     replayed = results("replay", tmp_path / "bag", "--max-error", 0.001, "--max-angle-rms", 0.05)
     assert replayed.summary["solved"] == len(images) - 1
     assert len(of_kind(tmp_path / "bag", "sensor_msgs/msg/Imu")) == len(images) - 1

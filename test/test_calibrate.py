@@ -25,21 +25,37 @@ def test_a_planted_clock_mount_and_mocap_frame_are_recovered(simulated, results,
     (report,) = lines("calibrate", bag, "--out", tmp_path / "found.yaml")
     found = settings_of(tmp_path / "found.yaml")
     offset = abs(found["camera.time_offset_s"] - 0.03)
-    shifts = [np.linalg.norm(np.subtract(found[key], planted[key])) for key in ("mount.position", "truth.position")]
-    turns = [(Rotation.from_quat(found[key]) * Rotation.from_quat(planted[key]).inv()).magnitude() for key in ("mount.orientation", "truth.orientation")]
+    shifts = [
+        np.linalg.norm(np.subtract(found[key], planted[key])) for key in ("mount.position", "truth.position")
+    ]
+    turns = [
+        (Rotation.from_quat(found[key]) * Rotation.from_quat(planted[key]).inv()).magnitude()
+        for key in ("mount.orientation", "truth.orientation")
+    ]
     print(f"{offset * 1e3} ms, {np.array(shifts) * 1e3} mm, {np.degrees(turns)} degrees; {report['trials']}")
     assert offset < 0.001 and max(shifts) < 0.002 and np.degrees(max(turns)) < 0.1
     assert all(unknown["revealed"] for unknown in report["unknowns"].values())
     before, after = report["trials"][:2]
-    assert before["position_rms_m"] > 0.1 and after["position_rms_m"] < 0.001 and after["rmsle"] < before["rmsle"]
-    assert results("replay", bag, "--config", tmp_path / "found.yaml", "--max-rms", 0.001).summary["advice"] == []
+    assert (
+        before["position_rms_m"] > 0.1
+        and after["position_rms_m"] < 0.001
+        and after["rmsle"] < before["rmsle"]
+    )
+    assert (
+        results("replay", bag, "--config", tmp_path / "found.yaml", "--max-rms", 0.001).summary["advice"]
+        == []
+    )
 
 
 def test_a_hover_is_too_tame_and_changes_neither_clock_nor_mount(simulated, tmp_path):
-    printed = run("calibrate", simulated("--flight", "hover", "--duration", 3), "--out", tmp_path / "found.yaml").stdout
+    printed = run(
+        "calibrate", simulated("--flight", "hover", "--duration", 3), "--out", tmp_path / "found.yaml"
+    ).stdout
     assert printed.count("too tame to reveal") == 7
     found = settings_of(tmp_path / "found.yaml")
-    assert abs(found["camera.time_offset_s"]) < 1e-6 and np.allclose(found["mount.position"], MOUNT[0], atol=1e-6)
+    assert abs(found["camera.time_offset_s"]) < 1e-6 and np.allclose(
+        found["mount.position"], MOUNT[0], atol=1e-6
+    )
 
 
 @pytest.fixture(scope="module")
@@ -60,11 +76,16 @@ def calibration(simulated, tmp_path_factory):
     ],
 )
 def test_a_calibration_holds_on_other_flights(simulated, results, calibration, options, least, most):
-    score = results("replay", simulated("--rate", 20, "--seed", 7, *options.split()), "--config", calibration).nees
+    score = results(
+        "replay", simulated("--rate", 20, "--seed", 7, *options.split()), "--config", calibration
+    ).nees
     print(f"{options}: mean NEES {score:.2f}")
     assert least <= score <= most
 
 
 def test_a_flight_with_no_truth_is_refused(flight, tmp_path):
-    assert "--truth-topic" in run("calibrate", flight, "--no-truth", "--out", tmp_path / "found.yaml", status=2).stderr
+    assert (
+        "--truth-topic"
+        in run("calibrate", flight, "--no-truth", "--out", tmp_path / "found.yaml", status=2).stderr
+    )
     assert not (tmp_path / "found.yaml").exists()

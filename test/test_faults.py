@@ -59,7 +59,9 @@ def test_broken_covered_white_and_noisy_frames(camera):
         camera.assert_works()
         camera.assert_refuses(fault.at(camera.next().stamp), words)
     camera.client.connect([bags.COMPRESSED])
-    damaged = bags.Record("", bags.COMPRESSED, 0, b"\0\1\0\0" + bytes(8) + b"\1\0\0\0\0\0\0\0" * 2 + b"\4\0\0\0\xff\xd8\xff\xe0")
+    damaged = bags.Record(
+        "", bags.COMPRESSED, 0, b"\0\1\0\0" + bytes(8) + b"\1\0\0\0\0\0\0\0" * 2 + b"\4\0\0\0\xff\xd8\xff\xe0"
+    )
     camera.assert_refuses(damaged.at(camera.next().stamp), "cannot be decoded")
     camera.assert_works()
 
@@ -95,10 +97,18 @@ def test_an_uncalibrated_or_unknown_camera_info(camera):
 
 
 def test_camera_info_that_is_latched_late_or_changes_in_flight(simulated, live, tmp_path):
-    fisheye = {"intrinsics": [200, 200, 210, 150], "resolution": [420, 300], "distortion_model": "equidistant", "distortion_coeffs": [0.01, 0, 0, 0]}
+    fisheye = {
+        "intrinsics": [200, 200, 210, 150],
+        "resolution": [420, 300],
+        "distortion_model": "equidistant",
+        "distortion_coeffs": [0.01, 0, 0, 0],
+    }
     (tmp_path / "fisheye.yaml").write_text(yaml.dump({"cam0": fisheye}))
     client = live(connect=False)
-    first, second = (Camera(simulated("--duration", 0.5, *options), client) for options in (["--rectified"], ["--camera", tmp_path / "fisheye.yaml"]))
+    first, second = (
+        Camera(simulated("--duration", 0.5, *options), client)
+        for options in (["--rectified"], ["--camera", tmp_path / "fisheye.yaml"])
+    )
     client.advertise(bags.INFO, qos=QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL))
     client.send(first.info.at(5))
     client.connect()
@@ -117,7 +127,9 @@ def test_a_wrong_lens_size_or_tag_names_itself(simulated, flight, live, tmp_path
     run("print", "--out", tmp_path / "mat.svg")
     tags, camera = map_tags(tmp_path / "mat.yaml"), Camera(flight, client)
     client.poses.clear()
-    (tmp_path / "small.yaml").write_text(yaml.dump({"tags": [{**tag, "size": 0.12} for tag in tags.values()]}))
+    (tmp_path / "small.yaml").write_text(
+        yaml.dump({"tags": [{**tag, "size": 0.12} for tag in tags.values()]})
+    )
     assert client.set("map.file", str(tmp_path / "small.yaml")).successful
     camera.assert_refuses(camera.next(), "tag size")
 
@@ -136,7 +148,9 @@ def test_frames_come_faster_than_they_are_solved(flight, live):
     camera.client.pause(0.5)
     assert camera.client.poses[-1].stamp == camera.stamp, "the newest frame is solved"
     status = camera.client.status()
-    assert int(status["dropped"]) > 0 and int(status["dropped"]) + int(status["poses"]) == int(status["frames"])
+    assert int(status["dropped"]) > 0 and int(status["dropped"]) + int(status["poses"]) == int(
+        status["frames"]
+    )
     camera.assert_works()
 
 

@@ -20,7 +20,9 @@ def test_colcon_builds_installs_and_tests_the_package(workspace):
     subprocess.run(["colcon", "test", "--return-code-on-test-failure"], cwd=workspace, check=True)
     assert "100% tests passed" in (workspace / "log/latest_test/pnp_obs/stdout.log").read_text()
     shared = workspace / "install/pnp_obs/share/pnp_obs"
-    assert all((shared / name).exists() for name in ("launch/pnp.launch.py", "config/ekf.yaml", "config/pnp.rviz"))
+    assert all(
+        (shared / name).exists() for name in ("launch/pnp.launch.py", "config/ekf.yaml", "config/pnp.rviz")
+    )
 
 
 def test_ros2_run_starts_the_node_and_ros2_param_reaches_it(workspace, live, flight):
@@ -28,20 +30,38 @@ def test_ros2_run_starts_the_node_and_ros2_param_reaches_it(workspace, live, fli
     # ros2 run leaves signals to the terminal, which timeout stands in for.
     words = ["timeout", "-s", "INT", "120", "ros2", "run", "pnp_obs", "pnp_node", "--ros-args", "-r"]
     client = live(command=lambda namespace: in_workspace(workspace, *words, f"__ns:={namespace}"))
-    setting = ["ros2", "param", "set", "--no-daemon", "--spin-time", "3", f"{client.namespace}/pnp_node", "frames.map", "world"]
+    setting = [
+        "ros2",
+        "param",
+        "set",
+        "--no-daemon",
+        "--spin-time",
+        "3",
+        f"{client.namespace}/pnp_node",
+        "frames.map",
+        "world",
+    ]
     assert "successful" in subprocess.run(setting, capture_output=True, text=True).stdout
     assert client.ask(of_kind(flight, bags.IMAGE)[0]).decode().header.frame_id == "world"
 
 
 def launch(workspace, *arguments):
-    return lambda namespace: in_workspace(workspace, "ros2", "launch", "pnp_obs", "pnp.launch.py", f"namespace:={namespace}", *arguments)
+    return lambda namespace: in_workspace(
+        workspace, "ros2", "launch", "pnp_obs", "pnp.launch.py", f"namespace:={namespace}", *arguments
+    )
 
 
 def test_ros2_launch_takes_topics_and_files(workspace, live, simulated):
     needs_ros_tools("ros2launch")
     bag = simulated("--duration", 0.5, "--rectified")
-    files = [f"map_file:={ROOT}/config/nanoplus_mat.yaml", f"config:={ROOT}/config/pnp.yaml,{ROOT}/config/fixed_covariance.yaml"]
-    client = live(command=launch(workspace, "image_topic:=down/image", "rectified:=true", "pad:=true", *files), connect=False)
+    files = [
+        f"map_file:={ROOT}/config/nanoplus_mat.yaml",
+        f"config:={ROOT}/config/pnp.yaml,{ROOT}/config/fixed_covariance.yaml",
+    ]
+    client = live(
+        command=launch(workspace, "image_topic:=down/image", "rectified:=true", "pad:=true", *files),
+        connect=False,
+    )
     client.advertise(bags.IMAGE, "down/image")
     client.connect()
     image = of_kind(bag, bags.IMAGE)[0]
@@ -52,13 +72,18 @@ def test_ros2_launch_takes_topics_and_files(workspace, live, simulated):
 
 def test_with_the_ekf_the_filtered_odometry_follows_the_flight(workspace, live, simulated):
     needs_ros_tools("ros2launch", "robot_localization")
-    bag, client = simulated("--flight", "lively"), live(command=launch(workspace, "ekf:=true", "use_sim_time:=true"), connect=False)
+    bag, client = (
+        simulated("--flight", "lively"),
+        live(command=launch(workspace, "ekf:=true", "use_sim_time:=true"), connect=False),
+    )
     odometry = client.listen("odometry/filtered", "nav_msgs/msg/Odometry")
     client.drive_clock()
     client.connect([bags.IMAGE, bags.INFO, "sensor_msgs/msg/Imu"])
     list(client.play(bags.read(bag)))
     truth = truth_of(bag)
-    true_position = interp1d(np.array(list(truth)) - min(truth), [each.position() for each in truth.values()], axis=0)
+    true_position = interp1d(
+        np.array(list(truth)) - min(truth), [each.position() for each in truth.values()], axis=0
+    )
     settled = [each for each in odometry if min(truth) + bags.SECOND < each.stamp < max(truth)]
     errors = [np.linalg.norm(each.position() - true_position(each.stamp - min(truth))) for each in settled]
     print(len(errors), np.sqrt(np.mean(np.square(errors))), max(errors))
@@ -70,7 +95,12 @@ def cargo_install(tmp_path, *words, environment=os.environ):
     """Dependencies come from the checkout's build, and our crate is left unoptimised, to save minutes."""
     quick = ["--target-dir", ROOT / "target", "--config", "profile.release.package.pnp_obs.opt-level=0"]
     try:
-        subprocess.run(["cargo", "install", "--locked", "--root", tmp_path, *quick, *words], cwd=tmp_path, env=environment, check=True)
+        subprocess.run(
+            ["cargo", "install", "--locked", "--root", tmp_path, *quick, *words],
+            cwd=tmp_path,
+            env=environment,
+            check=True,
+        )
     finally:
         subprocess.run(["cargo", "build", "--release", "--locked", "--features", "ros"], cwd=ROOT, check=True)
     subprocess.run([ROOT / "test/main_job.sh", tmp_path / "bin"], env=environment, check=True)
@@ -80,15 +110,25 @@ def test_cargo_installs_the_node_from_git(tmp_path, live, flight):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
     cargo_install(tmp_path, "--git", ROOT.as_uri(), "--features", "ros", "pnp_obs")
-    client = live(command=lambda namespace: [tmp_path / "bin/pnp_node", "--ros-args", "-r", f"__ns:={namespace}"])
+    client = live(
+        command=lambda namespace: [tmp_path / "bin/pnp_node", "--ros-args", "-r", f"__ns:={namespace}"]
+    )
     assert client.ask(of_kind(flight, bags.IMAGE)[0], timeout_s=20)
 
 
 def test_cargo_installs_the_command_line_from_the_package_with_no_ros(tmp_path):
-    subprocess.run(["cargo", "package", "--locked", "--no-verify", "--allow-dirty", "--target-dir", tmp_path], cwd=ROOT, check=True)
+    subprocess.run(
+        ["cargo", "package", "--locked", "--no-verify", "--allow-dirty", "--target-dir", tmp_path],
+        cwd=ROOT,
+        check=True,
+    )
     (archive,) = (tmp_path / "package").glob("*.crate")
     with tarfile.open(archive) as contents:
         contents.extractall(tmp_path)
-    without_ros = {key: value for key, value in os.environ.items() if not key.startswith(("ROS_", "AMENT_", "LD_LIBRARY_PATH"))}
+    without_ros = {
+        key: value
+        for key, value in os.environ.items()
+        if not key.startswith(("ROS_", "AMENT_", "LD_LIBRARY_PATH"))
+    }
     cargo_install(tmp_path, "--path", tmp_path / archive.stem, environment=without_ros)
     assert [path.name for path in (tmp_path / "bin").iterdir()] == ["pnp_obs"]

@@ -19,19 +19,35 @@ def test_the_real_frames_come_back_near_vicon_as_in_replay(live, results):
     bag, client = shared("data/nanoplus/two_frames"), live()
     client.send(of_kind(bag, bags.INFO)[0])
     client.pause(0.2)
-    for index, (image, row) in enumerate(zip(of_kind(bag, bags.IMAGE), results("replay", bag).table, strict=True)):
+    for index, (image, row) in enumerate(
+        zip(of_kind(bag, bags.IMAGE), results("replay", bag).table, strict=True)
+    ):
         answer = client.ask(image)
         message = answer.decode()
         assert_near_vicon(index, *parts(message.pose.pose), message.pose.covariance)
         assert (answer.stamp, message.header.frame_id) == (image.stamp, "map")
-        assert np.array_equal(answer.position(), row[1:4]) and np.array_equal(message.pose.covariance, row[9:])
+        assert np.array_equal(answer.position(), row[1:4]) and np.array_equal(
+            message.pose.covariance, row[9:]
+        )
 
 
 def test_a_flight_at_50_hz_is_answered_and_reported(simulated, tmp_path):
     """This is the path of scripts/demo."""
-    command = [ROOT / "scripts/play", simulated("--flight", "lively"), "--start", "--namespace", "demo", "--out", tmp_path]
-    done = subprocess.run([*command, "--min-solved", "0.99", "--max-error", "0.002"], capture_output=True, text=True)
-    assert done.returncode == 0 and "of 600 frames" in done.stdout and "latency" in done.stdout, done.stdout + done.stderr
+    command = [
+        ROOT / "scripts/play",
+        simulated("--flight", "lively"),
+        "--start",
+        "--namespace",
+        "demo",
+        "--out",
+        tmp_path,
+    ]
+    done = subprocess.run(
+        [*command, "--min-solved", "0.99", "--max-error", "0.002"], capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "of 600 frames" in done.stdout and "latency" in done.stdout, (
+        done.stdout + done.stderr
+    )
     assert (tmp_path / "report.html").exists()
 
 
@@ -53,7 +69,9 @@ def test_a_camera_that_sends_both_forms_gets_one_pose_a_frame(live, flight):
     assert client.status()["frames"] == "10" and len(client.poses) == 10
 
 
-@pytest.mark.parametrize(("qos", "setting"), [(qos_profile_sensor_data, "best_effort"), (10, "best_effort"), (10, "reliable")])
+@pytest.mark.parametrize(
+    ("qos", "setting"), [(qos_profile_sensor_data, "best_effort"), (10, "best_effort"), (10, "reliable")]
+)
 def test_best_effort_and_reliable_cameras_connect(live, flight, qos, setting):
     client = live("-p", f"camera.qos:={setting}", connect=False)
     client.advertise(bags.IMAGE, qos=qos)
@@ -63,7 +81,12 @@ def test_best_effort_and_reliable_cameras_connect(live, flight, qos, setting):
 
 def test_remapping_the_time_offset_sim_time_and_tf(live, flight):
     settings = ["camera.time_offset_s:=-0.25", "use_sim_time:=true", "tf.publish:=true", "frames.map:=world"]
-    client = live("-r", "camera/image_raw:=down/image", *(word for each in settings for word in ("-p", each)), connect=False)
+    client = live(
+        "-r",
+        "camera/image_raw:=down/image",
+        *(word for each in settings for word in ("-p", each)),
+        connect=False,
+    )
     transforms = client.listen("/tf", "tf2_msgs/msg/TFMessage")
     client.advertise(bags.IMAGE, "down/image")
     client.advertise(bags.COMPRESSED, "down/image/compressed")
@@ -82,12 +105,19 @@ def test_diagnostics_markers_and_the_debug_image_but_no_tf(live, flight):
     client, images = live(), of_kind(flight, bags.IMAGE)
     client.says("no image has come yet")
     markers = client.listen("pnp/map", "visualization_msgs/msg/MarkerArray", LATCHED)
-    debug, transforms = client.listen("pnp/debug_image", bags.IMAGE), client.listen("/tf", "tf2_msgs/msg/TFMessage")
+    debug, transforms = (
+        client.listen("pnp/debug_image", bags.IMAGE),
+        client.listen("/tf", "tf2_msgs/msg/TFMessage"),
+    )
     list(client.play(images))
-    busy = [dict((pair.key, pair.value) for pair in report.decode().status[0].values) for report in client.reports][-3]
+    busy = [
+        dict((pair.key, pair.value) for pair in report.decode().status[0].values) for report in client.reports
+    ][-3]
     assert float(busy["pose_rate_hz"]) > 0 and float(busy["tags_used"]) > 10
     assert 0 < float(busy["residual_px"]) < 0.2 and float(busy["latency_ms"]) > 0 and "dropped" in busy
-    assert sorted(int(marker.text) for marker in markers[0].decode().markers if marker.text) == list(range(108))
+    assert sorted(int(marker.text) for marker in markers[0].decode().markers if marker.text) == list(
+        range(108)
+    )
     picture = debug[-1].decode()
     red, green, _ = picture.data.reshape(-1, 3).T.astype(int)
     assert picture.encoding == "rgb8" and (green > red + 80).sum() > 500 and not transforms
@@ -115,9 +145,20 @@ def test_a_parameter_takes_effect_or_is_refused_with_the_reason(live, flight):
 def test_the_node_takes_the_papers_r_a_calibration_and_files_as_people_save_them(live, flight, tmp_path):
     run("calibrate", flight, "--out", tmp_path / "found.yaml")
     (tmp_path / "ma carte é.yaml").write_text((ROOT / "config/nanoplus_mat.yaml").read_text())
-    (tmp_path / "mine.yaml").write_text("pnp_node:\r\n  ros__parameters:\r\n    map.file: ma carte é.yaml\r\n    covariance.scale: [1, 1.5, 1, 1, 1, 1]\r\n", "utf-16")
-    files = [ROOT / "config/pnp.yaml", tmp_path / "found.yaml", tmp_path / "mine.yaml", ROOT / "config/fixed_covariance.yaml"]
-    client, image = live(*(word for file in files for word in ("--params-file", file))), of_kind(flight, bags.IMAGE)[0]
+    (tmp_path / "mine.yaml").write_text(
+        "pnp_node:\r\n  ros__parameters:\r\n    map.file: ma carte é.yaml\r\n    covariance.scale: [1, 1.5, 1, 1, 1, 1]\r\n",
+        "utf-16",
+    )
+    files = [
+        ROOT / "config/pnp.yaml",
+        tmp_path / "found.yaml",
+        tmp_path / "mine.yaml",
+        ROOT / "config/fixed_covariance.yaml",
+    ]
+    client, image = (
+        live(*(word for file in files for word in ("--params-file", file))),
+        of_kind(flight, bags.IMAGE)[0],
+    )
     answer = client.ask(image)
     assert answer.decode().pose.covariance[[0, 3, 35]].tolist() == [5.20e-3, -3.35e-3, 3.40e-5]
     assert np.linalg.norm(answer.position() - truth_of(flight)[image.stamp].position()) < 0.005
@@ -126,7 +167,11 @@ def test_the_node_takes_the_papers_r_a_calibration_and_files_as_people_save_them
 
 @pytest.mark.parametrize(
     ("setting", "words"),
-    [("camera.rectifed:=true", "did you mean camera.rectified"), ("covariance.floor:=[1, 2]", "give 6"), ("map.file:=/no/map", "/no/map")],
+    [
+        ("camera.rectifed:=true", "did you mean camera.rectified"),
+        ("covariance.floor:=[1, 2]", "give 6"),
+        ("map.file:=/no/map", "/no/map"),
+    ],
 )
 def test_a_bad_setting_stops_the_node_at_start(setting, words):
     done = subprocess.run([NODE, "--ros-args", "-p", setting], capture_output=True, text=True, timeout=20)

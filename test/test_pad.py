@@ -19,7 +19,11 @@ def true_state(record, radius):
 
 def assert_converges(states, sigmas, truths):
     errors = states - truths[:, : states.shape[1]]
-    print(np.linalg.norm(errors[-1, :3]) / np.linalg.norm(truths[-1, :3]), errors[-1], np.abs(errors / sigmas).max(0))
+    print(
+        np.linalg.norm(errors[-1, :3]) / np.linalg.norm(truths[-1, :3]),
+        errors[-1],
+        np.abs(errors / sigmas).max(0),
+    )
     assert np.linalg.norm(errors[-1, :3]) < 0.02 * np.linalg.norm(truths[-1, :3])
     assert np.all(np.abs(errors) <= 3 * sigmas)
     assert sigmas[0, 2] > 1 and sigmas[-1, 2] < 0.02, "the scale is unknown at first, and known at the end"
@@ -33,7 +37,9 @@ def assert_converges(states, sigmas, truths):
         (0.33, "--blur 1.2 --noise 5 --seed 2 --rate 20 --set mount.position=[0.2,0.1,-0.05]"),
     ],
 )
-def test_an_approach_ends_within_two_percent_and_stays_inside_three_sigma(simulated, tmp_path, radius, options):
+def test_an_approach_ends_within_two_percent_and_stays_inside_three_sigma(
+    simulated, tmp_path, radius, options
+):
     words = options.split()
     bag = simulated("--flight", "approach", "--pad", radius, *words)
     run("pad", bag, "--out", tmp_path, *(words[-2:] if "--set" in words else []))
@@ -49,19 +55,30 @@ def test_an_approach_ends_within_two_percent_and_stays_inside_three_sigma(simula
 
 
 def test_with_no_velocity_the_scale_stays_unknown(simulated, tmp_path):
-    bag = rewrite(simulated("--flight", "approach", "--pad", 0.3), tmp_path / "bag", lambda record: record.kind != TWIST and record)
+    bag = rewrite(
+        simulated("--flight", "approach", "--pad", 0.3),
+        tmp_path / "bag",
+        lambda record: record.kind != TWIST and record,
+    )
     assert "pad.radius" in run("pad", bag, "--out", tmp_path).stderr
     assert np.loadtxt(tmp_path / "pad.csv", delimiter=",", skiprows=1)[-1, -1] > 1
 
 
 def test_the_live_node_follows_an_approach(simulated, live):
-    bag, client = simulated("--flight", "approach", "--pad", 0.3), live("-p", "pad.enabled:=true", connect=False)
+    bag, client = (
+        simulated("--flight", "approach", "--pad", 0.3),
+        live("-p", "pad.enabled:=true", connect=False),
+    )
     pads = client.listen("pnp/pad", bags.POSE)
     client.connect([bags.IMAGE, bags.INFO, TWIST])
     list(client.play(bags.read(bag)))
     truth, messages = truth_of(bag), [pad.decode() for pad in pads]
     truths = np.array([true_state(truth[pad.stamp], 0.3) for pad in pads])
     assert len(pads) >= 540 and not client.poses and messages[0].header.frame_id == "base_link"
-    assert_converges(np.array([pad.position() for pad in pads]), np.sqrt([each.pose.covariance[:15:7] for each in messages]), truths)
+    assert_converges(
+        np.array([pad.position() for pad in pads]),
+        np.sqrt([each.pose.covariance[:15:7] for each in messages]),
+        truths,
+    )
     normal = Rotation.from_quat(parts(messages[-1].pose.pose)[1]).apply([0, 0, 1])
     assert np.linalg.norm(normal - truths[-1, 3:6]) < 0.02 and messages[-1].pose.covariance[35] >= 1e6

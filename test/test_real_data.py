@@ -42,7 +42,9 @@ def test_distortion_applied_to_the_real_rectified_frames_is_named_and_covered(re
 
 
 def test_the_independently_rendered_flight_is_solved_to_a_third_of_a_millimetre(results):
-    replayed = results("replay", shared("data/nanoplus/rendered_flight"), "--max-rms", 0.0003, "--min-solved", 1)
+    replayed = results(
+        "replay", shared("data/nanoplus/rendered_flight"), "--max-rms", 0.0003, "--min-solved", 1
+    )
     assert replayed.summary["solved"] == 150 and replayed.summary["advice"] == []
 
 
@@ -56,7 +58,9 @@ def test_marylands_even_and_odd_tags_differ_as_their_covariances_say(results, tm
     halves = []
     for parity in (0, 1):
         half = tmp_path / f"{parity}.yaml"
-        half.write_text(yaml.dump({"tags": [tag for each, tag in map_tags(mapped).items() if each % 2 == parity]}))
+        half.write_text(
+            yaml.dump({"tags": [tag for each, tag in map_tags(mapped).items() if each % 2 == parity]})
+        )
         table = results("replay", bag, "--map", half, *NO_FLOOR, "--set", "covariance.angles=world").table
         halves.append({row[0]: row for row in table})
     distances, scores = [], []
@@ -65,7 +69,9 @@ def test_marylands_even_and_odd_tags_differ_as_their_covariances_say(results, tm
         distances.append(np.linalg.norm(even[1:4] - odd[1:4]))
         scores.append(nees(np.r_[even[1:4] - odd[1:4], turn.as_rotvec()], even[9:] + odd[9:]))
     inside = np.mean(np.array(scores) < GATE_99)
-    print(f"median {np.median(distances) * 1e3:.2f} mm, median NEES {np.median(scores):.2f}, {inside:.1%} inside")
+    print(
+        f"median {np.median(distances) * 1e3:.2f} mm, median NEES {np.median(scores):.2f}, {inside:.1%} inside"
+    )
     assert len(scores) >= 340 and np.median(distances) <= 0.0042
     assert inside >= 0.93 and np.median(scores) >= 2.5
 
@@ -85,8 +91,12 @@ def test_photographs_full_of_one_id_give_no_pose(tmp_path):
     for photo in shared("data/photos").glob("*.jpg"):
         width, height = Image.open(photo).size
         camera = {"intrinsics": [800, 800, width / 2, height / 2], "resolution": [width, height]}
-        (tmp_path / "camera.yaml").write_text(yaml.dump({"cam0": {**camera, "distortion_model": "none", "distortion_coeffs": []}}))
-        (line,) = lines("locate", photo, "--map", tmp_path / "map.yaml", "--camera", tmp_path / "camera.yaml", status=1)
+        (tmp_path / "camera.yaml").write_text(
+            yaml.dump({"cam0": {**camera, "distortion_model": "none", "distortion_coeffs": []}})
+        )
+        (line,) = lines(
+            "locate", photo, "--map", tmp_path / "map.yaml", "--camera", tmp_path / "camera.yaml", status=1
+        )
         assert line["kind"] == "tags_disagree"
 
 

@@ -24,13 +24,17 @@ def retyped(record, kind, topic=TRUTH):
     with_covariance = message("geometry_msgs/msg/PoseWithCovariance", pose=pose, covariance=np.zeros(36))
     translation = message(vector, x=pose.position.x, y=pose.position.y, z=pose.position.z)
     transform = message("geometry_msgs/msg/Transform", translation=translation, rotation=pose.orientation)
-    stamped = message("geometry_msgs/msg/TransformStamped", header=header, child_frame_id="drone", transform=transform)
+    stamped = message(
+        "geometry_msgs/msg/TransformStamped", header=header, child_frame_id="drone", transform=transform
+    )
     twist = message("geometry_msgs/msg/Twist", linear=translation, angular=translation)
     moving = message("geometry_msgs/msg/TwistWithCovariance", twist=twist, covariance=np.zeros(36))
     made = {
         "geometry_msgs/msg/TransformStamped": lambda: stamped,
         "tf2_msgs/msg/TFMessage": lambda: message(kind, transforms=[stamped]),
-        "nav_msgs/msg/Odometry": lambda: message(kind, header=header, child_frame_id="drone", pose=with_covariance, twist=moving),
+        "nav_msgs/msg/Odometry": lambda: message(
+            kind, header=header, child_frame_id="drone", pose=with_covariance, twist=moving
+        ),
         bags.POSE: lambda: message(kind, header=header, pose=with_covariance),
     }[kind]()
     return bags.Record(topic, kind, record.received, bytes(bags.TYPES.serialize_cdr(made, kind)))
@@ -58,9 +62,17 @@ def test_position_error_agrees_with_evo_and_r_with_numpy(results):
     assert accuracy["compared"] == estimate.num_poses
     for ours, theirs in {"rms": "rmse", "mean": "mean", "median": "median", "max": "max"}.items():
         assert accuracy["position_m"][ours] == pytest.approx(ape.get_all_statistics()[theirs], abs=1e-6)
-    errors = pose_error(*(part for each in (estimate, truth) for part in (each.positions_xyz, np.roll(each.orientations_quat_wxyz, -1, 1))))
+    errors = pose_error(
+        *(
+            part
+            for each in (estimate, truth)
+            for part in (each.positions_xyz, np.roll(each.orientations_quat_wxyz, -1, 1))
+        )
+    )
     assert np.allclose(accuracy["r"]["about_mean"], np.cov(errors.T), rtol=1e-6, atol=1e-12)
-    assert np.allclose(accuracy["r"]["about_zero"], errors.T @ errors / (len(errors) - 1), rtol=1e-6, atol=1e-12)
+    assert np.allclose(
+        accuracy["r"]["about_zero"], errors.T @ errors / (len(errors) - 1), rtol=1e-6, atol=1e-12
+    )
 
 
 def test_the_files_of_a_replay_agree_with_numpy_and_open_in_evo(flight, results):
@@ -68,16 +80,28 @@ def test_the_files_of_a_replay_agree_with_numpy_and_open_in_evo(flight, results)
     header, *rows = replayed.text.splitlines()
     assert header == "t,x,y,z,qx,qy,qz,qw,tags," + ",".join(f"c{i}{j}" for i in range(6) for j in range(6))
     stamps = [int(re.fullmatch(r"(\d+)\.(\d{9})", row.split(",")[0]).expand(r"\1\2")) for row in rows]
-    errors = [pose_error(row[1:4], row[4:8], *parts(truth[stamp].decode().pose)) for stamp, row in zip(stamps, replayed.table, strict=True)]
-    assert replayed.nees == pytest.approx(np.mean([nees(error, row[9:]) for error, row in zip(errors, replayed.table, strict=True)]))
+    errors = [
+        pose_error(row[1:4], row[4:8], *parts(truth[stamp].decode().pose))
+        for stamp, row in zip(stamps, replayed.table, strict=True)
+    ]
+    assert replayed.nees == pytest.approx(
+        np.mean([nees(error, row[9:]) for error, row in zip(errors, replayed.table, strict=True)])
+    )
     assert np.allclose(replayed.accuracy["bias"], np.mean(errors, 0), atol=1e-12)
-    assert np.array_equal(read_tum_trajectory_file(replayed.folder / "poses.tum").positions_xyz, replayed.table[:, 1:4])
+    assert np.array_equal(
+        read_tum_trajectory_file(replayed.folder / "poses.tum").positions_xyz, replayed.table[:, 1:4]
+    )
 
 
-@pytest.mark.parametrize("kind", ["geometry_msgs/msg/TransformStamped", "nav_msgs/msg/Odometry", bags.POSE, "tf2_msgs/msg/TFMessage"])
+@pytest.mark.parametrize(
+    "kind",
+    ["geometry_msgs/msg/TransformStamped", "nav_msgs/msg/Odometry", bags.POSE, "tf2_msgs/msg/TFMessage"],
+)
 def test_truth_of_every_type_scores_alike(flight, results, tmp_path, kind):
     is_tf = kind.startswith("tf2")
-    bag = with_truth(flight, tmp_path / "bag", lambda record: retyped(record, kind, "/tf" if is_tf else TRUTH))
+    bag = with_truth(
+        flight, tmp_path / "bag", lambda record: retyped(record, kind, "/tf" if is_tf else TRUTH)
+    )
     found = results("replay", bag, *["--truth-frame", "drone"] * is_tf).accuracy
     assert found["position_m"] == pytest.approx(results("replay", flight).accuracy["position_m"])
 
@@ -97,7 +121,9 @@ def test_faults_of_the_truth_are_gaps_and_are_not_bridged(flight, results, tmp_p
         "nan": lambda record: moved(record, lambda position: position * np.nan),
         "frozen": lambda record: truth[first].at(record.stamp),
     }[fault]
-    bag = with_truth(flight, tmp_path / "bag", lambda record: spoil(record) if first < record.stamp <= last else record)
+    bag = with_truth(
+        flight, tmp_path / "bag", lambda record: spoil(record) if first < record.stamp <= last else record
+    )
     replayed = results("replay", bag, "--max-error", 0.001)
     assert replayed.accuracy["compared"] == 76
     assert bool(replayed.summary["warnings"]) == (fault != "gap")
@@ -108,7 +134,10 @@ def test_faults_of_the_truth_are_gaps_and_are_not_bridged(flight, results, tmp_p
     [
         (lambda record: record.at(record.stamp + 30_000_000), "add +0.0300 to camera.time_offset_s"),
         (lambda record: record.at(record.stamp + 1500_000_000), "add +1.5000 to camera.time_offset_s"),
-        (lambda record: record.at(record.stamp - 1000 * bags.SECOND), "add -1000.0000 to camera.time_offset_s"),
+        (
+            lambda record: record.at(record.stamp - 1000 * bags.SECOND),
+            "add -1000.0000 to camera.time_offset_s",
+        ),
         (lambda record: moved(record, lambda position: position * 1000), "--truth-scale 0.001"),
         (lambda record: moved(record, turn=(0, 0, np.pi / 2)), "mount.orientation"),
         (lambda record: moved(record, lambda position: position + [0.1, 0, 0]), "truth.position"),
@@ -118,21 +147,35 @@ def test_a_truth_on_other_terms_is_reported_and_never_hidden(simulated, results,
     replayed = results("replay", with_truth(simulated("--flight", "lively"), tmp_path / "bag", change))
     (advice,) = replayed.summary["advice"]
     assert words in advice
-    assert not replayed.accuracy or replayed.accuracy["position_m"]["rms"] > 0.01 or replayed.accuracy["angle_deg"]["rms"] > 45
+    assert (
+        not replayed.accuracy
+        or replayed.accuracy["position_m"]["rms"] > 0.01
+        or replayed.accuracy["angle_deg"]["rms"] > 45
+    )
 
 
 def test_limits_decide_the_exit_status(flight, results):
-    assert results("replay", flight, "--max-rms", 0.001, "--max-nees", 9).summary["verdict"].startswith("Passed")
-    assert results("replay", flight, "--max-rms", 1e-6, status=1).summary["verdict"].startswith("Failed --max-rms")
+    assert (
+        results("replay", flight, "--max-rms", 0.001, "--max-nees", 9).summary["verdict"].startswith("Passed")
+    )
+    assert (
+        results("replay", flight, "--max-rms", 1e-6, status=1)
+        .summary["verdict"]
+        .startswith("Failed --max-rms")
+    )
     assert not results("replay", flight, "--max-rms", 1, "--no-truth", status=1).summary["passed"]
-    assert "map.family" in results("replay", flight, "--set", "map.family=tag25h9", status=1).summary["verdict"]
+    assert (
+        "map.family" in results("replay", flight, "--set", "map.family=tag25h9", status=1).summary["verdict"]
+    )
 
 
 def test_several_bags_get_a_folder_each_and_a_pooled_and_an_averaged_r(flight, simulated, results):
     both = results("replay", flight, simulated("--duration", 0.5, "--rectified"))
     assert (both.folder / "flight/poses.csv").read_text() == results("replay", flight).text
     assert (both.folder / "flight_2/report.html").exists()
-    each, counts = zip(*((bag["accuracy"]["r"]["about_zero"], bag["solved"]) for bag in both.summary["bags"]), strict=True)
+    each, counts = zip(
+        *((bag["accuracy"]["r"]["about_zero"], bag["solved"]) for bag in both.summary["bags"]), strict=True
+    )
     pooled = np.tensordot(np.subtract(counts, 1), each, 1) / (sum(counts) - 1)
     assert np.allclose(both.summary["r_averaged"]["about_zero"], np.mean(each, 0), atol=0)
     assert np.allclose(both.accuracy["r"]["about_zero"], pooled, atol=0)
@@ -140,7 +183,11 @@ def test_several_bags_get_a_folder_each_and_a_pooled_and_an_averaged_r(flight, s
 
 def test_evaluate_scores_a_recorded_topic_with_its_latency(flight, results, tmp_path):
     def late_and_high(record):
-        estimate = retyped(moved(record, lambda position: position + [0, 0, 0.01]), "nav_msgs/msg/Odometry", "/odometry/filtered")
+        estimate = retyped(
+            moved(record, lambda position: position + [0, 0, 0.01]),
+            "nav_msgs/msg/Odometry",
+            "/odometry/filtered",
+        )
         return estimate._replace(received=record.stamp + 3_000_000)
 
     bag = bags.write(tmp_path / "bag", [*bags.read(flight), *map(late_and_high, truth_of(flight).values())])
@@ -151,12 +198,15 @@ def test_evaluate_scores_a_recorded_topic_with_its_latency(flight, results, tmp_
 
 
 def test_the_report_is_self_contained_and_names_stay_text(flight, results, tmp_path):
-    name = "<script>alert(\"x\")&'"
+    name = '<script>alert("x")&\''
     bag = with_truth(flight, tmp_path / name, lambda record: record._replace(topic=f"/{name}"))
     tags, addresses, text = [], [], []
     parser = HTMLParser()
     parser.handle_data = text.append
-    parser.handle_starttag = lambda tag, attributes: (tags.append(tag), addresses.extend(value for key, value in attributes if key in ("href", "src")))
+    parser.handle_starttag = lambda tag, attributes: (
+        tags.append(tag),
+        addresses.extend(value for key, value in attributes if key in ("href", "src")),
+    )
     replayed = results("replay", bag)
     parser.feed((replayed.folder / "report.html").read_text())
     assert "script" not in tags and tags.count("image") == 3 and tags.count("svg") == 20
@@ -172,10 +222,22 @@ def test_the_papers_r_comes_from_distorting_rectified_frames(results, tmp_path):
     )
     flights = [tmp_path / f"flight{number}" for number in range(1, 8)]
     for bag in flights:
-        run("simulate", "--rectified", "--scribbles", "--rate", 10, "--track", vicon / f"{bag.name}.csv", "--out", bag)
+        run(
+            "simulate",
+            "--rectified",
+            "--scribbles",
+            "--rate",
+            10,
+            "--track",
+            vicon / f"{bag.name}.csv",
+            "--out",
+            bag,
+        )
     wrong, right = results("replay", *flights, "--camera", raw), results("replay", *flights)
     wrong_r, right_r = (np.diag(each.accuracy["r"]["about_mean"]) for each in (wrong, right))
-    print(f"wrong {wrong_r * 1e3}, right {right_r * 1e9}, {wrong.summary['solved']} of {wrong.summary['frames']}, {wrong.accuracy['consistency']}")
+    print(
+        f"wrong {wrong_r * 1e3}, right {right_r * 1e9}, {wrong.summary['solved']} of {wrong.summary['frames']}, {wrong.accuracy['consistency']}"
+    )
     ratios = wrong_r / [5.20e-3, 5.43e-3, 5.89e-4, 6.23e-3, 4.62e-3, 3.40e-5]
     assert np.all((ratios > 0.5) & (ratios < 2)), ratios
     assert np.all(right_r < 1e-3 * wrong_r) and right.summary["advice"] == []

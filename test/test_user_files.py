@@ -43,11 +43,17 @@ def picture(flight, tmp_path_factory):
 
 
 @pytest.mark.parametrize("saved", SAVED)
-@pytest.mark.parametrize(("flag", "text"), [("--config", SETTINGS), ("--map", MAP), ("--camera", CAMERA)], ids=["settings", "map", "camera"])
+@pytest.mark.parametrize(
+    ("flag", "text"),
+    [("--config", SETTINGS), ("--map", MAP), ("--camera", CAMERA)],
+    ids=["settings", "map", "camera"],
+)
 def test_yaml_as_people_save_it_gives_the_clean_result(picture, tmp_path, flag, text, saved):
     (tmp_path / "clean.yaml").write_text(text)
     (tmp_path / "mon fichier é.yaml").write_bytes(SAVED[saved](text))
-    assert lines("locate", picture, flag, tmp_path / "mon fichier é.yaml") == lines("locate", picture, flag, tmp_path / "clean.yaml")
+    assert lines("locate", picture, flag, tmp_path / "mon fichier é.yaml") == lines(
+        "locate", picture, flag, tmp_path / "clean.yaml"
+    )
 
 
 TRACKS = {
@@ -55,7 +61,9 @@ TRACKS = {
     "semicolons and decimal commas": lambda text: text.replace(",", ";").replace(".", ",").encode(),
     "title": lambda text: f"Flight 3, Vicon export\n,,,\n{text},,,,,,,\n".encode(),
     "tabs and units": lambda text: text.replace("t,x", "Time (s),X [m]").replace(",", "\t").encode(),
-    "other order": lambda text: "\n".join(",".join(line.split(",")[::-1]) for line in text.splitlines()).encode(),
+    "other order": lambda text: "\n".join(
+        ",".join(line.split(",")[::-1]) for line in text.splitlines()
+    ).encode(),
     "TUM": lambda text: ("# " + text.replace(",", " ")).encode(),
 }
 
@@ -63,7 +71,9 @@ TRACKS = {
 @pytest.mark.parametrize("saved", TRACKS)
 def test_tracks_as_people_save_them_give_the_clean_result(results, tmp_path, saved):
     (tmp_path / "track.csv").write_bytes(TRACKS[saved](TRACK))
-    assert results("evaluate", tmp_path / "track.csv").table[:, :8].tolist() == [[float(cell) for cell in row.split(",")] for row in TRACK.split()[1:]]
+    assert results("evaluate", tmp_path / "track.csv").table[:, :8].tolist() == [
+        [float(cell) for cell in row.split(",")] for row in TRACK.split()[1:]
+    ]
 
 
 @pytest.mark.parametrize(
@@ -106,7 +116,10 @@ def test_a_wrong_file_is_refused_with_its_name_and_the_cause(picture, tmp_path, 
 )
 def test_an_ambiguous_track_is_refused_with_its_line(tmp_path, text, words):
     (tmp_path / "track.csv").write_text(text)
-    assert words in run("simulate", "--track", tmp_path / "track.csv", "--out", tmp_path / "bag", status=2).stderr
+    assert (
+        words
+        in run("simulate", "--track", tmp_path / "track.csv", "--out", tmp_path / "bag", status=2).stderr
+    )
 
 
 def test_later_settings_win_and_paths_are_relative_to_their_file(picture, tmp_path):
@@ -114,8 +127,16 @@ def test_later_settings_win_and_paths_are_relative_to_their_file(picture, tmp_pa
     (tmp_path / "mine.yaml").write_text("map: {file: mat.yaml}\ncovariance.floor: [2, 1, 1, 1, 1, 1]")
     shipped = ROOT / "config/pnp.yaml"
     assert lines("locate", picture, "--config", shipped) == lines("locate", picture)
-    assert lines("locate", picture, "--config", shipped, "--config", tmp_path / "mine.yaml", cwd="/")[0]["covariance"][0] > 4
-    assert lines("locate", picture, "--config", tmp_path / "mine.yaml", "--config", shipped)[0]["covariance"][0] < 1
+    assert (
+        lines("locate", picture, "--config", shipped, "--config", tmp_path / "mine.yaml", cwd="/")[0][
+            "covariance"
+        ][0]
+        > 4
+    )
+    assert (
+        lines("locate", picture, "--config", tmp_path / "mine.yaml", "--config", shipped)[0]["covariance"][0]
+        < 1
+    )
 
 
 def test_tags_printed_from_opencv_are_turned_by_a_setting(simulated, results):
@@ -129,9 +150,18 @@ def test_a_kalibr_file_brings_its_mount_and_time_shift(simulated, results, tmp_p
         "cam0:\n  intrinsics: [300, 300, 190, 120]\n  resolution: [376, 240]\n  distortion_model: radtan\n  distortion_coeffs: [0, 0, 0, 0]\n"
         "  timeshift_cam_imu: 0.02\n  T_cam_imu: [[0, -1, 0, 0.1], [-1, 0, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1]]\n"
     )
-    by_hand = ["mount.position=[0,0.1,0]", "mount.orientation=[0.70710678,-0.70710678,0,0]", "camera.time_offset_s=0.02"]
-    bag = simulated("--duration", 0.2, "--camera", tmp_path / "kalibr.yaml", *(f"--set={each}" for each in by_hand))
-    assert results("replay", bag, "--camera", tmp_path / "kalibr.yaml", "--max-error", 0.001).summary["solved"] == 10
+    by_hand = [
+        "mount.position=[0,0.1,0]",
+        "mount.orientation=[0.70710678,-0.70710678,0,0]",
+        "camera.time_offset_s=0.02",
+    ]
+    bag = simulated(
+        "--duration", 0.2, "--camera", tmp_path / "kalibr.yaml", *(f"--set={each}" for each in by_hand)
+    )
+    assert (
+        results("replay", bag, "--camera", tmp_path / "kalibr.yaml", "--max-error", 0.001).summary["solved"]
+        == 10
+    )
 
 
 def png_chunk(kind, data):
@@ -141,12 +171,20 @@ def png_chunk(kind, data):
 def zstd_run(start, blocks):
     """`start` and then 128 kB of zeros for each of `blocks`, in four bytes a block."""
     zeros = (1 << 17 << 3 | 2).to_bytes(3, "little") + b"\0"
-    return b"\x28\xb5\x2f\xfd\x00\x58" + (len(start) << 3).to_bytes(3, "little") + start + zeros * blocks + b"\1\0\0"
+    return (
+        b"\x28\xb5\x2f\xfd\x00\x58"
+        + (len(start) << 3).to_bytes(3, "little")
+        + start
+        + zeros * blocks
+        + b"\1\0\0"
+    )
 
 
 MCAP = b"\x89MCAP0\r\n"
 MAT = b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM"
-LAUGHS = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(f"a{n}: &a{n} [{', '.join([f'*a{n - 1}'] * 9)}]\n" for n in range(1, 12))
+LAUGHS = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
+    f"a{n}: &a{n} [{', '.join([f'*a{n - 1}'] * 9)}]\n" for n in range(1, 12)
+)
 HOSTILE = {
     "alias bomb": ("map", LAUGHS.encode(), "limit"),
     "wide alias bomb": ("map", f"a: &a [{'x,' * 50_000}]\nb: [{'*a,' * 50_000}]".encode(), "limit"),
@@ -157,7 +195,13 @@ HOSTILE = {
     "huge file": ("map", b"#" * (17 << 20), "limit of 16 MB"),
     "deep XML": ("camera", b"<a>" * 2**18, "limit"),
     "huge camera": ("camera", CAMERA.replace("376", "4000000000").encode(), "16384"),
-    "huge picture": ("image", b"\x89PNG\r\n\x1a\n" + png_chunk(b"IHDR", struct.pack(">IIBBBBB", 60_000, 60_000, 8, 0, 0, 0, 0)) + png_chunk(b"IDAT", b""), "limit"),
+    "huge picture": (
+        "image",
+        b"\x89PNG\r\n\x1a\n"
+        + png_chunk(b"IHDR", struct.pack(">IIBBBBB", 60_000, 60_000, 8, 0, 0, 0, 0))
+        + png_chunk(b"IDAT", b""),
+        "limit",
+    ),
     "lying record": ("bag", MCAP + b"\5" + struct.pack("<Q", 2**60), "MCAP"),
     "lying schema": ("bag", MCAP + b"\3" + struct.pack("<QHI", 10, 1, 2**32 - 1) + b"name", "MCAP"),
     "zstd bomb": ("bag", zstd_run(MCAP, 100_000), "1000 times"),
@@ -220,11 +264,24 @@ def test_a_write_that_fails_leaves_the_earlier_result_and_no_part_of_a_new_one(f
 def test_a_simulation_follows_a_track_at_its_frame_times(results, tmp_path):
     (tmp_path / "track.csv").write_text(TRACK)
     (tmp_path / "times.csv").write_text("t\n1.5\n1.61\n1.7\n9\n")
-    run("simulate", "--track", tmp_path / "track.csv", "--times", tmp_path / "times.csv", "--exposure", 0, "--out", tmp_path / "bag")
+    run(
+        "simulate",
+        "--track",
+        tmp_path / "track.csv",
+        "--times",
+        tmp_path / "times.csv",
+        "--exposure",
+        0,
+        "--out",
+        tmp_path / "bag",
+    )
     assert results("replay", tmp_path / "bag", "--max-error", 0.001).table[:, 0].tolist() == [1.5, 1.61, 1.7]
     assert truth_of(tmp_path / "bag")[1_750_000_000].position().tolist() == [1.5, 2, 1]
 
 
 def test_the_completions_load_in_bash():
-    script = run("completions", "bash").stdout + "\nCOMP_WORDS=(pnp_obs rep); COMP_CWORD=1; _pnp_obs pnp_obs rep pnp_obs; echo $COMPREPLY"
+    script = (
+        run("completions", "bash").stdout
+        + "\nCOMP_WORDS=(pnp_obs rep); COMP_CWORD=1; _pnp_obs pnp_obs rep pnp_obs; echo $COMPREPLY"
+    )
     assert subprocess.run(["bash"], input=script, capture_output=True, text=True).stdout == "replay\n"

@@ -24,7 +24,13 @@ class Watcher(Client):
         def found():
             for each in (status for report in self.reports for status in report.decode().status):
                 if each.hardware_id == f"{self.namespace}/pnp_node":
-                    seen.append({"level": each.level, "message": each.message, **{pair.key: pair.value for pair in each.values}})
+                    seen.append(
+                        {
+                            "level": each.level,
+                            "message": each.message,
+                            **{pair.key: pair.value for pair in each.values},
+                        }
+                    )
             self.reports.clear()
             return any(map(wanted, seen))
 
@@ -48,4 +54,6 @@ class Watcher(Client):
         return self.call(SetParameters, "set_parameters", request).results[0]
 
     def get(self, name):
-        return parameter_value_to_python(self.call(GetParameters, "get_parameters", GetParameters.Request(names=[name])).values[0])
+        return parameter_value_to_python(
+            self.call(GetParameters, "get_parameters", GetParameters.Request(names=[name])).values[0]
+        )

@@ -92,7 +92,9 @@ class Client:
         publishers = [self.publishers.get(kind) or self.advertise(kind) for kind in kinds]
         if not self.wait(lambda: all(each.get_subscription_count() for each in publishers), timeout_s):
             names = ", ".join(each.topic_name for each in publishers if not each.get_subscription_count())
-            raise TimeoutError(f"nothing subscribes to {names}; check that the node runs in this ROS_DOMAIN_ID")
+            raise TimeoutError(
+                f"nothing subscribes to {names}; check that the node runs in this ROS_DOMAIN_ID"
+            )
         self.pause(0.5)
 
     def drive_clock(self) -> None:
@@ -101,7 +103,9 @@ class Client:
 
     def send(self, record: Record) -> None:
         if CLOCK in self.publishers:
-            self.publishers[CLOCK].publish(Record("/clock", CLOCK, 0, record.data[:12]).at(record.received).data)
+            self.publishers[CLOCK].publish(
+                Record("/clock", CLOCK, 0, record.data[:12]).at(record.received).data
+            )
         if record.kind in (IMAGE, COMPRESSED):
             self.sent[record.stamp] = time.monotonic_ns()
         self.publishers[record.kind].publish(record.data)

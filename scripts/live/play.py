@@ -27,7 +27,11 @@ def node_arguments(options: list[str]) -> list[str]:
         parser.add_argument(name, action="append", default=[])
     parser.add_argument("--rectified", action="store_true")
     known = vars(parser.parse_known_args(options)[0])
-    quoted = [f"{key}='{path.replace(chr(39), 2 * chr(39))}'" for name, key in SETTINGS.items() for path in known[name[2:]]]
+    quoted = [
+        f"{key}='{path.replace(chr(39), 2 * chr(39))}'"
+        for name, key in SETTINGS.items()
+        for path in known[name[2:]]
+    ]
     settings = known["set"] + quoted + ["camera.rectified=true"] * known["rectified"]
     pairs = [("--config", path) for path in known["config"]] + [("--set", setting) for setting in settings]
     return list(itertools.chain(*pairs))
@@ -50,15 +54,21 @@ def recording(client: Client, bag: Path, topics: dict[str, str]) -> Iterator[bag
     """The bag as it is played, and then the answers, each received its latency after its stamp."""
     camera = (bags.IMAGE, bags.COMPRESSED, bags.INFO)
     played = (each for each in bags.read(bag) if each.topic in topics or each.kind not in camera)
-    yield from client.play(each for each in played if not each.topic.endswith("pnp/pose") and each.kind in bags.TYPES.types)
+    yield from client.play(
+        each for each in played if not each.topic.endswith("pnp/pose") and each.kind in bags.TYPES.types
+    )
     # A node with camera.time_offset_s shifts every stamp alike.
     first_sent = min(client.sent, default=0)
     offset = 0
     if client.poses and client.poses[0].stamp not in client.sent:
         first = client.poses[0]
-        offset = first.stamp - max((stamp for stamp, at in client.sent.items() if at < first.received), default=first_sent)
+        offset = first.stamp - max(
+            (stamp for stamp, at in client.sent.items() if at < first.received), default=first_sent
+        )
     for answer in client.poses:
-        yield answer._replace(topic="/pnp/pose", received=answer.stamp + (client.latency_ns(answer, offset) or 0))
+        yield answer._replace(
+            topic="/pnp/pose", received=answer.stamp + (client.latency_ns(answer, offset) or 0)
+        )
 
 
 def main() -> int:

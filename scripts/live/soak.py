@@ -62,7 +62,9 @@ def main() -> int:
         client.connect()
         for count in range(1, total + 1):
             # Now and then the vehicle jumps, the clock starts again, or the calibration is resent.
-            position = chance.randrange(len(frames)) if chance.random() < 0.002 else (position + 1) % len(frames)
+            position = (
+                chance.randrange(len(frames)) if chance.random() < 0.002 else (position + 1) % len(frames)
+            )
             stamp = count if count % 20_000 == 0 else stamp + PERIOD
             if chance.random() < 0.01:
                 client.send(chance.choice([info, info.changed(k=np.zeros(9))]))
@@ -77,7 +79,9 @@ def main() -> int:
                 client.wait(lambda wanted=stamp: client.poses and client.poses[-1].stamp == wanted, 0.03)  # type: ignore[misc]
             if count % 1000 == 0:
                 client.pause(0.05)
-                errors = [float(np.linalg.norm(pose.position() - truths[pose.stamp])) for pose in client.poses]
+                errors = [
+                    float(np.linalg.norm(pose.position() - truths[pose.stamp])) for pose in client.poses
+                ]
                 poses, worst = poses + len(errors), max([worst, *errors])
                 client.poses.clear()
                 client.sent.clear()
@@ -87,7 +91,10 @@ def main() -> int:
                     return 1
                 memory.append(resident_mb(node.pid))
             if count % 50_000 == 0:
-                print(f"{count} frames, {poses} poses, worst {worst * 1e3:.1f} mm, {memory[-1]:.1f} MB", flush=True)
+                print(
+                    f"{count} frames, {poses} poses, worst {worst * 1e3:.1f} mm, {memory[-1]:.1f} MB",
+                    flush=True,
+                )
         client.close()
     fifth = max(len(memory) // 5, 1)
     early, late = max(memory[: 2 * fifth]), max(memory[-fifth:])

@@ -44,7 +44,12 @@ pub struct Trial {
 
 /// The set-up to replay with: it gives the fit's own covariance, with nothing added.
 pub fn bare(setup: &Setup) -> Setup {
-    let options = Options { fixed_covariance: None, scale: Vector6::repeat(1.0), floor: Vector6::zeros(), ..setup.options.clone() };
+    let options = Options {
+        fixed_covariance: None,
+        scale: Vector6::repeat(1.0),
+        floor: Vector6::zeros(),
+        ..setup.options.clone()
+    };
     Setup { options, ..setup.clone() }
 }
 
@@ -54,28 +59,58 @@ pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
     let (options, mount) = (&setup.options, &setup.options.body_from_camera);
     let mut pairs: Vec<Pair> = Vec::new();
     for run in runs {
-        let Some(truth) = &run.truth else { bail!("{}: it has no truth; name one with --truth-topic, --truth-frame or --truth", run.name) };
+        let Some(truth) = &run.truth else {
+            bail!("{}: it has no truth; name one with --truth-topic, --truth-frame or --truth", run.name)
+        };
         pairs.extend(run.samples.iter().map(|sample| (sample, truth)));
     }
     let stretch = pairs.len().div_ceil(STRETCHES).max(1);
-    let part = |left_out: bool| pairs.chunks(stretch).enumerate().filter(move |(index, _)| (index % 3 == 1) == left_out).flat_map(|(_, pairs)| pairs.iter().copied());
-    let too_few = || crate::error::error!("too few of the {} poses have a truth; calibrate on a flight of some seconds or more, with truth throughout", pairs.len());
-    let fitted = alignment::fit(&part(false).collect::<Vec<_>>(), mount, options.angles).filter(|_| pairs.len() >= FEWEST_POSES).ok_or_else(too_few)?;
+    let part = |left_out: bool| {
+        pairs
+            .chunks(stretch)
+            .enumerate()
+            .filter(move |(index, _)| (index % 3 == 1) == left_out)
+            .flat_map(|(_, pairs)| pairs.iter().copied())
+    };
+    let too_few = || {
+        crate::error::error!(
+            "too few of the {} poses have a truth; calibrate on a flight of some seconds or more, with truth throughout",
+            pairs.len()
+        )
+    };
+    let fitted = alignment::fit(&part(false).collect::<Vec<_>>(), mount, options.angles)
+        .filter(|_| pairs.len() >= FEWEST_POSES)
+        .ok_or_else(too_few)?;
     let cases = |left_out: bool, alignment: &Alignment| -> Vec<Case> {
-        let covered = |(sample, truth): &Pair| truth.at(sample.stamp.saturating_add(nanoseconds(alignment.offset_s))).is_some();
-        part(left_out).filter(covered).map(|pair| (alignment.error(pair, mount, options.angles), pair.0.covariance)).collect()
+        let covered = |(sample, truth): &Pair| {
+            truth.at(sample.stamp.saturating_add(nanoseconds(alignment.offset_s))).is_some()
+        };
+        part(left_out)
+            .filter(covered)
+            .map(|pair| (alignment.error(pair, mount, options.angles), pair.0.covariance))
+            .collect()
     };
     let (training, testing) = (cases(false, &fitted.alignment), cases(true, &fitted.alignment));
     let errors: Vec<_> = training.iter().map(|(error, _)| *error).collect();
-    let fixed = Residuals::of(&errors).map(|r| Matrix6::from(r.about_zero)).filter(|r| is_positive_definite(r) && !testing.is_empty()).ok_or_else(too_few)?;
+    let fixed = Residuals::of(&errors)
+        .map(|r| Matrix6::from(r.about_zero))
+        .filter(|r| is_positive_definite(r) && !testing.is_empty())
+        .ok_or_else(too_few)?;
 
     let (per_axis, with_floor) = (Spread::per_axis(&training), Spread::with_floor(&training));
     let paper_wins = surprise(&per_axis.apply(&training)) < surprise(&with_floor.apply(&training));
-    let (spread, form): (_, fn(&[Case]) -> Spread) = if paper_wins { (per_axis, Spread::per_axis) } else { (with_floor, Spread::with_floor) };
+    let (spread, form): (_, fn(&[Case]) -> Spread) =
+        if paper_wins { (per_axis, Spread::per_axis) } else { (with_floor, Spread::with_floor) };
 
-    let constant = |cases: &[Case], covariance: Matrix6<f64>| cases.iter().map(|(error, _)| (*error, covariance)).collect::<Vec<Case>>();
-    let unaligned = cases(true, &Alignment { offset_s: 0.0, body_from_camera: *mount, map_from_truth: Pose::identity() });
-    let before = options.fixed_covariance.map_or_else(|| Spread { scale: options.scale, floor: options.floor }.apply(&unaligned), |r| constant(&unaligned, r));
+    let constant = |cases: &[Case], covariance: Matrix6<f64>| {
+        cases.iter().map(|(error, _)| (*error, covariance)).collect::<Vec<Case>>()
+    };
+    let unaligned =
+        cases(true, &Alignment { offset_s: 0.0, body_from_camera: *mount, map_from_truth: Pose::identity() });
+    let before = options.fixed_covariance.map_or_else(
+        || Spread { scale: options.scale, floor: options.floor }.apply(&unaligned),
+        |r| constant(&unaligned, r),
+    );
     let trials = [
         ("before", before),
         ("after", spread.apply(&testing)),
@@ -117,7 +152,8 @@ impl Trial {
 
 impl Calibration {
     pub fn settings(&self) -> Vec<(&'static str, Vec<f64>)> {
-        let (mount, mocap) = (pose_parts(&self.fitted.alignment.body_from_camera), pose_parts(&self.map_from_mocap));
+        let (mount, mocap) =
+            (pose_parts(&self.fitted.alignment.body_from_camera), pose_parts(&self.map_from_mocap));
         vec![
             ("camera.time_offset_s", vec![self.time_offset_s]),
             ("mount.position", mount.0.into()),
@@ -131,6 +167,9 @@ impl Calibration {
     }
 
     pub fn to_text(&self) -> String {
-        format!("# Made by `pnp_obs calibrate`. Pass it after your own settings.\n{}", parameter_file(&self.settings()))
+        format!(
+            "# Made by `pnp_obs calibrate`. Pass it after your own settings.\n{}",
+            parameter_file(&self.settings())
+        )
     }
 }

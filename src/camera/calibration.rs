@@ -47,7 +47,9 @@ impl Calibration {
     pub fn camera(&self, rectified: bool) -> Result<Camera> {
         let (width, height) = (self.width, self.height);
         if !(1..=MAX_SIDE_PX).contains(&width) || !(1..=MAX_SIDE_PX).contains(&height) {
-            bail!("the image size is {width}x{height}; give the calibrated size, at most {MAX_SIDE_PX} px a side");
+            bail!(
+                "the image size is {width}x{height}; give the calibrated size, at most {MAX_SIDE_PX} px a side"
+            );
         }
         let (lens, tilt) = self.lens()?;
         let (matrix, lens, tilt) = match self.rectified_matrix.filter(|p| p.m11 != 0.0) {
@@ -58,8 +60,14 @@ impl Calibration {
             bail!("the camera is uncalibrated (its camera matrix is zero); calibrate it, or set camera.file");
         }
         let usual_form = matrix.m21 == 0.0 && matrix.row(2) == Vector3::z().transpose();
-        if !(usual_form && matrix.iter().all(|value| value.abs() < 1e7) && matrix.m11 >= 1.0 && matrix.m22 >= 1.0) {
-            bail!("the camera matrix must be [fx, 0, cx, 0, fy, cy, 0, 0, 1] in pixels, with fx and fy positive");
+        if !(usual_form
+            && matrix.iter().all(|value| value.abs() < 1e7)
+            && matrix.m11 >= 1.0
+            && matrix.m22 >= 1.0)
+        {
+            bail!(
+                "the camera matrix must be [fx, 0, cx, 0, fy, cy, 0, 0, 1] in pixels, with fx and fy positive"
+            );
         }
         let pixel_from_distorted = matrix * tilt;
         Ok(Camera::new(width, height, pixel_from_distorted / pixel_from_distorted.m33, lens))
@@ -79,12 +87,22 @@ impl Calibration {
             "plumb_bob" | "rational_polynomial" | "radtan" | "radial-tangential" => match count {
                 0 | 4 | 5 | 8 | 12 | 14 if zero_from(0) => Lens::Pinhole,
                 4 | 5 | 8 | 12 | 14 if zero_from(5) => Lens::PlumbBob { radial, tangential },
-                8 | 12 | 14 => Lens::Rational { radial, tangential, divisor: [5, 6, 7].map(d), prism: [8, 9, 10, 11].map(d) },
+                8 | 12 | 14 => Lens::Rational {
+                    radial,
+                    tangential,
+                    divisor: [5, 6, 7].map(d),
+                    prism: [8, 9, 10, 11].map(d),
+                },
                 _ => bail!("{model} takes 4, 5, 8, 12 or 14 distortion coefficients, but there are {count}"),
             },
             "equidistant" | "fisheye" if count >= 4 && zero_from(4) => Lens::Equidistant([0, 1, 2, 3].map(d)),
-            "equidistant" | "fisheye" => bail!("{model} takes 4 distortion coefficients, but there are {count}"),
-            _ => bail!("the distortion model {:?} is unknown; calibrate with plumb_bob, rational_polynomial or equidistant", self.model),
+            "equidistant" | "fisheye" => {
+                bail!("{model} takes 4 distortion coefficients, but there are {count}")
+            }
+            _ => bail!(
+                "the distortion model {:?} is unknown; calibrate with plumb_bob, rational_polynomial or equidistant",
+                self.model
+            ),
         };
         let turn = Rotation3::from_euler_angles(-d(12), -d(13), 0.0).into_inner();
         let onto_sensor = Matrix3::new(turn.m33, 0.0, -turn.m13, 0.0, turn.m33, -turn.m23, 0.0, 0.0, 1.0);

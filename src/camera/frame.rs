@@ -35,7 +35,12 @@ impl<'a> Frame<'a> {
         let sides = 16..=MAX_SIDE_PX;
         let needed = stride.checked_mul(height.checked_sub(1)?)?.checked_add(width)?;
         let fits = stride >= width && needed <= pixels.len().min(i32::MAX as usize);
-        (sides.contains(&width) && sides.contains(&height) && fits).then_some(Self { pixels, width, height, stride })
+        (sides.contains(&width) && sides.contains(&height) && fits).then_some(Self {
+            pixels,
+            width,
+            height,
+            stride,
+        })
     }
 
     pub(crate) fn rows(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
@@ -116,7 +121,9 @@ impl<'a> Frame<'a> {
         for (word, offset) in words.iter_mut().zip(<[i32; 8]>::from(offsets)) {
             debug_assert!(offset as usize + 4 <= self.pixels.len());
             // SAFETY: `new` checked that every row lies in `pixels`, and the caller keeps to a row.
-            *word = i32::from_le(unsafe { self.pixels.as_ptr().add(offset as u32 as usize).cast::<i32>().read_unaligned() });
+            *word = i32::from_le(unsafe {
+                self.pixels.as_ptr().add(offset as u32 as usize).cast::<i32>().read_unaligned()
+            });
         }
         i32x8::from_slice(offsets.simd, &words)
     }
@@ -128,7 +135,12 @@ fn spline<S: Simd>(t: f32x8<S>) -> ([f32x8<S>; 4], [f32x8<S>; 4]) {
     let s = 1.0 - t;
     let (half_s2, half_t2) = (s * s * 0.5, t * t * 0.5);
     (
-        [half_s2 * s * (1.0 / 3.0), half_t2 * (t - 2.0) + 2.0 / 3.0, half_s2 * (s - 2.0) + 2.0 / 3.0, half_t2 * t * (1.0 / 3.0)],
+        [
+            half_s2 * s * (1.0 / 3.0),
+            half_t2 * (t - 2.0) + 2.0 / 3.0,
+            half_s2 * (s - 2.0) + 2.0 / 3.0,
+            half_t2 * t * (1.0 / 3.0),
+        ],
         [-half_s2, half_t2 * 3.0 - (t + t), (s + s) - half_s2 * 3.0, half_t2],
     )
 }

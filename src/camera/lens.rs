@@ -15,9 +15,17 @@ use nalgebra::{Matrix2, Vector2};
 pub enum Lens {
     Pinhole,
     /// plumb_bob, which is most lenses: `radial` is k1 to k3 and `tangential` is p1 and p2.
-    PlumbBob { radial: [f64; 3], tangential: [f64; 2] },
+    PlumbBob {
+        radial: [f64; 3],
+        tangential: [f64; 2],
+    },
     /// The same, with the `divisor` k4 to k6 and the thin `prism` s1 to s4.
-    Rational { radial: [f64; 3], tangential: [f64; 2], divisor: [f64; 3], prism: [f64; 4] },
+    Rational {
+        radial: [f64; 3],
+        tangential: [f64; 2],
+        divisor: [f64; 3],
+        prism: [f64; 4],
+    },
     Equidistant([f64; 4]),
 }
 
@@ -48,7 +56,8 @@ impl Lens {
     pub fn jacobian(&self, point: &Vector2<f64>) -> Matrix2<f64> {
         let r2 = point.norm_squared();
         // Of point·gain(r²), given the gain and its slope in r².
-        let radial_part = |gain: f64, slope: f64| Matrix2::identity() * gain + point * point.transpose() * (2.0 * slope);
+        let radial_part =
+            |gain: f64, slope: f64| Matrix2::identity() * gain + point * point.transpose() * (2.0 * slope);
         let tangential_part = |[p1, p2]: [f64; 2]| {
             let p = Vector2::new(p2, p1);
             (Matrix2::identity() * p.dot(point) + point * p.transpose() + p * point.transpose()) * 2.0

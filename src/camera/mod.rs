@@ -35,7 +35,8 @@ impl Camera {
         const WIDEST_DEG: u32 = 84;
         const LEAST_SLOPE: f64 = 0.005;
         let radii = (1..=WIDEST_DEG * 10).map(|tenths| (f64::from(tenths) / 10.0).to_radians().tan());
-        let unfolded = |radius: &f64| lens.jacobian(&Vector2::new(*radius, 0.0)).diagonal().min() > LEAST_SLOPE;
+        let unfolded =
+            |radius: &f64| lens.jacobian(&Vector2::new(*radius, 0.0)).diagonal().min() > LEAST_SLOPE;
         let reach = radii.take_while(unfolded).last().unwrap_or(0.0);
         let mut camera = Self { width, height, lens, pixel_from_distorted, reach, corner_radius: reach };
         let (right, bottom) = (width as f64, height as f64);
@@ -59,11 +60,15 @@ impl Camera {
     /// The pixel of a point in the optical frame, which may lie outside the image.
     pub(crate) fn project(&self, point: &Vector3<f64>) -> Option<Vector2<f64>> {
         let ideal = point.xy() / point.z;
-        (point.z > 0.0 && ideal.norm_squared() <= self.reach * self.reach).then(|| self.pixel(ideal.x, ideal.y).into())
+        (point.z > 0.0 && ideal.norm_squared() <= self.reach * self.reach)
+            .then(|| self.pixel(ideal.x, ideal.y).into())
     }
 
     /// The pixel of a point, and its derivative with respect to that point.
-    pub(crate) fn project_with_jacobian(&self, point: &Vector3<f64>) -> Option<(Vector2<f64>, Matrix2x3<f64>)> {
+    pub(crate) fn project_with_jacobian(
+        &self,
+        point: &Vector3<f64>,
+    ) -> Option<(Vector2<f64>, Matrix2x3<f64>)> {
         let pixel = self.project(point)?;
         let ideal = point.xy() / point.z;
         let division = Matrix2x3::new(1.0, 0.0, -ideal.x, 0.0, 1.0, -ideal.y) / point.z;
@@ -106,14 +111,18 @@ impl Camera {
         if k.m31 == 0.0 && k.m32 == 0.0 && k.m21 == 0.0 {
             return [u, x.like(k.m22) * y + x.like(k.m23)];
         }
-        let (v, w) = (x.like(k.m21) * x + x.like(k.m22) * y + x.like(k.m23), x.like(k.m31) * x + x.like(k.m32) * y + x.like(k.m33));
+        let (v, w) = (
+            x.like(k.m21) * x + x.like(k.m22) * y + x.like(k.m23),
+            x.like(k.m31) * x + x.like(k.m32) * y + x.like(k.m33),
+        );
         [u / w, v / w]
     }
 
     fn pixel_jacobian(&self, ideal: &Vector2<f64>, pixel: &Vector2<f64>) -> Matrix2<f64> {
         let k = &self.pixel_from_distorted;
         let (x, y) = self.lens.distort(ideal.x, ideal.y);
-        let sensor = (k.fixed_view::<2, 2>(0, 0) - pixel * k.fixed_view::<1, 2>(2, 0)) / (k.m31 * x + k.m32 * y + k.m33);
+        let sensor = (k.fixed_view::<2, 2>(0, 0) - pixel * k.fixed_view::<1, 2>(2, 0))
+            / (k.m31 * x + k.m32 * y + k.m33);
         sensor * self.lens.jacobian(ideal)
     }
 }

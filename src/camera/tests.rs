@@ -1,15 +1,16 @@
 use super::calibration::Calibration;
 use super::frame::Frame;
-use crate::geometry::numeric::assert_jacobian;
-use nalgebra::{Vector2, Vector3};
-use opencv::core::{Mat, Point2d, Point3d, Vector};
 use super::lanes::{load, splat};
+use crate::geometry::numeric::assert_jacobian;
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
+use nalgebra::{Vector2, Vector3};
+use opencv::core::{Mat, Point2d, Point3d, Vector};
 
 fn calibrations() -> Vec<Calibration> {
     let all = [-0.3, 0.1, 0.002, -0.001, -0.02, 0.05, -0.01, 0.003, 0.002, -0.001, 0.003, 0.001, 0.02, -0.03];
-    let of = |model, distortion| Calibration::new([640, 480], [450.0, 455.0, 310.0, 250.0], model, distortion);
+    let of =
+        |model, distortion| Calibration::new([640, 480], [450.0, 455.0, 310.0, 250.0], model, distortion);
     let mut calibrations = Vec::from([0, 4, 5, 8, 12, 14].map(|count| of("plumb_bob", &all[..count])));
     calibrations.push(of("equidistant", &[-0.02, 0.01, -0.007, 0.003]));
     calibrations
@@ -22,12 +23,22 @@ fn points() -> impl Iterator<Item = Vector3<f64>> {
 fn opencv_pixel(calibration: &Calibration, point: &Vector3<f64>) -> Vector2<f64> {
     let points = Vector::<Point3d>::from_iter([Point3d::new(point.x, point.y, point.z)]);
     let matrix = Mat::from_slice_2d(&<[[f64; 3]; 3]>::from(calibration.matrix.transpose())).unwrap();
-    let (zero, distortion) = (Vector::<f64>::from_slice(&[0.0; 3]), Vector::<f64>::from_slice(&calibration.distortion));
+    let (zero, distortion) =
+        (Vector::<f64>::from_slice(&[0.0; 3]), Vector::<f64>::from_slice(&calibration.distortion));
     let mut pixels = Vector::<Point2d>::new();
     if calibration.model == "equidistant" {
-        opencv::calib3d::fisheye_project_points_vec_def(&points, &mut pixels, &zero, &zero, &matrix, &distortion).unwrap();
+        opencv::calib3d::fisheye_project_points_vec_def(
+            &points,
+            &mut pixels,
+            &zero,
+            &zero,
+            &matrix,
+            &distortion,
+        )
+        .unwrap();
     } else {
-        opencv::calib3d::project_points_def(&points, &zero, &zero, &matrix, &distortion, &mut pixels).unwrap();
+        opencv::calib3d::project_points_def(&points, &zero, &zero, &matrix, &distortion, &mut pixels)
+            .unwrap();
     }
     let pixel = pixels.get(0).unwrap();
     Vector2::new(pixel.x, pixel.y)

@@ -26,9 +26,17 @@ impl Import {
         self.common.load([])?;
         let imported = matlab::import(&self.file, &self.out)?;
         if imported.skipped > 0 {
-            tell("warning", format_args!("{} entries have no time or no image, and are left out", imported.skipped));
+            tell(
+                "warning",
+                format_args!("{} entries have no time or no image, and are left out", imported.skipped),
+            );
         }
-        say(format_args!("{} images and {} Vicon poses are in {}", imported.images, imported.truth, self.out.display()));
+        say(format_args!(
+            "{} images and {} Vicon poses are in {}",
+            imported.images,
+            imported.truth,
+            self.out.display()
+        ));
         Ok(true)
     }
 }
@@ -50,11 +58,17 @@ impl Info {
         let bag = Bag::open(&self.bag)?;
         // An index may promise more than is there, so the messages are read.
         let mut counts = HashMap::<String, u64>::new();
-        bag.for_each(&bag.topics.iter().collect::<Vec<_>>(), |record| *counts.entry(record.topic.name.clone()).or_default() += 1);
+        bag.for_each(&bag.topics.iter().collect::<Vec<_>>(), |record| {
+            *counts.entry(record.topic.name.clone()).or_default() += 1
+        });
         tell_all("warning", &bag.warnings());
         for Topic { name, kind, .. } in &bag.topics {
             let count = counts.get(name).unwrap_or(&0);
-            say(if self.json { json!({"topic": name, "type": kind, "messages": count}).to_string() } else { format!("{count:>9}  {name}  {kind}") });
+            say(if self.json {
+                json!({"topic": name, "type": kind, "messages": count}).to_string()
+            } else {
+                format!("{count:>9}  {name}  {kind}")
+            });
         }
         Ok(true)
     }

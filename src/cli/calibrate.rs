@@ -28,8 +28,19 @@ pub struct Calibrate {
 }
 
 const UNKNOWNS: [&str; 13] = [
-    "clock offset", "mount x", "mount y", "mount z", "mount about x", "mount about y", "mount about z",
-    "mocap x", "mocap y", "mocap z", "mocap about x", "mocap about y", "mocap about z",
+    "clock offset",
+    "mount x",
+    "mount y",
+    "mount z",
+    "mount about x",
+    "mount about y",
+    "mount about z",
+    "mocap x",
+    "mocap y",
+    "mocap z",
+    "mocap about x",
+    "mocap about y",
+    "mocap about z",
 ];
 
 impl Calibrate {
@@ -47,11 +58,21 @@ impl Calibrate {
         }
         if self.json {
             let fitted = &calibration.fitted;
-            let unknown = |(index, name): (usize, &str)| (name.into(), json!({"change": fitted.change[index], "sigma": fitted.sigma[index], "revealed": fitted.revealed[index]}));
-            say(json!({"unknowns": UNKNOWNS.into_iter().enumerate().map(unknown).collect::<serde_json::Map<_, _>>(), "trials": calibration.trials}));
+            let unknown = |(index, name): (usize, &str)| {
+                (
+                    name.into(),
+                    json!({"change": fitted.change[index], "sigma": fitted.sigma[index], "revealed": fitted.revealed[index]}),
+                )
+            };
+            say(
+                json!({"unknowns": UNKNOWNS.into_iter().enumerate().map(unknown).collect::<serde_json::Map<_, _>>(), "trials": calibration.trials}),
+            );
         } else {
             print(&calibration);
-            say(format_args!("Pass {} with --config, or to the node as a parameter file.", self.out.display()));
+            say(format_args!(
+                "Pass {} with --config, or to the node as a parameter file.",
+                self.out.display()
+            ));
         }
         Ok(true)
     }
@@ -71,20 +92,40 @@ fn print(calibration: &Calibration) {
             (false, true) => "  the flight was too tame to tell it from the mount",
             (false, false) => "  the flight was too tame to reveal it; left as it was",
         };
-        say(format_args!("  {name:<14}{:>+10.3} ± {:.3} {unit}{remark}", fitted.change[index] * factor, fitted.sigma[index] * factor));
+        say(format_args!(
+            "  {name:<14}{:>+10.3} ± {:.3} {unit}{remark}",
+            fitted.change[index] * factor,
+            fitted.sigma[index] * factor
+        ));
     }
     say("Covariance:");
-    say(format_args!("  {:<7}{:<16}{:<22}√R (m, rad; R is ±{:.0}%)", "", "scale", "floor (m, rad)", calibration.fixed_sigma * 100.0));
+    say(format_args!(
+        "  {:<7}{:<16}{:<22}√R (m, rad; R is ±{:.0}%)",
+        "",
+        "scale",
+        "floor (m, rad)",
+        calibration.fixed_sigma * 100.0
+    ));
     for (axis, name) in ["x", "y", "z", "roll", "pitch", "yaw"].into_iter().enumerate() {
         let scale = format!("{:.2} ± {:.2}", spread.scale[axis], spread_sigma.scale[axis]);
         let floor = format!("{:.1e} ± {:.1e}", spread.floor[axis], spread_sigma.floor[axis]);
         say(format_args!("  {name:<7}{scale:<16}{floor:<22}{:.1e}", calibration.fixed[(axis, axis)].sqrt()));
     }
     say(format_args!("On {} poses that were left out of the fit:", poses[1]));
-    say(format_args!("  {:<24}{:>10}{:>9}{:>11}{:>10}{:>8}{:>10}", "", "position", "angle", "mean NEES", "in 99%", "RMSLE", "-log L"));
+    say(format_args!(
+        "  {:<24}{:>10}{:>9}{:>11}{:>10}{:>8}{:>10}",
+        "", "position", "angle", "mean NEES", "in 99%", "RMSLE", "-log L"
+    ));
     for trial in &calibration.trials {
         let Some(gates) = trial.grade.consistency else { continue };
         let errors = format!("{:>10}{:>8.3}°", length(trial.position_rms_m), trial.angle_rms_deg);
-        say(format_args!("  {:<24}{errors}{:>11.2}{:>9.1}%{:>8.2}{:>10.2}", trial.name, gates.nees.mean, gates.inside_99 * 100.0, trial.grade.rmsle, trial.grade.surprise));
+        say(format_args!(
+            "  {:<24}{errors}{:>11.2}{:>9.1}%{:>8.2}{:>10.2}",
+            trial.name,
+            gates.nees.mean,
+            gates.inside_99 * 100.0,
+            trial.grade.rmsle,
+            trial.grade.surprise
+        ));
     }
 }

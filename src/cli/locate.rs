@@ -51,15 +51,21 @@ impl Locate {
             let frame = grey.frame();
             let (outcome, overlay) = locator.overlay(&frame, index * FRAME_PERIOD, &setup.map);
             match &outcome {
-                Err(reason @ Reason::NoCalibration(_)) => refuse(reason, crate::error::error!("{}: {reason}", path.display())),
+                Err(reason @ Reason::NoCalibration(_)) => {
+                    refuse(reason, crate::error::error!("{}: {reason}", path.display()))
+                }
                 outcome => say(self.line(path, outcome.as_ref().copied())),
             }
             solved |= outcome.map(|observation| advisor.note(observation)).is_ok();
             if let Some(target) = &self.overlay {
-                let is_file = self.images.len() == 1 && target.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("png"));
+                let is_file = self.images.len() == 1
+                    && target.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("png"));
                 let zoom = (1000 / frame.width).clamp(1, 3);
                 let picture = png(&overlay.draw(&frame, zoom)?, frame.width * zoom, frame.height * zoom)?;
-                outputs.write_bytes(&if is_file { target.clone() } else { target.join(format!("{name}_overlay.png")) }, picture)?;
+                outputs.write_bytes(
+                    &if is_file { target.clone() } else { target.join(format!("{name}_overlay.png")) },
+                    picture,
+                )?;
             }
         }
         tell_all("advice", &advisor.advice(locator.cameras.is_undistorted()));
@@ -69,11 +75,14 @@ impl Locate {
     fn line(&self, path: &Path, outcome: Result<&Observation, &Reason>) -> String {
         let image = path.display().to_string();
         match (outcome, self.json) {
-            (Err(reason), true) => json!({"image": image, "reason": reason.to_string(), "kind": reason.name()}).to_string(),
+            (Err(reason), true) => {
+                json!({"image": image, "reason": reason.to_string(), "kind": reason.name()}).to_string()
+            }
             (Err(reason), false) => format!("{image}: no pose: {reason}"),
             (Ok(observation), true) => {
                 let (position, orientation) = pose_parts(&observation.map_from_body);
-                let (covariance, tags) = (row_major(&observation.covariance), observation.tag_ids().collect::<Vec<_>>());
+                let (covariance, tags) =
+                    (row_major(&observation.covariance), observation.tag_ids().collect::<Vec<_>>());
                 json!({
                     "image": image, "position": position, "orientation": orientation, "covariance": covariance, "tags": tags,
                     "residual_px": observation.residual_px, "tracked": observation.tracked,
@@ -81,10 +90,21 @@ impl Locate {
                 .to_string()
             }
             (Ok(observation), false) => {
-                let (pose, sigma) = (&observation.map_from_body, observation.covariance.diagonal().map(f64::sqrt));
-                let position = [0, 1, 2].map(|axis| format!("{:.4}±{:.4}", pose.translation.vector[axis], sigma[axis])).join(" ");
-                let angles = [0, 1, 2].map(|axis| format!("{:.2}±{:.2}", rpy(pose)[axis].to_degrees(), sigma[axis + 3].to_degrees())).join(" ");
-                format!("{image}: xyz {position} m, rpy {angles}°, {} tags, residual {:.2} px", observation.tag_ids().count(), observation.residual_px)
+                let (pose, sigma) =
+                    (&observation.map_from_body, observation.covariance.diagonal().map(f64::sqrt));
+                let position = [0, 1, 2]
+                    .map(|axis| format!("{:.4}±{:.4}", pose.translation.vector[axis], sigma[axis]))
+                    .join(" ");
+                let angles = [0, 1, 2]
+                    .map(|axis| {
+                        format!("{:.2}±{:.2}", rpy(pose)[axis].to_degrees(), sigma[axis + 3].to_degrees())
+                    })
+                    .join(" ");
+                format!(
+                    "{image}: xyz {position} m, rpy {angles}°, {} tags, residual {:.2} px",
+                    observation.tag_ids().count(),
+                    observation.residual_px
+                )
             }
         }
     }

@@ -37,11 +37,17 @@ impl Common {
     }
 
     /// The same, with the verb's own `adjustment` to the settings.
-    pub fn load_with<'a>(&self, inputs: impl IntoIterator<Item = &'a PathBuf>, adjustment: impl FnOnce(&mut Settings) -> Result<()>) -> Result<(Setup, Outputs)> {
+    pub fn load_with<'a>(
+        &self,
+        inputs: impl IntoIterator<Item = &'a PathBuf>,
+        adjustment: impl FnOnce(&mut Settings) -> Result<()>,
+    ) -> Result<(Setup, Outputs)> {
         let mut settings = Settings::default();
         self.config.iter().try_for_each(|path| settings.load(path))?;
         for assignment in &self.set {
-            let (key, value) = assignment.split_once('=').ok_or_else(|| error!("--set {assignment}: write it as KEY=VALUE"))?;
+            let (key, value) = assignment
+                .split_once('=')
+                .ok_or_else(|| error!("--set {assignment}: write it as KEY=VALUE"))?;
             settings.set(key.trim_end_matches(':'), value).about("--set")?;
         }
         for (key, path) in [("camera.file", &self.camera), ("map.file", &self.map)] {
@@ -54,7 +60,9 @@ impl Common {
         let (setup, mut outputs) = (Setup::new(&settings)?, Outputs::default());
         inputs.into_iter().for_each(|path| outputs.protect(path));
         self.config.iter().for_each(|path| outputs.protect(path));
-        [&setup.config.camera.file, &setup.config.map.file].into_iter().for_each(|path| outputs.protect(Path::new(path)));
+        [&setup.config.camera.file, &setup.config.map.file]
+            .into_iter()
+            .for_each(|path| outputs.protect(Path::new(path)));
         Ok((setup, outputs))
     }
 }
@@ -99,7 +107,8 @@ impl Sources {
             _ => TruthSource::Find,
         };
         let nearest = self.nearest.map(|offset_s| Matching::Nearest { max_offset: nanoseconds(offset_s) });
-        let matching = nearest.or(self.max_gap.map(|gap_s| Matching::Interpolate { max_gap: nanoseconds(gap_s) }));
+        let matching =
+            nearest.or(self.max_gap.map(|gap_s| Matching::Interpolate { max_gap: nanoseconds(gap_s) }));
         TruthChoice { source, scale: self.truth_scale, matching, map_from_mocap: setup.config.truth.pose() }
     }
 }
@@ -110,5 +119,10 @@ pub fn positive(text: &str) -> Result<f64, String> {
 
 /// A parser of numbers from `least` to `most`.
 pub fn within(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone {
-    move |text| text.parse().ok().filter(|number| (least..=most).contains(number)).ok_or_else(|| format!("give a number from {least} to {most}"))
+    move |text| {
+        text.parse()
+            .ok()
+            .filter(|number| (least..=most).contains(number))
+            .ok_or_else(|| format!("give a number from {least} to {most}"))
+    }
 }

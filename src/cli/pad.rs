@@ -43,7 +43,11 @@ impl Pad {
             None => format!("No landing circle is in any of the {frames} frames."),
             Some((_, pad)) => {
                 let radius = format!("{} ± {}", length(pad.state[6]), length(pad.covariance[(6, 6)].sqrt()));
-                format!("The circle is in {} of {frames} frames; at the end it is {} away, with a radius of {radius}.", pads.len(), length(pad.state.xyz().norm()))
+                format!(
+                    "The circle is in {} of {frames} frames; at the end it is {} away, with a radius of {radius}.",
+                    pads.len(),
+                    length(pad.state.xyz().norm())
+                )
             }
         };
         outputs.write(&table, |file| {
@@ -54,7 +58,10 @@ impl Pad {
                 writeln!(file, "{line}")
             })
         })?;
-        outputs.write_bytes(&page, report::pad(&self.bag.display().to_string(), &verdict, &pads, &bag.warnings()))?;
+        outputs.write_bytes(
+            &page,
+            report::pad(&self.bag.display().to_string(), &verdict, &pads, &bag.warnings()),
+        )?;
         tell_all("warning", &bag.warnings());
         say(verdict);
         say(format_args!("  report    {}", page.display()));
@@ -70,26 +77,36 @@ impl Pad {
             None => bag.only(&bag.of_kinds(&KINDS), "--velocity-topic")?,
         };
         let mut velocities = Vec::new();
-        bag.for_each(topic.as_slice(), |record| velocities.extend(decode_twist(&record.topic.kind, record.bytes)));
+        bag.for_each(topic.as_slice(), |record| {
+            velocities.extend(decode_twist(&record.topic.kind, record.bytes))
+        });
         velocities.sort_by_key(|(stamp, _)| *stamp);
         let mut velocities = velocities.into_iter().peekable();
 
         let (mut tracker, bar) = (setup.pad_tracker(), progress(footage.images.count));
         let (mut pads, mut frames, mut refusals, mut blind) = (Vec::new(), 0, Vec::new(), 0);
-        footage.play(&mut footage.locator(setup)?, &[], |_| {}, |locator, shot| {
-            frames += 1;
-            bar.inc(1);
-            match shot.frame.and_then(|(frame, stamp)| Ok((frame, stamp, locator.cameras.for_frame(&frame)?))) {
-                Ok((frame, stamp, camera)) => {
-                    while let Some((time, twist)) = velocities.next_if(|(time, _)| *time <= stamp) {
-                        tracker.add_velocity(time, twist);
+        footage.play(
+            &mut footage.locator(setup)?,
+            &[],
+            |_| {},
+            |locator, shot| {
+                frames += 1;
+                bar.inc(1);
+                match shot
+                    .frame
+                    .and_then(|(frame, stamp)| Ok((frame, stamp, locator.cameras.for_frame(&frame)?)))
+                {
+                    Ok((frame, stamp, camera)) => {
+                        while let Some((time, twist)) = velocities.next_if(|(time, _)| *time <= stamp) {
+                            tracker.add_velocity(time, twist);
+                        }
+                        pads.extend(tracker.observe(&frame, camera, stamp).map(|pad| (stamp, pad)));
+                        blind += usize::from(!tracker.has_velocity());
                     }
-                    pads.extend(tracker.observe(&frame, camera, stamp).map(|pad| (stamp, pad)));
-                    blind += usize::from(!tracker.has_velocity());
+                    Err(reason) => refusals.push(reason),
                 }
-                Err(reason) => refusals.push(reason),
-            }
-        });
+            },
+        );
         match refusals.first() {
             Some(reason) if refusals.len() == frames => bail!("{}: {reason}", bag.path.display()),
             Some(reason) => bag.warn(format!("{} frames were skipped: {reason}", refusals.len())),

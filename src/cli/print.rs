@@ -45,18 +45,29 @@ impl Print {
     pub fn run(self) -> Result<Passed> {
         let (setup, outputs) = self.common.load_with([], |settings| size_tags(settings, self.tag_size))?;
         let map = match (self.rows, self.columns, self.tag_size) {
-            (Some(rows), Some(columns), Some(size)) => self.grid(rows.into(), columns.into(), size, setup.map.family)?,
+            (Some(rows), Some(columns), Some(size)) => {
+                self.grid(rows.into(), columns.into(), size, setup.map.family)?
+            }
             _ => (*setup.map).clone(),
         };
         let pages = print::pages(&map, self.paper)?;
-        let sheets: Vec<(PathBuf, Vec<u8>)> = match (self.out.extension().unwrap_or_default().to_ascii_lowercase().to_str(), &pages[..]) {
-            (Some("pdf"), _) => vec![(self.out.clone(), files::pdf(&pages)?)],
-            (Some("svg"), [page]) => vec![(self.out.clone(), files::svg(page).into())],
-            (Some("svg"), _) => pages.iter().zip(1..).map(|(page, number)| (self.out.with_extension(format!("{number:03}.svg")), files::svg(page).into())).collect(),
-            _ => bail!("{}: give --out a name that ends in .pdf or .svg", self.out.display()),
-        };
+        let sheets: Vec<(PathBuf, Vec<u8>)> =
+            match (self.out.extension().unwrap_or_default().to_ascii_lowercase().to_str(), &pages[..]) {
+                (Some("pdf"), _) => vec![(self.out.clone(), files::pdf(&pages)?)],
+                (Some("svg"), [page]) => vec![(self.out.clone(), files::svg(page).into())],
+                (Some("svg"), _) => pages
+                    .iter()
+                    .zip(1..)
+                    .map(|(page, number)| {
+                        (self.out.with_extension(format!("{number:03}.svg")), files::svg(page).into())
+                    })
+                    .collect(),
+                _ => bail!("{}: give --out a name that ends in .pdf or .svg", self.out.display()),
+            };
         // The given map may itself stand beside the print, under the name that its copy would take.
-        let map_file = [self.out.with_extension("yaml"), self.out.with_extension("map.yaml")].into_iter().find(|path| outputs.check(path).is_ok());
+        let map_file = [self.out.with_extension("yaml"), self.out.with_extension("map.yaml")]
+            .into_iter()
+            .find(|path| outputs.check(path).is_ok());
         let map_file = map_file.unwrap_or(self.out.with_extension("yaml"));
         sheets.iter().map(|(path, _)| path).chain([&map_file]).try_for_each(|path| outputs.check(path))?;
         sheets.iter().try_for_each(|(path, bytes)| outputs.write_bytes(path, bytes))?;
@@ -64,7 +75,15 @@ impl Print {
             tell("note", format_args!("the earlier file is kept as {}", earlier.display()));
         }
         let size = pages[0].size;
-        say(format_args!("{} tags on {} pages of {:.0} x {:.0} mm are in {}, and their map is {}.", map.tags().len(), pages.len(), size.x, size.y, sheets[0].0.display(), map_file.display()));
+        say(format_args!(
+            "{} tags on {} pages of {:.0} x {:.0} mm are in {}, and their map is {}.",
+            map.tags().len(),
+            pages.len(),
+            size.x,
+            size.y,
+            sheets[0].0.display(),
+            map_file.display()
+        ));
         Ok(true)
     }
 

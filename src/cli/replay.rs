@@ -35,9 +35,14 @@ impl Replay {
         let (setup, outputs) = self.common.load(self.bags.iter().chain(&self.sources.truth))?;
         let results = Results { setup: &setup, outputs: &outputs, limits: &self.limits };
         let names = distinct_names(&self.bags);
-        let folders: Vec<PathBuf> = names.iter().map(|name| if names.len() > 1 { self.out.join(name) } else { self.out.clone() }).collect();
+        let folders: Vec<PathBuf> = names
+            .iter()
+            .map(|name| if names.len() > 1 { self.out.join(name) } else { self.out.clone() })
+            .collect();
         folders.iter().chain([&self.out]).try_for_each(|folder| results.check(folder))?;
-        let finished = replay_all(&self.bags, &setup, &self.sources, |index, mut run, footage| Ok((results.write(&mut run, Some(footage), &folders[index])?, run)))?;
+        let finished = replay_all(&self.bags, &setup, &self.sources, |index, mut run, footage| {
+            Ok((results.write(&mut run, Some(footage), &folders[index])?, run))
+        })?;
         let runs: Vec<_> = finished.iter().map(|(scored, run)| (run, scored.as_slice())).collect();
         let summary = Summary::of(&format!("{} bags", runs.len()), &runs, &self.limits);
         if runs.len() > 1 {
@@ -49,11 +54,24 @@ impl Replay {
 }
 
 /// Replays bags side by side, and gives each run to `finish` with its index.
-pub fn replay_all<T: Send>(paths: &[PathBuf], setup: &Setup, sources: &Sources, finish: impl Fn(usize, Run, &Footage) -> Result<T> + Sync) -> Result<Vec<T>> {
+pub fn replay_all<T: Send>(
+    paths: &[PathBuf],
+    setup: &Setup,
+    sources: &Sources,
+    finish: impl Fn(usize, Run, &Footage) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
     let bags: Vec<Bag> = paths.iter().map(|path| Bag::open(path)).collect::<Result<_>>()?;
-    let footage: Vec<Footage> = bags.iter().map(|bag| Footage::require(bag, sources.image_topic.as_deref())).collect::<Result<_>>()?;
-    let (bar, truth) = (progress(footage.iter().fold(0, |sum, footage| footage.images.count.saturating_add(sum))), sources.truth(setup));
-    let one = |(index, footage): (usize, &Footage)| finish(index, replay::replay(footage, setup, &truth, || bar.inc(1))?, footage);
+    let footage: Vec<Footage> = bags
+        .iter()
+        .map(|bag| Footage::require(bag, sources.image_topic.as_deref()))
+        .collect::<Result<_>>()?;
+    let (bar, truth) = (
+        progress(footage.iter().fold(0, |sum, footage| footage.images.count.saturating_add(sum))),
+        sources.truth(setup),
+    );
+    let one = |(index, footage): (usize, &Footage)| {
+        finish(index, replay::replay(footage, setup, &truth, || bar.inc(1))?, footage)
+    };
     let outcomes: Vec<Result<T>> = footage.par_iter().enumerate().map(one).collect();
     outcomes.into_iter().collect()
 }
@@ -80,17 +98,29 @@ pub struct Evaluate {
 impl Evaluate {
     pub fn run(self) -> Result<Passed> {
         let (setup, outputs) = self.common.load([&self.input].into_iter().chain(&self.sources.truth))?;
-        let (results, truth) = (Results { setup: &setup, outputs: &outputs, limits: &self.limits }, self.sources.truth(&setup));
+        let (results, truth) =
+            (Results { setup: &setup, outputs: &outputs, limits: &self.limits }, self.sources.truth(&setup));
         results.check(&self.out)?;
         let is_text = self.pose_topic.is_none() && self.input.is_file() && !bag::is_storage(&self.input);
         let bag = (!is_text).then(|| Bag::open(&self.input)).transpose()?;
         // The images only count the frames and illustrate the report, so a choice need not be settled.
         let footage = bag.as_ref().map(|bag| Footage::find(bag, self.sources.image_topic.as_deref()));
-        let footage = if self.sources.image_topic.is_some() { footage.transpose()? } else { footage.and_then(Result::ok) }.flatten();
+        let footage = if self.sources.image_topic.is_some() {
+            footage.transpose()?
+        } else {
+            footage.and_then(Result::ok)
+        }
+        .flatten();
         let mut run = match (&bag, &self.pose_topic) {
             (None, _) => recorded::from_file(&self.input, &truth)?,
-            (Some(bag), Some(topic)) => recorded::from_bag(bag, topic, footage.as_ref(), &truth, setup.time_offset)?,
-            (Some(bag), None) => bail!("{}: choose the poses with --pose-topic, from: {}", bag.path.display(), bag::list(bag.of_kinds(&crate::evaluate::truth::POSE_TYPES))),
+            (Some(bag), Some(topic)) => {
+                recorded::from_bag(bag, topic, footage.as_ref(), &truth, setup.time_offset)?
+            }
+            (Some(bag), None) => bail!(
+                "{}: choose the poses with --pose-topic, from: {}",
+                bag.path.display(),
+                bag::list(bag.of_kinds(&crate::evaluate::truth::POSE_TYPES))
+            ),
         };
         let scored = results.write(&mut run, footage.as_ref(), &self.out)?;
         let summary = Summary::of(&run.name, &[(&run, &scored)], &self.limits);

@@ -24,7 +24,9 @@ impl Results<'_> {
         if folder.exists() && !folder.is_dir() {
             bail!("{}: it is a file; give a folder for --out", folder.display());
         }
-        ["poses.csv", "poses.tum", "summary.json", "report.html"].iter().try_for_each(|name| self.outputs.check(&folder.join(name)))
+        ["poses.csv", "poses.tum", "summary.json", "report.html"]
+            .iter()
+            .try_for_each(|name| self.outputs.check(&folder.join(name)))
     }
 
     /// Scores one run, adds the advice that its truth gives, and writes its files.
@@ -38,23 +40,37 @@ impl Results<'_> {
         let summary = Summary::of(&run.name, &[(run, &scored)], self.limits);
         let exhibits = report::worst_frames(run, &scored);
         let wanted: Vec<_> = exhibits.iter().map(|(frame, _)| *frame).collect();
-        let pictures = footage.map_or(Ok(Vec::new()), |footage| replay::pictures(footage, self.setup, &wanted))?;
+        let pictures =
+            footage.map_or(Ok(Vec::new()), |footage| replay::pictures(footage, self.setup, &wanted))?;
 
         self.outputs.write(&folder.join("poses.csv"), |file| {
             writeln!(file, "t,x,y,z,qx,qy,qz,qw,tags{}", covariance_columns(6))?;
             run.samples.iter().try_for_each(|sample| {
-                let mut line = format!("{},{}", pose_text(sample.stamp, &sample.map_from_body, ','), sample.tags);
+                let mut line =
+                    format!("{},{}", pose_text(sample.stamp, &sample.map_from_body, ','), sample.tags);
                 push_numbers(&mut line, &sample.covariance.transpose(), ',');
                 writeln!(file, "{line}")
             })
         })?;
-        self.outputs.write(&folder.join("poses.tum"), |file| run.samples.iter().try_for_each(|sample| writeln!(file, "{}", pose_text(sample.stamp, &sample.map_from_body, ' '))))?;
-        self.write_summary(&summary, report::flight(&summary, run, &scored, &self.setup.map, &exhibits, &pictures), folder)?;
+        self.outputs.write(&folder.join("poses.tum"), |file| {
+            run.samples.iter().try_for_each(|sample| {
+                writeln!(file, "{}", pose_text(sample.stamp, &sample.map_from_body, ' '))
+            })
+        })?;
+        self.write_summary(
+            &summary,
+            report::flight(&summary, run, &scored, &self.setup.map, &exhibits, &pictures),
+            folder,
+        )?;
         Ok(scored)
     }
 
     pub fn write_summary(&self, summary: &Summary, page: String, folder: &Path) -> Result<()> {
-        self.outputs.write(&folder.join("summary.json"), |file| serde_json::to_writer_pretty(&mut *file, summary).map_err(Into::into).and_then(|()| writeln!(file)))?;
+        self.outputs.write(&folder.join("summary.json"), |file| {
+            serde_json::to_writer_pretty(&mut *file, summary)
+                .map_err(Into::into)
+                .and_then(|()| writeln!(file))
+        })?;
         self.outputs.write_bytes(&folder.join("report.html"), page)
     }
 }
@@ -71,16 +87,33 @@ pub fn print(summary: &Summary, folder: &Path) {
     say(&summary.verdict);
     if let Some(accuracy) = &summary.accuracy {
         let (position, angle) = (accuracy.position_m, accuracy.angle_deg);
-        say(format_args!("  position  RMS {}, median {}, 99th {}, worst {}", length(position.rms), length(position.median), length(position.p99), length(position.max)));
-        say(format_args!("  angle     RMS {:.3}°, median {:.3}°, 99th {:.3}°, worst {:.3}°", angle.rms, angle.median, angle.p99, angle.max));
+        say(format_args!(
+            "  position  RMS {}, median {}, 99th {}, worst {}",
+            length(position.rms),
+            length(position.median),
+            length(position.p99),
+            length(position.max)
+        ));
+        say(format_args!(
+            "  angle     RMS {:.3}°, median {:.3}°, 99th {:.3}°, worst {:.3}°",
+            angle.rms, angle.median, angle.p99, angle.max
+        ));
         if let Some(gates) = accuracy.consistency {
-            say(format_args!("  NEES      mean {:.2} (6 is ideal), {:.1}% inside the 99% gate", gates.nees.mean, gates.inside_99 * 100.0));
+            say(format_args!(
+                "  NEES      mean {:.2} (6 is ideal), {:.1}% inside the 99% gate",
+                gates.nees.mean,
+                gates.inside_99 * 100.0
+            ));
         }
     }
     for (name, time) in [("a frame", summary.solve_ms), ("latency", summary.latency_ms)] {
-        time.into_iter().for_each(|time| say(format_args!("  {name}   median {:.3} ms, 99th {:.3} ms", time.median, time.p99)));
+        time.into_iter().for_each(|time| {
+            say(format_args!("  {name}   median {:.3} ms, 99th {:.3} ms", time.median, time.p99))
+        });
     }
-    summary.reasons.values().for_each(|refusals| say(format_args!("  no pose   {} frames: {}", refusals.frames, refusals.example)));
+    summary.reasons.values().for_each(|refusals| {
+        say(format_args!("  no pose   {} frames: {}", refusals.frames, refusals.example))
+    });
     say(format_args!("  report    {}", folder.join("report.html").display()));
 }
 
@@ -89,8 +122,14 @@ pub fn distinct_names(paths: &[PathBuf]) -> Vec<String> {
     let mut taken = std::collections::HashSet::new();
     let name = |path: &PathBuf| {
         let stem = if path.is_dir() { path.file_name() } else { path.file_stem() };
-        let stem = stem.map(|stem| stem.to_string_lossy().into_owned()).filter(|stem| !stem.starts_with('.')).unwrap_or("bag".into());
-        (1..).map(|number| if number == 1 { stem.clone() } else { format!("{stem}_{number}") }).find(|name| taken.insert(name.clone())).unwrap_or(stem)
+        let stem = stem
+            .map(|stem| stem.to_string_lossy().into_owned())
+            .filter(|stem| !stem.starts_with('.'))
+            .unwrap_or("bag".into());
+        (1..)
+            .map(|number| if number == 1 { stem.clone() } else { format!("{stem}_{number}") })
+            .find(|name| taken.insert(name.clone()))
+            .unwrap_or(stem)
     };
     paths.iter().map(name).collect()
 }

@@ -9,7 +9,7 @@ use crate::formats::track;
 use crate::geometry::trajectory::Trajectory;
 use crate::geometry::{Stamp, nanoseconds};
 use crate::simulate::Simulation;
-use crate::simulate::flights::{Flight, Plan};
+use crate::simulate::flights::{Flight, Plan, SENSOR_STRIDE};
 use crate::simulate::render::Optics;
 use crate::simulate::scene::Scene;
 use std::path::PathBuf;
@@ -35,7 +35,7 @@ pub struct Simulate {
     #[arg(long, value_name = "HZ", default_value_t = 50.0, value_parser = within(0.01, 2000.0))]
     rate: f64,
     /// [default: 12, or the whole track]
-    #[arg(long, value_name = "SECONDS", value_parser = within(0.01, 7200.0))]
+    #[arg(long, value_name = "SECONDS", value_parser = within(0.01, 3600.0))]
     duration: Option<f64>,
     /// Above the map's centre
     #[arg(long, value_name = "METRES", default_value_t = 1.2, value_parser = positive)]
@@ -70,8 +70,16 @@ impl Simulate {
     pub fn run(self) -> Result<Passed> {
         let (setup, _) = self.common.load([])?;
         let track = match &self.track {
-            Some(path) => Trajectory::new(track::read(path)?.into_iter().filter_map(|(stamp, pose)| Some((stamp, pose?))).collect()),
-            None => Plan { flight: self.flight, duration_s: self.duration.unwrap_or(DURATION_S), height_m: self.height, yaw_rad: self.yaw.to_radians() }.track(setup.map.tags()),
+            Some(path) => Trajectory::new(
+                track::read(path)?.into_iter().filter_map(|(stamp, pose)| Some((stamp, pose?))).collect(),
+            ),
+            None => Plan {
+                flight: self.flight,
+                duration_s: self.duration.unwrap_or(DURATION_S),
+                height_m: self.height,
+                yaw_rad: self.yaw.to_radians(),
+            }
+            .track(setup.map.tags()),
         };
         let scene = match self.pad.or((self.flight == Flight::Approach).then_some(0.3)) {
             Some(radius) => Scene::of_pad(radius, !self.dark_pad, self.scribbles),
@@ -79,8 +87,18 @@ impl Simulate {
         };
         let frame_times = self.frame_times(&track, setup.time_offset)?;
         let optics = Optics { blur_px: self.blur, exposure_s: self.exposure, noise: self.noise };
+        let sensor_stride = if self.track.is_some() { 1 } else { SENSOR_STRIDE };
         let bar = progress(frame_times.len() as u64);
-        Simulation { setup: &setup, scene: &scene, track: &track, frame_times: &frame_times, optics, seed: self.seed }.write(BagWriter::create(&self.out)?, || bar.inc(1))?;
+        Simulation {
+            setup: &setup,
+            scene: &scene,
+            track: &track,
+            sensor_stride,
+            frame_times: &frame_times,
+            optics,
+            seed: self.seed,
+        }
+        .write(BagWriter::create(&self.out)?, || bar.inc(1))?;
         bar.finish_and_clear();
         say(format_args!("{} frames are in {}", frame_times.len(), self.out.display()));
         Ok(true)
@@ -89,17 +107,27 @@ impl Simulate {
     fn frame_times(&self, track: &Trajectory, time_offset: Stamp) -> Result<Vec<Stamp>> {
         const MOST_FRAMES: usize = 1_000_000;
         let (first, last) = track.span().unwrap_or_default();
-        let end = self.duration.or(self.track.is_none().then_some(DURATION_S)).map_or(last + 1, |duration_s| (last + 1).min(first + nanoseconds(duration_s)));
+        let end = self
+            .duration
+            .or(self.track.is_none().then_some(DURATION_S))
+            .map_or(last + 1, |duration_s| (last + 1).min(first + nanoseconds(duration_s)));
         let mut times = match &self.times {
             Some(path) => track::read_times(path)?,
-            None => (first..end).step_by(nanoseconds(1.0 / self.rate) as usize).take(MOST_FRAMES + 1).collect(),
+            None => {
+                (first..end).step_by(nanoseconds(1.0 / self.rate) as usize).take(MOST_FRAMES + 1).collect()
+            }
         };
         // A stamp must be above zero, and fit ROS's 32 bits of seconds.
-        times.retain(|time| (first..end).contains(time) && (1..Stamp::from(i32::MAX) * 1_000_000_000).contains(&(time - time_offset)));
+        times.retain(|time| {
+            (first..end).contains(time)
+                && (1..Stamp::from(i32::MAX) * 1_000_000_000).contains(&(time - time_offset))
+        });
         times.sort_unstable();
         times.dedup();
         if !(1..=MOST_FRAMES).contains(&times.len()) {
-            bail!("the flight must have from 1 to {MOST_FRAMES} frames at times above zero; check that the track's times are in seconds, and --rate, --times and --duration");
+            bail!(
+                "the flight must have from 1 to {MOST_FRAMES} frames at times above zero; check that the track's times are in seconds, and --rate, --times and --duration"
+            );
         }
         Ok(times)
     }

@@ -48,19 +48,40 @@ pub struct Survey {
 impl Survey {
     pub fn run(self) -> Result<Passed> {
         let inputs = [&self.bag].into_iter().chain(&self.sources.truth);
-        let (setup, outputs) = self.common.load_with(inputs, |settings| super::print::size_tags(settings, self.tag_size))?;
+        let (setup, outputs) =
+            self.common.load_with(inputs, |settings| super::print::size_tags(settings, self.tag_size))?;
         let earlier = Some(&*setup.map).filter(|_| !setup.config.map.file.is_empty());
         if earlier.is_none() && self.tag_size.is_none() {
             bail!("give --tag-size, the side of the tags' black square in metres");
         }
-        let drawing = self.out.with_extension(if self.out.extension().is_some_and(|extension| extension == "svg") { "drawing.svg" } else { "svg" });
+        let drawing =
+            self.out.with_extension(if self.out.extension().is_some_and(|extension| extension == "svg") {
+                "drawing.svg"
+            } else {
+                "svg"
+            });
         [&self.out, &drawing].into_iter().try_for_each(|path| outputs.check(path))?;
 
-        let request = Request { family: setup.map.family, tag_size: self.tag_size, earlier, origin: self.origin, planar: self.planar, min_views: self.min_views as usize };
+        let request = Request {
+            family: setup.map.family,
+            tag_size: self.tag_size,
+            earlier,
+            origin: self.origin,
+            planar: self.planar,
+            min_views: self.min_views as usize,
+        };
         let survey = survey::survey(self.views(&setup, &request)?, &request).in_file(&self.bag)?;
-        let remark = |tag: &crate::map::Tag| Some(survey.tags.get(&tag.id).map_or("not surveyed".into(), |found| format!("{:.2} px, sigma {}", found.error_px, length(found.sigma_m))));
-        for (path, text) in [(&self.out, map::to_text(&survey.map, remark)), (&drawing, report::survey(&survey))] {
-            outputs.write_keeping(path, &text)?.into_iter().for_each(|kept| tell("note", format_args!("the earlier file is kept as {}", kept.display())));
+        let remark = |tag: &crate::map::Tag| {
+            Some(survey.tags.get(&tag.id).map_or("not surveyed".into(), |found| {
+                format!("{:.2} px, sigma {}", found.error_px, length(found.sigma_m))
+            }))
+        };
+        for (path, text) in
+            [(&self.out, map::to_text(&survey.map, remark)), (&drawing, report::survey(&survey))]
+        {
+            outputs.write_keeping(path, &text)?.into_iter().for_each(|kept| {
+                tell("note", format_args!("the earlier file is kept as {}", kept.display()))
+            });
         }
         if self.json {
             say(serde_json::to_string(&survey).about("JSON")?);
@@ -74,19 +95,35 @@ impl Survey {
     /// The tags in each frame; if the bag has poses, in each frame that has one.
     fn views(&self, setup: &Setup, request: &Request) -> Result<Vec<View>> {
         let (bag, choice) = (Bag::open(&self.bag)?, self.sources.truth(setup));
-        let (footage, mut reader) = (Footage::require(&bag, self.sources.image_topic.as_deref())?, TruthReader::new(&choice, Some(&bag), None)?);
+        let (footage, mut reader) = (
+            Footage::require(&bag, self.sources.image_topic.as_deref())?,
+            TruthReader::new(&choice, Some(&bag), None)?,
+        );
         bag.for_each(&reader.topics.clone(), |record| reader.take(&record));
         let bar = progress(footage.images.count);
         let mut views = views::collect(&footage, setup, request.family, || bar.inc(1))?;
         bar.finish_and_clear();
         let mut warnings = bag.warnings();
         if let Some(truth) = reader.finish(&mut warnings)? {
-            tell("note", format_args!("the body's poses are taken from {}; --no-truth surveys without them", truth.source));
+            tell(
+                "note",
+                format_args!(
+                    "the body's poses are taken from {}; --no-truth surveys without them",
+                    truth.source
+                ),
+            );
             let had_tags = !views.is_empty();
-            views.iter_mut().for_each(|view| view.camera_from_map = truth.at(view.stamp).map(|pose| (pose * setup.options.body_from_camera).inverse()));
+            views.iter_mut().for_each(|view| {
+                view.camera_from_map =
+                    truth.at(view.stamp).map(|pose| (pose * setup.options.body_from_camera).inverse())
+            });
             views.retain(|view| view.camera_from_map.is_some());
             if had_tags && views.is_empty() {
-                bail!("{}: {} covers none of the frames; set camera.time_offset_s, or pass --no-truth", self.bag.display(), truth.source);
+                bail!(
+                    "{}: {} covers none of the frames; set camera.time_offset_s, or pass --no-truth",
+                    self.bag.display(),
+                    truth.source
+                );
             }
         }
         tell_all("warning", &warnings);
@@ -97,12 +134,29 @@ impl Survey {
 fn print(survey: &survey::Survey) {
     say(format_args!("{:>6}{:>8}{:>10}{:>12}{:>10}", "tag", "frames", "E* (px)", "σ position", "σ angle"));
     for (id, found) in &survey.tags {
-        say(format_args!("{id:>6}{:>8}{:>10.3}{:>12}{:>9.3}°", found.views, found.error_px, length(found.sigma_m), found.sigma_deg));
+        say(format_args!(
+            "{id:>6}{:>8}{:>10.3}{:>12}{:>9.3}°",
+            found.views,
+            found.error_px,
+            length(found.sigma_m),
+            found.sigma_deg
+        ));
     }
     survey.left_out.iter().for_each(|(id, why)| say(format_args!("tag {id} is left out: {why}")));
-    survey.moved_m.iter().for_each(|(id, distance)| say(format_args!("tag {id} has moved by {}", length(*distance))));
+    survey
+        .moved_m
+        .iter()
+        .for_each(|(id, distance)| say(format_args!("tag {id} has moved by {}", length(*distance))));
     if let Some(scale) = survey.earlier_scale.filter(|scale| (scale - 1.0).abs() > 0.005) {
-        say(format_args!("the given map's spacing is {scale:.3} times the surveyed one; check the tags' size"));
+        say(format_args!(
+            "the given map's spacing is {scale:.3} times the surveyed one; check the tags' size"
+        ));
     }
-    say(format_args!("{} tags from {} frames: E* is {:.3} px RMS, with {} misdetections left out.", survey.tags.len(), survey.frames, survey.error_px, survey.misdetections));
+    say(format_args!(
+        "{} tags from {} frames: E* is {:.3} px RMS, with {} misdetections left out.",
+        survey.tags.len(),
+        survey.frames,
+        survey.error_px,
+        survey.misdetections
+    ));
 }

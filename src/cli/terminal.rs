@@ -20,7 +20,8 @@ pub fn tell_all(kind: &str, messages: &[String]) {
 
 /// A bar that shows only on a terminal, and is gone once dropped.
 pub fn progress(frames: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} frames, {eta} left").unwrap_or_else(|_| ProgressStyle::default_bar());
+    let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} frames, {eta} left")
+        .unwrap_or_else(|_| ProgressStyle::default_bar());
     ProgressBar::new(frames).with_style(style)
 }
 

@@ -50,7 +50,9 @@ impl Advisor {
     pub fn note(&mut self, observation: &Observation) {
         let misfit = &observation.misfit;
         self.tested += f64::from(misfit.tested);
-        for (tally, value, limit) in [(&mut self.radial, misfit.radial, WRONG_RADIAL), (&mut self.size, misfit.size, WRONG_SIZE)] {
+        for (tally, value, limit) in
+            [(&mut self.radial, misfit.radial, WRONG_RADIAL), (&mut self.size, misfit.size, WRONG_SIZE)]
+        {
             if value.abs() > limit {
                 *tally = Tally { frames: tally.frames + 1.0, sum: tally.sum + value };
             }
@@ -73,13 +75,17 @@ impl Advisor {
     pub fn fade(&mut self, share: f64) {
         let (radial, size) = (&mut self.radial, &mut self.size);
         let totals = [&mut self.tested, &mut radial.frames, &mut radial.sum, &mut size.frames, &mut size.sum];
-        let tags = self.tags.values_mut().flat_map(|tag| [&mut tag.used, &mut tag.moved, &mut tag.misread, &mut tag.squares_px2]);
+        let tags = self
+            .tags
+            .values_mut()
+            .flat_map(|tag| [&mut tag.used, &mut tag.moved, &mut tag.misread, &mut tag.squares_px2]);
         totals.into_iter().chain(tags).for_each(|value| *value *= share);
     }
 
     /// `undistorted` says that the camera's model has no distortion.
     pub fn advice(&self, undistorted: bool) -> Vec<String> {
-        let usual = |tally: Tally| (tally.frames > 0.5 * self.tested.max(1.0)).then(|| tally.sum / tally.frames);
+        let usual =
+            |tally: Tally| (tally.frames > 0.5 * self.tested.max(1.0)).then(|| tally.sum / tally.frames);
         if let Some(radial) = usual(self.radial) {
             let cure = if undistorted {
                 "the images look raw, but no distortion is applied: set camera.rectified to false, with a calibration that has the coefficients"
@@ -87,13 +93,19 @@ impl Advisor {
                 "if the images are already rectified, set camera.rectified to true (--rectified); if not, calibrate the camera again"
             };
             // A wrong lens bends the tags and their spacing too, so nothing else can be judged.
-            return vec![format!("the lens model does not fit the images (k1 is off by {radial:+.2}); {cure}")];
+            return vec![format!(
+                "the lens model does not fit the images (k1 is off by {radial:+.2}); {cure}"
+            )];
         }
         let mut advice = Vec::from_iter(usual(self.size).map(|size| {
             format!("the tag size does not fit the spacing: the tags look {:+.1}% of their size in the map; measure both, and correct map.file", size * 100.0)
         }));
         for (id, tag) in self.tags.iter().filter(|(_, tag)| tag.is_suspect()) {
-            let fault = if tag.moved > tag.misread { format!("it is {:.1} px out of place", tag.residual_px()) } else { "another tag lies in its place".into() };
+            let fault = if tag.moved > tag.misread {
+                format!("it is {:.1} px out of place", tag.residual_px())
+            } else {
+                "another tag lies in its place".into()
+            };
             advice.push(format!("tag {id} keeps disagreeing with the map ({fault}); put it right, or correct map.file with `pnp_obs survey --map`"));
         }
         advice

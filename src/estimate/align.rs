@@ -36,6 +36,8 @@ pub struct Alignment {
     pub warp: Warp,
     /// The covariance of the warp's modes, were the samples' variance 1.
     pub unit_covariance: ModeMatrix,
+    /// As a quadratic form on modes, the mean square by which they move the visible edges.
+    pub edge_metric: ModeMatrix,
     /// The samples' squared residuals, and their degrees of freedom.
     pub squares: f64,
     pub freedom: f64,
@@ -79,16 +81,29 @@ impl Aligner {
         Self { level: Level::new(), stencils: Stencils::new(family), rows: Default::default() }
     }
 
-    pub fn align(&mut self, frame: &Frame, camera: &Camera, id: u32, expected: &Warp, prior: Prior) -> Result<Alignment, Miss> {
+    pub fn align(
+        &mut self,
+        frame: &Frame,
+        camera: &Camera,
+        id: u32,
+        expected: &Warp,
+        prior: Prior,
+    ) -> Result<Alignment, Miss> {
         let stencil = self.stencils.get(id);
         let mut settle = |start: &Warp| dispatch!(self.level, simd => settle(simd, frame, camera, stencil, start, prior, &mut self.rows));
         let miss = match settle(expected) {
             Ok(alignment) => return Ok(alignment),
-            Err(miss @ (Miss::Absent { cells } | Miss::OtherTag { bits: cells })) if cells >= FEWEST_CELLS_TO_SEARCH => miss,
+            Err(miss @ (Miss::Absent { cells } | Miss::OtherTag { bits: cells }))
+                if cells >= FEWEST_CELLS_TO_SEARCH =>
+            {
+                miss
+            }
             Err(_) => return Err(Miss::OutOfView),
         };
         let shifts = if prior == Prior::Predicted { shift::FAR } else { shift::NEAR };
-        let found = dispatch!(self.level, simd => shift::search(simd, frame, camera, stencil, expected, shifts)).ok_or(miss)?;
+        let found =
+            dispatch!(self.level, simd => shift::search(simd, frame, camera, stencil, expected, shifts))
+                .ok_or(miss)?;
         let alignment = settle(&found).map_err(|_| miss)?;
         // The best of a few hundred places would match about this many bits by chance.
         const CHANCE_BITS: f64 = 7.0;
@@ -97,7 +112,15 @@ impl Aligner {
 }
 
 #[simd]
-fn settle<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil, start: &Warp, prior: Prior, rows: &mut Table) -> Result<Alignment, Miss> {
+fn settle<S: Simd>(
+    simd: S,
+    frame: &Frame,
+    camera: &Camera,
+    stencil: &Stencil,
+    start: &Warp,
+    prior: Prior,
+    rows: &mut Table,
+) -> Result<Alignment, Miss> {
     /// Keeps modes that no visible edge constrains from drifting: they count as known to about a
     /// fifth of the tag, at the usual noise.
     const DAMPING: f64 = 0.03;
@@ -116,7 +139,8 @@ fn settle<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil, s
         if unread > STALE * cell {
             (edges.reading, unread) = (cells::read(simd, frame, camera, stencil, &warp, rows)?, 0.0);
         }
-        let measured = edges.measure(simd, &warp, 0.12 * cell * 0.7f64.powi(pass), rows).ok_or(Miss::OutOfView)?;
+        let measured =
+            edges.measure(simd, &warp, 0.12 * cell * 0.7f64.powi(pass), rows).ok_or(Miss::OutOfView)?;
         let information = measured.normal.hessian + ModeMatrix::identity() * DAMPING;
         let unit_covariance = small::inverse(&information).ok_or(Miss::OutOfView)?;
         let step = -small::product(&unit_covariance, &measured.normal.gradient);
@@ -125,14 +149,18 @@ fn settle<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil, s
         let step_in_blurs = (explained / measured.samples).sqrt();
         let distance = step_in_blurs * (measured.blur[0] + measured.blur[1]) / 2.0;
         (moved, unread) = (moved + distance, unread + distance);
-        let (squares, freedom) = ((measured.normal.squares - explained).max(0.0), (measured.samples - 8.0).max(0.0));
+        let (squares, freedom) =
+            ((measured.normal.squares - explained).max(0.0), (measured.samples - 8.0).max(0.0));
         if step_in_blurs < prior.settled() && squares < MOST_SCATTER.powi(2) * freedom.max(1.0) {
             let crowding = (CROWDED_CELL_PX / cell_px).powi(4);
-            let unbowed = edges.bowing(&warp, measured.blur).unwrap_or_default() * (1.0 + CROWDED_BOWING * crowding.min(2.0));
+            let unbowed = edges.bowing(&warp, measured.blur).unwrap_or_default()
+                * (1.0 + CROWDED_BOWING * crowding.min(2.0));
             return Ok(Alignment {
                 warp: warp.moved(&unbowed),
                 unit_covariance: unit_covariance * (1.0 + (OVERLAPPING_CELL_PX / cell_px).powi(6)),
                 unbowed: unbowed.xy().norm(),
+                edge_metric: measured.normal.hessian
+                    * (measured.blur[0] * measured.blur[1] / measured.samples),
                 squares,
                 freedom,
                 half_px: area.sqrt(),

@@ -50,21 +50,41 @@ pub struct Reading {
 pub enum Miss {
     OutOfView,
     /// Nothing like a tag is there; this many of its cells are in the image.
-    Absent { cells: f64 },
+    Absent {
+        cells: f64,
+    },
     /// A tag's border is there around other bits; this many are in the image.
-    OtherTag { bits: f64 },
+    OtherTag {
+        bits: f64,
+    },
 }
 
 #[simd]
-pub fn read<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil, warp: &Warp, table: &mut Table) -> Result<Reading, Miss> {
+pub fn read<S: Simd>(
+    simd: S,
+    frame: &Frame,
+    camera: &Camera,
+    stencil: &Stencil,
+    warp: &Warp,
+    table: &mut Table,
+) -> Result<Reading, Miss> {
     let cells = stencil.cells.as_slice();
     let (rows, mut visible) = (&mut table[..cells.len()], [splat(simd, 0.0); MAX_BATCHES]);
     let [mut count, mut bits, mut sum_a, mut sum_b] = [splat(simd, 0.0); 4];
     for ((cell, row), visible) in cells.iter().zip(rows.iter_mut()).zip(&mut visible) {
-        let (a, b, colour) = (load(simd, &cell.position[0]), load(simd, &cell.position[1]), load(simd, &cell.colour));
+        let (a, b, colour) =
+            (load(simd, &cell.position[0]), load(simd, &cell.position[1]), load(simd, &cell.colour));
         let (samples, white) = (frame.sample(warp.project(camera, a, b)), colour + 0.5);
         *visible = only(samples.inside, colour.abs() * 2.0);
-        let columns = [[1.0; 8], cell.colour, cell.neighbours[0], cell.neighbours[1], (a * white).into(), (b * white).into(), samples.value.into()];
+        let columns = [
+            [1.0; 8],
+            cell.colour,
+            cell.neighbours[0],
+            cell.neighbours[1],
+            (a * white).into(),
+            (b * white).into(),
+            samples.value.into(),
+        ];
         *row = Rows { columns, weight: (*visible).into() };
         count += *visible;
         bits += *visible * load(simd, &cell.is_bit);
@@ -76,7 +96,13 @@ pub fn read<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil,
         return Err(Miss::OutOfView);
     }
 
-    let miss = |rows: &[Rows]| if is_some_tag(cells, rows, &visible) { Miss::OtherTag { bits } } else { Miss::Absent { cells: count } };
+    let miss = |rows: &[Rows]| {
+        if is_some_tag(cells, rows, &visible) {
+            Miss::OtherTag { bits }
+        } else {
+            Miss::Absent { cells: count }
+        }
+    };
     let mut refits = 0;
     let (fit, wrong, wrong_bits) = loop {
         let fit = regress(simd, rows).filter(|fit| fit[1] >= LEAST_CONTRAST).ok_or_else(|| miss(rows))?;
@@ -92,7 +118,8 @@ pub fn read<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil,
 
     // A cell keeps (1 - 2·spill) of itself along each axis, and gets `spill` of each neighbour.
     const MOST_SPILL: f64 = 0.22;
-    let spill = [fit[2], fit[3]].map(|neighbour| (neighbour.max(0.0) / (fit[1] + 2.0 * neighbour.max(0.0))).min(MOST_SPILL));
+    let spill = [fit[2], fit[3]]
+        .map(|neighbour| (neighbour.max(0.0) / (fit[1] + 2.0 * neighbour.max(0.0))).min(MOST_SPILL));
     // A right bit doubles the odds. A wrong one, which glare gives one time in 32, divides them by 16.
     const WRONG_BIT: f64 = 4.0;
     Ok(Reading {
@@ -108,11 +135,21 @@ pub fn read<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil,
 /// Whether the border is there, around a mix of black and white bits.
 fn is_some_tag<S: Simd>(cells: &[CellBatch], rows: &[Rows], visible: &[f32x8<S>]) -> bool {
     const LEAST_RANGE: f32 = 20.0;
-    let lanes = || cells.iter().zip(rows).zip(visible).flat_map(|((cell, row), visible)| (0..8).filter(move |lane| visible[*lane] > 0.0).map(move |lane| (cell.is_bit[lane] > 0.0, cell.colour[lane] > 0.0, row.columns[6][lane])));
-    let (darkest, brightest) = lanes().fold((f32::MAX, 0f32), |(low, high), (.., grey)| (low.min(grey), high.max(grey)));
+    let lanes = || {
+        cells.iter().zip(rows).zip(visible).flat_map(|((cell, row), visible)| {
+            (0..8)
+                .filter(move |lane| visible[*lane] > 0.0)
+                .map(move |lane| (cell.is_bit[lane] > 0.0, cell.colour[lane] > 0.0, row.columns[6][lane]))
+        })
+    };
+    let (darkest, brightest) =
+        lanes().fold((f32::MAX, 0f32), |(low, high), (.., grey)| (low.min(grey), high.max(grey)));
     let looks_white = |grey: f32| 2.0 * grey > darkest + brightest;
-    let border_right = mean(lanes().filter(|(is_bit, ..)| !is_bit).map(|(_, white, grey)| f64::from(looks_white(grey) == white)));
-    let bits_white = mean(lanes().filter(|(is_bit, ..)| *is_bit).map(|(.., grey)| f64::from(looks_white(grey))));
+    let border_right = mean(
+        lanes().filter(|(is_bit, ..)| !is_bit).map(|(_, white, grey)| f64::from(looks_white(grey) == white)),
+    );
+    let bits_white =
+        mean(lanes().filter(|(is_bit, ..)| *is_bit).map(|(.., grey)| f64::from(looks_white(grey))));
     brightest - darkest > LEAST_RANGE && border_right >= 0.9 && (0.2..0.8).contains(&bits_white)
 }
 
@@ -127,7 +164,13 @@ fn regress<S: Simd>(simd: S, rows: &[Rows]) -> Option<Vector6<f64>> {
 /// Leaves the cells that do not fit out of the next regression. Counts the cells and the bits that
 /// look more like the other colour, and the weights that changed.
 #[inline(always)]
-fn judge<S: Simd>(simd: S, cells: &[CellBatch], visible: &[f32x8<S>], fit: &Vector6<f64>, rows: &mut [Rows]) -> [f64; 3] {
+fn judge<S: Simd>(
+    simd: S,
+    cells: &[CellBatch],
+    visible: &[f32x8<S>],
+    fit: &Vector6<f64>,
+    rows: &mut [Rows],
+) -> [f64; 3] {
     let [mut wrong, mut wrong_bits, mut changed] = [splat(simd, 0.0); 3];
     let outlying = splat(simd, OUTLYING * (fit[1] + 2.0 * (fit[2] + fit[3]).max(0.0)));
     for ((cell, row), visible) in cells.iter().zip(rows).zip(visible) {
@@ -135,7 +178,8 @@ fn judge<S: Simd>(simd: S, cells: &[CellBatch], visible: &[f32x8<S>], fit: &Vect
         for (column, factor) in row.columns.iter().zip(fit) {
             residual = load(simd, column).mul_add(-*factor as f32, residual);
         }
-        let flipped = only((residual * load(simd, &cell.colour)).simd_lt(splat(simd, -fit[1] / 4.0)), *visible);
+        let flipped =
+            only((residual * load(simd, &cell.colour)).simd_lt(splat(simd, -fit[1] / 4.0)), *visible);
         let weight = only(residual.abs().simd_lt(outlying), *visible - flipped);
         wrong += flipped;
         wrong_bits += flipped * load(simd, &cell.is_bit);

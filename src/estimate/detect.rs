@@ -53,7 +53,8 @@ impl Detector {
         // libapriltag has pixel centres at halves; we have them at whole numbers.
         let corners = |tag: &apriltag::Detection| tag.corners().map(|[u, v]| Vector2::new(u - 0.5, v - 0.5));
         let found = detect(&mut self.0, frame, decimation);
-        let mut tags: Vec<_> = found.iter().filter_map(|tag| Detection::new(tag.id() as u32, corners(tag), camera)).collect();
+        let mut tags: Vec<_> =
+            found.iter().filter_map(|tag| Detection::new(tag.id() as u32, corners(tag), camera)).collect();
         let diagonal = |tag: &Detection| (tag.corners[0] - tag.corners[2]).norm();
         tags.sort_by(|a, b| diagonal(b).total_cmp(&diagonal(a)));
         tags
@@ -66,7 +67,12 @@ pub fn detect(detector: &mut apriltag::Detector, frame: &Frame, decimation: u8) 
     detector.set_decimation(decimation.into());
     detector.set_sigma(0.0);
     let (pixels, stride) = frame.raw();
-    let mut view = apriltag_sys::image_u8_t { width: frame.width as i32, height: frame.height as i32, stride: stride as i32, buf: pixels.as_ptr().cast_mut() };
+    let mut view = apriltag_sys::image_u8_t {
+        width: frame.width as i32,
+        height: frame.height as i32,
+        stride: stride as i32,
+        buf: pixels.as_ptr().cast_mut(),
+    };
     // SAFETY: `view` outlives the image, which is never dropped and so frees nothing. A frame holds
     // all the rows that `view` describes, and with no blur libapriltag only reads them.
     let image = ManuallyDrop::new(unsafe { apriltag::Image::from_raw(&raw mut view) });

@@ -13,9 +13,9 @@ use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::camera::lanes::{load, only, splat, total};
 use crate::geometry::solver::NormalEquations;
-use nalgebra::{Matrix2, Vector2};
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
+use nalgebra::{Matrix2, Vector2};
 
 /// The modes that the features 1, a, b and the two quadratic ones stand for, for each axis.
 const MODES_OF_AXIS: [[usize; 5]; 2] = [[0, 2, 3, 6, 7], [1, 4, 5, 6, 7]];
@@ -45,12 +45,23 @@ pub struct Edges<'a> {
 impl Edges<'_> {
     /// `stride` stands in for the blur, in tag coordinates, while the edges are out of reach.
     #[simd]
-    pub fn measure<S: Simd>(&self, simd: S, warp: &Warp, stride: f64, table: &mut Table) -> Option<Measurement> {
-        let mut measurement = Measurement { normal: NormalEquations::default(), samples: 0.0, blur: [0.0; 2] };
+    pub fn measure<S: Simd>(
+        &self,
+        simd: S,
+        warp: &Warp,
+        stride: f64,
+        table: &mut Table,
+    ) -> Option<Measurement> {
+        let mut measurement =
+            Measurement { normal: NormalEquations::default(), samples: 0.0, blur: [0.0; 2] };
         for (axis, modes) in MODES_OF_AXIS.into_iter().enumerate() {
             let rows = &mut table[..self.stencil.edges[axis].as_slice().len()];
             let least = LEAST_BLUR_PX / self.axes.column(axis).norm();
-            let blur = self.sample(simd, warp, axis, rows).unwrap_or(stride).min(self.stencil.family.cell_width()).max(least);
+            let blur = self
+                .sample(simd, warp, axis, rows)
+                .unwrap_or(stride)
+                .min(self.stencil.family.cell_width())
+                .max(least);
             let samples = reject_outliers(simd, rows);
             if samples < FEWEST_SAMPLES {
                 return None;
@@ -65,7 +76,8 @@ impl Edges<'_> {
                 let shared = products[(i, 5)] * inverse;
                 normal.gradient[mode] -= (projections[i] - shared * projections[5]) * per_blur;
                 for (j, other) in modes.into_iter().enumerate() {
-                    normal.hessian[(mode, other)] += (products[(i, j)] - shared * products[(5, j)]) * (per_blur * per_blur);
+                    normal.hessian[(mode, other)] +=
+                        (products[(i, j)] - shared * products[(5, j)]) * (per_blur * per_blur);
                 }
             }
             normal.squares += squares - projections[5] * projections[5] * inverse;
@@ -98,7 +110,8 @@ impl Edges<'_> {
         let far = 5.5 * spill[axis].powi(3) as f32 * (1.0 - 2.0 * aside);
         let [mut visible, mut on_ramp, mut unit_slopes, mut slopes] = [splat(simd, 0.0); 4];
         for (edge, row) in self.stencil.edges[axis].as_slice().iter().zip(rows) {
-            let (a, b, sign) = (load(simd, &edge.position[0]), load(simd, &edge.position[1]), load(simd, &edge.sign));
+            let (a, b, sign) =
+                (load(simd, &edge.position[0]), load(simd, &edge.position[1]), load(simd, &edge.sign));
             let samples = self.frame.sample(warp.project(self.camera, a, b));
             let brighter = a * shading[0] + b * shading[1];
             let local_contrast = (brighter + contrast).max(0.3 * contrast);
@@ -106,7 +119,9 @@ impl Edges<'_> {
             let height = ((load(simd, &edge.continuation) - 2.0) * aside + 1.0).max(0.3);
             let per_grey = 1.0 / (local_contrast * height);
             // From -1 for black to 1 for white.
-            let z = ((samples.value - (brighter * 0.5 + mid + local_contrast * spilled)) * per_grey * 2.0).max(-1.0).min(1.0);
+            let z = ((samples.value - (brighter * 0.5 + mid + local_contrast * spilled)) * per_grey * 2.0)
+                .max(-1.0)
+                .min(1.0);
             let z2 = z * z;
             // Series in z for Φ⁻¹ and for the Gaussian's density there.
             let distance = z * (1.2533 + z2 * (0.3 + z2 * 0.25));
@@ -116,9 +131,18 @@ impl Edges<'_> {
             visible += live;
             on_ramp += ramp;
             unit_slopes += ramp * unit_slope;
-            slopes += ramp * sign * per_grey * (samples.gradient[0] * along.x + samples.gradient[1] * along.y);
+            slopes +=
+                ramp * sign * per_grey * (samples.gradient[0] * along.x + samples.gradient[1] * along.y);
             let own = load(simd, &edge.position[axis]);
-            let columns = [[1.0; 8], a.into(), b.into(), (own * a).into(), (own * b).into(), edge.sign, (-sign * distance).into()];
+            let columns = [
+                [1.0; 8],
+                a.into(),
+                b.into(),
+                (own * a).into(),
+                (own * b).into(),
+                edge.sign,
+                (-sign * distance).into(),
+            ];
             *row = Rows { columns, weight: (live * height * height).into() };
         }
         let slopes = total(slopes);
@@ -142,7 +166,8 @@ fn reject_outliers<S: Simd>(simd: S, rows: &mut [Rows]) -> f64 {
     let per_weight = 1.0 / total(weights).max(f64::MIN_POSITIVE);
     let fattening = splat(simd, total(fattening) * per_weight);
     for row in rows.iter() {
-        roots += load(simd, &row.weight) * (load(simd, &row.columns[6]) - fattening * load(simd, &row.columns[5])).abs().sqrt();
+        roots += load(simd, &row.weight)
+            * (load(simd, &row.columns[6]) - fattening * load(simd, &row.columns[5])).abs().sqrt();
     }
     let per_cutoff = splat(simd, 1.0 / (CUTOFF * (total(roots) * per_weight).powi(2)).max(LEAST_CUTOFF));
     for row in rows {

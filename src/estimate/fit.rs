@@ -36,14 +36,20 @@ pub fn guide(sightings: &[Sighting], predicted: &Pose, start: &Unknowns) -> Unkn
 }
 
 /// Rejects the tags that do not fit, learns the errors of the rest, and fits them.
-pub fn refine(sightings: &mut [Sighting], start: &Unknowns, lone_tag: &LoneTag, scratch: &mut Scratch) -> Option<Fit> {
+pub fn refine(
+    sightings: &mut [Sighting],
+    start: &Unknowns,
+    lone_tag: &LoneTag,
+    scratch: &mut Scratch,
+) -> Option<Fit> {
     // A step that lowers χ² by less than the tolerance is the last.
     let many = sightings.len() > FEW;
     let solve_to = |sightings: &[Sighting], start: Unknowns, tolerance: f64| {
         let growth = if is_lone(sightings) { lone_tag.growth } else { LOOSE_GROWTH };
         minimize(&Registration { sightings, growth, prior: None }, start, tolerance).map(Settled::from)
     };
-    let solve = |sightings: &[Sighting], start: Unknowns| solve_to(sightings, start, if many { 10.0 } else { 0.1 });
+    let solve =
+        |sightings: &[Sighting], start: Unknowns| solve_to(sightings, start, if many { 10.0 } else { 0.1 });
     let mut best = solve(sightings, *start)?;
     if outliers::reject(sightings, &best.unknowns, best.cost, &mut scratch.outliers) {
         best = solve(sightings, best.unknowns)?;
@@ -55,13 +61,23 @@ pub fn refine(sightings: &mut [Sighting], start: &Unknowns, lone_tag: &LoneTag, 
     // Each round forgets more of the typical errors that the first assumed.
     for round in 0..=if used <= FEW { 3 } else { 2 } {
         if round > 0 {
-            shared = spread::learn(sightings, &best.unknowns, &best.normal.covariance()?, &shared, least_shape_px, &mut scratch.spread)?;
+            shared = spread::learn(
+                sightings,
+                &best.unknowns,
+                &best.normal.covariance()?,
+                &shared,
+                least_shape_px,
+                &mut scratch.spread,
+            )?;
             // New weights move a fit of many tags so little that one step is exact.
             best = solve_to(sightings, best.unknowns, if many { f64::INFINITY } else { 0.1 })?;
         }
         if may_mirror {
             let tags = sightings.iter().filter(|sighting| sighting.used).map(|sighting| &sighting.tag);
-            rival = solve(sightings, Unknowns { camera_from_map: mirror(&best.unknowns.camera_from_map, tags), ..best.unknowns });
+            rival = solve(
+                sightings,
+                Unknowns { camera_from_map: mirror(&best.unknowns.camera_from_map, tags), ..best.unknowns },
+            );
             if let Some(rival) = rival.as_mut().filter(|rival| rival.cost < best.cost) {
                 std::mem::swap(rival, &mut best);
             }
@@ -77,7 +93,9 @@ pub fn refine(sightings: &mut [Sighting], start: &Unknowns, lone_tag: &LoneTag, 
     Some(Fit {
         unknowns: best.unknowns,
         covariance,
-        rival: rival.filter(|rival| rival.cost - best.cost < RULED_OUT * excess).map(|rival| rival.unknowns.camera_from_map),
+        rival: rival
+            .filter(|rival| rival.cost - best.cost < RULED_OUT * excess)
+            .map(|rival| rival.unknowns.camera_from_map),
         misfit: Misfit::of(sightings, &best.unknowns),
     })
 }
@@ -97,14 +115,18 @@ fn bowing_doubt_m(sightings: &[Sighting], unknowns: &Unknowns) -> f64 {
 /// Whether, beside the best-seen tag, too little shows to check it against.
 fn is_lone(sightings: &[Sighting]) -> bool {
     const FEWEST_OTHER_SAMPLES: f64 = 10.0;
-    let samples = || sightings.iter().filter(|sighting| sighting.used).map(|sighting| sighting.alignment.freedom);
+    let samples =
+        || sightings.iter().filter(|sighting| sighting.used).map(|sighting| sighting.alignment.freedom);
     samples().sum::<f64>() - samples().fold(0.0, f64::max) < FEWEST_OTHER_SAMPLES
 }
 
 /// Whether the tags fill so small an angle that perspective may not tell the planar solutions apart.
 fn is_compact(sightings: &[Sighting], camera_from_map: &Pose) -> bool {
     const NARROW_RAD: f64 = 0.25;
-    let mut directions = sightings.iter().filter(|sighting| sighting.used).map(|sighting| (camera_from_map * sighting.tag.centre()).coords.normalize());
+    let mut directions = sightings
+        .iter()
+        .filter(|sighting| sighting.used)
+        .map(|sighting| (camera_from_map * sighting.tag.centre()).coords.normalize());
     directions.next().is_some_and(|first| directions.all(|other| (other - first).norm() < NARROW_RAD))
 }
 

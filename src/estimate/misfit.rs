@@ -40,8 +40,15 @@ impl Misfit {
         };
         let step = -covariance * normal.gradient;
         let variance = normal.squares_after(&step) / (8 * count - 8) as f64;
-        let certain = |index: usize, value: f64| if value * value > BEYOND_DOUBT * variance * covariance[(index, index)] { value } else { 0.0 };
+        let certain = |index: usize, value: f64| {
+            if value * value > BEYOND_DOUBT * variance * covariance[(index, index)] { value } else { 0.0 }
+        };
         let (size, radial) = (certain(6, unknowns.growth + step[6]), certain(7, step[7]));
-        Self { radial, size, lens_bias: covariance.fixed_view::<6, 1>(0, 7) * (radial / covariance[(7, 7)]), tested: true }
+        Self {
+            radial,
+            size,
+            lens_bias: covariance.fixed_view::<6, 1>(0, 7) * (radial / covariance[(7, 7)]),
+            tested: true,
+        }
     }
 }

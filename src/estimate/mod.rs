@@ -73,7 +73,14 @@ pub struct Estimator {
 impl Estimator {
     pub fn new(map: Arc<TagMap>, options: Options) -> Result<Self> {
         let (detector, registrar) = (Detector::new(map.family)?, Registrar::new(&map));
-        Ok(Self { map, options, detector, registrar, history: [None; 2], observation: Observation::default() })
+        Ok(Self {
+            map,
+            options,
+            detector,
+            registrar,
+            history: [None; 2],
+            observation: Observation::default(),
+        })
     }
 
     /// The pose from `frame`, which must be of the camera's size. `stamp` serves only to predict.
@@ -101,7 +108,9 @@ impl Estimator {
         /// Beyond this many times the last interval, jitter in the stamps outweighs the velocity.
         const MOST_INTERVALS: f64 = 3.0;
         let (last_stamp, last) = self.history[0].filter(|_| self.options.tracking)?;
-        let recent = |from: Stamp, to: Stamp| to.checked_sub(from).filter(|gap| (1..nanoseconds(LONGEST_S)).contains(gap));
+        let recent = |from: Stamp, to: Stamp| {
+            to.checked_sub(from).filter(|gap| (1..nanoseconds(LONGEST_S)).contains(gap))
+        };
         let onward = self.history[1].and_then(|(earlier_stamp, earlier)| {
             let intervals = recent(last_stamp, stamp)? as f64 / recent(earlier_stamp, last_stamp)? as f64;
             Some(blend(&earlier, &last, 1.0 + intervals.min(MOST_INTERVALS)))
@@ -138,28 +147,41 @@ impl Estimator {
     /// The fit that most of the tags bear out.
     fn solve(&mut self, view: &View, detections: &[Detection]) -> Result<Fit, Reason> {
         const MOST_GUESSES: usize = 3;
-        let matches: Vec<Match> = detections.iter().filter_map(|seen| Some((*view.map.get(seen.id)?, *seen))).collect();
+        let matches: Vec<Match> =
+            detections.iter().filter_map(|seen| Some((*view.map.get(seen.id)?, *seen))).collect();
         if matches.is_empty() {
-            return Err(detections.first().map_or(Reason::NoTags, |stranger| Reason::UnmappedTags(stranger.id)));
+            return Err(detections
+                .first()
+                .map_or(Reason::NoTags, |stranger| Reason::UnmappedTags(stranger.id)));
         }
         let (mut tried, mut first_reason) = (vec![false; matches.len()], None);
         for _ in 0..MOST_GUESSES {
             let Some((guess, group)) = pnp::solve(&matches, &tried, view.camera) else { break };
             tried.iter_mut().zip(&group).for_each(|(tried, member)| *tried |= member);
-            let members: Vec<Match> = matches.iter().zip(&group).filter(|(_, member)| **member).map(|(seen, _)| *seen).collect();
+            let members: Vec<Match> =
+                matches.iter().zip(&group).filter(|(_, member)| **member).map(|(seen, _)| *seen).collect();
             match self.register(view, &guess, &members) {
-                Ok(fit) if self.registrar.used().count() > matches.iter().filter(|seen| !self.explains(seen)).count() => return Ok(fit),
+                Ok(fit)
+                    if self.registrar.used().count()
+                        > matches.iter().filter(|seen| !self.explains(seen)).count() =>
+                {
+                    return Ok(fit);
+                }
                 outcome => _ = first_reason.get_or_insert(outcome.err().unwrap_or(Reason::TagsDisagree)),
             }
         }
-        let wrong_size = pnp::size_ratio(&matches, view.camera).filter(|ratio| (ratio - 1.0).abs() > 2.0 * WORST_SIZE_ERROR);
+        let wrong_size = pnp::size_ratio(&matches, view.camera)
+            .filter(|ratio| (ratio - 1.0).abs() > 2.0 * WORST_SIZE_ERROR);
         Err(wrong_size.map(Reason::TagSize).or(first_reason).unwrap_or(Reason::Unproven))
     }
 
     /// Whether the last registration used a detection's tag, in the place where it was detected.
     fn explains(&self, (tag, seen): &Match) -> bool {
         let centre = |warp: &Warp| warp.ray([0.0, 0.0]).normalize();
-        let near = |warp: &Warp| (centre(warp) - centre(&seen.warp)).norm() < (seen.rays[0].normalize() - centre(&seen.warp)).norm();
+        let near = |warp: &Warp| {
+            (centre(warp) - centre(&seen.warp)).norm()
+                < (seen.rays[0].normalize() - centre(&seen.warp)).norm()
+        };
         self.registrar.used().any(|sighting| sighting.tag.id == tag.id && near(&sighting.alignment.warp))
     }
 
@@ -176,7 +198,8 @@ impl Estimator {
         let (options, observation) = (&self.options, &mut self.observation);
         let body_pose = |camera_from_map: &Pose| (options.body_from_camera * camera_from_map).inverse();
         let map_from_body = body_pose(&fit.unknowns.camera_from_map);
-        let jacobian = options.angles.world_jacobian(&map_from_body) * body_jacobian(&fit.unknowns.camera_from_map, &options.body_from_camera);
+        let jacobian = options.angles.world_jacobian(&map_from_body)
+            * body_jacobian(&fit.unknowns.camera_from_map, &options.body_from_camera);
         let mut covariance = propagate(&jacobian, &fit.covariance);
         if let Some(rival) = &fit.rival {
             let offset = options.angles.error(&body_pose(rival), &map_from_body);
@@ -185,22 +208,39 @@ impl Estimator {
         let sigma_m = covariance.fixed_view::<3, 3>(0, 0).trace().sqrt();
         let lens_bias = jacobian * fit.misfit.lens_bias;
         covariance += lens_bias * lens_bias.transpose();
-        observation.covariance = options.fixed_covariance.unwrap_or_else(|| widen(&covariance, &options.scale, &options.floor));
-        if sigma_m > options.max_sigma_m || !is_positive_definite(&covariance) || !is_positive_definite(&observation.covariance) {
+        observation.covariance =
+            options.fixed_covariance.unwrap_or_else(|| widen(&covariance, &options.scale, &options.floor));
+        if sigma_m > options.max_sigma_m
+            || !is_positive_definite(&covariance)
+            || !is_positive_definite(&observation.covariance)
+        {
             return Err(Reason::Uncertain(sigma_m));
         }
 
         observation.tags.clear();
-        observation.tags.extend(self.registrar.sightings.iter().map(|sighting| SeenTag {
-            id: sighting.tag.id,
-            verdict: if sighting.used { Verdict::Used } else { Verdict::Moved },
-            warp: sighting.alignment.warp,
-            residual_px: sighting.residual(&fit.unknowns).map_or(f64::NAN, |(residual, _)| sighting.residual_px(&residual)),
+        observation.tags.extend(self.registrar.sightings.iter().map(|sighting| {
+            SeenTag {
+                id: sighting.tag.id,
+                verdict: if sighting.used { Verdict::Used } else { Verdict::Moved },
+                warp: sighting.alignment.warp,
+                residual_px: sighting
+                    .residual(&fit.unknowns)
+                    .map_or(f64::NAN, |(residual, _)| sighting.residual_px(&residual)),
+            }
         }));
-        let misread = |tag| SeenTag { verdict: Verdict::Misread, warp: fit.unknowns.warp(tag), residual_px: f64::NAN, id: tag.id };
+        let misread = |tag| SeenTag {
+            verdict: Verdict::Misread,
+            warp: fit.unknowns.warp(tag),
+            residual_px: f64::NAN,
+            id: tag.id,
+        };
         observation.tags.extend(self.registrar.misread.iter().map(misread));
         observation.tags.sort_unstable_by_key(|tag| tag.id);
-        observation.residual_px = rms(observation.tags.iter().filter(|tag| tag.verdict == Verdict::Used).map(|tag| tag.residual_px));
+        observation.residual_px = rms(observation
+            .tags
+            .iter()
+            .filter(|tag| tag.verdict == Verdict::Used)
+            .map(|tag| tag.residual_px));
         observation.map_from_body = map_from_body;
         observation.camera_from_map = fit.unknowns.camera_from_map;
         observation.misfit = fit.misfit;
@@ -211,6 +251,10 @@ impl Estimator {
 /// Whether a frame has too little contrast to hold a readable tag.
 fn is_blank(frame: &Frame) -> bool {
     const LEAST_RANGE: u8 = 8;
-    let (darkest, brightest) = frame.rows().step_by(3).flatten().fold((u8::MAX, 0), |(low, high), grey| (low.min(*grey), high.max(*grey)));
+    let (darkest, brightest) = frame
+        .rows()
+        .step_by(3)
+        .flatten()
+        .fold((u8::MAX, 0), |(low, high), grey| (low.min(*grey), high.max(*grey)));
     brightest - darkest < LEAST_RANGE
 }

@@ -13,7 +13,7 @@ pub struct Observation {
     pub map_from_body: Pose,
     /// Over x, y, z and three angles, whose meaning the setting `covariance.angles` chooses.
     pub covariance: Matrix6<f64>,
-    /// The root mean square distance between where the used tags are and where the pose puts them.
+    /// The root mean square distance between the used tags' edges and where the pose puts them.
     pub residual_px: f64,
     /// The frame needed no search of the whole image.
     pub tracked: bool,
@@ -77,10 +77,14 @@ pub enum Reason {
     #[error("the tags in view disagree about the pose; check map.file for moved, turned or repeated tags")]
     TagsDisagree,
     /// The tags' size does not fit their spacing. It holds the seen size over the mapped one.
-    #[error("the tag size does not fit the spacing: the tags look {0:.2} times their size in the map; correct the size or the spacing in map.file")]
+    #[error(
+        "the tag size does not fit the spacing: the tags look {0:.2} times their size in the map; correct the size or the spacing in map.file"
+    )]
     TagSize(f64),
     /// The position is too uncertain. It holds the standard deviation in metres.
-    #[error("the position is uncertain by {0:.2} m, more than limits.max_sigma_m; bring more tags, or larger ones, into view")]
+    #[error(
+        "the position is uncertain by {0:.2} m, more than limits.max_sigma_m; bring more tags, or larger ones, into view"
+    )]
     Uncertain(f64),
     /// The estimator failed, and was started afresh.
     #[error("the solver failed and was restarted; please report this: {0}")]

@@ -28,7 +28,9 @@ pub fn reject(sightings: &mut [Sighting], unknowns: &Unknowns, cost: f64, entrie
         return false;
     }
     entries.clear();
-    let entry = |(index, sighting): (usize, &Sighting)| Some(Entry { index, normal: sighting.linearize(unknowns)?, costs: [0.0; 2] });
+    let entry = |(index, sighting): (usize, &Sighting)| {
+        Some(Entry { index, normal: sighting.linearize(unknowns)?, costs: [0.0; 2] })
+    };
     entries.extend(sightings.iter().enumerate().filter_map(entry));
     // With its growth held, no tag can hide a move along the line to its neighbour.
     let mut inside = unknowns.growth_prior(TYPICAL_GROWTH);
@@ -36,7 +38,10 @@ pub fn reject(sightings: &mut [Sighting], unknowns: &Unknowns, cost: f64, entrie
 
     let mut count = entries.len();
     while count > entries.len() / 2 + 1 {
-        let Some((step, gain)) = inside.solve(0.0).filter(|(_, gain)| inside.squares - gain > HARMLESS) else { break };
+        let Some((step, gain)) = inside.solve(0.0).filter(|(_, gain)| inside.squares - gain > HARMLESS)
+        else {
+            break;
+        };
         let cost_without = |entry: &Entry| {
             let mut others = inside;
             others -= &entry.normal;
@@ -44,8 +49,14 @@ pub fn reject(sightings: &mut [Sighting], unknowns: &Unknowns, cost: f64, entrie
         };
         // Among few tags, one can pull the fit onto itself, and only leaving it out shows that.
         const FEW: usize = 8;
-        let badness = |entry: &Entry| if count <= FEW { -cost_without(entry) } else { entry.normal.squares_after(&step) };
-        let Some((_, worst)) = entries[..count].iter().map(badness).zip(0..).max_by(|a, b| a.0.total_cmp(&b.0)) else { break };
+        let badness = |entry: &Entry| {
+            if count <= FEW { -cost_without(entry) } else { entry.normal.squares_after(&step) }
+        };
+        let Some((_, worst)) =
+            entries[..count].iter().map(badness).zip(0..).max_by(|a, b| a.0.total_cmp(&b.0))
+        else {
+            break;
+        };
         count -= 1;
         entries.swap(worst, count);
         entries[count].costs = [cost_without(&entries[count]), inside.squares - gain];

@@ -30,7 +30,8 @@ pub fn solve(matches: &[Match], tried: &[bool], camera: &Camera) -> Option<(Pose
             break;
         }
     }
-    let group: Vec<Match> = matches.iter().zip(&best).filter(|(_, member)| **member).map(|(member, _)| *member).collect();
+    let group: Vec<Match> =
+        matches.iter().zip(&best).filter(|(_, member)| **member).map(|(member, _)| *member).collect();
     Some((*planar_solutions(&group, camera).first()?, best))
 }
 
@@ -38,9 +39,14 @@ pub fn solve(matches: &[Match], tried: &[bool], camera: &Camera) -> Option<(Pose
 pub fn planar_solutions(matches: &[Match], camera: &Camera) -> Vec<Pose> {
     let problem = Reprojection { matches, camera };
     let refined = |start| minimize(&problem, start, 1e-3).map(|solution| (solution.cost, solution.state));
-    let flat = |(first, _): &Match| matches.iter().all(|(tag, _)| tag.corners().iter().all(|corner| (corner - first.centre()).dot(&first.normal()).abs() < 1e-6));
+    let flat = |(first, _): &Match| {
+        matches.iter().all(|(tag, _)| {
+            tag.corners().iter().all(|corner| (corner - first.centre()).dot(&first.normal()).abs() < 1e-6)
+        })
+    };
     // IPPE is the more exact on a plane, but it can fail on one that is seen exactly head-on.
-    let methods: &[i32] = if matches.first().is_some_and(flat) { &[SOLVEPNP_IPPE, SOLVEPNP_SQPNP] } else { &[SOLVEPNP_SQPNP] };
+    let methods: &[i32] =
+        if matches.first().is_some_and(flat) { &[SOLVEPNP_IPPE, SOLVEPNP_SQPNP] } else { &[SOLVEPNP_SQPNP] };
     let Some(first) = methods.iter().find_map(|method| refined(opencv_pose(matches, *method)?)) else {
         return Vec::new();
     };
@@ -53,18 +59,21 @@ pub fn planar_solutions(matches: &[Match], camera: &Camera) -> Vec<Pose> {
 /// The other pose from which a small, flat group of tags looks nearly the same: their plane tilted
 /// as far the opposite way about the line of sight.
 pub fn mirror<'a>(camera_from_map: &Pose, tags: impl Iterator<Item = &'a Tag>) -> Pose {
-    let (centres, normals, count) = tags.fold((Vector3::zeros(), Vector3::zeros(), 0.0), |(centres, normals, count), tag| {
-        (centres + tag.centre().coords, normals + tag.normal(), count + 1.0)
-    });
+    let (centres, normals, count) = tags
+        .fold((Vector3::zeros(), Vector3::zeros(), 0.0), |(centres, normals, count), tag| {
+            (centres + tag.centre().coords, normals + tag.normal(), count + 1.0)
+        });
     let centre = camera_from_map * Point3::from(centres / count);
-    let tilt = UnitQuaternion::rotation_between(&(camera_from_map * normals), &-centre.coords).unwrap_or_default();
+    let tilt =
+        UnitQuaternion::rotation_between(&(camera_from_map * normals), &-centre.coords).unwrap_or_default();
     Pose::rotation_wrt_point(tilt * tilt, centre) * camera_from_map
 }
 
 /// How many times as large as mapped the tags are, judged by the distances between them, if most
 /// pairs agree. It needs no joint pose, so it works however wrong the size is.
 pub fn size_ratio(matches: &[Match], camera: &Camera) -> Option<f64> {
-    let place = |seen: &Match| Some((seen.0.centre(), planar_solutions(&[*seen], camera).first()? * seen.0.centre()));
+    let place =
+        |seen: &Match| Some((seen.0.centre(), planar_solutions(&[*seen], camera).first()? * seen.0.centre()));
     let places: Vec<_> = matches.iter().take(12).filter_map(place).collect();
     let pairs = places.iter().enumerate().flat_map(|(index, a)| places[..index].iter().map(move |b| (a, b)));
     let ratios: Vec<f64> = pairs.map(|(a, b)| (a.0 - b.0).norm() / (a.1 - b.1).norm()).collect();
@@ -76,7 +85,8 @@ pub fn size_ratio(matches: &[Match], camera: &Camera) -> Option<f64> {
 /// Whether `other` is about where the pose from `seed` alone puts it. That pose is poor far from
 /// the seed, so the tolerance grows with the distance.
 fn agrees(camera_from_map: &Pose, seed: &Match, (tag, seen): &Match) -> bool {
-    let tolerance = 0.5 * (seen.rays[0] - seen.rays[2]).norm() + 0.15 * (seen.rays[0] - seed.1.rays[0]).norm();
+    let tolerance =
+        0.5 * (seen.rays[0] - seen.rays[2]).norm() + 0.15 * (seen.rays[0] - seed.1.rays[0]).norm();
     tag.corners().iter().zip(&seen.rays).all(|(corner, ray)| {
         let point = camera_from_map * corner;
         point.z > 0.0 && (point.coords / point.z - ray).norm() < tolerance
@@ -87,11 +97,27 @@ fn opencv_pose(matches: &[Match], method: i32) -> Option<Pose> {
     // In the first tag's frame and units, OpenCV's thresholds hold for any map.
     let first = matches.first()?.0;
     let local = |corner: Point3<f64>| first.map_from_tag.inverse_transform_point(&corner) / first.size;
-    let points: Vector<Point3d> = matches.iter().flat_map(|(tag, _)| tag.corners()).map(local).map(|p| Point3d::new(p.x, p.y, p.z)).collect();
-    let rays: Vector<Point2d> = matches.iter().flat_map(|(_, seen)| seen.rays).map(|ray| Point2d::new(ray.x, ray.y)).collect();
+    let points: Vector<Point3d> = matches
+        .iter()
+        .flat_map(|(tag, _)| tag.corners())
+        .map(local)
+        .map(|p| Point3d::new(p.x, p.y, p.z))
+        .collect();
+    let rays: Vector<Point2d> =
+        matches.iter().flat_map(|(_, seen)| seen.rays).map(|ray| Point2d::new(ray.x, ray.y)).collect();
     let ideal = Mat::from_slice_2d(&[[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]]).ok()?;
     let (mut rotation, mut translation) = (Vector::<f64>::new(), Vector::<f64>::new());
-    let solved = solve_pnp(&points, &rays, &ideal, &opencv::core::no_array(), &mut rotation, &mut translation, false, method).ok()?;
+    let solved = solve_pnp(
+        &points,
+        &rays,
+        &ideal,
+        &opencv::core::no_array(),
+        &mut rotation,
+        &mut translation,
+        false,
+        method,
+    )
+    .ok()?;
     let vector = |values: &Vector<f64>| <[f64; 3]>::try_from(values.as_slice()).ok().map(Vector3::from);
     let camera_from_tag = Pose::new(vector(&translation)? * first.size, vector(&rotation)?);
     solved.then(|| camera_from_tag * first.map_from_tag.inverse())

@@ -3,13 +3,13 @@
 //! The guess only says where to look. Each tag is aligned by its own pixels, and the fit sees
 //! nothing but the alignments.
 
+use super::Reason;
 use super::align::{Aligner, LEAST_CELL_PX, Prior};
 use super::cells::Miss;
 use super::fit::{self, Fit, LoneTag};
 use super::pnp::Match;
 use super::sighting::{Sighting, Unknowns};
 use super::warp::Warp;
-use super::Reason;
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::geometry::Pose;
@@ -50,18 +50,33 @@ pub struct Registrar {
 impl Registrar {
     pub fn new(map: &TagMap) -> Self {
         let aligner = Aligner::new(map.family);
-        Self { aligner, candidates: Vec::new(), scratch: Default::default(), sightings: Vec::new(), misread: Vec::new(), expected: 0 }
+        Self {
+            aligner,
+            candidates: Vec::new(),
+            scratch: Default::default(),
+            sightings: Vec::new(),
+            misread: Vec::new(),
+            expected: 0,
+        }
     }
 
     /// `detected` tags are looked for where they were detected, and all others by the map.
-    pub fn register(&mut self, view: &View, guess: &Pose, detected: &[Match], lone_tag: &LoneTag) -> Result<Fit, Reason> {
+    pub fn register(
+        &mut self,
+        view: &View,
+        guess: &Pose,
+        detected: &[Match],
+        lone_tag: &LoneTag,
+    ) -> Result<Fit, Reason> {
         self.list_candidates(view, guess);
         let (start, contradiction) = self.align_candidates(view, guess, detected);
         if self.sightings.is_empty() {
             return Err(Reason::Unproven);
         }
-        let fit = fit::refine(&mut self.sightings, &start, lone_tag, &mut self.scratch).ok_or(Reason::Unproven)?;
-        let evidence: f64 = self.used().map(|sighting| (sighting.alignment.evidence - CHANCE_BITS).max(0.0)).sum();
+        let fit =
+            fit::refine(&mut self.sightings, &start, lone_tag, &mut self.scratch).ok_or(Reason::Unproven)?;
+        let evidence: f64 =
+            self.used().map(|sighting| (sighting.alignment.evidence - CHANCE_BITS).max(0.0)).sum();
         let needed = PROOF_BITS.min(view.map.family.bit_count() as f64 - CHANCE_BITS);
         if evidence - contradiction < needed {
             return Err(if contradiction > 0.0 { Reason::TagsDisagree } else { Reason::Unproven });
@@ -80,28 +95,48 @@ impl Registrar {
         let candidate = |tag: &Tag| {
             let warp = Warp::of_tag(camera_from_map, tag);
             // The centre of a cut tag may lie beyond the lens model, while a corner shows.
-            let (pixel, axes) = warp.local(camera, [0.0, 0.0]).or_else(|| crate::map::CORNERS.into_iter().find_map(|corner| warp.local(camera, corner)))?;
-            let inside_px = pixel.min().min(camera.width as f64 - pixel.x).min(camera.height as f64 - pixel.y);
+            let (pixel, axes) = warp
+                .local(camera, [0.0, 0.0])
+                .or_else(|| crate::map::CORNERS.into_iter().find_map(|corner| warp.local(camera, corner)))?;
+            let inside_px =
+                pixel.min().min(camera.width as f64 - pixel.x).min(camera.height as f64 - pixel.y);
             let half_px = axes.determinant().abs().sqrt();
             let readable = half_px * map.family.cell_width() > LEAST_CELL_PX;
-            (readable && inside_px > -FARTHEST_OUTSIDE * half_px).then_some(Candidate { tag: *tag, pixel, depth: inside_px / half_px })
+            (readable && inside_px > -FARTHEST_OUTSIDE * half_px).then_some(Candidate {
+                tag: *tag,
+                pixel,
+                depth: inside_px / half_px,
+            })
         };
         self.candidates.clear();
-        self.candidates.extend(map.in_view(&camera_from_map.inverse(), camera.corner_radius() * 1.05, most_radii).filter_map(candidate));
+        self.candidates.extend(
+            map.in_view(&camera_from_map.inverse(), camera.corner_radius() * 1.05, most_radii)
+                .filter_map(candidate),
+        );
         self.candidates.sort_unstable_by(|a, b| b.depth.total_cmp(&a.depth));
         self.expected = self.candidates.iter().take_while(|candidate| candidate.is_whole()).count();
 
         // After the most central tag comes, each time, the whole one farthest from those before.
         for next in 1..GUIDING_TAGS.min(self.expected) {
             let (chosen, rest) = self.candidates[..self.expected].split_at_mut(next);
-            let gap = |candidate: &Candidate| chosen.iter().map(|other| (other.pixel - candidate.pixel).norm_squared()).fold(f64::INFINITY, f64::min);
+            let gap = |candidate: &Candidate| {
+                chosen
+                    .iter()
+                    .map(|other| (other.pixel - candidate.pixel).norm_squared())
+                    .fold(f64::INFINITY, f64::min)
+            };
             let farthest = rest.iter().map(gap).zip(0..).max_by(|a, b| a.0.total_cmp(&b.0));
             rest.swap(0, farthest.map_or(0, |(_, index)| index));
         }
     }
 
     /// Returns the corrected guess, and the bits that speak against it.
-    fn align_candidates(&mut self, View { frame, camera, .. }: &View, guess: &Pose, detected: &[Match]) -> (Unknowns, f64) {
+    fn align_candidates(
+        &mut self,
+        View { frame, camera, .. }: &View,
+        guess: &Pose,
+        detected: &[Match],
+    ) -> (Unknowns, f64) {
         /// A tag that is found nearer than this to its place shows that the guess will do for now.
         const CLOSE_PX: f64 = 0.5;
         self.sightings.clear();

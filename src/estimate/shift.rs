@@ -6,8 +6,8 @@ use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::camera::lanes::{COUNTING, load, only, splat, total};
 use crate::map::family::MAX_CELLS;
-use fearless_simd::prelude::*;
 use fearless_simd::f32x8;
+use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
 /// Shifts tried along each axis, half a cell apart: to nearly half a tag either way, or a whole one.
@@ -18,7 +18,14 @@ const SIDE: usize = (FAR + 2 * (MAX_CELLS - 1)).next_multiple_of(8);
 
 /// The warp at which the pattern fits best, among `shifts` × `shifts`.
 #[simd]
-pub fn search<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stencil, warp: &Warp, shifts: usize) -> Option<Warp> {
+pub fn search<S: Simd>(
+    simd: S,
+    frame: &Frame,
+    camera: &Camera,
+    stencil: &Stencil,
+    warp: &Warp,
+    shifts: usize,
+) -> Option<Warp> {
     let family = stencil.family;
     let step = family.cell_width() / 2.0;
     let first_shift = -step * (shifts - 1) as f64 / 2.0;
@@ -27,14 +34,17 @@ pub fn search<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stenci
     for (row, line) in patch[..side].iter_mut().enumerate() {
         for (batch, greys) in line[..side.next_multiple_of(8)].chunks_exact_mut(8).enumerate() {
             let a = (load(simd, &COUNTING) + (8 * batch) as f32) * step as f32 + first as f32;
-            let (grey, inside) = frame.nearest(warp.project(camera, a, splat(simd, first + step * row as f64)));
+            let (grey, inside) =
+                frame.nearest(warp.project(camera, a, splat(simd, first + step * row as f64)));
             only(inside, grey + 1.0).store_slice(greys);
         }
     }
     normalize(simd, patch[..side].as_flattened_mut())?;
 
     let mut scores = [[0.0; FAR]; FAR];
-    for (up, batch) in (0..shifts).step_by(4).flat_map(|up| (0..shifts).step_by(8).map(move |batch| (up, batch))) {
+    for (up, batch) in
+        (0..shifts).step_by(4).flat_map(|up| (0..shifts).step_by(8).map(move |batch| (up, batch)))
+    {
         // Four rows of shifts at once, so that no sum waits for the one before.
         let mut sums = [splat(simd, 0.0); 4];
         for (row, colours) in stencil.colours[..family.cells].iter().enumerate() {
@@ -50,10 +60,13 @@ pub fn search<S: Simd>(simd: S, frame: &Frame, camera: &Camera, stencil: &Stenci
     }
 
     let inner = (1..shifts - 1).flat_map(|up| (1..shifts - 1).map(move |right| (right, up)));
-    let (right, up) = inner.reduce(|best, (x, y)| if scores[y][x] > scores[best.1][best.0] { (x, y) } else { best })?;
+    let (right, up) =
+        inner.reduce(|best, (x, y)| if scores[y][x] > scores[best.1][best.0] { (x, y) } else { best })?;
     let mut shift = Modes::zeros();
-    shift[0] = first_shift + step * (right as f64 + peak([scores[up][right - 1], scores[up][right], scores[up][right + 1]]));
-    shift[1] = first_shift + step * (up as f64 + peak([scores[up - 1][right], scores[up][right], scores[up + 1][right]]));
+    shift[0] = first_shift
+        + step * (right as f64 + peak([scores[up][right - 1], scores[up][right], scores[up][right + 1]]));
+    shift[1] = first_shift
+        + step * (up as f64 + peak([scores[up - 1][right], scores[up][right], scores[up + 1][right]]));
     Some(warp.moved(&shift))
 }
 

@@ -2,9 +2,9 @@
 
 use super::align::Alignment;
 use super::warp::{ModeMatrix, Modes, Warp, modes_moving_corners, modes_of};
-use crate::geometry::{Pose, motion};
 use crate::geometry::small::{product, whitening};
 use crate::geometry::solver::NormalEquations;
+use crate::geometry::{Pose, motion};
 use crate::map::Tag;
 use fearless_simd::{Level, dispatch};
 use nalgebra::{Matrix3, SMatrix, SVector};
@@ -47,13 +47,17 @@ impl Unknowns {
     }
 
     pub fn moved(&self, step: &SVector<f64, 7>) -> Self {
-        Self { camera_from_map: motion(&step.fixed_rows::<6>(0).into()) * self.camera_from_map, growth: self.growth + step[6] }
+        Self {
+            camera_from_map: motion(&step.fixed_rows::<6>(0).into()) * self.camera_from_map,
+            growth: self.growth + step[6],
+        }
     }
 
     /// The equation that the growth is zero, give or take `sigma`.
     pub fn growth_prior(&self, sigma: f64) -> NormalEquations<7> {
         let (mut prior, weight) = (NormalEquations::default(), 1.0 / (sigma * sigma).max(1e-14));
-        (prior.hessian[(6, 6)], prior.gradient[6], prior.squares) = (weight, weight * self.growth, weight * self.growth * self.growth);
+        (prior.hessian[(6, 6)], prior.gradient[6], prior.squares) =
+            (weight, weight * self.growth, weight * self.growth * self.growth);
         prior
     }
 
@@ -78,7 +82,14 @@ pub struct Sighting {
 impl Sighting {
     pub fn new(tag: Tag, alignment: Alignment) -> Option<Self> {
         let tag_from_ray = alignment.warp.0.try_inverse()?;
-        let mut sighting = Self { tag, alignment, used: true, noise: Modes::zeros(), tag_from_ray, whitening: ModeMatrix::zeros() };
+        let mut sighting = Self {
+            tag,
+            alignment,
+            used: true,
+            noise: Modes::zeros(),
+            tag_from_ray,
+            whitening: ModeMatrix::zeros(),
+        };
         /// The variance of a sample in a fair image, until the frame's own is known.
         const TYPICAL_SAMPLE_VARIANCE: f64 = 0.1 * 0.1;
         sighting.weigh(TYPICAL_SAMPLE_VARIANCE, &Shared::TYPICAL)?;
@@ -118,19 +129,36 @@ impl Sighting {
         let inverse = self.tag_from_ray / scale;
         let relative = product(&inverse, &predicted);
         let mut jacobian = SMatrix::<f64, 8, 7>::zeros();
-        jacobian.data.0[6] = modes_of(|row, column| if column == 2 { 0.0 } else { relative[(row, column)] / (1.0 + unknowns.growth) }).into();
+        jacobian.data.0[6] =
+            modes_of(
+                |row, column| {
+                    if column == 2 { 0.0 } else { relative[(row, column)] / (1.0 + unknowns.growth) }
+                },
+            )
+            .into();
         for axis in 0..3 {
             let (next, last) = ((axis + 1) % 3, (axis + 2) % 3);
             // A translation moves the warp's last column, and a rotation turns all three.
             let translated = |row: usize, column: usize| if column == 2 { inverse[(row, axis)] } else { 0.0 };
-            let turned = |row: usize, column: usize| inverse[(row, last)] * predicted[(next, column)] - inverse[(row, next)] * predicted[(last, column)];
-            jacobian.data.0[axis] = modes_of(|row, column| translated(row, column) - relative[(row, column)] * translated(2, 2)).into();
-            jacobian.data.0[axis + 3] = modes_of(|row, column| turned(row, column) - relative[(row, column)] * turned(2, 2)).into();
+            let turned = |row: usize, column: usize| {
+                inverse[(row, last)] * predicted[(next, column)]
+                    - inverse[(row, next)] * predicted[(last, column)]
+            };
+            jacobian.data.0[axis] =
+                modes_of(|row, column| translated(row, column) - relative[(row, column)] * translated(2, 2))
+                    .into();
+            jacobian.data.0[axis + 3] =
+                modes_of(|row, column| turned(row, column) - relative[(row, column)] * turned(2, 2)).into();
         }
-        (scale > 0.0).then(|| (modes_of(|row, column| relative[(row, column)] - f64::from(row == column)), jacobian))
+        (scale > 0.0)
+            .then(|| (modes_of(|row, column| relative[(row, column)] - f64::from(row == column)), jacobian))
     }
 
-    pub fn normal_equations<const N: usize>(&self, residual: &Modes, jacobian: &SMatrix<f64, 8, N>) -> NormalEquations<N> {
+    pub fn normal_equations<const N: usize>(
+        &self,
+        residual: &Modes,
+        jacobian: &SMatrix<f64, 8, N>,
+    ) -> NormalEquations<N> {
         let mut normal = NormalEquations::default();
         dispatch!(Level::new(), _ => normal.add(&product(&self.whitening, jacobian), &product(&self.whitening, residual), 1.0));
         normal
@@ -153,10 +181,8 @@ impl Sighting {
         })
     }
 
-    /// The root mean square displacement of the tag's corners by `residual`, leaving out what its
-    /// visible edges cannot measure.
+    /// The root mean square distance by which `residual` moves the tag's visible edges.
     pub fn residual_px(&self, residual: &Modes) -> f64 {
-        let measured = |(mode, noise): (&f64, &f64)| mode * mode / (1.0 + noise);
-        residual.iter().zip(&self.noise).map(measured).sum::<f64>().sqrt() * self.alignment.half_px
+        residual.dot(&product(&self.alignment.edge_metric, residual)).max(0.0).sqrt() * self.alignment.half_px
     }
 }

@@ -11,7 +11,7 @@ use nalgebra::SMatrix;
 
 /// An error that comes from the mat, the lens or a rolling shutter is alike in neighbouring tags.
 /// The pose absorbs about this many times as much of its variance as is left to see.
-const ABSORBED: f64 = 2.5;
+const ABSORBED: f64 = 3.0;
 
 /// One tag's modes, in px².
 pub struct Entry {
@@ -23,11 +23,20 @@ pub struct Entry {
 
 /// Weighs the used sightings by what their residuals show, and returns the shared errors.
 /// `covariance` is that of the fit under `previous`.
-pub fn learn(sightings: &mut [Sighting], unknowns: &Unknowns, covariance: &SMatrix<f64, 7, 7>, previous: &Shared, least_shape_px: f64, entries: &mut Vec<Entry>) -> Option<Shared> {
+pub fn learn(
+    sightings: &mut [Sighting],
+    unknowns: &Unknowns,
+    covariance: &SMatrix<f64, 7, 7>,
+    previous: &Shared,
+    least_shape_px: f64,
+    entries: &mut Vec<Entry>,
+) -> Option<Shared> {
     /// Rounding to whole grey levels leaves about this much, even in a perfect image.
     const LEAST_SAMPLE_VARIANCE: f64 = 0.003 * 0.003;
     let used = || sightings.iter().filter(|sighting| sighting.used);
-    let (squares, freedom) = used().fold((0.0, 0.0), |(squares, freedom), sighting| (squares + sighting.alignment.squares, freedom + sighting.alignment.freedom));
+    let (squares, freedom) = used().fold((0.0, 0.0), |(squares, freedom), sighting| {
+        (squares + sighting.alignment.squares, freedom + sighting.alignment.freedom)
+    });
     let sample_variance = (squares / freedom.max(1.0)).max(LEAST_SAMPLE_VARIANCE);
 
     entries.clear();
@@ -37,8 +46,11 @@ pub fn learn(sightings: &mut [Sighting], unknowns: &Unknowns, covariance: &SMatr
         let fitted = product(&jacobian, covariance).component_mul(&jacobian).column_sum() * to_px2;
         entries.push(Entry {
             squared_residual: residual.component_mul(&residual) * to_px2,
-            noise: sighting.alignment.unit_covariance.diagonal() * (sighting.sample_variance(sample_variance) * to_px2),
-            freedom: Modes::from_fn(|mode, _| (1.0 - fitted[mode] / (sighting.noise[mode] + previous.of_mode(mode))).max(0.0)),
+            noise: sighting.alignment.unit_covariance.diagonal()
+                * (sighting.sample_variance(sample_variance) * to_px2),
+            freedom: Modes::from_fn(|mode, _| {
+                (1.0 - fitted[mode] / (sighting.noise[mode] + previous.of_mode(mode))).max(0.0)
+            }),
         });
     }
 
@@ -49,7 +61,11 @@ pub fn learn(sightings: &mut [Sighting], unknowns: &Unknowns, covariance: &SMatr
     // their bending speaks for those: real tags are shifted about three times as far as they are bent.
     let least = least_shape_px * least_shape_px;
     let evident = (bend.variance * bend.physical_share() * (1.0 + ABSORBED)).max(least);
-    let shared = Shared { shift: shift.or(9.0 * evident), stretch: stretch.or(evident).max(least), bend: bend.with_unseen().max(least) };
+    let shared = Shared {
+        shift: shift.or(9.0 * evident),
+        stretch: stretch.or(evident).max(least),
+        bend: bend.with_unseen().max(least),
+    };
     for sighting in sightings.iter_mut().filter(|sighting| sighting.used) {
         sighting.weigh(sample_variance, &shared)?;
     }

@@ -3,8 +3,8 @@
 //! Positions are tag coordinates, which run from -1 to 1 across the square. Colours are -½ for
 //! black and ½ for white. Unused lanes hold zeros.
 
-use crate::map::family::{Bitmap, Cell, Family, MAX_CELLS};
 use crate::camera::lanes::Eight;
+use crate::map::family::{Bitmap, Cell, Family, MAX_CELLS};
 
 pub const MAX_BATCHES: usize = (MAX_CELLS * MAX_CELLS).div_ceil(8);
 
@@ -68,7 +68,14 @@ pub struct Stencil {
 
 impl Stencil {
     fn new(family: &'static Family, id: u32) -> Self {
-        let mut stencil = Self { id, family, bitmap: family.bitmap(id), colours: Default::default(), cells: Default::default(), edges: Default::default() };
+        let mut stencil = Self {
+            id,
+            family,
+            bitmap: family.bitmap(id),
+            colours: Default::default(),
+            cells: Default::default(),
+            edges: Default::default(),
+        };
         for row in 0..family.cells as isize {
             for column in 0..family.cells as isize {
                 stencil.add_cell([column, row]);

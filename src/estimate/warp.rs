@@ -13,9 +13,9 @@
 use crate::camera::Camera;
 use crate::geometry::Pose;
 use crate::map::{CORNERS, Tag};
-use nalgebra::{Matrix2, Matrix3, SMatrix, SVector, Vector2, Vector3};
-use fearless_simd::prelude::*;
 use fearless_simd::f32x8;
+use fearless_simd::prelude::*;
+use nalgebra::{Matrix2, Matrix3, SMatrix, SVector, Vector2, Vector3};
 
 pub type Modes = SVector<f64, 8>;
 pub type ModeMatrix = SMatrix<f64, 8, 8>;
@@ -61,7 +61,10 @@ impl Warp {
     pub fn project<S: Simd>(&self, camera: &Camera, a: f32x8<S>, b: f32x8<S>) -> [f32x8<S>; 2] {
         let mut ray = [a; 3];
         for (row, value) in ray.iter_mut().enumerate() {
-            *value = a.mul_add(self.0[(row, 0)] as f32, b.mul_add(self.0[(row, 1)] as f32, self.0[(row, 2)] as f32));
+            *value = a.mul_add(
+                self.0[(row, 0)] as f32,
+                b.mul_add(self.0[(row, 1)] as f32, self.0[(row, 2)] as f32),
+            );
         }
         camera.project_lanes(ray)
     }
@@ -103,7 +106,8 @@ mod tests {
 
     #[test]
     fn a_warp_passes_through_its_four_rays() {
-        let rays = [[-0.2, 0.3], [0.25, 0.2], [0.3, -0.1], [-0.1, -0.2]].map(|[x, y]| Vector3::new(x, y, 1.0));
+        let rays =
+            [[-0.2, 0.3], [0.25, 0.2], [0.3, -0.1], [-0.1, -0.2]].map(|[x, y]| Vector3::new(x, y, 1.0));
         let warp = Warp::through(&rays).unwrap();
         for (corner, ray) in CORNERS.into_iter().zip(rays) {
             assert!((warp.ray(corner) / warp.ray(corner).z - ray).norm() < 1e-12);

@@ -43,7 +43,9 @@ pub struct Fitted {
 
 /// Values for the clock, and for each translation and rotation of the mount and the mocap frame.
 fn spread_over(clock: f64, mount: [f64; 2], mocap: [f64; 2]) -> Unknowns {
-    Unknowns::from_fn(|index, _| if index == CLOCK { clock } else { [mount, mocap].concat()[(index - 1) / 3] })
+    Unknowns::from_fn(
+        |index, _| if index == CLOCK { clock } else { [mount, mocap].concat()[(index - 1) / 3] },
+    )
 }
 
 impl Alignment {
@@ -60,11 +62,18 @@ impl Alignment {
             let by = motion(&step.fixed_rows::<6>(start).into());
             Pose::from_parts(by.translation * pose.translation, by.rotation * pose.rotation)
         };
-        Self { offset_s: self.offset_s + step[CLOCK], body_from_camera: nudged(&self.body_from_camera, MOUNT), map_from_truth: nudged(&self.map_from_truth, MOCAP) }
+        Self {
+            offset_s: self.offset_s + step[CLOCK],
+            body_from_camera: nudged(&self.body_from_camera, MOUNT),
+            map_from_truth: nudged(&self.map_from_truth, MOCAP),
+        }
     }
 
     fn change(&self, mount: &Pose) -> Unknowns {
-        let (mount, mocap) = (Angles::World.error(&self.body_from_camera, mount), Angles::World.error(&self.map_from_truth, &Pose::identity()));
+        let (mount, mocap) = (
+            Angles::World.error(&self.body_from_camera, mount),
+            Angles::World.error(&self.map_from_truth, &Pose::identity()),
+        );
         Unknowns::from_iterator([self.offset_s].iter().chain(&mount).chain(&mocap).copied())
     }
 }
@@ -72,20 +81,44 @@ impl Alignment {
 /// Fits poses that were made with `mount`. `None` if too few of them have a truth.
 pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles) -> Option<Fitted> {
     const FEWEST: usize = 20;
-    let mut alignment = Alignment { offset_s: rough_offset_s(pairs), body_from_camera: *mount, map_from_truth: Pose::identity() };
+    let mut alignment = Alignment {
+        offset_s: rough_offset_s(pairs),
+        body_from_camera: *mount,
+        map_from_truth: Pose::identity(),
+    };
     // Loose, and loosest for the mocap frame, which so takes up what cannot be told from the mount.
     let mut prior = spread_over(100.0, [0.1, 0.2], [100.0, 3.0]);
     let solve = |alignment: Alignment, prior: Unknowns| {
-        let covered = |(sample, truth): &&Pair| truth.at(sample.stamp.saturating_add(nanoseconds(alignment.offset_s))).is_some();
+        let covered = |(sample, truth): &&Pair| {
+            truth.at(sample.stamp.saturating_add(nanoseconds(alignment.offset_s))).is_some()
+        };
         let pairs: Vec<Pair> = pairs.iter().filter(covered).copied().collect();
-        let errors = |alignment: &Alignment| pairs.iter().map(|pair| alignment.error(*pair, mount, angles)).collect::<Vec<_>>();
+        let errors = |alignment: &Alignment| {
+            pairs.iter().map(|pair| alignment.error(*pair, mount, angles)).collect::<Vec<_>>()
+        };
         let before = errors(&alignment);
-        let floor = Vector6::from_fn(|axis, _| (1.5 * median(before.iter().map(|error| error[axis].abs()))).max(1e-6));
-        let whiten = |(sample, _): &Pair| widen(&sample.covariance, &Vector6::repeat(1.0), &floor).cholesky()?.l().try_inverse();
-        let whitening = pairs.iter().map(whiten).collect::<Option<Vec<_>>>().filter(|_| pairs.len() >= FEWEST)?;
-        let solution = minimize(&Misalignment { pairs: &pairs, whitening: &whitening, mount, angles, prior }, alignment, 1e-2)?;
-        let whitened: Vec<_> = errors(&solution.state).iter().zip(&whitening).map(|(error, whitening)| whitening * error).collect();
-        Some((solution.state, (solution.linear.covariance()?.diagonal() * dependence(&whitened)).map(f64::sqrt)))
+        let floor = Vector6::from_fn(|axis, _| {
+            (1.5 * median(before.iter().map(|error| error[axis].abs()))).max(1e-6)
+        });
+        let whiten = |(sample, _): &Pair| {
+            widen(&sample.covariance, &Vector6::repeat(1.0), &floor).cholesky()?.l().try_inverse()
+        };
+        let whitening =
+            pairs.iter().map(whiten).collect::<Option<Vec<_>>>().filter(|_| pairs.len() >= FEWEST)?;
+        let solution = minimize(
+            &Misalignment { pairs: &pairs, whitening: &whitening, mount, angles, prior },
+            alignment,
+            1e-2,
+        )?;
+        let whitened: Vec<_> = errors(&solution.state)
+            .iter()
+            .zip(&whitening)
+            .map(|(error, whitening)| whitening * error)
+            .collect();
+        Some((
+            solution.state,
+            (solution.linear.covariance()?.diagonal() * dependence(&whitened)).map(f64::sqrt),
+        ))
     };
     // Each round's errors set the next round's weights.
     let mut sigma = prior;
@@ -93,7 +126,9 @@ pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles) -> Option<Fitted> {
         (alignment, sigma) = solve(alignment, prior)?;
     }
     let (change, useful) = (alignment.change(mount), spread_over(0.005, [0.005, 0.009], [0.005, 0.009]));
-    let revealed: [bool; 13] = std::array::from_fn(|index| sigma[index] < useful[index] || (index < MOCAP && change[index].abs() > 4.0 * sigma[index]));
+    let revealed: [bool; 13] = std::array::from_fn(|index| {
+        sigma[index] < useful[index] || (index < MOCAP && change[index].abs() > 4.0 * sigma[index])
+    });
     if revealed[..MOCAP].contains(&false) {
         (0..MOCAP).filter(|index| !revealed[*index]).for_each(|index| prior[index] = 1e-9);
         alignment = solve(alignment, prior)?.0;
@@ -103,7 +138,8 @@ pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles) -> Option<Fitted> {
 
 /// How many consecutive errors are worth one independent one, from their correlation at lag one.
 pub fn dependence(errors: &[Vector6<f64>]) -> f64 {
-    let correlation = mean(errors.windows(2).map(|pair| pair[0].dot(&pair[1]))) / mean(errors.iter().map(Vector6::norm_squared));
+    let correlation = mean(errors.windows(2).map(|pair| pair[0].dot(&pair[1])))
+        / mean(errors.iter().map(Vector6::norm_squared));
     let correlation = if correlation > 0.0 { correlation.min(0.99) } else { 0.0 };
     (1.0 + correlation) / (1.0 - correlation)
 }
@@ -115,10 +151,16 @@ fn rough_offset_s(pairs: &[Pair]) -> f64 {
     const STEP: Stamp = 40_000_000;
     const STEPS: Stamp = 125;
     let probes: Vec<&Pair> = pairs.iter().step_by(pairs.len().div_ceil(PROBES).max(1)).collect();
-    let travel = |from: &Pose, to: &Pose| nalgebra::Vector2::new((to.translation.vector - from.translation.vector).norm(), from.rotation.angle_to(&to.rotation));
+    let travel = |from: &Pose, to: &Pose| {
+        nalgebra::Vector2::new(
+            (to.translation.vector - from.translation.vector).norm(),
+            from.rotation.angle_to(&to.rotation),
+        )
+    };
     let mismatch = |offset: Stamp| {
         let difference = |two: &[&Pair]| {
-            let [from, to] = [two[0], two[1]].map(|(sample, truth)| truth.at(sample.stamp.saturating_add(offset)));
+            let [from, to] =
+                [two[0], two[1]].map(|(sample, truth)| truth.at(sample.stamp.saturating_add(offset)));
             Some((travel(&from?, &to?) - travel(&two[0].0.map_from_body, &two[1].0.map_from_body)).norm())
         };
         let differences: Vec<f64> = probes.windows(2).filter_map(difference).collect();
@@ -128,12 +170,21 @@ fn rough_offset_s(pairs: &[Pair]) -> f64 {
     const CLOSE: f64 = 0.005;
     let unshifted = mismatch(0);
     // A truth on another clock was probably started at about the same moment.
-    let Some(start) = pairs.first().and_then(|(sample, truth)| Some(truth.track.span()?.0.saturating_sub(sample.stamp))).filter(|_| unshifted > CLOSE) else {
+    let Some(start) = pairs
+        .first()
+        .and_then(|(sample, truth)| Some(truth.track.span()?.0.saturating_sub(sample.stamp)))
+        .filter(|_| unshifted > CLOSE)
+    else {
         return 0.0;
     };
     let centre = if unshifted.is_finite() { 0 } else { start };
-    let candidates = (-STEPS..=STEPS).map(|step| centre.saturating_add(step * STEP)).map(|offset| (mismatch(offset), offset));
-    candidates.min_by(|a, b| a.0.total_cmp(&b.0)).filter(|(best, _)| *best < 0.3 * unshifted).map_or(0.0, |(_, offset)| seconds(offset))
+    let candidates = (-STEPS..=STEPS)
+        .map(|step| centre.saturating_add(step * STEP))
+        .map(|offset| (mismatch(offset), offset));
+    candidates
+        .min_by(|a, b| a.0.total_cmp(&b.0))
+        .filter(|(best, _)| *best < 0.3 * unshifted)
+        .map_or(0.0, |(_, offset)| seconds(offset))
 }
 
 struct Misalignment<'a> {
@@ -151,7 +202,9 @@ impl Problem for Misalignment<'_> {
     fn linearize(&self, alignment: &Alignment) -> Option<(f64, Self::Linear)> {
         // The clock's difference spans a few samples of the truth, whose noise would swamp one.
         let deltas = spread_over(0.01, [1e-6; 2], [1e-6; 2]);
-        let nudged: [[Alignment; 2]; 13] = std::array::from_fn(|index| [-1.0, 1.0].map(|sign| alignment.moved(&Unknowns::ith(index, sign * deltas[index]))));
+        let nudged: [[Alignment; 2]; 13] = std::array::from_fn(|index| {
+            [-1.0, 1.0].map(|sign| alignment.moved(&Unknowns::ith(index, sign * deltas[index])))
+        });
         let (mut cost, mut normal) = (0.0, NormalEquations::default());
         for (pair, whitening) in self.pairs.iter().zip(self.whitening) {
             let error = |alignment: &Alignment| alignment.error(*pair, self.mount, self.angles);
@@ -183,26 +236,49 @@ impl Problem for Misalignment<'_> {
 pub fn advice(run: &Run, mount: &Pose, angles: Angles) -> Vec<String> {
     /// A spread of poses reveals as much as all of them, far sooner.
     const MOST_POSES: usize = 100;
-    let Some((truth, (first, _))) = run.truth.as_ref().and_then(|truth| Some((truth, truth.track.span()?))) else { return Vec::new() };
+    let Some((truth, (first, _))) = run.truth.as_ref().and_then(|truth| Some((truth, truth.track.span()?)))
+    else {
+        return Vec::new();
+    };
     let reach = median(truth.track.samples().iter().map(|(_, pose)| pose.translation.vector.norm()));
-    if (300.0..3000.0).contains(&(reach / median(run.samples.iter().map(|sample| sample.map_from_body.translation.vector.norm())))) {
+    if (300.0..3000.0).contains(
+        &(reach / median(run.samples.iter().map(|sample| sample.map_from_body.translation.vector.norm()))),
+    ) {
         return vec![format!("{} seems to be in millimetres; pass --truth-scale 0.001", truth.source)];
     }
-    let pairs: Vec<Pair> = run.samples.iter().step_by(run.samples.len().div_ceil(MOST_POSES).max(1)).map(|sample| (sample, truth)).collect();
+    let pairs: Vec<Pair> = run
+        .samples
+        .iter()
+        .step_by(run.samples.len().div_ceil(MOST_POSES).max(1))
+        .map(|sample| (sample, truth))
+        .collect();
     let fitted = fit(&pairs, mount, angles);
     // The length of the unknowns from `start` on that have changed beyond doubt.
     let beyond_doubt = |start: usize, count: usize| {
-        let certain = |fitted: &Fitted, index: usize| if fitted.change[index].abs() > 5.0 * fitted.sigma[index] { fitted.change[index].powi(2) } else { 0.0 };
-        fitted.as_ref().map_or(0.0, |fitted| (start..start + count).map(|index| certain(fitted, index)).sum::<f64>().sqrt())
+        let certain = |fitted: &Fitted, index: usize| {
+            if fitted.change[index].abs() > 5.0 * fitted.sigma[index] {
+                fitted.change[index].powi(2)
+            } else {
+                0.0
+            }
+        };
+        fitted.as_ref().map_or(0.0, |fitted| {
+            (start..start + count).map(|index| certain(fitted, index)).sum::<f64>().sqrt()
+        })
     };
     let mut advice = Vec::new();
     if let Some(fitted) = fitted.as_ref().filter(|_| beyond_doubt(CLOCK, 1) > 0.005) {
         advice.push(format!("there is a clock offset between the camera and the truth; add {:+.4} to camera.time_offset_s, or run `pnp_obs calibrate`", fitted.change[CLOCK]));
-    } else if let Some((sample, _)) = pairs.first().filter(|_| pairs.iter().all(|(sample, _)| truth.at(sample.stamp).is_none())) {
+    } else if let Some((sample, _)) =
+        pairs.first().filter(|_| pairs.iter().all(|(sample, _)| truth.at(sample.stamp).is_none()))
+    {
         let lead_s = seconds(first.saturating_sub(sample.stamp));
         advice.push(format!("the truth covers no pose, and starts {lead_s:+.3} s from the first; if it is on another clock, put the offset in camera.time_offset_s"));
     }
-    for (start, least_m, fault, keys) in [(MOUNT, 0.01, "the mount, or the truth's body frame,", "mount"), (MOCAP, 0.02, "the truth's frame, against the map,", "truth")] {
+    for (start, least_m, fault, keys) in [
+        (MOUNT, 0.01, "the mount, or the truth's body frame,", "mount"),
+        (MOCAP, 0.02, "the truth's frame, against the map,", "truth"),
+    ] {
         let (shift, turn) = (beyond_doubt(start, 3), beyond_doubt(start + 3, 3).to_degrees());
         if shift > least_m || turn > 1.0 {
             advice.push(format!("{fault} is off by {} and {turn:.1}°; `pnp_obs calibrate` finds {keys}.position and {keys}.orientation", length(shift)));

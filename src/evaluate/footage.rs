@@ -44,12 +44,19 @@ impl<'a> Footage<'a> {
         };
         let Some(images) = images else { return Ok(None) };
         // A camera's CameraInfo is the one that shares most of its name.
-        let shared = |topic: &&Topic| topic.name.split('/').zip(images.name.split('/')).take_while(|(a, b)| a == b).count();
+        let shared = |topic: &&Topic| {
+            topic.name.split('/').zip(images.name.split('/')).take_while(|(a, b)| a == b).count()
+        };
         let mut infos = bag.of_kinds(&[CameraInfo::TYPE]);
         let most = infos.iter().map(shared).max();
         infos.retain(|topic| Some(shared(topic)) == most);
         if infos.len() > 1 {
-            bag.warn(format!("{}: none of {} clearly belongs to {}; pass its calibration with --camera", bag.path.display(), bag::list(infos.drain(..)), images.name));
+            bag.warn(format!(
+                "{}: none of {} clearly belongs to {}; pass its calibration with --camera",
+                bag.path.display(),
+                bag::list(infos.drain(..)),
+                images.name
+            ));
         }
         Ok(Some(Self { bag, images, info: infos.first().copied() }))
     }
@@ -57,7 +64,11 @@ impl<'a> Footage<'a> {
     pub fn require(bag: &'a Bag, named: Option<&str>) -> Result<Self> {
         match Self::find(bag, named)? {
             Some(footage) => Ok(footage),
-            None => bail!("{}: it has no Image or CompressedImage messages; record the camera too. Its topics are: {}", bag.path.display(), bag::list(&bag.topics)),
+            None => bail!(
+                "{}: it has no Image or CompressedImage messages; record the camera too. Its topics are: {}",
+                bag.path.display(),
+                bag::list(&bag.topics)
+            ),
         }
     }
 
@@ -65,14 +76,26 @@ impl<'a> Footage<'a> {
     pub fn locator(&self, setup: &Setup) -> Result<Locator> {
         let mut locator = Locator::with(setup)?;
         if let Some(info) = self.info {
-            self.bag.read(&[info], None, |record| if locator.cameras.offer(record.bytes) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) });
+            self.bag.read(&[info], None, |record| {
+                if locator.cameras.offer(record.bytes) {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
+                }
+            });
         }
         Ok(locator)
     }
 
     /// Gives `visit` each image in order, and `other` the messages of the `also` topics.
     /// Memory does not grow with the bag.
-    pub fn play(&self, locator: &mut Locator, also: &[&Topic], mut other: impl FnMut(Record), mut visit: impl FnMut(&mut Locator, Shot)) {
+    pub fn play(
+        &self,
+        locator: &mut Locator,
+        also: &[&Topic],
+        mut other: impl FnMut(Record),
+        mut visit: impl FnMut(&mut Locator, Shot),
+    ) {
         /// Compressed images are decoded on all cores, this many messages at a time.
         const BATCH: usize = 32;
         let mut show = |locator: &mut Locator, place: Place, decoded: &Decoded| {
@@ -81,9 +104,11 @@ impl<'a> Footage<'a> {
         };
         let mut waiting = Vec::new();
         let (raw, mut count) = (self.images.kind == Image::TYPE, 0);
-        let topics: Vec<&Topic> = [self.images].into_iter().chain(self.info).chain(also.iter().copied()).collect();
+        let topics: Vec<&Topic> =
+            [self.images].into_iter().chain(self.info).chain(also.iter().copied()).collect();
         self.bag.for_each(&topics, |record| {
-            let place = std::ptr::eq(record.topic, self.images).then_some(Place { index: count, received: record.received });
+            let place = std::ptr::eq(record.topic, self.images)
+                .then_some(Place { index: count, received: record.received });
             count += usize::from(place.is_some());
             match place {
                 None if self.info.is_none_or(|info| !std::ptr::eq(record.topic, info)) => other(record),
@@ -99,9 +124,17 @@ impl<'a> Footage<'a> {
     }
 
     /// Gives `visit` the images at these `places`, reading little else.
-    pub fn revisit(&self, locator: &mut Locator, places: &[Place], mut visit: impl FnMut(&mut Locator, Place, &Frame)) {
+    pub fn revisit(
+        &self,
+        locator: &mut Locator,
+        places: &[Place],
+        mut visit: impl FnMut(&mut Locator, Place, &Frame),
+    ) {
         let transport = if self.images.kind == Image::TYPE { Transport::Raw } else { Transport::Compressed };
-        let (topics, moments): (Vec<_>, Vec<_>) = ([self.images].into_iter().chain(self.info).collect(), places.iter().map(|place| place.received).collect());
+        let (topics, moments): (Vec<_>, Vec<_>) = (
+            [self.images].into_iter().chain(self.info).collect(),
+            places.iter().map(|place| place.received).collect(),
+        );
         // A recorder whose clock stood still leaves no way to tell its images apart.
         let (mut seen, mut found) = (vec![0; places.len()], Vec::new());
         self.bag.read(&topics, Some(&moments), |record| {
@@ -109,8 +142,11 @@ impl<'a> Footage<'a> {
                 locator.cameras.offer(record.bytes);
             } else if let Some(index) = moments.iter().position(|moment| *moment == record.received) {
                 seen[index] += 1;
-                let decoded = (seen[index] == 1).then(|| Grey::from_message(record.bytes, transport).ok()).flatten();
-                found.extend(decoded.map(|(_, grey)| (index, Grey::copy_of(&grey.frame()), locator.cameras.clone())));
+                let decoded =
+                    (seen[index] == 1).then(|| Grey::from_message(record.bytes, transport).ok()).flatten();
+                found.extend(
+                    decoded.map(|(_, grey)| (index, Grey::copy_of(&grey.frame()), locator.cameras.clone())),
+                );
             }
             ControlFlow::<()>::Continue(())
         });
@@ -122,8 +158,15 @@ impl<'a> Footage<'a> {
 }
 
 /// Compressed images have their place. CameraInfo has none, and keeps its turn among them.
-fn flush(locator: &mut Locator, waiting: Vec<(Option<Place>, Vec<u8>)>, show: &mut impl FnMut(&mut Locator, Place, &Decoded)) {
-    let decoded: Vec<_> = waiting.par_iter().map(|(place, bytes)| place.map(|place| (place, Grey::from_message(bytes, Transport::Compressed)))).collect();
+fn flush(
+    locator: &mut Locator,
+    waiting: Vec<(Option<Place>, Vec<u8>)>,
+    show: &mut impl FnMut(&mut Locator, Place, &Decoded),
+) {
+    let decoded: Vec<_> = waiting
+        .par_iter()
+        .map(|(place, bytes)| place.map(|place| (place, Grey::from_message(bytes, Transport::Compressed))))
+        .collect();
     for (image, (_, bytes)) in decoded.into_iter().zip(&waiting) {
         match image {
             Some((place, image)) => show(locator, place, &image),

@@ -14,7 +14,13 @@ use std::collections::HashMap;
 use std::path::Path;
 
 /// `time_offset` is what the node added to each image's stamp.
-pub fn from_bag(bag: &Bag, topic: &str, footage: Option<&Footage>, truth: &TruthChoice, time_offset: Stamp) -> Result<Run> {
+pub fn from_bag(
+    bag: &Bag,
+    topic: &str,
+    footage: Option<&Footage>,
+    truth: &TruthChoice,
+    time_offset: Stamp,
+) -> Result<Run> {
     let scored = bag.named(topic, &POSE_TYPES)?;
     let mut truth = TruthReader::new(truth, Some(bag), Some(scored))?;
     let images = footage.map(|footage| footage.images);
@@ -26,7 +32,9 @@ pub fn from_bag(bag: &Bag, topic: &str, footage: Option<&Footage>, truth: &Truth
             truth.take(&record);
         }
         if Some(record.topic) == images {
-            frames.extend(Header::decode(record.bytes).map(|header| (header.stamp() + time_offset, Place { index: frame_count, received: record.received })));
+            frames.extend(Header::decode(record.bytes).map(|header| {
+                (header.stamp() + time_offset, Place { index: frame_count, received: record.received })
+            }));
             frame_count += 1;
         } else if record.topic == scored {
             let Ok((stamp, Some(pose), covariance)) = decode_pose(&record) else { return invalid += 1 };
@@ -36,8 +44,10 @@ pub fn from_bag(bag: &Bag, topic: &str, footage: Option<&Footage>, truth: &Truth
     });
     run.samples.iter_mut().for_each(|sample| sample.frame = frames.get(&sample.stamp).copied());
     // A filter publishes on its own clock, so its poses answer no frames.
-    let answers_frames = 2 * run.samples.iter().filter(|sample| sample.frame.is_some()).count() >= run.samples.len();
-    run.frames = Some(frame_count).filter(|count| answers_frames && *count >= run.samples.len() && images.is_some());
+    let answers_frames =
+        2 * run.samples.iter().filter(|sample| sample.frame.is_some()).count() >= run.samples.len();
+    run.frames =
+        Some(frame_count).filter(|count| answers_frames && *count >= run.samples.len() && images.is_some());
     // Beyond this, the recorder's clock was not the camera's.
     const LONGEST_LATENCY_MS: f64 = 5000.0;
     if !(f64::MIN_POSITIVE..LONGEST_LATENCY_MS).contains(&median(run.latency_ms.iter().copied())) {
@@ -49,9 +59,14 @@ pub fn from_bag(bag: &Bag, topic: &str, footage: Option<&Footage>, truth: &Truth
 
 pub fn from_file(path: &Path, truth: &TruthChoice) -> Result<Run> {
     let rows = track::read(path)?;
-    let samples: Vec<Sample> = rows.iter().filter_map(|(stamp, pose)| Some(sample(*stamp, (*pose)?, Matrix6::zeros()))).collect();
+    let samples: Vec<Sample> =
+        rows.iter().filter_map(|(stamp, pose)| Some(sample(*stamp, (*pose)?, Matrix6::zeros()))).collect();
     let invalid = rows.len() - samples.len();
-    finish(Run { name: path.display().to_string(), samples, ..Run::default() }, invalid, TruthReader::new(truth, None, None)?)
+    finish(
+        Run { name: path.display().to_string(), samples, ..Run::default() },
+        invalid,
+        TruthReader::new(truth, None, None)?,
+    )
 }
 
 fn sample(stamp: Stamp, map_from_body: Pose, covariance: Matrix6<f64>) -> Sample {

@@ -16,28 +16,46 @@ pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: i
     let mut truth = TruthReader::new(truth, Some(footage.bag), None)?;
     let mut locator = footage.locator(setup)?;
     let mut run = Run { name: footage.bag.path.display().to_string(), ..Run::default() };
-    footage.play(&mut locator, &truth.topics.clone(), |record| truth.take(&record), |locator, shot| {
-        let started = Instant::now();
-        let outcome = shot.frame.and_then(|(frame, stamp)| Ok((stamp, locator.locate(&frame, stamp)?)));
-        run.solve_ms.push(started.elapsed().as_secs_f64() * 1e3);
-        match outcome {
-            Ok((stamp, observation)) => {
-                run.advisor.note(observation);
-                run.samples.push(Sample {
-                    stamp,
-                    map_from_body: observation.map_from_body,
-                    covariance: observation.covariance,
-                    tags: observation.tag_ids().count(),
-                    residual_px: observation.residual_px,
-                    tracked: observation.tracked,
-                    frame: Some(shot.place),
-                });
+    footage.play(
+        &mut locator,
+        &truth.topics.clone(),
+        |record| truth.take(&record),
+        |locator, shot| {
+            let started = Instant::now();
+            let outcome = shot.frame.and_then(|(frame, stamp)| Ok((stamp, locator.locate(&frame, stamp)?)));
+            run.solve_ms.push(started.elapsed().as_secs_f64() * 1e3);
+            match outcome {
+                Ok((stamp, observation)) => {
+                    run.advisor.note(observation);
+                    run.samples.push(Sample {
+                        stamp,
+                        map_from_body: observation.map_from_body,
+                        covariance: observation.covariance,
+                        tags: observation.tag_ids().count(),
+                        residual_px: observation.residual_px,
+                        tracked: observation.tracked,
+                        frame: Some(shot.place),
+                    });
+                }
+                Err(reason) => {
+                    run.reasons
+                        .entry(reason.name())
+                        .or_insert_with(|| Refusals {
+                            frames: 0,
+                            example: reason.to_string(),
+                            first_frame: shot.place,
+                        })
+                        .frames += 1
+                }
             }
-            Err(reason) => run.reasons.entry(reason.name()).or_insert_with(|| Refusals { frames: 0, example: reason.to_string(), first_frame: shot.place }).frames += 1,
-        }
-        progress();
-    });
-    if let Some(refusals) = run.reasons.get(Reason::NoCalibration(String::new()).name()).filter(|refusals| refusals.frames == run.solve_ms.len()) {
+            progress();
+        },
+    );
+    if let Some(refusals) = run
+        .reasons
+        .get(Reason::NoCalibration(String::new()).name())
+        .filter(|refusals| refusals.frames == run.solve_ms.len())
+    {
         bail!("{}, {}: {}", run.name, footage.images.name, refusals.example);
     }
     run.frames = Some(run.solve_ms.len());
@@ -64,8 +82,14 @@ pub fn pictures(footage: &Footage, setup: &Setup, wanted: &[(Place, Option<Pose>
     let (mut locator, mut pictures) = (footage.locator(setup)?, Vec::new());
     let places: Vec<Place> = wanted.iter().map(|(place, _)| *place).collect();
     footage.revisit(&mut locator, &places, |locator, place, frame| {
-        locator.estimator.restart(wanted.iter().find(|(other, _)| *other == place).and_then(|(_, pose)| pose.as_ref()));
-        pictures.push(Picture { frame: place, grey: Grey::copy_of(frame), overlay: locator.overlay(frame, 0, &setup.map).1 });
+        locator
+            .estimator
+            .restart(wanted.iter().find(|(other, _)| *other == place).and_then(|(_, pose)| pose.as_ref()));
+        pictures.push(Picture {
+            frame: place,
+            grey: Grey::copy_of(frame),
+            overlay: locator.overlay(frame, 0, &setup.map).1,
+        });
     });
     Ok(pictures)
 }

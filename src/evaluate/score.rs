@@ -2,8 +2,8 @@
 
 use super::Run;
 use crate::geometry::covariance::{Angles, nees};
-use crate::geometry::statistics::{mean, quantile, rms};
 use crate::geometry::rotation_vector;
+use crate::geometry::statistics::{mean, quantile, rms};
 use nalgebra::{Matrix6, Vector6};
 use serde::Serialize;
 
@@ -52,7 +52,13 @@ impl Statistics {
         let mut values: Vec<f64> = values.into_iter().collect();
         values.sort_unstable_by(f64::total_cmp);
         let all = || values.iter().copied();
-        Some(Self { max: *values.last()?, mean: mean(all()), rms: rms(all()), median: quantile(all(), 0.5), p99: quantile(all(), 0.99) })
+        Some(Self {
+            max: *values.last()?,
+            mean: mean(all()),
+            rms: rms(all()),
+            median: quantile(all(), 0.5),
+            p99: quantile(all(), 0.99),
+        })
     }
 }
 
@@ -66,7 +72,11 @@ pub struct Consistency {
 impl Consistency {
     pub fn of(nees: &[f64]) -> Option<Self> {
         let inside = |gate: f64| mean(nees.iter().map(|nees| f64::from(*nees <= gate)));
-        Some(Self { nees: Statistics::of(nees.iter().copied())?, inside_95: inside(GATE_95), inside_99: inside(GATE_99) })
+        Some(Self {
+            nees: Statistics::of(nees.iter().copied())?,
+            inside_95: inside(GATE_95),
+            inside_99: inside(GATE_99),
+        })
     }
 }
 
@@ -80,16 +90,23 @@ pub struct Residuals {
 impl Residuals {
     pub fn of(errors: &[Vector6<f64>]) -> Option<Self> {
         let about = |centre: Vector6<f64>| {
-            let scatter: Matrix6<f64> = errors.iter().map(|error| (error - centre) * (error - centre).transpose()).sum();
+            let scatter: Matrix6<f64> =
+                errors.iter().map(|error| (error - centre) * (error - centre).transpose()).sum();
             (scatter / (errors.len() - 1) as f64).into()
         };
-        (errors.len() > 1).then(|| Self { about_mean: about(bias(errors)), about_zero: about(Vector6::zeros()) })
+        (errors.len() > 1)
+            .then(|| Self { about_mean: about(bias(errors)), about_zero: about(Vector6::zeros()) })
     }
 
     /// Gives each bag the same say, however long it is.
     pub fn average(all: &[Self]) -> Option<Self> {
-        let average = |pick: fn(&Self) -> [[f64; 6]; 6]| (all.iter().map(|one| Matrix6::from(pick(one))).sum::<Matrix6<f64>>() / all.len() as f64).into();
-        (!all.is_empty()).then(|| Self { about_mean: average(|one| one.about_mean), about_zero: average(|one| one.about_zero) })
+        let average = |pick: fn(&Self) -> [[f64; 6]; 6]| {
+            (all.iter().map(|one| Matrix6::from(pick(one))).sum::<Matrix6<f64>>() / all.len() as f64).into()
+        };
+        (!all.is_empty()).then(|| Self {
+            about_mean: average(|one| one.about_mean),
+            about_zero: average(|one| one.about_zero),
+        })
     }
 }
 

@@ -69,10 +69,13 @@ impl Summary {
         let samples = || each().flat_map(|run| &run.samples);
         let mut reasons = BTreeMap::new();
         for (reason, refusals) in each().flat_map(|run| &run.reasons) {
-            reasons.entry(*reason).or_insert(Refusals { frames: 0, ..refusals.clone() }).frames += refusals.frames;
+            reasons.entry(*reason).or_insert(Refusals { frames: 0, ..refusals.clone() }).frames +=
+                refusals.frames;
         }
         let remarks = |pick: fn(&Run) -> &Vec<String>| {
-            let named = |run: &Run, remark: &String| if runs.len() > 1 { format!("{}: {remark}", run.name) } else { remark.clone() };
+            let named = |run: &Run, remark: &String| {
+                if runs.len() > 1 { format!("{}: {remark}", run.name) } else { remark.clone() }
+            };
             each().flat_map(|run| pick(run).iter().map(move |remark| named(run, remark))).collect()
         };
         let mut summary = Self {
@@ -88,7 +91,9 @@ impl Summary {
             truth: each().find_map(|run| Some(run.truth.as_ref()?.source.clone())),
             accuracy: Accuracy::of(runs.iter().flat_map(|(_, scored)| *scored)),
             r_averaged: None,
-            residual_px: Statistics::of(samples().filter(|sample| sample.tags > 0).map(|sample| sample.residual_px)),
+            residual_px: Statistics::of(
+                samples().filter(|sample| sample.tags > 0).map(|sample| sample.residual_px),
+            ),
             solve_ms: Statistics::of(each().flat_map(|run| run.solve_ms.iter().copied())),
             latency_ms: Statistics::of(each().flat_map(|run| run.latency_ms.iter().copied())),
             advice: remarks(|run| &run.advice),
@@ -97,10 +102,14 @@ impl Summary {
         };
         if runs.len() > 1 {
             summary.bags = runs.iter().map(|one| Self::of(&one.0.name, &[*one], limits)).collect();
-            summary.r_averaged = Residuals::average(&summary.bags.iter().filter_map(|bag| bag.accuracy.as_ref()?.r).collect::<Vec<_>>());
+            summary.r_averaged = Residuals::average(
+                &summary.bags.iter().filter_map(|bag| bag.accuracy.as_ref()?.r).collect::<Vec<_>>(),
+            );
         }
         summary.checks = summary.check(limits);
-        summary.passed = summary.solved > 0 && summary.checks.iter().all(|check| check.passed) && summary.bags.iter().all(|bag| bag.passed);
+        summary.passed = summary.solved > 0
+            && summary.checks.iter().all(|check| check.passed)
+            && summary.bags.iter().all(|bag| bag.passed);
         summary.verdict = summary.verdict();
         summary
     }
@@ -115,12 +124,23 @@ impl Summary {
             ("max-rms", limits.max_rms, accuracy.map(|accuracy| accuracy.position_m.rms)),
             ("max-error", limits.max_error, accuracy.map(|accuracy| accuracy.position_m.max)),
             ("max-angle-rms", limits.max_angle_rms, accuracy.map(|accuracy| accuracy.angle_deg.rms)),
-            ("max-nees", limits.max_nees, accuracy.and_then(|accuracy| Some(accuracy.consistency?.nees.mean))),
+            (
+                "max-nees",
+                limits.max_nees,
+                accuracy.and_then(|accuracy| Some(accuracy.consistency?.nees.mean)),
+            ),
             ("min-solved", limits.min_solved, self.solved_share()),
         ];
         let check = |(name, limit, value): (&'static str, Option<f64>, Option<f64>)| {
             let limit = limit?;
-            Some(Check { name, limit, value, passed: value.is_some_and(|value| if name.starts_with("min") { value >= limit } else { value <= limit }) })
+            Some(Check {
+                name,
+                limit,
+                value,
+                passed: value.is_some_and(|value| {
+                    if name.starts_with("min") { value >= limit } else { value <= limit }
+                }),
+            })
         };
         measures.into_iter().filter_map(check).collect()
     }
@@ -128,22 +148,39 @@ impl Summary {
     fn verdict(&self) -> String {
         if self.solved == 0 {
             let commonest = self.reasons.values().max_by_key(|refusals| refusals.frames);
-            return commonest.map_or("There is no pose to score.".into(), |refusals| format!("No frame has a pose: {}.", refusals.example));
+            return commonest.map_or("There is no pose to score.".into(), |refusals| {
+                format!("No frame has a pose: {}.", refusals.example)
+            });
         }
-        let failed: Vec<String> = self.checks.iter().filter(|check| !check.passed).map(|check| format!("--{}", check.name)).collect();
+        let failed: Vec<String> = self
+            .checks
+            .iter()
+            .filter(|check| !check.passed)
+            .map(|check| format!("--{}", check.name))
+            .collect();
         let outcome = match (failed.is_empty(), self.passed) {
             (false, _) => format!("Failed {}: ", failed.join(" and ")),
             (true, false) => "Failed in at least one bag: ".into(),
             (true, true) if self.checks.is_empty() => String::new(),
             (true, true) => "Passed: ".into(),
         };
-        let solved = self.frames.map_or(format!("{} poses were read", self.solved), |frames| format!("{} of {frames} frames have a pose", self.solved));
+        let solved = self.frames.map_or(format!("{} poses were read", self.solved), |frames| {
+            format!("{} of {frames} frames have a pose", self.solved)
+        });
         let accuracy = match (&self.accuracy, &self.truth) {
-            (Some(accuracy), _) => format!("{} and {:.3}° RMS from the truth{}", length(accuracy.position_m.rms), accuracy.angle_deg.rms, honesty(accuracy)),
+            (Some(accuracy), _) => format!(
+                "{} and {:.3}° RMS from the truth{}",
+                length(accuracy.position_m.rms),
+                accuracy.angle_deg.rms,
+                honesty(accuracy)
+            ),
             (None, Some(_)) => "but the truth covers none of them".into(),
             (None, None) => "with no truth to compare".into(),
         };
-        format!("{outcome}{solved}, {accuracy}{}.", if self.advice.is_empty() { "" } else { "; the set-up needs attention" })
+        format!(
+            "{outcome}{solved}, {accuracy}{}.",
+            if self.advice.is_empty() { "" } else { "; the set-up needs attention" }
+        )
     }
 }
 
@@ -159,7 +196,8 @@ fn honesty(accuracy: &Accuracy) -> &'static str {
 /// A length in the unit that suits it.
 pub fn length(metres: f64) -> String {
     match metres.abs() {
-        ..0.01 => format!("{:.2} mm", metres * 1e3),
+        ..0.000_005 => "0.00 mm".into(),
+        0.000_005..0.01 => format!("{:.2} mm", metres * 1e3),
         0.01..1.0 => format!("{:.1} cm", metres * 1e2),
         _ => format!("{metres:.2} m"),
     }

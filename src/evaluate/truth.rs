@@ -2,7 +2,9 @@
 
 use crate::error::{Result, bail};
 use crate::formats::bag::{Bag, Record, Topic};
-use crate::formats::messages::{Message, Odometry, PoseStamped, PoseWithCovarianceStamped, TfMessage, TransformStamped};
+use crate::formats::messages::{
+    Message, Odometry, PoseStamped, PoseWithCovarianceStamped, TfMessage, TransformStamped,
+};
 use crate::formats::track;
 use crate::geometry::trajectory::{Matching, Trajectory};
 use crate::geometry::{Pose, Stamp, seconds};
@@ -10,7 +12,8 @@ use nalgebra::Matrix6;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-pub const POSE_TYPES: [&str; 4] = [PoseStamped::TYPE, TransformStamped::TYPE, Odometry::TYPE, PoseWithCovarianceStamped::TYPE];
+pub const POSE_TYPES: [&str; 4] =
+    [PoseStamped::TYPE, TransformStamped::TYPE, Odometry::TYPE, PoseWithCovarianceStamped::TYPE];
 
 /// Where the user says that the truth is, and how to read it.
 #[derive(Clone, Debug)]
@@ -50,12 +53,22 @@ impl Truth {
 /// The stamp, pose and covariance in a message of one of [`POSE_TYPES`].
 pub fn decode_pose(record: &Record) -> Result<(Stamp, Option<Pose>, Matrix6<f64>)> {
     let (header, pose, covariance) = match record.topic.kind.as_str() {
-        PoseStamped::TYPE => PoseStamped::decode(record.bytes).map(|message| (message.header, message.pose, None)),
-        TransformStamped::TYPE => TransformStamped::decode(record.bytes).map(|message| (message.header, message.transform, None)),
-        Odometry::TYPE => Odometry::decode(record.bytes).map(|message| (message.header, message.pose, Some(message.covariance))),
-        _ => PoseWithCovarianceStamped::decode(record.bytes).map(|message| (message.header, message.pose, Some(message.covariance))),
+        PoseStamped::TYPE => {
+            PoseStamped::decode(record.bytes).map(|message| (message.header, message.pose, None))
+        }
+        TransformStamped::TYPE => {
+            TransformStamped::decode(record.bytes).map(|message| (message.header, message.transform, None))
+        }
+        Odometry::TYPE => Odometry::decode(record.bytes)
+            .map(|message| (message.header, message.pose, Some(message.covariance))),
+        _ => PoseWithCovarianceStamped::decode(record.bytes)
+            .map(|message| (message.header, message.pose, Some(message.covariance))),
     }?;
-    Ok((header.stamp(), pose.checked(), covariance.map_or(Matrix6::zeros(), |covariance| covariance.matrix())))
+    Ok((
+        header.stamp(),
+        pose.checked(),
+        covariance.map_or(Matrix6::zeros(), |covariance| covariance.matrix()),
+    ))
 }
 
 /// One frame of `/tf`.
@@ -81,14 +94,23 @@ impl<'a> TruthReader<'a> {
         match (&choice.source, bag) {
             (TruthSource::File(path), _) => reader.samples = track::read(path)?,
             (TruthSource::Topic(name), Some(bag)) if bag.named(name, &[TfMessage::TYPE]).is_ok() => {
-                bail!("{}: {name} holds many frames; name the vehicle's with --truth-frame", bag.path.display())
+                bail!(
+                    "{}: {name} holds many frames; name the vehicle's with --truth-frame",
+                    bag.path.display()
+                )
             }
             (TruthSource::Topic(name), Some(bag)) => reader.topics.push(bag.named(name, &POSE_TYPES)?),
             (TruthSource::Frame(_), Some(bag)) => reader.topics = bag.of_kinds(&[TfMessage::TYPE]),
             (TruthSource::Find, Some(bag)) => {
                 // What the node and its filter published is never the truth.
-                let is_ours = |topic: &Topic| ["pnp/pose", "pnp/pad", "odometry/filtered"].iter().any(|name| topic.name.ends_with(name));
-                let candidates: Vec<_> = bag.of_kinds(&POSE_TYPES).into_iter().filter(|topic| Some(*topic) != scored && !is_ours(topic)).collect();
+                let is_ours = |topic: &Topic| {
+                    ["pnp/pose", "pnp/pad", "odometry/filtered"].iter().any(|name| topic.name.ends_with(name))
+                };
+                let candidates: Vec<_> = bag
+                    .of_kinds(&POSE_TYPES)
+                    .into_iter()
+                    .filter(|topic| Some(*topic) != scored && !is_ours(topic))
+                    .collect();
                 reader.topics.extend(bag.only(&candidates, "--truth-topic")?);
             }
             _ => {}
@@ -98,7 +120,8 @@ impl<'a> TruthReader<'a> {
 
     pub fn take(&mut self, record: &Record) {
         if record.topic.kind != TfMessage::TYPE {
-            self.samples.push(decode_pose(record).map_or((record.received, None), |(stamp, pose, _)| (stamp, pose)));
+            self.samples
+                .push(decode_pose(record).map_or((record.received, None), |(stamp, pose, _)| (stamp, pose)));
             return;
         }
         for transform in TfMessage::decode(record.bytes).into_iter().flat_map(|message| message.transforms) {
@@ -123,11 +146,15 @@ impl<'a> TruthReader<'a> {
             pose.translation.vector *= self.choice.scale;
             self.choice.map_from_mocap * pose
         };
-        let valid: Vec<_> = self.samples.iter().filter_map(|(stamp, pose)| Some((*stamp, in_map((*pose)?)))).collect();
+        let valid: Vec<_> =
+            self.samples.iter().filter_map(|(stamp, pose)| Some((*stamp, in_map((*pose)?)))).collect();
         let lost = self.samples.len() - valid.len();
         let all = Trajectory::new(valid);
         let track = thawed(&all);
-        for (count, fault) in [(lost, "have no valid pose"), (all.samples().len() - track.samples().len(), "are frozen in mid-flight")] {
+        for (count, fault) in [
+            (lost, "have no valid pose"),
+            (all.samples().len() - track.samples().len(), "are frozen in mid-flight"),
+        ] {
             if count > 0 {
                 warnings.push(format!("{count} samples of {source} {fault}, and count as gaps"));
             }
@@ -137,16 +164,35 @@ impl<'a> TruthReader<'a> {
 
     /// The poses of `frame` in the root of its tree, at the stamps of its busiest link.
     fn chain(&self, frame: &str) -> Result<Vec<(Stamp, Option<Pose>)>> {
-        let links: Vec<&Link> = std::iter::successors(self.links.get(frame), |link| self.links.get(&link.parent)).take(self.links.len()).collect();
+        let links: Vec<&Link> =
+            std::iter::successors(self.links.get(frame), |link| self.links.get(&link.parent))
+                .take(self.links.len())
+                .collect();
         let Some(busiest) = links.iter().max_by_key(|link| link.samples.len()) else {
-            bail!("/tf has no frame {frame:?} with a parent; give --truth-frame one of {:?}", self.links.keys().collect::<Vec<_>>());
+            bail!(
+                "/tf has no frame {frame:?} with a parent; give --truth-frame one of {:?}",
+                self.links.keys().collect::<Vec<_>>()
+            );
         };
         let track_of = |link: &&Link| {
-            let track = Trajectory::new(link.samples.iter().filter_map(|(stamp, pose)| Some((*stamp, (*pose)?))).collect());
-            (if link.is_static { Matching::Nearest { max_offset: Stamp::MAX } } else { track.usual_matching() }, track)
+            let track = Trajectory::new(
+                link.samples.iter().filter_map(|(stamp, pose)| Some((*stamp, (*pose)?))).collect(),
+            );
+            (
+                if link.is_static {
+                    Matching::Nearest { max_offset: Stamp::MAX }
+                } else {
+                    track.usual_matching()
+                },
+                track,
+            )
         };
         let tracks: Vec<_> = links.iter().map(track_of).collect();
-        let pose_at = |stamp| tracks.iter().try_fold(Pose::identity(), |pose, (matching, track)| Some(track.at(stamp, *matching)? * pose));
+        let pose_at = |stamp| {
+            tracks.iter().try_fold(Pose::identity(), |pose, (matching, track)| {
+                Some(track.at(stamp, *matching)? * pose)
+            })
+        };
         Ok(busiest.samples.iter().map(|(stamp, _)| (*stamp, pose_at(*stamp))).collect())
     }
 }
@@ -157,10 +203,15 @@ fn thawed(track: &Trajectory) -> Trajectory {
     const MOVING_M_S: f64 = 0.05;
     /// Vicon's drivers repeat a sample now and then, which is only jitter.
     const JITTER_S: f64 = 0.04;
-    let moving = |[from, to]: [&(Stamp, Pose); 2]| (to.1.translation.vector - from.1.translation.vector).norm() > MOVING_M_S * seconds(to.0 - from.0);
+    let moving = |[from, to]: [&(Stamp, Pose); 2]| {
+        (to.1.translation.vector - from.1.translation.vector).norm() > MOVING_M_S * seconds(to.0 - from.0)
+    };
     let (samples, mut kept, mut start) = (track.samples(), Vec::new(), 0);
     for run in samples.chunk_by(|a, b| a.1 == b.1) {
-        let frozen = start >= 2 && seconds(run[run.len() - 1].0 - run[0].0) > JITTER_S && moving([&samples[start - 2], &samples[start - 1]]) && moving([&samples[start - 1], &run[0]]);
+        let frozen = start >= 2
+            && seconds(run[run.len() - 1].0 - run[0].0) > JITTER_S
+            && moving([&samples[start - 2], &samples[start - 1]])
+            && moving([&samples[start - 1], &run[0]]);
         kept.extend(if frozen { &run[..1] } else { run });
         start += run.len();
     }

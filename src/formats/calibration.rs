@@ -18,7 +18,8 @@ pub fn parse(text: &str, name: &str) -> Result<Calibration> {
         return matrices(&xml_tree(text)?).map_err(|fault| fault.error);
     }
     yaml::interpret(text, |root| {
-        let cameras: Vec<_> = root.entries().iter().filter(|(_, camera)| camera.get("intrinsics").is_some()).collect();
+        let cameras: Vec<_> =
+            root.entries().iter().filter(|(_, camera)| camera.get("intrinsics").is_some()).collect();
         if cameras.is_empty() {
             return matrices(root);
         }
@@ -26,7 +27,8 @@ pub fn parse(text: &str, name: &str) -> Result<Calibration> {
             Some((key, camera)) => kalibr(camera).map_err(|fault| fault.about(key)),
             None => {
                 let names: Vec<&str> = cameras.iter().map(|(key, _)| key.as_str()).collect();
-                Err(error!("it has no camera {name:?}; set camera.name to one of {}", names.join(", ")).into())
+                Err(error!("it has no camera {name:?}; set camera.name to one of {}", names.join(", "))
+                    .into())
             }
         }
     })
@@ -34,24 +36,41 @@ pub fn parse(text: &str, name: &str) -> Result<Calibration> {
 
 /// ROS and OpenCV files, which differ only in the spelling of their keys.
 fn matrices(root: &Node) -> Result<Calibration, Fault> {
-    let find = |keys: &[&str]| keys.iter().find_map(|key| root.get(key)).map(|node| node.get("data").unwrap_or(node));
+    let find = |keys: &[&str]| {
+        keys.iter().find_map(|key| root.get(key)).map(|node| node.get("data").unwrap_or(node))
+    };
     let Some(matrix) = find(&["camera_matrix", "cameraMatrix", "K"]) else {
-        return Err(error!("it has no camera_matrix or intrinsics; give a ROS, Kalibr or OpenCV calibration").into());
+        return Err(error!(
+            "it has no camera_matrix or intrinsics; give a ROS, Kalibr or OpenCV calibration"
+        )
+        .into());
     };
     let Some(distortion) = find(&["distortion_coefficients", "dist_coeffs", "distCoeffs", "D"]) else {
-        return Err(error!("distortion_coefficients is missing; add it, with zeros if the lens has none").into());
+        return Err(
+            error!("distortion_coefficients is missing; add it, with zeros if the lens has none").into()
+        );
     };
     let side = |keys: [&str; 2]| match find(&keys) {
         Some(node) => node.whole().map(|side| side as usize).map_err(|fault| fault.about(keys[0])),
         None => Err(error!("{} is missing; add the size of the images that were calibrated", keys[0]).into()),
     };
     let fisheye = root.get("fisheye_model").map_or(Ok(false), Node::flag)?;
-    let model = root.get("distortion_model").map_or(Ok(if fisheye { "equidistant" } else { "plumb_bob" }.into()), Node::text)?;
-    let projection = find(&["projection_matrix", "P"]).map(Node::array::<12>).transpose().map_err(|fault| fault.about("projection_matrix"))?;
+    let model = root
+        .get("distortion_model")
+        .map_or(Ok(if fisheye { "equidistant" } else { "plumb_bob" }.into()), Node::text)?;
+    let projection = find(&["projection_matrix", "P"])
+        .map(Node::array::<12>)
+        .transpose()
+        .map_err(|fault| fault.about("projection_matrix"))?;
     Ok(Calibration {
         matrix: Matrix3::from_row_slice(&matrix.array::<9>().map_err(|fault| fault.about("camera_matrix"))?),
         rectified_matrix: projection.map(|p| Matrix3x4::from_row_slice(&p).fixed_columns::<3>(0).into()),
-        ..Calibration::new([side(["image_width", "width"])?, side(["image_height", "height"])?], [0.0; 4], &model, &distortion.numbers()?)
+        ..Calibration::new(
+            [side(["image_width", "width"])?, side(["image_height", "height"])?],
+            [0.0; 4],
+            &model,
+            &distortion.numbers()?,
+        )
     })
 }
 
@@ -59,27 +78,37 @@ fn kalibr(camera: &Node) -> Result<Calibration, Fault> {
     if let Some(node) = camera.get("camera_model") {
         let model = node.text()?;
         if !model.eq_ignore_ascii_case("pinhole") {
-            return Err(node.fault(error!("the camera model {model:?} is unknown; calibrate with pinhole-radtan or pinhole-equi")));
+            return Err(node.fault(error!(
+                "the camera model {model:?} is unknown; calibrate with pinhole-radtan or pinhole-equi"
+            )));
         }
     }
     let size = camera.require("resolution")?.array::<2>()?.map(|side| side as usize);
-    let (model, distortion) = (camera.require("distortion_model")?.text()?, camera.require("distortion_coeffs")?.numbers()?);
+    let (model, distortion) =
+        (camera.require("distortion_model")?.text()?, camera.require("distortion_coeffs")?.numbers()?);
     // T_a_b takes points in b to a, and the IMU stands for the body.
     let body_from_camera = match (camera.get("T_cam_imu"), camera.get("T_imu_cam")) {
         (Some(node), _) => Some(transform(node)?.inverse()),
         (None, node) => node.map(transform).transpose()?,
     };
     let time_offset_s = camera.get("timeshift_cam_imu").map(Node::number).transpose()?;
-    Ok(Calibration { body_from_camera, time_offset_s, ..Calibration::new(size, camera.require("intrinsics")?.array()?, &model, &distortion) })
+    Ok(Calibration {
+        body_from_camera,
+        time_offset_s,
+        ..Calibration::new(size, camera.require("intrinsics")?.array()?, &model, &distortion)
+    })
 }
 
 fn transform(node: &Node) -> Result<Pose, Fault> {
     let matrix = Matrix4::from_row_slice(&node.get("data").unwrap_or(node).array::<16>()?);
     let rotation: Matrix3<f64> = matrix.fixed_view::<3, 3>(0, 0).into();
     if !(rotation.is_orthogonal(0.02) && rotation.determinant() > 0.0) {
-        return Err(node.fault(error!("the mount's upper-left 3x3 block is not a rotation; copy it again from Kalibr's result")));
+        return Err(node.fault(error!(
+            "the mount's upper-left 3x3 block is not a rotation; copy it again from Kalibr's result"
+        )));
     }
-    let rotation = UnitQuaternion::new_normalize(*UnitQuaternion::from(Rotation3::from_matrix_unchecked(rotation)));
+    let rotation =
+        UnitQuaternion::new_normalize(*UnitQuaternion::from(Rotation3::from_matrix_unchecked(rotation)));
     Ok(Pose::from_parts(matrix.fixed_view::<3, 1>(0, 3).into_owned().into(), rotation))
 }
 
@@ -94,10 +123,15 @@ fn xml_tree(text: &str) -> Result<Node> {
     let word = |word: &str| Node::from(Value::Text(word.trim_matches('"').into()));
     let entry = |element: roxmltree::Node| {
         let node = match element.children().find(|child| child.has_tag_name("data")) {
-            Some(data) => Value::List(data.text().unwrap_or("").split_whitespace().map(word).collect()).into(),
+            Some(data) => {
+                Value::List(data.text().unwrap_or("").split_whitespace().map(word).collect()).into()
+            }
             None => word(element.text().unwrap_or("").trim()),
         };
         (element.tag_name().name().into(), node)
     };
-    Ok(Value::Map(document.root_element().children().filter(roxmltree::Node::is_element).map(entry).collect()).into())
+    Ok(Value::Map(
+        document.root_element().children().filter(roxmltree::Node::is_element).map(entry).collect(),
+    )
+    .into())
 }

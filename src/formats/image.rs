@@ -45,7 +45,11 @@ impl<'a> Grey<'a> {
         check_size(self.width, self.height)?;
         match Frame::new(&self.pixels, self.width, self.height, self.stride) {
             Some(_) => Ok(self),
-            None => bail!("the image has too few bytes for {}x{} pixels; check the camera driver", self.width, self.height),
+            None => bail!(
+                "the image has too few bytes for {}x{} pixels; check the camera driver",
+                self.width,
+                self.height
+            ),
         }
     }
 
@@ -60,14 +64,18 @@ impl<'a> Grey<'a> {
     pub fn from_message(bytes: &'a [u8], transport: Transport) -> Decoded<'a> {
         let decoded = match transport {
             Transport::Raw => Image::decode(bytes).map(|image| (image.header.stamp(), Self::convert(&image))),
-            Transport::Compressed => CompressedImage::decode(bytes).map(|image| (image.header.stamp(), Self::decompress(image.data))),
+            Transport::Compressed => CompressedImage::decode(bytes)
+                .map(|image| (image.header.stamp(), Self::decompress(image.data))),
         };
         decoded.and_then(|(stamp, grey)| Ok((stamp, grey?)))
     }
 
     fn decompress(bytes: &[u8]) -> Result<Self> {
-        let unreadable = |cause: &dyn std::fmt::Display| error!("the image cannot be decoded ({cause}); give a whole PNG, JPEG or PGM");
-        let reader = ImageReader::new(Cursor::new(bytes)).with_guessed_format().map_err(|cause| unreadable(&cause))?;
+        let unreadable = |cause: &dyn std::fmt::Display| {
+            error!("the image cannot be decoded ({cause}); give a whole PNG, JPEG or PGM")
+        };
+        let reader =
+            ImageReader::new(Cursor::new(bytes)).with_guessed_format().map_err(|cause| unreadable(&cause))?;
         let decoder = reader.into_decoder().map_err(|cause| unreadable(&cause))?;
         let (width, height) = (decoder.dimensions().0 as usize, decoder.dimensions().1 as usize);
         check_size(width, height)?;
@@ -85,22 +93,41 @@ impl<'a> Grey<'a> {
         check_size(width, height)?;
         let row_bytes = width * channels * depth;
         if stride < row_bytes || image.data.len() < stride * (height - 1) + row_bytes {
-            bail!("the {width}x{height} {} image has a step of {stride} and {} bytes, which is too few; check the camera driver", image.encoding, image.data.len());
+            bail!(
+                "the {width}x{height} {} image has a step of {stride} and {} bytes, which is too few; check the camera driver",
+                image.encoding,
+                image.data.len()
+            );
         }
         let samples = if depth == 1 {
             Self { pixels: image.data.into(), width: row_bytes, height, stride }
         } else {
             let word = if image.is_bigendian == 0 { u16::from_le_bytes } else { u16::from_be_bytes };
-            let rows = image.data.chunks(stride).take(height).flat_map(|row| row[..row_bytes].chunks_exact(2));
+            let rows =
+                image.data.chunks(stride).take(height).flat_map(|row| row[..row_bytes].chunks_exact(2));
             let words: Vec<u16> = rows.map(|pair| word([pair[0], pair[1]])).collect();
             Self { pixels: narrow(&words).into(), width: width * channels, height, stride: width * channels }
         };
-        let pixels = || samples.pixels.chunks(samples.stride).take(height).flat_map(|row| row[..samples.width].chunks_exact(channels));
+        let pixels = || {
+            samples
+                .pixels
+                .chunks(samples.stride)
+                .take(height)
+                .flat_map(|row| row[..samples.width].chunks_exact(channels))
+        };
         match layout {
             Layout::Grey(_) if channels == 1 => samples.checked(),
             Layout::Grey(offset) => Self::new(pixels().map(|pixel| pixel[offset]).collect(), width, height),
-            Layout::Colour { red } => Self::new(pixels().map(|pixel| luma(pixel[red], pixel[1], pixel[2 - red])).collect(), width, height),
-            Layout::Bayer(code) => Self::new(demosaic(&samples.checked()?.frame().packed(), width, height, code).about("OpenCV")?, width, height),
+            Layout::Colour { red } => Self::new(
+                pixels().map(|pixel| luma(pixel[red], pixel[1], pixel[2 - red])).collect(),
+                width,
+                height,
+            ),
+            Layout::Bayer(code) => Self::new(
+                demosaic(&samples.checked()?.frame().packed(), width, height, code).about("OpenCV")?,
+                width,
+                height,
+            ),
         }
     }
 }
@@ -108,14 +135,17 @@ impl<'a> Grey<'a> {
 enum Layout {
     /// The grey is this sample of each pixel.
     Grey(usize),
-    Colour { red: usize },
+    Colour {
+        red: usize,
+    },
     Bayer(i32),
 }
 
 /// An encoding's layout, samples in a pixel, and bytes in a sample.
 fn layout_of(encoding: &str) -> Result<(Layout, usize, usize)> {
     let name = encoding.to_lowercase();
-    let (base, depth) = name.strip_suffix("16").map_or((name.strip_suffix('8').unwrap_or(&name), 1), |base| (base, 2));
+    let (base, depth) =
+        name.strip_suffix("16").map_or((name.strip_suffix('8').unwrap_or(&name), 1), |base| (base, 2));
     Ok(match base {
         "mono" | "8uc1" | "nv12" | "nv21" | "nv24" => (Layout::Grey(0), 1, depth),
         "16uc1" => (Layout::Grey(0), 1, 2),
@@ -129,7 +159,10 @@ fn layout_of(encoding: &str) -> Result<(Layout, usize, usize)> {
         "bayer_bggr" => (Layout::Bayer(imgproc::COLOR_BayerRG2GRAY), 1, depth),
         "bayer_gbrg" => (Layout::Bayer(imgproc::COLOR_BayerGR2GRAY), 1, depth),
         "bayer_grbg" => (Layout::Bayer(imgproc::COLOR_BayerGB2GRAY), 1, depth),
-        _ => bail!("the image encoding {} is unknown; send mono, rgb, bgr, Bayer or YUV 4:2:2", quoted(encoding)),
+        _ => bail!(
+            "the image encoding {} is unknown; send mono, rgb, bgr, Bayer or YUV 4:2:2",
+            quoted(encoding)
+        ),
     })
 }
 
@@ -138,7 +171,10 @@ fn check_size(width: usize, height: usize) -> Result<()> {
         bail!("the image is {width}x{height}, too small to hold a tag; check the camera driver");
     }
     if width.max(height) > MAX_SIDE_PX || width * height > MAX_PIXELS {
-        bail!("the image is {width}x{height}, over the limit of {MAX_SIDE_PX} px a side or {} megapixels; scale it down", MAX_PIXELS >> 20);
+        bail!(
+            "the image is {width}x{height}, over the limit of {MAX_SIDE_PX} px a side or {} megapixels; scale it down",
+            MAX_PIXELS >> 20
+        );
     }
     Ok(())
 }
@@ -155,14 +191,24 @@ fn narrow(words: &[u16]) -> Vec<u8> {
 
 fn demosaic(mosaic: &[u8], width: usize, height: usize, code: i32) -> opencv::Result<Vec<u8>> {
     let mut grey = Mat::default();
-    imgproc::cvt_color_def(&Mat::new_rows_cols_with_data(height as i32, width as i32, mosaic)?, &mut grey, code)?;
+    imgproc::cvt_color_def(
+        &Mat::new_rows_cols_with_data(height as i32, width as i32, mosaic)?,
+        &mut grey,
+        code,
+    )?;
     Ok(grey.data_bytes()?.into())
 }
 
 /// A PNG file of grey or RGB pixels, whichever their count implies.
 pub fn png(pixels: &[u8], width: usize, height: usize) -> Result<Vec<u8>> {
-    let colour = if pixels.len() == width * height { image::ExtendedColorType::L8 } else { image::ExtendedColorType::Rgb8 };
+    let colour = if pixels.len() == width * height {
+        image::ExtendedColorType::L8
+    } else {
+        image::ExtendedColorType::Rgb8
+    };
     let mut file = Vec::new();
-    image::codecs::png::PngEncoder::new(&mut file).write_image(pixels, width as u32, height as u32, colour).about("PNG")?;
+    image::codecs::png::PngEncoder::new(&mut file)
+        .write_image(pixels, width as u32, height as u32, colour)
+        .about("PNG")?;
     Ok(file)
 }

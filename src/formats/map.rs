@@ -30,7 +30,9 @@ pub fn read(config: &MapConfig) -> Result<TagMap> {
 
 pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
     let first_line = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'));
-    let (family, mut tags) = if first_line.is_some_and(|line| line.starts_with(|first: char| first.is_ascii_digit()) && !line.contains(": ")) {
+    let (family, mut tags) = if first_line
+        .is_some_and(|line| line.starts_with(|first: char| first.is_ascii_digit()) && !line.contains(": "))
+    {
         (Family::named(&config.family)?, clover(text)?)
     } else {
         yaml::interpret(text, |root| {
@@ -52,14 +54,22 @@ pub fn to_text(map: &TagMap, remark: impl Fn(&Tag) -> Option<String>) -> String 
     let line = |tag: &Tag| {
         let ([x, y, z], [qx, qy, qz, qw]) = pose_parts(&tag.map_from_tag);
         let remark = remark(tag).map_or(String::new(), |remark| format!("  # {remark}"));
-        format!("  - {{id: {}, size: {}, x: {x:.6}, y: {y:.6}, z: {z:.6}, qw: {qw:.8}, qx: {qx:.8}, qy: {qy:.8}, qz: {qz:.8}}}{remark}\n", tag.id, tag.size)
+        format!(
+            "  - {{id: {}, size: {}, x: {x:.6}, y: {y:.6}, z: {z:.6}, qw: {qw:.8}, qx: {qx:.8}, qy: {qy:.8}, qz: {qz:.8}}}{remark}\n",
+            tag.id, tag.size
+        )
     };
     format!("family: {}\ntags:\n{}", map.family.name, map.tags().iter().map(line).collect::<String>())
 }
 
 fn tags_of(root: &Node, config: &MapConfig) -> Result<Vec<Tag>, Fault> {
     let list = match (root.get("grid"), root.get("tags"), root.get("tag_bundles")) {
-        (Some(grid), None, None) => return root.allow_only(&["family", "grid", "name"]).and_then(|()| grid_of(grid)).map(|grid| grid.tags()),
+        (Some(grid), None, None) => {
+            return root
+                .allow_only(&["family", "grid", "name"])
+                .and_then(|()| grid_of(grid))
+                .map(|grid| grid.tags());
+        }
         (None, Some(tags), None) => tags,
         (None, None, Some(bundles)) => bundle(bundles, &config.bundle)?,
         (None, None, None) => {
@@ -87,12 +97,15 @@ fn bundle<'a>(bundles: &'a Node, name: &str) -> Result<&'a Node, Fault> {
 
 fn tag_of(id: u32, entry: &Node, default_size: f64) -> Result<Tag, Fault> {
     if entry.get("size").is_none() && default_size == 0.0 {
-        return Err(entry.fault(error!("the file gives no tag size; set map.tag_size to the side of the black square in metres")));
+        return Err(entry.fault(error!(
+            "the file gives no tag size; set map.tag_size to the side of the black square in metres"
+        )));
     }
     let map_from_tag = if let Some(pose) = entry.get("pose") {
         // WPILib's tag frame has x out of the paper, y right and z up.
         let quaternion = pose.require("rotation")?.require("quaternion")?;
-        pose_of(pose.require("translation")?, quaternion, ["x", "y", "z", "w"])? * pose_from_rpy([0.0; 3], [FRAC_PI_2, 0.0, FRAC_PI_2])
+        pose_of(pose.require("translation")?, quaternion, ["x", "y", "z", "w"])?
+            * pose_from_rpy([0.0; 3], [FRAC_PI_2, 0.0, FRAC_PI_2])
     } else {
         entry.allow_only(&["id", "size", "x", "y", "z", "qw", "qx", "qy", "qz", "name"])?;
         pose_of(entry, entry, ["qx", "qy", "qz", "qw"])?
@@ -103,23 +116,39 @@ fn tag_of(id: u32, entry: &Node, default_size: f64) -> Result<Tag, Fault> {
 /// As in apriltag_ros, what is left out is zero, but for a quaternion's w, which is one.
 fn pose_of(position: &Node, rotation: &Node, [x, y, z, w]: [&str; 4]) -> Result<Pose, Fault> {
     let place = [position.number_or("x", 0.0)?, position.number_or("y", 0.0)?, position.number_or("z", 0.0)?];
-    let quaternion = [rotation.number_or(x, 0.0)?, rotation.number_or(y, 0.0)?, rotation.number_or(z, 0.0)?, rotation.number_or(w, 1.0)?];
+    let quaternion = [
+        rotation.number_or(x, 0.0)?,
+        rotation.number_or(y, 0.0)?,
+        rotation.number_or(z, 0.0)?,
+        rotation.number_or(w, 1.0)?,
+    ];
     check_quaternion(&quaternion).map_err(|error| rotation.fault(error))?;
     pose_from(place, quaternion).ok_or_else(|| position.fault(error!("its pose is not finite; correct it")))
 }
 
 fn grid_of(node: &Node) -> Result<Grid, Fault> {
     node.allow_only(&["rows", "columns", "size", "gap", "first_id", "row_gaps", "column_gaps"])?;
-    let length = |node: &Node| Some(node.number()?).filter(|length| *length > 0.0).ok_or_else(|| node.fault(error!("a size or gap must be above zero")));
-    let (rows, columns) = (node.require("rows")?.whole()? as usize, node.require("columns")?.whole()? as usize);
+    let length = |node: &Node| {
+        Some(node.number()?)
+            .filter(|length| *length > 0.0)
+            .ok_or_else(|| node.fault(error!("a size or gap must be above zero")))
+    };
+    let (rows, columns) =
+        (node.require("rows")?.whole()? as usize, node.require("columns")?.whole()? as usize);
     if !(1..=MOST_TAGS).contains(&rows.saturating_mul(columns)) {
-        return Err(node.fault(error!("the grid has {rows} rows of {columns} tags; give from 1 to {MOST_TAGS} tags")));
+        return Err(
+            node.fault(error!("the grid has {rows} rows of {columns} tags; give from 1 to {MOST_TAGS} tags"))
+        );
     }
     let mut grid = Grid::even(rows, columns, length(node.require("size")?)?, length(node.require("gap")?)?);
     grid.first_id = node.get("first_id").map_or(Ok(0), Node::whole)?;
     for (key, gaps) in [("row_gaps", &mut grid.row_gaps), ("column_gaps", &mut grid.column_gaps)] {
         let Some(others) = node.get(key) else { continue };
-        let misplaced = |node: &Node, count: usize| node.fault(error!("{key} must be like {{3: 0.178}}, for the gap after the third, counting from 1 to {count}"));
+        let misplaced = |node: &Node, count: usize| {
+            node.fault(error!(
+                "{key} must be like {{3: 0.178}}, for the gap after the third, counting from 1 to {count}"
+            ))
+        };
         if others.entries().is_empty() && others.list().is_ok_and(|list| !list.is_empty()) {
             return Err(misplaced(others, gaps.len()));
         }
@@ -135,15 +164,29 @@ fn grid_of(node: &Node) -> Result<Grid, Fault> {
 /// Lines of `id length x y z yaw pitch roll`, of which the last four may be left out.
 fn clover(text: &str) -> Result<Vec<Tag>> {
     let tag = |line: &str| {
-        let number = |word: &str| word.parse::<f64>().ok().filter(|number| number.is_finite()).ok_or_else(|| error!("{} is not a number", quoted(word)));
+        let number = |word: &str| {
+            word.parse::<f64>()
+                .ok()
+                .filter(|number| number.is_finite())
+                .ok_or_else(|| error!("{} is not a number", quoted(word)))
+        };
         let mut numbers = line.split_whitespace().map(number).collect::<Result<Vec<f64>>>()?;
         if !(4..=8).contains(&numbers.len()) || f64::from(numbers[0] as u32) != numbers[0] {
             bail!("it needs a whole id and 3 to 7 more numbers");
         }
         numbers.resize(8, 0.0);
-        let map_from_tag = pose_from_rpy([numbers[2], numbers[3], numbers[4]], [numbers[7], numbers[6], numbers[5]]);
+        let map_from_tag =
+            pose_from_rpy([numbers[2], numbers[3], numbers[4]], [numbers[7], numbers[6], numbers[5]]);
         Ok(Tag { id: numbers[0] as u32, size: numbers[1], map_from_tag })
     };
-    let lines = text.lines().map(|line| line.split('#').next().unwrap_or("").trim()).zip(1..).filter(|(line, _)| !line.is_empty());
-    lines.map(|(line, number)| tag(line).map_err(|cause| error!("line {number}: {cause}; write: id length x y z yaw pitch roll"))).collect()
+    let lines = text
+        .lines()
+        .map(|line| line.split('#').next().unwrap_or("").trim())
+        .zip(1..)
+        .filter(|(line, _)| !line.is_empty());
+    lines
+        .map(|(line, number)| {
+            tag(line).map_err(|cause| error!("line {number}: {cause}; write: id length x y z yaw pitch roll"))
+        })
+        .collect()
 }

@@ -36,29 +36,43 @@ pub fn import(path: &Path, bag: &Path) -> Result<Imported> {
     let frames = match &data {
         Some(MatVariable::StructureArray(array)) => array.value.as_slice(),
         Some(single @ MatVariable::Structure(_)) => std::slice::from_ref(single),
-        _ => bail!("{}: it has no struct array `data`; give one of the course's studentdataN.mat files", path.display()),
+        _ => bail!(
+            "{}: it has no struct array `data`; give one of the course's studentdataN.mat files",
+            path.display()
+        ),
     };
     let mut events = truth(time.as_ref(), vicon.as_ref()).in_file(path)?;
     let mut imported = Imported { truth: events.len(), ..Imported::default() };
-    events.extend(frames.iter().filter_map(|frame| Some((stamp(field::<1>(frame, "t")?[0])?, Event::Frame(frame)))));
+    events.extend(
+        frames.iter().filter_map(|frame| Some((stamp(field::<1>(frame, "t")?[0])?, Event::Frame(frame)))),
+    );
     events.sort_by_key(|(stamp, _)| *stamp);
 
     let mut writer = BagWriter::create(bag)?;
     for (stamp, event) in events {
         match event {
-            Event::Truth(pose) => writer.write(TRUTH_TOPIC, stamp, &PoseStamped { header: Header::new(stamp, "map"), pose: messages::Pose::new(&pose) })?,
+            Event::Truth(pose) => writer.write(
+                TRUTH_TOPIC,
+                stamp,
+                &PoseStamped { header: Header::new(stamp, "map"), pose: messages::Pose::new(&pose) },
+            )?,
             Event::Frame(frame) => imported.images += usize::from(write_frame(&mut writer, stamp, frame)?),
         }
     }
     if imported.images == 0 {
-        bail!("{}: no entry of `data` has both a time `t` and an image `img`; give the course's files with images", path.display());
+        bail!(
+            "{}: no entry of `data` has both a time `t` and an image `img`; give the course's files with images",
+            path.display()
+        );
     }
     writer.finish()?;
     Ok(Imported { skipped: frames.len() - imported.images, ..imported })
 }
 
 fn load(mut bytes: Vec<u8>) -> Result<matrw::MatFile> {
-    let refusal = |cause: &dyn std::fmt::Display| error!("it is not a whole MATLAB v5 or v7 file ({cause}); save it again with `save -v7`");
+    let refusal = |cause: &dyn std::fmt::Display| {
+        error!("it is not a whole MATLAB v5 or v7 file ({cause}); save it again with `save -v7`")
+    };
     if !bytes.starts_with(b"MATLAB 5") || bytes.get(126..128) != Some(b"IM") {
         return Err(refusal(&"its header is another's"));
     }
@@ -87,7 +101,9 @@ fn check_lengths(mut bytes: &[u8], depth: usize) -> Result<()> {
         let kind = word(tag);
         // A short element keeps its data inside its tag.
         let length = if kind >> 16 == 0 { word(&tag[4..]) as usize } else { 0 };
-        let Some(body) = rest.get(..length).filter(|_| depth < DEEPEST) else { bail!("it is cut short, or nests too deep") };
+        let Some(body) = rest.get(..length).filter(|_| depth < DEEPEST) else {
+            bail!("it is cut short, or nests too deep")
+        };
         match kind {
             MATRIX => check_lengths(body, depth + 1)?,
             COMPRESSED => {
@@ -95,20 +111,34 @@ fn check_lengths(mut bytes: &[u8], depth: usize) -> Result<()> {
                 flate2::read::ZlibDecoder::new(body).take(LIMIT).read_to_end(&mut inflated).about("zlib")?;
                 check_lengths(&inflated, depth + 1)?;
             }
-            DIMENSIONS if index == 1 && body.chunks_exact(4).fold(1usize, |all, side| all.saturating_mul(word(side) as usize)) > bytes.len() => {
+            DIMENSIONS
+                if index == 1
+                    && body
+                        .chunks_exact(4)
+                        .fold(1usize, |all, side| all.saturating_mul(word(side) as usize))
+                        > bytes.len() =>
+            {
                 bail!("an array is larger than its data")
             }
             _ => {}
         }
-        bytes = rest.get(if kind == COMPRESSED { length } else { length.next_multiple_of(8) }..).unwrap_or(&[]);
+        bytes =
+            rest.get(if kind == COMPRESSED { length } else { length.next_multiple_of(8) }..).unwrap_or(&[]);
     }
     Ok(())
 }
 
 /// Returns whether the frame had an image.
 fn write_frame(writer: &mut BagWriter, stamp: Stamp, frame: &MatVariable) -> Result<bool> {
-    if let (Some(angular_velocity), Some(linear_acceleration)) = (field(frame, "omg").or(field(frame, "drpy")), field(frame, "acc")) {
-        let mut imu = Imu { header: Header::new(stamp, "base_link"), angular_velocity, linear_acceleration, ..Imu::default() };
+    if let (Some(angular_velocity), Some(linear_acceleration)) =
+        (field(frame, "omg").or(field(frame, "drpy")), field(frame, "acc"))
+    {
+        let mut imu = Imu {
+            header: Header::new(stamp, "base_link"),
+            angular_velocity,
+            linear_acceleration,
+            ..Imu::default()
+        };
         match field(frame, "rpy") {
             Some(angles) => imu.orientation = pose_parts(&zxy_pose([0.0; 3], angles)).1,
             // This is how an Imu message says that it has no orientation.
@@ -116,8 +146,12 @@ fn write_frame(writer: &mut BagWriter, stamp: Stamp, frame: &MatVariable) -> Res
         }
         writer.write(IMU_TOPIC, stamp, &imu)?;
     }
-    let Some((&[height @ (1..), width @ (1..)], by_column)) = member(frame, "img").and_then(numbers) else { return Ok(false) };
-    let pixels: Vec<u8> = (0..width * height).map(|index| by_column.get(index % width * height + index / width).map_or(0, |grey| *grey as u8)).collect();
+    let Some((&[height @ (1..), width @ (1..)], by_column)) = member(frame, "img").and_then(numbers) else {
+        return Ok(false);
+    };
+    let pixels: Vec<u8> = (0..width * height)
+        .map(|index| by_column.get(index % width * height + index / width).map_or(0, |grey| *grey as u8))
+        .collect();
     let (header, camera) = (Header::new(stamp, CAMERA_FRAME), Calibration::nanoplus());
     if (width, height) == (camera.width, camera.height) {
         // The course's images are already rectified.
@@ -127,15 +161,21 @@ fn write_frame(writer: &mut BagWriter, stamp: Stamp, frame: &MatVariable) -> Res
 }
 
 fn truth<'a>(time: Option<&MatVariable>, vicon: Option<&MatVariable>) -> Result<Vec<(Stamp, Event<'a>)>> {
-    let (Some((_, times)), Some((shape, values))) = (time.and_then(numbers), vicon.and_then(numbers)) else { return Ok(Vec::new()) };
+    let (Some((_, times)), Some((shape, values))) = (time.and_then(numbers), vicon.and_then(numbers)) else {
+        return Ok(Vec::new());
+    };
     let rows = match *shape {
         _ if values.is_empty() => return Ok(Vec::new()),
         [rows @ (6..), columns] if columns == times.len() => rows,
-        _ => bail!("`vicon` is {shape:?} for {} times; it must have 12 rows, and a column for each time", times.len()),
+        _ => bail!(
+            "`vicon` is {shape:?} for {} times; it must have 12 rows, and a column for each time",
+            times.len()
+        ),
     };
     let sample = |(time, v): (&f64, &[f64])| {
         let finite = v[..6].iter().all(|value| value.is_finite());
-        Some((stamp(*time)?, Event::Truth(zxy_pose([v[0], v[1], v[2]], [v[3], v[4], v[5]])))).filter(|_| finite)
+        Some((stamp(*time)?, Event::Truth(zxy_pose([v[0], v[1], v[2]], [v[3], v[4], v[5]]))))
+            .filter(|_| finite)
     };
     Ok(times.iter().zip(values.chunks_exact(rows)).filter_map(sample).collect())
 }
@@ -148,7 +188,10 @@ fn stamp(seconds: f64) -> Option<Stamp> {
 /// The course's angles turn about Z, then X, then Y.
 fn zxy_pose(position: [f64; 3], [roll, pitch, yaw]: [f64; 3]) -> Pose {
     let about = |axis: Vector3<f64>, angle: f64| UnitQuaternion::new(axis * angle);
-    Pose::from_parts(position.into(), about(Vector3::z(), yaw) * about(Vector3::x(), roll) * about(Vector3::y(), pitch))
+    Pose::from_parts(
+        position.into(),
+        about(Vector3::z(), yaw) * about(Vector3::x(), roll) * about(Vector3::y(), pitch),
+    )
 }
 
 fn member<'a>(frame: &'a MatVariable, name: &str) -> Option<&'a MatVariable> {

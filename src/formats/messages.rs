@@ -16,12 +16,15 @@ pub trait Message<'a>: Serialize + Deserialize<'a> {
             [0, 0, _, _, body @ ..] => cdr_encoding::from_bytes::<Self, BigEndian>(body),
             _ => bail!("a {} message is not in CDR; record with the default serialisation", Self::TYPE),
         };
-        decoded.map(|(message, _)| message).map_err(|_| error!("a {} message is damaged or cut short", Self::TYPE))
+        decoded
+            .map(|(message, _)| message)
+            .map_err(|_| error!("a {} message is damaged or cut short", Self::TYPE))
     }
 
     fn encode(&self) -> Result<Vec<u8>> {
         let mut bytes = vec![0, 1, 0, 0];
-        cdr_encoding::to_writer::<_, LittleEndian, _>(&mut bytes, self).map_err(|cause| error!("{}: {cause}", Self::TYPE))?;
+        cdr_encoding::to_writer::<_, LittleEndian, _>(&mut bytes, self)
+            .map_err(|cause| error!("{}: {cause}", Self::TYPE))?;
         Ok(bytes)
     }
 }
@@ -140,8 +143,19 @@ impl CameraInfo {
     pub fn calibration(&self) -> Calibration {
         let [x_bin, y_bin] = self.binning.map(|bin| f64::from(bin.max(1)));
         let shift = |bin: f64, offset: u32| (0.5 - f64::from(offset)) / bin - 0.5;
-        let crop = Matrix3::new(1.0 / x_bin, 0.0, shift(x_bin, self.roi_offset[0]), 0.0, 1.0 / y_bin, shift(y_bin, self.roi_offset[1]), 0.0, 0.0, 1.0);
-        let side = |roi: u32, whole: u32, bin: f64| (f64::from(if roi == 0 { whole } else { roi }) / bin) as usize;
+        let crop = Matrix3::new(
+            1.0 / x_bin,
+            0.0,
+            shift(x_bin, self.roi_offset[0]),
+            0.0,
+            1.0 / y_bin,
+            shift(y_bin, self.roi_offset[1]),
+            0.0,
+            0.0,
+            1.0,
+        );
+        let side =
+            |roi: u32, whole: u32, bin: f64| (f64::from(if roi == 0 { whole } else { roi }) / bin) as usize;
         let size = [side(self.roi_width, self.width, x_bin), side(self.roi_height, self.height, y_bin)];
         Calibration {
             matrix: crop * Matrix3::from_row_slice(&self.k),

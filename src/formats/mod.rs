@@ -18,6 +18,9 @@ mod yaml;
 fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     // Only the start is compared, so that a huge word costs nothing.
     let word: String = word.chars().take(80).collect();
-    let distance = |name: &&str| strsim::damerau_levenshtein(&word, name).min(1 + strsim::damerau_levenshtein(&word, name.rsplit('.').next().unwrap_or(name)));
+    let distance = |name: &&str| {
+        strsim::damerau_levenshtein(&word, name)
+            .min(1 + strsim::damerau_levenshtein(&word, name.rsplit('.').next().unwrap_or(name)))
+    };
     known.into_iter().min_by_key(distance).map_or(String::new(), |name| format!("; did you mean {name}?"))
 }

@@ -5,6 +5,7 @@ use std::fs::Permissions;
 use std::io::{BufWriter, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use tempfile::NamedTempFile;
 
 /// Knows the inputs of one command.
 #[derive(Clone, Debug, Default)]
@@ -16,7 +17,8 @@ impl Outputs {
     /// Protects a file, or the files of a bag's folder.
     pub fn protect(&mut self, input: &Path) {
         let of_bag = |path: &PathBuf| path.ends_with("metadata.yaml") || super::bag::is_storage(path);
-        let inside = std::fs::read_dir(input).into_iter().flatten().flatten().map(|entry| entry.path()).filter(of_bag);
+        let inside =
+            std::fs::read_dir(input).into_iter().flatten().flatten().map(|entry| entry.path()).filter(of_bag);
         self.inputs.extend(inside.chain([input.into()]));
     }
 
@@ -35,8 +37,11 @@ impl Outputs {
     /// Writes a result that can be made again, in place of any earlier one.
     pub fn write(&self, path: &Path, fill: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
         self.check(path)?;
-        let mut file = BufWriter::new(temporary(0o666).tempfile_in(folder_for(path)?).map_err(unwritable).in_file(path)?);
-        fill(&mut file).and_then(|()| file.into_inner()?.persist(path).map_err(Into::into)).map(drop).map_err(unwritable).in_file(path)
+        let mut file = BufWriter::new(
+            temporary(0o666).tempfile_in(folder_for(path)?).map_err(unwritable).in_file(path)?,
+        );
+        let finish = |file: NamedTempFile| file.as_file().sync_data().and_then(|()| Ok(file.persist(path)?));
+        fill(&mut file).and_then(|()| finish(file.into_inner()?)).map(drop).map_err(unwritable).in_file(path)
     }
 
     pub fn write_bytes(&self, path: &Path, bytes: impl AsRef<[u8]>) -> Result<()> {
@@ -48,7 +53,10 @@ impl Outputs {
     pub fn write_keeping(&self, path: &Path, text: &str) -> Result<Option<PathBuf>> {
         self.check(path)?;
         let differs = std::fs::read(path).is_ok_and(|earlier| earlier != text.as_bytes());
-        let backup = (1..).map(|number| PathBuf::from(format!("{}.{number}.bak", path.display()))).find(|name| !name.exists()).filter(|_| differs);
+        let backup = (1..)
+            .map(|number| PathBuf::from(format!("{}.{number}.bak", path.display())))
+            .find(|name| !name.exists())
+            .filter(|_| differs);
         if let Some(backup) = &backup {
             std::fs::copy(path, backup).map_err(unwritable).in_file(backup)?;
         }

@@ -14,7 +14,11 @@ use proptest::prelude::*;
 
 fn shared_map(name: &str, tag_size: f64) -> Option<Result<TagMap>> {
     let file = shared(&format!("formats/tag_maps/{name}"))?.display().to_string();
-    Some(map::read(&super::settings::config::MapConfig { file, tag_size, ..Settings::default().config().map }))
+    Some(map::read(&super::settings::config::MapConfig {
+        file,
+        tag_size,
+        ..Settings::default().config().map
+    }))
 }
 
 #[track_caller]
@@ -42,17 +46,33 @@ fn public_calibrations_load_to_their_numbers() {
         assert_eq!(([found.width, found.height], found.distortion.len()), (size, count), "{name}");
         assert_near(Vector3::new(found.matrix.m11, found.matrix.m23, found.distortion[0]), numbers);
         let is_fisheye = matches!(found.camera(false).unwrap().lens, Lens::Equidistant(_));
-        assert_eq!(is_fisheye, ["tum_vi", "uzhfpv", "equidistant"].iter().any(|part| name.contains(part)), "{name}");
+        assert_eq!(
+            is_fisheye,
+            ["tum_vi", "uzhfpv", "equidistant"].iter().any(|part| name.contains(part)),
+            "{name}"
+        );
     }
     // One file gives the camera in the IMU, and the other the IMU in the camera.
-    let (euroc, tum) = (read(expected[0].0, "").body_from_camera.unwrap(), read(expected[1].0, "").body_from_camera.unwrap());
-    assert_near((euroc * Point3::new(1.0, 0.0, 0.0)).coords, [0.0148655 - 0.0216401, 0.9995572 - 0.0646770, -0.0257744 + 0.0098107]);
-    assert_near(tum.inverse_transform_point(&Point3::new(1.0, 0.0, 0.0)).coords, [-0.9995250 + 0.0472799, 0.0075019 - 0.0474432, -0.0298901 - 0.0682000]);
+    let (euroc, tum) = (
+        read(expected[0].0, "").body_from_camera.unwrap(),
+        read(expected[1].0, "").body_from_camera.unwrap(),
+    );
+    assert_near(
+        (euroc * Point3::new(1.0, 0.0, 0.0)).coords,
+        [0.0148655 - 0.0216401, 0.9995572 - 0.0646770, -0.0257744 + 0.0098107],
+    );
+    assert_near(
+        tum.inverse_transform_point(&Point3::new(1.0, 0.0, 0.0)).coords,
+        [-0.9995250 + 0.0472799, 0.0075019 - 0.0474432, -0.0298901 - 0.0682000],
+    );
     assert_eq!(read(expected[2].0, "cam1").time_offset_s, Some(-0.014950736007814259));
 
     let usb = read(expected[6].0, "");
     let pixel = |rectified| usb.camera(rectified).unwrap().project(&Vector3::new(0.1, 0.0, 1.0)).unwrap().x;
-    assert!((pixel(true) - (322.797939 + 39.36538)).abs() < 1e-6 && (pixel(false) - 349.3).abs() < 0.05, "P alone, or K with D");
+    assert!(
+        (pixel(true) - (322.797939 + 39.36538)).abs() < 1e-6 && (pixel(false) - 349.3).abs() < 0.05,
+        "P alone, or K with D"
+    );
 }
 
 #[test]
@@ -60,21 +80,41 @@ fn opencv_xml_is_read() {
     let xml = r#"<?xml version="1.0"?><opencv_storage><image_width>640</image_width><image_height>480</image_height>
         <camera_matrix type_id="opencv-matrix"><rows>3</rows><cols>3</cols><dt>d</dt><data>5.e+02 0. 320. 0. 510. 240. 0. 0. 1.</data></camera_matrix>
         <distortion_coefficients type_id="opencv-matrix"><data>-0.1 0.2 0. 0. 0.3</data></distortion_coefficients></opencv_storage>"#;
-    assert_eq!(calibration::parse(xml, "").unwrap(), Calibration::new([640, 480], [500.0, 510.0, 320.0, 240.0], "plumb_bob", &[-0.1, 0.2, 0.0, 0.0, 0.3]));
+    assert_eq!(
+        calibration::parse(xml, "").unwrap(),
+        Calibration::new([640, 480], [500.0, 510.0, 320.0, 240.0], "plumb_bob", &[-0.1, 0.2, 0.0, 0.0, 0.3])
+    );
 }
 
 #[test]
 fn public_maps_load_to_their_numbers_or_are_refused_with_the_reason() {
     let Some(bundle) = shared_map("apriltag_ros_bundle_3tags.yaml", 0.0) else { return };
-    let (load, refusal) = (|name, size| shared_map(name, size).unwrap().unwrap(), |name| shared_map(name, 0.0).unwrap().unwrap_err().to_string());
+    let (load, refusal) = (
+        |name, size| shared_map(name, size).unwrap().unwrap(),
+        |name| shared_map(name, 0.0).unwrap().unwrap_err().to_string(),
+    );
     assert_near(bundle.unwrap().get(27).unwrap().corners()[0].coords, [-0.28, -0.08, 0.0]);
-    assert_eq!(["apriltag_ros_bundle_5tags.yaml", "clover_map.txt", "clover_parser_pass.txt"].map(|name| load(name, 0.0).tags().len()), [5, 4, 6]);
+    assert_eq!(
+        ["apriltag_ros_bundle_5tags.yaml", "clover_map.txt", "clover_parser_pass.txt"].map(|name| load(
+            name, 0.0
+        )
+        .tags()
+        .len()),
+        [5, 4, 6]
+    );
     assert_near(load("clover_parser_pass.txt", 0.0).get(5).unwrap().centre().coords, [1.0, 0.5, 0.0]);
 
     // Clover's columns are yaw, pitch and roll, and it turns by Rz(yaw)·Ry(pitch)·Rx(roll).
     let (clover, [yaw, pitch, roll]) = (load("clover_basic_rotated.txt", 0.0), [0.1f64, -1.2, -0.5]);
     let lean = pitch.sin() * roll.cos();
-    assert_near(clover.get(12).unwrap().normal(), [yaw.cos() * lean + yaw.sin() * roll.sin(), yaw.sin() * lean - yaw.cos() * roll.sin(), pitch.cos() * roll.cos()]);
+    assert_near(
+        clover.get(12).unwrap().normal(),
+        [
+            yaw.cos() * lean + yaw.sin() * roll.sin(),
+            yaw.sin() * lean - yaw.cos() * roll.sin(),
+            pitch.cos() * roll.cos(),
+        ],
+    );
 
     // Tag 5 hangs upright on the wall at the field's largest y, and faces the field.
     let amp = *load("wpilib_2024-amps.json", 0.2).get(5).unwrap();
@@ -96,7 +136,14 @@ fn the_built_in_mat_has_the_published_layout_and_survives_a_round_trip() {
     assert_near(mat.get(107).unwrap().corners()[1].coords, [23.0 * 0.152, 15.0 * 0.152 + 2.0 * 0.178, 0.0]);
     assert_near(mat.get(36).unwrap().corners()[3].coords, [0.0, 5.0 * 0.152 + 0.178, 0.0]);
     let again = map::parse(&map::to_text(&mat, |_| Some("remark".into())), &config).unwrap();
-    assert!(again.tags().len() == 108 && mat.tags().iter().zip(again.tags()).all(|(a, b)| (a.corners()[0] - b.corners()[0]).norm() < 1e-6));
+    assert!(
+        again.tags().len() == 108
+            && mat
+                .tags()
+                .iter()
+                .zip(again.tags())
+                .all(|(a, b)| (a.corners()[0] - b.corners()[0]).norm() < 1e-6)
+    );
 }
 
 #[test]

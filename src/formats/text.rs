@@ -9,11 +9,17 @@ pub const MEGABYTE: u64 = 1 << 20;
 
 /// A whole file, unless it is longer than `limit` bytes.
 pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>> {
-    let file = std::fs::File::open(path).map_err(|cause| format!("cannot open it ({cause}); check the path")).in_file(path)?;
+    let file = std::fs::File::open(path)
+        .map_err(|cause| format!("cannot open it ({cause}); check the path"))
+        .in_file(path)?;
     let mut bytes = Vec::new();
     let fits = file.metadata().in_file(path)?.len() <= limit;
     if !fits || file.take(limit + 1).read_to_end(&mut bytes).in_file(path)? as u64 > limit {
-        bail!("{}: it is larger than the limit of {} MB; check that this is the right file", path.display(), limit / MEGABYTE);
+        bail!(
+            "{}: it is larger than the limit of {} MB; check that this is the right file",
+            path.display(),
+            limit / MEGABYTE
+        );
     }
     Ok(bytes)
 }

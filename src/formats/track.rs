@@ -21,7 +21,9 @@ pub fn parse(text: &str) -> Result<Vec<(Stamp, Option<Pose>)>> {
     let layouts = [[&POSITION[..], &QUATERNION].concat(), [&POSITION[..], &ANGLES].concat()];
     let samples = rows(text, &layouts, |stamp, numbers| match *numbers {
         [x, y, z, qx, qy, qz, qw] => (stamp, pose_from([x, y, z], [qx, qy, qz, qw])),
-        [x, y, z, roll, pitch, yaw] if numbers.iter().all(|number| number.is_finite()) => (stamp, Some(pose_from_rpy([x, y, z], [roll, pitch, yaw]))),
+        [x, y, z, roll, pitch, yaw] if numbers.iter().all(|number| number.is_finite()) => {
+            (stamp, Some(pose_from_rpy([x, y, z], [roll, pitch, yaw])))
+        }
         _ => (stamp, None),
     })?;
     if !samples.iter().any(|(_, pose)| pose.is_some()) {
@@ -37,7 +39,12 @@ pub fn read_times(path: &Path) -> Result<Vec<Stamp>> {
 
 /// Seconds with nine decimals, exactly.
 pub fn stamp_text(stamp: Stamp) -> String {
-    format!("{}{}.{:09}", if stamp < 0 { "-" } else { "" }, stamp.unsigned_abs() / 1_000_000_000, stamp.unsigned_abs() % 1_000_000_000)
+    format!(
+        "{}{}.{:09}",
+        if stamp < 0 { "-" } else { "" },
+        stamp.unsigned_abs() / 1_000_000_000,
+        stamp.unsigned_abs() % 1_000_000_000
+    )
 }
 
 /// `t x y z qx qy qz qw` at full precision, with `separator` between.
@@ -77,11 +84,16 @@ fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) ->
                 continue;
             }
         }
-        if line.trim_start().starts_with('#') || line.chars().all(|character| " \t,;|\"".contains(character)) {
+        if line.trim_start().starts_with('#') || line.chars().all(|character| " \t,;|\"".contains(character))
+        {
             continue;
         }
         // Anything else above the table is a title, unless it looks like a header with other names.
-        table = table.or_else(|| headerless(line, layouts[0].len()).filter(|table| split(title, table.delimiter).iter().filter(|name| !name.is_empty()).count() != table.width));
+        table = table.or_else(|| {
+            headerless(line, layouts[0].len()).filter(|table| {
+                split(title, table.delimiter).iter().filter(|name| !name.is_empty()).count() != table.width
+            })
+        });
         let Some(table) = &table else {
             title = if headerless(line, layouts[0].len()).is_some() { title } else { line };
             continue;
@@ -94,7 +106,10 @@ fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) ->
     }
     if table.is_none() {
         let names: Vec<&str> = layouts[0].iter().map(|names| names[0]).collect();
-        bail!("no line is a header that names the columns {}, in seconds and metres; add one", names.join(","));
+        bail!(
+            "no line is a header that names the columns {}, in seconds and metres; add one",
+            names.join(",")
+        );
     }
     Ok(rows)
 }
@@ -118,13 +133,25 @@ fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<Table> {
     let table = |delimiter: char, layout: &Vec<&[&str]>| {
         let fields = split(&line, delimiter);
         // A unit may follow a name, if it is the one that is assumed.
-        let is = |field: &str, name: &str| field.strip_prefix(name).is_some_and(|unit| ["", "s", "m", "rad"].contains(&unit.trim_matches([' ', '_', '(', ')', '[', ']'])));
-        let column = |names: &&[&str]| fields.iter().position(|field| names.iter().any(|name| is(field, name)));
-        Some(Table { delimiter, columns: layout.iter().map(column).collect::<Option<_>>()?, width: fields.len() })
+        let is = |field: &str, name: &str| {
+            field.strip_prefix(name).is_some_and(|unit| {
+                ["", "s", "m", "rad"].contains(&unit.trim_matches([' ', '_', '(', ')', '[', ']']))
+            })
+        };
+        let column =
+            |names: &&[&str]| fields.iter().position(|field| names.iter().any(|name| is(field, name)));
+        Some(Table {
+            delimiter,
+            columns: layout.iter().map(column).collect::<Option<_>>()?,
+            width: fields.len(),
+        })
     };
-    let mut tables = DELIMITERS.into_iter().flat_map(|delimiter| layouts.iter().map(move |layout| (delimiter, layout)));
+    let mut tables =
+        DELIMITERS.into_iter().flat_map(|delimiter| layouts.iter().map(move |layout| (delimiter, layout)));
     // With one column, only a semicolon leaves a decimal comma alone.
-    tables.find_map(|(delimiter, layout)| table(delimiter, layout)).map(|table| Table { delimiter: if table.width == 1 { ';' } else { table.delimiter }, ..table })
+    tables
+        .find_map(|(delimiter, layout)| table(delimiter, layout))
+        .map(|table| Table { delimiter: if table.width == 1 { ';' } else { table.delimiter }, ..table })
 }
 
 fn headerless(line: &str, width: usize) -> Option<Table> {
@@ -140,19 +167,39 @@ fn headerless(line: &str, width: usize) -> Option<Table> {
 /// `mark` remembers the file's decimal mark.
 fn row(line: &str, table: &Table, mark: &mut Option<char>) -> Result<(Stamp, Vec<f64>)> {
     let fields = split(line, table.delimiter);
-    if table.columns.iter().any(|column| *column >= fields.len()) || fields.iter().skip(table.width).any(|field| !field.is_empty()) {
-        bail!("it has {} fields where the table has {}; complete or remove the line", fields.len(), table.width);
+    if table.columns.iter().any(|column| *column >= fields.len())
+        || fields.iter().skip(table.width).any(|field| !field.is_empty())
+    {
+        bail!(
+            "it has {} fields where the table has {}; complete or remove the line",
+            fields.len(),
+            table.width
+        );
     }
     let mut plain = |column: &usize| {
         let field = fields[*column];
-        if field.chars().filter(|character| ",.".contains(*character)).any(|own| own != *mark.get_or_insert(own)) {
-            bail!("{} mixes decimal commas and points with the rest of the file; use one, with no thousands separator", quoted(field));
+        if field
+            .chars()
+            .filter(|character| ",.".contains(*character))
+            .any(|own| own != *mark.get_or_insert(own))
+        {
+            bail!(
+                "{} mixes decimal commas and points with the rest of the file; use one, with no thousands separator",
+                quoted(field)
+            );
         }
         Ok(field.replace(',', "."))
     };
     let texts = table.columns.iter().map(&mut plain).collect::<Result<Vec<String>>>()?;
-    let stamp = parse_stamp(&texts[0]).ok_or_else(|| error!("{} is not a time; give seconds", quoted(&texts[0])))?;
-    let number = |text: &String| if text.is_empty() { Ok(f64::NAN) } else { text.parse().map_err(|_| error!("{} is not a number; correct it", quoted(text))) };
+    let stamp =
+        parse_stamp(&texts[0]).ok_or_else(|| error!("{} is not a time; give seconds", quoted(&texts[0])))?;
+    let number = |text: &String| {
+        if text.is_empty() {
+            Ok(f64::NAN)
+        } else {
+            text.parse().map_err(|_| error!("{} is not a number; correct it", quoted(text)))
+        }
+    };
     Ok((stamp, texts[1..].iter().map(number).collect::<Result<_>>()?))
 }
 
@@ -162,9 +209,13 @@ fn parse_stamp(text: &str) -> Option<Stamp> {
     const LATEST_S: f64 = 4.1e9;
     let rough: f64 = text.parse().ok()?;
     if rough.abs() < LATEST_S {
-        let exact = text.split_once('.').and_then(|(whole, fraction)| Some((whole.parse::<u32>().ok()?, format!("0.{fraction}"))));
+        let exact = text
+            .split_once('.')
+            .and_then(|(whole, fraction)| Some((whole.parse::<u32>().ok()?, format!("0.{fraction}"))));
         return Some(match exact.filter(|_| !text.contains(['e', 'E'])) {
-            Some((whole, fraction)) => Stamp::from(whole) * 1_000_000_000 + nanoseconds(fraction.parse().ok()?),
+            Some((whole, fraction)) => {
+                Stamp::from(whole) * 1_000_000_000 + nanoseconds(fraction.parse().ok()?)
+            }
             None => nanoseconds(rough),
         });
     }

@@ -3,7 +3,9 @@
 use super::suggestion;
 use super::text::quoted;
 use crate::error::{Error, Result, bail, error};
-use serde::de::{self, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess, VariantAccess, Visitor};
+use serde::de::{
+    self, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess, VariantAccess, Visitor,
+};
 use std::cell::Cell;
 use std::collections::HashSet;
 
@@ -53,10 +55,16 @@ pub fn interpret<T>(text: &str, read: impl FnOnce(&Node) -> Result<T, Fault>) ->
     check_nesting(text)?;
     // OpenCV's first line, `%YAML:1.0`, is not YAML.
     let text = text.replacen("%YAML:", "#YAML:", 1);
-    let parse = |stop_at| Builder { values: &Cell::new(0), text: &Cell::new(0), stop_at }.deserialize(serde_yaml::Deserializer::from_str(&text));
+    let parse = |stop_at| {
+        Builder { values: &Cell::new(0), text: &Cell::new(0), stop_at }
+            .deserialize(serde_yaml::Deserializer::from_str(&text))
+    };
     let root = parse(None).map_err(|cause| {
         let tabs = text.lines().any(|line| line.starts_with('\t'));
-        error!("it is not valid YAML: {cause}; {}", if tabs { "indent with spaces, not tabs" } else { "correct it there" })
+        error!(
+            "it is not valid YAML: {cause}; {}",
+            if tabs { "indent with spaces, not tabs" } else { "correct it there" }
+        )
     })?;
     read(&root).map_err(|fault| {
         // The parser tells the position only of an error, so parse again and fail at that value.
@@ -72,9 +80,13 @@ fn check_nesting(text: &str) -> Result<()> {
     let mut depth = 0usize;
     for (index, line) in text.lines().enumerate().filter(|(_, line)| !line.trim_start().starts_with('#')) {
         for byte in line.bytes() {
-            depth = (depth + usize::from(b"[{".contains(&byte))).saturating_sub(usize::from(b"]}".contains(&byte)));
+            depth = (depth + usize::from(b"[{".contains(&byte)))
+                .saturating_sub(usize::from(b"]}".contains(&byte)));
             if depth > DEEPEST {
-                bail!("line {}: brackets nest deeper than the limit of {DEEPEST}; check that this is the right file", index + 1);
+                bail!(
+                    "line {}: brackets nest deeper than the limit of {DEEPEST}; check that this is the right file",
+                    index + 1
+                );
             }
         }
     }
@@ -107,9 +119,16 @@ impl Node {
 
     /// Refuses keys other than `known`, which would otherwise be mistakes that do nothing.
     pub fn allow_only(&self, known: &[&str]) -> Result<(), Fault> {
-        match self.entries().iter().find(|(key, _)| !known.iter().any(|name| name.eq_ignore_ascii_case(key))) {
-            Some((key, node)) if key.parse::<u64>().is_ok() => Err(node.fault(error!("{key} stands alone; write decimals with a point, not a comma"))),
-            Some((key, node)) => Err(node.fault(error!("the key {} is unknown{}", quoted(key), suggestion(key, known.iter().copied())))),
+        match self.entries().iter().find(|(key, _)| !known.iter().any(|name| name.eq_ignore_ascii_case(key)))
+        {
+            Some((key, node)) if key.parse::<u64>().is_ok() => {
+                Err(node.fault(error!("{key} stands alone; write decimals with a point, not a comma")))
+            }
+            Some((key, node)) => Err(node.fault(error!(
+                "the key {} is unknown{}",
+                quoted(key),
+                suggestion(key, known.iter().copied())
+            ))),
             None => Ok(()),
         }
     }
@@ -146,7 +165,9 @@ impl Node {
             Value::Text(text) => text.trim().parse().ok(),
             _ => None,
         };
-        number.filter(|number| number.is_finite()).ok_or_else(|| self.expected("a finite number, with a decimal point and no unit"))
+        number
+            .filter(|number| number.is_finite())
+            .ok_or_else(|| self.expected("a finite number, with a decimal point and no unit"))
     }
 
     pub fn whole(&self) -> Result<u32, Fault> {
@@ -172,7 +193,9 @@ impl Node {
     }
 
     pub fn array<const N: usize>(&self) -> Result<[f64; N], Fault> {
-        self.numbers()?.try_into().map_err(|numbers: Vec<f64>| self.fault(error!("there are {} numbers; give {N}", numbers.len())))
+        self.numbers()?
+            .try_into()
+            .map_err(|numbers: Vec<f64>| self.fault(error!("there are {} numbers; give {N}", numbers.len())))
     }
 
     fn expected(&self, what: &str) -> Fault {
@@ -198,7 +221,9 @@ impl Builder<'_> {
     fn count<E: de::Error>(&self) -> Result<Option<usize>, E> {
         let ordinal = self.values.replace(self.values.get() + 1);
         if ordinal >= MOST_VALUES || self.text.get() > MOST_TEXT || self.stop_at == Some(ordinal) {
-            return Err(E::custom(format_args!("with its aliases expanded, it is over the limit of {MOST_VALUES} values or 64 MB")));
+            return Err(E::custom(format_args!(
+                "with its aliases expanded, it is over the limit of {MOST_VALUES} values or 64 MB"
+            )));
         }
         Ok(Some(ordinal))
     }
@@ -258,7 +283,8 @@ impl<'de> Visitor<'de> for Builder<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Node, A::Error> {
-        let (ordinal, mut entries, mut merged, mut keys) = (self.count()?, Vec::new(), Vec::new(), HashSet::new());
+        let (ordinal, mut entries, mut merged, mut keys) =
+            (self.count()?, Vec::new(), Vec::new(), HashSet::new());
         while let Some((key, node)) = map.next_entry_seed(self, self)? {
             let key = key.text().map_err(|fault| de::Error::custom(fault.error))?;
             match node.value {

@@ -65,7 +65,8 @@ pub fn propagate(jacobian: &Matrix6<f64>, covariance: &Matrix6<f64>) -> Matrix6<
 
 /// C·P·Cᵀ with a diagonal C, plus the variances of a floor.
 pub fn widen(covariance: &Matrix6<f64>, scale: &Vector6<f64>, floor: &Vector6<f64>) -> Matrix6<f64> {
-    covariance.component_mul(&(scale * scale.transpose())) + Matrix6::from_diagonal(&floor.component_mul(floor))
+    covariance.component_mul(&(scale * scale.transpose()))
+        + Matrix6::from_diagonal(&floor.component_mul(floor))
 }
 
 pub fn is_positive_definite(covariance: &Matrix6<f64>) -> bool {
@@ -94,7 +95,8 @@ mod tests {
             let map_from_body = pose_from_rpy([1.0, 2.0, 1.5], [0.4, -0.5, yaw]);
             let camera_from_map = (map_from_body * body_from_camera).inverse();
             for angles in [Angles::Rpy, Angles::World] {
-                let analytic = angles.world_jacobian(&map_from_body) * body_jacobian(&camera_from_map, &body_from_camera);
+                let analytic = angles.world_jacobian(&map_from_body)
+                    * body_jacobian(&camera_from_map, &body_from_camera);
                 assert_jacobian(&analytic, |step| {
                     let moved = (body_from_camera * motion(&step) * camera_from_map).inverse();
                     angles.error(&moved, &map_from_body)

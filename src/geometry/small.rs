@@ -22,12 +22,18 @@ pub fn whitening<const N: usize>(matrix: &SMatrix<f64, N, N>) -> Option<SMatrix<
         }
     }
     let roots = scales.map(f64::sqrt);
-    scales.iter().all(|scale| *scale > 0.0 && scale.is_finite()).then(|| SMatrix::from_fn(|row, column| inverse_rows[row][column] * roots[row]))
+    scales
+        .iter()
+        .all(|scale| *scale > 0.0 && scale.is_finite())
+        .then(|| SMatrix::from_fn(|row, column| inverse_rows[row][column] * roots[row]))
 }
 
 /// A⁻¹·b for a positive definite A.
 #[inline(always)]
-pub fn solve<const N: usize>(matrix: &SMatrix<f64, N, N>, vector: &SVector<f64, N>) -> Option<SVector<f64, N>> {
+pub fn solve<const N: usize>(
+    matrix: &SMatrix<f64, N, N>,
+    vector: &SVector<f64, N>,
+) -> Option<SVector<f64, N>> {
     let whitening = whitening(matrix)?;
     Some(product(&whitening.transpose(), &product(&whitening, vector)))
 }
@@ -39,7 +45,10 @@ pub fn inverse<const N: usize>(matrix: &SMatrix<f64, N, N>) -> Option<SMatrix<f6
 }
 
 #[inline(always)]
-pub fn product<const R: usize, const K: usize, const C: usize>(left: &SMatrix<f64, R, K>, right: &SMatrix<f64, K, C>) -> SMatrix<f64, R, C> {
+pub fn product<const R: usize, const K: usize, const C: usize>(
+    left: &SMatrix<f64, R, K>,
+    right: &SMatrix<f64, K, C>,
+) -> SMatrix<f64, R, C> {
     let mut result = SMatrix::<f64, R, C>::zeros();
     for (sums, factors) in result.data.0.iter_mut().zip(&right.data.0) {
         let mut column = [0.0; R];

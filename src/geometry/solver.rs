@@ -64,7 +64,12 @@ impl<const N: usize> Default for NormalEquations<N> {
 impl<const N: usize> NormalEquations<N> {
     /// Adds `M` residuals of variance `1 / weight`.
     #[inline(always)]
-    pub fn add<const M: usize>(&mut self, jacobian: &SMatrix<f64, M, N>, residual: &SVector<f64, M>, weight: f64) {
+    pub fn add<const M: usize>(
+        &mut self,
+        jacobian: &SMatrix<f64, M, N>,
+        residual: &SVector<f64, M>,
+        weight: f64,
+    ) {
         let weighted = jacobian.transpose() * weight;
         self.hessian += product(&weighted, jacobian);
         self.gradient += product(&weighted, residual);
@@ -108,7 +113,11 @@ impl<const N: usize> SubAssign<&Self> for NormalEquations<N> {
 /// Huber's loss of a sum of `squares`, which grows only linearly in the residual beyond `knee`
 /// (also a sum of squares), and the weight that minimises it by reweighting.
 pub fn huber(squares: f64, knee: f64) -> (f64, f64) {
-    if squares <= knee { (squares, 1.0) } else { (2.0 * (squares * knee).sqrt() - knee, (knee / squares).sqrt()) }
+    if squares <= knee {
+        (squares, 1.0)
+    } else {
+        (2.0 * (squares * knee).sqrt() - knee, (knee / squares).sqrt())
+    }
 }
 
 #[cfg(test)]

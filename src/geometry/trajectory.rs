@@ -44,7 +44,8 @@ impl Trajectory {
     /// Interpolation that bridges jitter and a few lost samples, but no real gap.
     pub fn usual_matching(&self) -> Matching {
         const PERIODS: f64 = 4.5;
-        let period_s = median(self.samples.windows(2).map(|pair| seconds(pair[1].0.saturating_sub(pair[0].0))));
+        let period_s =
+            median(self.samples.windows(2).map(|pair| seconds(pair[1].0.saturating_sub(pair[0].0))));
         Matching::Interpolate { max_gap: nanoseconds((PERIODS * period_s).clamp(0.05, 0.5)) }
     }
 
@@ -53,7 +54,8 @@ impl Trajectory {
         let (before, after) = (self.samples[..next].last(), self.samples.get(next));
         match matching {
             Matching::Nearest { max_offset } => {
-                let (time, pose) = before.into_iter().chain(after).min_by_key(|(time, _)| time.abs_diff(stamp))?;
+                let (time, pose) =
+                    before.into_iter().chain(after).min_by_key(|(time, _)| time.abs_diff(stamp))?;
                 (time.abs_diff(stamp) <= max_offset.unsigned_abs()).then_some(*pose)
             }
             Matching::Interpolate { max_gap } => {
@@ -100,8 +102,12 @@ mod tests {
         let middle = track.at(5, matching).unwrap();
         assert!((middle.translation.x - 0.5).abs() < 1e-12);
         assert!((middle.rotation.angle() - std::f64::consts::PI).abs() < 1e-6);
-        assert_eq!([-1, 50, 100, 101].map(|stamp| track.at(stamp, matching).is_some()), [false, false, true, false]);
-        let nearest = |stamp| track.at(stamp, Matching::Nearest { max_offset: 5 }).map(|pose| pose.translation.x);
+        assert_eq!(
+            [-1, 50, 100, 101].map(|stamp| track.at(stamp, matching).is_some()),
+            [false, false, true, false]
+        );
+        let nearest =
+            |stamp| track.at(stamp, Matching::Nearest { max_offset: 5 }).map(|pose| pose.translation.x);
         assert_eq!([8, 50, 103].map(nearest), [Some(1.0), None, Some(2.0)]);
     }
 }

@@ -28,7 +28,8 @@ pub struct Cameras {
     uncalibrated: bool,
 }
 
-const UNCALIBRATED: &str = "CameraInfo is ignored, because the camera is uncalibrated (K is zero); calibrate it, or set camera.file";
+const UNCALIBRATED: &str =
+    "CameraInfo is ignored, because the camera is uncalibrated (K is zero); calibrate it, or set camera.file";
 
 impl Cameras {
     pub fn new(camera: Camera, file: Option<&Path>, rectified: bool) -> Self {
@@ -54,7 +55,8 @@ impl Cameras {
 
     fn adopt(&mut self, calibration: Calibration) {
         let from_file = matches!(self.source, Source::File(_));
-        let usable = calibration.matrix.m11 != 0.0 || (self.rectified && calibration.rectified_matrix.is_some_and(|p| p.m11 != 0.0));
+        let usable = calibration.matrix.m11 != 0.0
+            || (self.rectified && calibration.rectified_matrix.is_some_and(|p| p.m11 != 0.0));
         self.uncalibrated = !usable && !from_file;
         if usable && self.info.as_ref() != Some(&calibration) {
             if !from_file {
@@ -65,12 +67,16 @@ impl Cameras {
     }
 
     pub fn for_frame(&self, frame: &Frame) -> Result<&Camera, Reason> {
-        let camera = self.camera.as_ref().map_err(|error| Reason::NoCalibration(format!("CameraInfo: {error}")))?;
+        let camera =
+            self.camera.as_ref().map_err(|error| Reason::NoCalibration(format!("CameraInfo: {error}")))?;
         if (camera.width, camera.height) == (frame.width, frame.height) {
             return Ok(camera);
         }
         let cure = self.complaint().unwrap_or("pass this camera's calibration with camera.file (--camera)");
-        let sizes = format!("is for {}x{} images, but the image is {}x{}", camera.width, camera.height, frame.width, frame.height);
+        let sizes = format!(
+            "is for {}x{} images, but the image is {}x{}",
+            camera.width, camera.height, frame.width, frame.height
+        );
         Err(Reason::NoCalibration(format!("{} {sizes}; {cure}", self.source())))
     }
 

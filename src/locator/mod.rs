@@ -9,10 +9,10 @@ use crate::camera::calibration::Calibration;
 use crate::camera::frame::Frame;
 use crate::error::{Context, Result};
 use crate::estimate::{Estimator, LoneTag, Observation, Options, Reason};
+use crate::formats;
 use crate::formats::image::Decoded;
 use crate::formats::settings::Settings;
 use crate::formats::settings::config::Config;
-use crate::formats;
 use crate::geometry::covariance::Angles;
 use crate::geometry::{Stamp, nanoseconds};
 use crate::map::TagMap;
@@ -41,21 +41,31 @@ impl Setup {
     pub fn new(settings: &Settings) -> Result<Self> {
         let config = settings.config();
         let file = Some(Path::new(&config.camera.file)).filter(|_| !config.camera.file.is_empty());
-        let calibration = file.map_or(Ok(Calibration::nanoplus()), |path| formats::calibration::read(path, &config.camera.name))?;
+        let calibration = file.map_or(Ok(Calibration::nanoplus()), |path| {
+            formats::calibration::read(path, &config.camera.name)
+        })?;
         let camera = calibration.camera(config.camera.rectified).about(&config.camera.file)?;
         let mount_is_default = config.mount == Settings::default().config().mount;
         let covariance = &config.covariance;
         let options = Options {
-            body_from_camera: calibration.body_from_camera.filter(|_| mount_is_default).unwrap_or(config.mount.pose()),
+            body_from_camera: calibration
+                .body_from_camera
+                .filter(|_| mount_is_default)
+                .unwrap_or(config.mount.pose()),
             tracking: config.tracking.enabled,
             angles: if covariance.angles == "world" { Angles::World } else { Angles::Rpy },
-            fixed_covariance: (covariance.mode == "fixed").then(|| Matrix6::from_row_slice(&covariance.fixed)).map(|r| (r + r.transpose()) / 2.0),
+            fixed_covariance: (covariance.mode == "fixed")
+                .then(|| Matrix6::from_row_slice(&covariance.fixed))
+                .map(|r| (r + r.transpose()) / 2.0),
             scale: covariance.scale.into(),
             floor: covariance.floor.into(),
             lone_tag: LoneTag { shape_px: covariance.lone_tag_px, growth: covariance.lone_tag_size },
             max_sigma_m: config.limits.max_sigma_m,
         };
-        let time_offset_s = calibration.time_offset_s.filter(|_| config.camera.time_offset_s == 0.0).unwrap_or(config.camera.time_offset_s);
+        let time_offset_s = calibration
+            .time_offset_s
+            .filter(|_| config.camera.time_offset_s == 0.0)
+            .unwrap_or(config.camera.time_offset_s);
         Ok(Self {
             map: Arc::new(formats::map::read(&config.map)?),
             cameras: Cameras::new(camera, file, config.camera.rectified),
@@ -103,7 +113,12 @@ impl Locator {
 
     pub(crate) fn with(setup: &Setup) -> Result<Self> {
         let estimator = Estimator::new(Arc::clone(&setup.map), setup.options.clone())?;
-        Ok(Self { estimator, cameras: setup.cameras.clone(), stamps: Stamps::default(), time_offset: setup.time_offset })
+        Ok(Self {
+            estimator,
+            cameras: setup.cameras.clone(),
+            stamps: Stamps::default(),
+            time_offset: setup.time_offset,
+        })
     }
 
     /// The pose from one frame. Its stamp, in nanoseconds, only helps to predict where to look.
@@ -112,8 +127,16 @@ impl Locator {
     }
 
     /// [`Locator::locate`], with a drawing of what it saw.
-    pub(crate) fn overlay(&mut self, frame: &Frame, stamp: Stamp, map: &TagMap) -> (Result<&Observation, Reason>, Overlay) {
-        let outcome = self.cameras.for_frame(frame).and_then(|camera| Ok((self.estimator.estimate(frame, camera, stamp)?, camera)));
+    pub(crate) fn overlay(
+        &mut self,
+        frame: &Frame,
+        stamp: Stamp,
+        map: &TagMap,
+    ) -> (Result<&Observation, Reason>, Overlay) {
+        let outcome = self
+            .cameras
+            .for_frame(frame)
+            .and_then(|camera| Ok((self.estimator.estimate(frame, camera, stamp)?, camera)));
         let overlay = Overlay::new(outcome.as_ref().copied(), map);
         (outcome.map(|(observation, _)| observation), overlay)
     }

@@ -27,15 +27,24 @@ pub struct Stamps {
 impl Stamps {
     pub fn admit(&mut self, stamp: Stamp) -> Result<Order, Reason> {
         if stamp == 0 {
-            return Err(Reason::BadStamp("the image's stamp is zero; make the camera driver stamp its images"));
+            return Err(Reason::BadStamp(
+                "the image's stamp is zero; make the camera driver stamp its images",
+            ));
         }
         let order = match self.last {
-            Some(last) if stamp == last => return Err(Reason::BadStamp("the image has the same stamp as the one before; check the camera driver's clock")),
+            Some(last) if stamp == last => {
+                return Err(Reason::BadStamp(
+                    "the image has the same stamp as the one before; check the camera driver's clock",
+                ));
+            }
             Some(last) if stamp < last => {
-                let count = self.behind.filter(|(earlier, _)| *earlier < stamp).map_or(1, |(_, count)| count + 1);
+                let count =
+                    self.behind.filter(|(earlier, _)| *earlier < stamp).map_or(1, |(_, count)| count + 1);
                 self.behind = Some((stamp, count));
                 if last - stamp <= RESTART && count < FRAMES_TO_FOLLOW {
-                    return Err(Reason::BadStamp("the image's stamp is older than the one before; check the camera driver's clock"));
+                    return Err(Reason::BadStamp(
+                        "the image's stamp is older than the one before; check the camera driver's clock",
+                    ));
                 }
                 self.restarts += 1;
                 Order::Restarted

@@ -5,7 +5,14 @@ use apriltag::families::ApriltagFamily;
 use std::sync::OnceLock;
 
 const NAMES: [&str; 8] = [
-    "tag36h11", "tag25h9", "tag16h5", "tagCircle21h7", "tagCircle49h12", "tagStandard41h12", "tagStandard52h13", "tagCustom48h12",
+    "tag36h11",
+    "tag25h9",
+    "tag16h5",
+    "tagCircle21h7",
+    "tagCircle49h12",
+    "tagStandard41h12",
+    "tagStandard52h13",
+    "tagCustom48h12",
 ];
 
 /// The side of the widest family, in cells.
@@ -29,8 +36,12 @@ pub struct Family {
 pub enum Cell {
     /// No part of the tag: taken to be white paper.
     Paper,
-    Border { white: bool },
-    Bit { white: bool },
+    Border {
+        white: bool,
+    },
+    Bit {
+        white: bool,
+    },
 }
 
 impl Cell {
@@ -53,8 +64,12 @@ impl Family {
     /// The family of a name such as `tag36h11` or `36h11`, in any letter case.
     pub fn named(name: &str) -> Result<&'static Self> {
         static FAMILIES: [OnceLock<Option<Family>>; NAMES.len()] = [const { OnceLock::new() }; NAMES.len()];
-        let index = NAMES.iter().position(|known| known.eq_ignore_ascii_case(name) || known[3..].eq_ignore_ascii_case(name));
-        match index.and_then(|index| FAMILIES[index].get_or_init(|| Self::from_library(NAMES[index])).as_ref()) {
+        let index = NAMES
+            .iter()
+            .position(|known| known.eq_ignore_ascii_case(name) || known[3..].eq_ignore_ascii_case(name));
+        match index
+            .and_then(|index| FAMILIES[index].get_or_init(|| Self::from_library(NAMES[index])).as_ref())
+        {
             Some(family) => Ok(family),
             None => bail!("the tag family {name:?} is unknown; choose one of {}", NAMES.join(", ")),
         }
@@ -73,7 +88,9 @@ impl Family {
         };
         // Bits count from the border's top-left cell, and are negative outside it.
         let (cells, margin) = (family.total_width, (family.total_width - family.width_at_border) / 2);
-        let place = |(x, y): (&u32, &u32)| [*x as i32 + margin, cells - 1 - (*y as i32 + margin)].map(|index| index as usize);
+        let place = |(x, y): (&u32, &u32)| {
+            [*x as i32 + margin, cells - 1 - (*y as i32 + margin)].map(|index| index as usize)
+        };
         Some(Self {
             name,
             cells: cells as usize,

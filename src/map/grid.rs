@@ -29,7 +29,15 @@ impl Grid {
             centres
         };
         let (xs, ys) = (centres(&self.row_gaps), centres(&self.column_gaps));
-        let places = ys.iter().flat_map(|y| xs.iter().map(|x| pose_from_rpy([*x, *y, 0.0], [0.0, 0.0, FRAC_PI_2])));
-        (0..).zip(places).map(|(index, map_from_tag)| Tag { id: self.first_id.saturating_add(index), size: self.size, map_from_tag }).collect()
+        let places =
+            ys.iter().flat_map(|y| xs.iter().map(|x| pose_from_rpy([*x, *y, 0.0], [0.0, 0.0, FRAC_PI_2])));
+        (0..)
+            .zip(places)
+            .map(|(index, map_from_tag)| Tag {
+                id: self.first_id.saturating_add(index),
+                size: self.size,
+                map_from_tag,
+            })
+            .collect()
     }
 }

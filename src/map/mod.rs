@@ -61,7 +61,11 @@ impl TagMap {
         for tag in &tags {
             let (id, size) = (tag.id, tag.size);
             if id as usize >= family.count() {
-                bail!("tag {id} does not exist in {}, whose ids end at {}; correct the id or map.family", family.name, family.count() - 1);
+                bail!(
+                    "tag {id} does not exist in {}, whose ids end at {}; correct the id or map.family",
+                    family.name,
+                    family.count() - 1
+                );
             }
             if !(1e-4..=100.0).contains(&size) {
                 bail!("tag {id} has size {size}; give the side of its black square in metres");
@@ -74,7 +78,9 @@ impl TagMap {
             bail!("tag {} is listed twice; each id may have only one pose", pair[0].id);
         }
         let radius = |tag: &Tag| tag.size * family.extent() * std::f64::consts::FRAC_1_SQRT_2;
-        let tree = SphereTree::new(tags.iter().map(|tag| Sphere { centre: tag.centre().coords, radius: radius(tag) }));
+        let tree = SphereTree::new(
+            tags.iter().map(|tag| Sphere { centre: tag.centre().coords, radius: radius(tag) }),
+        );
         Ok(Self { family, tags, tree })
     }
 
@@ -88,7 +94,12 @@ impl TagMap {
 
     /// The tags that face a viewer, touch the cone about its z axis whose half-angle has the
     /// tangent `spread`, and are no more than `most_radii` of their own radius away.
-    pub(crate) fn in_view(&self, map_from_viewer: &Pose, spread: f64, most_radii: f64) -> impl Iterator<Item = &Tag> {
+    pub(crate) fn in_view(
+        &self,
+        map_from_viewer: &Pose,
+        spread: f64,
+        most_radii: f64,
+    ) -> impl Iterator<Item = &Tag> {
         let (eye, axis) = (map_from_viewer.translation.vector, map_from_viewer.rotation * Vector3::z());
         let cosine = 1.0 / spread.hypot(1.0);
         let near = self.tree.search(move |sphere, largest| {
@@ -97,6 +108,7 @@ impl TagMap {
             let outside_cone = ((offset - axis * ahead).norm() - ahead * spread) * cosine;
             outside_cone < sphere.radius && ahead - sphere.radius < largest * most_radii
         });
-        near.map(|index| &self.tags[index]).filter(move |tag| tag.normal().dot(&(eye - tag.centre().coords)) > 0.0)
+        near.map(|index| &self.tags[index])
+            .filter(move |tag| tag.normal().dot(&(eye - tag.centre().coords)) > 0.0)
     }
 }

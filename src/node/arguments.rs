@@ -37,8 +37,12 @@ impl Arguments {
             let mut value = || words.next().ok_or_else(|| error!("{word} needs a value"));
             match (for_ros, word.as_str()) {
                 (_, "--ros-args") | (true, "--") => for_ros = word != "--",
-                (true, "--params-file") | (false, "--config") => arguments.own.extend(["--config".into(), value()?]),
-                (true, "-p" | "--param") | (false, "--set") => arguments.own.extend(["--set".into(), value()?]),
+                (true, "--params-file") | (false, "--config") => {
+                    arguments.own.extend(["--config".into(), value()?])
+                }
+                (true, "-p" | "--param") | (false, "--set") => {
+                    arguments.own.extend(["--set".into(), value()?.replacen(":=", "=", 1)])
+                }
                 (true, _) => {
                     arguments.ros.push(word);
                     continue;
@@ -56,7 +60,8 @@ impl Arguments {
             return Ok(());
         }
         let program = std::env::current_exe().about("finding pnp_node")?;
-        Err(std::process::Command::new(&program).args(&self.own).arg("--ros-args").args(&self.ros).exec()).in_file(&program)
+        Err(std::process::Command::new(&program).args(&self.own).arg("--ros-args").args(&self.ros).exec())
+            .in_file(&program)
     }
 
     /// The settings for the node of this full name.
@@ -67,12 +72,14 @@ impl Arguments {
                 settings.load_for(Path::new(&pair[1]), Some(node))?;
                 continue;
             }
-            let (key, value) = pair[1].split_once('=').ok_or_else(|| error!("{}: write a parameter as KEY:=VALUE", pair[1]))?;
+            let (key, value) = pair[1]
+                .split_once('=')
+                .ok_or_else(|| error!("{}: write a parameter as KEY:=VALUE", pair[1]))?;
             // A key may start with the name of the node that it is for.
-            match key.trim_end_matches(':').split_once(':') {
+            match key.split_once(':') {
                 Some((name, key)) if node.ends_with(&format!("/{name}")) => settings.set(key, value)?,
                 Some(_) => {}
-                None => settings.set(key.trim_end_matches(':'), value)?,
+                None => settings.set(key, value)?,
             }
         }
         Ok(settings)
@@ -80,8 +87,14 @@ impl Arguments {
 
     /// As with image_transport, the compressed topic follows a remapping of the raw one.
     pub fn compressed_topic(&self) -> String {
-        let target = |topic: &str| self.ros.iter().filter_map(|word| word.split_once(":=")).find(|(from, _)| from.rsplit(':').next().is_some_and(|from| from.trim_start_matches('/') == topic));
+        let target = |topic: &str| {
+            self.ros.iter().filter_map(|word| word.split_once(":=")).find(|(from, _)| {
+                from.rsplit(':').next().is_some_and(|from| from.trim_start_matches('/') == topic)
+            })
+        };
         let own = format!("{IMAGE_TOPIC}/compressed");
-        target(IMAGE_TOPIC).filter(|_| target(&own).is_none()).map_or(own.clone(), |(_, raw)| format!("{raw}/compressed"))
+        target(IMAGE_TOPIC)
+            .filter(|_| target(&own).is_none())
+            .map_or(own.clone(), |(_, raw)| format!("{raw}/compressed"))
     }
 }

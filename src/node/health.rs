@@ -77,7 +77,8 @@ impl Health {
 
     pub fn note_camera(&mut self, locator: &Locator) {
         locator.cameras.source().clone_into(&mut self.camera);
-        (self.undistorted, self.complaint, self.restarts) = (locator.cameras.is_undistorted(), locator.cameras.complaint(), locator.stamps.restarts);
+        (self.undistorted, self.complaint, self.restarts) =
+            (locator.cameras.is_undistorted(), locator.cameras.complaint(), locator.stamps.restarts);
     }
 
     /// The status since the last report.
@@ -101,24 +102,41 @@ impl Health {
             ("residual_px", mean(window.residual_px)),
             ("tracked_share", mean(window.tracked.into())),
         ];
-        let counts = [("frames", self.received), ("dropped", self.dropped), ("poses", self.poses), ("clock_restarts", self.restarts)];
+        let counts = [
+            ("frames", self.received),
+            ("dropped", self.dropped),
+            ("poses", self.poses),
+            ("clock_restarts", self.restarts),
+        ];
         let pair = |key: &str, value: String| KeyValue { key: key.into(), value: c_text(&value) };
         let mut values: Vec<KeyValue> = figures.map(|(key, value)| pair(key, format!("{value:.3}"))).into();
         values.extend(counts.map(|(key, count)| pair(key, count.to_string())));
         values.push(pair("calibration", self.camera.clone()));
-        values.extend(self.reasons.iter().map(|(name, count)| pair(&format!("no_pose.{name}"), count.to_string())));
+        values.extend(
+            self.reasons.iter().map(|(name, count)| pair(&format!("no_pose.{name}"), count.to_string())),
+        );
         values.extend(self.last_reason.iter().map(|reason| pair("last_reason", reason.to_string())));
         values.extend(self.pad.map(|pad| pair("pad", pad.into())));
         values.extend(advice.into_iter().map(|advice| pair("advice", advice)));
-        DiagnosticStatus { level, name: format!("{}: pose", node.trim_start_matches('/')), message: c_text(&message), hardware_id: node.into(), values }
+        DiagnosticStatus {
+            level,
+            name: format!("{}: pose", node.trim_start_matches('/')),
+            message: c_text(&message),
+            hardware_id: node.into(),
+            values,
+        }
     }
 
     fn verdict(&self, advice: &[String]) -> (u8, String) {
         let reason = self.last_reason.as_ref().map_or(String::new(), Reason::to_string);
         match self.last_image {
-            _ if self.busy_since.is_some_and(|since| since.elapsed() > SILENCE) => (ERROR, "the solver is stuck on one frame".into()),
+            _ if self.busy_since.is_some_and(|since| since.elapsed() > SILENCE) => {
+                (ERROR, "the solver is stuck on one frame".into())
+            }
             None => (WARN, "no image has come yet; check the camera, the topic's name and camera.qos".into()),
-            Some(last) if last.elapsed() > SILENCE => (ERROR, "no image is coming: the camera has stopped".into()),
+            Some(last) if last.elapsed() > SILENCE => {
+                (ERROR, "no image is coming: the camera has stopped".into())
+            }
             _ if self.failing && self.window.solved == 0 => (ERROR, format!("no pose: {reason}")),
             _ if !advice.is_empty() => (WARN, advice[0].clone()),
             _ if self.window.refused > 0 => (WARN, format!("some frames have no pose: {reason}")),

@@ -37,18 +37,28 @@ pub fn main() -> ExitCode {
     match words.first().map(String::as_str) {
         Some("-h" | "--help") => println!("{USAGE}"),
         Some("-V" | "--version") => println!("pnp_node {}", env!("CARGO_PKG_VERSION")),
-        _ => return run(words).map_or_else(|(error, status)| {
-            eprintln!("error: {error}");
-            ExitCode::from(status)
-        }, |()| ExitCode::SUCCESS),
+        _ => {
+            return run(words).map_or_else(
+                |(error, status)| {
+                    eprintln!("error: {error}");
+                    ExitCode::from(status)
+                },
+                |()| ExitCode::SUCCESS,
+            );
+        }
     }
     ExitCode::SUCCESS
 }
 
 /// An error comes with its exit status: 2 for a bad start, and 1 for a later failure.
 fn run(words: Vec<String>) -> Result<(), (crate::error::Error, u8)> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().about("tokio").map_err(|error| (error, 1))?;
-    let outcome = runtime.block_on(async { start(words).map_err(|error| (error, 2))?.await.map_err(|error| (error, 1)) });
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .about("tokio")
+        .map_err(|error| (error, 1))?;
+    let outcome = runtime
+        .block_on(async { start(words).map_err(|error| (error, 2))?.await.map_err(|error| (error, 1)) });
     runtime.shutdown_timeout(STOP_WITHIN);
     outcome
 }
@@ -57,17 +67,23 @@ fn run(words: Vec<String>) -> Result<(), (crate::error::Error, u8)> {
 fn start(words: Vec<String>) -> Result<impl Future<Output = Result<()>>> {
     let arguments = Arguments::parse(words.into_iter())?;
     arguments.hide_parameters_from_rcl()?;
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt()).about("SIGINT")?, signal(SignalKind::terminate()).about("SIGTERM")?);
-    let mut node = r2r::Context::create().and_then(|context| r2r::Node::create(context, "pnp_node", "")).about("ROS refused the arguments")?;
-    let (name, logger, clock) = (node.fully_qualified_name().about("ROS")?, node.logger().to_owned(), node.get_ros_clock());
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt()).about("SIGINT")?, signal(SignalKind::terminate()).about("SIGTERM")?);
+    let mut node = r2r::Context::create()
+        .and_then(|context| r2r::Node::create(context, "pnp_node", ""))
+        .about("ROS refused the arguments")?;
+    let (name, logger, clock) =
+        (node.fully_qualified_name().about("ROS")?, node.logger().to_owned(), node.get_ros_clock());
     let settings = arguments.settings(&name)?;
     let (setup, inbox) = (Setup::new(&settings)?, Arc::new(Inbox::default()));
 
     let parameters = Arc::new(Mutex::new(Parameters { settings, inbox: Arc::clone(&inbox) }));
     let (parameter_services, _) = node.make_derived_parameter_handler(parameters).about("ROS")?;
     let publishers = Publishers::new(&mut node, setup.config.pad.enabled).about("ROS")?;
-    let diagnostics = node.create_publisher::<DiagnosticArray>("/diagnostics", r2r::QosProfile::default()).about("ROS")?;
-    let mut messages = subscriptions::subscribe(&mut node, &setup.config, &arguments.compressed_topic()).about("ROS")?;
+    let diagnostics =
+        node.create_publisher::<DiagnosticArray>("/diagnostics", r2r::QosProfile::default()).about("ROS")?;
+    let mut messages =
+        subscriptions::subscribe(&mut node, &setup.config, &arguments.compressed_topic()).about("ROS")?;
     r2r::log_info!(&logger, "ready, with a map of {} {} tags", setup.map.tags().len(), setup.map.family.name);
 
     let (solver_inbox, stop) = (Arc::clone(&inbox), Arc::new(AtomicBool::new(false)));
@@ -81,17 +97,22 @@ fn start(words: Vec<String>) -> Result<impl Future<Output = Result<()>>> {
     let mut services = tokio::spawn(parameter_services);
 
     Ok(async move {
-        let (mut router, mut reports, mut last_message) = (subscriptions::Router::default(), tokio::time::interval(REPORT_PERIOD), String::new());
+        let (mut router, mut reports, mut last_message) =
+            (subscriptions::Router::default(), tokio::time::interval(REPORT_PERIOD), String::new());
         reports.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         let mut report = || {
             let status = inbox.health().report(&name);
             if status.message != last_message && (status.level > 0 || !last_message.is_empty()) {
                 last_message.clone_from(&status.message);
-                // rcutils takes the text as a printf format.
-                r2r::log_info!(&logger, "{}", status.message.replace('%', " percent"));
+                r2r::log_info!(&logger, "{}", status.message);
             }
             let now = clock.lock().ok().and_then(|mut clock| clock.get_now().ok()).unwrap_or_default();
-            diagnostics.publish(&DiagnosticArray { header: publishers::header(now.as_nanos() as Stamp, ""), status: vec![status] }).about("publishing /diagnostics")?;
+            diagnostics
+                .publish(&DiagnosticArray {
+                    header: publishers::header(now.as_nanos() as Stamp, ""),
+                    status: vec![status],
+                })
+                .about("publishing /diagnostics")?;
             if inbox.health().busy_since.is_some_and(|since| since.elapsed() > HUNG) {
                 bail!("the solver has hung; the node is ending so that it can be restarted");
             }

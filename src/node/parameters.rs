@@ -23,19 +23,32 @@ impl Parameters {
         let change = || -> Result<_> {
             let mut settings = self.settings.clone();
             settings.set_json(key, &to_json(value))?;
-            if FIXED_AT_START.iter().any(|fixed| value_of(&settings, fixed) != value_of(&self.settings, fixed)) {
+            if FIXED_AT_START
+                .iter()
+                .any(|fixed| value_of(&settings, fixed) != value_of(&self.settings, fixed))
+            {
                 bail!("it is read only at start; restart the node with the new value");
             }
             Ok((Setup::new(&settings)?, settings))
         };
-        change().map(|(setup, settings)| (settings, setup)).map_err(|error| r2r::Error::ParameterValueConv { name: key.into(), msg: error.to_string() })
+        change()
+            .map(|(setup, settings)| (settings, setup))
+            .map_err(|error| r2r::Error::ParameterValueConv { name: key.into(), msg: error.to_string() })
     }
 }
 
 impl RosParams for Parameters {
-    fn register_parameters(&mut self, _: &str, _: Option<Parameter>, registry: &mut IndexMap<String, Parameter>) -> r2r::Result<()> {
+    fn register_parameters(
+        &mut self,
+        _: &str,
+        _: Option<Parameter>,
+        registry: &mut IndexMap<String, Parameter>,
+    ) -> r2r::Result<()> {
         for key in self.settings.values().keys().map(String::as_str).chain(["use_sim_time"]) {
-            registry.insert(key.into(), Parameter { value: value_of(&self.settings, key), description: "See config/pnp.yaml." });
+            registry.insert(
+                key.into(),
+                Parameter { value: value_of(&self.settings, key), description: "See config/pnp.yaml." },
+            );
         }
         Ok(())
     }
@@ -60,7 +73,9 @@ fn value_of(settings: &Settings, key: &str) -> ParameterValue {
     match settings.values().get(key) {
         Some(Json::Bool(flag)) => ParameterValue::Bool(*flag),
         Some(Json::String(text)) => ParameterValue::String(text.clone()),
-        Some(Json::Array(numbers)) => ParameterValue::DoubleArray(numbers.iter().filter_map(Json::as_f64).collect()),
+        Some(Json::Array(numbers)) => {
+            ParameterValue::DoubleArray(numbers.iter().filter_map(Json::as_f64).collect())
+        }
         None if key == "use_sim_time" => ParameterValue::Bool(settings.use_sim_time),
         other => other.and_then(Json::as_f64).map_or(ParameterValue::NotSet, ParameterValue::Double),
     }

@@ -9,7 +9,10 @@ use crate::geometry::{self, Stamp, pose_from_rpy, pose_parts};
 use crate::map::{Tag, TagMap};
 use crate::pad::Pad;
 use nalgebra::{Matrix6, Point3};
-use r2r::geometry_msgs::msg::{Point, Pose, PoseWithCovariance, PoseWithCovarianceStamped, Quaternion, Transform, TransformStamped, Vector3};
+use r2r::geometry_msgs::msg::{
+    Point, Pose, PoseWithCovariance, PoseWithCovarianceStamped, Quaternion, Transform, TransformStamped,
+    Vector3,
+};
 use r2r::sensor_msgs::msg::Image;
 use r2r::std_msgs::msg::{ColorRGBA, Header};
 use r2r::tf2_msgs::msg::TFMessage;
@@ -40,11 +43,24 @@ impl Publishers {
     pub fn pose(&self, stamp: Stamp, observation: &Observation, config: &Config) -> Result<()> {
         let (header, pose) = (header(stamp, &config.frames.map), pose(&observation.map_from_body));
         let covariance = row_major(&observation.covariance);
-        self.pose.publish(&PoseWithCovarianceStamped { header: header.clone(), pose: PoseWithCovariance { pose: pose.clone(), covariance } }).about("publishing the pose")?;
+        self.pose
+            .publish(&PoseWithCovarianceStamped {
+                header: header.clone(),
+                pose: PoseWithCovariance { pose: pose.clone(), covariance },
+            })
+            .about("publishing the pose")?;
         if config.tf.publish {
             let Point { x, y, z } = pose.position;
             let transform = Transform { translation: Vector3 { x, y, z }, rotation: pose.orientation };
-            self.tf.publish(&TFMessage { transforms: vec![TransformStamped { header, child_frame_id: config.frames.body.clone(), transform }] }).about("publishing /tf")?;
+            self.tf
+                .publish(&TFMessage {
+                    transforms: vec![TransformStamped {
+                        header,
+                        child_frame_id: config.frames.body.clone(),
+                        transform,
+                    }],
+                })
+                .about("publishing /tf")?;
         }
         Ok(())
     }
@@ -58,8 +74,19 @@ impl Publishers {
         (jacobian.m45, jacobian.m54, jacobian.m56) = (-1.0 / level.sqrt(), nz / level, -nx / level);
         let mut covariance = propagate(&jacobian, &pad.covariance.fixed_view::<6, 6>(0, 0).into());
         covariance.m66 = UNKNOWN_VARIANCE;
-        let pose = PoseWithCovariance { pose: pose(&pose_from_rpy([x, y, z], [-ny.clamp(-1.0, 1.0).asin(), nx.atan2(nz), 0.0])), covariance: row_major(&covariance) };
-        self.pad.iter().try_for_each(|publisher| publisher.publish(&PoseWithCovarianceStamped { header: header(stamp, &config.frames.body), pose: pose.clone() })).about("publishing the pad")
+        let pose = PoseWithCovariance {
+            pose: pose(&pose_from_rpy([x, y, z], [-ny.clamp(-1.0, 1.0).asin(), nx.atan2(nz), 0.0])),
+            covariance: row_major(&covariance),
+        };
+        self.pad
+            .iter()
+            .try_for_each(|publisher| {
+                publisher.publish(&PoseWithCovarianceStamped {
+                    header: header(stamp, &config.frames.body),
+                    pose: pose.clone(),
+                })
+            })
+            .about("publishing the pad")
     }
 
     pub fn wants_debug_image(&self) -> bool {
@@ -68,7 +95,15 @@ impl Publishers {
 
     pub fn debug_image(&self, stamp: Stamp, frame_id: &str, rgb: Vec<u8>, width: usize) -> Result<()> {
         let (width, height) = (width as u32, (rgb.len() / 3 / width) as u32);
-        let image = Image { header: header(stamp, frame_id), height, width, encoding: "rgb8".into(), is_bigendian: 0, step: 3 * width, data: rgb };
+        let image = Image {
+            header: header(stamp, frame_id),
+            height,
+            width,
+            encoding: "rgb8".into(),
+            is_bigendian: 0,
+            step: 3 * width,
+            data: rgb,
+        };
         self.debug.publish(&image).about("publishing the debug image")
     }
 
@@ -91,11 +126,19 @@ impl Publishers {
         let triangles = |tag: &Tag| [0, 1, 2, 0, 2, 3].map(|corner| point(&tag.corners()[corner]));
         let label = |tag: &Tag| {
             let above = geometry::Pose::from(tag.centre() + tag.normal() * (0.2 * tag.size));
-            Marker { id: tag.id as i32, pose: pose(&above), text: tag.id.to_string(), ..marker("ids", TEXT_VIEW_FACING, 0.5 * tag.size, 1.0) }
+            Marker {
+                id: tag.id as i32,
+                pose: pose(&above),
+                text: tag.id.to_string(),
+                ..marker("ids", TEXT_VIEW_FACING, 0.5 * tag.size, 1.0)
+            }
         };
         let mut markers = vec![
             Marker { action: DELETE_ALL, ..marker("", 0, 1.0, 0.0) },
-            Marker { points: map.tags().iter().flat_map(triangles).collect(), ..marker("tags", TRIANGLE_LIST, 1.0, 0.05) },
+            Marker {
+                points: map.tags().iter().flat_map(triangles).collect(),
+                ..marker("tags", TRIANGLE_LIST, 1.0, 0.05)
+            },
         ];
         markers.extend(map.tags().iter().filter(|_| map.tags().len() <= MOST_LABELS).map(label));
         self.map.publish(&MarkerArray { markers }).about("publishing the map")

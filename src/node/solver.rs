@@ -51,7 +51,11 @@ impl Inbox {
 
     fn wait(&self) -> Mail {
         let mail = self.mail.lock().unwrap_or_else(PoisonError::into_inner);
-        self.arrived.wait_while(mail, |mail| mail.is_none()).unwrap_or_else(PoisonError::into_inner).take().unwrap_or_default()
+        self.arrived
+            .wait_while(mail, |mail| mail.is_none())
+            .unwrap_or_else(PoisonError::into_inner)
+            .take()
+            .unwrap_or_default()
     }
 }
 
@@ -145,7 +149,12 @@ impl<'a> Solver<'a> {
         }
         if let Some(overlay) = overlay {
             let header = Header::decode(&arrival.bytes)?;
-            self.publishers.debug_image(header.stamp(), &header.frame_id, overlay.draw(&frame, 1)?, frame.width)?;
+            self.publishers.debug_image(
+                header.stamp(),
+                &header.frame_id,
+                overlay.draw(&frame, 1)?,
+                frame.width,
+            )?;
         }
         Ok(())
     }
@@ -153,7 +162,12 @@ impl<'a> Solver<'a> {
 
 /// Turns an error or a panic into a reason.
 fn contain(work: impl FnOnce() -> Result<()>) -> Result<(), Reason> {
-    let text = |panic: Box<dyn std::any::Any + Send>| panic.downcast_ref::<&str>().map(|text| text.to_string()).or_else(|| panic.downcast_ref::<String>().cloned());
+    let text = |panic: Box<dyn std::any::Any + Send>| {
+        panic
+            .downcast_ref::<&str>()
+            .map(|text| text.to_string())
+            .or_else(|| panic.downcast_ref::<String>().cloned())
+    };
     match catch_unwind(AssertUnwindSafe(work)) {
         Ok(outcome) => outcome.map_err(|error| Reason::Fault(error.to_string())),
         Err(panic) => Err(Reason::Fault(text(panic).unwrap_or_default())),

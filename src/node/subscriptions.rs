@@ -5,7 +5,9 @@
 use super::arguments::IMAGE_TOPIC;
 use super::solver::{Arrival, Inbox};
 use crate::formats::image::Transport;
-use crate::formats::messages::{CameraInfo, CompressedImage, Header, Image, Message, Odometry, TwistStamped, decode_twist};
+use crate::formats::messages::{
+    CameraInfo, CompressedImage, Header, Image, Message, Odometry, TwistStamped, decode_twist,
+};
 use crate::formats::settings::config::Config;
 use crate::geometry::Stamp;
 use futures::StreamExt;
@@ -29,7 +31,9 @@ pub fn subscribe(node: &mut Node, config: &Config, compressed_topic: &str) -> r2
         (config.pad.enabled, "velocity", TwistStamped::TYPE, sensor().keep_last(50)),
         (config.pad.enabled, "odometry/filtered", Odometry::TYPE, sensor().keep_last(50)),
     ];
-    let stream = |(_, topic, kind, qos): (bool, &str, &'static str, QosProfile)| Ok(node.subscribe_raw(topic, kind, qos)?.map(move |bytes| (kind, bytes)).boxed_local());
+    let stream = |(_, topic, kind, qos): (bool, &str, &'static str, QosProfile)| {
+        Ok(node.subscribe_raw(topic, kind, qos)?.map(move |bytes| (kind, bytes)).boxed_local())
+    };
     wanted.into_iter().filter(|(needed, ..)| *needed).map(stream).collect()
 }
 
@@ -63,7 +67,8 @@ impl Router {
         }
         self.recent.truncate(REMEMBERED);
         self.recent.push_front((stamp, transport));
-        let displaced = inbox.post(|mail| mail.frame.replace(Arrival { bytes, transport, at: Instant::now() }));
+        let displaced =
+            inbox.post(|mail| mail.frame.replace(Arrival { bytes, transport, at: Instant::now() }));
         inbox.health().note_arrival(displaced.is_some());
     }
 }

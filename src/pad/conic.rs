@@ -33,6 +33,16 @@ impl Conic {
         Self(entries(&cone) / cone.m22)
     }
 
+    /// The linear fit, which is quick and slightly biased.
+    pub fn through(points: &[Vector2<f64>]) -> Option<Self> {
+        const FEWEST: usize = 12;
+        let mut normal = NormalEquations::<5>::default();
+        points
+            .iter()
+            .for_each(|point| normal.add(&terms(point).transpose(), &Matrix1::new(point.y * point.y), 1.0));
+        Some(Self(normal.solve(0.0).filter(|_| points.len() >= FEWEST)?.0))
+    }
+
     /// The derivative of [`Conic::of_circle`] with respect to the centre and the normal.
     pub fn jacobian(circle @ (c, n): &Circle) -> SMatrix<f64, 5, 6> {
         let (cone, d) = (cone(circle), n.dot(c));
@@ -55,7 +65,9 @@ impl Conic {
         let (high, low) = (eigen.eigenvalues[first], eigen.eigenvalues[last]);
         let (middle, inverse) = (eigen.eigenvalues.sum() - high - low, self.matrix().try_inverse()?);
         let circle = |side: f64| {
-            let part = |index: usize, gap: f64| eigen.eigenvectors.column(index) * (gap.max(0.0) / (high - low)).sqrt();
+            let part = |index: usize, gap: f64| {
+                eigen.eigenvectors.column(index) * (gap.max(0.0) / (high - low)).sqrt()
+            };
             let normal: Vector3<f64> = part(first, high - middle) * side + part(last, middle - low);
             // The centre's ray is the pole of the plane's vanishing line.
             let ray = inverse * normal;
@@ -96,7 +108,8 @@ impl Conic {
 
 fn cone((c, n): &Circle) -> Matrix3<f64> {
     let d = n.dot(c);
-    Matrix3::identity() * (d * d) - (c * n.transpose() + n * c.transpose()) * d + n * n.transpose() * (c.norm_squared() - 1.0)
+    Matrix3::identity() * (d * d) - (c * n.transpose() + n * c.transpose()) * d
+        + n * n.transpose() * (c.norm_squared() - 1.0)
 }
 
 fn entries(cone: &Matrix3<f64>) -> Vector5<f64> {
@@ -110,15 +123,16 @@ fn terms(point: &Vector2<f64>) -> Vector5<f64> {
 impl Ellipse {
     /// The conic nearest to the points, with the covariance that their scatter implies.
     pub fn fit(points: &[Vector2<f64>]) -> Option<Self> {
-        const FEWEST: usize = 12;
-        let mut algebraic = NormalEquations::<5>::default();
-        points.iter().for_each(|point| algebraic.add(&terms(point).transpose(), &Matrix1::new(point.y * point.y), 1.0));
-        let start = Conic(algebraic.solve(0.0).filter(|_| points.len() >= FEWEST)?.0);
+        let start = Conic::through(points)?;
         // A ten-thousandth of a pixel, for usual focal lengths.
         let solution = minimize(&Distances(points), start, 1e-13 * points.len() as f64)?;
         let variance = solution.cost / (points.len() - 5) as f64;
         solution.state.shape()?;
-        Some(Self { conic: solution.state, covariance: solution.linear.covariance()? * variance, scatter: variance.sqrt() })
+        Some(Self {
+            conic: solution.state,
+            covariance: solution.linear.covariance()? * variance,
+            scatter: variance.sqrt(),
+        })
     }
 }
 
@@ -130,7 +144,10 @@ impl Problem for Distances<'_> {
 
     fn linearize(&self, conic: &Conic) -> Option<(f64, Self::Linear)> {
         let mut normal = NormalEquations::default();
-        self.0.iter().map(|point| conic.distance(point)).for_each(|(distance, slope)| normal.add(&slope.transpose(), &Matrix1::new(distance), 1.0));
+        self.0
+            .iter()
+            .map(|point| conic.distance(point))
+            .for_each(|(distance, slope)| normal.add(&slope.transpose(), &Matrix1::new(distance), 1.0));
         Some((normal.squares, normal))
     }
 

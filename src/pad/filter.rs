@@ -36,7 +36,8 @@ impl Filter {
     /// `sigma` is of the centre as a share of its distance, of the normal, and of 1/radius.
     pub fn new(circle: &Circle, inverse_radius: f64, sigma: [f64; 3]) -> Self {
         let state = state_of(circle, inverse_radius);
-        let variances = State::from_fn(|index, _| [sigma[0] * circle.0.norm(), sigma[1], sigma[2]][index / 3].powi(2));
+        let variances =
+            State::from_fn(|index, _| [sigma[0] * circle.0.norm(), sigma[1], sigma[2]][index / 3].powi(2));
         let mut filter = Self { state, covariance: StateMatrix::from_diagonal(&variances), surprise: 0.0 };
         filter.normalize();
         filter
@@ -51,8 +52,12 @@ impl Filter {
     pub fn predict(&mut self, velocity: &Velocity, duration_s: f64, correlation_s: f64) {
         // The paper's Φ and Γ: the rotation over the step, and its integral.
         let turn = -velocity.angular * duration_s;
-        let (phi, cross, angle) = (Rotation3::new(turn).into_inner(), turn.cross_matrix(), turn.norm().max(1e-4));
-        let gamma = (Matrix3::identity() + cross * ((1.0 - angle.cos()) / angle.powi(2)) + cross * cross * ((angle - angle.sin()) / angle.powi(3))) * duration_s;
+        let (phi, cross, angle) =
+            (Rotation3::new(turn).into_inner(), turn.cross_matrix(), turn.norm().max(1e-4));
+        let gamma = (Matrix3::identity()
+            + cross * ((1.0 - angle.cos()) / angle.powi(2))
+            + cross * cross * ((angle - angle.sin()) / angle.powi(3)))
+            * duration_s;
         let travel = -gamma * velocity.linear;
         let mut transition = StateMatrix::identity();
         transition.fixed_view_mut::<3, 3>(0, 0).copy_from(&phi);
@@ -68,32 +73,50 @@ impl Filter {
         }
         let (centre, normal) = self.circle();
         let mut by_noise = SMatrix::<f64, 7, 6>::zeros();
-        by_noise.fixed_view_mut::<3, 3>(0, 0).fill_diagonal(sigma[0] * (self.state[6].powi(2) + self.covariance[(6, 6)]).sqrt());
+        by_noise
+            .fixed_view_mut::<3, 3>(0, 0)
+            .fill_diagonal(sigma[0] * (self.state[6].powi(2) + self.covariance[(6, 6)]).sqrt());
         by_noise.fixed_view_mut::<3, 3>(0, 3).copy_from(&(centre.cross_matrix() * sigma[1]));
         by_noise.fixed_view_mut::<3, 3>(3, 3).copy_from(&(normal.cross_matrix() * sigma[1]));
-        self.covariance = transition * self.covariance * transition.transpose() + by_noise * by_noise.transpose() * (duration_s * correlation_s);
+        self.covariance = transition * self.covariance * transition.transpose()
+            + by_noise * by_noise.transpose() * (duration_s * correlation_s);
     }
 
     /// The iterated update. Returns false, and changes nothing, if the ellipse is outside the gate.
     pub fn update(&mut self, ellipse: &Ellipse) -> bool {
         // The first pass finds how unsure the normal will be, and the second allows for that.
-        let updated = self.updated(ellipse, Matrix5::zeros()).and_then(|first| self.updated(ellipse, first.curvature()));
+        let updated = self
+            .updated(ellipse, Matrix5::zeros())
+            .and_then(|first| self.updated(ellipse, first.curvature()));
         *self = updated.unwrap_or(Self { surprise: self.surprise + 2.0 * GATE, ..*self });
         updated.is_some()
     }
 
     fn updated(&self, ellipse: &Ellipse, more_noise: Matrix5<f64>) -> Option<Self> {
         let (noise, prior) = ((ellipse.covariance + more_noise).cholesky()?, self.covariance.cholesky()?);
-        let problem = Update { filter: self, measured: ellipse.conic.0, noise_whitening: noise.l().try_inverse()?, prior_whitening: prior.l().try_inverse()? };
+        let problem = Update {
+            filter: self,
+            measured: ellipse.conic.0,
+            noise_whitening: noise.l().try_inverse()?,
+            prior_whitening: prior.l().try_inverse()?,
+        };
         let from = |start| minimize(&problem, start, 1e-4).filter(|solution| solution.cost < GATE);
         // While the prediction is rough, the way from it is long and curved, and may end at the wrong
         // tilt. The ellipse's own circle with the nearer normal is then a better start.
         let tilt = |circle: &Circle| (circle.1 - self.circle().1).norm();
         let nearer = ellipse.conic.circles()?.into_iter().min_by(|a, b| tilt(a).total_cmp(&tilt(b)))?;
-        let solution = [self.state, state_of(&nearer, self.state[6])].into_iter().filter_map(from).min_by(|a, b| a.cost.total_cmp(&b.cost))?;
+        let solution = [self.state, state_of(&nearer, self.state[6])]
+            .into_iter()
+            .filter_map(from)
+            .min_by(|a, b| a.cost.total_cmp(&b.cost))?;
         let posterior = solution.linear.hessian.cholesky()?;
-        let spread = noise.ln_determinant() + prior.ln_determinant() + posterior.ln_determinant() - ellipse.covariance.cholesky()?.ln_determinant();
-        let mut updated = Self { state: solution.state, covariance: posterior.inverse(), surprise: self.surprise + solution.cost + spread };
+        let spread = noise.ln_determinant() + prior.ln_determinant() + posterior.ln_determinant()
+            - ellipse.covariance.cholesky()?.ln_determinant();
+        let mut updated = Self {
+            state: solution.state,
+            covariance: posterior.inverse(),
+            surprise: self.surprise + solution.cost + spread,
+        };
         updated.normalize();
         Some(updated)
     }
@@ -103,8 +126,10 @@ impl Filter {
         let radius_at = |inverse: f64| 1.0 / inverse.max(1.0 / LARGEST_RADIUS_M);
         let (radius, sigma) = (radius_at(self.state[6]), self.covariance[(6, 6)].sqrt());
         // The radius is far less sure upward than a tangent says, so the slope is taken over 3σ.
-        let slope = -(radius_at(self.state[6] - 3.0 * sigma) - radius).max(3.0 * sigma * radius * radius) / (3.0 * sigma);
-        let mut jacobian = StateMatrix::from_diagonal(&State::from([radius, radius, radius, 1.0, 1.0, 1.0, slope]));
+        let slope = -(radius_at(self.state[6] - 3.0 * sigma) - radius).max(3.0 * sigma * radius * radius)
+            / (3.0 * sigma);
+        let mut jacobian =
+            StateMatrix::from_diagonal(&State::from([radius, radius, radius, 1.0, 1.0, 1.0, slope]));
         jacobian.fixed_view_mut::<3, 1>(0, 6).copy_from(&(self.circle().0 * slope));
         let mut estimate = self.state.component_mul(&jacobian.diagonal());
         estimate[6] = radius;
@@ -116,7 +141,9 @@ impl Filter {
     fn curvature(&self) -> Matrix5<f64> {
         let (centre, normal) = self.circle();
         let eigen = self.covariance.fixed_view::<3, 3>(3, 3).into_owned().symmetric_eigen();
-        let axis = |index: usize| eigen.eigenvectors.column(index % 3) * eigen.eigenvalues[index % 3].max(0.0).sqrt();
+        let axis = |index: usize| {
+            eigen.eigenvectors.column(index % 3) * eigen.eigenvalues[index % 3].max(0.0).sqrt()
+        };
         let (a, b) = (axis(eigen.eigenvalues.imin() + 1), axis(eigen.eigenvalues.imin() + 2));
         let at = |tilt: Vector3<f64>| Conic::of_circle(&(centre, (normal + tilt).normalize())).0;
         let bend = |tilt: Vector3<f64>| at(tilt) + at(-tilt) - at(Vector3::zeros()) * 2.0;
@@ -161,11 +188,16 @@ impl Problem for Update<'_> {
     fn linearize(&self, state: &State) -> Option<(f64, Self::Linear)> {
         let circle = circle_of(state);
         let mut jacobian = Conic::jacobian(&circle).insert_column(6, 0.0);
-        let across = (Matrix3::identity() - circle.1 * circle.1.transpose()) / state.fixed_rows::<3>(3).norm();
+        let across =
+            (Matrix3::identity() - circle.1 * circle.1.transpose()) / state.fixed_rows::<3>(3).norm();
         let by_normal = jacobian.fixed_columns::<3>(3) * across;
         jacobian.fixed_columns_mut::<3>(3).copy_from(&by_normal);
         let mut normal = NormalEquations::default();
-        normal.add(&(self.noise_whitening * jacobian), &(self.noise_whitening * (Conic::of_circle(&circle).0 - self.measured)), 1.0);
+        normal.add(
+            &(self.noise_whitening * jacobian),
+            &(self.noise_whitening * (Conic::of_circle(&circle).0 - self.measured)),
+            1.0,
+        );
         normal.add(&self.prior_whitening, &(self.prior_whitening * (state - self.filter.state)), 1.0);
         Some((normal.squares, normal))
     }

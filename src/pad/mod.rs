@@ -52,7 +52,16 @@ impl PadTracker {
     /// A `radius` of zero is unknown.
     pub fn new(body_from_camera: Pose, radius: f64, velocity_sigma: [f64; 2]) -> Self {
         let radius = Some(radius).filter(|radius| *radius > 0.0);
-        Self { body_from_camera, radius, velocity_sigma, velocities: VecDeque::new(), last_velocity: None, filters: Vec::new(), now: 0, last_seen: 0 }
+        Self {
+            body_from_camera,
+            radius,
+            velocity_sigma,
+            velocities: VecDeque::new(),
+            last_velocity: None,
+            filters: Vec::new(),
+            now: 0,
+            last_seen: 0,
+        }
     }
 
     /// Takes the body's velocity in its own frame.
@@ -84,7 +93,8 @@ impl PadTracker {
         }
         self.filters = rings.iter().find_map(|ring| {
             let mut filters = self.filters.clone();
-            (filters.iter_mut().map(|filter| filter.update(&ring.ellipse)).filter(|fits| *fits).count() > 0).then_some(filters)
+            (filters.iter_mut().map(|filter| filter.update(&ring.ellipse)).filter(|fits| *fits).count() > 0)
+                .then_some(filters)
         })?;
         self.last_seen = stamp;
         self.filters.sort_by(|a, b| a.surprise.total_cmp(&b.surprise));
@@ -100,7 +110,8 @@ impl PadTracker {
         let mut circles: Vec<_> = ellipse.conic.circles().into_iter().flatten().collect();
         // Until motion decides, the one that is nearer to level is the one to report.
         circles.sort_by(|a, b| (self.body_from_camera * b.1).z.total_cmp(&(self.body_from_camera * a.1).z));
-        self.filters = circles.iter().map(|circle| Filter::new(circle, inverse_radius, [0.1, 0.15, sigma])).collect();
+        self.filters =
+            circles.iter().map(|circle| Filter::new(circle, inverse_radius, [0.1, 0.15, sigma])).collect();
     }
 
     /// Runs the filters up to `stamp`, through the velocities that came before it.
@@ -108,11 +119,16 @@ impl PadTracker {
         loop {
             let next = self.velocities.pop_front_if(|(time, _)| *time <= stamp);
             let until = next.map_or(stamp, |(time, _)| time);
-            let recent = self.last_velocity.filter(|(time, _)| seconds(until - time).abs() < STALE_S).map(|(_, twist)| twist);
+            let recent = self
+                .last_velocity
+                .filter(|(time, _)| seconds(until - time).abs() < STALE_S)
+                .map(|(_, twist)| twist);
             let twist = recent.map(|last| next.map_or(last, |(_, next)| (last + next) / 2.0));
             let (velocity, duration_s) = (self.camera_velocity(twist), seconds(until - self.now));
             if duration_s > 0.0 {
-                self.filters.iter_mut().for_each(|filter| filter.predict(&velocity, duration_s, VELOCITY_CORRELATION_S.max(duration_s)));
+                self.filters.iter_mut().for_each(|filter| {
+                    filter.predict(&velocity, duration_s, VELOCITY_CORRELATION_S.max(duration_s))
+                });
                 self.now = until;
             }
             match next {
@@ -124,9 +140,15 @@ impl PadTracker {
 
     /// The camera is on a lever arm, so the body's turning moves it.
     fn camera_velocity(&self, twist: Option<Vector6<f64>>) -> Velocity {
-        let (sigma, twist) = twist.map_or((UNKNOWN_MOTION, Vector6::zeros()), |twist| (self.velocity_sigma, twist));
-        let (to_camera, angular): (_, Vector3<f64>) = (self.body_from_camera.rotation.inverse(), twist.fixed_rows::<3>(3).into());
-        Velocity { linear: to_camera * (twist.xyz() + angular.cross(&self.body_from_camera.translation.vector)), angular: to_camera * angular, sigma }
+        let (sigma, twist) =
+            twist.map_or((UNKNOWN_MOTION, Vector6::zeros()), |twist| (self.velocity_sigma, twist));
+        let (to_camera, angular): (_, Vector3<f64>) =
+            (self.body_from_camera.rotation.inverse(), twist.fixed_rows::<3>(3).into());
+        Velocity {
+            linear: to_camera * (twist.xyz() + angular.cross(&self.body_from_camera.translation.vector)),
+            angular: to_camera * angular,
+            sigma,
+        }
     }
 
     /// The likeliest filter's estimate, with a covariance that also covers the other's.
@@ -137,11 +159,14 @@ impl PadTracker {
             let offset = other.estimate().0 - state;
             covariance += offset * offset.transpose();
         }
-        let (mut turn, rotation) = (StateMatrix::identity(), self.body_from_camera.rotation.to_rotation_matrix());
+        let (mut turn, rotation) =
+            (StateMatrix::identity(), self.body_from_camera.rotation.to_rotation_matrix());
         turn.fixed_view_mut::<3, 3>(0, 0).copy_from(rotation.matrix());
         turn.fixed_view_mut::<3, 3>(3, 3).copy_from(rotation.matrix());
         let covariance = turn * covariance * turn.transpose();
-        let offset = State::from_fn(|axis, _| self.body_from_camera.translation.vector.get(axis).copied().unwrap_or(0.0));
+        let offset = State::from_fn(|axis, _| {
+            self.body_from_camera.translation.vector.get(axis).copied().unwrap_or(0.0)
+        });
         Pad { state: turn * state + offset, covariance: (covariance + covariance.transpose()) / 2.0 }
     }
 }
@@ -156,8 +181,12 @@ fn lasting_errors(state: &State, angle: f64) -> StateMatrix {
     let along = normal * normal.transpose();
     let mut covariance = StateMatrix::zeros();
     let sideways = (angle * centre.norm()).hypot(tilt * radius * radius / centre.norm());
-    covariance.fixed_view_mut::<3, 3>(0, 0).copy_from(&(Matrix3::identity() * sideways.powi(2) + centre * centre.transpose() * share.powi(2)));
-    covariance.fixed_view_mut::<3, 3>(3, 3).copy_from(&((Matrix3::identity() - along) * tilt.powi(2) + along * tilt.powi(4)));
+    covariance
+        .fixed_view_mut::<3, 3>(0, 0)
+        .copy_from(&(Matrix3::identity() * sideways.powi(2) + centre * centre.transpose() * share.powi(2)));
+    covariance
+        .fixed_view_mut::<3, 3>(3, 3)
+        .copy_from(&((Matrix3::identity() - along) * tilt.powi(2) + along * tilt.powi(4)));
     covariance[(6, 6)] = (share * radius).powi(2);
     covariance
 }

@@ -3,7 +3,7 @@
 use super::conic::{Conic, Ellipse};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
-use crate::geometry::statistics::{mean, median};
+use crate::geometry::statistics::{mean, median, rms};
 use nalgebra::{Vector2, Vector5};
 use opencv::core::{Mat, Point, Vector};
 use opencv::imgproc;
@@ -33,7 +33,12 @@ pub fn find(frame: &Frame, camera: &Camera, expected: Option<&Conic>) -> Vec<Rin
     let mut rings = Vec::new();
     // One threshold for the whole image is quickest; uneven light needs one for each neighbourhood.
     for local in [None, Some(LEAST_CONTRAST / 2.0), Some(-LEAST_CONTRAST / 2.0)] {
-        rings.extend(outlines(frame, local).unwrap_or_default().iter().filter_map(|outline| picture.measure(&picture.rough_conic(outline.as_slice())?)));
+        rings.extend(
+            outlines(frame, local)
+                .unwrap_or_default()
+                .iter()
+                .filter_map(|outline| picture.measure(&picture.rough_conic(outline.as_slice())?)),
+        );
         if rings.iter().any(|ring| ring.marked) {
             break;
         }
@@ -48,10 +53,29 @@ fn outlines(frame: &Frame, local: Option<f64>) -> opencv::Result<Vector<Vector<P
     let (pixels, mut binary, mut outlines) = (frame.packed(), Mat::default(), Vector::new());
     let grey = Mat::new_rows_cols_with_data(frame.height as i32, frame.width as i32, &pixels)?;
     match local {
-        None => _ = imgproc::threshold(&grey, &mut binary, 0.0, 255.0, imgproc::THRESH_BINARY | imgproc::THRESH_OTSU)?,
+        None => {
+            _ = imgproc::threshold(
+                &grey,
+                &mut binary,
+                0.0,
+                255.0,
+                imgproc::THRESH_BINARY | imgproc::THRESH_OTSU,
+            )?
+        }
         Some(offset) => {
-            let (block, polarity) = ((frame.height / 6) as i32 | 3, if offset > 0.0 { imgproc::THRESH_BINARY_INV } else { imgproc::THRESH_BINARY });
-            imgproc::adaptive_threshold(&grey, &mut binary, 255.0, imgproc::ADAPTIVE_THRESH_MEAN_C, polarity, block, 2.0 * offset)?;
+            let (block, polarity) = (
+                (frame.height / 6) as i32 | 3,
+                if offset > 0.0 { imgproc::THRESH_BINARY_INV } else { imgproc::THRESH_BINARY },
+            );
+            imgproc::adaptive_threshold(
+                &grey,
+                &mut binary,
+                255.0,
+                imgproc::ADAPTIVE_THRESH_MEAN_C,
+                polarity,
+                block,
+                2.0 * offset,
+            )?;
         }
     }
     imgproc::find_contours_def(&binary, &mut outlines, imgproc::RETR_LIST, imgproc::CHAIN_APPROX_NONE)?;
@@ -73,18 +97,22 @@ struct EdgePoint {
 impl Picture<'_> {
     /// The ellipse through an outline, if it is one.
     fn rough_conic(&self, outline: &[Point]) -> Option<Conic> {
-        const POINTS: usize = 24;
+        const POINTS: usize = 20;
         if (outline.len() as f64) < 5.0 * LEAST_RADIUS_PX {
             return None;
         }
         let ideal = |point: &Point| Some(self.camera.unproject(&Vector2::new(point.x, point.y).cast())?.xy());
-        let ellipse = Ellipse::fit(&outline.iter().step_by(outline.len() / POINTS).map(ideal).collect::<Option<Vec<_>>>()?)?;
-        (ellipse.scatter * self.camera.focal_px() < 0.5 + 0.015 * self.radius_px(&ellipse.conic)?).then_some(ellipse.conic)
+        let points: Vec<_> =
+            outline.iter().step_by(outline.len() / POINTS).map(ideal).collect::<Option<_>>()?;
+        let conic = Conic::through(&points)?;
+        let scatter_px = rms(points.iter().map(|point| conic.distance(point).0)) * self.camera.focal_px();
+        (scatter_px < 0.5 + 0.015 * self.radius_px(&conic)?).then_some(conic)
     }
 
     /// The shorter semi-axis, if it is long enough.
     fn radius_px(&self, conic: &Conic) -> Option<f64> {
-        Some(conic.shape()?.1.singular_values().min() * self.camera.focal_px()).filter(|radius| *radius > LEAST_RADIUS_PX)
+        Some(conic.shape()?.1.singular_values().min() * self.camera.focal_px())
+            .filter(|radius| *radius > LEAST_RADIUS_PX)
     }
 
     /// Moves a guess onto the edge near it, and checks that this is the outer edge of a ring.
@@ -94,32 +122,51 @@ impl Picture<'_> {
         let (mut conic, mut found) = (*guess, None);
         for _ in 0..3 {
             let (centre, axes) = conic.shape()?;
-            let mut points: Vec<EdgePoint> = around(count).filter_map(|unit| self.edge(&conic, &(centre + axes * unit), radius_px)).collect();
+            let mut points: Vec<EdgePoint> = around(count)
+                .filter_map(|unit| self.edge(&conic, &(centre + axes * unit), radius_px))
+                .collect();
             let bright = median(points.iter().map(|point| point.paint - point.ground)) > 0.0;
             points.retain(|point| (point.paint > point.ground) == bright);
-            let fit = |points: &[EdgePoint]| Ellipse::fit(&points.iter().map(|point| point.ideal).collect::<Vec<_>>());
+            let fit = |points: &[EdgePoint]| {
+                Ellipse::fit(&points.iter().map(|point| point.ideal).collect::<Vec<_>>())
+            };
             let first = fit(&points)?.conic;
-            let limit = 5.0 * median(points.iter().map(|point| first.distance(&point.ideal).0.abs())).max(0.02 / self.camera.focal_px());
+            let limit = 5.0
+                * median(points.iter().map(|point| first.distance(&point.ideal).0.abs()))
+                    .max(0.02 / self.camera.focal_px());
             points.retain(|point| first.distance(&point.ideal).0.abs() < limit);
             let ellipse = fit(&points).filter(|_| points.len() as f64 >= LEAST_SHARE * count as f64)?;
             conic = ellipse.conic;
             found = Some((ellipse, points));
         }
-        let (mut ellipse, points) = found.filter(|(ellipse, _)| ellipse.scatter * self.camera.focal_px() < 0.15 + 0.008 * radius_px)?;
-        let (paint, ground) = (mean(points.iter().map(|point| point.paint)), mean(points.iter().map(|point| point.ground)));
+        let (mut ellipse, points) = found
+            .filter(|(ellipse, _)| ellipse.scatter * self.camera.focal_px() < 0.15 + 0.008 * radius_px)?;
+        let (paint, ground) =
+            (mean(points.iter().map(|point| point.paint)), mean(points.iter().map(|point| point.ground)));
         let (centre, axes) = conic.shape()?;
         let painted_share = |scale: f64| {
             let grey = |unit: Vector2<f64>| {
                 let pixel = self.camera.project(&(centre + axes * unit * scale).push(1.0))?;
                 Some(f64::from(self.frame.profile(&pixel, &pixel)?[0]))
             };
-            mean(around(24).filter_map(grey).map(|grey| f64::from((grey - paint).abs() < (grey - ground).abs())))
+            mean(
+                around(24)
+                    .filter_map(grey)
+                    .map(|grey| f64::from((grey - paint).abs() < (grey - ground).abs())),
+            )
         };
         // Inside the outer edge the ground comes back all round. Inside a disc, or a ring's inner edge, it does not.
-        let gap = (11..=19).rev().map(|twentieths| f64::from(twentieths) / 20.0).find(|scale| painted_share(*scale) < 0.2)?;
+        let gap = (11..=19)
+            .rev()
+            .map(|twentieths| f64::from(twentieths) / 20.0)
+            .find(|scale| painted_share(*scale) < 0.2)?;
         let marked = mean([0.2, 0.4, 0.6].map(|share| painted_share(share * gap))) > 0.1;
 
-        let growth = Vector5::ith(4, 2.0 * mean(points.iter().map(|point| conic.outward(&point.ideal).norm())) * EDGE_BIAS_PX / self.camera.focal_px());
+        let growth = Vector5::ith(
+            4,
+            2.0 * mean(points.iter().map(|point| conic.outward(&point.ideal).norm())) * EDGE_BIAS_PX
+                / self.camera.focal_px(),
+        );
         // Neighbouring points share pixels, and so some of their noise.
         const DEPENDENCE: f64 = 2.0;
         ellipse.covariance = ellipse.covariance * DEPENDENCE + growth * growth.transpose();
@@ -130,17 +177,28 @@ impl Picture<'_> {
     fn edge(&self, conic: &Conic, ideal: &Vector2<f64>, radius_px: f64) -> Option<EdgePoint> {
         let reach = conic.outward(ideal).normalize() * ((0.03 * radius_px).max(2.5) / self.camera.focal_px());
         let (inner, outer) = (ideal - reach, ideal + reach);
-        let profile = self.frame.profile(&self.camera.project(&inner.push(1.0))?, &self.camera.project(&outer.push(1.0))?)?.map(f64::from);
+        let profile = self
+            .frame
+            .profile(&self.camera.project(&inner.push(1.0))?, &self.camera.project(&outer.push(1.0))?)?
+            .map(f64::from);
         // A thin ring may end before the profile does, so its paint is the farthest from the ground.
         let ground = profile[7];
-        let (start, paint) = profile[..5].iter().copied().enumerate().max_by(|a, b| (a.1 - ground).abs().total_cmp(&(b.1 - ground).abs()))?;
+        let (start, paint) = profile[..5]
+            .iter()
+            .copied()
+            .enumerate()
+            .max_by(|a, b| (a.1 - ground).abs().total_cmp(&(b.1 - ground).abs()))?;
         let share = profile.map(|grey| (grey - ground) / (paint - ground));
-        let step = (start..7).find(|step| share[step + 1] < 0.5).filter(|_| (paint - ground).abs() > LEAST_CONTRAST)?;
+        let step = (start..7)
+            .find(|step| share[step + 1] < 0.5)
+            .filter(|_| (paint - ground).abs() > LEAST_CONTRAST)?;
         let place = step as f64 + (share[step] - 0.5) / (share[step] - share[step + 1]);
         Some(EdgePoint { ideal: inner.lerp(&outer, place / 7.0), paint, ground })
     }
 }
 
 fn around(count: usize) -> impl Iterator<Item = Vector2<f64>> {
-    (0..count).map(move |index| TAU * index as f64 / count as f64).map(|angle| Vector2::new(angle.cos(), angle.sin()))
+    (0..count)
+        .map(move |index| TAU * index as f64 / count as f64)
+        .map(|angle| Vector2::new(angle.cos(), angle.sin()))
 }

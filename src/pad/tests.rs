@@ -21,7 +21,10 @@ fn tilted() -> Circle {
 fn projected((centre, normal): &Circle, count: usize) -> Vec<Vector2<f64>> {
     let across = normal.cross(&Vector3::x()).normalize();
     let point = |angle: f64| centre + across * angle.cos() + normal.cross(&across) * angle.sin();
-    (0..count).map(|index| point(TAU * index as f64 / count as f64)).map(|point| point.xy() / point.z).collect()
+    (0..count)
+        .map(|index| point(TAU * index as f64 / count as f64))
+        .map(|point| point.xy() / point.z)
+        .collect()
 }
 
 #[test]
@@ -31,20 +34,34 @@ fn the_conic_passes_through_the_projected_circle_and_gives_it_back() {
     assert!((Ellipse::fit(&projected(&tilted(), 20)).unwrap().conic.0 - conic.0).norm() < 1e-8);
     let circles = conic.circles().unwrap();
     assert!(circles.iter().all(|circle| (Conic::of_circle(circle).0 - conic.0).norm() < 1e-9));
-    assert_eq!(circles.iter().filter(|(centre, normal)| (centre - tilted().0).norm() + (normal - tilted().1).norm() < 1e-8).count(), 1);
+    assert_eq!(
+        circles
+            .iter()
+            .filter(|(centre, normal)| (centre - tilted().0).norm() + (normal - tilted().1).norm() < 1e-8)
+            .count(),
+        1
+    );
 }
 
 #[test]
 fn the_jacobians_are_right() {
     let ((centre, normal), point) = (tilted(), Vector2::new(0.25, -0.2));
-    assert_jacobian(&Conic::jacobian(&tilted()), |step| Conic::of_circle(&(centre + step.xyz(), normal + step.fixed_rows::<3>(3))).0);
+    assert_jacobian(&Conic::jacobian(&tilted()), |step| {
+        Conic::of_circle(&(centre + step.xyz(), normal + step.fixed_rows::<3>(3))).0
+    });
     let conic = Conic::of_circle(&tilted());
-    assert_jacobian(&conic.distance(&point).1.transpose(), |step| Vector1::new(Conic(conic.0 + step).distance(&point).0));
+    assert_jacobian(&conic.distance(&point).1.transpose(), |step| {
+        Vector1::new(Conic(conic.0 + step).distance(&point).0)
+    });
 }
 
 #[test]
 fn one_long_step_of_the_closed_form_equals_many_short_ones() {
-    let velocity = Velocity { linear: Vector3::new(1.0, 0.5, 2.0), angular: Vector3::new(0.5, -0.8, 0.3), sigma: [0.01; 2] };
+    let velocity = Velocity {
+        linear: Vector3::new(1.0, 0.5, 2.0),
+        angular: Vector3::new(0.5, -0.8, 0.3),
+        sigma: [0.01; 2],
+    };
     let (mut filter, (mut centre, mut normal)) = (Filter::new(&tilted(), 2.0, [0.1; 3]), tilted());
     filter.predict(&velocity, 1.0, 1.0);
     for _ in 0..100_000 {
@@ -68,16 +85,31 @@ fn steps_to_converge(noise_px: f64, step_s: f64, seed: u64) -> Option<usize> {
     let (mut random, mut range) = (SmallRng::seed_from_u64(seed), HEIGHT_M / SLOPE_RAD.sin());
     let mut off = |value: f64| value * (1.0 + random.random_range(-0.4..0.4));
     let (radius, start) = (off(RADIUS_M), (course * range).map(&mut off));
-    let mut filter = Filter::new(&(start / radius, normal + Vector3::new(off(1.0) - 1.0, 0.0, off(1.0) - 1.0)), 1.0 / radius, [0.5, 0.3, 0.5 / radius]);
+    let mut filter = Filter::new(
+        &(start / radius, normal + Vector3::new(off(1.0) - 1.0, 0.0, off(1.0) - 1.0)),
+        1.0 / radius,
+        [0.5, 0.3, 0.5 / radius],
+    );
     let mut inside = Vec::new();
     while range > LAST_RANGE_M {
         let mut points = projected(&(course * range / RADIUS_M, normal), 100);
-        points.iter_mut().flat_map(|point| point.iter_mut()).for_each(|value| *value += random.sample::<f64, _>(StandardNormal) * noise_px / FOCAL_PX);
+        points
+            .iter_mut()
+            .flat_map(|point| point.iter_mut())
+            .for_each(|value| *value += random.sample::<f64, _>(StandardNormal) * noise_px / FOCAL_PX);
         filter.update(&Ellipse::fit(&points)?);
         let estimate = filter.estimate().0;
-        let errors = [(estimate.xyz() - course * range).norm() / range, (estimate.fixed_rows::<3>(3) - normal).norm(), (estimate[6] / RADIUS_M - 1.0).abs()];
+        let errors = [
+            (estimate.xyz() - course * range).norm() / range,
+            (estimate.fixed_rows::<3>(3) - normal).norm(),
+            (estimate[6] / RADIUS_M - 1.0).abs(),
+        ];
         inside.push(errors.iter().all(|error| *error < 0.02));
-        filter.predict(&Velocity { linear: course * SPEED_M_S, angular: Vector3::zeros(), sigma: [0.02, 0.001] }, step_s, step_s);
+        filter.predict(
+            &Velocity { linear: course * SPEED_M_S, angular: Vector3::zeros(), sigma: [0.02, 0.001] },
+            step_s,
+            step_s,
+        );
         range -= SPEED_M_S * step_s;
     }
     inside.last()?.then(|| inside.iter().rposition(|inside| !inside).map_or(1, |step| step + 2))
@@ -86,10 +118,16 @@ fn steps_to_converge(noise_px: f64, step_s: f64, seed: u64) -> Option<usize> {
 #[test]
 fn the_papers_glide_slope_converges_as_fast_as_it_reports() {
     for (noise_px, steps_a_second) in [(1.0, 6.0), (1.0, 12.0), (2.0, 6.0), (2.0, 12.0)] {
-        let steps: Vec<f64> = (0..100).filter_map(|seed| steps_to_converge(noise_px, 1.0 / steps_a_second, seed)).map(|steps| steps as f64).collect();
+        let steps: Vec<f64> = (0..100)
+            .filter_map(|seed| steps_to_converge(noise_px, 1.0 / steps_a_second, seed))
+            .map(|steps| steps as f64)
+            .collect();
         let (middle, most) = (median(steps.iter().copied()), steps.iter().copied().fold(0.0, f64::max));
         let in_time = steps.iter().filter(|steps| **steps <= 71.0 * steps_a_second / 6.0).count();
-        println!("{noise_px} px, 1/{steps_a_second} s: {} of 100 converge, in a median of {middle} steps and at most {most}", steps.len());
+        println!(
+            "{noise_px} px, 1/{steps_a_second} s: {} of 100 converge, in a median of {middle} steps and at most {most}",
+            steps.len()
+        );
         assert!(in_time >= 95 && middle <= 40.0 * steps_a_second / 6.0);
     }
 }
@@ -97,12 +135,15 @@ fn the_papers_glide_slope_converges_as_fast_as_it_reports() {
 #[test]
 fn in_a_hover_the_scale_stays_unknown_unless_the_radius_is_given() {
     let (rig, body) = (Rig::new(), pose_from_rpy([0.2, 0.1, 2.0], [0.05, 0.0, 0.0]));
-    let (mount, renderer, scene) = (rig.setup.options.body_from_camera, Renderer::new(&rig.camera), Scene::of_pad(0.3, true, false));
+    let (mount, renderer, scene) =
+        (rig.setup.options.body_from_camera, Renderer::new(&rig.camera), Scene::of_pad(0.3, true, false));
     let [mut unknown, mut known] = [0.0, 0.3].map(|radius| PadTracker::new(mount, radius, [0.02, 0.01]));
     let (mut random, mut last) = (SmallRng::seed_from_u64(1), None);
     for index in 1..200 {
         let grey = renderer.photograph(&scene, |_| body * mount, &rig.optics, index as u64).unwrap();
-        let noise = Vector6::from_fn(|axis, _| random.sample::<f64, _>(StandardNormal) * if axis < 3 { 0.02 } else { 0.01 });
+        let noise = Vector6::from_fn(|axis, _| {
+            random.sample::<f64, _>(StandardNormal) * if axis < 3 { 0.02 } else { 0.01 }
+        });
         last = Some([&mut unknown, &mut known].map(|tracker| {
             tracker.add_velocity(index * PERIOD, noise);
             tracker.observe(&grey.frame(), &rig.camera, index * PERIOD).unwrap()
@@ -110,5 +151,7 @@ fn in_a_hover_the_scale_stays_unknown_unless_the_radius_is_given() {
     }
     let ([unknown, known], truth) = (last.unwrap(), body.inverse().translation.vector);
     assert!(unknown.covariance[(6, 6)].sqrt() > 1.0 && unknown.covariance[(2, 2)].sqrt() > 1.0);
-    assert!((known.state.xyz() - truth).norm() < 0.01 * truth.norm() && known.covariance[(2, 2)].sqrt() < 0.02);
+    assert!(
+        (known.state.xyz() - truth).norm() < 0.01 * truth.norm() && known.covariance[(2, 2)].sqrt() < 0.02
+    );
 }

@@ -16,7 +16,11 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
     let [catalog, tree, font] = [1, 2, 3].map(Ref::new);
     let page_ref = |index: usize, part: i32| Ref::new(4 + 2 * index as i32 + part);
     let mut pdf = Pdf::new();
-    pdf.catalog(catalog).pages(tree).insert(Name(b"ViewerPreferences")).dict().pair(Name(b"PrintScaling"), Name(b"None"));
+    pdf.catalog(catalog)
+        .pages(tree)
+        .insert(Name(b"ViewerPreferences"))
+        .dict()
+        .pair(Name(b"PrintScaling"), Name(b"None"));
     pdf.pages(tree).kids((0..pages.len()).map(|index| page_ref(index, 0))).count(pages.len() as i32);
     pdf.type1_font(font).base_font(Name(b"Helvetica"));
     let trace = |content: &mut Content, quads: &[Quad]| {
@@ -27,7 +31,12 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
         }
     };
     let write = |content: &mut Content, label: &Label| {
-        content.begin_text().set_font(FONT, label.height as f32).next_line(label.at.x as f32, label.at.y as f32).show(Str(label.text.as_bytes())).end_text();
+        content
+            .begin_text()
+            .set_font(FONT, label.height as f32)
+            .next_line(label.at.x as f32, label.at.y as f32)
+            .show(Str(label.text.as_bytes()))
+            .end_text();
     };
     for (index, page) in pages.iter().enumerate() {
         let mut content = Content::new();
@@ -43,7 +52,12 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
         }
         pdf.stream(page_ref(index, 1), &content.finish());
         let mut entry = pdf.page(page_ref(index, 0));
-        entry.parent(tree).contents(page_ref(index, 1)).media_box(Rect::new(0.0, 0.0, page.size.x as f32 * POINTS_IN_MM, page.size.y as f32 * POINTS_IN_MM));
+        entry.parent(tree).contents(page_ref(index, 1)).media_box(Rect::new(
+            0.0,
+            0.0,
+            page.size.x as f32 * POINTS_IN_MM,
+            page.size.y as f32 * POINTS_IN_MM,
+        ));
         entry.resources().fonts().pair(FONT, font);
         entry.finish();
     }
@@ -52,8 +66,23 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
 
 pub fn svg(page: &Page) -> String {
     let (width, height) = (page.size.x, page.size.y);
-    let path = |quads: &[Quad]| quads.iter().map(|quad| format!("M{}Z", quad.map(|point| format!("{:.3} {:.3}", point.x, height - point.y)).join("L"))).collect::<String>();
-    let text = |label: &Label| format!(r#"<text x="{:.3}" y="{:.3}" font-size="{:.2}">{}</text>"#, label.at.x, height - label.at.y, label.height, label.text);
+    let path = |quads: &[Quad]| {
+        quads
+            .iter()
+            .map(|quad| {
+                format!("M{}Z", quad.map(|point| format!("{:.3} {:.3}", point.x, height - point.y)).join("L"))
+            })
+            .collect::<String>()
+    };
+    let text = |label: &Label| {
+        format!(
+            r#"<text x="{:.3}" y="{:.3}" font-size="{:.2}">{}</text>"#,
+            label.at.x,
+            height - label.at.y,
+            label.height,
+            label.text
+        )
+    };
     format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width:.3}mm" height="{height:.3}mm" viewBox="0 0 {width:.3} {height:.3}" font-family="sans-serif">
 <rect width="100%" height="100%" fill="white"/><path d="{}"/>{}

@@ -59,25 +59,45 @@ pub fn pages(map: &TagMap, paper: Paper) -> Result<Vec<Page>> {
     };
     let counts = (high - low).component_div(&window).map(|count| (count - 1e-9).ceil());
     if counts.product() > MOST_PAGES {
-        bail!("the mat would take {} sheets, over the limit of {MOST_PAGES}; print it with --paper whole", counts.product());
+        bail!(
+            "the mat would take {} sheets, over the limit of {MOST_PAGES}; print it with --paper whole",
+            counts.product()
+        );
     }
     let (columns, rows) = (counts.x as usize, counts.y as usize);
     let page = |index: usize| {
         let (row, column) = (index / columns, index % columns);
         let corner = Point2::new(low.x + window.x * column as f64, high.y - window.y * (row + 1) as f64);
-        let place = if paper == Paper::Whole { String::new() } else { format!("Row {} of {rows}, column {} of {columns}. Cut at the marks. ", row + 1, column + 1) };
-        page_of(&tags, corner, window, window + border, format!("{place}Print at 100%: the bar is {SCALE_BAR_MM} mm. {}", map.family.name))
+        let place = if paper == Paper::Whole {
+            String::new()
+        } else {
+            format!("Row {} of {rows}, column {} of {columns}. Cut at the marks. ", row + 1, column + 1)
+        };
+        page_of(
+            &tags,
+            corner,
+            window,
+            window + border,
+            format!("{place}Print at 100%: the bar is {SCALE_BAR_MM} mm. {}", map.family.name),
+        )
     };
     Ok((0..rows * columns).map(page).collect())
 }
 
 /// The page whose window shows the mat from `corner` on.
-fn page_of(tags: &[Printed], corner: Point2<f64>, window: Vector2<f64>, size: Vector2<f64>, footer: String) -> Page {
+fn page_of(
+    tags: &[Printed],
+    corner: Point2<f64>,
+    window: Vector2<f64>,
+    size: Vector2<f64>,
+    footer: String,
+) -> Page {
     const HAIR: f64 = 0.1;
     let origin = Point2::new(MARGIN_MM, MARGIN_MM + FOOTER_MM);
     let (shift, frame) = (origin - corner, rectangle(origin, window));
     let shown = || tags.iter().filter(|tag| tag.bounds[1] > corner && tag.bounds[0] < corner + window);
-    let mut marks = vec![rectangle(Point2::new(MARGIN_MM + 5.0, MARGIN_MM + 5.0), Vector2::new(SCALE_BAR_MM, 1.5))];
+    let mut marks =
+        vec![rectangle(Point2::new(MARGIN_MM + 5.0, MARGIN_MM + 5.0), Vector2::new(SCALE_BAR_MM, 1.5))];
     for at in frame {
         let outward = (at - origin - window / 2.0).map(|offset| if offset > 0.0 { 1.0 } else { -4.0 });
         marks.push(rectangle(at + Vector2::new(outward.x, -HAIR), Vector2::new(3.0, 2.0 * HAIR)));
@@ -103,19 +123,33 @@ fn printed(tag: &Tag, first: &Tag, map: &TagMap) -> Result<Printed> {
     /// A surveyed floor is this far from flat.
     const FLAT_M: f64 = 0.01;
     let local = |point| first.map_from_tag.inverse_transform_point(&point);
-    if tag.corners().into_iter().any(|corner| local(corner).z.abs() > FLAT_M) || tag.normal().dot(&first.normal()) < 0.99 {
+    if tag.corners().into_iter().any(|corner| local(corner).z.abs() > FLAT_M)
+        || tag.normal().dot(&first.normal()) < 0.99
+    {
         bail!("tag {} is not in the plane of tag {}; only a planar map can be printed", tag.id, first.id);
     }
     let (family, bitmap) = (map.family, map.family.bitmap(tag.id));
-    let on_mat = |column: usize, row: usize| local(tag.point([column, row].map(|index| family.coordinate(index as f64 - 0.5)))).xy() * 1e3;
-    let black = (0..family.cells).flat_map(|row| (0..family.cells).map(move |column| (column, row))).filter(|(column, row)| !bitmap.at(*column as isize, *row as isize).is_white());
-    let cell = |(column, row)| [on_mat(column, row), on_mat(column + 1, row), on_mat(column + 1, row + 1), on_mat(column, row + 1)];
+    let on_mat = |column: usize, row: usize| {
+        local(tag.point([column, row].map(|index| family.coordinate(index as f64 - 0.5)))).xy() * 1e3
+    };
+    let black = (0..family.cells)
+        .flat_map(|row| (0..family.cells).map(move |column| (column, row)))
+        .filter(|(column, row)| !bitmap.at(*column as isize, *row as isize).is_white());
+    let cell = |(column, row)| {
+        [on_mat(column, row), on_mat(column + 1, row), on_mat(column + 1, row + 1), on_mat(column, row + 1)]
+    };
     let side = family.cells;
-    Ok(Printed { bounds: bounds([on_mat(0, 0), on_mat(side, 0), on_mat(side, side), on_mat(0, side)].into_iter()), ink: black.map(cell).collect(), id: tag.id })
+    Ok(Printed {
+        bounds: bounds([on_mat(0, 0), on_mat(side, 0), on_mat(side, side), on_mat(0, side)].into_iter()),
+        ink: black.map(cell).collect(),
+        id: tag.id,
+    })
 }
 
 fn bounds(points: impl Iterator<Item = Point2<f64>>) -> [Point2<f64>; 2] {
-    points.fold([Point2::new(f64::MAX, f64::MAX), Point2::new(f64::MIN, f64::MIN)], |[low, high], point| [low.inf(&point), high.sup(&point)])
+    points.fold([Point2::new(f64::MAX, f64::MAX), Point2::new(f64::MIN, f64::MIN)], |[low, high], point| {
+        [low.inf(&point), high.sup(&point)]
+    })
 }
 
 fn rectangle(corner: Point2<f64>, size: Vector2<f64>) -> Quad {

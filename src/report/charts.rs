@@ -33,10 +33,27 @@ impl Charts<'_> {
     /// The truth while there were poses, and the poses.
     fn tracks(&self) -> [(Ink, Vec<(Stamp, Pose)>); 2] {
         const MOST_TRUTH: usize = 1200;
-        let estimates: Vec<_> = self.run.samples.iter().map(|sample| (sample.stamp, sample.map_from_body)).collect();
+        let estimates: Vec<_> =
+            self.run.samples.iter().map(|sample| (sample.stamp, sample.map_from_body)).collect();
         let span = estimates.first().zip(estimates.last()).map(|(first, last)| first.0..=last.0);
-        let truth: Vec<_> = self.run.truth.iter().flat_map(|truth| truth.track.samples()).filter(|(stamp, _)| span.as_ref().is_some_and(|span| span.contains(stamp))).collect();
-        [(Ink::Truth, truth.iter().step_by(truth.len().div_ceil(MOST_TRUTH).max(1)).map(|sample| **sample).collect()), (Ink::Estimate, estimates)]
+        let truth: Vec<_> = self
+            .run
+            .truth
+            .iter()
+            .flat_map(|truth| truth.track.samples())
+            .filter(|(stamp, _)| span.as_ref().is_some_and(|span| span.contains(stamp)))
+            .collect();
+        [
+            (
+                Ink::Truth,
+                truth
+                    .iter()
+                    .step_by(truth.len().div_ceil(MOST_TRUTH).max(1))
+                    .map(|sample| **sample)
+                    .collect(),
+            ),
+            (Ink::Estimate, estimates),
+        ]
     }
 
     pub fn trajectory(&self) -> String {
@@ -45,14 +62,26 @@ impl Charts<'_> {
         let Some(first) = self.run.samples.first() else { return String::new() };
         // Of a large map, the tags that were seen and those nearest to the start are drawn.
         let mut tags: Vec<&Tag> = self.map.tags().iter().collect();
-        let remoteness = |tag: &Tag| if self.run.advisor.tags.contains_key(&tag.id) { 0.0 } else { (tag.centre().coords - first.map_from_body.translation.vector).norm() };
+        let remoteness = |tag: &Tag| {
+            if self.run.advisor.tags.contains_key(&tag.id) {
+                0.0
+            } else {
+                (tag.centre().coords - first.map_from_body.translation.vector).norm()
+            }
+        };
         tags.sort_by(|a, b| remoteness(a).total_cmp(&remoteness(b)));
         tags.truncate(MOST_TAGS);
-        let suspect = |tag: &Tag| self.run.advisor.tags.get(&tag.id).is_some_and(|record| record.is_suspect());
+        let suspect =
+            |tag: &Tag| self.run.advisor.tags.get(&tag.id).is_some_and(|record| record.is_suspect());
         let mut above = mat(tags.iter().copied(), suspect);
-        let mut shapes: Vec<(Ink, Vec<Vector3<f64>>)> = tags.iter().map(|tag| (Ink::Area, tag.corners().map(|corner| corner.coords).into())).collect();
+        let mut shapes: Vec<(Ink, Vec<Vector3<f64>>)> =
+            tags.iter().map(|tag| (Ink::Area, tag.corners().map(|corner| corner.coords).into())).collect();
         for (ink, track) in self.tracks() {
-            let path: Vec<_> = track.iter().step_by(track.len().div_ceil(MOST_POINTS).max(1)).map(|(_, pose)| pose.translation.vector).collect();
+            let path: Vec<_> = track
+                .iter()
+                .step_by(track.len().div_ceil(MOST_POINTS).max(1))
+                .map(|(_, pose)| pose.translation.vector)
+                .collect();
             above.shape(ink, path.iter().map(|point| (point.x, point.y)));
             shapes.push((ink, path));
         }
@@ -60,11 +89,21 @@ impl Charts<'_> {
     }
 
     pub fn axes(&self) -> String {
-        let values = |(stamp, pose): &(Stamp, Pose)| (self.time(*stamp), crate::geometry::stack(pose.translation.vector, rpy(pose).map(f64::to_degrees)));
+        let values = |(stamp, pose): &(Stamp, Pose)| {
+            (
+                self.time(*stamp),
+                crate::geometry::stack(pose.translation.vector, rpy(pose).map(f64::to_degrees)),
+            )
+        };
         let tracks = self.tracks().map(|(ink, track)| (ink, track.iter().map(values).collect::<Vec<_>>()));
         html::grid((0..6).filter(|_| !self.run.samples.is_empty()).map(|axis| {
             let mut plot = Plot::new(TIME, &format!("{} ({})", AXES[axis], if axis < 3 { "m" } else { "°" }));
-            tracks.iter().for_each(|(ink, track)| plot.series(*ink, &track.iter().map(|(time, values)| (*time, values[axis])).collect::<Vec<_>>()));
+            tracks.iter().for_each(|(ink, track)| {
+                plot.series(
+                    *ink,
+                    &track.iter().map(|(time, values)| (*time, values[axis])).collect::<Vec<_>>(),
+                )
+            });
             plot.svg(SMALL)
         }))
     }
@@ -75,10 +114,20 @@ impl Charts<'_> {
         html::grid((0..6).filter(|_| has_covariance || !self.scored.is_empty()).map(|axis| {
             let (unit, factor) = if axis < 3 { ("mm", 1e3) } else { ("°", 1f64.to_degrees()) };
             let mut plot = Plot::new(TIME, &format!("{} error ({unit})", AXES[axis]));
-            let band: Vec<_> = self.run.samples.iter().map(|sample| (self.time(sample.stamp), 0.0, 3.0 * factor * sample.covariance[(axis, axis)].sqrt())).collect();
+            let band: Vec<_> = self
+                .run
+                .samples
+                .iter()
+                .map(|sample| {
+                    (self.time(sample.stamp), 0.0, 3.0 * factor * sample.covariance[(axis, axis)].sqrt())
+                })
+                .collect();
             let errors = self.over_time(|scored| Some(scored.error[axis] * factor));
             // A few very wide bands must not flatten the rest.
-            let reach = errors.iter().map(|error| error.1.abs()).fold(1.3 * quantile(band.iter().map(|point| point.2), 0.95), f64::max);
+            let reach = errors
+                .iter()
+                .map(|error| error.1.abs())
+                .fold(1.3 * quantile(band.iter().map(|point| point.2), 0.95), f64::max);
             plot.y_range = Some(plot::range([-reach, reach].into_iter()));
             plot.band(&band);
             plot.series(Ink::Estimate, &errors);
@@ -104,15 +153,29 @@ impl Charts<'_> {
         }
         let mut by_tag = Plot::new("tag id", "RMS residual (px)");
         for (id, record) in records {
-            by_tag.shape(if record.is_suspect() { Ink::Alert } else { Ink::Estimate }, [(f64::from(*id), 0.0), (f64::from(*id), record.residual_px())]);
+            by_tag.shape(
+                if record.is_suspect() { Ink::Alert } else { Ink::Estimate },
+                [(f64::from(*id), 0.0), (f64::from(*id), record.residual_px())],
+            );
         }
         let mut count = Plot::new(TIME, "tags used");
-        count.series(Ink::Estimate, &self.run.samples.iter().map(|sample| (self.time(sample.stamp), sample.tags as f64)).collect::<Vec<_>>());
+        count.series(
+            Ink::Estimate,
+            &self
+                .run
+                .samples
+                .iter()
+                .map(|sample| (self.time(sample.stamp), sample.tags as f64))
+                .collect::<Vec<_>>(),
+        );
         html::wide_grid([by_tag.svg(MEDIUM), count.svg(MEDIUM)])
     }
 
     fn over_time(&self, value: impl Fn(&Scored) -> Option<f64>) -> Vec<Point> {
-        self.scored.iter().filter_map(|scored| Some((self.time(self.run.samples[scored.sample].stamp), value(scored)?))).collect()
+        self.scored
+            .iter()
+            .filter_map(|scored| Some((self.time(self.run.samples[scored.sample].stamp), value(scored)?)))
+            .collect()
     }
 }
 
@@ -138,9 +201,17 @@ pub fn mat<'a>(tags: impl ExactSizeIterator<Item = &'a Tag>, marked: impl Fn(&Ta
 pub fn picture(Picture { grey, overlay, .. }: &Picture) -> String {
     let frame = grey.frame();
     let (width, height) = (frame.width, frame.height);
-    let data = base64::engine::general_purpose::STANDARD.encode(png(&frame.packed(), width, height).unwrap_or_default());
-    let line = |([from, to], [r, g, b]): &([nalgebra::Vector2<f64>; 2], [u8; 3])| format!(r#"<path d="M{:.1} {:.1}L{:.1} {:.1}" stroke="rgb({r},{g},{b})"/>"#, from.x, from.y, to.x, to.y);
-    let label = |(at, text, [r, g, b]): &(nalgebra::Vector2<f64>, String, [u8; 3])| format!(r#"<text x="{:.1}" y="{:.1}" fill="rgb({r},{g},{b})">{text}</text>"#, at.x, at.y);
+    let data = base64::engine::general_purpose::STANDARD
+        .encode(png(&frame.packed(), width, height).unwrap_or_default());
+    let line = |([from, to], [r, g, b]): &([nalgebra::Vector2<f64>; 2], [u8; 3])| {
+        format!(
+            r#"<path d="M{:.1} {:.1}L{:.1} {:.1}" stroke="rgb({r},{g},{b})"/>"#,
+            from.x, from.y, to.x, to.y
+        )
+    };
+    let label = |(at, text, [r, g, b]): &(nalgebra::Vector2<f64>, String, [u8; 3])| {
+        format!(r#"<text x="{:.1}" y="{:.1}" fill="rgb({r},{g},{b})">{text}</text>"#, at.x, at.y)
+    };
     format!(
         r#"<svg viewBox="-0.5 -0.5 {width} {height}" stroke-width="{:.2}" font-size="{}" font-weight="600"><image x="-0.5" y="-0.5" width="{width}" height="{height}" href="data:image/png;base64,{data}"/>{}{}</svg>"#,
         width as f64 / 350.0,

@@ -16,17 +16,32 @@ pub fn page(subject: &str, headline: &str, content: &str) -> String {
 
 /// Nothing, if there is no content.
 pub fn section(title: &str, note: &str, content: &str) -> String {
-    if content.is_empty() { String::new() } else { format!("<section><h2>{}</h2><p class=\"note\">{}</p>{content}</section>\n", escape(title), escape(note)) }
+    if content.is_empty() {
+        String::new()
+    } else {
+        format!(
+            "<section><h2>{}</h2><p class=\"note\">{}</p>{content}</section>\n",
+            escape(title),
+            escape(note)
+        )
+    }
 }
 
 pub fn alert(title: &str, lines: &[String]) -> String {
     let items: String = lines.iter().map(|line| format!("<li>{}</li>", escape(line))).collect();
-    if lines.is_empty() { String::new() } else { format!("<section class=\"alert\"><h2>{}</h2><ul>{items}</ul></section>\n", escape(title)) }
+    if lines.is_empty() {
+        String::new()
+    } else {
+        format!("<section class=\"alert\"><h2>{}</h2><ul>{items}</ul></section>\n", escape(title))
+    }
 }
 
 /// Headline numbers, each with its caption.
 pub fn figures(figures: impl IntoIterator<Item = (String, &'static str)>) -> String {
-    let cards: String = figures.into_iter().map(|(value, caption)| format!("<div><b>{}</b><span>{caption}</span></div>", escape(&value))).collect();
+    let cards: String = figures
+        .into_iter()
+        .map(|(value, caption)| format!("<div><b>{}</b><span>{caption}</span></div>", escape(&value)))
+        .collect();
     format!("<div class=\"figures\">{cards}</div>\n")
 }
 
@@ -46,12 +61,24 @@ pub fn prose(content: String) -> String {
 }
 
 fn wrap(class: &str, contents: impl IntoIterator<Item = String>) -> String {
-    let cells: String = contents.into_iter().filter(|content| !content.is_empty()).map(|content| format!("<div>{content}</div>")).collect();
+    let cells: String = contents
+        .into_iter()
+        .filter(|content| !content.is_empty())
+        .map(|content| format!("<div>{content}</div>"))
+        .collect();
     if cells.is_empty() { cells } else { format!("<div class=\"{class}\">{cells}</div>") }
 }
 
 pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let rows: String = rows.into_iter().map(|row| format!("<tr>{}</tr>", row.iter().map(|cell| format!("<td>{}</td>", escape(cell))).collect::<String>())).collect();
+    let rows: String = rows
+        .into_iter()
+        .map(|row| {
+            format!(
+                "<tr>{}</tr>",
+                row.iter().map(|cell| format!("<td>{}</td>", escape(cell))).collect::<String>()
+            )
+        })
+        .collect();
     let header: String = header.iter().map(|name| format!("<th>{}</th>", escape(name))).collect();
     if rows.is_empty() { rows } else { format!("<table><tr>{header}</tr>{rows}</table>") }
 }
@@ -62,6 +89,13 @@ pub fn figure(content: &str, caption: &str) -> String {
 
 /// A link to the report in a subfolder.
 pub fn link(folder: &str) -> String {
-    let address: String = folder.bytes().map(|byte| if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("%{byte:02X}") }).collect();
+    let address: String = folder
+        .bytes()
+        .map(
+            |byte| {
+                if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("%{byte:02X}") }
+            },
+        )
+        .collect();
     format!("<a href=\"{address}/report.html\">{}</a>", escape(folder))
 }

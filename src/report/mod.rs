@@ -32,30 +32,78 @@ pub fn worst_frames(run: &Run, scored: &[Scored]) -> Vec<Exhibit> {
     ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
     let mut exhibits: Vec<Exhibit> = Vec::new();
     for (badness, sample) in ranked.into_iter().map(|(badness, index)| (badness, &run.samples[index])) {
-        let is_apart = |frame: &Place| run.samples.len() <= WORST * APART || exhibits.iter().all(|((other, _), _)| other.index.abs_diff(frame.index) >= APART);
+        let is_apart = |frame: &Place| {
+            run.samples.len() <= WORST * APART
+                || exhibits.iter().all(|((other, _), _)| other.index.abs_diff(frame.index) >= APART)
+        };
         if let Some(frame) = sample.frame.filter(|frame| exhibits.len() < WORST && is_apart(frame)) {
-            let fault = if scored.is_empty() { format!("residual {badness:.2} px") } else { format!("{} off", length(badness)) };
-            exhibits.push(((frame, Some(sample.map_from_body)), format!("Frame {}, at {:.2} s: {fault}", frame.index, seconds(sample.stamp - run.samples[0].stamp))));
+            let fault = if scored.is_empty() {
+                format!("residual {badness:.2} px")
+            } else {
+                format!("{} off", length(badness))
+            };
+            exhibits.push((
+                (frame, Some(sample.map_from_body)),
+                format!(
+                    "Frame {}, at {:.2} s: {fault}",
+                    frame.index,
+                    seconds(sample.stamp - run.samples[0].stamp)
+                ),
+            ));
         }
     }
-    exhibits.extend(run.reasons.values().map(|refusals| ((refusals.first_frame, None), format!("Frame {}: {}", refusals.first_frame.index, refusals.example))));
+    exhibits.extend(run.reasons.values().map(|refusals| {
+        ((refusals.first_frame, None), format!("Frame {}: {}", refusals.first_frame.index, refusals.example))
+    }));
     exhibits
 }
 
-pub fn flight(summary: &Summary, run: &Run, scored: &[Scored], map: &TagMap, exhibits: &[Exhibit], pictures: &[Picture]) -> String {
+pub fn flight(
+    summary: &Summary,
+    run: &Run,
+    scored: &[Scored],
+    map: &TagMap,
+    exhibits: &[Exhibit],
+    pictures: &[Picture],
+) -> String {
     let charts = Charts { run, scored, map };
-    let figure = |((frame, _), caption): &Exhibit| Some(html::figure(&charts::picture(pictures.iter().find(|picture| picture.frame == *frame)?), caption));
-    let legend = if scored.is_empty() { "The estimate is blue." } else { "The estimate is blue and the truth orange." };
+    let figure = |((frame, _), caption): &Exhibit| {
+        Some(html::figure(
+            &charts::picture(pictures.iter().find(|picture| picture.frame == *frame)?),
+            caption,
+        ))
+    };
+    let legend = if scored.is_empty() {
+        "The estimate is blue."
+    } else {
+        "The estimate is blue and the truth orange."
+    };
     let content = [
         tables::opening(summary),
         html::section("Trajectory", legend, &charts.trajectory()),
-        html::section("Errors", "Estimate minus truth, in the ±3σ band of each pose's own covariance.", &charts.errors()),
+        html::section(
+            "Errors",
+            "Estimate minus truth, in the ±3σ band of each pose's own covariance.",
+            &charts.errors(),
+        ),
         html::section("Each axis over time", legend, &charts.axes()),
-        html::section("Consistency", "With an honest covariance, NEES averages 6 (orange) and is above the 99% gate (red) once in a hundred.", &charts.consistency()),
+        html::section(
+            "Consistency",
+            "With an honest covariance, NEES averages 6 (orange) and is above the 99% gate (red) once in a hundred.",
+            &charts.consistency(),
+        ),
         tables::statistics(summary),
         tables::residuals("R", summary.accuracy.as_ref().and_then(|accuracy| accuracy.r.as_ref())),
-        html::section("Residuals by tag", "A tag that keeps disagreeing with the map is red.", &charts.tags()),
-        html::section("Worst frames", "Used tags are green and rejected ones red. Yellow crosses are the reprojected corners.", &html::grid(exhibits.iter().filter_map(figure))),
+        html::section(
+            "Residuals by tag",
+            "A tag that keeps disagreeing with the map is red.",
+            &charts.tags(),
+        ),
+        html::section(
+            "Worst frames",
+            "Used tags are green and rejected ones red. Yellow crosses are the reprojected corners.",
+            &html::grid(exhibits.iter().filter_map(figure)),
+        ),
     ];
     html::page(&summary.name, &summary.verdict, &content.concat())
 }
@@ -67,7 +115,10 @@ pub fn overview(summary: &Summary, folders: &[String]) -> String {
         tables::opening(summary),
         html::section("Bags", "", &html::wide_grid(summary.bags.iter().zip(folders).map(bag))),
         tables::statistics(summary),
-        tables::residuals("R, pooled over all poses", summary.accuracy.as_ref().and_then(|accuracy| accuracy.r.as_ref())),
+        tables::residuals(
+            "R, pooled over all poses",
+            summary.accuracy.as_ref().and_then(|accuracy| accuracy.r.as_ref()),
+        ),
         tables::residuals("R, averaged over bags", summary.r_averaged.as_ref()),
     ];
     html::page(&summary.name, &summary.verdict, &content.concat())
@@ -77,18 +128,33 @@ pub fn overview(summary: &Summary, folders: &[String]) -> String {
 pub fn pad(name: &str, verdict: &str, pads: &[(Stamp, Pad)], warnings: &[String]) -> String {
     const STATES: [&str; 7] = ["x (m)", "y (m)", "z (m)", "normal x", "normal y", "normal z", "radius (m)"];
     let state = |(index, label): (usize, &str)| {
-        let points: Vec<_> = pads.iter().map(|(stamp, pad)| (seconds(stamp - pads[0].0), pad.state[index], 3.0 * pad.covariance[(index, index)].sqrt())).collect();
+        let points: Vec<_> = pads
+            .iter()
+            .map(|(stamp, pad)| {
+                (seconds(stamp - pads[0].0), pad.state[index], 3.0 * pad.covariance[(index, index)].sqrt())
+            })
+            .collect();
         let mut plot = Plot::new("time (s)", label);
         // The first bands are huge by design, so the later ones set the scale.
-        let settled = points[points.len() / 8..].iter().flat_map(|(_, centre, reach)| [centre - 2.0 * reach, centre + 2.0 * reach]);
+        let settled = points[points.len() / 8..]
+            .iter()
+            .flat_map(|(_, centre, reach)| [centre - 2.0 * reach, centre + 2.0 * reach]);
         plot.y_range = Some(plot::range(settled));
         plot.band(&points);
-        plot.series(Ink::Estimate, &points.iter().map(|(time, value, _)| (*time, *value)).collect::<Vec<_>>());
+        plot.series(
+            Ink::Estimate,
+            &points.iter().map(|(time, value, _)| (*time, *value)).collect::<Vec<_>>(),
+        );
         plot.svg(charts::SMALL)
     };
     let states = html::grid(STATES.into_iter().enumerate().filter(|_| !pads.is_empty()).map(state));
-    let note = "The circle's centre and upward normal in the body frame, and its radius, each in its ±3σ band.";
-    html::page(name, verdict, &(html::alert("Warnings", warnings) + &html::section("Convergence", note, &states)))
+    let note =
+        "The circle's centre and upward normal in the body frame, and its radius, each in its ±3σ band.";
+    html::page(
+        name,
+        verdict,
+        &(html::alert("Warnings", warnings) + &html::section("Convergence", note, &states)),
+    )
 }
 
 /// The surveyed map from above, as SVG. Tags that have moved have a red outline.

@@ -24,7 +24,7 @@ impl Ink {
     fn style(self) -> ShapeStyle {
         match self {
             Self::Estimate => RGBColor(23, 105, 224).stroke_width(ZOOM + 1),
-            Self::Truth => RGBColor(240, 160, 40).stroke_width(3 * ZOOM),
+            Self::Truth => RGBColor(255, 190, 95).stroke_width(5 * ZOOM),
             Self::Alert => RGBColor(210, 50, 50).stroke_width(ZOOM),
             Self::Area => RGBColor(212, 220, 232).filled(),
         }
@@ -59,9 +59,16 @@ impl Plot {
 
     /// The area within `reach` of `centre`, from points of (time, centre, reach).
     pub fn band(&mut self, points: &[(f64, f64, f64)]) {
-        let edge = |sign: f64| points.iter().map(|(time, centre, reach)| (*time, centre + sign * reach)).collect::<Vec<_>>();
+        let edge = |sign: f64| {
+            points.iter().map(|(time, centre, reach)| (*time, centre + sign * reach)).collect::<Vec<_>>()
+        };
         for (upper, lower) in pieces(&edge(1.0)).zip(pieces(&edge(-1.0))) {
-            self.shape(Ink::Area, thinned(upper, points.len()).into_iter().chain(thinned(lower, points.len()).into_iter().rev()));
+            self.shape(
+                Ink::Area,
+                thinned(upper, points.len())
+                    .into_iter()
+                    .chain(thinned(lower, points.len()).into_iter().rev()),
+            );
         }
     }
 
@@ -73,27 +80,54 @@ impl Plot {
         const GUTTERS: (u32, u32) = (58, 38);
         const MARGIN: u32 = 8;
         let all = || self.shapes.iter().flat_map(|(_, points)| points);
-        let (mut x, mut y) = (range(all().map(|point| point.0)), self.y_range.clone().unwrap_or_else(|| range(all().map(|point| point.1))));
+        let (mut x, mut y) = (
+            range(all().map(|point| point.0)),
+            self.y_range.clone().unwrap_or_else(|| range(all().map(|point| point.1))),
+        );
         if self.isometric {
-            let aspect = f64::from(width - GUTTERS.0 - 2 * MARGIN) / f64::from(height - GUTTERS.1 - 2 * MARGIN);
+            let aspect =
+                f64::from(width - GUTTERS.0 - 2 * MARGIN) / f64::from(height - GUTTERS.1 - 2 * MARGIN);
             let across = (x.end - x.start).max((y.end - y.start) * aspect);
             (x, y) = (widened(&x, across), widened(&y, across / aspect));
         }
         canvas((width, height), |area| {
-            let mut chart = ChartBuilder::on(area).margin(MARGIN * ZOOM).y_label_area_size(GUTTERS.0 * ZOOM).x_label_area_size(GUTTERS.1 * ZOOM).build_cartesian_2d(x.clone(), y.clone())?;
+            let mut chart = ChartBuilder::on(area)
+                .margin(MARGIN * ZOOM)
+                .y_label_area_size(GUTTERS.0 * ZOOM)
+                .x_label_area_size(GUTTERS.1 * ZOOM)
+                .build_cartesian_2d(x.clone(), y.clone())?;
             let mut mesh = chart.configure_mesh();
-            mesh.max_light_lines(0).x_labels(8).y_labels(6).bold_line_style(RGBColor(232, 235, 240).stroke_width(ZOOM)).axis_style(TRANSPARENT);
-            mesh.label_style(font(12)).axis_desc_style(font(13)).x_desc(&self.axes[0]).y_desc(&self.axes[1]).draw()?;
+            mesh.max_light_lines(0)
+                .x_labels(8)
+                .y_labels(6)
+                .bold_line_style(RGBColor(232, 235, 240).stroke_width(ZOOM))
+                .axis_style(TRANSPARENT);
+            mesh.x_label_formatter(&tick).y_label_formatter(&tick);
+            mesh.label_style(font(12))
+                .axis_desc_style(font(13))
+                .x_desc(&self.axes[0])
+                .y_desc(&self.axes[1])
+                .draw()?;
             for (ink, points) in &self.shapes {
-                let points: Vec<Point> = points.iter().map(|point| (point.0, point.1.clamp(y.start, y.end))).collect();
+                let points: Vec<Point> =
+                    points.iter().map(|point| (point.0, point.1.clamp(y.start, y.end))).collect();
                 match points[..] {
-                    _ if *ink == Ink::Area => chart.plotting_area().draw(&Polygon::new(points, ink.style()))?,
-                    [only] => chart.plotting_area().draw(&Circle::new(only, 2 * ZOOM, ink.style().filled()))?,
+                    _ if *ink == Ink::Area => {
+                        chart.plotting_area().draw(&Polygon::new(points, ink.style()))?
+                    }
+                    [only] => {
+                        chart.plotting_area().draw(&Circle::new(only, 2 * ZOOM, ink.style().filled()))?
+                    }
                     _ => chart.plotting_area().draw(&PathElement::new(points, ink.style()))?,
                 }
             }
-            let centred = font(9).pos(plotters::style::text_anchor::Pos::new(plotters::style::text_anchor::HPos::Center, plotters::style::text_anchor::VPos::Center));
-            chart.draw_series(self.labels.iter().map(|(at, text)| Text::new(text.clone(), *at, centred.clone())))?;
+            let centred = font(9).pos(plotters::style::text_anchor::Pos::new(
+                plotters::style::text_anchor::HPos::Center,
+                plotters::style::text_anchor::VPos::Center,
+            ));
+            chart.draw_series(
+                self.labels.iter().map(|(at, text)| Text::new(text.clone(), *at, centred.clone())),
+            )?;
             Ok(())
         })
     }
@@ -101,19 +135,31 @@ impl Plot {
 
 /// Lines and polygons in space, seen from above and to one side, with z up.
 pub fn in_space(shapes: &[(Ink, Vec<Vector3<f64>>)], size: (u32, u32)) -> String {
-    let [x, y, z] = [0, 1, 2].map(|axis| range(shapes.iter().flat_map(|(_, points)| points).map(|point| point[axis])));
+    let [x, y, z] =
+        [0, 1, 2].map(|axis| range(shapes.iter().flat_map(|(_, points)| points).map(|point| point[axis])));
     canvas(size, |area| {
         // plotters has y up; y is reversed to keep the frame right-handed.
-        let mut chart = ChartBuilder::on(area).margin(20 * ZOOM).build_cartesian_3d(x, z, -y.end..-y.start)?;
+        let mut chart =
+            ChartBuilder::on(area).margin(20 * ZOOM).build_cartesian_3d(x, z, -y.end..-y.start)?;
         chart.with_projection(|mut view| {
             (view.yaw, view.pitch, view.scale) = (0.6, 0.35, 0.85);
             view.into_matrix()
         });
-        let metres = |axis: &'static str, sign: f64| move |value: &f64| format!("{axis} {:.1}", value * sign + 0.0);
+        let metres =
+            |axis: &'static str, sign: f64| move |value: &f64| format!("{axis} {:.1}", value * sign + 0.0);
         let (x_text, y_text, z_text) = (metres("x", 1.0), metres("y", -1.0), metres("z", 1.0));
         let mut axes = chart.configure_axes();
-        axes.max_light_lines(0).x_labels(4).y_labels(4).z_labels(4).label_style(font(11)).axis_panel_style(TRANSPARENT);
-        axes.bold_grid_style(RGBColor(225, 229, 236).stroke_width(ZOOM)).x_formatter(&x_text).y_formatter(&z_text).z_formatter(&y_text).draw()?;
+        axes.max_light_lines(0)
+            .x_labels(4)
+            .y_labels(4)
+            .z_labels(4)
+            .label_style(font(11))
+            .axis_panel_style(TRANSPARENT);
+        axes.bold_grid_style(RGBColor(225, 229, 236).stroke_width(ZOOM))
+            .x_formatter(&x_text)
+            .y_formatter(&z_text)
+            .z_formatter(&y_text)
+            .draw()?;
         for (ink, points) in shapes {
             let points: Vec<_> = points.iter().map(|point| (point.x, point.z, -point.y)).collect();
             match ink {
@@ -127,11 +173,23 @@ pub fn in_space(shapes: &[(Ink, Vec<Vector3<f64>>)], size: (u32, u32)) -> String
 
 type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
-fn canvas((width, height): (u32, u32), draw: impl FnOnce(&DrawingArea<SVGBackend, plotters::coord::Shift>) -> Drawn) -> String {
+fn canvas(
+    (width, height): (u32, u32),
+    draw: impl FnOnce(&DrawingArea<SVGBackend, plotters::coord::Shift>) -> Drawn,
+) -> String {
     let mut svg = String::new();
     // Drawing into a string cannot fail, and a chart with a part missing would still be of use.
     _ = draw(&SVGBackend::with_string(&mut svg, (width * ZOOM, height * ZOOM)).into_drawing_area());
-    svg.replacen(&format!(r#"width="{}" height="{}""#, width * ZOOM, height * ZOOM), &format!(r#"width="{width}" height="{height}" stroke-linejoin="round""#), 1)
+    svg.replacen(
+        &format!(r#"width="{}" height="{}""#, width * ZOOM, height * ZOOM),
+        &format!(r#"width="{width}" height="{height}" stroke-linejoin="round""#),
+        1,
+    )
+}
+
+/// As short as it can be, and never "-0".
+fn tick(value: &f64) -> String {
+    ((value * 1e6).round() / 1e6 + 0.0).to_string()
 }
 
 fn font(size: u32) -> TextStyle<'static> {
@@ -142,8 +200,14 @@ fn font(size: u32) -> TextStyle<'static> {
 pub fn range(values: impl Iterator<Item = f64>) -> Range<f64> {
     /// plotters' ticks fail on huge and on empty ranges.
     const LARGEST: f64 = 1e12;
-    let (low, high) = values.filter(|value| value.abs() < LARGEST).fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)));
-    if low > high { 0.0..1.0 } else { widened(&(low..high), ((high - low) * 1.06).max(1e-3).max(high.abs() * 1e-6)) }
+    let (low, high) = values
+        .filter(|value| value.abs() < LARGEST)
+        .fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)));
+    if low > high {
+        0.0..1.0
+    } else {
+        widened(&(low..high), ((high - low) * 1.06).max(1e-3).max(high.abs() * 1e-6))
+    }
 }
 
 fn widened(range: &Range<f64>, length: f64) -> Range<f64> {
@@ -160,8 +224,14 @@ fn pieces(points: &[Point]) -> impl Iterator<Item = &[Point]> {
 /// The lowest and the highest point of each bucket of a line that has `total` points in all.
 fn thinned(points: &[Point], total: usize) -> Vec<Point> {
     let extremes = |bucket: &[Point]| {
-        let (low, high) = bucket.iter().fold((bucket[0], bucket[0]), |(low, high), point| (if point.1 < low.1 { *point } else { low }, if point.1 > high.1 { *point } else { high }));
+        let (low, high) = bucket.iter().fold((bucket[0], bucket[0]), |(low, high), point| {
+            (if point.1 < low.1 { *point } else { low }, if point.1 > high.1 { *point } else { high })
+        });
         if low.0 <= high.0 { [low, high] } else { [high, low] }
     };
-    if total <= MOST_POINTS { points.to_vec() } else { points.chunks((2 * total).div_ceil(MOST_POINTS)).flat_map(extremes).collect() }
+    if total <= MOST_POINTS {
+        points.to_vec()
+    } else {
+        points.chunks((2 * total).div_ceil(MOST_POINTS)).flat_map(extremes).collect()
+    }
 }

@@ -6,7 +6,9 @@ pub mod scene;
 
 use crate::camera::calibration::Calibration;
 use crate::error::{Result, error};
-use crate::formats::bag::writer::{BagWriter, CAMERA_FRAME, IMAGE_TOPIC, IMU_TOPIC, INFO_TOPIC, TRUTH_TOPIC, VELOCITY_TOPIC};
+use crate::formats::bag::writer::{
+    BagWriter, CAMERA_FRAME, IMAGE_TOPIC, IMU_TOPIC, INFO_TOPIC, TRUTH_TOPIC, VELOCITY_TOPIC,
+};
 use crate::formats::image::Grey;
 use crate::formats::messages::{self, CameraInfo, Header, Image, Imu, PoseStamped, TwistStamped};
 use crate::geometry::trajectory::{Matching, Trajectory, blend};
@@ -35,6 +37,8 @@ pub struct Simulation<'a> {
     pub scene: &'a Scene,
     /// `map_from_body` over time.
     pub track: &'a Trajectory,
+    /// The truth, the IMU and the velocity are written at every so many of the track's samples.
+    pub sensor_stride: usize,
     /// When frames are taken, in rising order and within the track.
     pub frame_times: &'a [Stamp],
     pub optics: Optics,
@@ -45,12 +49,17 @@ impl Simulation<'_> {
     /// `progress` is told of each frame.
     pub fn write(&self, mut bag: BagWriter, progress: impl Fn()) -> Result<()> {
         const BATCH: usize = 32;
-        let (calibration, rectified): (&Calibration, bool) = (&self.setup.calibration, self.setup.config.camera.rectified);
+        let (calibration, rectified): (&Calibration, bool) =
+            (&self.setup.calibration, self.setup.config.camera.rectified);
         let camera = calibration.camera(rectified)?;
         let renderer = Renderer::new(&camera);
-        let (mut samples, mut random) = (self.track.samples().iter().peekable(), SmallRng::seed_from_u64(self.seed));
+        let (mut samples, mut random) = (
+            self.track.samples().iter().step_by(self.sensor_stride).peekable(),
+            SmallRng::seed_from_u64(self.seed),
+        );
         for times in self.frame_times.chunks(BATCH) {
-            let frames: Vec<Grey> = times.par_iter().map(|time| self.photograph(&renderer, *time)).collect::<Result<_>>()?;
+            let frames: Vec<Grey> =
+                times.par_iter().map(|time| self.photograph(&renderer, *time)).collect::<Result<_>>()?;
             for (time, grey) in times.iter().zip(frames) {
                 while let Some((stamp, pose)) = samples.next_if(|(stamp, _)| stamp <= time) {
                     self.write_motion(&mut bag, *stamp, pose, &mut random)?;
@@ -69,34 +78,68 @@ impl Simulation<'_> {
         let (first, last) = self.track.span().ok_or_else(|| error!("the track is empty"))?;
         let map_from_camera = |offset_s: f64| {
             // Past either end of the track, the motion goes on as it was.
-            let (wanted, at) = (time + nanoseconds(offset_s), |stamp: Stamp| self.track.at(stamp.clamp(first, last), Matching::ALWAYS).unwrap_or_default());
-            blend(&at(2 * wanted.clamp(first, last) - wanted), &at(wanted), 2.0) * self.setup.options.body_from_camera
+            let (wanted, at) = (time + nanoseconds(offset_s), |stamp: Stamp| {
+                self.track.at(stamp.clamp(first, last), Matching::ALWAYS).unwrap_or_default()
+            });
+            blend(&at(2 * wanted.clamp(first, last) - wanted), &at(wanted), 2.0)
+                * self.setup.options.body_from_camera
         };
-        renderer.photograph(self.scene, map_from_camera, &self.optics, self.seed.rotate_left(40) ^ time as u64)
+        renderer.photograph(
+            self.scene,
+            map_from_camera,
+            &self.optics,
+            self.seed.rotate_left(40) ^ time as u64,
+        )
     }
 
-    fn write_motion(&self, bag: &mut BagWriter, stamp: Stamp, map_from_body: &Pose, random: &mut SmallRng) -> Result<()> {
+    fn write_motion(
+        &self,
+        bag: &mut BagWriter,
+        stamp: Stamp,
+        map_from_body: &Pose,
+        random: &mut SmallRng,
+    ) -> Result<()> {
         let config = &self.setup.config;
         let truth = messages::Pose::new(&config.truth.pose().inv_mul(map_from_body));
-        bag.write(TRUTH_TOPIC, stamp, &PoseStamped { header: Header::new(stamp, &config.frames.map), pose: truth })?;
+        bag.write(
+            TRUTH_TOPIC,
+            stamp,
+            &PoseStamped { header: Header::new(stamp, &config.frames.map), pose: truth },
+        )?;
 
         let Some(twist) = self.track.twist(stamp, DIFFERENCE_WINDOW) else { return Ok(()) };
-        let mut noisy = |vector: Vector3<f64>, sigma: f64| <[f64; 3]>::from(vector.map(|value| value + sigma * random.sample::<f64, _>(StandardNormal)));
-        let ([vx, vy, vz], [wx, wy, wz]) = (noisy(twist.xyz(), VELOCITY_NOISE), noisy(twist.fixed_rows::<3>(3).into(), GYRO_NOISE));
+        let mut noisy = |vector: Vector3<f64>, sigma: f64| {
+            <[f64; 3]>::from(vector.map(|value| value + sigma * random.sample::<f64, _>(StandardNormal)))
+        };
+        let ([vx, vy, vz], [wx, wy, wz]) =
+            (noisy(twist.xyz(), VELOCITY_NOISE), noisy(twist.fixed_rows::<3>(3).into(), GYRO_NOISE));
         let header = Header::new(stamp, &config.frames.body);
-        bag.write(VELOCITY_TOPIC, stamp, &TwistStamped { header: header.clone(), twist: [vx, vy, vz, wx, wy, wz] })?;
+        bag.write(
+            VELOCITY_TOPIC,
+            stamp,
+            &TwistStamped { header: header.clone(), twist: [vx, vy, vz, wx, wy, wz] },
+        )?;
 
-        let position = |offset: Stamp| self.track.at(stamp + offset, Matching::ALWAYS).map(|pose| pose.translation.vector);
-        let (Some(before), Some(after)) = (position(-DIFFERENCE_WINDOW), position(DIFFERENCE_WINDOW)) else { return Ok(()) };
-        let acceleration = (before + after - map_from_body.translation.vector * 2.0) / seconds(DIFFERENCE_WINDOW).powi(2);
-        let diagonal = |sigma: f64| std::array::from_fn(|index| if index % 4 == 0 { sigma * sigma } else { 0.0 });
+        let position = |offset: Stamp| {
+            self.track.at(stamp + offset, Matching::ALWAYS).map(|pose| pose.translation.vector)
+        };
+        let (Some(before), Some(after)) = (position(-DIFFERENCE_WINDOW), position(DIFFERENCE_WINDOW)) else {
+            return Ok(());
+        };
+        let acceleration =
+            (before + after - map_from_body.translation.vector * 2.0) / seconds(DIFFERENCE_WINDOW).powi(2);
+        let diagonal =
+            |sigma: f64| std::array::from_fn(|index| if index % 4 == 0 { sigma * sigma } else { 0.0 });
         let imu = Imu {
             header,
             orientation: pose_parts(map_from_body).1,
             orientation_covariance: diagonal(0.01),
             angular_velocity: [wx, wy, wz],
             angular_velocity_covariance: diagonal(GYRO_NOISE),
-            linear_acceleration: noisy(map_from_body.rotation.inverse() * (acceleration + Vector3::z() * GRAVITY), ACCELEROMETER_NOISE),
+            linear_acceleration: noisy(
+                map_from_body.rotation.inverse() * (acceleration + Vector3::z() * GRAVITY),
+                ACCELEROMETER_NOISE,
+            ),
             linear_acceleration_covariance: diagonal(ACCELEROMETER_NOISE),
         };
         bag.write(IMU_TOPIC, stamp, &imu)

@@ -31,36 +31,55 @@ pub struct Renderer<'a> {
 impl<'a> Renderer<'a> {
     pub fn new(camera: &'a Camera) -> Self {
         let rays = |extra: usize| {
-            let pixels = (0..camera.height + extra).flat_map(|row| (0..camera.width + extra).map(move |column| Vector2::new(column, row)));
-            let ray = |pixel: Vector2<usize>| camera.unproject(&pixel.cast::<f64>().add_scalar(-0.5 * extra as f64));
+            let pixels = (0..camera.height + extra)
+                .flat_map(|row| (0..camera.width + extra).map(move |column| Vector2::new(column, row)));
+            let ray = |pixel: Vector2<usize>| {
+                camera.unproject(&pixel.cast::<f64>().add_scalar(-0.5 * extra as f64))
+            };
             pixels.map(|pixel| ray(pixel).map_or(Vector3::repeat(f32::NAN), Vector3::cast)).collect()
         };
         Self { camera, corners: rays(1), centres: rays(0) }
     }
 
     /// `map_from_camera` gives the pose at a time, in seconds from the middle of the exposure.
-    pub fn photograph(&self, scene: &Scene, map_from_camera: impl Fn(f64) -> Pose, optics: &Optics, seed: u64) -> Result<Grey<'static>> {
+    pub fn photograph(
+        &self,
+        scene: &Scene,
+        map_from_camera: impl Fn(f64) -> Pose,
+        optics: &Optics,
+        seed: u64,
+    ) -> Result<Grey<'static>> {
         const SMEAR_STEP_PX: f64 = 0.7;
         const MOST_INSTANTS: usize = 16;
-        let (first, last) = (map_from_camera(-optics.exposure_s / 2.0), map_from_camera(optics.exposure_s / 2.0));
-        let travel = (first.translation.vector - last.translation.vector).norm() / first.translation.z.abs().max(0.1);
+        let (first, last) =
+            (map_from_camera(-optics.exposure_s / 2.0), map_from_camera(optics.exposure_s / 2.0));
+        let travel =
+            (first.translation.vector - last.translation.vector).norm() / first.translation.z.abs().max(0.1);
         let smear_px = self.camera.focal_px() * (first.rotation.angle_to(&last.rotation) + travel);
         let instants = ((smear_px / SMEAR_STEP_PX).ceil() as usize).clamp(1, MOST_INSTANTS);
         let mut light = vec![0.0; self.camera.width * self.camera.height];
         for instant in 0..instants {
-            let sharp = self.sharp(scene, &map_from_camera(optics.exposure_s * ((instant as f64 + 0.5) / instants as f64 - 0.5)));
+            let sharp = self.sharp(
+                scene,
+                &map_from_camera(optics.exposure_s * ((instant as f64 + 0.5) / instants as f64 - 0.5)),
+            );
             light.iter_mut().zip(sharp).for_each(|(sum, grey)| *sum += grey / instants as f32);
         }
         if optics.blur_px > 0.0 {
             light = self.blurred(&light, optics.blur_px).about("OpenCV")?;
         }
         let mut random = SmallRng::seed_from_u64(seed);
-        let pixels = light.iter().map(|grey| (grey + optics.noise as f32 * random.sample::<f32, _>(StandardNormal) + 0.5) as u8);
+        let pixels = light
+            .iter()
+            .map(|grey| (grey + optics.noise as f32 * random.sample::<f32, _>(StandardNormal) + 0.5) as u8);
         Grey::new(pixels.collect(), self.camera.width, self.camera.height)
     }
 
     fn blurred(&self, light: &[f32], sigma: f64) -> opencv::Result<Vec<f32>> {
-        let (sharp, mut blurred) = (Mat::new_rows_cols_with_data(self.camera.height as i32, self.camera.width as i32, light)?, Mat::default());
+        let (sharp, mut blurred) = (
+            Mat::new_rows_cols_with_data(self.camera.height as i32, self.camera.width as i32, light)?,
+            Mat::default(),
+        );
         opencv::imgproc::gaussian_blur_def(&sharp, &mut blurred, Size::default(), sigma)?;
         Ok(blurred.data_typed()?.to_vec())
     }
@@ -71,10 +90,21 @@ impl<'a> Renderer<'a> {
         if scene.floor.scribbles.is_some() {
             let floor = Plane::new(map_from_camera, 1.0);
             let points: Vec<Vector2<f32>> = self.centres.iter().map(|ray| floor.hit(ray)).collect();
-            image.iter_mut().zip(points).filter(|(_, point)| point.x.is_finite()).for_each(|(grey, point)| *grey = scene.floor.grey_at(point.into()));
+            image
+                .iter_mut()
+                .zip(points)
+                .filter(|(_, point)| point.x.is_finite())
+                .for_each(|(grey, point)| *grey = scene.floor.grey_at(point.into()));
         }
         let camera_from_map = map_from_camera.inverse();
-        let mut visible: Vec<_> = scene.decals.iter().filter_map(|decal| Some((decal, camera_from_map * decal.map_from_decal)).filter(|(decal, pose)| self.may_show(decal, pose))).collect();
+        let mut visible: Vec<_> = scene
+            .decals
+            .iter()
+            .filter_map(|decal| {
+                Some((decal, camera_from_map * decal.map_from_decal))
+                    .filter(|(decal, pose)| self.may_show(decal, pose))
+            })
+            .collect();
         visible.sort_by(|a, b| b.1.translation.vector.norm().total_cmp(&a.1.translation.vector.norm()));
         for (decal, camera_from_decal) in visible {
             self.paint(&mut image, decal, &camera_from_decal);
@@ -94,7 +124,9 @@ impl<'a> Renderer<'a> {
         const STRIDE: usize = 34;
         /// No picture has a detail narrower than this, so a smaller pixel with like corners is flat.
         const FINEST: f32 = 0.14;
-        let lattice: [[f32; 2]; POINTS] = std::array::from_fn(|index| [index, index * STRIDE % POINTS].map(|step| (step as f32 + 0.5) / POINTS as f32 - 0.5));
+        let lattice: [[f32; 2]; POINTS] = std::array::from_fn(|index| {
+            [index, index * STRIDE % POINTS].map(|step| (step as f32 + 0.5) / POINTS as f32 - 0.5)
+        });
         let (plane, width) = (Plane::new(&camera_from_decal.inverse(), decal.half_side), self.camera.width);
         let [columns, rows] = self.bounds(decal, camera_from_decal);
         let corners = |row: usize| -> Vec<(Vector2<f32>, Option<f32>)> {
@@ -104,14 +136,23 @@ impl<'a> Renderer<'a> {
         let mut above = corners(rows.start);
         for row in rows {
             let below = corners(row + 1);
-            let pixels = image[row * width..][columns.clone()].iter_mut().zip(&self.centres[row * width..][columns.clone()]);
+            let pixels = image[row * width..][columns.clone()]
+                .iter_mut()
+                .zip(&self.centres[row * width..][columns.clone()]);
             for ((grey, centre), (top, bottom)) in pixels.zip(above.windows(2).zip(below.windows(2))) {
-                let (across, down) = ((top[1].0 - top[0].0 + bottom[1].0 - bottom[0].0) / 2.0, (bottom[0].0 - top[0].0 + bottom[1].0 - top[1].0) / 2.0);
-                if [top[1].1, bottom[0].1, bottom[1].1] == [top[0].1; 3] && (across.abs() + down.abs()).max() < FINEST {
+                let (across, down) = (
+                    (top[1].0 - top[0].0 + bottom[1].0 - bottom[0].0) / 2.0,
+                    (bottom[0].0 - top[0].0 + bottom[1].0 - top[1].0) / 2.0,
+                );
+                if [top[1].1, bottom[0].1, bottom[1].1] == [top[0].1; 3]
+                    && (across.abs() + down.abs()).max() < FINEST
+                {
                     *grey = top[0].1.unwrap_or(*grey);
                 } else {
                     let centre = plane.hit(centre);
-                    let at = |[right, low]: &[f32; 2]| decal.grey((centre + across * *right + down * *low).into()).unwrap_or(*grey);
+                    let at = |[right, low]: &[f32; 2]| {
+                        decal.grey((centre + across * *right + down * *low).into()).unwrap_or(*grey)
+                    };
                     *grey = lattice.iter().map(at).sum::<f32>() / POINTS as f32;
                 }
             }
@@ -129,7 +170,9 @@ impl<'a> Renderer<'a> {
             (low, high) = (low.inf(&pixel), high.sup(&pixel));
         }
         let slack = 2.0 + 0.02 * (high - low).max();
-        [0, 1].map(|axis| ((low[axis] - slack) as usize).min(size[axis])..((high[axis] + slack) as usize).min(size[axis]))
+        [0, 1].map(|axis| {
+            ((low[axis] - slack) as usize).min(size[axis])..((high[axis] + slack) as usize).min(size[axis])
+        })
     }
 }
 
@@ -142,7 +185,10 @@ struct Plane {
 impl Plane {
     /// Points come in units of `unit_m`.
     fn new(plane_from_camera: &Pose, unit_m: f64) -> Self {
-        Self { plane_from_camera: plane_from_camera.rotation.to_rotation_matrix().into_inner().cast(), eye: (plane_from_camera.translation.vector / unit_m).cast() }
+        Self {
+            plane_from_camera: plane_from_camera.rotation.to_rotation_matrix().into_inner().cast(),
+            eye: (plane_from_camera.translation.vector / unit_m).cast(),
+        }
     }
 
     /// Where a ray meets the plane; NaN if it does not.

@@ -23,11 +23,20 @@ pub struct Decal {
 
 enum Picture {
     /// The greys by row and column.
-    Tag { greys: Box<[[Option<f32>; 16]; 16]>, half_cells: f32 },
+    Tag {
+        greys: Box<[[Option<f32>; 16]; 16]>,
+        half_cells: f32,
+    },
     /// A ring with an H in it.
-    Pad { paint: f32 },
-    Disc { paint: f32 },
-    Square { paint: f32 },
+    Pad {
+        paint: f32,
+    },
+    Disc {
+        paint: f32,
+    },
+    Square {
+        paint: f32,
+    },
 }
 
 impl Decal {
@@ -35,7 +44,9 @@ impl Decal {
     fn tag(tag: &Tag, family: &Family, margin: bool) -> Self {
         let (bitmap, last) = (family.bitmap(tag.id), family.cells - 1);
         let grey = |column: usize, row: usize| match bitmap.at(column as isize, row as isize) {
-            Cell::Border { white: true } if !margin && (column.min(row) == 0 || column.max(row) >= last) => None,
+            Cell::Border { white: true } if !margin && (column.min(row) == 0 || column.max(row) >= last) => {
+                None
+            }
             cell => Some(if cell.is_white() { WHITE } else { BLACK }),
         };
         let greys = Box::new(std::array::from_fn(|row| std::array::from_fn(|column| grey(column, row))));
@@ -69,20 +80,24 @@ impl Scene {
     /// Tags on white. They need not be a valid map: an id may be wrong, or there twice.
     pub fn of_tags(tags: &[Tag], family: &Family, scribbles: bool) -> Self {
         // As on the real mat, scribbles run right up to the black of tags on the floor.
-        let decal = |tag: &Tag| Decal::tag(tag, family, tag.centre().z.abs() > 1e-3 || tag.normal().z < 0.999);
+        let decal =
+            |tag: &Tag| Decal::tag(tag, family, tag.centre().z.abs() > 1e-3 || tag.normal().z < 0.999);
         Self { floor: Floor::new(WHITE, scribbles), decals: tags.iter().map(decal).collect() }
     }
 
     /// A landing circle at the origin, among discs and squares of the same paint.
     pub fn of_pad(radius: f64, bright: bool, scribbles: bool) -> Self {
         let (ground, paint) = if bright { (70.0, WHITE) } else { (WHITE - 30.0, BLACK) };
-        let place = |distance: f64, bearing: f64| pose_from_rpy([distance * bearing.cos(), distance * bearing.sin(), 0.0], [0.0, 0.0, bearing]);
+        let place = |distance: f64, bearing: f64| {
+            pose_from_rpy([distance * bearing.cos(), distance * bearing.sin(), 0.0], [0.0, 0.0, bearing])
+        };
         let clutter = (0..7).map(|index| Decal {
             map_from_decal: place(radius * (2.2 + 0.3 * f64::from(index % 3)), 0.9 * f64::from(index)),
             half_side: radius * (0.3 + 0.05 * f64::from(index)),
             picture: if index % 2 == 0 { Picture::Disc { paint } } else { Picture::Square { paint } },
         });
-        let pad = Decal { map_from_decal: Pose::identity(), half_side: radius, picture: Picture::Pad { paint } };
+        let pad =
+            Decal { map_from_decal: Pose::identity(), half_side: radius, picture: Picture::Pad { paint } };
         Self { floor: Floor::new(ground, scribbles), decals: clutter.chain([pad]).collect() }
     }
 }
@@ -102,7 +117,8 @@ impl Floor {
         let scribbles = scribbles.then(|| {
             let (mut tile, mut random) = (vec![1.0; Self::TILE * Self::TILE], SmallRng::seed_from_u64(0));
             for _ in 0..STROKES {
-                let [mut x, mut y, mut heading, ink] = [512.0, 512.0, 6.3, 0.4].map(|most: f32| most * random.random::<f32>());
+                let [mut x, mut y, mut heading, ink] =
+                    [512.0, 512.0, 6.3, 0.4].map(|most: f32| most * random.random::<f32>());
                 for _ in 0..random.random_range(20..120) {
                     heading += 0.06 * (random.random::<f32>() - 0.5);
                     (x, y) = (x + 0.7 * heading.cos(), y + 0.7 * heading.sin());
@@ -119,8 +135,11 @@ impl Floor {
         // Moved by whole tiles to where it is positive, a coordinate rounds down by a plain cast.
         let [x, y] = point.map(|metres| f64::from(metres / Self::TEXEL_M) + (Self::TILE << 20) as f64);
         let (column, row) = (x as i32, y as i32);
-        let (across, down, column, row) = ((x - f64::from(column)) as f32, (y - f64::from(row)) as f32, i64::from(column), i64::from(row));
-        let line = |row| tile[Self::index(column, row)] * (1.0 - across) + tile[Self::index(column + 1, row)] * across;
+        let (across, down, column, row) =
+            ((x - f64::from(column)) as f32, (y - f64::from(row)) as f32, i64::from(column), i64::from(row));
+        let line = |row| {
+            tile[Self::index(column, row)] * (1.0 - across) + tile[Self::index(column + 1, row)] * across
+        };
         self.grey * (line(row) * (1.0 - down) + line(row + 1) * down).clamp(0.0, 1.0)
     }
 

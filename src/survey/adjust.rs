@@ -19,7 +19,12 @@ const KNEE_PX: f64 = 1.5;
 
 /// A tag's eight residuals in one frame, and their derivatives with respect to the steps in
 /// `motion(step) * camera_from_map` and `map_from_tag * motion(step)`.
-pub fn reproject(camera: &Camera, camera_from_map: &Pose, tag: &Tag, seen: &Detection) -> Option<(SVector<f64, 8>, SMatrix<f64, 8, 12>)> {
+pub fn reproject(
+    camera: &Camera,
+    camera_from_map: &Pose,
+    tag: &Tag,
+    seen: &Detection,
+) -> Option<(SVector<f64, 8>, SMatrix<f64, 8, 12>)> {
     let camera_from_tag = camera_from_map * tag.map_from_tag;
     let rotation = camera_from_tag.rotation.to_rotation_matrix().into_inner();
     let (mut residual, mut jacobian) = (SVector::<f64, 8>::zeros(), SMatrix::<f64, 8, 12>::zeros());
@@ -29,15 +34,24 @@ pub fn reproject(camera: &Camera, camera_from_map: &Pose, tag: &Tag, seen: &Dete
         let (pixel, projection) = camera.project_with_jacobian(&point)?;
         residual.fixed_rows_mut::<2>(2 * index).copy_from(&(pixel - seen.corners[index]));
         jacobian.fixed_view_mut::<2, 6>(2 * index, 0).copy_from(&(projection * motion_jacobian(&point)));
-        jacobian.fixed_view_mut::<2, 6>(2 * index, 6).copy_from(&(projection * rotation * motion_jacobian(&corner)));
+        jacobian
+            .fixed_view_mut::<2, 6>(2 * index, 6)
+            .copy_from(&(projection * rotation * motion_jacobian(&corner)));
     }
     Some((residual, jacobian))
 }
 
 /// The root mean square distance of a tag's corners from where they were seen.
 pub fn error_px(view: &View, tag: &Tag, seen: &Detection) -> f64 {
-    let squared = |(corner, pixel): (&nalgebra::Point3<f64>, &nalgebra::Vector2<f64>)| Some((view.camera.project(&(view.camera_from_map? * corner).coords)? - pixel).norm_squared());
-    tag.corners().iter().zip(&seen.corners).map(squared).sum::<Option<f64>>().map_or(f64::INFINITY, |sum| (sum / 4.0).sqrt())
+    let squared = |(corner, pixel): (&nalgebra::Point3<f64>, &nalgebra::Vector2<f64>)| {
+        Some((view.camera.project(&(view.camera_from_map? * corner).coords)? - pixel).norm_squared())
+    };
+    tag.corners()
+        .iter()
+        .zip(&seen.corners)
+        .map(squared)
+        .sum::<Option<f64>>()
+        .map_or(f64::INFINITY, |sum| (sum / 4.0).sqrt())
 }
 
 #[derive(Clone)]
@@ -79,7 +93,9 @@ impl Adjustment<'_> {
         let (factor, ..) = self.reduce(linear, 0.0)?;
         let of_tag = |tag: usize| {
             let mut columns = DMatrix::zeros(6 * linear.tags.len(), 6);
-            columns.fixed_rows_mut::<6>(6 * tag).set_diagonal(&nalgebra::DVector::from_column_slice(self.freedom(tag).as_slice()).fixed_rows::<6>(0));
+            columns.fixed_rows_mut::<6>(6 * tag).set_diagonal(
+                &nalgebra::DVector::from_column_slice(self.freedom(tag).as_slice()).fixed_rows::<6>(0),
+            );
             factor.solve_mut(&mut columns);
             columns.fixed_view::<6, 6>(6 * tag, 0).into_owned()
         };
@@ -87,10 +103,17 @@ impl Adjustment<'_> {
     }
 
     /// The factored system in the tags, its right side, and the inverse of each frame's block.
-    fn reduce(&self, linear: &Linear, damping: f64) -> Option<(CscCholesky<f64>, DMatrix<f64>, Vec<Matrix6<f64>>)> {
+    fn reduce(
+        &self,
+        linear: &Linear,
+        damping: f64,
+    ) -> Option<(CscCholesky<f64>, DMatrix<f64>, Vec<Matrix6<f64>>)> {
         // The small constant keeps an unknown that nothing constrains where it is.
-        let damped = |hessian: &Matrix6<f64>| hessian + Matrix6::from_diagonal(&(hessian.diagonal() * damping).add_scalar(1e-6));
-        let mut blocks: Vec<BTreeMap<usize, Matrix6<f64>>> = linear.tags.iter().enumerate().map(|(tag, own)| [(tag, damped(&own.hessian))].into()).collect();
+        let damped = |hessian: &Matrix6<f64>| {
+            hessian + Matrix6::from_diagonal(&(hessian.diagonal() * damping).add_scalar(1e-6))
+        };
+        let mut blocks: Vec<BTreeMap<usize, Matrix6<f64>>> =
+            linear.tags.iter().enumerate().map(|(tag, own)| [(tag, damped(&own.hessian))].into()).collect();
         let mut gradients: Vec<Vector6<f64>> = linear.tags.iter().map(|own| own.gradient).collect();
         let mut inverses = Vec::new();
         for (own, couplings) in &linear.frames {
@@ -99,14 +122,19 @@ impl Adjustment<'_> {
                 let carried = coupling * inverse;
                 gradients[*tag] -= carried * own.gradient;
                 for (other, other_coupling) in couplings.iter().filter(|(other, _)| other <= tag) {
-                    *blocks[*tag].entry(*other).or_insert_with(Matrix6::zeros) -= carried * other_coupling.transpose();
+                    *blocks[*tag].entry(*other).or_insert_with(Matrix6::zeros) -=
+                        carried * other_coupling.transpose();
                 }
             }
             inverses.push(inverse);
         }
         let size = 6 * blocks.len();
         let mut matrix = CooMatrix::new(size, size);
-        for (tag, other, block) in blocks.iter().enumerate().flat_map(|(tag, row)| row.iter().map(move |(other, block)| (tag, *other, block))) {
+        for (tag, other, block) in blocks
+            .iter()
+            .enumerate()
+            .flat_map(|(tag, row)| row.iter().map(move |(other, block)| (tag, *other, block)))
+        {
             matrix.push_matrix(6 * tag, 6 * other, block);
             if other != tag {
                 matrix.push_matrix(6 * other, 6 * tag, &block.transpose());
@@ -124,16 +152,21 @@ impl Problem for Adjustment<'_> {
     fn linearize(&self, poses: &Poses) -> Option<(f64, Linear)> {
         /// The cost of a sighting that the lens cannot project, as if it were 250 px off.
         const LOST: f64 = 3000.0;
-        let (mut cost, mut linear) = (0.0, Linear { tags: vec![NormalEquations::default(); poses.tags.len()], frames: Vec::new() });
+        let (mut cost, mut linear) =
+            (0.0, Linear { tags: vec![NormalEquations::default(); poses.tags.len()], frames: Vec::new() });
         for ((camera, sightings), camera_from_map) in self.frames.iter().zip(&poses.frames) {
             let (mut own, mut couplings) = (NormalEquations::default(), Vec::new());
             for (tag, seen) in sightings {
-                let Some((residual, jacobian)) = reproject(camera, camera_from_map, &poses.tags[*tag], seen) else {
+                let Some((residual, jacobian)) = reproject(camera, camera_from_map, &poses.tags[*tag], seen)
+                else {
                     cost += LOST;
                     continue;
                 };
                 let (loss, weight) = huber(residual.norm_squared(), 4.0 * KNEE_PX * KNEE_PX);
-                let (of_frame, of_tag) = (jacobian.fixed_columns::<6>(0).into_owned(), jacobian.fixed_columns::<6>(6) * Matrix6::from_diagonal(&self.freedom(*tag)));
+                let (of_frame, of_tag) = (
+                    jacobian.fixed_columns::<6>(0).into_owned(),
+                    jacobian.fixed_columns::<6>(6) * Matrix6::from_diagonal(&self.freedom(*tag)),
+                );
                 cost += loss;
                 linear.tags[*tag].add(&of_tag, &residual, weight);
                 if !self.hold_frames {
@@ -155,8 +188,12 @@ impl Problem for Adjustment<'_> {
             tag.map_from_tag *= motion(&step_of(index));
             gain -= own.gradient.dot(&step_of(index));
         }
-        for ((frame, (own, couplings)), inverse) in moved.frames.iter_mut().zip(&linear.frames).zip(inverses) {
-            let step = -inverse * couplings.iter().fold(own.gradient, |sum, (tag, coupling)| sum + coupling.transpose() * step_of(*tag));
+        for ((frame, (own, couplings)), inverse) in moved.frames.iter_mut().zip(&linear.frames).zip(inverses)
+        {
+            let step = -inverse
+                * couplings
+                    .iter()
+                    .fold(own.gradient, |sum, (tag, coupling)| sum + coupling.transpose() * step_of(*tag));
             *frame = motion(&step) * *frame;
             gain -= own.gradient.dot(&step);
         }
@@ -173,10 +210,19 @@ mod tests {
     #[test]
     fn the_jacobian_is_right_for_the_frame_and_for_the_tag() {
         let camera = Calibration::nanoplus().camera(false).unwrap();
-        let (pose, tag) = (pose_from_rpy([0.1, 0.0, 1.2], [3.0, 0.1, 0.4]), Tag { id: 0, size: 0.2, map_from_tag: pose_from_rpy([0.2, 0.1, 0.0], [0.2, 0.1, 1.0]) });
-        let seen = Detection::new(0, [[100.0, 140.0], [140.0, 140.0], [140.0, 100.0], [100.0, 100.0]].map(Into::into), &camera).unwrap();
+        let (pose, tag) = (
+            pose_from_rpy([0.1, 0.0, 1.2], [3.0, 0.1, 0.4]),
+            Tag { id: 0, size: 0.2, map_from_tag: pose_from_rpy([0.2, 0.1, 0.0], [0.2, 0.1, 1.0]) },
+        );
+        let seen = Detection::new(
+            0,
+            [[100.0, 140.0], [140.0, 140.0], [140.0, 100.0], [100.0, 100.0]].map(Into::into),
+            &camera,
+        )
+        .unwrap();
         assert_jacobian(&reproject(&camera, &pose, &tag, &seen).unwrap().1, |step| {
-            let moved = Tag { map_from_tag: tag.map_from_tag * motion(&step.fixed_rows::<6>(6).into()), ..tag };
+            let moved =
+                Tag { map_from_tag: tag.map_from_tag * motion(&step.fixed_rows::<6>(6).into()), ..tag };
             reproject(&camera, &(motion(&step.fixed_rows::<6>(0).into()) * pose), &moved, &seen).unwrap().0
         });
     }

@@ -21,7 +21,12 @@ pub struct Comparison {
 /// `pairs` are each surveyed tag with its earlier self. With `same_frame`, they are compared as they are.
 pub fn compare(pairs: &[(Tag, Tag)], same_frame: bool) -> Comparison {
     let distances = |fit: &Similarity3<f64>| -> Vec<f64> {
-        pairs.iter().map(|(now, then)| rms(now.corners().iter().zip(then.corners()).map(|(now, then)| (fit * now - then).norm()))).collect()
+        pairs
+            .iter()
+            .map(|(now, then)| {
+                rms(now.corners().iter().zip(then.corners()).map(|(now, then)| (fit * now - then).norm()))
+            })
+            .collect()
     };
     let mut comparison = Comparison { earlier_from_survey: Pose::identity(), scale: 1.0, moved: Vec::new() };
     let mut fit = Similarity3::identity();
@@ -33,25 +38,40 @@ pub fn compare(pairs: &[(Tag, Tag)], same_frame: bool) -> Comparison {
         (fit, comparison.earlier_from_survey, comparison.scale) = (similar, rigid, similar.scaling());
         let distances = distances(&fit);
         let limit = 2.0 * median(distances.iter().copied());
-        steady = pairs.iter().zip(distances).filter(|(_, distance)| *distance <= limit).map(|(pair, _)| *pair).collect();
+        steady = pairs
+            .iter()
+            .zip(distances)
+            .filter(|(_, distance)| *distance <= limit)
+            .map(|(pair, _)| *pair)
+            .collect();
     }
     let distances = distances(&fit);
     let limit = LEAST_MOVE_M.max(MEDIANS * median(distances.iter().copied()));
-    comparison.moved = pairs.iter().zip(distances).filter(|(_, distance)| *distance > limit).map(|((tag, _), distance)| (tag.id, distance)).collect();
+    comparison.moved = pairs
+        .iter()
+        .zip(distances)
+        .filter(|(_, distance)| *distance > limit)
+        .map(|((tag, _), distance)| (tag.id, distance))
+        .collect();
     comparison
 }
 
 /// The similarity and the rigid motion that best take each pair's first tag to its second (Umeyama).
 fn best_fit(pairs: &[(Tag, Tag)]) -> Option<(Similarity3<f64>, Pose)> {
-    let points: Vec<(Point3<f64>, Point3<f64>)> = pairs.iter().flat_map(|(from, to)| from.corners().into_iter().zip(to.corners())).collect();
-    let (from, to) = points.iter().fold((Vector3::zeros(), Vector3::zeros()), |(from, to), (a, b)| (from + a.coords, to + b.coords));
+    let points: Vec<(Point3<f64>, Point3<f64>)> =
+        pairs.iter().flat_map(|(from, to)| from.corners().into_iter().zip(to.corners())).collect();
+    let (from, to) = points
+        .iter()
+        .fold((Vector3::zeros(), Vector3::zeros()), |(from, to), (a, b)| (from + a.coords, to + b.coords));
     let (from, to) = (from / points.len() as f64, to / points.len() as f64);
-    let products: Matrix3<f64> = points.iter().map(|(a, b)| (b.coords - to) * (a.coords - from).transpose()).sum();
+    let products: Matrix3<f64> =
+        points.iter().map(|(a, b)| (b.coords - to) * (a.coords - from).transpose()).sum();
     let svd = products.try_svd(true, true, f64::EPSILON, 1000).filter(|_| !points.is_empty())?;
     let (u, v_t) = (svd.u?, svd.v_t?);
     let signs = Vector3::new(1.0, 1.0, (u * v_t).determinant().signum());
     let rotation = Rotation3::from_matrix_unchecked(u * Matrix3::from_diagonal(&signs) * v_t);
-    let scale = svd.singular_values.dot(&signs) / points.iter().map(|(a, _)| (a.coords - from).norm_squared()).sum::<f64>();
+    let scale = svd.singular_values.dot(&signs)
+        / points.iter().map(|(a, _)| (a.coords - from).norm_squared()).sum::<f64>();
     let placed = |scale: f64| Pose::from_parts((to - rotation * from * scale).into(), rotation.into());
     (scale > 1e-6).then(|| (Similarity3::from_isometry(placed(scale), scale), placed(1.0)))
 }

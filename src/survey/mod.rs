@@ -64,15 +64,27 @@ pub fn survey(mut views: Vec<View>, request: &Request) -> Result<Survey> {
 
     network.adjust(0, 1e-3);
     let misdetections = network.drop_misdetections();
-    for (tag, errors) in network.tags.clone().iter().zip(network.errors()).filter(|(_, errors)| errors.len() < request.min_views) {
+    for (tag, errors) in network
+        .tags
+        .clone()
+        .iter()
+        .zip(network.errors())
+        .filter(|(_, errors)| errors.len() < request.min_views)
+    {
         left_out.insert(tag.id, format!("only {} of its sightings agree", errors.len()));
         network.tags.retain(|other| other.id != tag.id);
     }
     let Some(lowest) = network.tags.iter().map(|tag| tag.id).min() else {
-        bail!("no {} tag is seen in {} frames or more; check map.family, or lower --min-views", request.family.name, request.min_views);
+        bail!(
+            "no {} tag is seen in {} frames or more; check map.family, or lower --min-views",
+            request.family.name,
+            request.min_views
+        );
     };
     let origin_id = request.origin.unwrap_or(lowest);
-    let origin = network.tags.iter().position(|tag| tag.id == origin_id).ok_or_else(|| error!("tag {origin_id} is not in the survey; choose another --origin, such as {lowest}"))?;
+    let origin = network.tags.iter().position(|tag| tag.id == origin_id).ok_or_else(|| {
+        error!("tag {origin_id} is not in the survey; choose another --origin, such as {lowest}")
+    })?;
     if !hold_frames {
         network.move_origin(origin);
     }
@@ -81,14 +93,27 @@ pub fn survey(mut views: Vec<View>, request: &Request) -> Result<Survey> {
     }
     network.adjust(origin, 1e-8);
 
-    let covariances = network.covariances(origin).ok_or_else(|| error!("the frames do not fix the tags; film them again from more places"))?;
+    let covariances = network
+        .covariances(origin)
+        .ok_or_else(|| error!("the frames do not fix the tags; film them again from more places"))?;
     let errors = network.errors();
     let finding = |(covariance, errors): (nalgebra::Matrix6<f64>, &Vec<f64>)| {
         let sigma = |start: usize| covariance.fixed_view::<3, 3>(start, start).trace().sqrt();
-        Finding { views: errors.len(), error_px: rms(errors.iter().copied()), sigma_m: sigma(0), sigma_deg: sigma(3).to_degrees() }
+        Finding {
+            views: errors.len(),
+            error_px: rms(errors.iter().copied()),
+            sigma_m: sigma(0),
+            sigma_deg: sigma(3).to_degrees(),
+        }
     };
-    let findings = network.tags.iter().map(|tag| tag.id).zip(covariances.into_iter().zip(&errors).map(finding)).collect();
-    let comparison = request.earlier.map(|earlier| merge(&mut network.tags, earlier, hold_frames)).transpose()?;
+    let findings = network
+        .tags
+        .iter()
+        .map(|tag| tag.id)
+        .zip(covariances.into_iter().zip(&errors).map(finding))
+        .collect();
+    let comparison =
+        request.earlier.map(|earlier| merge(&mut network.tags, earlier, hold_frames)).transpose()?;
     Ok(Survey {
         map: TagMap::new(request.family, network.tags)?,
         frames: network.views.iter().filter(|view| view.camera_from_map.is_some()).count(),

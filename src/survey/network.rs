@@ -29,7 +29,10 @@ impl Network {
         /// Errors build up as the network grows, so it is adjusted whenever it has grown by this.
         const GROWTH: f64 = 1.4;
         let group = self.largest_group();
-        let members = self.views.iter_mut().filter(|view| view.seen.first().is_some_and(|seen| group.contains(&seen.id)));
+        let members = self
+            .views
+            .iter_mut()
+            .filter(|view| view.seen.first().is_some_and(|seen| group.contains(&seen.id)));
         if let Some(first) = members.max_by_key(|view| view.seen.len()).filter(|_| !self.hold_frames) {
             first.camera_from_map = Some(Pose::identity());
         }
@@ -53,11 +56,14 @@ impl Network {
     fn largest_group(&self) -> BTreeSet<u32> {
         let mut groups: Vec<BTreeSet<u32>> = Vec::new();
         for view in &self.views {
-            let touched = groups.extract_if(.., |group| view.seen.iter().any(|seen| group.contains(&seen.id)));
-            let mut joined = touched.reduce(|mut joined, mut other| {
-                joined.append(&mut other);
-                joined
-            }).unwrap_or_default();
+            let touched =
+                groups.extract_if(.., |group| view.seen.iter().any(|seen| group.contains(&seen.id)));
+            let mut joined = touched
+                .reduce(|mut joined, mut other| {
+                    joined.append(&mut other);
+                    joined
+                })
+                .unwrap_or_default();
             joined.extend(view.seen.iter().map(|seen| seen.id));
             groups.push(joined);
         }
@@ -68,21 +74,37 @@ impl Network {
     pub fn move_origin(&mut self, tag: usize) {
         let map_from_origin = self.tags[tag].map_from_tag;
         self.tags.iter_mut().for_each(|tag| tag.map_from_tag = map_from_origin.inv_mul(&tag.map_from_tag));
-        self.views.iter_mut().filter_map(|view| view.camera_from_map.as_mut()).for_each(|pose| *pose *= map_from_origin);
+        self.views
+            .iter_mut()
+            .filter_map(|view| view.camera_from_map.as_mut())
+            .for_each(|pose| *pose *= map_from_origin);
     }
 
     /// Lays every tag on the plane z = 0, and keeps it there.
     pub fn flatten(&mut self) {
         self.planar = true;
         for tag in &mut self.tags {
-            tag.map_from_tag = pose_from_rpy([tag.centre().x, tag.centre().y, 0.0], [0.0, 0.0, tag.map_from_tag.rotation.euler_angles().2]);
+            tag.map_from_tag = pose_from_rpy(
+                [tag.centre().x, tag.centre().y, 0.0],
+                [0.0, 0.0, tag.map_from_tag.rotation.euler_angles().2],
+            );
         }
     }
 
     /// The reprojection error of each sighting of each placed tag.
     pub fn errors(&self) -> Vec<Vec<f64>> {
         let sightings = self.sightings();
-        self.tags.iter().map(|tag| sightings.get(&tag.id).into_iter().flatten().map(|(view, seen)| error_px(view, tag, seen)).collect()).collect()
+        self.tags
+            .iter()
+            .map(|tag| {
+                sightings
+                    .get(&tag.id)
+                    .into_iter()
+                    .flatten()
+                    .map(|(view, seen)| error_px(view, tag, seen))
+                    .collect()
+            })
+            .collect()
     }
 
     /// Drops the sightings that are far worse than the usual one, and returns how many they were.
@@ -92,7 +114,9 @@ impl Network {
         let limit = LEAST_PX.max(MEDIANS * median(self.errors().into_iter().flatten()));
         let (index, mut dropped) = (self.index(), 0);
         for view in self.views.iter_mut().filter(|view| view.camera_from_map.is_some()) {
-            let fits = |seen: &&Detection| index.get(&seen.id).is_none_or(|tag| error_px(view, &self.tags[*tag], seen) <= limit);
+            let fits = |seen: &&Detection| {
+                index.get(&seen.id).is_none_or(|tag| error_px(view, &self.tags[*tag], seen) <= limit)
+            };
             let kept: Vec<Detection> = view.seen.iter().filter(fits).copied().collect();
             dropped += view.seen.len() - kept.len();
             view.seen = kept;
@@ -104,9 +128,17 @@ impl Network {
     pub fn adjust(&mut self, origin: usize, tolerance: f64) {
         let (problem, start) = self.problem(origin);
         let sightings: usize = problem.frames.iter().map(|(_, sightings)| sightings.len()).sum();
-        let Some(poses) = minimize(&problem, start, tolerance * sightings as f64).map(|solution| solution.state) else { return };
+        let Some(poses) =
+            minimize(&problem, start, tolerance * sightings as f64).map(|solution| solution.state)
+        else {
+            return;
+        };
         self.tags = poses.tags;
-        self.views.iter_mut().filter_map(|view| view.camera_from_map.as_mut()).zip(poses.frames).for_each(|(pose, adjusted)| *pose = adjusted);
+        self.views
+            .iter_mut()
+            .filter_map(|view| view.camera_from_map.as_mut())
+            .zip(poses.frames)
+            .for_each(|(pose, adjusted)| *pose = adjusted);
     }
 
     /// Each tag's covariance in its own frame, with the noise that the residuals show.
@@ -114,7 +146,13 @@ impl Network {
         use crate::geometry::solver::Problem;
         let (problem, poses) = self.problem(origin);
         let variance = rms(self.errors().into_iter().flatten()).powi(2) / 2.0;
-        Some(problem.covariances(&problem.linearize(&poses)?.1)?.into_iter().map(|covariance| covariance * variance).collect())
+        Some(
+            problem
+                .covariances(&problem.linearize(&poses)?.1)?
+                .into_iter()
+                .map(|covariance| covariance * variance)
+                .collect(),
+        )
     }
 
     fn problem(&self, origin: usize) -> (Adjustment<'_>, Poses) {
@@ -122,11 +160,32 @@ impl Network {
         let located = || self.views.iter().filter(|view| view.camera_from_map.is_some());
         let frames = located().map(|view| {
             // A misread id puts a tag a whole tag or more away, and no loss is robust enough for that.
-            let plausible = |(tag, seen): &(usize, &Detection)| self.hold_frames || error_px(view, &self.tags[*tag], seen) < (seen.corners[0] - seen.corners[2]).norm();
-            (&*view.camera, view.seen.iter().filter_map(|seen| Some((*index.get(&seen.id)?, seen))).filter(plausible).collect())
+            let plausible = |(tag, seen): &(usize, &Detection)| {
+                self.hold_frames
+                    || error_px(view, &self.tags[*tag], seen) < (seen.corners[0] - seen.corners[2]).norm()
+            };
+            (
+                &*view.camera,
+                view.seen
+                    .iter()
+                    .filter_map(|seen| Some((*index.get(&seen.id)?, seen)))
+                    .filter(plausible)
+                    .collect(),
+            )
         });
-        let problem = Adjustment { frames: frames.collect(), hold_frames: self.hold_frames, origin: Some(origin).filter(|_| !self.hold_frames), planar: self.planar };
-        (problem, Poses { tags: self.tags.clone(), frames: located().filter_map(|view| view.camera_from_map).collect() })
+        let problem = Adjustment {
+            frames: frames.collect(),
+            hold_frames: self.hold_frames,
+            origin: Some(origin).filter(|_| !self.hold_frames),
+            planar: self.planar,
+        };
+        (
+            problem,
+            Poses {
+                tags: self.tags.clone(),
+                frames: located().filter_map(|view| view.camera_from_map).collect(),
+            },
+        )
     }
 
     fn index(&self) -> HashMap<u32, usize> {
@@ -150,13 +209,21 @@ impl Network {
         let index = self.index();
         let place = |(id, sightings): (&u32, &Vec<(&View, &Detection)>)| {
             let current = index.get(id).map(|tag| self.tags[*tag]);
-            let at_origin = Tag { id: *id, size: *self.sizes.get(id).filter(|_| again || current.is_none())?, map_from_tag: Pose::identity() };
+            let at_origin = Tag {
+                id: *id,
+                size: *self.sizes.get(id).filter(|_| again || current.is_none())?,
+                map_from_tag: Pose::identity(),
+            };
             let some = |count: usize| sightings.iter().step_by(sightings.len().div_ceil(count));
             let starts = some(STARTS).flat_map(|(view, seen)| {
-                let in_map = |camera_from_tag| Some(Tag { map_from_tag: view.camera_from_map?.inv_mul(&camera_from_tag), ..at_origin });
+                let in_map = |camera_from_tag| {
+                    Some(Tag { map_from_tag: view.camera_from_map?.inv_mul(&camera_from_tag), ..at_origin })
+                };
                 pnp::planar_solutions(&[(at_origin, **seen)], &view.camera).into_iter().filter_map(in_map)
             });
-            let judged = starts.chain(current).map(|tag| (median(some(JUDGES).map(|(view, seen)| error_px(view, &tag, seen).min(1e6))), tag));
+            let judged = starts.chain(current).map(|tag| {
+                (median(some(JUDGES).map(|(view, seen)| error_px(view, &tag, seen).min(1e6))), tag)
+            });
             judged.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, tag)| tag)
         };
         for tag in self.sightings().par_iter().filter_map(place).collect::<Vec<Tag>>() {
@@ -171,12 +238,24 @@ impl Network {
     fn locate_frames(&mut self) -> bool {
         const PLENTY: usize = 4;
         let (index, tags) = (self.index(), &self.tags);
-        let matches = |view: &View| view.seen.iter().filter_map(|seen| Some((tags[*index.get(&seen.id)?], *seen))).collect::<Vec<Match>>();
-        let most = self.views.iter().filter(|view| view.camera_from_map.is_none()).map(|view| matches(view).len()).max().unwrap_or(0);
+        let matches = |view: &View| {
+            view.seen
+                .iter()
+                .filter_map(|seen| Some((tags[*index.get(&seen.id)?], *seen)))
+                .collect::<Vec<Match>>()
+        };
+        let most = self
+            .views
+            .iter()
+            .filter(|view| view.camera_from_map.is_none())
+            .map(|view| matches(view).len())
+            .max()
+            .unwrap_or(0);
         self.views.par_iter_mut().filter(|view| view.camera_from_map.is_none()).for_each(|view| {
             let matches = matches(view);
             if matches.len() >= most.clamp(1, PLENTY) {
-                view.camera_from_map = pnp::solve(&matches, &vec![false; matches.len()], &view.camera).map(|(pose, _)| pose);
+                view.camera_from_map =
+                    pnp::solve(&matches, &vec![false; matches.len()], &view.camera).map(|(pose, _)| pose);
                 if view.camera_from_map.is_none() {
                     view.seen.clear();
                 }

@@ -24,7 +24,12 @@ pub struct View {
 }
 
 /// `progress` is told of each frame.
-pub fn collect(footage: &Footage, setup: &Setup, family: &'static Family, progress: impl Fn()) -> Result<Vec<View>> {
+pub fn collect(
+    footage: &Footage,
+    setup: &Setup,
+    family: &'static Family,
+    progress: impl Fn(),
+) -> Result<Vec<View>> {
     const FRAMES_FOR_EACH_CORE: usize = 16;
     let (mut views, mut waiting, mut refusal) = (Vec::new(), Vec::new(), None);
     let mut flush = |waiting: &mut Vec<(Grey, View)>| {
@@ -32,19 +37,36 @@ pub fn collect(footage: &Footage, setup: &Setup, family: &'static Family, progre
         views.extend(waiting.drain(..).map(|(_, view)| view));
     };
     let mut current: Option<Arc<Camera>> = None;
-    footage.play(&mut footage.locator(setup)?, &[], |_| {}, |locator, shot| {
-        progress();
-        match shot.frame.and_then(|(frame, stamp)| Ok((frame, stamp, locator.cameras.for_frame(&frame)?))) {
-            Ok((frame, stamp, camera)) => {
-                let camera = current.take().filter(|current| **current == *camera).unwrap_or_else(|| Arc::new(camera.clone()));
-                waiting.push((Grey::copy_of(&frame), View { stamp, camera: Arc::clone(current.insert(camera)), seen: Vec::new(), camera_from_map: None }));
+    footage.play(
+        &mut footage.locator(setup)?,
+        &[],
+        |_| {},
+        |locator, shot| {
+            progress();
+            match shot.frame.and_then(|(frame, stamp)| Ok((frame, stamp, locator.cameras.for_frame(&frame)?)))
+            {
+                Ok((frame, stamp, camera)) => {
+                    let camera = current
+                        .take()
+                        .filter(|current| **current == *camera)
+                        .unwrap_or_else(|| Arc::new(camera.clone()));
+                    waiting.push((
+                        Grey::copy_of(&frame),
+                        View {
+                            stamp,
+                            camera: Arc::clone(current.insert(camera)),
+                            seen: Vec::new(),
+                            camera_from_map: None,
+                        },
+                    ));
+                }
+                Err(reason) => refusal = Some(reason),
             }
-            Err(reason) => refusal = Some(reason),
-        }
-        if waiting.len() >= FRAMES_FOR_EACH_CORE * rayon::current_num_threads() {
-            flush(&mut waiting);
-        }
-    });
+            if waiting.len() >= FRAMES_FOR_EACH_CORE * rayon::current_num_threads() {
+                flush(&mut waiting);
+            }
+        },
+    );
     flush(&mut waiting);
     if let Some(reason) = refusal.filter(|_| views.is_empty()) {
         bail!("{}: {reason}", footage.bag.path.display());
@@ -60,7 +82,11 @@ fn find_tags(frames: &mut [(Grey, View)], family: &'static Family) {
         // The finest search that stays quick on a large image.
         let found = detector.find(&frame, camera, (frame.width.min(frame.height) / 700 + 1) as u8);
         let is_alone = |tag: &&Detection| found.iter().filter(|other| other.id == tag.id).count() == 1;
-        view.seen = found.iter().filter(is_alone).filter_map(|tag| sharpen(&mut aligner, &frame, camera, tag)).collect();
+        view.seen = found
+            .iter()
+            .filter(is_alone)
+            .filter_map(|tag| sharpen(&mut aligner, &frame, camera, tag))
+            .collect();
     }
 }
 

@@ -17,17 +17,35 @@ fn jittered(pose: &Pose, trials: usize) -> Vec<Pose> {
 }
 
 /// Each trial's error and covariance.
-fn trials(rig: &Rig, frames: &[crate::formats::image::Grey], poses: &[Pose]) -> Vec<(Vector6<f64>, Matrix6<f64>)> {
-    let cases: Vec<_> = rig.solve(frames).into_iter().zip(poses).filter_map(|(seen, truth)| seen.ok().map(|seen| (rig.setup.options.angles.error(&seen.map_from_body, truth), seen.covariance))).collect();
+fn trials(
+    rig: &Rig,
+    frames: &[crate::formats::image::Grey],
+    poses: &[Pose],
+) -> Vec<(Vector6<f64>, Matrix6<f64>)> {
+    let cases: Vec<_> = rig
+        .solve(frames)
+        .into_iter()
+        .zip(poses)
+        .filter_map(|(seen, truth)| {
+            seen.ok()
+                .map(|seen| (rig.setup.options.angles.error(&seen.map_from_body, truth), seen.covariance))
+        })
+        .collect();
     assert!(cases.len() * 10 >= poses.len() * 9, "{} of {} solved", cases.len(), poses.len());
-    assert!(cases.iter().all(|(_, covariance)| *covariance == covariance.transpose() && is_positive_definite(covariance)));
+    assert!(
+        cases
+            .iter()
+            .all(|(_, covariance)| *covariance == covariance.transpose() && is_positive_definite(covariance))
+    );
     cases
 }
 
 /// The extreme eigenvalues of the whitened errors' covariance: both 1 if all 36 entries are right.
 fn extremes(cases: &[(Vector6<f64>, Matrix6<f64>)]) -> (f64, f64) {
     let whitened = cases.iter().map(|(error, covariance)| whitening(covariance).unwrap() * error);
-    let eigenvalues = (whitened.map(|error| error * error.transpose()).sum::<Matrix6<f64>>() / cases.len() as f64).symmetric_eigenvalues();
+    let eigenvalues = (whitened.map(|error| error * error.transpose()).sum::<Matrix6<f64>>()
+        / cases.len() as f64)
+        .symmetric_eigenvalues();
     (eigenvalues.min(), eigenvalues.max())
 }
 
@@ -48,8 +66,12 @@ fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
             println!("yaw {yaw}°, {name}: eigenvalues {least:.2} to {most:.2}");
             assert!(least > 0.4 && most < 2.0, "yaw {yaw}, {name}: {least} to {most}");
         }
-        let crossed: Vec<_> = rpy.iter().zip(&world).map(|((error, _), (_, covariance))| (*error, *covariance)).collect();
-        assert!(yaw == 0.0 || extremes(&crossed).1 > 10.0, "this test must be able to tell the conventions apart");
+        let crossed: Vec<_> =
+            rpy.iter().zip(&world).map(|((error, _), (_, covariance))| (*error, *covariance)).collect();
+        assert!(
+            yaw == 0.0 || extremes(&crossed).1 > 10.0,
+            "this test must be able to tell the conventions apart"
+        );
     }
 }
 
@@ -57,7 +79,9 @@ fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
 fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
     // Seen over predicted variance in each condition: in one run, and in an independent second.
     let mut ratios: Vec<[Vector6<f64>; 2]> = Vec::new();
-    for (noise, height) in [2.0, 4.0, 8.0].into_iter().flat_map(|noise| [0.7, 1.2, 1.7].map(|height| (noise, height))) {
+    for (noise, height) in
+        [2.0, 4.0, 8.0].into_iter().flat_map(|noise| [0.7, 1.2, 1.7].map(|height| (noise, height)))
+    {
         let mut rig = Rig::new();
         // Rendered tags are flawless, so a lone one is assumed to be.
         (rig.optics.noise, rig.setup.options.lone_tag) = (noise, LoneTag { shape_px: 0.0, growth: 0.0 });
@@ -69,14 +93,30 @@ fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
         for count in [1, 4, tags.len()] {
             rig.map(tags[..count].to_vec());
             let cases = trials(&rig, &frames, &poses);
-            let of = |cases: &[(Vector6<f64>, Matrix6<f64>)]| Vector6::from_fn(|axis, _| mean(cases.iter().map(|(error, covariance)| error[axis].powi(2) / covariance[(axis, axis)])));
+            let of = |cases: &[(Vector6<f64>, Matrix6<f64>)]| {
+                Vector6::from_fn(|axis, _| {
+                    mean(
+                        cases
+                            .iter()
+                            .map(|(error, covariance)| error[axis].powi(2) / covariance[(axis, axis)]),
+                    )
+                })
+            };
             ratios.push([of(&cases[..60]), of(&cases[60..])]);
         }
     }
     // As in the paper, the first run gives one scale for each axis, and the second is judged.
     let scale = Vector6::from_fn(|axis, _| mean(ratios.iter().map(|[first, _]| first[axis].ln())).exp());
-    let range = |scale: Vector6<f64>| ratios.iter().map(|[_, second]| second.component_div(&scale)).fold((1f64, 1f64), |(least, most), ratio| (least.min(ratio.min()), most.max(ratio.max())));
+    let range = |scale: Vector6<f64>| {
+        ratios
+            .iter()
+            .map(|[_, second]| second.component_div(&scale))
+            .fold((1f64, 1f64), |(least, most), ratio| (least.min(ratio.min()), most.max(ratio.max())))
+    };
     let (bare, scaled) = (range(Vector6::repeat(1.0)), range(scale));
-    println!("seen over predicted variance: {bare:.2?} as it is, and {scaled:.2?} with the scale {:.2?}", scale.as_slice());
+    println!(
+        "seen over predicted variance: {bare:.2?} as it is, and {scaled:.2?} with the scale {:.2?}",
+        scale.as_slice()
+    );
     assert!(bare.1 < 2.0 && scaled.0 > 0.5 && scaled.1 < 2.0);
 }

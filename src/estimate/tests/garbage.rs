@@ -23,8 +23,11 @@ fn corrupt(kind: u32, good: &[u8], strangers: &[u8], random: &mut SmallRng) -> V
         0 => pixels.fill_with(|| random.random_range(grey / 2..=grey)),
         1 => pixels.fill(grey),
         2 => {
-            let cells: Vec<u8> = (0..WIDTH * HEIGHT).map(|_| if random.random() { 220 } else { 30 }).collect();
-            pixels.iter_mut().enumerate().for_each(|(index, pixel)| *pixel = cells[index / WIDTH / block * WIDTH + index % WIDTH / block]);
+            let cells: Vec<u8> =
+                (0..WIDTH * HEIGHT).map(|_| if random.random() { 220 } else { 30 }).collect();
+            pixels.iter_mut().enumerate().for_each(|(index, pixel)| {
+                *pixel = cells[index / WIDTH / block * WIDTH + index % WIDTH / block]
+            });
         }
         3 => pixels.iter_mut().for_each(|pixel| *pixel = !*pixel),
         4 => {
@@ -36,7 +39,9 @@ fn corrupt(kind: u32, good: &[u8], strangers: &[u8], random: &mut SmallRng) -> V
         6 => pixels.chunks_mut(WIDTH).for_each(<[u8]>::reverse),
         7 => pixels[random.random_range(0..WIDTH * HEIGHT)..].fill(grey),
         8 => (0..200 * block).for_each(|_| pixels[random.random_range(0..WIDTH * HEIGHT)] = random.random()),
-        _ => pixels.iter_mut().for_each(|pixel| *pixel = (*pixel / block as u8).saturating_add(grey / 2 + random.random_range(0..8))),
+        _ => pixels.iter_mut().for_each(|pixel| {
+            *pixel = (*pixel / block as u8).saturating_add(grey / 2 + random.random_range(0..8))
+        }),
     }
     pixels
 }
@@ -45,21 +50,45 @@ fn survive(frames: u64) {
     const VIEWS: usize = 200;
     const BATCH: u64 = 500;
     let mut rig = Rig::new();
-    rig.camera = Calibration::new([WIDTH, HEIGHT], [140.0, 140.0, 64.0, 48.0], "plumb_bob", &[-0.2, 0.05, 0.0, 0.0]).camera(false).unwrap();
-    let poses: Vec<_> = (0..VIEWS).map(|index| index as f64).map(|step| pose_from_rpy([1.7 + step.sin(), 1.3 + 0.8 * (1.7 * step).cos(), 0.8], [0.1, 0.1 * step.cos(), step])).collect();
+    rig.camera =
+        Calibration::new([WIDTH, HEIGHT], [140.0, 140.0, 64.0, 48.0], "plumb_bob", &[-0.2, 0.05, 0.0, 0.0])
+            .camera(false)
+            .unwrap();
+    let poses: Vec<_> = (0..VIEWS)
+        .map(|index| index as f64)
+        .map(|step| {
+            pose_from_rpy(
+                [1.7 + step.sin(), 1.3 + 0.8 * (1.7 * step).cos(), 0.8],
+                [0.1, 0.1 * step.cos(), step],
+            )
+        })
+        .collect();
     let good = rig.film(&poses);
     rig.floor = rig.floor.iter().map(|tag| Tag { id: tag.id + 200, ..*tag }).collect();
     let strangers = rig.film(&poses);
     (0..frames / BATCH).into_par_iter().for_each(|batch| {
         let (mut estimator, mut random) = (rig.estimator(), SmallRng::seed_from_u64(batch));
         for _ in 0..BATCH {
-            let (view, kind) = (random.random_range(0..VIEWS), random.random_range(0..KINDS_WITHOUT_TAGS + 3));
-            let pixels = corrupt(kind, &good[view].frame().packed(), &strangers[view].frame().packed(), &mut random);
+            let (view, kind) =
+                (random.random_range(0..VIEWS), random.random_range(0..KINDS_WITHOUT_TAGS + 3));
+            let pixels =
+                corrupt(kind, &good[view].frame().packed(), &strangers[view].frame().packed(), &mut random);
             estimator.restart(Some(&poses[view]));
-            if let Ok(observation) = estimator.estimate(&Frame::new(&pixels, WIDTH, HEIGHT, WIDTH).unwrap(), &rig.camera, PERIOD) {
-                assert!(kind >= KINDS_WITHOUT_TAGS, "a pose from kind {kind} of view {view} in batch {batch}");
-                let (error, sigma) = (distance(observation, &poses[view]), observation.covariance.fixed_view::<3, 3>(0, 0).trace().sqrt());
-                assert!(error < 0.02 + 5.0 * sigma, "{error} m off with σ {sigma}, from kind {kind} of view {view} in batch {batch}");
+            if let Ok(observation) =
+                estimator.estimate(&Frame::new(&pixels, WIDTH, HEIGHT, WIDTH).unwrap(), &rig.camera, PERIOD)
+            {
+                assert!(
+                    kind >= KINDS_WITHOUT_TAGS,
+                    "a pose from kind {kind} of view {view} in batch {batch}"
+                );
+                let (error, sigma) = (
+                    distance(observation, &poses[view]),
+                    observation.covariance.fixed_view::<3, 3>(0, 0).trace().sqrt(),
+                );
+                assert!(
+                    error < 0.02 + 5.0 * sigma,
+                    "{error} m off with σ {sigma}, from kind {kind} of view {view} in batch {batch}"
+                );
             }
         }
     });

@@ -16,15 +16,29 @@ fn scene() -> (Pose, Tag) {
 }
 
 fn sighting(warp: Warp) -> Sighting {
-    let alignment = Alignment { warp, unit_covariance: ModeMatrix::identity(), squares: 1.0, freedom: 1.0, half_px: 20.0, evidence: 0.0, unbowed: 0.0, moved_px: 0.0 };
+    let alignment = Alignment {
+        warp,
+        unit_covariance: ModeMatrix::identity(),
+        edge_metric: ModeMatrix::identity(),
+        squares: 1.0,
+        freedom: 1.0,
+        half_px: 20.0,
+        evidence: 0.0,
+        unbowed: 0.0,
+        moved_px: 0.0,
+    };
     Sighting::new(scene().1, alignment).unwrap()
 }
 
 #[test]
 fn of_a_tags_modes_by_pose_and_growth() {
     let unknowns = Unknowns { camera_from_map: scene().0, growth: 0.02 };
-    let sighting = sighting(unknowns.warp(&scene().1).moved(&Modes::from([0.1, -0.2, 0.05, 0.02, -0.03, 0.04, 0.01, -0.02])));
-    assert_jacobian(&sighting.residual(&unknowns).unwrap().1, |step| sighting.residual(&unknowns.moved(&step)).unwrap().0);
+    let sighting = sighting(
+        unknowns.warp(&scene().1).moved(&Modes::from([0.1, -0.2, 0.05, 0.02, -0.03, 0.04, 0.01, -0.02])),
+    );
+    assert_jacobian(&sighting.residual(&unknowns).unwrap().1, |step| {
+        sighting.residual(&unknowns.moved(&step)).unwrap().0
+    });
 }
 
 #[test]
@@ -42,9 +56,11 @@ fn of_a_tags_modes_by_radial_distortion() {
 #[test]
 fn of_the_robust_reprojection_cost() {
     let ((pose, tag), camera) = (scene(), Calibration::nanoplus().camera(false).unwrap());
-    let mut corners = Warp::of_tag(&pose, &tag).corners(&camera).unwrap().map(|corner| corner + Vector2::new(0.5, -0.3));
+    let mut corners =
+        Warp::of_tag(&pose, &tag).corners(&camera).unwrap().map(|corner| corner + Vector2::new(0.5, -0.3));
     corners[0].x += 5.0;
-    let problem = Reprojection { matches: &[(tag, Detection::new(0, corners, &camera).unwrap())], camera: &camera };
+    let problem =
+        Reprojection { matches: &[(tag, Detection::new(0, corners, &camera).unwrap())], camera: &camera };
     let gradient = problem.linearize(&pose).unwrap().1.gradient.transpose() * 2.0;
     assert_jacobian(&gradient, |step| Vector1::new(problem.linearize(&(motion(&step) * pose)).unwrap().0));
 }

@@ -18,7 +18,10 @@ fn tag(id: u32, size: f64, position: [f64; 3], rpy: [f64; 3]) -> Tag {
 
 fn advice_after(rig: &Rig, undistorted: bool) -> String {
     let mut advisor = Advisor::default();
-    rig.solve(&rig.film(&[above(1.3, TILTED); 12])).iter().flatten().for_each(|observation| advisor.note(observation));
+    rig.solve(&rig.film(&[above(1.3, TILTED); 12]))
+        .iter()
+        .flatten()
+        .for_each(|observation| advisor.note(observation));
     advisor.advice(undistorted).join("\n")
 }
 
@@ -30,16 +33,25 @@ fn every_family_is_found_and_placed() {
         rig.setup.map = TagMap::new(family, rig.floor.clone()).unwrap().into();
         let truth = pose_from_rpy([0.55, 0.55, 1.0], TILTED);
         let observation = rig.locate(&truth).unwrap_or_else(|reason| panic!("{}: {reason}", family.name));
-        assert!(distance(&observation, &truth) < 0.001 && observation.tag_ids().count() >= 8, "{}", family.name);
+        assert!(
+            distance(&observation, &truth) < 0.001 && observation.tag_ids().count() >= 8,
+            "{}",
+            family.name
+        );
     }
 }
 
 #[test]
 fn every_lens_model_is_followed() {
-    let lenses: [(&str, f64, &[f64]); 3] =
-        [("plumb_bob", 300.0, &[]), ("equidistant", 170.0, &[0.003, 0.0007, -0.002, 0.0002]), ("rational_polynomial", 250.0, &[0.2, -0.1, 0.001, 0.002, 0.0, 0.57, -0.12, -0.02])];
+    let lenses: [(&str, f64, &[f64]); 3] = [
+        ("plumb_bob", 300.0, &[]),
+        ("equidistant", 170.0, &[0.003, 0.0007, -0.002, 0.0002]),
+        ("rational_polynomial", 250.0, &[0.2, -0.1, 0.001, 0.002, 0.0, 0.57, -0.12, -0.02]),
+    ];
     for (model, focal, distortion) in lenses {
-        let camera = Calibration::new([400, 300], [focal, focal, 205.0, 148.0], model, distortion).camera(false).unwrap();
+        let camera = Calibration::new([400, 300], [focal, focal, 205.0, 148.0], model, distortion)
+            .camera(false)
+            .unwrap();
         let truth = above(0.8, TILTED);
         assert!(distance(&Rig { camera, ..Rig::new() }.locate(&truth).unwrap(), &truth) < 0.0005, "{model}");
     }
@@ -67,7 +79,11 @@ fn a_stranger_is_ignored_and_of_two_with_one_id_the_one_that_fits_is_kept() {
     assert!(observation.tag_ids().eq([1, 2]) && distance(&observation, &truth) < 0.01);
 
     rig.map(mapped[..1].to_vec());
-    assert_eq!(rig.locate(&truth).unwrap_err(), Reason::TagsDisagree, "nothing says which of the two is mapped");
+    assert_eq!(
+        rig.locate(&truth).unwrap_err(),
+        Reason::TagsDisagree,
+        "nothing says which of the two is mapped"
+    );
     rig.map(vec![tag(7, 0.15, [0.0; 3], [0.0; 3])]);
     assert!(matches!(rig.locate(&truth), Err(Reason::UnmappedTags(_))));
 }
@@ -76,11 +92,30 @@ fn a_stranger_is_ignored_and_of_two_with_one_id_the_one_that_fits_is_kept() {
 fn one_small_tag_seen_head_on_never_gives_a_flipped_pose_with_a_tight_covariance() {
     let mut rig = Rig::with_tags(vec![tag(5, 0.12, [0.0; 3], [0.0; 3])]);
     (rig.optics.noise, rig.setup.options.tracking) = (5.0, false);
-    let poses: Vec<_> = (0..150).map(f64::from).map(|step| pose_from_rpy([0.002 * step, 0.1 * (step * 0.7).sin(), 1.5], [0.03 * step.sin(), 0.03 * step.cos(), step])).collect();
+    let poses: Vec<_> = (0..150)
+        .map(f64::from)
+        .map(|step| {
+            pose_from_rpy(
+                [0.002 * step, 0.1 * (step * 0.7).sin(), 1.5],
+                [0.03 * step.sin(), 0.03 * step.cos(), step],
+            )
+        })
+        .collect();
     let outcomes = rig.solve(&rig.film(&poses));
-    let scores: Vec<f64> = outcomes.iter().zip(&poses).filter_map(|(seen, truth)| nees(&Angles::Rpy.error(&seen.as_ref().ok()?.map_from_body, truth), &seen.as_ref().ok()?.covariance)).collect();
+    let scores: Vec<f64> = outcomes
+        .iter()
+        .zip(&poses)
+        .filter_map(|(seen, truth)| {
+            nees(
+                &Angles::Rpy.error(&seen.as_ref().ok()?.map_from_body, truth),
+                &seen.as_ref().ok()?.covariance,
+            )
+        })
+        .collect();
     assert!(scores.len() > 30 && scores.iter().all(|nees| *nees < 25.0), "{scores:.0?}");
-    assert!(outcomes.iter().all(|outcome| matches!(outcome, Ok(_) | Err(Reason::Uncertain(_) | Reason::NoTags))));
+    assert!(
+        outcomes.iter().all(|outcome| matches!(outcome, Ok(_) | Err(Reason::Uncertain(_) | Reason::NoTags)))
+    );
 }
 
 #[test]
@@ -89,7 +124,11 @@ fn a_wrong_tag_size_is_named() {
         let mut rig = Rig::new();
         rig.map(rig.floor.iter().map(|tag| Tag { size: tag.size * factor, ..*tag }).collect());
         let outcome = rig.locate(&above(1.3, TILTED));
-        assert!(matches!(outcome, Err(Reason::TagSize(ratio)) if (ratio * factor - 1.0).abs() < 0.03), "{factor}: {:?}", outcome.err());
+        assert!(
+            matches!(outcome, Err(Reason::TagSize(ratio)) if (ratio * factor - 1.0).abs() < 0.03),
+            "{factor}: {:?}",
+            outcome.err()
+        );
     }
     let mut rig = Rig::new();
     rig.map(rig.floor.iter().map(|tag| Tag { size: tag.size * 0.97, ..*tag }).collect());
@@ -107,7 +146,9 @@ fn distortion_left_off_raw_images_is_named_and_covered() {
     advisor.note(&observation);
     assert!(advisor.advice(true)[0].contains("set camera.rectified to false"));
     assert!(distance(&observation, &truth) > 0.03);
-    assert!(distance(&observation, &truth) < 3.0 * observation.covariance.fixed_view::<3, 3>(0, 0).trace().sqrt());
+    assert!(
+        distance(&observation, &truth) < 3.0 * observation.covariance.fixed_view::<3, 3>(0, 0).trace().sqrt()
+    );
 }
 
 #[test]
@@ -116,11 +157,19 @@ fn moved_and_misprinted_tags_are_rejected_and_named() {
     rig.floor[53].map_from_tag.translation.x += 0.01;
     rig.floor[54].id = 300;
     let observation = rig.locate(&above(1.3, TILTED)).unwrap();
-    let rejected: Vec<_> = observation.tags.iter().filter(|tag| tag.verdict != Verdict::Used).map(|tag| (tag.id, tag.verdict)).collect();
+    let rejected: Vec<_> = observation
+        .tags
+        .iter()
+        .filter(|tag| tag.verdict != Verdict::Used)
+        .map(|tag| (tag.id, tag.verdict))
+        .collect();
     assert_eq!(rejected, [(53, Verdict::Moved), (54, Verdict::Misread)]);
     assert!(distance(&observation, &above(1.3, TILTED)) < 0.0005);
     let advice = advice_after(&rig, false);
-    assert!(advice.contains("tag 53 keeps disagreeing") && advice.contains("tag 54 keeps disagreeing"), "{advice}");
+    assert!(
+        advice.contains("tag 53 keeps disagreeing") && advice.contains("tag 54 keeps disagreeing"),
+        "{advice}"
+    );
 }
 
 #[test]
@@ -128,7 +177,12 @@ fn tags_that_are_partly_covered_still_count() {
     let (rig, truth) = (Rig::new(), above(0.7, [0.0, 0.0, 0.5]));
     let clear = rig.film(&[truth]).remove(0);
     // Grey bars, each about a cell wide, cross every tag.
-    let barred = clear.frame().packed().into_iter().enumerate().map(|(index, grey)| if index % 376 % 60 < 8 { 150 } else { grey });
+    let barred = clear
+        .frame()
+        .packed()
+        .into_iter()
+        .enumerate()
+        .map(|(index, grey)| if index % 376 % 60 < 8 { 150 } else { grey });
     let outcomes = rig.solve(&[clear, Grey::new(barred.collect(), 376, 240).unwrap()]);
     let [clear, covered] = [0, 1].map(|index| outcomes[index].as_ref().unwrap());
     assert!(covered.tracked && 3 * covered.tag_ids().count() >= 2 * clear.tag_ids().count());

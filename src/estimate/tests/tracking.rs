@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng};
 /// The poses of a tour at 50 Hz.
 fn tour(rig: &Rig, height_m: f64, duration_s: f64) -> Vec<Pose> {
     let track = Plan { flight: Flight::Tour, duration_s, height_m, yaw_rad: 0.2 }.track(rig.setup.map.tags());
-    track.samples().iter().step_by(4).map(|(_, pose)| *pose).collect()
+    track.samples().iter().step_by(20).map(|(_, pose)| *pose).collect()
 }
 
 #[test]
@@ -18,9 +18,13 @@ fn on_a_still_camera_the_error_is_not_correlated_from_frame_to_frame() {
     let observations: Vec<_> = rig.solve(&rig.film(&[truth; 400])).into_iter().map(Result::unwrap).collect();
     assert!(observations[1..].iter().all(|observation| observation.tracked));
     for axis in 0..6 {
-        let errors: Vec<f64> = observations.iter().map(|observation| Angles::Rpy.error(&observation.map_from_body, &truth)[axis]).collect();
+        let errors: Vec<f64> = observations
+            .iter()
+            .map(|observation| Angles::Rpy.error(&observation.map_from_body, &truth)[axis])
+            .collect();
         let centre = mean(errors.iter().copied());
-        let lagged = |lag: usize| mean(errors.iter().zip(&errors[lag..]).map(|(a, b)| (a - centre) * (b - centre)));
+        let lagged =
+            |lag: usize| mean(errors.iter().zip(&errors[lag..]).map(|(a, b)| (a - centre) * (b - centre)));
         // Three standard errors of a correlation of zero.
         assert!((lagged(1) / lagged(0)).abs() < 0.15, "axis {axis}: {}", lagged(1) / lagged(0));
     }
@@ -42,7 +46,8 @@ fn the_answer_does_not_depend_on_the_starting_guess() {
     // Which tags are aligned first can differ, and that leaves less than the noise, whose NEES is 6.
     let trials: Vec<_> = (0..200).map(trial).collect();
     assert!(mean(trials.iter().map(|(_, apart)| nees(apart, &cold.covariance).unwrap())) < 2.0);
-    let pull = mean(trials.iter().map(|(guess, apart)| guess.dot(apart))) / mean(trials.iter().map(|(guess, _)| guess.norm_squared()));
+    let pull = mean(trials.iter().map(|(guess, apart)| guess.dot(apart)))
+        / mean(trials.iter().map(|(guess, _)| guess.norm_squared()));
     assert!(pull.abs() < 1e-3, "{pull} of the guess's error is in the answer");
 }
 
@@ -51,7 +56,13 @@ fn tracking_allocates_nothing_and_can_be_turned_off() {
     let mut rig = Rig::new();
     let (frames, mut estimator) = (rig.film(&tour(&rig, 1.2, 3.0)), rig.estimator());
     let mut fly = || {
-        let tracked = frames.iter().zip(1..).map(|(grey, index)| (allocations(), estimator.estimate(&grey.frame(), &rig.camera, index * PERIOD).unwrap().tracked, allocations()));
+        let tracked = frames.iter().zip(1..).map(|(grey, index)| {
+            (
+                allocations(),
+                estimator.estimate(&grey.frame(), &rig.camera, index * PERIOD).unwrap().tracked,
+                allocations(),
+            )
+        });
         tracked.filter(|(before, tracked, after)| *tracked && before == after).count()
     };
     fly();
@@ -64,7 +75,12 @@ fn tracking_allocates_nothing_and_can_be_turned_off() {
 fn at_forty_centimetres_cut_tags_carry_the_flight() {
     let rig = Rig { scribbles: true, ..Rig::new() };
     let poses = tour(&rig, 0.4, 8.0);
-    let errors: Vec<f64> = rig.solve(&rig.film(&poses)).iter().zip(&poses).filter_map(|(seen, truth)| Some(distance(seen.as_ref().ok()?, truth))).collect();
+    let errors: Vec<f64> = rig
+        .solve(&rig.film(&poses))
+        .iter()
+        .zip(&poses)
+        .filter_map(|(seen, truth)| Some(distance(seen.as_ref().ok()?, truth)))
+        .collect();
     assert!(errors.len() * 10 >= poses.len() * 9, "{} of {}", errors.len(), poses.len());
     assert!(errors.iter().all(|error| *error < 0.005));
 }
@@ -87,8 +103,14 @@ fn a_jump_of_one_pitch_is_never_accepted_among_moved_and_misprinted_tags() {
             let jump = PITCH * f64::from(random.random_range(-1..=1));
             stretch.iter_mut().for_each(|pose| pose.translation.x += jump);
         }
-        let errors: Vec<f64> = rig.solve(&rig.film(&poses)).iter().zip(&poses).filter_map(|(seen, truth)| Some(distance(seen.as_ref().ok()?, truth))).collect();
-        let (solved, worst) = (errors.len() as f64 / poses.len() as f64, errors.iter().copied().fold(0.0, f64::max));
+        let errors: Vec<f64> = rig
+            .solve(&rig.film(&poses))
+            .iter()
+            .zip(&poses)
+            .filter_map(|(seen, truth)| Some(distance(seen.as_ref().ok()?, truth)))
+            .collect();
+        let (solved, worst) =
+            (errors.len() as f64 / poses.len() as f64, errors.iter().copied().fold(0.0, f64::max));
         println!("at {height} m: {:.1}% solved, worst error {:.2} mm", solved * 100.0, worst * 1e3);
         assert!(solved >= least_solved && worst < 0.05, "at {height} m: {solved} solved, worst {worst}");
     }

@@ -33,7 +33,12 @@ impl Storage {
     }
 
     fn open(name: &Path, warnings: &mut Vec<String>) -> Result<Self> {
-        let private = || tempfile::tempdir().about("a temporary folder").map(|folder| (folder.path().join("bag"), folder)).map(|(path, folder)| (folder, path));
+        let private = || {
+            tempfile::tempdir()
+                .about("a temporary folder")
+                .map(|folder| (folder.path().join("bag"), folder))
+                .map(|(path, folder)| (folder, path))
+        };
         let mut storage = Self { name: name.into(), format: Format::Mcap, copy: None };
         let file = File::open(name).map_err(|cause| error!("cannot open it ({cause}); check the path"))?;
         let start = first_bytes(&file);
@@ -41,11 +46,19 @@ impl Storage {
         if start.starts_with(&ZSTD_MAGIC) {
             storage.format = format_of(&first_bytes(zstd::Decoder::new(reopen()?).about("zstd")?), name)?;
             let (folder, path) = private()?;
-            let limit = ALWAYS_ALLOWED.max(file.metadata().about("its size")?.len().saturating_mul(MOST_GROWTH));
+            let limit =
+                ALWAYS_ALLOWED.max(file.metadata().about("its size")?.len().saturating_mul(MOST_GROWTH));
             match inflate(reopen()?, &mut File::create(&path).in_file(&path)?, limit) {
-                Err(cause) if cause.kind() == io::ErrorKind::FileTooLarge => bail!("it grows past the limit of {MOST_GROWTH} times its size; if that is right, decompress it with zstd -d"),
-                Err(cause) if cause.kind() == io::ErrorKind::StorageFull => bail!("there is no room to decompress it; set TMPDIR to a larger disk"),
-                Err(cause) => warnings.push(format!("{}: it is cut short or damaged ({cause}); what comes before that is used", name.display())),
+                Err(cause) if cause.kind() == io::ErrorKind::FileTooLarge => bail!(
+                    "it grows past the limit of {MOST_GROWTH} times its size; if that is right, decompress it with zstd -d"
+                ),
+                Err(cause) if cause.kind() == io::ErrorKind::StorageFull => {
+                    bail!("there is no room to decompress it; set TMPDIR to a larger disk")
+                }
+                Err(cause) => warnings.push(format!(
+                    "{}: it is cut short or damaged ({cause}); what comes before that is used",
+                    name.display()
+                )),
                 Ok(()) => {}
             }
             storage.copy = Some((folder, path));
@@ -54,10 +67,12 @@ impl Storage {
         storage.format = format_of(&start, name)?;
         // After a power loss the last messages are in SQLite's journal, and reading that writes.
         let journal = |path: &Path| PathBuf::from(format!("{}-wal", path.display()));
-        if storage.format == Format::Sqlite && journal(name).metadata().is_ok_and(|journal| journal.len() > 0) {
+        if storage.format == Format::Sqlite && journal(name).metadata().is_ok_and(|journal| journal.len() > 0)
+        {
             let (folder, path) = private()?;
             for (from, to) in [(name.into(), path.clone()), (journal(name), journal(&path))] {
-                io::copy(&mut File::open(&from).in_file(&from)?, &mut File::create(&to).in_file(&to)?).in_file(&to)?;
+                io::copy(&mut File::open(&from).in_file(&from)?, &mut File::create(&to).in_file(&to)?)
+                    .in_file(&to)?;
             }
             super::sqlite::replay_journal(&path)?;
             storage.copy = Some((folder, path));
@@ -72,12 +87,18 @@ pub fn open(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Storage>> {
     if !folder.is_dir() {
         return Ok(vec![Storage::open(path, warnings).in_file(path)?]);
     }
-    let mut found: Vec<PathBuf> = std::fs::read_dir(&folder).in_file(path)?.flatten().map(|entry| entry.path()).filter(|file| is_storage(file)).collect();
+    let mut found: Vec<PathBuf> = std::fs::read_dir(&folder)
+        .in_file(path)?
+        .flatten()
+        .map(|entry| entry.path())
+        .filter(|file| is_storage(file))
+        .collect();
     let metadata = folder.join("metadata.yaml");
     match listed_files(&metadata) {
         Ok(listed) if !listed.is_empty() && listed.iter().all(|file| file.is_file()) => found = listed,
         outcome => {
-            let fault = if outcome.is_ok() { "lists files that are not there" } else { "is missing or unreadable" };
+            let fault =
+                if outcome.is_ok() { "lists files that are not there" } else { "is missing or unreadable" };
             warnings.push(format!("{} {fault}; the bag files in its folder are used", metadata.display()));
             // The recorder compresses a finished file and then deletes it, so both may be left.
             found = found.iter().filter(|file| !found.contains(&file.with_extension(""))).cloned().collect();
@@ -92,14 +113,20 @@ pub fn open(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Storage>> {
         }
     }
     if files.is_empty() {
-        return Err(first_error.unwrap_or_else(|| error!("{}: it holds no .mcap or .db3 file; give the folder that `ros2 bag record` made", path.display())));
+        return Err(first_error.unwrap_or_else(|| {
+            error!(
+                "{}: it holds no .mcap or .db3 file; give the folder that `ros2 bag record` made",
+                path.display()
+            )
+        }));
     }
     Ok(files)
 }
 
 pub fn is_storage(path: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-    !name.starts_with('.') && [".mcap", ".db3", ".zstd", ".zst", ".bag"].iter().any(|ending| name.ends_with(ending))
+    !name.starts_with('.')
+        && [".mcap", ".db3", ".zstd", ".zst", ".bag"].iter().any(|ending| name.ends_with(ending))
 }
 
 /// Decompresses zstd, and fails with `FileTooLarge` past `limit` bytes.
@@ -112,14 +139,20 @@ pub fn inflate(compressed: impl Read, plain: &mut impl Write, limit: u64) -> io:
 fn listed_files(metadata: &Path) -> Result<Vec<PathBuf>> {
     yaml::interpret(&text::read(metadata, 16 * MEGABYTE)?, |root| {
         let paths = root.require("rosbag2_bagfile_information")?.require("relative_file_paths")?.list()?;
-        paths.iter().map(Node::text).map(|path| Ok(metadata.with_file_name(path?.rsplit(['/', '\\']).next().unwrap_or("")))).collect()
+        paths
+            .iter()
+            .map(Node::text)
+            .map(|path| Ok(metadata.with_file_name(path?.rsplit(['/', '\\']).next().unwrap_or(""))))
+            .collect()
     })
 }
 
 /// Sorts `flight_10.mcap` after `flight_9.mcap`.
 fn split_order(file: &Path) -> (String, u64) {
     let name = file.file_name().unwrap_or_default().to_string_lossy();
-    let numbered = name.rsplit_once('_').and_then(|(stem, rest)| Some((stem.into(), rest.split('.').next()?.parse().ok()?)));
+    let numbered = name
+        .rsplit_once('_')
+        .and_then(|(stem, rest)| Some((stem.into(), rest.split('.').next()?.parse().ok()?)));
     numbered.unwrap_or_else(|| (name.into(), 0))
 }
 
@@ -135,9 +168,14 @@ fn format_of(start: &[u8], name: &Path) -> Result<Format> {
         _ if start.starts_with(mcap::MAGIC) => Ok(Format::Mcap),
         _ if start.starts_with(b"SQLite format 3") => Ok(Format::Sqlite),
         _ if start.starts_with(b"#ROSBAG") => {
-            bail!("it is a ROS 1 bag; convert it with `pip install rosbags`, then `rosbags-convert --src {name:?} --dst {:?}`", name.with_extension(""))
+            bail!(
+                "it is a ROS 1 bag; convert it with `pip install rosbags`, then `rosbags-convert --src {name:?} --dst {:?}`",
+                name.with_extension("")
+            )
         }
-        _ if start.starts_with(b"MATLAB") => bail!("it is a MATLAB file; make a bag of it with `pnp_obs import`"),
+        _ if start.starts_with(b"MATLAB") => {
+            bail!("it is a MATLAB file; make a bag of it with `pnp_obs import`")
+        }
         _ => bail!("it is neither MCAP nor sqlite3; give a rosbag2 folder, or a .mcap or .db3 file"),
     }
 }

@@ -28,15 +28,30 @@ pub fn topics(path: &Path, topics: &mut Vec<Topic>) -> Result<()> {
     outcome
 }
 
-pub fn read(path: &Path, wanted: &[&str], moments: Option<&[Stamp]>, sink: &mut Sink) -> Result<ControlFlow<()>> {
+pub fn read(
+    path: &Path,
+    wanted: &[&str],
+    moments: Option<&[Stamp]>,
+    sink: &mut Sink,
+) -> Result<ControlFlow<()>> {
     let index_of = |topic: &str| wanted.iter().position(|name| *name == topic);
     let (mut channels, mut parts) = (HashMap::new(), vec![None]);
-    if let Some((moments, summary)) = moments.and_then(|moments| Some((moments, Contents::summary(path).filter(|summary| !summary.chunks.is_empty())?))) {
-        channels.extend(summary.channels.iter().filter_map(|(id, topic)| Some((*id, index_of(&topic.name)?))));
-        parts = summary.chunks.into_iter().filter(|(span, _)| moments.iter().any(|moment| span.contains(moment))).map(|(_, part)| Some(part)).collect();
+    if let Some((moments, summary)) = moments.and_then(|moments| {
+        Some((moments, Contents::summary(path).filter(|summary| !summary.chunks.is_empty())?))
+    }) {
+        channels
+            .extend(summary.channels.iter().filter_map(|(id, topic)| Some((*id, index_of(&topic.name)?))));
+        parts = summary
+            .chunks
+            .into_iter()
+            .filter(|(span, _)| moments.iter().any(|moment| span.contains(moment)))
+            .map(|(_, part)| Some(part))
+            .collect();
     }
     let mut visit = |record: Record| match record {
-        Record::Message { channel, received, bytes } => channels.get(&channel).map_or(ControlFlow::Continue(()), |index| sink(*index, received, bytes)),
+        Record::Message { channel, received, bytes } => {
+            channels.get(&channel).map_or(ControlFlow::Continue(()), |index| sink(*index, received, bytes))
+        }
         Record::Channel { id, topic, .. } => {
             channels.extend(index_of(&topic).map(|index| (id, index)));
             ControlFlow::Continue(())
@@ -65,7 +80,9 @@ impl Contents {
         let (file, mut footer) = (File::open(path).ok()?, [0; 37]);
         let end = file.metadata().ok()?.len().checked_sub(footer.len() as u64)?;
         file.read_exact_at(&mut footer, end).ok()?;
-        let start = Fields(&footer[9..]).u64().filter(|start| *start > 0 && footer[0] == op::FOOTER && footer.ends_with(mcap::MAGIC))?;
+        let start = Fields(&footer[9..])
+            .u64()
+            .filter(|start| *start > 0 && footer[0] == op::FOOTER && footer.ends_with(mcap::MAGIC))?;
         let (summary, outcome) = Self::of(path, Some((start, end.checked_sub(start)?)));
         outcome.ok().map(|()| summary)
     }
@@ -76,28 +93,48 @@ impl Contents {
             match record {
                 Record::Schema { id, name } => _ = kinds.insert(id, name),
                 Record::Channel { id, schema, topic } => {
-                    contents.channels.entry(id).or_insert(Topic { name: topic, kind: kinds.get(&schema).cloned().unwrap_or_default(), count: 0 });
+                    contents.channels.entry(id).or_insert(Topic {
+                        name: topic,
+                        kind: kinds.get(&schema).cloned().unwrap_or_default(),
+                        count: 0,
+                    });
                 }
-                Record::Message { channel, .. } => _ = contents.channels.entry(channel).and_modify(|topic| topic.count += 1),
+                Record::Message { channel, .. } => {
+                    _ = contents.channels.entry(channel).and_modify(|topic| topic.count += 1)
+                }
                 Record::Statistics(counts) if part.is_some() => statistics = counts,
                 Record::ChunkIndex(span, part) => contents.chunks.push((span, part)),
                 _ => {}
             }
             ControlFlow::Continue(())
         });
-        let mut counted = statistics.iter().map(|(id, count)| contents.channels.get_mut(id).filter(|topic| !topic.kind.is_empty()).map(|topic| topic.count = *count));
+        let mut counted = statistics.iter().map(|(id, count)| {
+            contents
+                .channels
+                .get_mut(id)
+                .filter(|topic| !topic.kind.is_empty())
+                .map(|topic| topic.count = *count)
+        });
         contents.counted = !statistics.is_empty() && counted.all(|known| known.is_some());
         (contents, outcome.map(drop))
     }
 }
 
 /// Reads the whole file, or one part of it.
-fn scan(path: &Path, part: Option<Part>, mut visit: impl FnMut(Record) -> ControlFlow<()>) -> Result<ControlFlow<()>> {
+fn scan(
+    path: &Path,
+    part: Option<Part>,
+    mut visit: impl FnMut(Record) -> ControlFlow<()>,
+) -> Result<ControlFlow<()>> {
     let (mut file, (offset, length)) = (File::open(path).about("opening")?, part.unwrap_or((0, u64::MAX)));
     file.seek(SeekFrom::Start(offset)).about("seeking")?;
     let mut file = BufReader::with_capacity(4096, file.take(length));
-    let options = LinearReaderOptions::default().with_record_length_limit(MOST_MESSAGE_BYTES).with_validate_chunk_crcs(true);
-    let mut reader = LinearReader::new_with_options(options.with_skip_start_magic(part.is_some()).with_skip_end_magic(part.is_some()));
+    let options = LinearReaderOptions::default()
+        .with_record_length_limit(MOST_MESSAGE_BYTES)
+        .with_validate_chunk_crcs(true);
+    let mut reader = LinearReader::new_with_options(
+        options.with_skip_start_magic(part.is_some()).with_skip_end_magic(part.is_some()),
+    );
     while let Some(event) = reader.next_event() {
         match event.about("MCAP")? {
             LinearReadEvent::ReadRequest(wanted) => {
@@ -105,7 +142,12 @@ fn scan(path: &Path, part: Option<Part>, mut visit: impl FnMut(Record) -> Contro
                 reader.notify_read(read);
             }
             LinearReadEvent::Record { opcode, data } => {
-                if visit(Record::parse(opcode, Fields(data)).ok_or_else(|| error!("MCAP: a record is shorter than it claims"))?).is_break() {
+                if visit(
+                    Record::parse(opcode, Fields(data))
+                        .ok_or_else(|| error!("MCAP: a record is shorter than it claims"))?,
+                )
+                .is_break()
+                {
                     return Ok(ControlFlow::Break(()));
                 }
             }
@@ -115,9 +157,20 @@ fn scan(path: &Path, part: Option<Part>, mut visit: impl FnMut(Record) -> Contro
 }
 
 enum Record<'a> {
-    Schema { id: u16, name: String },
-    Channel { id: u16, schema: u16, topic: String },
-    Message { channel: u16, received: Stamp, bytes: &'a [u8] },
+    Schema {
+        id: u16,
+        name: String,
+    },
+    Channel {
+        id: u16,
+        schema: u16,
+        topic: String,
+    },
+    Message {
+        channel: u16,
+        received: Stamp,
+        bytes: &'a [u8],
+    },
     /// The number of messages on each channel.
     Statistics(Vec<(u16, u64)>),
     ChunkIndex(RangeInclusive<Stamp>, Part),
@@ -130,8 +183,15 @@ impl<'a> Record<'a> {
             op::SCHEMA => Self::Schema { id: fields.u16()?, name: fields.text()? },
             op::CHANNEL => Self::Channel { id: fields.u16()?, schema: fields.u16()?, topic: fields.text()? },
             // A sequence number and a time of publishing are skipped.
-            op::MESSAGE => Self::Message { channel: fields.u16()?, received: fields.skip(4)?.u64()? as Stamp, bytes: fields.skip(8)?.0 },
-            op::CHUNK_INDEX => Self::ChunkIndex(fields.u64()? as Stamp..=fields.u64()? as Stamp, (fields.u64()?, fields.u64()?)),
+            op::MESSAGE => Self::Message {
+                channel: fields.u16()?,
+                received: fields.skip(4)?.u64()? as Stamp,
+                bytes: fields.skip(8)?.0,
+            },
+            op::CHUNK_INDEX => Self::ChunkIndex(
+                fields.u64()? as Stamp..=fields.u64()? as Stamp,
+                (fields.u64()?, fields.u64()?),
+            ),
             // The counts come after 42 bytes of totals.
             op::STATISTICS => {
                 let mut counts = Fields(fields.skip(42)?.block()?);

@@ -10,8 +10,8 @@ pub mod writer;
 
 use crate::error::{Result, bail};
 use crate::geometry::Stamp;
-use files::{Format, Storage};
 pub use files::is_storage;
+use files::{Format, Storage};
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
@@ -60,11 +60,18 @@ impl Bag {
                 Format::Sqlite => sqlite::topics(file.path(), &mut topics),
             };
             if let (Err(cause), true) = (&outcome, topics.is_empty() && bag.files.len() == 1) {
-                bail!("{}: nothing in it can be read ({cause}); copy it again from the vehicle", file.name.display());
+                bail!(
+                    "{}: nothing in it can be read ({cause}); copy it again from the vehicle",
+                    file.name.display()
+                );
             }
             bag.note_damage(file, outcome);
             for Topic { name, kind, count } in topics {
-                let kind = if kind.contains("/msg/") || kind.contains("/srv/") { kind } else { kind.replacen('/', "/msg/", 1) };
+                let kind = if kind.contains("/msg/") || kind.contains("/srv/") {
+                    kind
+                } else {
+                    kind.replacen('/', "/msg/", 1)
+                };
                 let total: &mut u64 = counts.entry((name, kind)).or_default();
                 *total = total.saturating_add(count);
             }
@@ -75,7 +82,12 @@ impl Bag {
 
     /// Gives `visit` each message of the `wanted` topics in the order of recording, until it breaks.
     /// Given `moments` of receipt, it may skip whatever was not recorded with them.
-    pub fn read<B>(&self, wanted: &[&Topic], moments: Option<&[Stamp]>, mut visit: impl FnMut(Record) -> ControlFlow<B>) -> Option<B> {
+    pub fn read<B>(
+        &self,
+        wanted: &[&Topic],
+        moments: Option<&[Stamp]>,
+        mut visit: impl FnMut(Record) -> ControlFlow<B>,
+    ) -> Option<B> {
         let names: Vec<&str> = wanted.iter().map(|topic| topic.name.as_str()).collect();
         let (mut stopped, mut inflated) = (None, Vec::new());
         let mut sink = |index: usize, received: Stamp, stored: &[u8]| {
@@ -83,7 +95,10 @@ impl Bag {
             if bytes.starts_with(&ZSTD_MAGIC) {
                 inflated.clear();
                 if files::inflate(bytes, &mut inflated, MOST_MESSAGE_BYTES as u64).is_err() {
-                    self.warn(format!("{}: a compressed message is damaged or over the limit of 256 MB, and was skipped", self.path.display()));
+                    self.warn(format!(
+                        "{}: a compressed message is damaged or over the limit of 256 MB, and was skipped",
+                        self.path.display()
+                    ));
                     return ControlFlow::Continue(());
                 }
                 bytes = &inflated;
@@ -116,7 +131,12 @@ impl Bag {
         let fitting = || self.topics.iter().filter(|topic| kinds.contains(&topic.kind.as_str()));
         match fitting().find(|topic| topic.name.trim_start_matches('/') == name.trim_start_matches('/')) {
             Some(topic) => Ok(topic),
-            None => bail!("{}: it has no topic {name} of type {}; those that it has are: {}", self.path.display(), kinds.join(" or "), list(fitting())),
+            None => bail!(
+                "{}: it has no topic {name} of type {}; those that it has are: {}",
+                self.path.display(),
+                kinds.join(" or "),
+                list(fitting())
+            ),
         }
     }
 
@@ -128,7 +148,11 @@ impl Bag {
     /// The only one of `candidates`, if any. `flag` is the option that settles a choice.
     pub fn only<'a>(&self, candidates: &[&'a Topic], flag: &str) -> Result<Option<&'a Topic>> {
         if candidates.len() > 1 {
-            bail!("{}: several topics would do: {}; choose one with {flag}", self.path.display(), list(candidates.iter().copied()));
+            bail!(
+                "{}: several topics would do: {}; choose one with {flag}",
+                self.path.display(),
+                list(candidates.iter().copied())
+            );
         }
         Ok(candidates.first().copied())
     }
@@ -146,12 +170,16 @@ impl Bag {
 
     fn note_damage<T>(&self, file: &Storage, outcome: Result<T>) {
         if let Err(cause) = outcome {
-            self.warn(format!("{}: it is cut short or damaged ({cause}); what comes before that is used", file.name.display()));
+            self.warn(format!(
+                "{}: it is cut short or damaged ({cause}); what comes before that is used",
+                file.name.display()
+            ));
         }
     }
 }
 
 pub fn list<'a>(topics: impl IntoIterator<Item = &'a Topic>) -> String {
-    let names: Vec<String> = topics.into_iter().map(|topic| format!("{} ({})", topic.name, topic.kind)).collect();
+    let names: Vec<String> =
+        topics.into_iter().map(|topic| format!("{} ({})", topic.name, topic.kind)).collect();
     if names.is_empty() { "none".into() } else { names.join(", ") }
 }

@@ -21,15 +21,27 @@ pub const CAMERA_FRAME: &str = "camera";
 
 /// The fields of each type that we write, and of the types within them.
 const DEFINITIONS: [(&str, &str); 13] = [
-    ("sensor_msgs/Image", "std_msgs/Header header;uint32 height;uint32 width;string encoding;uint8 is_bigendian;uint32 step;uint8[] data"),
-    ("sensor_msgs/CameraInfo", "std_msgs/Header header;uint32 height;uint32 width;string distortion_model;float64[] d;float64[9] k;float64[9] r;\
-      float64[12] p;uint32 binning_x;uint32 binning_y;sensor_msgs/RegionOfInterest roi"),
-    ("sensor_msgs/Imu", "std_msgs/Header header;geometry_msgs/Quaternion orientation;float64[9] orientation_covariance;\
+    (
+        "sensor_msgs/Image",
+        "std_msgs/Header header;uint32 height;uint32 width;string encoding;uint8 is_bigendian;uint32 step;uint8[] data",
+    ),
+    (
+        "sensor_msgs/CameraInfo",
+        "std_msgs/Header header;uint32 height;uint32 width;string distortion_model;float64[] d;float64[9] k;float64[9] r;\
+      float64[12] p;uint32 binning_x;uint32 binning_y;sensor_msgs/RegionOfInterest roi",
+    ),
+    (
+        "sensor_msgs/Imu",
+        "std_msgs/Header header;geometry_msgs/Quaternion orientation;float64[9] orientation_covariance;\
       geometry_msgs/Vector3 angular_velocity;float64[9] angular_velocity_covariance;\
-      geometry_msgs/Vector3 linear_acceleration;float64[9] linear_acceleration_covariance"),
+      geometry_msgs/Vector3 linear_acceleration;float64[9] linear_acceleration_covariance",
+    ),
     ("geometry_msgs/PoseStamped", "std_msgs/Header header;geometry_msgs/Pose pose"),
     ("geometry_msgs/TwistStamped", "std_msgs/Header header;geometry_msgs/Twist twist"),
-    ("sensor_msgs/RegionOfInterest", "uint32 x_offset;uint32 y_offset;uint32 height;uint32 width;bool do_rectify"),
+    (
+        "sensor_msgs/RegionOfInterest",
+        "uint32 x_offset;uint32 y_offset;uint32 height;uint32 width;bool do_rectify",
+    ),
     ("geometry_msgs/Pose", "geometry_msgs/Point position;geometry_msgs/Quaternion orientation"),
     ("geometry_msgs/Twist", "geometry_msgs/Vector3 linear;geometry_msgs/Vector3 angular"),
     ("geometry_msgs/Point", "float64 x;float64 y;float64 z"),
@@ -64,30 +76,57 @@ impl BagWriter {
         }
         let folder = temporary(0o777).tempdir_in(folder_for(path)?).map_err(unwritable).in_file(path)?;
         let file_name = format!("{}_0.mcap", path.file_name().unwrap_or_default().to_string_lossy());
-        let file = BufWriter::new(File::create(folder.path().join(&file_name)).map_err(unwritable).in_file(path)?);
+        let file =
+            BufWriter::new(File::create(folder.path().join(&file_name)).map_err(unwritable).in_file(path)?);
         // Camera noise hardly compresses, and inflating it would cost a replay more than solving.
-        let writer = mcap::WriteOptions::new().profile("ros2").compression(None).create(file).map_err(unwritable).in_file(path)?;
+        let writer = mcap::WriteOptions::new()
+            .profile("ros2")
+            .compression(None)
+            .create(file)
+            .map_err(unwritable)
+            .in_file(path)?;
         Ok(Self { path: path.into(), file_name, writer, folder, channels: BTreeMap::new(), span: None })
     }
 
-    pub fn write<'a, M: Message<'a>>(&mut self, topic: &'static str, stamp: Stamp, message: &M) -> Result<()> {
+    pub fn write<'a, M: Message<'a>>(
+        &mut self,
+        topic: &'static str,
+        stamp: Stamp,
+        message: &M,
+    ) -> Result<()> {
         let bytes = message.encode()?;
         self.write_bytes(topic, M::TYPE, stamp.max(0), &bytes).map_err(unwritable).in_file(&self.path)
     }
 
-    fn write_bytes(&mut self, topic: &'static str, kind: &'static str, stamp: Stamp, bytes: &[u8]) -> mcap::McapResult<()> {
+    fn write_bytes(
+        &mut self,
+        topic: &'static str,
+        kind: &'static str,
+        stamp: Stamp,
+        bytes: &[u8],
+    ) -> mcap::McapResult<()> {
         let channel = match self.channels.entry(topic) {
             std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),
             std::collections::btree_map::Entry::Vacant(entry) => {
                 let schema = self.writer.add_schema(kind, "ros2msg", definition(kind).as_bytes())?;
                 let metadata = BTreeMap::from([("offered_qos_profiles".into(), String::new())]);
-                entry.insert(Channel { id: self.writer.add_channel(schema, topic, "cdr", &metadata)?, kind, count: 0 })
+                entry.insert(Channel {
+                    id: self.writer.add_channel(schema, topic, "cdr", &metadata)?,
+                    kind,
+                    count: 0,
+                })
             }
         };
         channel.count += 1;
-        self.span = Some(self.span.map_or((stamp, stamp), |(first, last)| (first.min(stamp), last.max(stamp))));
+        self.span =
+            Some(self.span.map_or((stamp, stamp), |(first, last)| (first.min(stamp), last.max(stamp))));
         let time = stamp.unsigned_abs();
-        let header = mcap::records::MessageHeader { channel_id: channel.id, sequence: channel.count, log_time: time, publish_time: time };
+        let header = mcap::records::MessageHeader {
+            channel_id: channel.id,
+            sequence: channel.count,
+            log_time: time,
+            publish_time: time,
+        };
         self.writer.write_to_known_channel(&header, bytes)
     }
 
@@ -95,16 +134,19 @@ impl BagWriter {
         self.writer.finish().map_err(unwritable).in_file(&self.path)?;
         let metadata = serde_yaml::to_string(&self.metadata()).in_file(&self.path)?;
         let bare = self.path.extension().is_some_and(|extension| extension == "mcap");
-        let finished = if bare { self.folder.path().join(&self.file_name) } else { self.folder.path().into() };
+        let finished =
+            if bare { self.folder.path().join(&self.file_name) } else { self.folder.path().into() };
         let flushed = std::io::Write::flush(&mut self.writer.into_inner());
-        let written = flushed.and_then(|()| std::fs::write(self.folder.path().join("metadata.yaml"), metadata));
+        let written =
+            flushed.and_then(|()| std::fs::write(self.folder.path().join("metadata.yaml"), metadata));
         written.and_then(|()| std::fs::rename(finished, &self.path)).map_err(unwritable).in_file(&self.path)
     }
 
     /// Version 5, which every ROS 2 from Humble on reads.
     fn metadata(&self) -> serde_json::Value {
         let (first, last) = self.span.unwrap_or_default();
-        let (start, duration) = (json!({"nanoseconds_since_epoch": first}), json!({"nanoseconds": last - first}));
+        let (start, duration) =
+            (json!({"nanoseconds_since_epoch": first}), json!({"nanoseconds": last - first}));
         let count: u32 = self.channels.values().map(|channel| channel.count).sum();
         let topic = |(name, channel): (&&str, &Channel)| {
             json!({

@@ -3,9 +3,9 @@
 pub mod config;
 pub(super) mod rules;
 
+use super::suggestion;
 use super::text::{self, MEGABYTE, quoted};
 use super::yaml::{self, Fault, Node, Value};
-use super::suggestion;
 use crate::error::{Context, Result, error};
 use config::Config;
 use serde_json::{Map, Value as Json, json};
@@ -27,7 +27,12 @@ impl Default for Settings {
     fn default() -> Self {
         let tree: Json = serde_yaml::from_str(DEFAULTS).expect("config/pnp.yaml is valid");
         let groups = tree["/**"]["ros__parameters"].as_object().into_iter().flatten();
-        let values = groups.flat_map(|(group, keys)| keys.as_object().into_iter().flatten().map(move |(key, value)| (format!("{group}.{key}"), value.clone())));
+        let values = groups.flat_map(|(group, keys)| {
+            keys.as_object()
+                .into_iter()
+                .flatten()
+                .map(move |(key, value)| (format!("{group}.{key}"), value.clone()))
+        });
         Self { values: values.collect(), use_sim_time: false }
     }
 }
@@ -40,7 +45,8 @@ impl Settings {
 
     /// Sets one dotted key, such as `camera.rectified`, to a value written in YAML.
     pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
-        yaml::interpret(value, |node| Ok(self.apply(key, node, Path::new("")).map_err(|fault| fault.error))).about(key)?
+        yaml::interpret(value, |node| Ok(self.apply(key, node, Path::new("")).map_err(|fault| fault.error)))
+            .about(key)?
     }
 
     pub(crate) fn set_json(&mut self, key: &str, value: &Json) -> Result<()> {
@@ -49,7 +55,8 @@ impl Settings {
 
     /// Applies the sections of a file that match the full name of a `node`, if it is known.
     pub(crate) fn load_for(&mut self, path: &Path, node: Option<&str>) -> Result<()> {
-        self.load_text(&text::read(path, MEGABYTE)?, path.parent().unwrap_or(Path::new("")), node).in_file(path)
+        self.load_text(&text::read(path, MEGABYTE)?, path.parent().unwrap_or(Path::new("")), node)
+            .in_file(path)
     }
 
     pub(crate) fn load_text(&mut self, text: &str, folder: &Path, node: Option<&str>) -> Result<()> {
@@ -59,7 +66,9 @@ impl Settings {
             if sections.is_empty() {
                 return self.apply("", root, folder);
             }
-            chosen_sections(sections, node)?.into_iter().try_for_each(|section| self.apply("", section, folder))
+            chosen_sections(sections, node)?
+                .into_iter()
+                .try_for_each(|section| self.apply("", section, folder))
         })
     }
 
@@ -75,16 +84,27 @@ impl Settings {
     /// Sets `key`, or the keys below it if `node` is a mapping.
     fn apply(&mut self, key: &str, node: &Node, folder: &Path) -> Result<(), Fault> {
         let key = key.trim().to_lowercase();
-        let is_group = key.is_empty() || self.values.keys().any(|known| known.split('.').next() == Some(&key));
+        let is_group =
+            key.is_empty() || self.values.keys().any(|known| known.split('.').next() == Some(&key));
         let Some(current) = self.values.get_mut(&key) else {
             return match &node.value {
-                Value::Map(entries) => entries.iter().try_for_each(|(name, child)| self.apply(format!("{key}.{name}").trim_start_matches('.'), child, folder)),
+                Value::Map(entries) => entries.iter().try_for_each(|(name, child)| {
+                    self.apply(format!("{key}.{name}").trim_start_matches('.'), child, folder)
+                }),
                 Value::Null if is_group => Ok(()),
-                _ if key.is_empty() => Err(node.fault(error!("it holds no settings; write them as in config/pnp.yaml"))),
-                _ if key == "use_sim_time" => node.flag().map(|flag| self.use_sim_time = flag).map_err(|fault| fault.about(key)),
+                _ if key.is_empty() => {
+                    Err(node.fault(error!("it holds no settings; write them as in config/pnp.yaml")))
+                }
+                _ if key == "use_sim_time" => {
+                    node.flag().map(|flag| self.use_sim_time = flag).map_err(|fault| fault.about(key))
+                }
                 // ROS itself adds these to what `ros2 param dump` writes.
                 _ if key.starts_with("qos_overrides.") || key == "start_type_description_service" => Ok(()),
-                _ => Err(node.fault(error!("the setting {} is unknown{}", quoted(&key), suggestion(&key, self.values.keys().map(String::as_str))))),
+                _ => Err(node.fault(error!(
+                    "the setting {} is unknown{}",
+                    quoted(&key),
+                    suggestion(&key, self.values.keys().map(String::as_str))
+                ))),
             };
         };
         *current = convert(&key, current, node, folder).map_err(|fault| fault.about(&key))?;
@@ -98,7 +118,9 @@ fn convert(key: &str, current: &Json, node: &Node, folder: &Path) -> Result<Json
     Ok(match current {
         Json::Bool(_) => node.flag()?.into(),
         Json::String(_) => match rules::check_text(key, node.text()?).map_err(here)? {
-            file if key.ends_with(".file") && !file.is_empty() => resolve(&file, folder).to_string_lossy().into(),
+            file if key.ends_with(".file") && !file.is_empty() => {
+                resolve(&file, folder).to_string_lossy().into()
+            }
             text => text.into(),
         },
         Json::Array(current) => {
@@ -136,7 +158,9 @@ fn find_sections<'a>(node: &'a Node, name: &str, sections: &mut Vec<(String, &'a
 }
 
 fn chosen_sections<'a>(sections: Vec<(String, &'a Node)>, node: Option<&str>) -> Result<Vec<&'a Node>> {
-    let parts = |name: &str| name.split('/').filter(|part| !part.is_empty()).map(str::to_lowercase).collect::<Vec<_>>();
+    let parts = |name: &str| {
+        name.split('/').filter(|part| !part.is_empty()).map(str::to_lowercase).collect::<Vec<_>>()
+    };
     let wanted = parts(node.unwrap_or(NODE_NAME));
     let applies = |name: &str| {
         let pattern = parts(name);
@@ -148,9 +172,14 @@ fn chosen_sections<'a>(sections: Vec<(String, &'a Node)>, node: Option<&str>) ->
     let lone = node.is_none() && sections.len() == 1;
     let chosen: Vec<_> = sections.iter().filter(|(name, _)| lone || applies(name)).collect();
     if chosen.is_empty() {
-        return Err(error!("its settings are for {names}, not for {}; put them under /**", node.unwrap_or(NODE_NAME)));
+        return Err(error!(
+            "its settings are for {names}, not for {}; put them under /**",
+            node.unwrap_or(NODE_NAME)
+        ));
     }
-    if node.is_none() && chosen.iter().filter(|(name, _)| parts(name).len() > 1 && !name.contains('*')).count() > 1 {
+    if node.is_none()
+        && chosen.iter().filter(|(name, _)| parts(name).len() > 1 && !name.contains('*')).count() > 1
+    {
         return Err(error!("it has settings for several vehicles ({names}); pass a file for one of them"));
     }
     Ok(chosen.into_iter().map(|(_, section)| *section).collect())
@@ -180,10 +209,17 @@ fn nested<'a>(values: impl Iterator<Item = (&'a String, &'a Json)>) -> Json {
 /// A parameter file of numeric settings, each a dotted key and one number or several.
 pub fn parameter_file(settings: &[(&str, Vec<f64>)]) -> String {
     // ROS reads a number as a float only if it has a point, and a list must be of one type.
-    let number = |value: &f64| if *value == 0.0 || value.abs() >= 1e-3 { format!("{value:.9}") } else { format!("{value:.9e}") };
+    let number = |value: &f64| {
+        if *value == 0.0 || value.abs() >= 1e-3 { format!("{value:.9}") } else { format!("{value:.9e}") }
+    };
     let line = |(key, values): &(&str, Vec<f64>)| {
-        let rows: Vec<String> = values.chunks(6).map(|row| row.iter().map(number).collect::<Vec<_>>().join(", ")).collect();
-        if values.len() == 1 { format!("    {key}: {}\n", rows[0]) } else { format!("    {key}: [{}]\n", rows.join(",\n      ")) }
+        let rows: Vec<String> =
+            values.chunks(6).map(|row| row.iter().map(number).collect::<Vec<_>>().join(", ")).collect();
+        if values.len() == 1 {
+            format!("    {key}: {}\n", rows[0])
+        } else {
+            format!("    {key}: [{}]\n", rows.join(",\n      "))
+        }
     };
     format!("/**:\n  ros__parameters:\n{}", settings.iter().map(line).collect::<String>())
 }

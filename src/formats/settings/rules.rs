@@ -14,7 +14,9 @@ pub fn check_text(key: &str, text: String) -> Result<String> {
         "covariance.mode" => &["adaptive", "fixed"],
         "covariance.angles" => &["rpy", "world"],
         "map.family" => return Ok(Family::named(&text)?.name.into()),
-        "frames.map" | "frames.body" if text.is_empty() || text.contains('\0') => bail!("it is empty; give the name of a frame"),
+        "frames.map" | "frames.body" if text.is_empty() || text.contains('\0') => {
+            bail!("it is empty; give the name of a frame")
+        }
         _ => return Ok(text),
     };
     match choices.iter().find(|choice| choice.eq_ignore_ascii_case(&text)) {

@@ -1,0 +1,322 @@
+"""The benchmarks. Each measures its baseline in the same run, and prints a Markdown table."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from live import bags
+from live.client import NODE, ROOT, Client, resident_mb, running
+
+PROGRAM = NODE.with_name("pnp_obs")
+DATA = ROOT.parent / "shared/data"
+WORK = tempfile.TemporaryDirectory()
+FOLDER = Path(WORK.name)
+HEAVY = ("--blur", 1.6, "--exposure", 0.015, "--noise", 6)
+Rows = list[dict[str, Any]]
+
+
+def executable(name: str) -> str:
+    built = (json.loads(line) for line in (ROOT / "target/benches.json").read_text().splitlines())
+    return next(
+        each["executable"] for each in built if each.get("executable") and each["target"]["name"] == name
+    )
+
+
+def output(*words: object) -> str:
+    return subprocess.run([*map(str, words)], check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def cost(*words: object) -> tuple[float, float, float]:
+    """Seconds of CPU and of the clock, and peak megabytes, of one run of pnp_obs."""
+    done = subprocess.run(
+        ["time", "-f", "%U %S %e %M", PROGRAM, *map(str, words)], check=True, capture_output=True
+    )
+    user, system, elapsed, kilobytes = map(float, done.stderr.splitlines()[-1].split())
+    return user + system, elapsed, kilobytes / 1024
+
+
+def file(name: str, content: object) -> Path:
+    (FOLDER / name).write_text(yaml.dump(content))
+    return FOLDER / name
+
+
+@cache
+def simulated(*options: object) -> Path:
+    bag = Path(tempfile.mkdtemp(dir=FOLDER)) / "flight"
+    output(PROGRAM, "simulate", "--scribbles", "--out", bag, *options)
+    return bag
+
+
+def along(numbers: Iterable[int], *options: object) -> list[Path]:
+    """Flights along the real Vicon tracks, or the built-in one where those are absent."""
+    vicon = DATA / "nanoplus/vicon"
+    tracks = [
+        ("--track", vicon / f"flight{n}.csv", "--times", vicon / f"flight{n}_camera_times.csv")
+        for n in numbers
+    ]
+    return [simulated(*track, *options) for track in (tracks if vicon.exists() else [()])]
+
+
+def race(flights: Iterable[Path], *settings: str) -> Rows:
+    return [
+        json.loads(line)
+        for bag in flights
+        for line in output(executable("frames"), bag, *settings).splitlines()
+    ]
+
+
+def ms(rows: Rows, who: str, percentile: float = 50) -> float:
+    return float(np.percentile([row[who]["ms"] for row in rows], percentile))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def frames() -> None:
+    races = {
+        "Vicon tracks 1-4, rendered": race(along([1, 2, 3, 4])),
+        "Vicon tracks 1-2, heavy blur and noise": race(along([1, 2], *HEAVY)),
+        "0.4 m high, rendered": race([simulated("--height", 0.4)]),
+    }
+    if DATA.exists():
+        races["rendered_flight"] = race([DATA / "nanoplus/rendered_flight"])
+        races["Maryland, real"] = race(
+            [DATA / "maryland/straight_line"], f"map.file={DATA}/maryland/tags.yaml"
+        )
+
+    def speed(rows: Rows, who: str) -> str:
+        ratio = "" if who == "baseline" else f" (1/{ms(rows, 'baseline') / ms(rows, who):.1f})"
+        return f"{ms(rows, who):.3g} / {ms(rows, who, 99):.3g}{ratio}"
+
+    def accuracy(rows: Rows) -> list[str]:
+        cells, errors = [], []
+        for who in ("baseline", "tracking"):
+            solved = [row for row in rows if row[who]["position"]]
+            squares = [
+                np.sum(np.subtract(row[who]["position"], row["truth"]) ** 2) for row in solved if row["truth"]
+            ]
+            errors.append(np.sqrt(np.mean(squares)) * 1e3 if squares else 0)
+            cells += [f"{len(solved) / len(rows):.1%}", f"{errors[-1]:.2f}" if squares else "no truth"]
+        tracked = np.mean([row["tracking"]["tracked"] for row in rows])
+        return [*cells, f"1/{errors[0] / errors[1]:.1f}" if errors[1] else "", f"{tracked:.1%}"]
+
+    times = (
+        [name, *(speed(rows, who) for who in ("baseline", "tracking", "cold"))]
+        for name, rows in races.items()
+    )
+    table(["ms a frame: median / 99th", "baseline", "tracking", "cold"], times)
+    header = ["", "baseline solves", "RMS mm", "we solve", "RMS mm", "ratio", "tracked"]
+    table(header, ([name, *accuracy(rows)] for name, rows in races.items()))
+
+
+def scale() -> None:
+    # The same rows of the scene, at 3.4 times the resolution and with as much more blur.
+    zoom = 1280 / 376
+    lens = {
+        "distortion_model": "radtan",
+        "distortion_coeffs": [-0.438607, 0.248625, 0.00072, -0.000476, -0.0911],
+    }
+    intrinsics = [314.1779 * zoom, 314.2218 * zoom, 199.9848 * zoom - 0.5, 114.2838 * zoom - 8.5]
+    camera = file("large.yaml", {"cam0": {"intrinsics": intrinsics, "resolution": [1280, 800], **lens}})
+    cases: dict[str, tuple[Path, list[str]]] = {
+        "376x240": (simulated("--duration", 4), []),
+        "1280x800": (simulated("--duration", 4, "--camera", camera, "--blur", 0.6 * zoom), []),
+    }
+    # Only the large families have 10,000 ids. Both maps are flown over their middle, at one speed.
+    for side in (14, 100):
+        grid = file(
+            f"grid{side}.yaml",
+            {
+                "family": "tagStandard52h13",
+                "grid": {"rows": side, "columns": side, "size": 0.1, "gap": 0.204},
+            },
+        )
+        cases[f"{side * side} tags"] = (
+            simulated("--duration", 4, "--map", grid),
+            [f"map.file={grid}", "map.family=tagStandard52h13"],
+        )
+    # The machine's speed drifts, so the cases take turns and the best turn of each counts.
+    turns = [
+        [ms(race([bag], "--tracking-only", *settings), "tracking") for bag, settings in cases.values()]
+        for _ in range(7)
+    ]
+    best = np.min(turns, 0)
+    table(
+        ["", "ms a tracked frame", "ratio"],
+        ([name, f"{best[i]:.3f}", f"{best[i] / best[i - i % 2]:.2f}"] for i, name in enumerate(cases)),
+    )
+
+
+def replay() -> None:
+    (short,) = along([1])
+    records = list(bags.read(short))
+    lap = records[-1].received - records[0].received + 20_000_000
+    long = bags.write(FOLDER / "long", (each.at(each.stamp + lap * n) for n in range(10) for each in records))
+    rows = []
+    for name, bag, laps in (("one flight", short, 1), ("ten times as long", long, 10)):
+        baseline = [row["baseline"]["ms"] for row in race([short])]
+        cpu_s, _, peak_mb = np.median([cost("replay", bag, "--out", FOLDER / "out") for _ in range(5)], 0)
+        rows.append(
+            [
+                name,
+                laps * len(baseline),
+                f"{cpu_s:.2f}",
+                f"1/{laps * sum(baseline) / 1e3 / cpu_s:.1f}",
+                f"{peak_mb:.0f}",
+            ]
+        )
+    table(["`replay`", "frames", "CPU s", "of the baseline's solving alone", "peak MB"], rows)
+
+
+def node() -> None:
+    images, rows = [each for each in bags.read(simulated()) if each.kind == bags.IMAGE], []
+    for name, program in (("bare r2r echo", executable("echo")), ("pnp_node", NODE)):
+        with running([program], stderr=subprocess.DEVNULL) as process:
+            client = Client()
+            client.connect([bags.IMAGE])
+            list(client.play(images))
+            latency = np.percentile([client.latency_ns(pose) or 0 for pose in client.poses], [50, 99]) / 1e6
+            rows.append(
+                [
+                    name,
+                    f"{len(client.poses)} of {len(images)}",
+                    *np.round(latency, 2),
+                    round(resident_mb(process.pid, "VmHWM")),
+                ]
+            )
+            client.close()
+    table(["At 50 Hz, through rclpy", "answered", "median ms", "99th ms", "peak MB"], rows)
+
+
+def survey() -> None:
+    grid = file("field.yaml", {"grid": {"rows": 25, "columns": 20, "size": 0.152, "gap": 0.152}})
+    jobs = [("500 tags, rendered", simulated("--map", grid, "--flight", "sweep", "--duration", 200), 0.152)]
+    jobs += [("Maryland, real", DATA / "maryland/straight_line", 0.193)] * DATA.exists()
+    rows = []
+    for name, bag, size in jobs:
+        count = max(
+            json.loads(line)["messages"]
+            for line in output(PROGRAM, "info", "--json", bag).splitlines()
+            if "Image" in line
+        )
+        _, elapsed, peak_mb = cost(
+            "survey", bag, "--no-truth", "--tag-size", size, "--out", FOLDER / "map.yaml"
+        )
+        rows.append(
+            [
+                name,
+                count,
+                len(yaml.safe_load((FOLDER / "map.yaml").read_text())["tags"]),
+                f"{elapsed:.0f}",
+                f"{peak_mb:.0f}",
+            ]
+        )
+    table(["`survey` with no poses", "frames", "tags found", "seconds", "peak MB"], rows)
+
+
+def pad() -> None:
+    tags, ring = race([simulated()], "--pad"), race([simulated("--flight", "approach")], "--pad")
+    cases = [
+        ("the tag baseline", tags, "baseline"),
+        ("following a ring", ring, "pad"),
+        ("searching the tag mat in vain", tags, "pad"),
+    ]
+    rows = (
+        [
+            name,
+            f"{ms(rows, who):.2f}",
+            f"{ms(rows, who, 99):.2f}",
+            f"{ms(rows, who) / ms(tags, 'baseline'):.2f}",
+        ]
+        for name, rows, who in cases
+    )
+    table(["Landing circle", "median ms", "99th ms", "ratio"], rows)
+
+
+def fusion() -> None:
+    """robot_localization on a flight that is blurred from 3 s to 6 s, and sees one or two tags from 8 s to 11 s."""
+    if (
+        not shutil.which("ros2")
+        or subprocess.run(["ros2", "pkg", "prefix", "robot_localization"], capture_output=True).returncode
+    ):
+        print("fusion: skipped, since robot_localization is not installed\n")
+        return
+    clean, blurred = (list(bags.read(simulated("--flight", "lively", *options))) for options in ((), HEAVY))
+    start = clean[0].received
+
+    def spoilt(sharp: bags.Record, soft: bags.Record) -> bags.Record:
+        time = (sharp.received - start) / bags.SECOND
+        if sharp.kind != bags.IMAGE or not 8 <= time < 11:
+            return soft if 3 <= time < 6 else sharp
+        window = sharp.decode().data.reshape(240, 376)[70:170, 140:240]
+        return sharp.changed(data=np.pad(window, ((70, 70), (140, 136)), constant_values=220).tobytes())
+
+    records = list(map(spoilt, clean, blurred))
+    truth = np.array(
+        [
+            [(each.stamp - start) / bags.SECOND, *each.position()]
+            for each in records
+            if each.topic == "/vicon/pose"
+        ]
+    )
+    output(PROGRAM, "calibrate", simulated("--seed", 1), "--out", FOLDER / "calibrated.yaml")
+    configs = {
+        "adaptive, calibrated": FOLDER / "calibrated.yaml",
+        "adaptive, default floor": ROOT / "config/pnp.yaml",
+        "the paper's fixed R": ROOT / "config/fixed_covariance.yaml",
+    }
+    ekf = (
+        Path(output("ros2", "pkg", "prefix", "robot_localization").strip())
+        / "lib/robot_localization/ekf_node"
+    )
+    ekf_command = [ekf, "--ros-args", "--params-file", ROOT / "config/ekf.yaml", "-p", "use_sim_time:=true"]
+    rows = []
+    for name, config in configs.items():
+        with (
+            running([NODE, "--config", config], stderr=subprocess.DEVNULL),
+            running(ekf_command, stderr=subprocess.DEVNULL),
+        ):
+            client = Client()
+            odometry = client.listen("odometry/filtered", "nav_msgs/msg/Odometry")
+            client.drive_clock()
+            client.connect([bags.IMAGE, "sensor_msgs/msg/Imu"])
+            list(client.play(records, speed=0.5))
+            client.close()
+        times = np.array([(each.stamp - start) / bags.SECOND for each in odometry])
+        expected = np.transpose([np.interp(times, truth[:, 0], truth[:, axis]) for axis in (1, 2, 3)])
+        squares = np.sum(([each.position() for each in odometry] - expected) ** 2, 1)
+        spans = ((1, 12), (1, 3), (3, 6), (8, 11))
+        rows.append(
+            [
+                name,
+                *(
+                    f"{np.sqrt(squares[(low < times) & (times < high)].mean()) * 1e3:.1f}"
+                    for low, high in spans
+                ),
+            ]
+        )
+    table(["Fused RMS position error, mm", "whole flight", "clear", "blurred", "few tags"], rows)
+
+
+BENCHMARKS: dict[str, Callable[[], None]] = {
+    each.__name__: each for each in (frames, scale, replay, node, survey, pad, fusion)
+}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= BENCHMARKS.keys():
+        sys.exit(f"choose among {', '.join(BENCHMARKS)}")
+    with WORK:
+        for chosen in sys.argv[1:] or BENCHMARKS:
+            BENCHMARKS[chosen]()
