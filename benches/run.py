@@ -246,7 +246,7 @@ def pad() -> None:
 
 
 def fusion() -> None:
-    """robot_localization on a flight that is blurred from 3 s to 6 s, and sees one or two tags from 8 s to 11 s."""
+    """robot_localization on a flight that is blurred at 3-6 s, and sees a tag or two at 8-11 s."""
     if (
         not shutil.which("ros2")
         or subprocess.run(["ros2", "pkg", "prefix", "robot_localization"], capture_output=True).returncode

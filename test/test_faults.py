@@ -163,7 +163,8 @@ def test_frames_come_at_ten_times_the_rate(camera):
 def test_a_subscriber_stalls(camera):
     listen = (
         f"import sys; sys.path.insert(0, {str(ROOT / 'scripts')!r}); from live.client import Client\n"
-        f"client = Client({camera.client.namespace!r}); client.listen('pnp/debug_image', {bags.IMAGE!r}); client.pause(60)"
+        f"client = Client({camera.client.namespace!r})\n"
+        f"client.listen('pnp/debug_image', {bags.IMAGE!r}); client.pause(60)"
     )
     with running([sys.executable, "-c", listen]) as stalled:
         assert camera.client.wait(lambda: camera.client.node.count_subscribers("pnp/debug_image"), 20)

@@ -146,7 +146,8 @@ def test_the_node_takes_the_papers_r_a_calibration_and_files_as_people_save_them
     run("calibrate", flight, "--out", tmp_path / "found.yaml")
     (tmp_path / "ma carte é.yaml").write_text((ROOT / "config/nanoplus_mat.yaml").read_text())
     (tmp_path / "mine.yaml").write_text(
-        "pnp_node:\r\n  ros__parameters:\r\n    map.file: ma carte é.yaml\r\n    covariance.scale: [1, 1.5, 1, 1, 1, 1]\r\n",
+        "pnp_node:\r\n  ros__parameters:\r\n    map.file: ma carte é.yaml\r\n"
+        "    covariance.scale: [1, 1.5, 1, 1, 1, 1]\r\n",
         "utf-16",
     )
     files = [

@@ -69,9 +69,7 @@ def test_marylands_even_and_odd_tags_differ_as_their_covariances_say(results, tm
         distances.append(np.linalg.norm(even[1:4] - odd[1:4]))
         scores.append(nees(np.r_[even[1:4] - odd[1:4], turn.as_rotvec()], even[9:] + odd[9:]))
     inside = np.mean(np.array(scores) < GATE_99)
-    print(
-        f"median {np.median(distances) * 1e3:.2f} mm, median NEES {np.median(scores):.2f}, {inside:.1%} inside"
-    )
+    print(f"median {np.median(distances) * 1e3:.2f} mm, NEES {np.median(scores):.2f}, {inside:.1%} inside")
     assert len(scores) >= 340 and np.median(distances) <= 0.0042
     assert inside >= 0.93 and np.median(scores) >= 2.5
 

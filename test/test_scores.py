@@ -235,9 +235,7 @@ def test_the_papers_r_comes_from_distorting_rectified_frames(results, tmp_path):
         )
     wrong, right = results("replay", *flights, "--camera", raw), results("replay", *flights)
     wrong_r, right_r = (np.diag(each.accuracy["r"]["about_mean"]) for each in (wrong, right))
-    print(
-        f"wrong {wrong_r * 1e3}, right {right_r * 1e9}, {wrong.summary['solved']} of {wrong.summary['frames']}, {wrong.accuracy['consistency']}"
-    )
+    print(f"wrong {wrong_r}, right {right_r}, {wrong.summary['verdict']} {wrong.accuracy['consistency']}")
     ratios = wrong_r / [5.20e-3, 5.43e-3, 5.89e-4, 6.23e-3, 4.62e-3, 3.40e-5]
     assert np.all((ratios > 0.5) & (ratios < 2)), ratios
     assert np.all(right_r < 1e-3 * wrong_r) and right.summary["advice"] == []

@@ -34,9 +34,7 @@ def test_the_real_mat_is_surveyed_with_no_poses(results, tmp_path):
     (survey,) = lines("survey", bag, "--tag-size", 0.193, "--out", tmp_path / "map.yaml")
     pair = errors_from(tmp_path / "map.yaml", shared("data/maryland/tags.yaml"))
     rigid, similar = np.median(aligned_distances(*pair)), np.median(aligned_distances(*pair, scaled=True))
-    print(
-        f"{len(pair[0])} tags, {survey['error_px']:.3f} px, {rigid * 1e3:.1f} mm rigid, {similar * 1e3:.1f} mm with scale"
-    )
+    print(f"{len(pair[0])} tags, {survey['error_px']:.3f} px, {rigid:.4f} m, {similar:.4f} m with scale")
     assert survey["error_px"] < 0.7 and len(pair[0]) >= 50
     # The reference takes its scale from libapriltag's outlines, which overexposure makes 1.4% too small.
     assert similar < 0.01 and rigid < 0.02

@@ -13,8 +13,22 @@ from PIL import Image
 from helpers import PROGRAM, ROOT, lines, of_kind, pixels, run, truth_of
 from live import bags
 
-SETTINGS = "# Réglages\n/**:\n  ros__parameters:\n    covariance:\n      angles: world\n      floor: [1.0, 0.5, 0.5, 0.1, 0.1, 0.1]\n"
-MAP = "# Tapis à 2\nfamily: tag36h11\ngrid:\n  rows: 12\n  columns: 9\n  size: 0.152\n  gap: 0.152\n  column_gaps: {3: 0.178, 6: 0.178}\n"
+SETTINGS = """# Réglages
+/**:
+  ros__parameters:
+    covariance:
+      angles: world
+      floor: [1.0, 0.5, 0.5, 0.1, 0.1, 0.1]
+"""
+MAP = """# Tapis à 2
+family: tag36h11
+grid:
+  rows: 12
+  columns: 9
+  size: 0.152
+  gap: 0.152
+  column_gaps: {3: 0.178, 6: 0.178}
+"""
 CAMERA = (
     "# Caméra\nimage_width: 376\nimage_height: 240\ndistortion_model: plumb_bob\n"
     "camera_matrix: {data: [314.1779, 0.0, 199.4848, 0.0, 314.2218, 113.7838, 0.0, 0.0, 1.0]}\n"
@@ -147,8 +161,10 @@ def test_tags_printed_from_opencv_are_turned_by_a_setting(simulated, results):
 
 def test_a_kalibr_file_brings_its_mount_and_time_shift(simulated, results, tmp_path):
     (tmp_path / "kalibr.yaml").write_text(
-        "cam0:\n  intrinsics: [300, 300, 190, 120]\n  resolution: [376, 240]\n  distortion_model: radtan\n  distortion_coeffs: [0, 0, 0, 0]\n"
-        "  timeshift_cam_imu: 0.02\n  T_cam_imu: [[0, -1, 0, 0.1], [-1, 0, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1]]\n"
+        "cam0:\n  intrinsics: [300, 300, 190, 120]\n  resolution: [376, 240]\n"
+        "  distortion_model: radtan\n  distortion_coeffs: [0, 0, 0, 0]\n"
+        "  timeshift_cam_imu: 0.02\n"
+        "  T_cam_imu: [[0, -1, 0, 0.1], [-1, 0, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1]]\n"
     )
     by_hand = [
         "mount.position=[0,0.1,0]",

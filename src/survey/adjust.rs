@@ -74,9 +74,15 @@ pub struct Adjustment<'a> {
 
 pub struct Linear {
     tags: Vec<NormalEquations<6>>,
-    /// Each frame's own equations, and its coupling with each tag that it sees.
-    frames: Vec<(NormalEquations<6>, Vec<(usize, Matrix6<f64>)>)>,
+    /// Each frame's own equations, and its couplings.
+    frames: Vec<(NormalEquations<6>, Couplings)>,
 }
+
+/// The blocks of the Hessian between a frame and each tag that it sees.
+type Couplings = Vec<(usize, Matrix6<f64>)>;
+
+/// The factored system in the tags, its right side, and the inverse of each frame's block.
+type Reduced = (CscCholesky<f64>, DMatrix<f64>, Vec<Matrix6<f64>>);
 
 impl Adjustment<'_> {
     /// 1 for each of a tag's unknowns that is free.
@@ -102,12 +108,7 @@ impl Adjustment<'_> {
         Some((0..linear.tags.len()).map(of_tag).collect())
     }
 
-    /// The factored system in the tags, its right side, and the inverse of each frame's block.
-    fn reduce(
-        &self,
-        linear: &Linear,
-        damping: f64,
-    ) -> Option<(CscCholesky<f64>, DMatrix<f64>, Vec<Matrix6<f64>>)> {
+    fn reduce(&self, linear: &Linear, damping: f64) -> Option<Reduced> {
         // The small constant keeps an unknown that nothing constrains where it is.
         let damped = |hessian: &Matrix6<f64>| {
             hessian + Matrix6::from_diagonal(&(hessian.diagonal() * damping).add_scalar(1e-6))
