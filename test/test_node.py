@@ -37,6 +37,7 @@ def test_a_flight_at_50_hz_is_answered_and_reported(simulated, tmp_path):
         ROOT / "scripts/play",
         simulated("--flight", "lively"),
         "--start",
+        NODE,
         "--namespace",
         "demo",
         "--out",

@@ -77,14 +77,16 @@ def main() -> int:
     parser.add_argument("--out", type=Path, required=True, help="the folder for the report")
     parser.add_argument("--image-topic", help="the bag's image topic, if it has several")
     parser.add_argument("--namespace", default="", help="the node's namespace")
-    parser.add_argument("--start", action="store_true", help="start the node too, with the same settings")
+    parser.add_argument(
+        "--start", type=Path, metavar="PNP_NODE", help="start this node too, with the same settings"
+    )
     arguments, options = parser.parse_known_args()
     with ExitStack() as stack:
         try:
             topics = camera_topics(arguments.bag, arguments.image_topic)
             if arguments.start:
                 namespace = ["--ros-args", "-r", f"__ns:=/{arguments.namespace.strip('/')}"]
-                node = stack.enter_context(running([NODE, *node_arguments(options), *namespace]))
+                node = stack.enter_context(running([arguments.start, *node_arguments(options), *namespace]))
             client = Client(arguments.namespace)
             stack.callback(client.close)
             if arguments.start and client.wait(lambda: node.poll() is not None, 0.5):

@@ -48,6 +48,8 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
         '\u{a0}' | '\u{202f}' => Some(' '),
         '\u{2212}' => Some('-'),
         '\u{feff}' | '\u{200b}' => None,
+        // Another code page's letters may have come out as control characters, which YAML refuses.
+        '\u{80}'..='\u{9f}' => Some('\u{fffd}'),
         other => Some(other),
     };
     Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").chars().filter_map(plain).collect())

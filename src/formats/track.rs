@@ -84,8 +84,7 @@ fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) ->
                 continue;
             }
         }
-        if line.trim_start().starts_with('#') || line.chars().all(|character| " \t,;|\"".contains(character))
-        {
+        if is_comment(line) || line.chars().all(|character| " \t,;|\"".contains(character)) {
             continue;
         }
         // Anything else above the table is a title, unless it looks like a header with other names.
@@ -112,6 +111,13 @@ fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) ->
         );
     }
     Ok(rows)
+}
+
+/// A spreadsheet's `#DIV/0!` or `#N/A` in the first column is a bad row, and no comment.
+fn is_comment(line: &str) -> bool {
+    let first = line.trim_start().split(DELIMITERS).next().unwrap_or("");
+    let is_error = first == "#N/A" || (first.ends_with(['!', '?']) && !first.contains(char::is_lowercase));
+    first.starts_with('#') && !is_error
 }
 
 const DELIMITERS: [char; 5] = ['\t', ';', ',', '|', ' '];
