@@ -31,9 +31,10 @@
     imu0_queue_size: 50
     imu0_remove_gravitational_acceleration: true
 
-    # The diagonals, in the order of the flags. A quadrotor's rates and accelerations change quickly.
-    process_noise_covariance: [1.0e-5, 1.0e-5, 1.0e-5, 1.0e-5, 1.0e-5, 1.0e-5,
-                               0.01, 0.01, 0.01, 1.0, 1.0, 1.0, 10.0, 10.0, 10.0]
+    # The diagonals, in the order of the flags. A quadrotor's rates and accelerations change quickly,
+    # and the filter's model leaves out what turning does to the body's velocity.
+    process_noise_covariance: [1.0e-3, 1.0e-3, 1.0e-3, 1.0e-3, 1.0e-3, 1.0e-3,
+                               0.5, 0.5, 0.5, 1.0, 1.0, 1.0, 10.0, 10.0, 10.0]
     # Wide, or the first pose would be rejected for being far from the origin.
     initial_estimate_covariance: [100.0, 100.0, 100.0, 9.0, 9.0, 9.0,
                                   1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0]

@@ -78,7 +78,7 @@ def main() -> int:
     parser.add_argument("--image-topic", help="the bag's image topic, if it has several")
     parser.add_argument("--namespace", default="", help="the node's namespace")
     parser.add_argument(
-        "--start", type=Path, metavar="PNP_NODE", help="start this node too, with the same settings"
+        "--start", type=Path, metavar="PNP_NODE", help="start it too, with the same settings"
     )
     arguments, options = parser.parse_known_args()
     with ExitStack() as stack:
