@@ -94,8 +94,11 @@ pub fn fuzz_message(bytes: &[u8]) {
     _ = CameraInfo::decode(bytes).and_then(|info| info.calibration().camera(false));
 }
 
-/// Reads the file at `path` as a bag.
+/// Reads the file at `path` as a bag, and as a MAT file.
 pub fn fuzz_bag(path: &Path) {
+    if let Ok(folder) = tempfile::tempdir() {
+        _ = formats::matlab::import(path, &folder.path().join("bag"));
+    }
     if let Ok(bag) = Bag::open(path) {
         bag.for_each(&bag.topics.iter().collect::<Vec<_>>(), |record| _ = decode_pose(&record));
     }

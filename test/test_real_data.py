@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import yaml
 from PIL import Image
+from scipy.interpolate import interp1d
 from scipy.spatial.transform import Rotation
 
-from helpers import GATE_99, NO_FLOOR, assert_near_vicon, lines, map_tags, nees, run, shared
+from helpers import GATE_99, NO_FLOOR, assert_near_vicon, lines, map_tags, nees, run, shared, truth_of
 
 
 def real_frames():
@@ -46,6 +47,25 @@ def test_the_independently_rendered_flight_is_solved_to_a_third_of_a_millimetre(
         "replay", shared("data/nanoplus/rendered_flight"), "--max-rms", 0.0003, "--min-solved", 1
     )
     assert replayed.summary["solved"] == 150 and replayed.summary["advice"] == []
+
+
+def test_most_of_the_error_on_that_flight_is_the_motion_within_each_exposure(results):
+    """Its track jerks at the very moments of the frames, so a frame's mean pose is not the truth."""
+    bag = shared("data/nanoplus/rendered_flight")
+    truth, table = truth_of(bag), results("replay", bag).table
+    track = interp1d(
+        [stamp % 10**12 / 1e9 for stamp in truth],
+        [each.position() for each in truth.values()],
+        axis=0,
+        fill_value="extrapolate",
+    )
+    times = table[:, 0] % 1000
+    exposed = np.mean([track(times + offset) for offset in np.linspace(-0.0015, 0.0015, 7)], 0)
+    unseen, ours = (
+        np.sqrt(np.mean(np.sum((each - exposed) ** 2, 1))) for each in (track(times), table[:, 1:4])
+    )
+    print(f"from the mean over the exposure: the truth {unseen * 1e3:.3f} mm, we {ours * 1e3:.3f} mm")
+    assert ours < 0.00012 < 0.0002 < unseen
 
 
 def test_maryland_is_solved_and_tracked(results):

@@ -77,9 +77,7 @@ def main() -> int:
     parser.add_argument("--out", type=Path, required=True, help="the folder for the report")
     parser.add_argument("--image-topic", help="the bag's image topic, if it has several")
     parser.add_argument("--namespace", default="", help="the node's namespace")
-    parser.add_argument(
-        "--start", type=Path, metavar="PNP_NODE", help="start it too, with the same settings"
-    )
+    parser.add_argument("--start", type=Path, metavar="PNP_NODE", help="start it too, with the same settings")
     arguments, options = parser.parse_known_args()
     with ExitStack() as stack:
         try:

@@ -1,9 +1,10 @@
 //! `pnp_obs calibrate`
 
 use super::Passed;
+use super::files::write_keeping;
 use super::options::{Common, Sources};
 use super::replay::replay_all;
-use super::terminal::{say, tell, tell_all};
+use super::terminal::{say, tell_all};
 use crate::calibrate::{self, Calibration};
 use crate::error::Result;
 use crate::evaluate::summary::length;
@@ -53,9 +54,7 @@ impl Calibrate {
             tell_all("advice", &run.advice);
         }
         let calibration = calibrate::calibrate(&runs, &setup)?;
-        if let Some(earlier) = outputs.write_keeping(&self.out, &calibration.to_text())? {
-            tell("note", format_args!("the earlier file is kept as {}", earlier.display()));
-        }
+        write_keeping(&outputs, &self.out, &calibration.to_text())?;
         if self.json {
             let fitted = &calibration.fitted;
             let unknown = |(index, name): (usize, &str)| {

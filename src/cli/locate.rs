@@ -1,8 +1,8 @@
 //! `pnp_obs locate`
 
 use super::Passed;
+use super::files::distinct_names;
 use super::options::Common;
-use super::results::distinct_names;
 use super::terminal::{say, tell, tell_all};
 use crate::error::Result;
 use crate::estimate::advice::Advisor;

@@ -2,6 +2,7 @@
 
 mod bags;
 mod calibrate;
+mod files;
 mod locate;
 mod options;
 mod pad;

@@ -33,14 +33,14 @@ pub struct Common {
 impl Common {
     /// The set-up, and a writer that spares its files and the verb's other `inputs`.
     pub fn load<'a>(&self, inputs: impl IntoIterator<Item = &'a PathBuf>) -> Result<(Setup, Outputs)> {
-        self.load_with(inputs, |_| Ok(()))
+        self.load_sized(inputs, None)
     }
 
-    /// The same, with the verb's own `adjustment` to the settings.
-    pub fn load_with<'a>(
+    /// The same, with a `tag_size` for a map file that gives none.
+    pub fn load_sized<'a>(
         &self,
         inputs: impl IntoIterator<Item = &'a PathBuf>,
-        adjustment: impl FnOnce(&mut Settings) -> Result<()>,
+        tag_size: Option<f64>,
     ) -> Result<(Setup, Outputs)> {
         let mut settings = Settings::default();
         self.config.iter().try_for_each(|path| settings.load(path))?;
@@ -56,7 +56,7 @@ impl Common {
         if self.rectified {
             settings.set("camera.rectified", "true")?;
         }
-        adjustment(&mut settings)?;
+        tag_size.iter().try_for_each(|size| settings.set_json("map.tag_size", &(*size).into()))?;
         let (setup, mut outputs) = (Setup::new(&settings)?, Outputs::default());
         inputs.into_iter().for_each(|path| outputs.protect(path));
         self.config.iter().for_each(|path| outputs.protect(path));

@@ -1,8 +1,8 @@
 //! `pnp_obs pad`
 
 use super::Passed;
+use super::files::covariance_columns;
 use super::options::Common;
-use super::results::covariance_columns;
 use super::terminal::{progress, say, tell_all};
 use crate::error::{Result, bail};
 use crate::evaluate::footage::Footage;

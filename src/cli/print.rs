@@ -1,11 +1,11 @@
 //! `pnp_obs print`
 
 use super::Passed;
+use super::files::write_keeping;
 use super::options::{Common, within};
-use super::terminal::{say, tell};
+use super::terminal::say;
 use crate::error::{Result, bail};
 use crate::formats::map::{self, MOST_TAGS};
-use crate::formats::settings::Settings;
 use crate::map::TagMap;
 use crate::map::family::Family;
 use crate::map::grid::Grid;
@@ -36,14 +36,9 @@ pub struct Print {
     common: Common,
 }
 
-/// Lets --tag-size serve a map file that gives no sizes.
-pub fn size_tags(settings: &mut Settings, tag_size: Option<f64>) -> Result<()> {
-    tag_size.map_or(Ok(()), |size| settings.set_json("map.tag_size", &size.into()))
-}
-
 impl Print {
     pub fn run(self) -> Result<Passed> {
-        let (setup, outputs) = self.common.load_with([], |settings| size_tags(settings, self.tag_size))?;
+        let (setup, outputs) = self.common.load_sized([], self.tag_size)?;
         let map = match (self.rows, self.columns, self.tag_size) {
             (Some(rows), Some(columns), Some(size)) => {
                 self.grid(rows.into(), columns.into(), size, setup.map.family)?
@@ -71,9 +66,7 @@ impl Print {
         let map_file = map_file.unwrap_or(self.out.with_extension("yaml"));
         sheets.iter().map(|(path, _)| path).chain([&map_file]).try_for_each(|path| outputs.check(path))?;
         sheets.iter().try_for_each(|(path, bytes)| outputs.write_bytes(path, bytes))?;
-        if let Some(earlier) = outputs.write_keeping(&map_file, &map::to_text(&map, |_| None))? {
-            tell("note", format_args!("the earlier file is kept as {}", earlier.display()));
-        }
+        write_keeping(&outputs, &map_file, &map::to_text(&map, |_| None))?;
         let size = pages[0].size;
         say(format_args!(
             "{} tags on {} pages of {:.0} x {:.0} mm are in {}, and their map is {}.",

@@ -1,8 +1,9 @@
 //! `pnp_obs replay` and `pnp_obs evaluate`
 
 use super::Passed;
+use super::files::distinct_names;
 use super::options::{Common, Sources};
-use super::results::{self, Results, distinct_names};
+use super::results::{self, Results};
 use super::terminal::progress;
 use crate::error::{Result, bail};
 use crate::evaluate::footage::Footage;

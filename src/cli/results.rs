@@ -1,5 +1,6 @@
 //! Scores runs, and writes and prints what `replay` and `evaluate` give.
 
+use super::files::covariance_columns;
 use super::terminal::{say, tell_all};
 use crate::error::{Result, bail};
 use crate::evaluate::footage::Footage;
@@ -10,7 +11,7 @@ use crate::formats::output::Outputs;
 use crate::formats::track::{pose_text, push_numbers};
 use crate::locator::Setup;
 use crate::report;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 pub struct Results<'a> {
     pub setup: &'a Setup,
@@ -75,11 +76,6 @@ impl Results<'_> {
     }
 }
 
-/// `,c00,c01,…` for a square matrix.
-pub fn covariance_columns(size: usize) -> String {
-    (0..size * size).map(|index| format!(",c{}{}", index / size, index % size)).collect()
-}
-
 pub fn print(summary: &Summary, folder: &Path) {
     tell_all("warning", &summary.warnings);
     tell_all("advice", &summary.advice);
@@ -115,21 +111,4 @@ pub fn print(summary: &Summary, folder: &Path) {
         say(format_args!("  no pose   {} frames: {}", refusals.frames, refusals.example))
     });
     say(format_args!("  report    {}", folder.join("report.html").display()));
-}
-
-/// A short name for each path, no two alike.
-pub fn distinct_names(paths: &[PathBuf]) -> Vec<String> {
-    let mut taken = std::collections::HashSet::new();
-    let name = |path: &PathBuf| {
-        let stem = if path.is_dir() { path.file_name() } else { path.file_stem() };
-        let stem = stem
-            .map(|stem| stem.to_string_lossy().into_owned())
-            .filter(|stem| !stem.starts_with('.'))
-            .unwrap_or("bag".into());
-        (1..)
-            .map(|number| if number == 1 { stem.clone() } else { format!("{stem}_{number}") })
-            .find(|name| taken.insert(name.clone()))
-            .unwrap_or(stem)
-    };
-    paths.iter().map(name).collect()
 }

@@ -1,6 +1,7 @@
 //! `pnp_obs survey`
 
 use super::Passed;
+use super::files::write_keeping;
 use super::options::{Common, Sources, within};
 use super::terminal::{progress, say, tell, tell_all};
 use crate::error::{Context, Result, bail};
@@ -48,8 +49,7 @@ pub struct Survey {
 impl Survey {
     pub fn run(self) -> Result<Passed> {
         let inputs = [&self.bag].into_iter().chain(&self.sources.truth);
-        let (setup, outputs) =
-            self.common.load_with(inputs, |settings| super::print::size_tags(settings, self.tag_size))?;
+        let (setup, outputs) = self.common.load_sized(inputs, self.tag_size)?;
         let earlier = Some(&*setup.map).filter(|_| !setup.config.map.file.is_empty());
         if earlier.is_none() && self.tag_size.is_none() {
             bail!("give --tag-size, the side of the tags' black square in metres");
@@ -79,9 +79,7 @@ impl Survey {
         for (path, text) in
             [(&self.out, map::to_text(&survey.map, remark)), (&drawing, report::survey(&survey))]
         {
-            outputs.write_keeping(path, &text)?.into_iter().for_each(|kept| {
-                tell("note", format_args!("the earlier file is kept as {}", kept.display()))
-            });
+            write_keeping(&outputs, path, &text)?;
         }
         if self.json {
             say(serde_json::to_string(&survey).about("JSON")?);

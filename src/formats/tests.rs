@@ -147,6 +147,20 @@ fn the_built_in_mat_has_the_published_layout_and_survives_a_round_trip() {
 }
 
 #[test]
+fn chunks_in_lz4_are_read() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut writer =
+        mcap::WriteOptions::new().compression(Some(mcap::Compression::Lz4)).create(file.as_file()).unwrap();
+    let schema = writer.add_schema("std_msgs/msg/String", "ros2msg", b"string data").unwrap();
+    let channel_id = writer.add_channel(schema, "/chatter", "cdr", &Default::default()).unwrap();
+    let header = mcap::records::MessageHeader { channel_id, sequence: 0, log_time: 7, publish_time: 7 };
+    writer.write_to_known_channel(&header, &[1; 5000]).and_then(|()| writer.finish()).unwrap();
+    let (bag, mut found) = (super::bag::Bag::open(file.path()).unwrap(), Vec::new());
+    bag.for_each(&[&bag.topics[0]], |record| found.push((record.received, record.bytes.to_vec())));
+    assert!(found == [(7, vec![1; 5000])] && file.as_file().metadata().unwrap().len() < 2000);
+}
+
+#[test]
 fn stamps_keep_their_nanoseconds_in_text() {
     for stamp in [1_700_000_000_123_456_789, 5, -1_500_000_000] {
         let line = track::pose_text(stamp, &crate::geometry::Pose::identity(), ' ');

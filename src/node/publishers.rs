@@ -4,11 +4,11 @@ use crate::error::{Context, Result};
 use crate::estimate::Observation;
 use crate::formats::messages::split_stamp;
 use crate::formats::settings::config::Config;
-use crate::geometry::covariance::{propagate, row_major};
-use crate::geometry::{self, Stamp, pose_from_rpy, pose_parts};
+use crate::geometry::covariance::row_major;
+use crate::geometry::{self, Stamp, pose_parts};
 use crate::map::{Tag, TagMap};
 use crate::pad::Pad;
-use nalgebra::{Matrix6, Point3};
+use nalgebra::Point3;
 use r2r::geometry_msgs::msg::{
     Point, Pose, PoseWithCovariance, PoseWithCovarianceStamped, Quaternion, Transform, TransformStamped,
     Vector3,
@@ -65,28 +65,11 @@ impl Publishers {
         Ok(())
     }
 
-    /// The pad's z axis is its normal. A circle has no yaw, so that is zero with a huge variance.
     pub fn pad(&self, stamp: Stamp, pad: &Pad, config: &Config) -> Result<()> {
-        const UNKNOWN_VARIANCE: f64 = 1e6;
-        let [x, y, z, nx, ny, nz, _] = pad.state.into();
-        let level = (nx * nx + nz * nz).max(1e-6);
-        let mut jacobian = Matrix6::from_diagonal(&[1.0, 1.0, 1.0, 0.0, 0.0, 0.0].into());
-        (jacobian.m45, jacobian.m54, jacobian.m56) = (-1.0 / level.sqrt(), nz / level, -nx / level);
-        let mut covariance = propagate(&jacobian, &pad.covariance.fixed_view::<6, 6>(0, 0).into());
-        covariance.m66 = UNKNOWN_VARIANCE;
-        let pose = PoseWithCovariance {
-            pose: pose(&pose_from_rpy([x, y, z], [-ny.clamp(-1.0, 1.0).asin(), nx.atan2(nz), 0.0])),
-            covariance: row_major(&covariance),
-        };
-        self.pad
-            .iter()
-            .try_for_each(|publisher| {
-                publisher.publish(&PoseWithCovarianceStamped {
-                    header: header(stamp, &config.frames.body),
-                    pose: pose.clone(),
-                })
-            })
-            .about("publishing the pad")
+        let (body_from_pad, covariance) = pad.pose();
+        let pose = PoseWithCovariance { pose: pose(&body_from_pad), covariance: row_major(&covariance) };
+        let message = PoseWithCovarianceStamped { header: header(stamp, &config.frames.body), pose };
+        self.pad.iter().try_for_each(|publisher| publisher.publish(&message)).about("publishing the pad")
     }
 
     pub fn wants_debug_image(&self) -> bool {

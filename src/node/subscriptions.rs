@@ -1,6 +1,7 @@
 //! What the node listens to. Messages stay serialised, and go straight to the solver's inbox.
 //!
-//! r2r queues ten messages for each subscription and then drops the newest, so each is drained at once.
+//! r2r queues ten messages for each subscription and then drops the newest, so the thread that
+//! spins also drains them, and none ever waits.
 
 use super::arguments::IMAGE_TOPIC;
 use super::solver::{Arrival, Inbox};
@@ -10,16 +11,24 @@ use crate::formats::messages::{
 };
 use crate::formats::settings::config::Config;
 use crate::geometry::Stamp;
-use futures::StreamExt;
-use futures::stream::{LocalBoxStream, SelectAll};
+use futures::stream::{BoxStream, SelectAll};
+use futures::{FutureExt, StreamExt};
 use r2r::{Node, QosProfile};
 use std::collections::VecDeque;
 use std::time::Instant;
 
 /// A message's type and bytes.
-pub type Messages = SelectAll<LocalBoxStream<'static, (&'static str, Vec<u8>)>>;
+type Messages = SelectAll<BoxStream<'static, (&'static str, Vec<u8>)>>;
 
-pub fn subscribe(node: &mut Node, config: &Config, compressed_topic: &str) -> r2r::Result<Messages> {
+pub struct Subscriptions {
+    messages: Messages,
+    /// The last images, to know one that comes both raw and compressed.
+    recent: VecDeque<(Stamp, Transport)>,
+    /// TwistStamped wins over Odometry, once there is any.
+    has_twist: bool,
+}
+
+fn subscribe(node: &mut Node, config: &Config, compressed_topic: &str) -> r2r::Result<Messages> {
     let sensor = QosProfile::sensor_data;
     let images = if config.camera.qos == "reliable" { sensor().reliable() } else { sensor() };
     let wanted = [
@@ -32,21 +41,28 @@ pub fn subscribe(node: &mut Node, config: &Config, compressed_topic: &str) -> r2
         (config.pad.enabled, "odometry/filtered", Odometry::TYPE, sensor().keep_last(50)),
     ];
     let stream = |(_, topic, kind, qos): (bool, &str, &'static str, QosProfile)| {
-        Ok(node.subscribe_raw(topic, kind, qos)?.map(move |bytes| (kind, bytes)).boxed_local())
+        Ok(node.subscribe_raw(topic, kind, qos)?.map(move |bytes| (kind, bytes)).boxed())
     };
     wanted.into_iter().filter(|(needed, ..)| *needed).map(stream).collect()
 }
 
-#[derive(Default)]
-pub struct Router {
-    /// The last images, to know one that comes both raw and compressed.
-    recent: VecDeque<(Stamp, Transport)>,
-    /// TwistStamped wins over Odometry, once there is any.
-    has_twist: bool,
-}
+impl Subscriptions {
+    pub fn new(node: &mut Node, config: &Config, compressed_topic: &str) -> r2r::Result<Self> {
+        Ok(Self {
+            messages: subscribe(node, config, compressed_topic)?,
+            recent: VecDeque::new(),
+            has_twist: false,
+        })
+    }
 
-impl Router {
-    pub fn route(&mut self, kind: &str, bytes: Vec<u8>, inbox: &Inbox) {
+    /// Passes on all that the last spin brought.
+    pub fn drain(&mut self, inbox: &Inbox) {
+        while let Some((kind, bytes)) = self.messages.next().now_or_never().flatten() {
+            self.route(kind, bytes, inbox);
+        }
+    }
+
+    fn route(&mut self, kind: &str, bytes: Vec<u8>, inbox: &Inbox) {
         match kind {
             CameraInfo::TYPE => inbox.post(|mail| mail.info = Some(bytes)),
             Image::TYPE => self.image(bytes, Transport::Raw, inbox),

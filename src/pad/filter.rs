@@ -206,3 +206,26 @@ impl Problem for Update<'_> {
         normal.solve(damping).map(|(step, gain)| (state + step, gain))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::geometry::numeric::assert_jacobian;
+
+    #[test]
+    fn the_update_has_the_right_gradient() {
+        let filter =
+            Filter::new(&(Vector3::new(1.0, -2.0, 9.0), Vector3::new(0.6, 0.0, -0.8)), 2.0, [0.1; 3]);
+        let problem = Update {
+            filter: &filter,
+            measured: Vector5::new(1.0, 0.1, -0.1, 0.2, 0.05),
+            noise_whitening: Matrix5::identity() * 10.0,
+            prior_whitening: StateMatrix::identity(),
+        };
+        let state = filter.state * 1.1;
+        let gradient = problem.linearize(&state).unwrap().1.gradient.transpose() * 2.0;
+        assert_jacobian(&gradient, |step| {
+            nalgebra::Vector1::new(problem.linearize(&(state + step)).unwrap().0)
+        });
+    }
+}

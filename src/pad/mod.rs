@@ -24,7 +24,7 @@ const UNKNOWN_MOTION: [f64; 2] = [2.0, 1.0];
 /// Errors in the velocity are taken to last this long.
 const VELOCITY_CORRELATION_S: f64 = 0.02;
 /// Exposure, blur and marks on the ground move the ring's edge by this much in frame after frame.
-const LASTING_PX: f64 = 0.06;
+const LASTING_PX: f64 = 0.1;
 const MOST_VELOCITIES: usize = 4096;
 
 /// The circle in the body frame.
@@ -33,6 +33,23 @@ pub struct Pad {
     /// The centre, the upward normal and the radius.
     pub state: State,
     pub covariance: StateMatrix,
+}
+
+#[cfg(any(feature = "ros", test))]
+impl Pad {
+    /// The pad's frame, whose z is the normal, with a covariance over position, roll, pitch and
+    /// yaw. A circle has no yaw, so that is zero with a huge variance.
+    pub fn pose(&self) -> (Pose, nalgebra::Matrix6<f64>) {
+        use crate::geometry::{covariance::propagate, pose_from_rpy};
+        const UNKNOWN_VARIANCE: f64 = 1e6;
+        let [x, y, z, nx, ny, nz, _] = self.state.into();
+        let level = (nx * nx + nz * nz).max(1e-6);
+        let mut jacobian = nalgebra::Matrix6::from_diagonal(&[1.0, 1.0, 1.0, 0.0, 0.0, 0.0].into());
+        (jacobian.m45, jacobian.m54, jacobian.m56) = (-1.0 / level.sqrt(), nz / level, -nx / level);
+        let mut covariance = propagate(&jacobian, &self.covariance.fixed_view::<6, 6>(0, 0).into());
+        covariance.m66 = UNKNOWN_VARIANCE;
+        (pose_from_rpy([x, y, z], [-ny.clamp(-1.0, 1.0).asin(), nx.atan2(nz), 0.0]), covariance)
+    }
 }
 
 pub struct PadTracker {
@@ -46,6 +63,8 @@ pub struct PadTracker {
     filters: Vec<Filter>,
     now: Stamp,
     last_seen: Stamp,
+    /// The greatest range since the filters started, in radii.
+    farthest: f64,
 }
 
 impl PadTracker {
@@ -61,6 +80,7 @@ impl PadTracker {
             filters: Vec::new(),
             now: 0,
             last_seen: 0,
+            farthest: 0.0,
         }
     }
 
@@ -98,6 +118,7 @@ impl PadTracker {
         })?;
         self.last_seen = stamp;
         self.filters.sort_by(|a, b| a.surprise.total_cmp(&b.surprise));
+        self.farthest = self.farthest.max(self.filters[0].circle().0.norm());
         let least = self.filters[0].surprise;
         self.filters.retain(|filter| filter.surprise - least < RULED_OUT);
         Some(self.in_body_frame(camera))
@@ -105,6 +126,7 @@ impl PadTracker {
 
     /// Starts a filter for each of the two tilts that give this ellipse.
     fn start(&mut self, ellipse: &Ellipse) {
+        self.farthest = 0.0;
         // Unknown is any radius from about 6 cm up.
         let (inverse_radius, sigma) = self.radius.map_or((1.0, 5.0), |radius| (1.0 / radius, 1e-3 / radius));
         let mut circles: Vec<_> = ellipse.conic.circles().into_iter().flatten().collect();
@@ -154,7 +176,9 @@ impl PadTracker {
     /// The likeliest filter's estimate, with a covariance that also covers the other's.
     fn in_body_frame(&self, camera: &Camera) -> Pad {
         let (state, mut covariance) = self.filters[0].estimate();
-        covariance += lasting_errors(&state, LASTING_PX / camera.focal_px());
+        // A scale that was learned is only as good as the smallest ellipse that it was learned from.
+        let scale_range = self.radius.map_or(self.farthest, |_| self.filters[0].circle().0.norm());
+        covariance += lasting_errors(&state, LASTING_PX / camera.focal_px(), scale_range);
         for other in &self.filters[1..] {
             let offset = other.estimate().0 - state;
             covariance += offset * offset.transpose();
@@ -173,7 +197,7 @@ impl PadTracker {
 
 /// The covariance of what an edge that is off by `angle` does to the state. The filter averages
 /// each frame's errors away, but not those that stay.
-fn lasting_errors(state: &State, angle: f64) -> StateMatrix {
+fn lasting_errors(state: &State, angle: f64, scale_range: f64) -> StateMatrix {
     let (centre, normal, radius) = (state.xyz(), state.fixed_rows::<3>(3).into_owned(), state[6]);
     let share = angle * centre.norm() / radius;
     // The ellipse narrows with the square of the tilt, so head-on it shows the tilt worst.
@@ -181,12 +205,13 @@ fn lasting_errors(state: &State, angle: f64) -> StateMatrix {
     let along = normal * normal.transpose();
     let mut covariance = StateMatrix::zeros();
     let sideways = (angle * centre.norm()).hypot(tilt * radius * radius / centre.norm());
-    covariance
-        .fixed_view_mut::<3, 3>(0, 0)
-        .copy_from(&(Matrix3::identity() * sideways.powi(2) + centre * centre.transpose() * share.powi(2)));
+    covariance.fixed_view_mut::<3, 3>(0, 0).copy_from(
+        &(Matrix3::identity() * sideways.powi(2)
+            + centre * centre.transpose() * (angle * scale_range).powi(2)),
+    );
     covariance
         .fixed_view_mut::<3, 3>(3, 3)
         .copy_from(&((Matrix3::identity() - along) * tilt.powi(2) + along * tilt.powi(4)));
-    covariance[(6, 6)] = (share * radius).powi(2);
+    covariance[(6, 6)] = (angle * scale_range * radius).powi(2);
     covariance
 }

@@ -56,6 +56,18 @@ fn the_jacobians_are_right() {
 }
 
 #[test]
+fn the_pads_pose_has_the_covariance_of_its_state() {
+    let normal = Vector3::new(0.3, -0.4, 1.0).normalize();
+    let state = State::from([1.0, 2.0, -3.0, normal.x, normal.y, normal.z, 0.5]);
+    let change = State::from([1.0, -2.0, 0.5, 0.4, 0.3, 0.0, 0.0]) * 1e-6;
+    let [(pose, covariance), (moved, _)] =
+        [state, state + change].map(|state| Pad { state, covariance: change * change.transpose() }.pose());
+    let error = crate::geometry::covariance::Angles::Rpy.error(&moved, &pose).remove_row(5);
+    assert!((pose.rotation * Vector3::z() - normal).norm() < 1e-12);
+    assert!((error * error.transpose() - covariance.fixed_view::<5, 5>(0, 0)).norm() < 1e-16);
+}
+
+#[test]
 fn one_long_step_of_the_closed_form_equals_many_short_ones() {
     let velocity = Velocity {
         linear: Vector3::new(1.0, 0.5, 2.0),

@@ -12,6 +12,15 @@ fn tour(rig: &Rig, height_m: f64, duration_s: f64) -> Vec<Pose> {
     track.samples().iter().step_by(20).map(|(_, pose)| *pose).collect()
 }
 
+/// The error of each frame that has a pose.
+fn errors_along(rig: &Rig, poses: &[Pose]) -> Vec<f64> {
+    rig.solve(&rig.film(poses))
+        .iter()
+        .zip(poses)
+        .filter_map(|(seen, truth)| Some(distance(seen.as_ref().ok()?, truth)))
+        .collect()
+}
+
 #[test]
 fn on_a_still_camera_the_error_is_not_correlated_from_frame_to_frame() {
     let (rig, truth) = (Rig::new(), above(1.0, [0.05, 0.02, 0.3]));
@@ -75,12 +84,7 @@ fn tracking_allocates_nothing_and_can_be_turned_off() {
 fn at_forty_centimetres_cut_tags_carry_the_flight() {
     let rig = Rig { scribbles: true, ..Rig::new() };
     let poses = tour(&rig, 0.4, 8.0);
-    let errors: Vec<f64> = rig
-        .solve(&rig.film(&poses))
-        .iter()
-        .zip(&poses)
-        .filter_map(|(seen, truth)| Some(distance(seen.as_ref().ok()?, truth)))
-        .collect();
+    let errors = errors_along(&rig, &poses);
     assert!(errors.len() * 10 >= poses.len() * 9, "{} of {}", errors.len(), poses.len());
     assert!(errors.iter().all(|error| *error < 0.005));
 }
@@ -103,12 +107,7 @@ fn a_jump_of_one_pitch_is_never_accepted_among_moved_and_misprinted_tags() {
             let jump = PITCH * f64::from(random.random_range(-1..=1));
             stretch.iter_mut().for_each(|pose| pose.translation.x += jump);
         }
-        let errors: Vec<f64> = rig
-            .solve(&rig.film(&poses))
-            .iter()
-            .zip(&poses)
-            .filter_map(|(seen, truth)| Some(distance(seen.as_ref().ok()?, truth)))
-            .collect();
+        let errors = errors_along(&rig, &poses);
         let (solved, worst) =
             (errors.len() as f64 / poses.len() as f64, errors.iter().copied().fold(0.0, f64::max));
         println!("at {height} m: {:.1}% solved, worst error {:.2} mm", solved * 100.0, worst * 1e3);
