@@ -78,14 +78,14 @@ pub fn flight(
     } else {
         "The estimate is blue and the truth orange."
     };
+    let (errors_title, errors_note) = match scored {
+        [] => ("Uncertainty", "The ±3σ band of each pose's own covariance."),
+        _ => ("Errors", "Estimate minus truth, in the ±3σ band of each pose's own covariance."),
+    };
     let content = [
         tables::opening(summary),
         html::section("Trajectory", legend, &charts.trajectory()),
-        html::section(
-            "Errors",
-            "Estimate minus truth, in the ±3σ band of each pose's own covariance.",
-            &charts.errors(),
-        ),
+        html::section(errors_title, errors_note, &charts.errors()),
         html::section("Each axis over time", legend, &charts.axes()),
         html::section(
             "Consistency",
