@@ -45,6 +45,8 @@ pub struct Alignment {
     pub half_px: f64,
     /// Log₂ of the odds that this is the mapped tag.
     pub evidence: f64,
+    /// How many of its cells are covered, glared or scribbled on.
+    pub spoilt_cells: f64,
     /// How far the tag was moved to undo the bowing of its edges, in tag coordinates.
     pub unbowed: f64,
     /// How far the tag was from where it was expected.
@@ -165,6 +167,7 @@ fn settle<S: Simd>(
                 freedom,
                 half_px: area.sqrt(),
                 evidence: edges.reading.evidence,
+                spoilt_cells: edges.reading.spoilt,
                 moved_px: moved * area.sqrt(),
             });
         }

@@ -44,6 +44,8 @@ pub struct Reading {
     pub centre: [f64; 2],
     /// Log₂ of the odds that the bits are this tag's rather than any other's.
     pub evidence: f64,
+    /// How many visible cells do not fit: something lies over them.
+    pub spoilt: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -129,6 +131,7 @@ pub fn read<S: Simd>(
         spill,
         centre: [total(sum_a) / count, total(sum_b) / count],
         evidence: (bits - wrong_bits) - WRONG_BIT * wrong_bits,
+        spoilt: count - rows.iter().map(|row| total(load(simd, &row.weight))).sum::<f64>(),
     })
 }
 

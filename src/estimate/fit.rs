@@ -86,6 +86,10 @@ pub fn refine(
 
     /// A rival whose χ² is worse by more than this is at least 100,000 times less likely.
     const RULED_OUT: f64 = 25.0;
+    /// A cover or a shadow along one edge of a lone tag moves its samples together, and can make the
+    /// mirrored pose fit better by about their number.
+    const RULED_OUT_ALONE: f64 = 100.0;
+    let ruled_out = if is_lone(sightings) { RULED_OUT_ALONE } else { RULED_OUT };
     // Whatever χ² is still too large by widens the whole, with a few degrees of freedom for doubt.
     let excess = ((best.cost + 6.0) / (8 * used) as f64).max(1.0);
     let mut covariance = best.normal.covariance()?.fixed_view::<6, 6>(0, 0) * excess;
@@ -94,7 +98,7 @@ pub fn refine(
         unknowns: best.unknowns,
         covariance,
         rival: rival
-            .filter(|rival| rival.cost - best.cost < RULED_OUT * excess)
+            .filter(|rival| rival.cost - best.cost < ruled_out * excess)
             .map(|rival| rival.unknowns.camera_from_map),
         misfit: Misfit::of(sightings, &best.unknowns),
     })
@@ -113,7 +117,7 @@ fn bowing_doubt_m(sightings: &[Sighting], unknowns: &Unknowns) -> f64 {
 }
 
 /// Whether, beside the best-seen tag, too little shows to check it against.
-fn is_lone(sightings: &[Sighting]) -> bool {
+pub fn is_lone(sightings: &[Sighting]) -> bool {
     const FEWEST_OTHER_SAMPLES: f64 = 10.0;
     let samples =
         || sightings.iter().filter(|sighting| sighting.used).map(|sighting| sighting.alignment.freedom);

@@ -96,7 +96,7 @@ fn survive(frames: u64) {
 
 #[test]
 fn garbage_gives_no_panic_and_no_wrong_pose() {
-    survive(10_000);
+    survive(50_000);
 }
 
 #[test]
