@@ -88,7 +88,7 @@ pub fn refine(
     const RULED_OUT: f64 = 25.0;
     /// A cover or a shadow along one edge of a lone tag moves its samples together, and can make the
     /// mirrored pose fit better by about their number.
-    const RULED_OUT_ALONE: f64 = 100.0;
+    const RULED_OUT_ALONE: f64 = 60.0;
     let ruled_out = if is_lone(sightings) { RULED_OUT_ALONE } else { RULED_OUT };
     // Whatever χ² is still too large by widens the whole, with a few degrees of freedom for doubt.
     let excess = ((best.cost + 6.0) / (8 * used) as f64).max(1.0);
