@@ -57,18 +57,19 @@ impl<'a> Renderer<'a> {
             (first.translation.vector - last.translation.vector).norm() / first.translation.z.abs().max(0.1);
         let smear_px = self.camera.focal_px() * (first.rotation.angle_to(&last.rotation) + travel);
         let instants = ((smear_px / SMEAR_STEP_PX).ceil() as usize).clamp(1, MOST_INSTANTS);
+        let mut random = SmallRng::seed_from_u64(seed);
         let mut light = vec![0.0; self.camera.width * self.camera.height];
         for instant in 0..instants {
             let sharp = self.sharp(
                 scene,
                 &map_from_camera(optics.exposure_s * ((instant as f64 + 0.5) / instants as f64 - 0.5)),
+                &mut random,
             );
             light.iter_mut().zip(sharp).for_each(|(sum, grey)| *sum += grey / instants as f32);
         }
         if optics.blur_px > 0.0 {
             light = self.blurred(&light, optics.blur_px).about("OpenCV")?;
         }
-        let mut random = SmallRng::seed_from_u64(seed);
         let pixels = light
             .iter()
             .map(|grey| (grey + optics.noise as f32 * random.sample::<f32, _>(StandardNormal) + 0.5) as u8);
@@ -84,7 +85,7 @@ impl<'a> Renderer<'a> {
         Ok(blurred.data_typed()?.to_vec())
     }
 
-    fn sharp(&self, scene: &Scene, map_from_camera: &Pose) -> Vec<f32> {
+    fn sharp(&self, scene: &Scene, map_from_camera: &Pose, random: &mut SmallRng) -> Vec<f32> {
         let width = self.camera.width;
         let mut image = vec![scene.floor.grey; width * self.camera.height];
         if scene.floor.scribbles.is_some() {
@@ -107,7 +108,7 @@ impl<'a> Renderer<'a> {
             .collect();
         visible.sort_by(|a, b| b.1.translation.vector.norm().total_cmp(&a.1.translation.vector.norm()));
         for (decal, camera_from_decal) in visible {
-            self.paint(&mut image, decal, &camera_from_decal);
+            self.paint(&mut image, decal, &camera_from_decal, random);
         }
         image
     }
@@ -118,14 +119,14 @@ impl<'a> Renderer<'a> {
         faces_camera && centre.xy().norm() - centre.z * spread < 1.5 * decal.half_side * spread.hypot(1.0)
     }
 
-    fn paint(&self, image: &mut [f32], decal: &Decal, camera_from_decal: &Pose) {
+    fn paint(&self, image: &mut [f32], decal: &Decal, camera_from_decal: &Pose, random: &mut SmallRng) {
         /// A Fibonacci lattice, whose points fall evenly across an edge at any angle.
         const POINTS: usize = 55;
         const STRIDE: usize = 34;
         /// No picture has a detail narrower than this, so a smaller pixel with like corners is flat.
         const FINEST: f32 = 0.14;
         let lattice: [[f32; 2]; POINTS] = std::array::from_fn(|index| {
-            [index, index * STRIDE % POINTS].map(|step| (step as f32 + 0.5) / POINTS as f32 - 0.5)
+            [index, index * STRIDE % POINTS].map(|step| step as f32 / POINTS as f32)
         });
         let (plane, width) = (Plane::new(&camera_from_decal.inverse(), decal.half_side), self.camera.width);
         let [columns, rows] = self.bounds(decal, camera_from_decal);
@@ -150,8 +151,13 @@ impl<'a> Renderer<'a> {
                     *grey = top[0].1.unwrap_or(*grey);
                 } else {
                     let centre = plane.hit(centre);
-                    let at = |[right, low]: &[f32; 2]| {
-                        decal.grey((centre + across * *right + down * *low).into()).unwrap_or(*grey)
+                    // Shifted anew in each pixel, the lattice leaves noise, and no pattern along an edge.
+                    let shift: [f32; 2] = random.random();
+                    let at = |point: &[f32; 2]| {
+                        let [right, low] = [0, 1]
+                            .map(|axis| point[axis] + shift[axis])
+                            .map(|sum| sum - if sum < 1.0 { 0.5 } else { 1.5 });
+                        decal.grey((centre + across * right + down * low).into()).unwrap_or(*grey)
                     };
                     *grey = lattice.iter().map(at).sum::<f32>() / POINTS as f32;
                 }
