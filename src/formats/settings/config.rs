@@ -4,7 +4,10 @@ use crate::geometry::{Pose, pose_from};
 use serde::Deserialize;
 
 #[derive(Clone, Debug, Deserialize)]
-#[cfg_attr(not(feature = "ros"), expect(dead_code, reason = "only the node reads some settings"))]
+#[cfg_attr(
+    not(any(feature = "ros", feature = "internals")),
+    expect(dead_code, reason = "only the node reads some settings")
+)]
 pub struct Config {
     pub camera: CameraConfig,
     pub mount: Placement,
@@ -19,7 +22,10 @@ pub struct Config {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[cfg_attr(not(feature = "ros"), expect(dead_code, reason = "only the node subscribes"))]
+#[cfg_attr(
+    not(any(feature = "ros", feature = "internals")),
+    expect(dead_code, reason = "only the node subscribes")
+)]
 pub struct CameraConfig {
     pub file: String,
     pub name: String,
@@ -78,14 +84,20 @@ pub struct Frames {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[cfg_attr(not(feature = "ros"), expect(dead_code, reason = "only the node broadcasts"))]
+#[cfg_attr(
+    not(any(feature = "ros", feature = "internals")),
+    expect(dead_code, reason = "only the node broadcasts")
+)]
 pub struct Tf {
     pub publish: bool,
 }
 
 #[derive(Clone, Debug, Deserialize)]
 pub struct Pad {
-    #[cfg_attr(not(feature = "ros"), expect(dead_code, reason = "the command line has a verb instead"))]
+    #[cfg_attr(
+        not(any(feature = "ros", feature = "internals")),
+        expect(dead_code, reason = "the command line has a verb instead")
+    )]
     pub enabled: bool,
     pub radius: f64,
     pub velocity_sigma: [f64; 2],
