@@ -112,6 +112,10 @@ pub fn distance(observation: &Observation, truth: &Pose) -> f64 {
     (observation.map_from_body.translation.vector - truth.translation.vector).norm()
 }
 
+pub fn position_sigma(observation: &Observation) -> f64 {
+    observation.covariance.fixed_view::<3, 3>(0, 0).trace().sqrt()
+}
+
 thread_local! {
     static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
 }

@@ -71,7 +71,7 @@ def calibration(simulated, tmp_path_factory):
         ("", 4, 9),
         ("--yaw 90", 4, 9),
         ("--height 0.6", 4, 9),
-        ("--height 2", 3, 9),  # Small tags get a covariance on the safe side.
+        ("--height 2", 4, 9),
         ("--blur 1.6 --exposure 0.015 --noise 6", 3, 18),
     ],
 )

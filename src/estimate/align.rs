@@ -1,8 +1,7 @@
 //! Aligns one tag with the image: read its cells, move onto its edges, and again until it settles.
 
 use super::cells::{self, Miss};
-use super::edges::Edges;
-use super::regression::Table;
+use super::edges::{self, Edges, LEAST_VARIANCE};
 use super::shift;
 use super::stencil::{Stencil, Stencils};
 use super::warp::{ModeMatrix, Warp};
@@ -17,14 +16,15 @@ use fearless_simd_macros::simd;
 /// Narrower cells cannot be told apart.
 pub const LEAST_CELL_PX: f64 = 1.2;
 /// On cells this narrow, neighbouring samples overlap so much that each is worth half.
-const OVERLAPPING_CELL_PX: f64 = 2.0;
-/// On cells this narrow, neighbouring edges add this many times an edge's own bowing to it, as
-/// measured on rendered frames.
-const CROWDED_CELL_PX: f64 = 2.5;
-const CROWDED_BOWING: f64 = 4.0;
+const OVERLAPPING_CELL_PX: f64 = 1.3;
 /// The cells are read again once the tag has moved by this share of a cell.
 const STALE: f64 = 0.05;
 const MOST_PASSES: i32 = 12;
+/// What a step leaves undone comes from the guess, so all tags share it and it does not average out.
+/// The last step must be of the size that noise gives: at most this χ².
+const NOISY_STEP: f64 = 60.0;
+/// Tukey's weights, taken about the start, leave such a step about a tenth short.
+const LAST_STEP_GAIN: f64 = 1.1;
 /// Edges that scatter by more than this many widths of their blur are not the tag's.
 const MOST_SCATTER: f64 = 0.8;
 /// A part of a tag with fewer cells would match somewhere by chance.
@@ -45,8 +45,6 @@ pub struct Alignment {
     pub half_px: f64,
     /// Log₂ of the odds that this is the mapped tag.
     pub evidence: f64,
-    /// How many of its cells are covered, glared or scribbled on.
-    pub spoilt_cells: f64,
     /// How far the tag was moved to undo the bowing of its edges, in tag coordinates.
     pub unbowed: f64,
     /// How far the tag was from where it was expected.
@@ -65,8 +63,7 @@ pub enum Prior {
 }
 
 impl Prior {
-    /// Alignment has settled when a step moves the edges by less than this share of their blur.
-    /// A step leaves under a tenth of itself undone, and of a guided one that is harmless.
+    /// However noisy the tag, its last step moves the edges by less than this share of their blur.
     fn settled(self) -> f64 {
         if self == Self::Guided { 0.08 } else { 0.03 }
     }
@@ -75,12 +72,12 @@ impl Prior {
 pub struct Aligner {
     level: Level,
     stencils: Stencils,
-    rows: Table,
+    tables: (cells::Table, edges::Table),
 }
 
 impl Aligner {
     pub fn new(family: &'static Family) -> Self {
-        Self { level: Level::new(), stencils: Stencils::new(family), rows: Default::default() }
+        Self { level: Level::new(), stencils: Stencils::new(family), tables: Default::default() }
     }
 
     pub fn align(
@@ -92,7 +89,7 @@ impl Aligner {
         prior: Prior,
     ) -> Result<Alignment, Miss> {
         let stencil = self.stencils.get(id);
-        let mut settle = |start: &Warp| dispatch!(self.level, simd => settle(simd, frame, camera, stencil, start, prior, &mut self.rows));
+        let mut settle = |start: &Warp| dispatch!(self.level, simd => settle(simd, frame, camera, stencil, start, prior, &mut self.tables));
         let miss = match settle(expected) {
             Ok(alignment) => return Ok(alignment),
             Err(miss @ (Miss::Absent { cells } | Miss::OtherTag { bits: cells }))
@@ -121,14 +118,14 @@ fn settle<S: Simd>(
     stencil: &Stencil,
     start: &Warp,
     prior: Prior,
-    rows: &mut Table,
+    (cell_rows, edge_rows): &mut (cells::Table, edges::Table),
 ) -> Result<Alignment, Miss> {
     /// Keeps modes that no visible edge constrains from drifting: they count as known to about a
     /// fifth of the tag, at the usual noise.
     const DAMPING: f64 = 0.03;
     let cell = stencil.family.cell_width();
     let mut warp = *start;
-    let reading = cells::read(simd, frame, camera, stencil, &warp, rows)?;
+    let reading = cells::read(simd, frame, camera, stencil, &warp, cell_rows)?;
     let (_, axes) = warp.local(camera, reading.centre).ok_or(Miss::OutOfView)?;
     let area = axes.determinant().abs();
     let cell_px = area * cell / axes.column(0).norm().max(axes.column(1).norm());
@@ -139,24 +136,25 @@ fn settle<S: Simd>(
     let (mut moved, mut unread) = (0.0, 0.0);
     for pass in 0..MOST_PASSES {
         if unread > STALE * cell {
-            (edges.reading, unread) = (cells::read(simd, frame, camera, stencil, &warp, rows)?, 0.0);
+            (edges.reading, unread) = (cells::read(simd, frame, camera, stencil, &warp, cell_rows)?, 0.0);
         }
         let measured =
-            edges.measure(simd, &warp, 0.12 * cell * 0.7f64.powi(pass), rows).ok_or(Miss::OutOfView)?;
+            edges.measure(simd, &warp, 0.12 * cell * 0.7f64.powi(pass), edge_rows).ok_or(Miss::OutOfView)?;
         let information = measured.normal.hessian + ModeMatrix::identity() * DAMPING;
         let unit_covariance = small::inverse(&information).ok_or(Miss::OutOfView)?;
         let step = -small::product(&unit_covariance, &measured.normal.gradient);
-        warp = warp.moved(&step);
         let explained = -step.dot(&measured.normal.gradient);
         let step_in_blurs = (explained / measured.samples).sqrt();
         let distance = step_in_blurs * (measured.blur[0] + measured.blur[1]) / 2.0;
         (moved, unread) = (moved + distance, unread + distance);
         let (squares, freedom) =
             ((measured.normal.squares - explained).max(0.0), (measured.samples - 8.0).max(0.0));
-        if step_in_blurs < prior.settled() && squares < MOST_SCATTER.powi(2) * freedom.max(1.0) {
-            let crowding = (CROWDED_CELL_PX / cell_px).powi(4);
-            let unbowed = edges.bowing(&warp, measured.blur).unwrap_or_default()
-                * (1.0 + CROWDED_BOWING * crowding.min(2.0));
+        let variance = squares / freedom.max(1.0);
+        let settled =
+            step_in_blurs < prior.settled() && explained < NOISY_STEP * variance.max(LEAST_VARIANCE);
+        warp = warp.moved(&(step * if settled { LAST_STEP_GAIN } else { 1.0 }));
+        if settled && variance < MOST_SCATTER.powi(2) {
+            let unbowed = edges.bowing(&warp, measured.blur).unwrap_or_default();
             return Ok(Alignment {
                 warp: warp.moved(&unbowed),
                 unit_covariance: unit_covariance * (1.0 + (OVERLAPPING_CELL_PX / cell_px).powi(6)),
@@ -167,7 +165,6 @@ fn settle<S: Simd>(
                 freedom,
                 half_px: area.sqrt(),
                 evidence: edges.reading.evidence,
-                spoilt_cells: edges.reading.spoilt,
                 moved_px: moved * area.sqrt(),
             });
         }

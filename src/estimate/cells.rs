@@ -8,7 +8,7 @@
 //!
 //! with sums over the tag's two axes.
 
-use super::regression::{Rows, Table, moments};
+use super::regression::{self, moments};
 use super::stencil::{CellBatch, MAX_BATCHES, Stencil};
 use super::warp::Warp;
 use crate::camera::Camera;
@@ -30,6 +30,10 @@ const MOST_WRONG: f64 = 0.25;
 /// A cell this far from its fit, as a share of the contrast, is left out of the fit.
 const OUTLYING: f64 = 0.4;
 
+/// Six features, and the grey.
+type Rows = regression::Rows<7>;
+pub type Table = regression::Table<7>;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Reading {
     /// The grey halfway between black and white, at the tag's centre.
@@ -44,8 +48,6 @@ pub struct Reading {
     pub centre: [f64; 2],
     /// Log₂ of the odds that the bits are this tag's rather than any other's.
     pub evidence: f64,
-    /// How many visible cells do not fit: something lies over them.
-    pub spoilt: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -131,7 +133,6 @@ pub fn read<S: Simd>(
         spill,
         centre: [total(sum_a) / count, total(sum_b) / count],
         evidence: (bits - wrong_bits) - WRONG_BIT * wrong_bits,
-        spoilt: count - rows.iter().map(|row| total(load(simd, &row.weight))).sum::<f64>(),
     })
 }
 
@@ -160,8 +161,8 @@ fn is_some_tag<S: Simd>(cells: &[CellBatch], rows: &[Rows], visible: &[f32x8<S>]
 fn regress<S: Simd>(simd: S, rows: &[Rows]) -> Option<Vector6<f64>> {
     // Holds blur and shading near zero where too few cells show to reveal them.
     let ridge = Matrix6::from_diagonal(&Vector6::new(0.0, 1e-3, 0.1, 0.1, 0.2, 0.2));
-    let (products, projections, _) = moments(simd, rows);
-    small::solve(&(products + ridge), &projections)
+    let sums = moments(simd, rows);
+    small::solve(&(sums.fixed_view::<6, 6>(0, 0) + ridge), &sums.fixed_view::<6, 1>(0, 6).into())
 }
 
 /// Leaves the cells that do not fit out of the next regression. Counts the cells and the bits that

@@ -2,11 +2,15 @@
 //!
 //! A blurred edge is a ramp through mid-grey, so the grey at the expected place says how far away
 //! the edge is: distance = blur·Φ⁻¹(grey), once the neighbouring cells' share is taken out.
-//! Distances are regressed on the warp's modes and on one more unknown for each axis: how much
-//! exposure has fattened the black, which moves opposite edges in opposite directions.
+//! Distances are regressed on the warp's modes, and on what else moves an edge:
+//!
+//! - *Fattening.* Exposure makes the black grow or shrink, which moves opposite edges in opposite
+//!   directions. Uneven light and uneven blur make it vary across the tag.
+//! - *Ripple.* A sharp edge that runs nearly along the pixel grid is drawn toward the pixels' borders
+//!   by a few hundredths of a pixel, according to its phase between them.
 
 use super::cells::Reading;
-use super::regression::{Rows, Table, moments};
+use super::regression::{self, eliminate, moments};
 use super::stencil::Stencil;
 use super::warp::{Modes, Warp};
 use crate::camera::Camera;
@@ -15,14 +19,24 @@ use crate::camera::lanes::{load, only, splat, total};
 use crate::geometry::solver::NormalEquations;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
-use nalgebra::{Matrix2, Vector2};
+use nalgebra::{Matrix2, Matrix6, SMatrix, Vector2};
 
 /// The modes that the features 1, a, b and the two quadratic ones stand for, for each axis.
 const MODES_OF_AXIS: [[usize; 5]; 2] = [[0, 2, 3, 6, 7], [1, 4, 5, 6, 7]];
 /// The fewest samples along each axis that can place a tag.
 const FEWEST_SAMPLES: f64 = 4.0;
+/// About how many of them the fattening and the ripple use up.
+const NUISANCE_FREEDOM: f64 = 2.0;
+/// Of a sample: rounding to whole grey levels leaves about this much, even in a perfect image.
+pub const LEAST_VARIANCE: f64 = 0.003 * 0.003;
 /// The narrowest that an edge can be, in pixels, after sampling has smoothed it.
 const LEAST_BLUR_PX: f64 = 0.55;
+
+/// Three features of the fattening, the ripple, five features of the modes, and the distance.
+type Rows = regression::Rows<10>;
+pub type Table = regression::Table<10>;
+const SIGN: usize = 0;
+const DISTANCE: usize = 9;
 
 /// The samples of one tag. Residuals are in widths of the blur.
 pub struct Measurement {
@@ -66,25 +80,39 @@ impl Edges<'_> {
             if samples < FEWEST_SAMPLES {
                 return None;
             }
-            // Eliminates the fattening, the last feature. Its weak prior matters only where all
-            // the visible edges face one way.
-            const FATTENING_PRIOR: f64 = 0.02;
-            let (products, projections, squares) = moments(simd, rows);
-            let inverse = 1.0 / (products.m66 + FATTENING_PRIOR);
+            let sums = moments(simd, rows);
+            let sums: Matrix6<f64> = eliminate(&sums, self.priors(axis, blur, &sums))?;
             let (normal, per_blur) = (&mut measurement.normal, 1.0 / blur);
             for (i, mode) in modes.into_iter().enumerate() {
-                let shared = products[(i, 5)] * inverse;
-                normal.gradient[mode] -= (projections[i] - shared * projections[5]) * per_blur;
+                normal.gradient[mode] -= sums[(i, 5)] * per_blur;
                 for (j, other) in modes.into_iter().enumerate() {
-                    normal.hessian[(mode, other)] +=
-                        (products[(i, j)] - shared * products[(5, j)]) * (per_blur * per_blur);
+                    normal.hessian[(mode, other)] += sums[(i, j)] * (per_blur * per_blur);
                 }
             }
-            normal.squares += squares - projections[5] * projections[5] * inverse;
-            measurement.samples += samples - 1.0;
+            normal.squares += sums.m66;
+            measurement.samples += samples - NUISANCE_FREEDOM;
             measurement.blur[axis] = blur;
         }
         Some(measurement)
+    }
+
+    /// How firmly the fattening, its two slopes and the ripple are held at zero, in samples' worth.
+    #[inline(always)]
+    fn priors(&self, axis: usize, blur: f64, sums: &SMatrix<f64, 10, 10>) -> [f64; 4] {
+        /// It matters only where all the visible edges face one way.
+        const FATTENING: f64 = 0.02;
+        /// Most of a slope has been taken out already, as the cells' shading.
+        const SLOPE: f64 = 0.4;
+        /// The ripple's height in widths of a blur of one pixel, as measured on rendered frames.
+        /// It fades quickly with more blur, and as the edges turn away from the grid.
+        const RIPPLE: f64 = 0.023;
+        let (along_grid, blur_px) =
+            (self.axes.column(1 - axis).normalize().amax(), blur * self.axes.column(axis).norm());
+        let ripple = RIPPLE * along_grid.powi(7) / blur_px.powi(3);
+        let mean = |column: usize| sums[(column, DISTANCE)] / sums[(SIGN, SIGN)];
+        // About half of the scatter about the mean fattening is noise.
+        let noise = (0.5 * (mean(DISTANCE) - mean(SIGN).powi(2))).max(LEAST_VARIANCE);
+        [FATTENING, SLOPE, SLOPE, noise / (ripple * ripple)]
     }
 
     /// The lens bows each edge, and blur draws a bowed edge toward the inside of its curve, by
@@ -106,13 +134,19 @@ impl Edges<'_> {
         let Reading { mid, contrast, shading, spill, .. } = self.reading;
         let (mid, contrast, shading) = (mid as f32, contrast as f32, [shading[0] as f32, shading[1] as f32]);
         let (along, aside) = (self.axes.column(axis).into_owned().cast::<f32>(), spill[1 - axis] as f32);
+        // The image axis that these edges cross more squarely.
+        let across = self.axes.column(1 - axis).iamin();
         // A Gaussian's tail beyond one cell, from its tail beyond half a cell.
         let far = 5.5 * spill[axis].powi(3) as f32 * (1.0 - 2.0 * aside);
         let [mut visible, mut on_ramp, mut unit_slopes, mut slopes] = [splat(simd, 0.0); 4];
         for (edge, row) in self.stencil.edges[axis].as_slice().iter().zip(rows) {
             let (a, b, sign) =
                 (load(simd, &edge.position[0]), load(simd, &edge.position[1]), load(simd, &edge.sign));
-            let samples = self.frame.sample(warp.project(self.camera, a, b));
+            let pixel = warp.project(self.camera, a, b);
+            let samples = self.frame.sample(pixel);
+            // Close to sin(2π·phase).
+            let phase = only(samples.inside, pixel[across].fract());
+            let ripple = phase * (1.0 - phase) * (1.0 - phase - phase) * 10.4;
             let brighter = a * shading[0] + b * shading[1];
             let local_contrast = (brighter + contrast).max(0.3 * contrast);
             let spilled = load(simd, &edge.beside) * aside + load(simd, &edge.beyond) * far;
@@ -135,12 +169,15 @@ impl Edges<'_> {
                 ramp * sign * per_grey * (samples.gradient[0] * along.x + samples.gradient[1] * along.y);
             let own = load(simd, &edge.position[axis]);
             let columns = [
+                edge.sign,
+                (sign * a).into(),
+                (sign * b).into(),
+                ripple.into(),
                 [1.0; 8],
                 a.into(),
                 b.into(),
                 (own * a).into(),
                 (own * b).into(),
-                edge.sign,
                 (-sign * distance).into(),
             ];
             *row = Rows { columns, weight: (live * height * height).into() };
@@ -161,17 +198,19 @@ fn reject_outliers<S: Simd>(simd: S, rows: &mut [Rows]) -> f64 {
     let [mut weights, mut fattening, mut roots, mut kept] = [splat(simd, 0.0); 4];
     for row in rows.iter() {
         weights += load(simd, &row.weight);
-        fattening += load(simd, &row.weight) * load(simd, &row.columns[5]) * load(simd, &row.columns[6]);
+        fattening +=
+            load(simd, &row.weight) * load(simd, &row.columns[SIGN]) * load(simd, &row.columns[DISTANCE]);
     }
     let per_weight = 1.0 / total(weights).max(f64::MIN_POSITIVE);
     let fattening = splat(simd, total(fattening) * per_weight);
     for row in rows.iter() {
         roots += load(simd, &row.weight)
-            * (load(simd, &row.columns[6]) - fattening * load(simd, &row.columns[5])).abs().sqrt();
+            * (load(simd, &row.columns[DISTANCE]) - fattening * load(simd, &row.columns[SIGN])).abs().sqrt();
     }
     let per_cutoff = splat(simd, 1.0 / (CUTOFF * (total(roots) * per_weight).powi(2)).max(LEAST_CUTOFF));
     for row in rows {
-        let share = (load(simd, &row.columns[6]) - fattening * load(simd, &row.columns[5])) * per_cutoff;
+        let share =
+            (load(simd, &row.columns[DISTANCE]) - fattening * load(simd, &row.columns[SIGN])) * per_cutoff;
         let (root, weight) = ((1.0 - share * share).max(0.0), load(simd, &row.weight));
         row.weight = (weight * root * root).into();
         kept += only(weight.simd_gt(0.0), root * root);

@@ -1,19 +1,19 @@
 //! The pose that fits the aligned tags, and its covariance as the frame's own residuals imply it.
 
 use super::misfit::Misfit;
+use super::outliers;
 use super::pnp::mirror;
 use super::sighting::{Shared, Sighting, Unknowns};
-use super::{outliers, spread};
+use super::spread::{self, FEW};
 use crate::geometry::solver::{NormalEquations, Problem, Solution, huber, minimize};
-use crate::geometry::{Pose, step_of};
-use nalgebra::{Matrix6, Vector6};
+use crate::geometry::{Pose, stack, step_of};
+use nalgebra::{Matrix6, Point3, Vector3, Vector6};
 
-/// With this many tags or fewer, the fit is less linear and tells less about its own errors.
-const FEW: usize = 6;
 /// Between tags, their growth is all but free.
 const LOOSE_GROWTH: f64 = 0.05;
 
 /// The errors to assume for a tag that is alone in view, since its own edges cannot reveal them.
+/// `shape_px` holds for a pair too.
 #[derive(Clone, Copy, Debug)]
 pub struct LoneTag {
     pub shape_px: f64,
@@ -56,7 +56,8 @@ pub fn refine(
     }
     let used = sightings.iter().filter(|sighting| sighting.used).count();
     let may_mirror = used <= 3 || is_compact(sightings, &best.unknowns.camera_from_map);
-    let least_shape_px = if is_lone(sightings) { lone_tag.shape_px } else { 0.0 };
+    // Two tags reveal hardly more of their errors than one: the pose absorbs seven of their 16 modes.
+    let least_shape_px = if used <= 2 || is_lone(sightings) { lone_tag.shape_px } else { 0.0 };
     let (mut shared, mut rival) = (Shared::TYPICAL, None);
     // Each round forgets more of the typical errors that the first assumed.
     for round in 0..=if used <= FEW { 3 } else { 2 } {
@@ -86,19 +87,16 @@ pub fn refine(
 
     /// A rival whose χ² is worse by more than this is at least 100,000 times less likely.
     const RULED_OUT: f64 = 25.0;
-    /// A cover or a shadow along one edge of a lone tag moves its samples together, and can make the
-    /// mirrored pose fit better by about their number.
-    const RULED_OUT_ALONE: f64 = 60.0;
-    let ruled_out = if is_lone(sightings) { RULED_OUT_ALONE } else { RULED_OUT };
     // Whatever χ² is still too large by widens the whole, with a few degrees of freedom for doubt.
     let excess = ((best.cost + 6.0) / (8 * used) as f64).max(1.0);
     let mut covariance = best.normal.covariance()?.fixed_view::<6, 6>(0, 0) * excess;
     covariance.m33 += bowing_doubt_m(sightings, &best.unknowns).powi(2);
+    covariance += second_order(sightings, &best.unknowns, &covariance);
     Some(Fit {
         unknowns: best.unknowns,
         covariance,
         rival: rival
-            .filter(|rival| rival.cost - best.cost < ruled_out * excess)
+            .filter(|rival| rival.cost - best.cost < RULED_OUT * excess)
             .map(|rival| rival.unknowns.camera_from_map),
         misfit: Misfit::of(sightings, &best.unknowns),
     })
@@ -116,8 +114,21 @@ fn bowing_doubt_m(sightings: &[Sighting], unknowns: &Unknowns) -> f64 {
     0.5 * moved / outward
 }
 
+/// A camera whose tilt is in doubt lies on an arc about the tags, which leaves the straight line
+/// that a covariance describes. These are the mean squares of that, along and about the line of sight.
+fn second_order(sightings: &[Sighting], unknowns: &Unknowns, covariance: &Matrix6<f64>) -> Matrix6<f64> {
+    let used = || sightings.iter().filter(|sighting| sighting.used);
+    let centre =
+        used().map(|sighting| sighting.tag.centre().coords).sum::<Vector3<f64>>() / used().count() as f64;
+    let to_tags = (unknowns.camera_from_map * Point3::from(centre)).coords;
+    let (sight, turns) = (to_tags.normalize(), covariance.fixed_view::<3, 3>(3, 3));
+    let tilt_variance = turns.trace() - sight.dot(&(turns * sight));
+    let (along, about) = (stack(to_tags, Vector3::zeros()), stack(Vector3::zeros(), sight));
+    (along * along.transpose() * 0.75 + about * about.transpose() * 0.25) * tilt_variance.powi(2)
+}
+
 /// Whether, beside the best-seen tag, too little shows to check it against.
-pub fn is_lone(sightings: &[Sighting]) -> bool {
+fn is_lone(sightings: &[Sighting]) -> bool {
     const FEWEST_OTHER_SAMPLES: f64 = 10.0;
     let samples =
         || sightings.iter().filter(|sighting| sighting.used).map(|sighting| sighting.alignment.freedom);

@@ -70,8 +70,8 @@ pub enum Reason {
     /// Tags were found, but none is in the map. It holds the id of one.
     #[error("tags are in view, such as tag {0}, but none is in the map; check map.file")]
     UnmappedTags(u32),
-    /// Too few bits could be read to prove where the camera is, or the only tag is partly covered.
-    #[error("too little of the tags shows clearly to prove the pose; something may cover them")]
+    /// Too few of the tags' bits could be read to prove where the camera is.
+    #[error("too little of the tags can be read to prove which they are")]
     Unproven,
     /// The tags contradict each other.
     #[error("the tags in view disagree about the pose; check map.file for moved, turned or repeated tags")]

@@ -81,15 +81,7 @@ impl Registrar {
         if evidence - contradiction < needed {
             return Err(if contradiction > 0.0 { Reason::TagsDisagree } else { Reason::Unproven });
         }
-        if self.rests_on_a_spoilt_tag() {
-            return Err(Reason::Unproven);
-        }
         Ok(fit)
-    }
-
-    /// A cover's outline can pass for a tag's edge, and only other tags would reveal that.
-    fn rests_on_a_spoilt_tag(&self) -> bool {
-        fit::is_lone(&self.sightings) && self.used().any(|sighting| sighting.alignment.spoilt_cells > 0.0)
     }
 
     pub fn used(&self) -> impl Iterator<Item = &Sighting> {

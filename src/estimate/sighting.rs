@@ -32,6 +32,20 @@ impl Shared {
     }
 }
 
+/// How a frame's samples scatter about their own tags, as variances in widths of the blur.
+#[derive(Clone, Copy, Debug)]
+pub struct Scatter {
+    pub variance: f64,
+    /// What a tag has beyond this is put down to a cover, glare or a shadow. Their outlines pass for
+    /// the tag's edges, and move many samples together.
+    pub most_from_noise: f64,
+}
+
+impl Scatter {
+    /// That of a fair image, until the frame's own is known.
+    pub const TYPICAL: Self = Self { variance: 0.1 * 0.1, most_from_noise: 0.12 * 0.12 };
+}
+
 /// What a fit solves for. A step is a [`motion`] before `camera_from_map`, then a change in growth.
 #[derive(Clone, Copy, Debug)]
 pub struct Unknowns {
@@ -90,25 +104,27 @@ impl Sighting {
             tag_from_ray,
             whitening: ModeMatrix::zeros(),
         };
-        /// The variance of a sample in a fair image, until the frame's own is known.
-        const TYPICAL_SAMPLE_VARIANCE: f64 = 0.1 * 0.1;
-        sighting.weigh(TYPICAL_SAMPLE_VARIANCE, &Shared::TYPICAL)?;
+        sighting.weigh(&Scatter::TYPICAL, &Shared::TYPICAL)?;
         Some(sighting)
     }
 
-    /// The variance of this tag's samples, given that of the frame's as a whole.
-    pub fn sample_variance(&self, frame_variance: f64) -> f64 {
+    /// The variance that this tag's samples count as having.
+    pub fn sample_variance(&self, frame: &Scatter) -> f64 {
         /// The frame's variance counts as this many of the tag's own samples.
         const FRAME_FREEDOM: f64 = 10.0;
         /// Tukey's weights shrink the residuals' variance by this much.
-        const TUKEY_CORRECTION: f64 = 1.15;
+        const TUKEY_CORRECTION: f64 = 1.13;
+        /// A disturbance does not average out over a tag's 70 or so samples, and the alignment
+        /// absorbs about as much of it as it leaves to see.
+        const DISTURBANCE_WEIGHT: f64 = 2.0 * 70.0;
         let Alignment { squares, freedom, .. } = self.alignment;
-        TUKEY_CORRECTION * (squares + FRAME_FREEDOM * frame_variance) / (freedom + FRAME_FREEDOM)
+        let own = (squares + FRAME_FREEDOM * frame.variance) / (freedom + FRAME_FREEDOM);
+        TUKEY_CORRECTION * (own + DISTURBANCE_WEIGHT * (own - frame.most_from_noise).max(0.0))
     }
 
-    pub fn weigh(&mut self, frame_variance: f64, shared: &Shared) -> Option<()> {
+    pub fn weigh(&mut self, frame: &Scatter, shared: &Shared) -> Option<()> {
         let half_px = self.alignment.half_px;
-        let mut covariance = self.alignment.unit_covariance * self.sample_variance(frame_variance);
+        let mut covariance = self.alignment.unit_covariance * self.sample_variance(frame);
         self.noise = covariance.diagonal() * (half_px * half_px);
         for mode in 0..8 {
             covariance[(mode, mode)] += shared.of_mode(mode) / (half_px * half_px);

@@ -4,7 +4,8 @@
 //! tags about the pose, beyond what that noise explains, gives the errors that a tag's samples
 //! share, which do not. Each is a moment estimate that allows for what the fit has absorbed.
 
-use super::sighting::{Shared, Sighting, Unknowns};
+use super::edges::LEAST_VARIANCE;
+use super::sighting::{Scatter, Shared, Sighting, Unknowns};
 use super::warp::Modes;
 use crate::geometry::small::product;
 use nalgebra::SMatrix;
@@ -12,6 +13,9 @@ use nalgebra::SMatrix;
 /// An error that comes from the mat, the lens or a rolling shutter is alike in neighbouring tags.
 /// The pose absorbs about this many times as much of its variance as is left to see.
 const ABSORBED: f64 = 3.0;
+
+/// With this many tags or fewer, the fit is less linear and tells less about its own errors.
+pub const FEW: usize = 6;
 
 /// One tag's modes, in px².
 pub struct Entry {
@@ -31,13 +35,14 @@ pub fn learn(
     least_shape_px: f64,
     entries: &mut Vec<Entry>,
 ) -> Option<Shared> {
-    /// Rounding to whole grey levels leaves about this much, even in a perfect image.
-    const LEAST_SAMPLE_VARIANCE: f64 = 0.003 * 0.003;
     let used = || sightings.iter().filter(|sighting| sighting.used);
     let (squares, freedom) = used().fold((0.0, 0.0), |(squares, freedom), sighting| {
         (squares + sighting.alignment.squares, freedom + sighting.alignment.freedom)
     });
-    let sample_variance = (squares / freedom.max(1.0)).max(LEAST_SAMPLE_VARIANCE);
+    let variance = (squares / freedom.max(1.0)).max(LEAST_VARIANCE);
+    // Few tags cannot tell a noisy image from a cover over all of them.
+    let noisy = if used().count() > FEW { 2.0 * variance } else { 0.0 };
+    let scatter = Scatter { variance, most_from_noise: noisy.max(Scatter::TYPICAL.most_from_noise) };
 
     entries.clear();
     for sighting in used() {
@@ -47,7 +52,7 @@ pub fn learn(
         entries.push(Entry {
             squared_residual: residual.component_mul(&residual) * to_px2,
             noise: sighting.alignment.unit_covariance.diagonal()
-                * (sighting.sample_variance(sample_variance) * to_px2),
+                * (sighting.sample_variance(&scatter) * to_px2),
             freedom: Modes::from_fn(|mode, _| {
                 (1.0 - fitted[mode] / (sighting.noise[mode] + previous.of_mode(mode))).max(0.0)
             }),
@@ -67,7 +72,7 @@ pub fn learn(
         bend: bend.with_unseen().max(least),
     };
     for sighting in sightings.iter_mut().filter(|sighting| sighting.used) {
-        sighting.weigh(sample_variance, &shared)?;
+        sighting.weigh(&scatter, &shared)?;
     }
     Some(shared)
 }
@@ -108,8 +113,8 @@ impl Component {
 
     /// Near 1 for an error that stands well clear of the noise, and of what sampling itself leaves.
     fn physical_share(&self) -> f64 {
-        const SAMPLING_PX: f64 = 0.04;
-        self.variance / (self.variance + 6.0 * self.noise + SAMPLING_PX * SAMPLING_PX)
+        const SAMPLING_PX: f64 = 0.02;
+        self.variance / (self.variance + 2.0 * self.noise + SAMPLING_PX * SAMPLING_PX)
     }
 
     /// The variance, with the part that residuals cannot show.

@@ -10,8 +10,8 @@ use nalgebra::{Matrix6, Vector6};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-fn jittered(pose: &Pose, trials: usize) -> Vec<Pose> {
-    let mut random = SmallRng::seed_from_u64(3);
+fn jittered(pose: &Pose, trials: usize, seed: u64) -> Vec<Pose> {
+    let mut random = SmallRng::seed_from_u64(seed);
     let mut within = move |most: f64| std::array::from_fn(|_| random.random_range(-most..most));
     (0..trials).map(|_| pose * pose_from_rpy(within(0.01), within(0.02))).collect()
 }
@@ -56,7 +56,7 @@ fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
     rig.setup.options.body_from_camera.translation.vector = [0.2, -0.1, -0.1].into();
     rig.optics.noise = 6.0;
     for yaw in [0f64, 90.0, 180.0] {
-        let poses = jittered(&above(1.0, [0.15, -0.2, yaw.to_radians()]), 200);
+        let poses = jittered(&above(1.0, [0.15, -0.2, yaw.to_radians()]), 200, 3);
         let frames = rig.film(&poses);
         let [rpy, world] = [Angles::Rpy, Angles::World].map(|angles| {
             rig.setup.options.angles = angles;
@@ -75,36 +75,44 @@ fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
     }
 }
 
-#[test]
-fn no_variance_is_understated_twofold_over_noise_height_and_tag_count() {
-    // Seen over predicted variance in each condition: in one run, and in an independent second.
-    let mut ratios: Vec<[Vector6<f64>; 2]> = Vec::new();
-    for (noise, height) in
-        [2.0, 4.0, 8.0].into_iter().flat_map(|noise| [0.7, 1.2, 1.7].map(|height| (noise, height)))
-    {
-        let mut rig = Rig::new();
-        // Rendered tags are flawless, so a lone one is assumed to be.
-        (rig.optics.noise, rig.setup.options.lone_tag) = (noise, LoneTag { shape_px: 0.0, growth: 0.0 });
+/// Seen over predicted variance on each axis, with one tag, four and all: in a first run, and in
+/// an independent second.
+fn variance_ratios(noise: f64, height: f64) -> [[Vector6<f64>; 2]; 3] {
+    const TRIALS: usize = 65;
+    const FIRST_RUN: usize = 15;
+    let mut rig = Rig::new();
+    // Rendered tags are flawless, so a lone one is assumed to be.
+    (rig.optics.noise, rig.setup.options.lone_tag) = (noise, LoneTag { shape_px: 0.0, growth: 0.0 });
+    let mut runs: [[Vec<_>; 2]; 3] = Default::default();
+    // Part of a tag's error comes from its pattern, so the trials are over four places on the mat.
+    for (seed, place) in (0..).zip([[-0.3, 0.0], [0.0, 0.0], [0.3, 0.0], [0.0, 0.3]]) {
         // Tilted enough to rule out a lone tag's mirrored pose, which is covered on purpose elsewhere.
-        let poses = jittered(&above(height, [0.2, -0.2, 0.4]), 260);
+        let pose = Pose::translation(place[0], place[1], 0.0) * above(height, [0.2, -0.2, 0.4]);
+        let poses = jittered(&pose, TRIALS, seed);
         let (frames, mut tags) = (rig.film(&poses), rig.floor.clone());
-        let camera_from_map = (poses[0] * rig.setup.options.body_from_camera).inverse();
+        let camera_from_map = (pose * rig.setup.options.body_from_camera).inverse();
         tags.sort_by_key(|tag| ((camera_from_map * tag.centre()).coords.xy().norm() * 1e6) as u64);
-        for count in [1, 4, tags.len()] {
+        for (count, [first, second]) in [1, 4, tags.len()].into_iter().zip(&mut runs) {
             rig.map(tags[..count].to_vec());
             let cases = trials(&rig, &frames, &poses);
-            let of = |cases: &[(Vector6<f64>, Matrix6<f64>)]| {
-                Vector6::from_fn(|axis, _| {
-                    mean(
-                        cases
-                            .iter()
-                            .map(|(error, covariance)| error[axis].powi(2) / covariance[(axis, axis)]),
-                    )
-                })
-            };
-            ratios.push([of(&cases[..60]), of(&cases[60..])]);
+            first.extend_from_slice(&cases[..FIRST_RUN]);
+            second.extend_from_slice(&cases[FIRST_RUN..]);
         }
     }
+    let ratios = |cases: Vec<(Vector6<f64>, Matrix6<f64>)>| {
+        Vector6::from_fn(|axis, _| {
+            mean(cases.iter().map(|(error, covariance)| error[axis].powi(2) / covariance[(axis, axis)]))
+        })
+    };
+    runs.map(|pair| pair.map(ratios))
+}
+
+#[test]
+fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
+    let ratios: Vec<[Vector6<f64>; 2]> = [2.0, 4.0, 8.0]
+        .into_iter()
+        .flat_map(|noise| [0.7, 1.2, 1.7].into_iter().flat_map(move |height| variance_ratios(noise, height)))
+        .collect();
     // As in the paper, the first run gives one scale for each axis, and the second is judged.
     let scale = Vector6::from_fn(|axis, _| mean(ratios.iter().map(|[first, _]| first[axis].ln())).exp());
     let range = |scale: Vector6<f64>| {
@@ -118,7 +126,5 @@ fn no_variance_is_understated_twofold_over_noise_height_and_tag_count() {
         "seen over predicted variance: {bare:.2?} as it is, and {scaled:.2?} with the scale {:.2?}",
         scale.as_slice()
     );
-    assert!(bare.1 < 2.0);
-    // The low end is a lone tag's yaw in a clean image, whose variance is overstated.
-    assert!(scaled.0 > 1.0 / 2.2 && scaled.1 < 2.2);
+    assert!([bare, scaled].iter().all(|(least, most)| *least > 0.5 && *most < 2.0));
 }

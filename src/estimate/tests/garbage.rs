@@ -4,7 +4,7 @@ use crate::camera::calibration::Calibration;
 use crate::camera::frame::Frame;
 use crate::geometry::pose_from_rpy;
 use crate::map::Tag;
-use crate::testing::{PERIOD, Rig, distance};
+use crate::testing::{PERIOD, Rig, distance, position_sigma};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -13,6 +13,7 @@ use rayon::prelude::*;
 /// Small frames, so that a million take minutes.
 const WIDTH: usize = 128;
 const HEIGHT: usize = 96;
+const KINDS: u32 = 12;
 const KINDS_WITHOUT_TAGS: u32 = 7;
 
 /// The first kinds leave no mapped tag in the frame; the others only damage it.
@@ -38,7 +39,14 @@ fn corrupt(kind: u32, good: &[u8], strangers: &[u8], random: &mut SmallRng) -> V
         5 => pixels = strangers.to_vec(),
         6 => pixels.chunks_mut(WIDTH).for_each(<[u8]>::reverse),
         7 => pixels[random.random_range(0..WIDTH * HEIGHT)..].fill(grey),
-        8 => (0..200 * block).for_each(|_| pixels[random.random_range(0..WIDTH * HEIGHT)] = random.random()),
+        8 => pixels[random.random_range(0..WIDTH * HEIGHT)..].fill_with(|| random.random()),
+        9 => {
+            let (sin, cos) = random.random_range(0.0..std::f64::consts::TAU).sin_cos();
+            let depth = |index: usize| (index % WIDTH) as f64 * cos + (index / WIDTH) as f64 * sin;
+            let edge = depth(random.random_range(0..WIDTH * HEIGHT));
+            (0..WIDTH * HEIGHT).filter(|index| depth(*index) > edge).for_each(|index| pixels[index] = grey);
+        }
+        10 => (0..200 * block).for_each(|_| pixels[random.random_range(0..WIDTH * HEIGHT)] = random.random()),
         _ => pixels.iter_mut().for_each(|pixel| {
             *pixel = (*pixel / block as u8).saturating_add(grey / 2 + random.random_range(0..8))
         }),
@@ -69,8 +77,7 @@ fn survive(frames: u64) {
     (0..frames / BATCH).into_par_iter().for_each(|batch| {
         let (mut estimator, mut random) = (rig.estimator(), SmallRng::seed_from_u64(batch));
         for _ in 0..BATCH {
-            let (view, kind) =
-                (random.random_range(0..VIEWS), random.random_range(0..KINDS_WITHOUT_TAGS + 3));
+            let (view, kind) = (random.random_range(0..VIEWS), random.random_range(0..KINDS));
             let pixels =
                 corrupt(kind, &good[view].frame().packed(), &strangers[view].frame().packed(), &mut random);
             estimator.restart(Some(&poses[view]));
@@ -81,10 +88,7 @@ fn survive(frames: u64) {
                     kind >= KINDS_WITHOUT_TAGS,
                     "a pose from kind {kind} of view {view} in batch {batch}"
                 );
-                let (error, sigma) = (
-                    distance(observation, &poses[view]),
-                    observation.covariance.fixed_view::<3, 3>(0, 0).trace().sqrt(),
-                );
+                let (error, sigma) = (distance(observation, &poses[view]), position_sigma(observation));
                 assert!(
                     error < 0.02 + 5.0 * sigma,
                     "{error} m off with σ {sigma}, from kind {kind} of view {view} in batch {batch}"

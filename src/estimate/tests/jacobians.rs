@@ -24,7 +24,6 @@ fn sighting(warp: Warp) -> Sighting {
         freedom: 1.0,
         half_px: 20.0,
         evidence: 0.0,
-        spoilt_cells: 0.0,
         unbowed: 0.0,
         moved_px: 0.0,
     };

@@ -7,7 +7,7 @@ use crate::geometry::pose_from_rpy;
 use crate::map::family::Family;
 use crate::map::grid::Grid;
 use crate::map::{Tag, TagMap};
-use crate::testing::{Rig, above, distance};
+use crate::testing::{Rig, above, distance, position_sigma};
 use std::f64::consts::FRAC_PI_2;
 
 const TILTED: [f64; 3] = [0.1, -0.08, 0.3];
@@ -146,9 +146,7 @@ fn distortion_left_off_raw_images_is_named_and_covered() {
     advisor.note(&observation);
     assert!(advisor.advice(true)[0].contains("set camera.rectified to false"));
     assert!(distance(&observation, &truth) > 0.03);
-    assert!(
-        distance(&observation, &truth) < 3.0 * observation.covariance.fixed_view::<3, 3>(0, 0).trace().sqrt()
-    );
+    assert!(distance(&observation, &truth) < 3.0 * position_sigma(&observation));
 }
 
 #[test]
@@ -187,4 +185,26 @@ fn tags_that_are_partly_covered_still_count() {
     let [clear, covered] = [0, 1].map(|index| outcomes[index].as_ref().unwrap());
     assert!(covered.tracked && 3 * covered.tag_ids().count() >= 2 * clear.tag_ids().count());
     assert!(distance(covered, &truth) < 0.002);
+}
+
+#[test]
+fn a_cover_along_the_side_of_a_lone_tag_widens_the_covariance() {
+    let rig = Rig::with_tags(vec![tag(5, 0.152, [0.0; 3], [0.0; 3])]);
+    // The mount is turned by 45°, so the tag's sides run nearly along the image's rows.
+    let truth = pose_from_rpy([0.1, -0.05, 1.3], [0.05, -0.05, 0.82]);
+    let (clear, mut estimator) = (rig.film(&[truth]).remove(0).frame().packed(), rig.estimator());
+    let mut widest: f64 = 0.0;
+    for (row, grey) in (0..240).flat_map(|row| (0..=255).step_by(15).map(move |grey| (row, grey))) {
+        let mut pixels = clear.clone();
+        pixels[row * 376..].fill(grey);
+        estimator.restart(Some(&truth));
+        if let Ok(observation) =
+            estimator.estimate(&Grey::new(pixels, 376, 240).unwrap().frame(), &rig.camera, 1)
+        {
+            let (error, sigma) = (distance(observation, &truth), position_sigma(observation));
+            assert!(error < 4.0 * sigma, "{error} m off with σ {sigma}, under grey {grey} from row {row}");
+            widest = widest.max(sigma);
+        }
+    }
+    assert!(widest > 2.0 * position_sigma(&rig.locate(&truth).unwrap()));
 }
