@@ -146,18 +146,32 @@ fn the_built_in_mat_has_the_published_layout_and_survives_a_round_trip() {
     );
 }
 
-#[test]
-fn chunks_in_lz4_are_read() {
-    let file = tempfile::NamedTempFile::new().unwrap();
+/// An MCAP file of one message, received at 7, of 5000 ones.
+fn mcap_of(compression: Option<mcap::Compression>) -> Vec<u8> {
     let mut writer =
-        mcap::WriteOptions::new().compression(Some(mcap::Compression::Lz4)).create(file.as_file()).unwrap();
+        mcap::WriteOptions::new().compression(compression).create(std::io::Cursor::new(Vec::new())).unwrap();
     let schema = writer.add_schema("std_msgs/msg/String", "ros2msg", b"string data").unwrap();
     let channel_id = writer.add_channel(schema, "/chatter", "cdr", &Default::default()).unwrap();
     let header = mcap::records::MessageHeader { channel_id, sequence: 0, log_time: 7, publish_time: 7 };
     writer.write_to_known_channel(&header, &[1; 5000]).and_then(|()| writer.finish()).unwrap();
-    let (bag, mut found) = (super::bag::Bag::open(file.path()).unwrap(), Vec::new());
-    bag.for_each(&[&bag.topics[0]], |record| found.push((record.received, record.bytes.to_vec())));
-    assert!(found == [(7, vec![1; 5000])] && file.as_file().metadata().unwrap().len() < 2000);
+    writer.into_inner().into_inner()
+}
+
+/// The messages of a bag, unless it is refused or warned of.
+fn messages_in(bytes: &[u8]) -> Option<Vec<(i64, Vec<u8>)>> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    let (bag, mut found) = (super::bag::Bag::open(file.path()).ok()?, Vec::new());
+    bag.for_each(&bag.topics.iter().collect::<Vec<_>>(), |record| {
+        found.push((record.received, record.bytes.to_vec()))
+    });
+    bag.warnings().is_empty().then_some(found)
+}
+
+#[test]
+fn chunks_in_lz4_are_read() {
+    let bytes = mcap_of(Some(mcap::Compression::Lz4));
+    assert!(messages_in(&bytes) == Some(vec![(7, vec![1; 5000])]) && bytes.len() < 2000);
 }
 
 #[test]
@@ -198,6 +212,13 @@ proptest! {
             prop_assert!(camera.corner_radius().is_finite());
         }
         prop_assert!(track::parse(&text).into_iter().flatten().filter_map(|(_, pose)| pose).all(|pose| (pose.rotation.norm() - 1.0).abs() < 1e-9));
+    }
+
+    #[test]
+    fn a_damaged_chunk_never_passes_for_a_whole_one(kind in 0..3usize, edits in prop::collection::vec((0..260usize, any::<u8>()), 1..4)) {
+        let mut bytes = mcap_of([None, Some(mcap::Compression::Lz4), Some(mcap::Compression::Zstd)][kind]);
+        edits.into_iter().for_each(|(at, byte)| bytes[at] = byte);
+        prop_assert!(messages_in(&bytes).is_none_or(|found| found == [(7, vec![1; 5000])]));
     }
 
     #[test]

@@ -89,8 +89,9 @@ impl Bag {
         mut visit: impl FnMut(Record) -> ControlFlow<B>,
     ) -> Option<B> {
         let names: Vec<&str> = wanted.iter().map(|topic| topic.name.as_str()).collect();
-        let (mut stopped, mut inflated) = (None, Vec::new());
+        let (mut stopped, mut inflated, mut found) = (None, Vec::new(), 0);
         let mut sink = |index: usize, received: Stamp, stored: &[u8]| {
+            found += 1;
             let mut bytes = stored;
             if bytes.starts_with(&ZSTD_MAGIC) {
                 inflated.clear();
@@ -114,6 +115,9 @@ impl Bag {
                 break;
             }
             self.note_damage(file, outcome);
+        }
+        if stopped.is_none() && moments.is_none() {
+            self.note_missing(&names, found);
         }
         stopped
     }
@@ -165,6 +169,19 @@ impl Bag {
         let mut warnings = self.warnings.lock().unwrap_or_else(PoisonError::into_inner);
         if !warnings.contains(&warning) {
             warnings.push(warning);
+        }
+    }
+
+    /// Damage can disguise a chunk as a record of an unknown kind, which MCAP readers must skip.
+    fn note_missing(&self, names: &[&str], found: u64) {
+        let counts =
+            self.topics.iter().filter(|topic| names.contains(&topic.name.as_str())).map(|topic| topic.count);
+        let listed = counts.fold(0, u64::saturating_add);
+        if found < listed && self.warnings().is_empty() {
+            self.warn(format!(
+                "{}: it is damaged: of {listed} messages that it lists, only {found} are there; copy it again from the vehicle",
+                self.path.display()
+            ));
         }
     }
 
