@@ -73,25 +73,47 @@ def test_maryland_is_solved_and_tracked(results):
     assert summary["solved"] >= 345 and summary["tracked"] >= 315 and summary["advice"] == []
 
 
-def test_marylands_even_and_odd_tags_differ_as_their_covariances_say(results, tmp_path):
-    bag, _, mapped = maryland()
-    halves = []
-    for parity in (0, 1):
-        half = tmp_path / f"{parity}.yaml"
-        half.write_text(
-            yaml.dump({"tags": [tag for each, tag in map_tags(mapped).items() if each % 2 == parity]})
-        )
-        table = results("replay", bag, "--map", half, *NO_FLOOR, "--set", "covariance.angles=world").table
-        halves.append({row[0]: row for row in table})
-    distances, scores = [], []
-    for even, odd in ((halves[0][time], halves[1][time]) for time in halves[0].keys() & halves[1].keys()):
-        turn = Rotation.from_quat(even[4:8]) * Rotation.from_quat(odd[4:8]).inv()
-        distances.append(np.linalg.norm(even[1:4] - odd[1:4]))
-        scores.append(nees(np.r_[even[1:4] - odd[1:4], turn.as_rotvec()], even[9:] + odd[9:]))
-    inside = np.mean(np.array(scores) < GATE_99)
+@pytest.fixture
+def maryland_with(results, tmp_path):
+    """Gives Maryland's poses by their time, from only the tags that a function chooses."""
+
+    def poses(chosen):
+        bag, _, mapped = maryland()
+        part = tmp_path / "part.yaml"
+        part.write_text(yaml.dump({"tags": [tag for each, tag in map_tags(mapped).items() if chosen(each)]}))
+        table = results("replay", bag, "--map", part, *NO_FLOOR, "--set", "covariance.angles=world").table
+        return {row[0]: row for row in table}
+
+    return poses
+
+
+def differences(first, second):
+    """For each frame that both solve: the distance, the NEES, and the first one's count of tags."""
+    for one, other in ((first[time], second[time]) for time in first.keys() & second.keys()):
+        shift = one[1:4] - other[1:4]
+        turn = Rotation.from_quat(one[4:8]) * Rotation.from_quat(other[4:8]).inv()
+        yield np.linalg.norm(shift), nees(np.r_[shift, turn.as_rotvec()], one[9:] + other[9:]), one[8]
+
+
+def test_marylands_even_and_odd_tags_differ_as_their_covariances_say(maryland_with):
+    even, odd = maryland_with(lambda each: each % 2 == 0), maryland_with(lambda each: each % 2 == 1)
+    distances, scores, _ = np.transpose(list(differences(even, odd)))
+    inside = np.mean(scores < GATE_99)
     print(f"median {np.median(distances) * 1e3:.2f} mm, NEES {np.median(scores):.2f}, {inside:.1%} inside")
     assert len(scores) >= 340 and np.median(distances) <= 0.0042
     assert inside >= 0.93 and np.median(scores) >= 2.5
+
+
+def test_a_few_of_marylands_tags_differ_from_all_as_their_covariances_say(maryland_with):
+    whole = maryland_with(lambda _: True)
+    parts = [maryland_with(lambda each, rest=rest: each % 7 == rest) for rest in range(7)]
+    parts += [maryland_with(lambda each, rest=rest: each % 13 == rest) for rest in range(0, 13, 3)]
+    _, scores, counts = np.transpose([row for part in parts for row in differences(part, whole)])
+    for count in (1, 2, 3, 4):
+        group = scores[counts == count]
+        inside = np.mean(group < GATE_99)
+        print(f"{count} tags, {len(group)} poses: median NEES {np.median(group):.1f}, {inside:.1%} inside")
+        assert len(group) >= 100 and inside >= 0.8 and np.median(group) >= 2.5
 
 
 @pytest.mark.parametrize(("tracking", "least"), [("true", 61), ("false", 58)])

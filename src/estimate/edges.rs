@@ -6,8 +6,8 @@
 //!
 //! - *Fattening.* Exposure makes the black grow or shrink, which moves opposite edges in opposite
 //!   directions. Uneven light and uneven blur make it vary across the tag.
-//! - *Ripple.* A sharp edge that runs nearly along the pixel grid is drawn toward the pixels' borders
-//!   by a few hundredths of a pixel, according to its phase between them.
+//! - *Ripple.* A sharp edge that runs nearly along the pixel grid seems shifted by a few
+//!   hundredths of a pixel, one way or the other according to its phase on the grid.
 
 use super::cells::Reading;
 use super::regression::{self, eliminate, moments};
