@@ -5,8 +5,9 @@ use super::outliers;
 use super::pnp::mirror;
 use super::sighting::{Shared, Sighting, Unknowns};
 use super::spread::{self, FEW};
+use crate::geometry::covariance::off_the_tangent;
 use crate::geometry::solver::{NormalEquations, Problem, Solution, huber, minimize};
-use crate::geometry::{Pose, stack, step_of};
+use crate::geometry::{Pose, step_of};
 use nalgebra::{Matrix6, Point3, Vector3, Vector6};
 
 /// Between tags, their growth is all but free.
@@ -91,7 +92,7 @@ pub fn refine(
     let excess = ((best.cost + 6.0) / (8 * used) as f64).max(1.0);
     let mut covariance = best.normal.covariance()?.fixed_view::<6, 6>(0, 0) * excess;
     covariance.m33 += bowing_doubt_m(sightings, &best.unknowns).powi(2);
-    covariance += second_order(sightings, &best.unknowns, &covariance);
+    covariance += off_the_tangent(&middle(sightings, &best.unknowns), &covariance);
     Some(Fit {
         unknowns: best.unknowns,
         covariance,
@@ -114,17 +115,12 @@ fn bowing_doubt_m(sightings: &[Sighting], unknowns: &Unknowns) -> f64 {
     0.5 * moved / outward
 }
 
-/// A camera whose tilt is in doubt lies on an arc about the tags, which leaves the straight line
-/// that a covariance describes. These are the mean squares of that, along and about the line of sight.
-fn second_order(sightings: &[Sighting], unknowns: &Unknowns, covariance: &Matrix6<f64>) -> Matrix6<f64> {
-    let used = || sightings.iter().filter(|sighting| sighting.used);
-    let centre =
-        used().map(|sighting| sighting.tag.centre().coords).sum::<Vector3<f64>>() / used().count() as f64;
-    let to_tags = (unknowns.camera_from_map * Point3::from(centre)).coords;
-    let (sight, turns) = (to_tags.normalize(), covariance.fixed_view::<3, 3>(3, 3));
-    let tilt_variance = turns.trace() - sight.dot(&(turns * sight));
-    let (along, about) = (stack(to_tags, Vector3::zeros()), stack(Vector3::zeros(), sight));
-    (along * along.transpose() * 0.75 + about * about.transpose() * 0.25) * tilt_variance.powi(2)
+/// The middle of the used tags, in the camera's frame.
+fn middle(sightings: &[Sighting], unknowns: &Unknowns) -> Vector3<f64> {
+    let centres =
+        || sightings.iter().filter(|sighting| sighting.used).map(|sighting| sighting.tag.centre().coords);
+    (unknowns.camera_from_map * Point3::from(centres().sum::<Vector3<f64>>() / centres().count() as f64))
+        .coords
 }
 
 /// Whether, beside the best-seen tag, too little shows to check it against.
