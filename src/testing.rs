@@ -4,6 +4,7 @@ use crate::camera::Camera;
 use crate::estimate::{Estimator, Observation, Reason};
 use crate::formats::image::Grey;
 use crate::formats::settings::Settings;
+use crate::geometry::covariance::sigmas;
 use crate::geometry::{Pose, Stamp, pose_from_rpy};
 use crate::locator::Setup;
 use crate::map::{Tag, TagMap};
@@ -113,7 +114,7 @@ pub fn distance(observation: &Observation, truth: &Pose) -> f64 {
 }
 
 pub fn position_sigma(observation: &Observation) -> f64 {
-    observation.covariance.fixed_view::<3, 3>(0, 0).trace().sqrt()
+    sigmas(&observation.covariance)[0]
 }
 
 thread_local! {

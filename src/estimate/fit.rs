@@ -2,13 +2,13 @@
 
 use super::misfit::Misfit;
 use super::outliers;
-use super::pnp::mirror;
-use super::sighting::{Shared, Sighting, Unknowns};
+use super::pnp::{middle, mirror};
+use super::sighting::{Shared, Sighting, Unknowns, used};
 use super::spread::{self, FEW};
 use crate::geometry::covariance::off_the_tangent;
 use crate::geometry::solver::{NormalEquations, Problem, Solution, huber, minimize};
 use crate::geometry::{Pose, step_of};
-use nalgebra::{Matrix6, Point3, Vector3, Vector6};
+use nalgebra::{Matrix6, Vector6};
 
 /// Between tags, their growth is all but free.
 const LOOSE_GROWTH: f64 = 0.05;
@@ -55,13 +55,13 @@ pub fn refine(
     if outliers::reject(sightings, &best.unknowns, best.cost, &mut scratch.outliers) {
         best = solve(sightings, best.unknowns)?;
     }
-    let used = sightings.iter().filter(|sighting| sighting.used).count();
-    let may_mirror = used <= 3 || is_compact(sightings, &best.unknowns.camera_from_map);
+    let count = used(sightings).count();
+    let may_mirror = count <= 3 || is_compact(sightings, &best.unknowns.camera_from_map);
     // Two tags reveal hardly more of their errors than one: the pose absorbs seven of their 16 modes.
-    let least_shape_px = if used <= 2 || is_lone(sightings) { lone_tag.shape_px } else { 0.0 };
+    let least_shape_px = if count <= 2 || is_lone(sightings) { lone_tag.shape_px } else { 0.0 };
     let (mut shared, mut rival) = (Shared::TYPICAL, None);
     // Each round forgets more of the typical errors that the first assumed.
-    for round in 0..=if used <= FEW { 3 } else { 2 } {
+    for round in 0..=if count <= FEW { 3 } else { 2 } {
         if round > 0 {
             shared = spread::learn(
                 sightings,
@@ -75,7 +75,7 @@ pub fn refine(
             best = solve_to(sightings, best.unknowns, if many { f64::INFINITY } else { 0.1 })?;
         }
         if may_mirror {
-            let tags = sightings.iter().filter(|sighting| sighting.used).map(|sighting| &sighting.tag);
+            let tags = used(sightings).map(|sighting| &sighting.tag);
             rival = solve(
                 sightings,
                 Unknowns { camera_from_map: mirror(&best.unknowns.camera_from_map, tags), ..best.unknowns },
@@ -89,10 +89,11 @@ pub fn refine(
     /// A rival whose χ² is worse by more than this is at least 100,000 times less likely.
     const RULED_OUT: f64 = 25.0;
     // Whatever χ² is still too large by widens the whole, with a few degrees of freedom for doubt.
-    let excess = ((best.cost + 6.0) / (8 * used) as f64).max(1.0);
+    let excess = ((best.cost + 6.0) / (8 * count) as f64).max(1.0);
     let mut covariance = best.normal.covariance()?.fixed_view::<6, 6>(0, 0) * excess;
     covariance.m33 += bowing_doubt_m(sightings, &best.unknowns).powi(2);
-    covariance += off_the_tangent(&middle(sightings, &best.unknowns), &covariance);
+    let pivot = middle(&best.unknowns.camera_from_map, used(sightings).map(|sighting| &sighting.tag));
+    covariance += off_the_tangent(&pivot.coords, &covariance);
     Some(Fit {
         unknowns: best.unknowns,
         covariance,
@@ -107,7 +108,7 @@ pub fn refine(
 /// does not average out. It is good to about half of itself.
 fn bowing_doubt_m(sightings: &[Sighting], unknowns: &Unknowns) -> f64 {
     let (mut moved, mut outward) = (0.0, f64::MIN_POSITIVE);
-    for sighting in sightings.iter().filter(|sighting| sighting.used) {
+    for sighting in used(sightings) {
         let centre = (unknowns.camera_from_map * sighting.tag.centre()).coords;
         moved += sighting.alignment.unbowed * sighting.tag.size / 2.0 * centre.z;
         outward += centre.xy().norm() + sighting.tag.size / 2.0;
@@ -115,29 +116,18 @@ fn bowing_doubt_m(sightings: &[Sighting], unknowns: &Unknowns) -> f64 {
     0.5 * moved / outward
 }
 
-/// The middle of the used tags, in the camera's frame.
-fn middle(sightings: &[Sighting], unknowns: &Unknowns) -> Vector3<f64> {
-    let centres =
-        || sightings.iter().filter(|sighting| sighting.used).map(|sighting| sighting.tag.centre().coords);
-    (unknowns.camera_from_map * Point3::from(centres().sum::<Vector3<f64>>() / centres().count() as f64))
-        .coords
-}
-
 /// Whether, beside the best-seen tag, too little shows to check it against.
 fn is_lone(sightings: &[Sighting]) -> bool {
     const FEWEST_OTHER_SAMPLES: f64 = 10.0;
-    let samples =
-        || sightings.iter().filter(|sighting| sighting.used).map(|sighting| sighting.alignment.freedom);
+    let samples = || used(sightings).map(|sighting| sighting.alignment.freedom);
     samples().sum::<f64>() - samples().fold(0.0, f64::max) < FEWEST_OTHER_SAMPLES
 }
 
 /// Whether the tags fill so small an angle that perspective may not tell the planar solutions apart.
 fn is_compact(sightings: &[Sighting], camera_from_map: &Pose) -> bool {
     const NARROW_RAD: f64 = 0.25;
-    let mut directions = sightings
-        .iter()
-        .filter(|sighting| sighting.used)
-        .map(|sighting| (camera_from_map * sighting.tag.centre()).coords.normalize());
+    let mut directions =
+        used(sightings).map(|sighting| (camera_from_map * sighting.tag.centre()).coords.normalize());
     directions.next().is_some_and(|first| directions.all(|other| (other - first).norm() < NARROW_RAD))
 }
 
@@ -177,7 +167,7 @@ impl Problem for Registration<'_> {
         const KNEE: f64 = 20.1;
         let mut normal = unknowns.growth_prior(self.growth);
         let mut cost = normal.squares;
-        for sighting in self.sightings.iter().filter(|sighting| sighting.used) {
+        for sighting in used(self.sightings) {
             let tag = sighting.linearize(unknowns)?;
             let (loss, weight) = huber(tag.squares, KNEE);
             normal.hessian += tag.hessian * weight;

@@ -1,6 +1,6 @@
 //! Tests a fit's residuals for the two patterns that a wrong set-up leaves in them.
 
-use super::sighting::{Sighting, Unknowns};
+use super::sighting::{Sighting, Unknowns, used};
 use crate::geometry::solver::NormalEquations;
 use nalgebra::Vector6;
 
@@ -28,7 +28,7 @@ impl Misfit {
         const BEYOND_DOUBT: f64 = 36.0;
         const FEWEST_TAGS: usize = 2;
         let (mut normal, mut count) = (NormalEquations::<8>::default(), 0);
-        for sighting in sightings.iter().filter(|sighting| sighting.used) {
+        for sighting in used(sightings) {
             let Some((residual, jacobian)) = sighting.residual(unknowns) else { continue };
             let mut jacobian = jacobian.insert_column(7, 0.0);
             jacobian.set_column(7, &sighting.radial_jacobian());

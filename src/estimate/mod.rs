@@ -30,7 +30,7 @@ pub use observation::{Observation, Reason, Verdict};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::Result;
-use crate::geometry::covariance::{Angles, body_jacobian, is_positive_definite, propagate, widen};
+use crate::geometry::covariance::{Angles, body_jacobian, is_positive_definite, propagate, sigmas, widen};
 use crate::geometry::statistics::rms;
 use crate::geometry::trajectory::blend;
 use crate::geometry::{Pose, Stamp, nanoseconds};
@@ -205,7 +205,7 @@ impl Estimator {
             let offset = options.angles.error(&body_pose(rival), &map_from_body);
             covariance += offset * offset.transpose();
         }
-        let sigma_m = covariance.fixed_view::<3, 3>(0, 0).trace().sqrt();
+        let [sigma_m, _] = sigmas(&covariance);
         let lens_bias = jacobian * fit.misfit.lens_bias;
         covariance += lens_bias * lens_bias.transpose();
         observation.covariance =

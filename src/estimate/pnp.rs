@@ -58,15 +58,19 @@ pub fn planar_solutions(matches: &[Match], camera: &Camera) -> Vec<Pose> {
 
 /// The other pose from which a small, flat group of tags looks nearly the same: their plane tilted
 /// as far the opposite way about the line of sight.
-pub fn mirror<'a>(camera_from_map: &Pose, tags: impl Iterator<Item = &'a Tag>) -> Pose {
-    let (centres, normals, count) = tags
-        .fold((Vector3::zeros(), Vector3::zeros(), 0.0), |(centres, normals, count), tag| {
-            (centres + tag.centre().coords, normals + tag.normal(), count + 1.0)
-        });
-    let centre = camera_from_map * Point3::from(centres / count);
+pub fn mirror<'a>(camera_from_map: &Pose, tags: impl Iterator<Item = &'a Tag> + Clone) -> Pose {
+    let normals: Vector3<f64> = tags.clone().map(Tag::normal).sum();
+    let centre = middle(camera_from_map, tags);
     let tilt =
         UnitQuaternion::rotation_between(&(camera_from_map * normals), &-centre.coords).unwrap_or_default();
     Pose::rotation_wrt_point(tilt * tilt, centre) * camera_from_map
+}
+
+/// The mean of the tags' centres, in the camera's frame.
+pub fn middle<'a>(camera_from_map: &Pose, tags: impl Iterator<Item = &'a Tag>) -> Point3<f64> {
+    let (sum, count) =
+        tags.fold((Vector3::zeros(), 0.0), |(sum, count), tag| (sum + tag.centre().coords, count + 1.0));
+    camera_from_map * Point3::from(sum / count)
 }
 
 /// How many times as large as mapped the tags are, judged by the distances between them, if most

@@ -8,7 +8,7 @@ use super::align::{Aligner, LEAST_CELL_PX, Prior};
 use super::cells::Miss;
 use super::fit::{self, Fit, LoneTag};
 use super::pnp::Match;
-use super::sighting::{Sighting, Unknowns};
+use super::sighting::{Sighting, Unknowns, used};
 use super::warp::Warp;
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
@@ -85,7 +85,7 @@ impl Registrar {
     }
 
     pub fn used(&self) -> impl Iterator<Item = &Sighting> {
-        self.sightings.iter().filter(|sighting| sighting.used)
+        used(&self.sightings)
     }
 
     fn list_candidates(&mut self, View { camera, map, .. }: &View, camera_from_map: &Pose) {

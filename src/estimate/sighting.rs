@@ -93,6 +93,11 @@ pub struct Sighting {
     whitening: ModeMatrix,
 }
 
+/// Those that count in the fit.
+pub fn used(sightings: &[Sighting]) -> impl Iterator<Item = &Sighting> + Clone {
+    sightings.iter().filter(|sighting| sighting.used)
+}
+
 impl Sighting {
     pub fn new(tag: Tag, alignment: Alignment) -> Option<Self> {
         let tag_from_ray = alignment.warp.0.try_inverse()?;

@@ -5,7 +5,7 @@
 //! share, which do not. Each is a moment estimate that allows for what the fit has absorbed.
 
 use super::edges::LEAST_VARIANCE;
-use super::sighting::{Scatter, Shared, Sighting, Unknowns};
+use super::sighting::{Scatter, Shared, Sighting, Unknowns, used};
 use super::warp::Modes;
 use crate::geometry::small::product;
 use nalgebra::SMatrix;
@@ -35,17 +35,16 @@ pub fn learn(
     least_shape_px: f64,
     entries: &mut Vec<Entry>,
 ) -> Option<Shared> {
-    let used = || sightings.iter().filter(|sighting| sighting.used);
-    let (squares, freedom) = used().fold((0.0, 0.0), |(squares, freedom), sighting| {
+    let (squares, freedom) = used(sightings).fold((0.0, 0.0), |(squares, freedom), sighting| {
         (squares + sighting.alignment.squares, freedom + sighting.alignment.freedom)
     });
     let variance = (squares / freedom.max(1.0)).max(LEAST_VARIANCE);
     // Few tags cannot tell a noisy image from a cover over all of them.
-    let noisy = if used().count() > FEW { 2.0 * variance } else { 0.0 };
+    let noisy = if used(sightings).count() > FEW { 2.0 * variance } else { 0.0 };
     let scatter = Scatter { variance, most_from_noise: noisy.max(Scatter::TYPICAL.most_from_noise) };
 
     entries.clear();
-    for sighting in used() {
+    for sighting in used(sightings) {
         let (residual, jacobian) = sighting.residual(unknowns)?;
         let to_px2 = sighting.alignment.half_px.powi(2);
         let fitted = product(&jacobian, covariance).component_mul(&jacobian).column_sum() * to_px2;

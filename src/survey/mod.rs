@@ -6,6 +6,7 @@ mod network;
 pub mod views;
 
 use crate::error::{Result, bail, error};
+use crate::geometry::covariance::sigmas;
 use crate::geometry::statistics::rms;
 use crate::map::family::Family;
 use crate::map::{Tag, TagMap};
@@ -98,12 +99,12 @@ pub fn survey(mut views: Vec<View>, request: &Request) -> Result<Survey> {
         .ok_or_else(|| error!("the frames do not fix the tags; film them again from more places"))?;
     let errors = network.errors();
     let finding = |(covariance, errors): (nalgebra::Matrix6<f64>, &Vec<f64>)| {
-        let sigma = |start: usize| covariance.fixed_view::<3, 3>(start, start).trace().sqrt();
+        let [sigma_m, sigma_rad] = sigmas(&covariance);
         Finding {
             views: errors.len(),
             error_px: rms(errors.iter().copied()),
-            sigma_m: sigma(0),
-            sigma_deg: sigma(3).to_degrees(),
+            sigma_m,
+            sigma_deg: sigma_rad.to_degrees(),
         }
     };
     let findings = network
