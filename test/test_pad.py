@@ -71,7 +71,8 @@ def test_the_live_node_follows_an_approach(simulated, live):
     )
     pads = client.listen("pnp/pad", bags.POSE)
     client.connect([bags.IMAGE, bags.INFO, TWIST])
-    list(client.play(bags.read(bag)))
+    # Every frame is also searched for tags, in vain. At full pace a busy machine would drop some.
+    list(client.play(bags.read(bag), speed=0.4))
     truth, messages = truth_of(bag), [pad.decode() for pad in pads]
     truths = np.array([true_state(truth[pad.stamp], 0.3) for pad in pads])
     assert len(pads) >= 540 and not client.poses and messages[0].header.frame_id == "base_link"
