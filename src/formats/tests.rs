@@ -175,6 +175,19 @@ fn chunks_in_lz4_are_read() {
 }
 
 #[test]
+fn a_chunk_disguised_as_an_unknown_record_is_missed_whatever_else_is_wrong() {
+    let (mut bytes, folder) = (mcap_of(None), tempfile::tempdir().unwrap());
+    // After the magic, the header record: an opcode, a length of eight bytes and its content.
+    let chunk = 17 + usize::from(bytes[9]);
+    assert_eq!(std::mem::replace(&mut bytes[chunk], 0x80), mcap::records::op::CHUNK);
+    std::fs::write(folder.path().join("flight.mcap"), bytes).unwrap();
+    let bag = super::bag::Bag::open(folder.path()).unwrap();
+    bag.for_each(&[&bag.topics[0]], |_| {});
+    let warnings = bag.warnings().join("\n");
+    assert!(warnings.contains("metadata.yaml") && warnings.contains("only 0 are there"), "{warnings}");
+}
+
+#[test]
 fn stamps_keep_their_nanoseconds_in_text() {
     for stamp in [1_700_000_000_123_456_789, 5, -1_500_000_000] {
         let line = track::pose_text(stamp, &crate::geometry::Pose::identity(), ' ');

@@ -106,6 +106,7 @@ impl Bag {
             }
             visit(Record { topic: wanted[index], received, bytes }).map_break(|value| stopped = Some(value))
         };
+        let mut seems_whole = true;
         for file in &self.files {
             let outcome = match file.format {
                 Format::Mcap => mcap::read(file.path(), &names, moments, &mut sink),
@@ -114,9 +115,10 @@ impl Bag {
             if outcome == Ok(ControlFlow::Break(())) {
                 break;
             }
+            seems_whole &= outcome.is_ok();
             self.note_damage(file, outcome);
         }
-        if stopped.is_none() && moments.is_none() {
+        if seems_whole && stopped.is_none() && moments.is_none() {
             self.note_missing(&names, found);
         }
         stopped
@@ -177,7 +179,7 @@ impl Bag {
         let counts =
             self.topics.iter().filter(|topic| names.contains(&topic.name.as_str())).map(|topic| topic.count);
         let listed = counts.fold(0, u64::saturating_add);
-        if found < listed && self.warnings().is_empty() {
+        if found < listed {
             self.warn(format!(
                 "{}: it is damaged: of {listed} messages that it lists, only {found} are there; copy it again from the vehicle",
                 self.path.display()
