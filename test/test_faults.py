@@ -142,11 +142,12 @@ def test_a_wrong_lens_size_or_tag_names_itself(simulated, flight, live, tmp_path
 
 
 def test_frames_come_faster_than_they_are_solved(flight, live):
-    camera = Camera(flight, live("-p", "tracking.enabled:=false"))
+    # Best-effort delivery can lose the last frame of such a burst before it reaches the node.
+    camera = Camera(flight, live("-p", "tracking.enabled:=false", "-p", "camera.qos:=reliable"))
     for image in [camera.next() for _ in range(300)]:
         camera.client.send(image)
-    camera.client.pause(0.5)
-    assert camera.client.poses[-1].stamp == camera.stamp, "the newest frame is solved"
+    poses = camera.client.poses
+    assert camera.client.wait(lambda: poses and poses[-1].stamp == camera.stamp, 10), "the newest is solved"
     status = camera.client.status()
     assert int(status["dropped"]) > 0 and int(status["dropped"]) + int(status["poses"]) == int(
         status["frames"]
