@@ -14,6 +14,8 @@
 
   <!-- libapriltag is linked if it is installed, and otherwise built from the copy in its crate. -->
   <depend>libopencv-dev</depend>
+  <depend>libsqlite3-dev</depend>
+  <depend>libzstd-dev</depend>
   <depend>rcl</depend>
   <depend>rcl_action</depend>
   <depend>action_msgs</depend>

@@ -26,7 +26,7 @@ struct Baseline<'a> {
 
 impl<'a> Baseline<'a> {
     fn new(flight: &'a Flight) -> Result<Self, Failure> {
-        let (setup, family) = (&flight.setup, flight.setup.config.map.family.parse::<apriltag::Family>()?);
+        let (setup, family) = (&flight.setup, flight.setup.map.family.name.parse::<apriltag::Family>()?);
         // Two corrected bits, the default, would take gigabytes for the families of large maps.
         let corrected_bits = if matches!(family, apriltag::Family::Tag36h11(_)) { 2 } else { 0 };
         Ok(Self {
@@ -61,7 +61,7 @@ impl<'a> Baseline<'a> {
             Vector3::from_row_slice(translation.as_slice()),
             Vector3::from_row_slice(rotation.as_slice()),
         );
-        Some((self.flight.setup.options.body_from_camera * camera_from_map).inverse())
+        Some((self.flight.setup.mount.body_from_camera * camera_from_map).inverse())
     }
 }
 

@@ -34,7 +34,7 @@ impl Flight {
             map_from_mocap: Pose::identity(),
         };
         let (footage, mut reader) =
-            (Footage::require(&bag, None)?, TruthReader::new(&choice, Some(&bag), None)?);
+            (Footage::require(&bag, &Default::default())?, TruthReader::new(&choice, Some(&bag), None)?);
         bag.for_each(&bag.of_kinds(&[CameraInfo::TYPE]), |record| {
             setup.cameras.offer(record.bytes);
             CameraInfo::decode(record.bytes)
@@ -57,7 +57,7 @@ impl Flight {
 
     pub fn locator(&self, tracking: bool) -> Result<Locator, Error> {
         let mut setup = self.setup.clone();
-        setup.options.tracking = tracking;
+        setup.config.tracking.enabled = tracking;
         Locator::with(&setup)
     }
 
@@ -80,9 +80,13 @@ pub fn fuzz_text(bytes: &[u8]) {
     };
     let mut settings = Settings::default();
     match choice % 4 {
-        0 => _ = settings.load_text(&text, Path::new(""), None).map(|()| settings.config()),
+        0 => {
+            _ = settings
+                .load_text(&text, Path::new(""), None)
+                .map(|()| formats::settings::write::described(&settings.config))
+        }
         1 => _ = formats::calibration::parse(&text, "").and_then(|calibration| calibration.camera(false)),
-        2 => _ = formats::map::parse(&text, &settings.config().map),
+        2 => _ = formats::map::parse(&text, &settings.config.map),
         _ => _ = formats::track::parse(&text),
     }
 }

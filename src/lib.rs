@@ -7,6 +7,7 @@
 // Each layer uses only those above it; docs/architecture.md has the table.
 mod error;
 mod geometry;
+mod nanoplus;
 
 mod camera;
 mod map;

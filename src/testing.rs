@@ -54,7 +54,7 @@ pub struct Rig {
 impl Rig {
     pub fn new() -> Self {
         let mut setup = Setup::new(&Settings::default()).unwrap();
-        setup.options.floor.fill(0.0);
+        setup.config.covariance.floor.fill(0.0);
         let (camera, floor) = (setup.calibration.camera(false).unwrap(), setup.map.tags().to_vec());
         Self {
             setup,
@@ -80,7 +80,7 @@ impl Rig {
     pub fn film(&self, poses: &[Pose]) -> Vec<Grey<'static>> {
         let (renderer, scene) =
             (Renderer::new(&self.camera), Scene::of_tags(&self.floor, self.setup.map.family, self.scribbles));
-        let (mount, optics) = (self.setup.options.body_from_camera, self.optics);
+        let (mount, optics) = (self.setup.mount.body_from_camera, self.optics);
         poses
             .par_iter()
             .enumerate()
@@ -91,7 +91,7 @@ impl Rig {
     }
 
     pub fn estimator(&self) -> Estimator {
-        Estimator::new(Arc::clone(&self.setup.map), self.setup.options.clone()).unwrap()
+        Estimator::new(Arc::clone(&self.setup.map), self.setup.options()).unwrap()
     }
 
     /// Solves frames in order, as one flight.

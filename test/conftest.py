@@ -6,6 +6,7 @@ from contextlib import ExitStack
 import pytest
 
 from helpers import ROOT, Results, run
+from vehicle import CAMERAS, film
 
 
 @pytest.fixture(scope="session")
@@ -26,6 +27,16 @@ def simulated(tmp_path_factory):
 def flight(simulated):
     """100 frames of a gentle flight."""
     return simulated("--duration", 2)
+
+
+@pytest.fixture(scope="session")
+def two_cameras(simulated, tmp_path_factory):
+    """The records of one flight, as each camera of another vehicle saw it."""
+    folder = tmp_path_factory.mktemp("cameras")
+    return {
+        name: film(simulated, folder, name, "--flight", "lively", "--duration", 4, "--rate", 25)
+        for name in CAMERAS
+    }
 
 
 @pytest.fixture

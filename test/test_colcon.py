@@ -3,10 +3,14 @@
 import subprocess
 
 import numpy as np
+import pytest
+import yaml
 from scipy.interpolate import interp1d
 
-from helpers import ROOT, needs_ros_tools, of_kind, truth_of
+from helpers import ROOT, TRUTH, needs_ros_tools, of_kind, truth_of
 from live import bags
+from live.client import LATCHED
+from vehicle import mounts
 
 
 def in_workspace(workspace, *words):
@@ -42,9 +46,9 @@ def test_ros2_run_starts_the_node_and_ros2_param_reaches_it(workspace, live, fli
     assert client.ask(of_kind(flight, bags.IMAGE)[0]).decode().header.frame_id == "world"
 
 
-def launch(workspace, *arguments):
+def launch(workspace, *arguments, file="pnp.launch.py"):
     return lambda namespace: in_workspace(
-        workspace, "ros2", "launch", "pnp_obs", "pnp.launch.py", f"namespace:={namespace}", *arguments
+        workspace, "ros2", "launch", "pnp_obs", file, f"namespace:={namespace}", *arguments
     )
 
 
@@ -67,22 +71,110 @@ def test_ros2_launch_takes_topics_and_files(workspace, live, simulated):
     assert answer.decode().pose.covariance[0] == 5.2e-3 and client.node.count_publishers("pnp/pad") == 1
 
 
-def test_with_the_ekf_the_filtered_odometry_follows_the_flight(workspace, live, simulated):
+def test_a_bad_setting_or_a_node_that_fails_gives_a_failing_status(workspace, tmp_path):
+    needs_ros_tools("ros2launch")
+    (tmp_path / "bad.yaml").write_text("camera: {rectifed: true}")
+    for argument, words in (
+        (f"config:={tmp_path}/bad.yaml", "camera.rectified"),
+        ("image_topic:=a//b", "status 2"),
+    ):
+        done = subprocess.run(launch(workspace, argument)("bad"), capture_output=True, text=True, timeout=60)
+        assert done.returncode != 0 and words in done.stdout + done.stderr, done.stdout + done.stderr
+
+
+def test_the_filters_matrices_are_whole_as_humble_needs_them():
+    settings = yaml.safe_load((ROOT / "config/ekf.yaml").read_text())["/**"]["ros__parameters"]
+    for name in ("process_noise_covariance", "initial_estimate_covariance"):
+        assert all(isinstance(value, float) for value in settings[name])
+        assert np.linalg.eigvalsh(np.reshape(settings[name], (15, 15))).min() > 0
+
+
+def with_filter(live, workspace, *arguments, **options):
+    """A client that drives the clock of a launch, and the filter's output."""
     needs_ros_tools("ros2launch", "robot_localization")
-    bag, client = (
-        simulated("--flight", "lively"),
-        live(command=launch(workspace, "ekf:=true", "use_sim_time:=true"), connect=False),
+    client = live(
+        command=launch(workspace, "ekf:=true", "use_sim_time:=true", *arguments, **options), connect=False
     )
-    odometry = client.listen("odometry/filtered", "nav_msgs/msg/Odometry")
     client.drive_clock()
-    client.connect([bags.IMAGE, bags.INFO, "sensor_msgs/msg/Imu"])
-    list(client.play(bags.read(bag)))
-    truth = truth_of(bag)
+    client.advertise(bags.TF, "/tf_static", LATCHED)
+    odometry = client.listen("odometry/filtered", "nav_msgs/msg/Odometry", 10_000)
+    assert client.wait(lambda: client.node.count_publishers(f"{client.namespace}/odometry/filtered"), 60)
+    return client, odometry
+
+
+def errors(odometry, records, after):
+    """How far the filter is from the truth, from so many nanoseconds into the flight."""
+    truth = [each for each in records if each.topic == TRUTH]
+    start, end = truth[0].stamp, truth[-1].stamp
     true_position = interp1d(
-        np.array(list(truth)) - min(truth), [each.position() for each in truth.values()], axis=0
+        [each.stamp - start for each in truth], [each.position() for each in truth], axis=0
     )
-    settled = [each for each in odometry if min(truth) + bags.SECOND < each.stamp < max(truth)]
-    errors = [np.linalg.norm(each.position() - true_position(each.stamp - min(truth))) for each in settled]
-    print(len(errors), np.sqrt(np.mean(np.square(errors))), max(errors))
-    assert len(errors) > 300 and np.sqrt(np.mean(np.square(errors))) < 0.02
-    assert (settled[0].decode().header.frame_id, settled[0].decode().child_frame_id) == ("map", "base_link")
+    settled = [each for each in odometry if start + after < each.stamp < end]
+    return np.array([np.linalg.norm(each.position() - true_position(each.stamp - start)) for each in settled])
+
+
+def test_with_the_ekf_the_filtered_odometry_follows_the_flight(workspace, live, simulated):
+    (client, odometry), records = (
+        with_filter(live, workspace),
+        list(bags.read(simulated("--flight", "lively"))),
+    )
+    client.connect([bags.IMAGE, bags.INFO, bags.IMU])
+    list(client.play(records))
+    found = errors(odometry, records, bags.SECOND)
+    print(len(found), np.sqrt(np.mean(found**2)), found.max())
+    assert len(found) > 300 and np.sqrt(np.mean(found**2)) < 0.02
+    assert (odometry[-1].decode().header.frame_id, odometry[-1].decode().child_frame_id) == (
+        "map",
+        "base_link",
+    )
+    levels = {each.name: each.level for report in client.reports[-12:-2] for each in report.decode().status}
+    assert len(levels) > 1 and max(levels.values()) < 2, levels
+
+
+@pytest.mark.parametrize("imu", ["raw", "raw-upside-down"])
+def test_the_filter_recovers_from_a_minute_with_no_tags(workspace, live, simulated, imu):
+    client, odometry = with_filter(live, workspace)
+    records = list(bags.read(simulated("--duration", 66, "--rate", 20, "--imu", imu)))
+    start, back = records[0].received, records[0].received + 62 * bags.SECOND
+    gap = range(start + 2 * bags.SECOND, back)
+    client.connect([bags.IMAGE, bags.INFO, bags.IMU, bags.TF])
+    list(client.play(each for each in records if each.kind != bags.IMAGE or each.received not in gap))
+    found = errors(odometry, records, back - start + bags.SECOND)
+    print(len(found), found.max(), errors(odometry, records, 0).max())
+    assert len(found) > 50 and found.max() < 0.02 and errors(odometry, records, 0).max() > 0.1
+    assert "warning" not in client.status()
+
+
+def test_two_cameras_feed_one_filter_and_either_is_enough(workspace, live, two_cameras):
+    client, odometry = with_filter(live, workspace, file="two_cameras.launch.py")
+    client.send(mounts())
+    publishers = {}
+    for name in two_cameras:
+        for kind, topic in ((bags.INFO, "camera_info"), (bags.IMAGE, "image_raw")):
+            publishers[f"/{name}/{topic}"] = client.advertise(kind, f"{name}/{topic}")
+        client.connect([bags.IMAGE, bags.INFO, bags.IMU])
+    client.pause(1)
+    middle = two_cameras["down"][0].received + 2 * bags.SECOND
+    front = [each for each in two_cameras["front"] if each.topic in publishers and each.received >= middle]
+    down = [each for each in two_cameras["down"] if each.topic not in publishers or each.received < middle]
+
+    def routed():
+        for record in sorted(down + front, key=lambda record: record.received):
+            if record.topic in publishers:
+                client.publishers[record.kind] = publishers[record.topic]
+            yield record
+
+    list(client.play(routed()))
+    found = errors(odometry, down, bags.SECOND)
+    print(len(found), found.max())
+    assert len(found) > 100 and np.sqrt(np.mean(found**2)) < 0.02
+
+
+def test_with_an_odometry_frame_the_filter_gives_the_body_no_parent(workspace, live, flight, tmp_path):
+    (tmp_path / "odom.yaml").write_text("frames: {odom: odom, map: world}")
+    client, odometry = with_filter(live, workspace, f"config:={tmp_path}/odom.yaml")
+    heard = client.listen("/tf", bags.TF)
+    client.connect([bags.IMAGE, bags.INFO, bags.IMU])
+    list(client.play(bags.read(flight)))
+    assert odometry[-1].decode().header.frame_id == "world" and not heard
+    assert errors(odometry, bags.read(flight), bags.SECOND).max() < 0.02

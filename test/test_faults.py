@@ -7,12 +7,11 @@ import sys
 import numpy as np
 import pytest
 import yaml
-from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from helpers import ROOT, map_tags, of_kind, run, truth_of
 from images import broken
 from live import bags
-from live.client import running
+from live.client import LATCHED, running
 from watcher import ERROR
 
 
@@ -29,10 +28,6 @@ class Camera:
         self.stamp += 20_000_000
         self.expected[self.stamp] = self.truth[frame.stamp].position()
         return frame.at(self.stamp)
-
-    def tell(self, info):
-        self.client.send(info)
-        self.client.pause(0.2)
 
     def assert_works(self):
         """The very next frame has a pose, and no pose so far was wrong or given twice."""
@@ -86,13 +81,13 @@ def test_zero_repeated_and_backward_stamps_and_a_looped_bag(camera):
 
 
 def test_an_uncalibrated_or_unknown_camera_info(camera):
-    camera.tell(camera.info.changed(k=np.zeros(9), p=np.zeros(12)))
+    camera.client.tell(camera.info.changed(k=np.zeros(9), p=np.zeros(12)))
     camera.assert_works()
     camera.client.says("uncalibrated")
-    camera.tell(camera.info.changed(distortion_model="double_sphere"))
+    camera.client.tell(camera.info.changed(distortion_model="double_sphere"))
     camera.assert_refuses(camera.next(), "double_sphere")
     for coefficients in (8, 14):
-        camera.tell(camera.info.changed(d=np.r_[camera.info.decode().d, np.zeros(coefficients - 5)]))
+        camera.client.tell(camera.info.changed(d=np.r_[camera.info.decode().d, np.zeros(coefficients - 5)]))
         camera.assert_works()
 
 
@@ -109,13 +104,13 @@ def test_camera_info_that_is_latched_late_or_changes_in_flight(simulated, live, 
         Camera(simulated("--duration", 0.5, *options), client)
         for options in (["--rectified"], ["--camera", tmp_path / "fisheye.yaml"])
     )
-    client.advertise(bags.INFO, qos=QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL))
+    client.advertise(bags.INFO, qos=LATCHED)
     client.send(first.info.at(5))
     client.connect()
     first.assert_works()
     second.stamp, second.expected = 200 * bags.SECOND, first.expected
     second.assert_refuses(second.next(), "the image is 420x300")
-    second.tell(second.info)
+    client.tell(second.info)
     second.assert_works()
 
 
@@ -142,8 +137,7 @@ def test_a_wrong_lens_size_or_tag_names_itself(simulated, flight, live, tmp_path
 
 
 def test_frames_come_faster_than_they_are_solved(flight, live):
-    # Best-effort delivery can lose the last frame of such a burst before it reaches the node.
-    camera = Camera(flight, live("-p", "tracking.enabled:=false", "-p", "camera.qos:=reliable"))
+    camera = Camera(flight, live("-p", "tracking.enabled:=false"))
     for image in [camera.next() for _ in range(300)]:
         camera.client.send(image)
     poses = camera.client.poses

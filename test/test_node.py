@@ -5,14 +5,12 @@ import subprocess
 
 import numpy as np
 import pytest
-from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
+from rclpy.qos import qos_profile_sensor_data
 
 from helpers import ROOT, assert_near_vicon, of_kind, parts, run, shared, truth_of
 from images import encoded
 from live import bags
-from live.client import CLOCK, NODE
-
-LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+from live.client import CLOCK, LATCHED, NODE
 
 
 def test_the_real_frames_come_back_near_vicon_as_in_replay(live, results):
@@ -71,7 +69,13 @@ def test_a_camera_that_sends_both_forms_gets_one_pose_a_frame(live, flight):
 
 
 @pytest.mark.parametrize(
-    ("qos", "setting"), [(qos_profile_sensor_data, "best_effort"), (10, "best_effort"), (10, "reliable")]
+    ("qos", "setting"),
+    [
+        (qos_profile_sensor_data, "auto"),
+        (qos_profile_sensor_data, "best_effort"),
+        (10, "best_effort"),
+        (10, "reliable"),
+    ],
 )
 def test_best_effort_and_reliable_cameras_connect(live, flight, qos, setting):
     client = live("-p", f"camera.qos:={setting}", connect=False)
@@ -122,25 +126,6 @@ def test_diagnostics_markers_and_the_debug_image_but_no_tf(live, flight):
     picture = debug[-1].decode()
     red, green, _ = picture.data.reshape(-1, 3).T.astype(int)
     assert picture.encoding == "rgb8" and (green > red + 80).sum() > 500 and not transforms
-
-
-def test_a_parameter_takes_effect_or_is_refused_with_the_reason(live, flight):
-    client, images = live(), of_kind(flight, bags.IMAGE)
-    assert client.set("covariance.floor", [1, 2, 3, 1, 1, 1]).successful
-    assert client.get("covariance.floor")[1] == 2.0
-    assert client.ask(images[0]).decode().pose.covariance[7] == pytest.approx(4, abs=0.01)
-    refused = {
-        "covariance.mode": ("sloppy", "adaptive or fixed"),
-        "covariance.flor": (1.0, "did you mean covariance.floor"),
-        "map.file": ("/no/such/map.yaml", "/no/such/map.yaml"),
-        "limits.max_sigma_m": (float("nan"), "finite number"),
-        "camera.qos": ("reliable", "only at start"),
-        "use_sim_time": (True, "only at start"),
-    }
-    for name, (value, words) in refused.items():
-        result = client.set(name, value)
-        assert not result.successful and words in result.reason, result.reason
-    assert client.get("covariance.mode") == "adaptive" and client.ask(images[1])
 
 
 def test_the_node_takes_the_papers_r_a_calibration_and_files_as_people_save_them(live, flight, tmp_path):

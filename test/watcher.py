@@ -6,7 +6,7 @@ from rclpy.parameter import Parameter, parameter_value_to_python
 
 from live.client import Client
 
-ERROR = 2
+WARN, ERROR = 1, 2
 
 
 class Watcher(Client):
@@ -14,6 +14,11 @@ class Watcher(Client):
         super().__init__(namespace)
         self.namespace, self.process = namespace, process
         self.reports = self.listen("/diagnostics", "diagnostic_msgs/msg/DiagnosticArray")
+
+    def tell(self, record):
+        """Sends a record, and gives it time to take effect."""
+        self.send(record)
+        self.pause(0.2)
 
     def status(self, wanted=lambda status: True, timeout_s=8):
         """Waits for a new status of this node that is `wanted`, and gives it as a dictionary."""

@@ -1,7 +1,7 @@
 """Reads and writes bags with the `rosbags` package. Messages stay serialised."""
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ IMAGE = "sensor_msgs/msg/Image"
 COMPRESSED = "sensor_msgs/msg/CompressedImage"
 INFO = "sensor_msgs/msg/CameraInfo"
 POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+IMU = "sensor_msgs/msg/Imu"
+TF = "tf2_msgs/msg/TFMessage"
 SECOND = 1_000_000_000
 
 
@@ -50,9 +52,10 @@ class Record(NamedTuple):
         return np.array([point.x, point.y, point.z])
 
 
-def read(path: Path) -> Iterator[Record]:
+def read(path: Path, topics: Container[str] | None = None) -> Iterator[Record]:
     with AnyReader([path], default_typestore=TYPES) as reader:
-        for connection, received, data in reader.messages():
+        wanted = [each for each in reader.connections if topics is None or each.topic in topics]
+        for connection, received, data in reader.messages(wanted) if wanted else ():
             yield Record(connection.topic, connection.msgtype, received, bytes(data))
 
 

@@ -12,20 +12,22 @@ from typing import Any
 
 import rclpy
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.qos import DurabilityPolicy, QoSProfile
 
-from .bags import COMPRESSED, IMAGE, INFO, POSE, Record
+from .bags import COMPRESSED, IMAGE, IMU, INFO, POSE, Record
 
 ROOT = Path(__file__).resolve().parents[2]
 NODE = ROOT / "target/release/pnp_node"
 
 CLOCK = "rosgraph_msgs/msg/Clock"
+LATCHED = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 # Where the node and its filter listen for each type.
 TOPICS = {
     IMAGE: "camera/image_raw",
     COMPRESSED: "camera/image_raw/compressed",
     INFO: "camera/camera_info",
-    "sensor_msgs/msg/Imu": "imu/data",
+    IMU: "imu/data",
     "geometry_msgs/msg/TwistStamped": "velocity",
 }
 

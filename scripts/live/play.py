@@ -15,7 +15,7 @@ from pathlib import Path
 from rosbags.highlevel import AnyReader, AnyReaderError
 
 from . import bags
-from .client import NODE, Client, running
+from .client import LATCHED, NODE, Client, message_class, running
 
 # The options of pnp_obs that are settings, as pnp_node takes them.
 SETTINGS = {"--camera": "camera.file", "--map": "map.file"}
@@ -46,8 +46,23 @@ def camera_topics(bag: Path, image_topic: str | None) -> dict[str, str]:
     if len(chosen) != 1:
         raise ValueError(f"{bag}: its image topics are {images}; choose one with --image-topic")
     infos = [name for name, kind in kinds.items() if kind == bags.INFO]
-    beside = [name for name in infos if len(infos) == 1 or chosen[0].startswith(name.rsplit("/", 1)[0] + "/")]
-    return {name: kinds[name] for name in chosen + beside[:1]}
+    sibling = chosen[0].removesuffix("/compressed").rsplit("/", 1)[0] + "/camera_info"
+    own = (
+        [sibling]
+        if sibling in infos
+        else [name for name in infos if frame(bag, name) == frame(bag, chosen[0])]
+    )
+    return {name: kinds[name] for name in chosen + (own if len(own) == 1 else [])}
+
+
+def frame(bag: Path, topic: str) -> str:
+    return str(next(bags.read(bag, [topic])).decode().header.frame_id)
+
+
+def latch_static_transforms(client: Client, bag: Path) -> None:
+    publisher = client.node.create_publisher(message_class(bags.TF), "/tf_static", LATCHED)
+    for record in bags.read(bag, ["/tf_static"]):
+        publisher.publish(record.data)
 
 
 def recording(client: Client, bag: Path, topics: dict[str, str]) -> Iterator[bags.Record]:
@@ -89,6 +104,7 @@ def main() -> int:
             stack.callback(client.close)
             if arguments.start and client.wait(lambda: node.poll() is not None, 0.5):
                 return node.returncode
+            latch_static_transforms(client, arguments.bag)
             client.connect(topics.values())
             print(f"playing {arguments.bag} to the node", file=sys.stderr)
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))

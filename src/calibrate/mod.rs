@@ -3,11 +3,11 @@
 pub mod spread;
 
 use crate::error::{Result, bail};
-use crate::estimate::Options;
 use crate::evaluate::Run;
 use crate::evaluate::alignment::{self, Alignment, Fitted, Pair, dependence};
 use crate::evaluate::score::Residuals;
-use crate::formats::settings::parameter_file;
+use crate::formats::settings::config::CovarianceMode;
+use crate::formats::settings::write::parameter_file;
 use crate::geometry::covariance::{is_positive_definite, row_major};
 use crate::geometry::statistics::{mean, rms};
 use crate::geometry::{Pose, nanoseconds, pose_parts, seconds};
@@ -44,19 +44,16 @@ pub struct Trial {
 
 /// The set-up to replay with: it gives the fit's own covariance, with nothing added.
 pub fn bare(setup: &Setup) -> Setup {
-    let options = Options {
-        fixed_covariance: None,
-        scale: Vector6::repeat(1.0),
-        floor: Vector6::zeros(),
-        ..setup.options.clone()
-    };
-    Setup { options, ..setup.clone() }
+    let mut bare = setup.clone();
+    let covariance = &mut bare.config.covariance;
+    (covariance.mode, covariance.scale, covariance.floor) = (CovarianceMode::Adaptive, [1.0; 6], [0.0; 6]);
+    bare
 }
 
 /// `runs` must have been made with [`bare`].
 pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
     const FEWEST_POSES: usize = 60;
-    let (options, mount) = (&setup.options, &setup.options.body_from_camera);
+    let (options, mount) = (setup.options(), &setup.mount.body_from_camera);
     let mut pairs: Vec<Pair> = Vec::new();
     for run in runs {
         let Some(truth) = &run.truth else {

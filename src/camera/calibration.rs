@@ -5,6 +5,7 @@ use super::frame::MAX_SIDE_PX;
 use super::lens::Lens;
 use crate::error::{Result, bail};
 use crate::geometry::Pose;
+use crate::nanoplus;
 use nalgebra::{Matrix3, Rotation3, Vector3};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -39,8 +40,25 @@ impl Calibration {
 
     /// The downward camera of the Nano+.
     pub fn nanoplus() -> Self {
-        let distortion = [-0.438607, 0.248625, 0.00072, -0.000476, -0.0911];
-        Self::new([376, 240], [314.1779, 314.2218, 199.4848, 113.7838], "plumb_bob", &distortion)
+        let camera =
+            Self::new(nanoplus::IMAGE_SIZE, nanoplus::INTRINSICS, "plumb_bob", &nanoplus::DISTORTION);
+        Self { rectified_matrix: Some(camera.matrix), ..camera }
+    }
+
+    /// Whether it is of the Nano+'s camera, though perhaps calibrated anew.
+    pub fn is_like_nanoplus(&self) -> bool {
+        const FOCAL_TOLERANCE: f64 = 0.05;
+        [self.width, self.height] == nanoplus::IMAGE_SIZE
+            && (self.matrix.m11 / nanoplus::INTRINSICS[0] - 1.0).abs() < FOCAL_TOLERANCE
+    }
+
+    /// P, unless it is missing or left at zero.
+    pub fn projection(&self) -> Option<Matrix3<f64>> {
+        self.rectified_matrix.filter(|p| p.m11 != 0.0)
+    }
+
+    pub fn distorts(&self) -> bool {
+        self.lens().is_ok_and(|(lens, _)| lens != Lens::Pinhole)
     }
 
     /// K with D for raw images, and P alone for rectified ones.
@@ -52,7 +70,7 @@ impl Calibration {
             );
         }
         let (lens, tilt) = self.lens()?;
-        let (matrix, lens, tilt) = match self.rectified_matrix.filter(|p| p.m11 != 0.0) {
+        let (matrix, lens, tilt) = match self.projection() {
             _ if !rectified => (self.matrix, lens, tilt),
             projection => (projection.unwrap_or(self.matrix), Lens::Pinhole, Matrix3::identity()),
         };

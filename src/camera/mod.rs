@@ -47,6 +47,11 @@ impl Camera {
         camera
     }
 
+    /// A pinhole with its axis at pixel zero, for measuring rays in pixels.
+    pub(crate) fn ideal(focal_px: f64) -> Self {
+        Self::new(1, 1, Matrix3::from_diagonal(&Vector3::new(focal_px, focal_px, 1.0)), Lens::Pinhole)
+    }
+
     /// The focal length in pixels, as the mean of the two.
     pub(crate) fn focal_px(&self) -> f64 {
         (self.pixel_from_distorted.m11 + self.pixel_from_distorted.m22) / 2.0

@@ -6,8 +6,10 @@ use super::options::{Common, Sources};
 use super::replay::replay_all;
 use super::terminal::{say, tell_all};
 use crate::calibrate::{self, Calibration};
-use crate::error::Result;
+use crate::error::{Result, bail};
+use crate::evaluate::footage::Footage;
 use crate::evaluate::summary::length;
+use crate::locator::Setup;
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -48,7 +50,17 @@ impl Calibrate {
     pub fn run(self) -> Result<Passed> {
         let (setup, outputs) = self.common.load(self.bags.iter().chain(&self.sources.truth))?;
         outputs.check(&self.out)?;
-        let runs = replay_all(&self.bags, &calibrate::bare(&setup), &self.sources, |_, run, _| Ok(run))?;
+        let with_mount = |_, run, _: &Footage, setup: &Setup| Ok((run, setup.mount.clone()));
+        let (runs, mounts): (Vec<_>, Vec<_>) =
+            replay_all(&self.bags, &calibrate::bare(&setup), &self.sources, with_mount)?.into_iter().unzip();
+        if let Some(other) = mounts.iter().find(|mount| mount.body_from_camera != mounts[0].body_from_camera)
+        {
+            bail!(
+                "the bags have different mounts, {} and {other}; set mount.position and mount.orientation",
+                mounts[0]
+            );
+        }
+        let setup = Setup { mount: mounts[0].clone(), ..setup };
         for run in &runs {
             tell_all("warning", &run.warnings);
             tell_all("advice", &run.advice);

@@ -5,12 +5,12 @@ use super::files::distinct_names;
 use super::options::Common;
 use super::terminal::{say, tell, tell_all};
 use crate::error::Result;
-use crate::estimate::advice::Advisor;
-use crate::estimate::{Observation, Reason};
+use crate::estimate::Reason;
 use crate::formats::image::{Grey, png};
 use crate::geometry::covariance::{row_major, rpy};
 use crate::geometry::pose_parts;
-use crate::locator::Locator;
+use crate::locator::advice::Advisor;
+use crate::locator::{Locator, Setup};
 use serde_json::json;
 use std::path::{Path, PathBuf};
 
@@ -38,7 +38,7 @@ impl Locate {
         for ((path, name), index) in self.images.iter().zip(distinct_names(&self.images)).zip(1..) {
             // One bad image spoils neither the lines of the others nor the exit status.
             let mut refuse = |reason: &Reason, error| {
-                say(self.line(path, Err(reason)));
+                say(self.refusal(path, reason, &setup));
                 bad_input.replace(error).into_iter().for_each(|earlier| tell("error", earlier));
             };
             let grey = match Grey::from_file(path) {
@@ -49,63 +49,81 @@ impl Locate {
                 }
             };
             let frame = grey.frame();
-            let (outcome, overlay) = locator.overlay(&frame, index * FRAME_PERIOD, &setup.map);
-            match &outcome {
-                Err(reason @ Reason::NoCalibration(_)) => {
+            let refusal = locator.locate(&frame, index * FRAME_PERIOD).err();
+            match &refusal {
+                Some(reason @ Reason::NoCalibration(_)) => {
                     refuse(reason, crate::error::error!("{}: {reason}", path.display()))
                 }
-                outcome => say(self.line(path, outcome.as_ref().copied())),
+                Some(reason) => say(self.refusal(path, reason, &setup)),
+                None => {
+                    say(if self.json { json_line(path, &locator) } else { text_line(path, &locator) });
+                    advisor.note(locator.observation(), &locator.cameras, &setup.map);
+                    solved = true;
+                }
             }
-            solved |= outcome.map(|observation| advisor.note(observation)).is_ok();
             if let Some(target) = &self.overlay {
                 let is_file = self.images.len() == 1
                     && target.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("png"));
                 let zoom = (1000 / frame.width).clamp(1, 3);
-                let picture = png(&overlay.draw(&frame, zoom)?, frame.width * zoom, frame.height * zoom)?;
+                let picture = png(
+                    &locator.overlay(refusal.as_ref()).draw(&frame, zoom)?,
+                    frame.width * zoom,
+                    frame.height * zoom,
+                )?;
                 outputs.write_bytes(
                     &if is_file { target.clone() } else { target.join(format!("{name}_overlay.png")) },
                     picture,
                 )?;
             }
         }
-        tell_all("advice", &advisor.advice(locator.cameras.is_undistorted()));
+        tell_all("warning", &setup.warnings(&locator.cameras));
+        tell_all("advice", &advisor.advice(&setup, &locator.cameras));
         bad_input.map_or(Ok(solved), Err)
     }
 
-    fn line(&self, path: &Path, outcome: Result<&Observation, &Reason>) -> String {
-        let image = path.display().to_string();
-        match (outcome, self.json) {
-            (Err(reason), true) => {
-                json!({"image": image, "reason": reason.to_string(), "kind": reason.name()}).to_string()
-            }
-            (Err(reason), false) => format!("{image}: no pose: {reason}"),
-            (Ok(observation), true) => {
-                let (position, orientation) = pose_parts(&observation.map_from_body);
-                let (covariance, tags) =
-                    (row_major(&observation.covariance), observation.tag_ids().collect::<Vec<_>>());
-                json!({
-                    "image": image, "position": position, "orientation": orientation, "covariance": covariance, "tags": tags,
-                    "residual_px": observation.residual_px, "tracked": observation.tracked,
-                })
-                .to_string()
-            }
-            (Ok(observation), false) => {
-                let (pose, sigma) =
-                    (&observation.map_from_body, observation.covariance.diagonal().map(f64::sqrt));
-                let position = [0, 1, 2]
-                    .map(|axis| format!("{:.4}±{:.4}", pose.translation.vector[axis], sigma[axis]))
-                    .join(" ");
-                let angles = [0, 1, 2]
-                    .map(|axis| {
-                        format!("{:.2}±{:.2}", rpy(pose)[axis].to_degrees(), sigma[axis + 3].to_degrees())
-                    })
-                    .join(" ");
-                format!(
-                    "{image}: xyz {position} m, rpy {angles}°, {} tags, residual {:.2} px",
-                    observation.tag_ids().count(),
-                    observation.residual_px
-                )
-            }
+    fn refusal(&self, path: &Path, reason: &Reason, setup: &Setup) -> String {
+        let (image, text) = (path.display().to_string(), setup.explain(reason));
+        if self.json {
+            json!({"image": image, "reason": text, "kind": reason.name()}).to_string()
+        } else {
+            format!("{image}: no pose: {text}")
         }
     }
+}
+
+fn json_line(path: &Path, locator: &Locator) -> String {
+    let tag_poses = locator.tag_poses().into_iter().map(|tag| {
+        let (position, orientation) = pose_parts(&tag.camera_from_tag);
+        let corners = tag.corners.map(|corner| corner.map(<[f64; 2]>::from));
+        json!({"id": tag.id, "position": position, "orientation": orientation, "corners": corners})
+    });
+    let observation = locator.observation();
+    let (position, orientation) = pose_parts(&observation.map_from_body);
+    json!({
+        "image": path.display().to_string(),
+        "position": position,
+        "orientation": orientation,
+        "covariance": row_major(&observation.covariance),
+        "tags": observation.tag_ids().collect::<Vec<_>>(),
+        "residual_px": observation.residual_px,
+        "tracked": observation.tracked,
+        "tag_poses": tag_poses.collect::<Vec<_>>(),
+    })
+    .to_string()
+}
+
+fn text_line(path: &Path, locator: &Locator) -> String {
+    let observation = locator.observation();
+    let (pose, sigma) = (&observation.map_from_body, observation.covariance.diagonal().map(f64::sqrt));
+    let position = [0, 1, 2].map(|axis| format!("{:.4}±{:.4}", pose.translation.vector[axis], sigma[axis]));
+    let angles = [0, 1, 2]
+        .map(|axis| format!("{:.2}±{:.2}", rpy(pose)[axis].to_degrees(), sigma[axis + 3].to_degrees()));
+    format!(
+        "{}: xyz {} m, rpy {}°, {} tags, residual {:.2} px",
+        path.display(),
+        position.join(" "),
+        angles.join(" "),
+        observation.tag_ids().count(),
+        observation.residual_px
+    )
 }

@@ -9,6 +9,7 @@ mod pad;
 mod print;
 mod replay;
 mod results;
+mod settings;
 mod simulate;
 mod survey;
 mod terminal;
@@ -50,6 +51,8 @@ enum Verb {
     Import(bags::Import),
     /// List a bag's topics, with the messages that can be read
     Info(bags::Info),
+    /// Check the settings and their files, and print them all
+    Settings(settings::Show),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -80,6 +83,7 @@ fn run(verb: Verb) -> Result<Passed> {
         Verb::Pad(verb) => verb.run(),
         Verb::Import(verb) => verb.run(),
         Verb::Info(verb) => verb.run(),
+        Verb::Settings(verb) => verb.run(),
         Verb::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "pnp_obs", &mut script);

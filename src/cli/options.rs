@@ -1,6 +1,7 @@
 //! The options that several verbs share.
 
 use crate::error::{Context, Result, error};
+use crate::evaluate::footage::CameraTopics;
 use crate::evaluate::truth::{TruthChoice, TruthSource};
 use crate::formats::output::Outputs;
 use crate::formats::settings::Settings;
@@ -8,7 +9,7 @@ use crate::geometry::nanoseconds;
 use crate::geometry::trajectory::Matching;
 use crate::locator::Setup;
 use clap::Args;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 #[derive(Args)]
 #[command(next_help_heading = "Settings")]
@@ -42,8 +43,19 @@ impl Common {
         inputs: impl IntoIterator<Item = &'a PathBuf>,
         tag_size: Option<f64>,
     ) -> Result<(Setup, Outputs)> {
+        let mut settings = self.settings(None)?;
+        tag_size.iter().try_for_each(|size| settings.set_json("map.tag_size", &(*size).into()))?;
+        let (setup, mut outputs) = (Setup::new(&settings)?, Outputs::default());
+        inputs.into_iter().for_each(|path| outputs.protect(path));
+        let files = self.config.iter().chain(&setup.config.camera.file).chain(&setup.config.map.file);
+        files.for_each(|path| outputs.protect(path));
+        Ok((setup, outputs))
+    }
+
+    /// For the `node` of this full name, if one is meant.
+    pub fn settings(&self, node: Option<&str>) -> Result<Settings> {
         let mut settings = Settings::default();
-        self.config.iter().try_for_each(|path| settings.load(path))?;
+        self.config.iter().try_for_each(|path| settings.load_for(path, node))?;
         for assignment in &self.set {
             let (key, value) = assignment
                 .split_once('=')
@@ -53,17 +65,8 @@ impl Common {
         for (key, path) in [("camera.file", &self.camera), ("map.file", &self.map)] {
             path.iter().try_for_each(|path| settings.set_json(key, &path.to_string_lossy().into()))?;
         }
-        if self.rectified {
-            settings.set("camera.rectified", "true")?;
-        }
-        tag_size.iter().try_for_each(|size| settings.set_json("map.tag_size", &(*size).into()))?;
-        let (setup, mut outputs) = (Setup::new(&settings)?, Outputs::default());
-        inputs.into_iter().for_each(|path| outputs.protect(path));
-        self.config.iter().for_each(|path| outputs.protect(path));
-        [&setup.config.camera.file, &setup.config.map.file]
-            .into_iter()
-            .for_each(|path| outputs.protect(Path::new(path)));
-        Ok((setup, outputs))
+        settings.config.camera.rectified |= self.rectified;
+        Ok(settings)
     }
 }
 
@@ -71,9 +74,8 @@ impl Common {
 #[derive(Args)]
 #[command(next_help_heading = "Topics and truth")]
 pub struct Sources {
-    /// The Image or CompressedImage topic, if the bag has several
-    #[arg(long, value_name = "TOPIC")]
-    pub image_topic: Option<String>,
+    #[command(flatten)]
+    pub topics: CameraTopics,
     /// The topic of the truth, if several have a pose type
     #[arg(long, value_name = "TOPIC")]
     truth_topic: Option<String>,

@@ -5,7 +5,7 @@ use super::files::covariance_columns;
 use super::options::Common;
 use super::terminal::{progress, say, tell_all};
 use crate::error::{Result, bail};
-use crate::evaluate::footage::Footage;
+use crate::evaluate::footage::{CameraTopics, Footage};
 use crate::evaluate::summary::length;
 use crate::formats::bag::Bag;
 use crate::formats::messages::{Message, Odometry, TwistStamped, decode_twist};
@@ -22,9 +22,8 @@ pub struct Pad {
     /// The folder for pad.csv and report.html
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// The Image or CompressedImage topic, if the bag has several
-    #[arg(long, value_name = "TOPIC")]
-    image_topic: Option<String>,
+    #[command(flatten)]
+    topics: CameraTopics,
     /// The TwistStamped or Odometry topic of the body's velocity, if the bag has several
     #[arg(long, value_name = "TOPIC")]
     velocity_topic: Option<String>,
@@ -71,7 +70,8 @@ impl Pad {
     /// The pad in each frame that shows it, and the number of frames.
     fn follow(&self, bag: &Bag, setup: &Setup) -> Result<(Vec<(Stamp, pad::Pad)>, usize)> {
         const KINDS: [&str; 2] = [TwistStamped::TYPE, Odometry::TYPE];
-        let footage = Footage::require(bag, self.image_topic.as_deref())?;
+        let footage = Footage::require(bag, &self.topics)?;
+        let setup = &footage.mounted(setup);
         let topic = match &self.velocity_topic {
             Some(name) => Some(bag.named(name, &KINDS)?),
             None => bag.only(&bag.of_kinds(&KINDS), "--velocity-topic")?,
@@ -85,8 +85,9 @@ impl Pad {
 
         let (mut tracker, bar) = (setup.pad_tracker(), progress(footage.images.count));
         let (mut pads, mut frames, mut refusals, mut blind) = (Vec::new(), 0, Vec::new(), 0);
+        let mut locator = footage.locator(setup)?;
         footage.play(
-            &mut footage.locator(setup)?,
+            &mut locator,
             &[],
             |_| {},
             |locator, shot| {
@@ -107,6 +108,7 @@ impl Pad {
                 }
             },
         );
+        setup.warnings(&locator.cameras).into_iter().for_each(|warning| bag.warn(warning));
         match refusals.first() {
             Some(reason) if refusals.len() == frames => bail!("{}: {reason}", bag.path.display()),
             Some(reason) => bag.warn(format!("{} frames were skipped: {reason}", refusals.len())),

@@ -41,8 +41,8 @@ impl Replay {
             .map(|name| if names.len() > 1 { self.out.join(name) } else { self.out.clone() })
             .collect();
         folders.iter().chain([&self.out]).try_for_each(|folder| results.check(folder))?;
-        let finished = replay_all(&self.bags, &setup, &self.sources, |index, mut run, footage| {
-            Ok((results.write(&mut run, Some(footage), &folders[index])?, run))
+        let finished = replay_all(&self.bags, &setup, &self.sources, |index, mut run, footage, setup| {
+            Ok((Results { setup, ..results }.write(&mut run, Some(footage), &folders[index])?, run))
         })?;
         let runs: Vec<_> = finished.iter().map(|(scored, run)| (run, scored.as_slice())).collect();
         let summary = Summary::of(&format!("{} bags", runs.len()), &runs, &self.limits);
@@ -54,24 +54,23 @@ impl Replay {
     }
 }
 
-/// Replays bags side by side, and gives each run to `finish` with its index.
+/// Replays bags side by side, and gives each run to `finish` with its index and its own set-up.
 pub fn replay_all<T: Send>(
     paths: &[PathBuf],
     setup: &Setup,
     sources: &Sources,
-    finish: impl Fn(usize, Run, &Footage) -> Result<T> + Sync,
+    finish: impl Fn(usize, Run, &Footage, &Setup) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
     let bags: Vec<Bag> = paths.iter().map(|path| Bag::open(path)).collect::<Result<_>>()?;
-    let footage: Vec<Footage> = bags
-        .iter()
-        .map(|bag| Footage::require(bag, sources.image_topic.as_deref()))
-        .collect::<Result<_>>()?;
+    let footage: Vec<Footage> =
+        bags.iter().map(|bag| Footage::require(bag, &sources.topics)).collect::<Result<_>>()?;
     let (bar, truth) = (
         progress(footage.iter().fold(0, |sum, footage| footage.images.count.saturating_add(sum))),
         sources.truth(setup),
     );
     let one = |(index, footage): (usize, &Footage)| {
-        finish(index, replay::replay(footage, setup, &truth, || bar.inc(1))?, footage)
+        let setup = &footage.mounted(setup);
+        finish(index, replay::replay(footage, setup, &truth, || bar.inc(1))?, footage, setup)
     };
     let outcomes: Vec<Result<T>> = footage.par_iter().enumerate().map(one).collect();
     outcomes.into_iter().collect()
@@ -105,8 +104,8 @@ impl Evaluate {
         let is_text = self.pose_topic.is_none() && self.input.is_file() && !bag::is_storage(&self.input);
         let bag = (!is_text).then(|| Bag::open(&self.input)).transpose()?;
         // The images only count the frames and illustrate the report, so a choice need not be settled.
-        let footage = bag.as_ref().map(|bag| Footage::find(bag, self.sources.image_topic.as_deref()));
-        let footage = if self.sources.image_topic.is_some() {
+        let footage = bag.as_ref().map(|bag| Footage::find(bag, &self.sources.topics));
+        let footage = if self.sources.topics.image_topic.is_some() {
             footage.transpose()?
         } else {
             footage.and_then(Result::ok)
@@ -123,7 +122,8 @@ impl Evaluate {
                 bag::list(bag.of_kinds(&crate::evaluate::truth::POSE_TYPES))
             ),
         };
-        let scored = results.write(&mut run, footage.as_ref(), &self.out)?;
+        let setup = &footage.as_ref().map_or_else(|| setup.clone(), |footage| footage.mounted(&setup));
+        let scored = Results { setup, ..results }.write(&mut run, footage.as_ref(), &self.out)?;
         let summary = Summary::of(&run.name, &[(&run, &scored)], &self.limits);
         results::print(&summary, &self.out);
         Ok(summary.passed)

@@ -32,9 +32,9 @@ impl Results<'_> {
 
     /// Scores one run, adds the advice that its truth gives, and writes its files.
     pub fn write(&self, run: &mut Run, footage: Option<&Footage>, folder: &Path) -> Result<Vec<Scored>> {
-        let options = &self.setup.options;
+        let options = self.setup.options();
         // With a wrong lens or map, the mount and the clock would be blamed for that.
-        if run.advice.iter().all(|advice| advice.starts_with("tag ")) {
+        if run.advisor.lens_and_size_fit() {
             run.advice.extend(alignment::advice(run, &options.body_from_camera, options.angles));
         }
         let scored = score(run, options.angles);

@@ -10,6 +10,7 @@ use crate::geometry::trajectory::Trajectory;
 use crate::geometry::{Stamp, nanoseconds};
 use crate::simulate::Simulation;
 use crate::simulate::flights::{Flight, Plan, SENSOR_STRIDE};
+use crate::simulate::imu::ImuKind;
 use crate::simulate::render::Optics;
 use crate::simulate::scene::Scene;
 use std::path::PathBuf;
@@ -60,6 +61,8 @@ pub struct Simulate {
     /// Paint the circle dark on bright
     #[arg(long)]
     dark_pad: bool,
+    #[arg(long, value_enum, default_value = "fused")]
+    imu: ImuKind,
     #[arg(long, default_value_t = 0)]
     seed: u64,
     #[command(flatten)]
@@ -96,6 +99,7 @@ impl Simulate {
             sensor_stride,
             frame_times: &frame_times,
             optics,
+            imu: self.imu,
             seed: self.seed,
         }
         .write(BagWriter::create(&self.out)?, || bar.inc(1))?;

@@ -50,7 +50,7 @@ impl Survey {
     pub fn run(self) -> Result<Passed> {
         let inputs = [&self.bag].into_iter().chain(&self.sources.truth);
         let (setup, outputs) = self.common.load_sized(inputs, self.tag_size)?;
-        let earlier = Some(&*setup.map).filter(|_| !setup.config.map.file.is_empty());
+        let earlier = Some(&*setup.map).filter(|_| setup.config.map.file.is_some());
         if earlier.is_none() && self.tag_size.is_none() {
             bail!("give --tag-size, the side of the tags' black square in metres");
         }
@@ -93,10 +93,8 @@ impl Survey {
     /// The tags in each frame; if the bag has poses, in each frame that has one.
     fn views(&self, setup: &Setup, request: &Request) -> Result<Vec<View>> {
         let (bag, choice) = (Bag::open(&self.bag)?, self.sources.truth(setup));
-        let (footage, mut reader) = (
-            Footage::require(&bag, self.sources.image_topic.as_deref())?,
-            TruthReader::new(&choice, Some(&bag), None)?,
-        );
+        let (footage, mut reader) =
+            (Footage::require(&bag, &self.sources.topics)?, TruthReader::new(&choice, Some(&bag), None)?);
         bag.for_each(&reader.topics.clone(), |record| reader.take(&record));
         let bar = progress(footage.images.count);
         let mut views = views::collect(&footage, setup, request.family, || bar.inc(1))?;
@@ -110,10 +108,10 @@ impl Survey {
                     truth.source
                 ),
             );
+            let body_from_camera = footage.mounted(setup).mount.body_from_camera;
             let had_tags = !views.is_empty();
             views.iter_mut().for_each(|view| {
-                view.camera_from_map =
-                    truth.at(view.stamp).map(|pose| (pose * setup.options.body_from_camera).inverse())
+                view.camera_from_map = truth.at(view.stamp).map(|pose| (pose * body_from_camera).inverse())
             });
             views.retain(|view| view.camera_from_map.is_some());
             if had_tags && views.is_empty() {

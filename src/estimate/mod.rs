@@ -4,7 +4,6 @@
 //! read one tag, [`align`] settles it, [`register`] does that for all in view, and [`fit`] finds
 //! the pose. [`detect`] and [`pnp`] make the first guess when there is no prediction.
 
-pub mod advice;
 pub mod align;
 mod cells;
 pub mod detect;
@@ -25,6 +24,7 @@ mod tests;
 pub mod warp;
 
 pub use fit::LoneTag;
+pub use misfit::WRONG_RADIAL;
 pub use observation::{Observation, Reason, Verdict};
 
 use crate::camera::Camera;
@@ -95,6 +95,11 @@ impl Estimator {
         };
         self.history = [Some((stamp, fit.unknowns.camera_from_map.inverse())), self.history[0]];
         self.observe(&fit)
+    }
+
+    /// The last that [`Estimator::estimate`] gave.
+    pub fn observation(&self) -> &Observation {
+        &self.observation
     }
 
     /// Forgets earlier frames, and says where to look in the next one, if anywhere.

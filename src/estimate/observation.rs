@@ -26,7 +26,11 @@ pub struct Observation {
 impl Observation {
     /// The ids of the tags that the pose rests on, in rising order.
     pub fn tag_ids(&self) -> impl Iterator<Item = u32> {
-        self.tags.iter().filter(|tag| tag.verdict == Verdict::Used).map(|tag| tag.id)
+        self.used().map(|tag| tag.id)
+    }
+
+    pub(crate) fn used(&self) -> impl Iterator<Item = &SeenTag> {
+        self.tags.iter().filter(|tag| tag.verdict == Verdict::Used)
     }
 }
 

@@ -37,8 +37,7 @@ pub fn solve(matches: &[Match], tried: &[bool], camera: &Camera) -> Option<(Pose
 
 /// The joint PnP solution and its mirror image, each refined, the better first.
 pub fn planar_solutions(matches: &[Match], camera: &Camera) -> Vec<Pose> {
-    let problem = Reprojection { matches, camera };
-    let refined = |start| minimize(&problem, start, 1e-3).map(|solution| (solution.cost, solution.state));
+    let refined = |start| refine(matches, camera, start);
     let flat = |(first, _): &Match| {
         matches.iter().all(|(tag, _)| {
             tag.corners().iter().all(|corner| (corner - first.centre()).dot(&first.normal()).abs() < 1e-6)
@@ -54,6 +53,11 @@ pub fn planar_solutions(matches: &[Match], camera: &Camera) -> Vec<Pose> {
     solutions.extend(refined(mirror(&first.1, matches.iter().map(|(tag, _)| tag))));
     solutions.sort_by(|a, b| a.0.total_cmp(&b.0));
     solutions.into_iter().map(|(_, pose)| pose).collect()
+}
+
+/// The corners' cost in px², and the `camera_from_map` near `start` at which it is least.
+pub fn refine(matches: &[Match], camera: &Camera, start: Pose) -> Option<(f64, Pose)> {
+    minimize(&Reprojection { matches, camera }, start, 1e-3).map(|solution| (solution.cost, solution.state))
 }
 
 /// The other pose from which a small, flat group of tags looks nearly the same: their plane tilted

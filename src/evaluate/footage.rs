@@ -5,13 +5,26 @@ use crate::error::{Result, bail};
 use crate::estimate::Reason;
 use crate::formats::bag::{self, Bag, Record, Topic};
 use crate::formats::image::{Decoded, Grey, Transport};
-use crate::formats::messages::{CameraInfo, CompressedImage, Image, Message};
+use crate::formats::messages::{CameraInfo, CompressedImage, Header, Image, Message, TfMessage};
 use crate::geometry::Stamp;
-use crate::locator::{Locator, Setup};
+use crate::geometry::frames::FrameTree;
+use crate::locator::cameras::sibling_info_topic;
+use crate::locator::{Locator, Provenance, Setup};
 use rayon::prelude::*;
 use std::ops::ControlFlow;
 
 const IMAGE_TYPES: [&str; 2] = [Image::TYPE, CompressedImage::TYPE];
+
+/// The topics that the user has named.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct CameraTopics {
+    /// The Image or CompressedImage topic, if the bag has several
+    #[arg(long, value_name = "TOPIC")]
+    pub image_topic: Option<String>,
+    /// The images' CameraInfo, if it is neither their sibling nor in their frame
+    #[arg(long, value_name = "TOPIC")]
+    pub camera_info_topic: Option<String>,
+}
 
 pub struct Footage<'a> {
     pub bag: &'a Bag,
@@ -35,33 +48,22 @@ pub struct Shot<'a> {
 
 impl<'a> Footage<'a> {
     /// The image topic that is `named`, or else the only one, if there is any.
-    pub fn find(bag: &'a Bag, named: Option<&str>) -> Result<Option<Self>> {
+    pub fn find(bag: &'a Bag, named: &CameraTopics) -> Result<Option<Self>> {
         let mut candidates = bag.of_kinds(&IMAGE_TYPES);
         candidates.retain(|topic| !topic.name.ends_with("pnp/debug_image"));
-        let images = match named {
+        let images = match &named.image_topic {
             Some(name) => Some(bag.named(name, &IMAGE_TYPES)?),
             None => bag.only(&candidates, "--image-topic")?,
         };
         let Some(images) = images else { return Ok(None) };
-        // A camera's CameraInfo is the one that shares most of its name.
-        let shared = |topic: &&Topic| {
-            topic.name.split('/').zip(images.name.split('/')).take_while(|(a, b)| a == b).count()
+        let info = match &named.camera_info_topic {
+            Some(name) => Some(bag.named(name, &[CameraInfo::TYPE])?),
+            None => info_of(bag, images),
         };
-        let mut infos = bag.of_kinds(&[CameraInfo::TYPE]);
-        let most = infos.iter().map(shared).max();
-        infos.retain(|topic| Some(shared(topic)) == most);
-        if infos.len() > 1 {
-            bag.warn(format!(
-                "{}: none of {} clearly belongs to {}; pass its calibration with --camera",
-                bag.path.display(),
-                bag::list(infos.drain(..)),
-                images.name
-            ));
-        }
-        Ok(Some(Self { bag, images, info: infos.first().copied() }))
+        Ok(Some(Self { bag, images, info }))
     }
 
-    pub fn require(bag: &'a Bag, named: Option<&str>) -> Result<Self> {
+    pub fn require(bag: &'a Bag, named: &CameraTopics) -> Result<Self> {
         match Self::find(bag, named)? {
             Some(footage) => Ok(footage),
             None => bail!(
@@ -70,6 +72,24 @@ impl<'a> Footage<'a> {
                 bag::list(&bag.topics)
             ),
         }
+    }
+
+    /// The set-up with the bag's own mount, unless the user gave one.
+    pub fn mounted(&self, setup: &Setup) -> Setup {
+        let (mut tree, mut topics) = (FrameTree::default(), self.bag.of_kinds(&[TfMessage::TYPE]));
+        topics.retain(|topic| topic.name.ends_with("tf_static"));
+        if topics.is_empty() || !setup.mount.is_built_in() {
+            return setup.clone();
+        }
+        self.bag.for_each(&topics, |record| TfMessage::add_to(&mut tree, record.bytes, true));
+        Setup {
+            mount: setup.mount_in(&tree, &frame_id(self.bag, self.images).unwrap_or_default()),
+            ..setup.clone()
+        }
+    }
+
+    pub fn provenance(&self, setup: &Setup, locator: &Locator) -> Provenance {
+        setup.provenance(&locator.cameras, &self.images.name, self.info.map_or("none", |info| &info.name))
     }
 
     /// A locator that knows the bag's first calibration, even if that came after the first image.
@@ -155,6 +175,34 @@ impl<'a> Footage<'a> {
             visit(locator, places[index], &grey.frame());
         }
     }
+}
+
+/// The images' sibling, or else the only CameraInfo that is in their frame. Any other is another camera's.
+fn info_of<'a>(bag: &'a Bag, images: &Topic) -> Option<&'a Topic> {
+    let infos = bag.of_kinds(&[CameraInfo::TYPE]);
+    let sibling = infos.iter().find(|info| info.name == sibling_info_topic(&images.name));
+    if sibling.is_some() || infos.is_empty() {
+        return sibling.copied();
+    }
+    let frame = frame_id(bag, images);
+    if let [only] = infos.iter().filter(|info| frame_id(bag, info) == frame).collect::<Vec<_>>()[..] {
+        return Some(only);
+    }
+    bag.warn(format!(
+        "{}: none of {} clearly belongs to {}; name it with --camera-info-topic, or pass its calibration with --camera",
+        bag.path.display(),
+        bag::list(infos),
+        images.name
+    ));
+    None
+}
+
+/// The frame of a topic's first message.
+fn frame_id(bag: &Bag, topic: &Topic) -> Option<String> {
+    bag.read(&[topic], None, |record| match Header::decode(record.bytes) {
+        Ok(header) => ControlFlow::Break(header.frame_id),
+        Err(_) => ControlFlow::Continue(()),
+    })
 }
 
 /// Compressed images have their place. CameraInfo has none, and keeps its turn among them.

@@ -8,8 +8,9 @@ pub mod score;
 pub mod summary;
 pub mod truth;
 
-use crate::estimate::advice::Advisor;
 use crate::geometry::{Pose, Stamp};
+use crate::locator::Provenance;
+use crate::locator::advice::Advisor;
 use footage::Place;
 use nalgebra::Matrix6;
 use std::collections::BTreeMap;
@@ -52,6 +53,8 @@ pub struct Run {
     /// Time from each recorded pose's stamp to its arrival.
     pub latency_ms: Vec<f64>,
     pub truth: Option<Truth>,
+    /// Known if the poses were estimated here.
+    pub provenance: Option<Provenance>,
     pub advisor: Advisor,
     /// Set-up mistakes, each with its cure.
     pub advice: Vec<String>,

@@ -9,6 +9,7 @@ use crate::formats::image::Grey;
 use crate::geometry::Pose;
 use crate::locator::Setup;
 use crate::locator::overlay::Overlay;
+use crate::locator::stamps::Gaps;
 use std::time::Instant;
 
 /// `progress` is told of each frame.
@@ -16,17 +17,20 @@ pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: i
     let mut truth = TruthReader::new(truth, Some(footage.bag), None)?;
     let mut locator = footage.locator(setup)?;
     let mut run = Run { name: footage.bag.path.display().to_string(), ..Run::default() };
+    let mut gaps = Gaps::default();
     footage.play(
         &mut locator,
         &truth.topics.clone(),
         |record| truth.take(&record),
         |locator, shot| {
+            shot.frame.iter().for_each(|(_, stamp)| _ = gaps.note(*stamp));
             let started = Instant::now();
-            let outcome = shot.frame.and_then(|(frame, stamp)| Ok((stamp, locator.locate(&frame, stamp)?)));
+            let outcome = shot.frame.and_then(|(frame, stamp)| locator.locate(&frame, stamp).map(|_| stamp));
             run.solve_ms.push(started.elapsed().as_secs_f64() * 1e3);
             match outcome {
-                Ok((stamp, observation)) => {
-                    run.advisor.note(observation);
+                Ok(stamp) => {
+                    let observation = locator.observation();
+                    run.advisor.note(observation, &locator.cameras, &setup.map);
                     run.samples.push(Sample {
                         stamp,
                         map_from_body: observation.map_from_body,
@@ -42,7 +46,7 @@ pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: i
                         .entry(reason.name())
                         .or_insert_with(|| Refusals {
                             frames: 0,
-                            example: reason.to_string(),
+                            example: setup.explain(&reason),
                             first_frame: shot.place,
                         })
                         .frames += 1
@@ -59,9 +63,11 @@ pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: i
         bail!("{}, {}: {}", run.name, footage.images.name, refusals.example);
     }
     run.frames = Some(run.solve_ms.len());
-    run.advice = run.advisor.advice(locator.cameras.is_undistorted());
+    run.advice = run.advisor.advice(setup, &locator.cameras);
+    run.provenance = Some(footage.provenance(setup, &locator));
     run.warnings = footage.bag.warnings();
-    run.warnings.extend(locator.cameras.complaint().map(String::from));
+    run.warnings.extend(setup.warnings(&locator.cameras));
+    run.warnings.extend(Gaps::warning(gaps.missed, run.solve_ms.len() as u64));
     if locator.stamps.restarts > 0 {
         run.warnings.push(format!("the images' clock started again {} times", locator.stamps.restarts));
     }
@@ -85,10 +91,11 @@ pub fn pictures(footage: &Footage, setup: &Setup, wanted: &[(Place, Option<Pose>
         locator
             .estimator
             .restart(wanted.iter().find(|(other, _)| *other == place).and_then(|(_, pose)| pose.as_ref()));
+        let refusal = locator.locate(frame, 0).err();
         pictures.push(Picture {
             frame: place,
             grey: Grey::copy_of(frame),
-            overlay: locator.overlay(frame, 0, &setup.map).1,
+            overlay: locator.overlay(refusal.as_ref()),
         });
     });
     Ok(pictures)

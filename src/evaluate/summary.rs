@@ -2,6 +2,7 @@
 
 use super::score::{Accuracy, Residuals, Scored, Statistics};
 use super::{Refusals, Run};
+use crate::locator::Provenance;
 use serde::Serialize;
 use std::collections::BTreeMap;
 
@@ -47,6 +48,8 @@ pub struct Summary {
     pub solved: usize,
     pub tracked: usize,
     pub reasons: BTreeMap<&'static str, Refusals>,
+    /// What the estimator used, if it ran here and on one bag.
+    pub setup: Option<Provenance>,
     pub truth: Option<String>,
     pub accuracy: Option<Accuracy>,
     /// For several bags, beside the pooled R in `accuracy`.
@@ -88,6 +91,7 @@ impl Summary {
             solved: samples().count(),
             tracked: samples().filter(|sample| sample.tracked).count(),
             reasons,
+            setup: each().find_map(|run| run.provenance.clone()).filter(|_| runs.len() == 1),
             truth: each().find_map(|run| Some(run.truth.as_ref()?.source.clone())),
             accuracy: Accuracy::of(runs.iter().flat_map(|(_, scored)| *scored)),
             r_averaged: None,

@@ -71,6 +71,16 @@ impl<'a> Grey<'a> {
     }
 
     fn decompress(bytes: &[u8]) -> Result<Self> {
+        /// USB cameras leave the standard Huffman tables out of their frames. The decoder supplies
+        /// them only to a JPEG that starts so.
+        const MOTION_JPEG: &[u8] = b"\xff\xd8\xff\xe0\x00\x08AVI1\x00\x00";
+        Self::decode(bytes).or_else(|error| match bytes.strip_prefix(&MOTION_JPEG[..2]) {
+            Some(rest) => Self::decode(&[MOTION_JPEG, rest].concat()).map_err(|_| error),
+            None => Err(error),
+        })
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self> {
         let unreadable = |cause: &dyn std::fmt::Display| {
             error!("the image cannot be decoded ({cause}); give a whole PNG, JPEG or PGM")
         };

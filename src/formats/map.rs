@@ -1,7 +1,7 @@
 //! Tag maps: our grids and lists, apriltag_ros bundles, WPILib field layouts and Clover maps.
 
-use super::settings::config::MapConfig;
-use super::settings::rules::check_quaternion;
+use super::settings::config::{MapConfig, Upright};
+use super::settings::types::check_quaternion;
 use super::text::{self, MEGABYTE, quoted};
 use super::yaml::{self, Fault, Node};
 use crate::error::{Context, Result, bail, error};
@@ -9,41 +9,39 @@ use crate::geometry::{Pose, pose_from, pose_from_rpy, pose_parts};
 use crate::map::family::Family;
 use crate::map::grid::Grid;
 use crate::map::{Tag, TagMap};
+use crate::nanoplus;
 use std::f64::consts::{FRAC_PI_2, PI};
-use std::path::Path;
-
-const NANOPLUS_MAT: &str = include_str!("../../config/nanoplus_mat.yaml");
 
 /// No family has more ids.
 pub const MOST_TAGS: usize = 65_536;
 
 /// The map that the settings name.
 pub fn read(config: &MapConfig) -> Result<TagMap> {
-    if config.file.is_empty() {
+    let Some(path) = &config.file else {
         // The Nano+ layout in whichever family is set, as far as that family's ids reach.
-        let (family, mat) = (Family::named(&config.family)?, parse(NANOPLUS_MAT, config)?);
-        return TagMap::new(family, mat.tags().iter().take(family.count()).copied().collect());
-    }
-    let path = Path::new(&config.file);
+        let mat = parse(nanoplus::MAT, config)?;
+        return TagMap::new(config.family, mat.tags().iter().take(config.family.count()).copied().collect());
+    };
     parse(&text::read(path, 16 * MEGABYTE)?, config).in_file(path)
 }
 
 pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
     let first_line = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'));
-    let (family, mut tags) = if first_line
-        .is_some_and(|line| line.starts_with(|first: char| first.is_ascii_digit()) && !line.contains(": "))
-    {
-        (Family::named(&config.family)?, clover(text)?)
+    let is_clover = first_line
+        .is_some_and(|line| line.starts_with(|first: char| first.is_ascii_digit()) && !line.contains(": "));
+    let (family, mut tags) = if is_clover {
+        (config.family, clover(text)?)
     } else {
         yaml::interpret(text, |root| {
             let family = match root.get("family") {
                 Some(node) => Family::named(&node.text()?).map_err(|error| node.fault(error))?,
-                None => Family::named(&config.family)?,
+                None => config.family,
             };
             Ok((family, tags_of(root, config)?))
         })?
     };
-    if config.upright == "opencv" {
+    // Clover draws its markers with OpenCV.
+    if is_clover || config.upright == Upright::OpenCv {
         tags.iter_mut().for_each(|tag| tag.map_from_tag *= pose_from_rpy([0.0; 3], [0.0, 0.0, PI]));
     }
     TagMap::new(family, tags)

@@ -2,6 +2,7 @@
 
 use crate::camera::calibration::Calibration;
 use crate::error::{Result, bail, error};
+use crate::geometry::frames::FrameTree;
 use crate::geometry::{self, Stamp, pose_from, pose_parts};
 use byteorder::{BigEndian, LittleEndian};
 use nalgebra::{Matrix3, Matrix3x4, Matrix6};
@@ -117,7 +118,7 @@ pub struct CameraInfo {
 impl CameraInfo {
     /// Describes raw images, or rectified ones as those of a lens with no distortion.
     pub fn new(header: Header, calibration: &Calibration, rectified: bool) -> Self {
-        let projection = calibration.rectified_matrix.filter(|p| p.m11 != 0.0).unwrap_or(calibration.matrix);
+        let projection = calibration.projection().unwrap_or(calibration.matrix);
         let matrix = if rectified { projection } else { calibration.matrix };
         let fisheye = ["equidistant", "fisheye"].contains(&calibration.model.to_lowercase().as_str());
         let (model, d) = match calibration.distortion.clone() {
@@ -226,6 +227,18 @@ pub struct TfMessage {
     pub transforms: Vec<TransformStamped>,
 }
 
+impl TfMessage {
+    /// Adds the valid transforms of a serialised message.
+    pub fn add_to(tree: &mut FrameTree, bytes: &[u8], is_static: bool) {
+        for link in Self::decode(bytes).into_iter().flat_map(|message| message.transforms) {
+            if let Some(pose) = link.transform.checked() {
+                let stamp = (!is_static).then(|| link.header.stamp());
+                tree.insert(&link.header.frame_id, &link.child_frame_id, stamp, pose);
+            }
+        }
+    }
+}
+
 #[derive(Deserialize, Serialize)]
 pub struct TwistStamped {
     pub header: Header,
@@ -236,7 +249,7 @@ pub struct TwistStamped {
 #[derive(Deserialize, Serialize)]
 pub struct Odometry {
     pub header: Header,
-    child_frame_id: String,
+    pub child_frame_id: String,
     pub pose: Pose,
     pub covariance: Covariance,
     pub twist: [f64; 6],

@@ -13,12 +13,8 @@ use nalgebra::{Point3, Vector3};
 use proptest::prelude::*;
 
 fn shared_map(name: &str, tag_size: f64) -> Option<Result<TagMap>> {
-    let file = shared(&format!("formats/tag_maps/{name}"))?.display().to_string();
-    Some(map::read(&super::settings::config::MapConfig {
-        file,
-        tag_size,
-        ..Settings::default().config().map
-    }))
+    let file = Some(shared(&format!("formats/tag_maps/{name}"))?);
+    Some(map::read(&super::settings::config::MapConfig { file, tag_size, ..Settings::default().config.map }))
 }
 
 #[track_caller]
@@ -130,7 +126,7 @@ fn public_maps_load_to_their_numbers_or_are_refused_with_the_reason() {
 
 #[test]
 fn the_built_in_mat_has_the_published_layout_and_survives_a_round_trip() {
-    let config = Settings::default().config().map;
+    let config = Settings::default().config.map;
     let mat = map::read(&config).unwrap();
     assert_near(mat.get(0).unwrap().corners()[3].coords, [0.0; 3]);
     assert_near(mat.get(107).unwrap().corners()[1].coords, [23.0 * 0.152, 15.0 * 0.152 + 2.0 * 0.178, 0.0]);
@@ -216,9 +212,9 @@ proptest! {
         }
         let (text, mut settings) = (text::decode(&bytes).unwrap(), Settings::default());
         if settings.load_text(&text, "".as_ref(), None).is_ok() {
-            prop_assert!(settings.config().mount.pose().to_matrix().iter().all(|value| value.is_finite()));
+            prop_assert!(settings.config.mount.pose().to_matrix().iter().all(|value| value.is_finite()));
         }
-        if let Ok(map) = map::parse(&text, &Settings::default().config().map) {
+        if let Ok(map) = map::parse(&text, &Settings::default().config.map) {
             prop_assert!(map.tags().iter().flat_map(|tag| tag.corners()).all(|corner| corner.coords.norm().is_finite()));
         }
         if let Ok(camera) = calibration::parse(&text, "").and_then(|calibration| calibration.camera(false)) {

@@ -4,6 +4,7 @@
 //! `map_from_body * body_from_camera` can be checked by eye.
 
 pub mod covariance;
+pub mod frames;
 pub mod small;
 pub mod solver;
 pub mod statistics;

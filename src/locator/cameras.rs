@@ -3,11 +3,10 @@
 use crate::camera::Camera;
 use crate::camera::calibration::Calibration;
 use crate::camera::frame::Frame;
-use crate::camera::lens::Lens;
 use crate::error::Result;
 use crate::estimate::Reason;
 use crate::formats::messages::{CameraInfo, Message};
-use std::path::Path;
+use crate::formats::settings::config::CameraConfig;
 
 #[derive(Clone, Debug, PartialEq)]
 enum Source {
@@ -18,12 +17,11 @@ enum Source {
 
 #[derive(Clone, Debug)]
 pub struct Cameras {
+    calibration: Calibration,
     /// A CameraInfo that cannot be used leaves none: another camera's would give a wrong pose.
     camera: Result<Camera>,
     source: Source,
-    rectified: bool,
-    /// What the last usable CameraInfo said.
-    info: Option<Calibration>,
+    pub rectified: bool,
     /// The last CameraInfo came from a driver with no calibration.
     uncalibrated: bool,
 }
@@ -31,39 +29,39 @@ pub struct Cameras {
 const UNCALIBRATED: &str =
     "CameraInfo is ignored, because the camera is uncalibrated (K is zero); calibrate it, or set camera.file";
 
+/// Where image_transport puts the CameraInfo of an image topic.
+pub fn sibling_info_topic(image_topic: &str) -> String {
+    let raw = image_topic.strip_suffix("/compressed").unwrap_or(image_topic);
+    format!("{}camera_info", &raw[..raw.rfind('/').map_or(0, |slash| slash + 1)])
+}
+
 impl Cameras {
-    pub fn new(camera: Camera, file: Option<&Path>, rectified: bool) -> Self {
-        let source = file.map_or(Source::BuiltIn, |path| Source::File(path.display().to_string()));
-        Self { camera: Ok(camera), source, rectified, info: None, uncalibrated: false }
+    /// `calibration` is that of `config.file`, or else the built-in one.
+    pub fn new(calibration: Calibration, config: &CameraConfig) -> Self {
+        Self {
+            camera: calibration.camera(config.rectified),
+            calibration,
+            source: config
+                .file
+                .as_ref()
+                .map_or(Source::BuiltIn, |path| Source::File(path.display().to_string())),
+            rectified: config.rectified,
+            uncalibrated: false,
+        }
     }
 
     /// Takes a serialised CameraInfo, whatever its stamp. Returns whether the camera is now known.
     pub fn offer(&mut self, bytes: &[u8]) -> bool {
-        if let Ok(info) = CameraInfo::decode(bytes) {
-            self.adopt(info.calibration());
+        if let (Ok(info), Source::BuiltIn | Source::Info) = (CameraInfo::decode(bytes), &self.source) {
+            let calibration = info.calibration();
+            self.uncalibrated =
+                calibration.matrix.m11 == 0.0 && !(self.rectified && calibration.projection().is_some());
+            if !self.uncalibrated && (self.source != Source::Info || self.calibration != calibration) {
+                (self.camera, self.source) = (calibration.camera(self.rectified), Source::Info);
+                self.calibration = calibration;
+            }
         }
         self.source != Source::BuiltIn
-    }
-
-    /// Keeps what CameraInfo told an `earlier` set-up, since it may not be sent again.
-    #[cfg(feature = "ros")]
-    pub fn inherit(&mut self, earlier: &Self) {
-        if let Some(info) = &earlier.info {
-            self.adopt(info.clone());
-        }
-    }
-
-    fn adopt(&mut self, calibration: Calibration) {
-        let from_file = matches!(self.source, Source::File(_));
-        let usable = calibration.matrix.m11 != 0.0
-            || (self.rectified && calibration.rectified_matrix.is_some_and(|p| p.m11 != 0.0));
-        self.uncalibrated = !usable && !from_file;
-        if usable && self.info.as_ref() != Some(&calibration) {
-            if !from_file {
-                (self.camera, self.source) = (calibration.camera(self.rectified), Source::Info);
-            }
-            self.info = Some(calibration);
-        }
     }
 
     pub fn for_frame(&self, frame: &Frame) -> Result<&Camera, Reason> {
@@ -72,12 +70,24 @@ impl Cameras {
         if (camera.width, camera.height) == (frame.width, frame.height) {
             return Ok(camera);
         }
-        let cure = self.complaint().unwrap_or("pass this camera's calibration with camera.file (--camera)");
+        let cure = if self.uncalibrated {
+            UNCALIBRATED
+        } else {
+            "pass this camera's calibration with camera.file (--camera)"
+        };
         let sizes = format!(
             "is for {}x{} images, but the image is {}x{}",
             camera.width, camera.height, frame.width, frame.height
         );
         Err(Reason::NoCalibration(format!("{} {sizes}; {cure}", self.source())))
+    }
+
+    pub fn camera(&self) -> Option<&Camera> {
+        self.camera.as_ref().ok()
+    }
+
+    pub fn calibration(&self) -> &Calibration {
+        &self.calibration
     }
 
     pub fn source(&self) -> &str {
@@ -88,12 +98,18 @@ impl Cameras {
         }
     }
 
-    /// What is wrong with CameraInfo, though there may be poses all the same.
-    pub fn complaint(&self) -> Option<&'static str> {
-        self.uncalibrated.then_some(UNCALIBRATED)
-    }
-
-    pub fn is_undistorted(&self) -> bool {
-        self.camera.as_ref().is_ok_and(|camera| camera.lens == Lens::Pinhole)
+    /// What is wrong with the calibration, though there may be poses all the same.
+    pub fn warning(&self) -> Option<String> {
+        let calibration = &self.calibration;
+        if self.uncalibrated {
+            Some(UNCALIBRATED.into())
+        } else if self.rectified && calibration.projection().is_none() && calibration.distorts() {
+            Some(format!(
+                "camera.rectified is set, but {} has distortion and no P (projection_matrix), so K stands in for it; the range is wrong unless the images were rectified to K. Give the rectified images' own calibration, or use the raw images",
+                self.source()
+            ))
+        } else {
+            None
+        }
     }
 }

@@ -26,14 +26,14 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    pub fn new(outcome: Result<(&Observation, &Camera), &Reason>, map: &TagMap) -> Self {
+    pub fn of_refusal(reason: &Reason) -> Self {
+        let label = (Vector2::new(4.0, 12.0), format!("no pose: {}", reason.name()), RED);
+        Self { lines: Vec::new(), labels: vec![label] }
+    }
+
+    pub fn of_pose(observation: &Observation, camera: &Camera, map: &TagMap) -> Self {
         let mut overlay = Self::default();
-        match outcome {
-            Ok((observation, camera)) => overlay.add_tags(observation, camera, map),
-            Err(reason) => {
-                overlay.labels.push((Vector2::new(4.0, 12.0), format!("no pose: {}", reason.name()), RED))
-            }
-        }
+        overlay.add_tags(observation, camera, map);
         overlay
     }
 

@@ -4,6 +4,7 @@
 
 use crate::estimate::Reason;
 use crate::geometry::Stamp;
+use std::collections::VecDeque;
 
 /// A step back by more than this is a new clock, such as a looped bag's, and no late frame.
 const RESTART: Stamp = 500_000_000;
@@ -56,6 +57,46 @@ impl Stamps {
     }
 }
 
+/// Counts the frames that never came, from the gaps between the stamps of those that did.
+#[derive(Default)]
+pub struct Gaps {
+    last: Option<Stamp>,
+    intervals: VecDeque<Stamp>,
+    pub missed: u64,
+}
+
+impl Gaps {
+    /// Returns how many were missed just before this one.
+    pub fn note(&mut self, stamp: Stamp) -> u64 {
+        const REMEMBERED: usize = 16;
+        /// After longer than this, the camera had stopped.
+        const PAUSE: Stamp = 1_000_000_000;
+        let interval = self.last.replace(stamp).map(|last| stamp - last);
+        let Some(interval) = interval.filter(|interval| (1..PAUSE).contains(interval)) else { return 0 };
+        self.intervals.truncate(REMEMBERED - 1);
+        self.intervals.push_front(interval);
+        let Ok(recent) = <&[Stamp; REMEMBERED]>::try_from(&*self.intervals.make_contiguous()) else {
+            return 0;
+        };
+        // The lower quartile is still the camera's period when most frames are lost.
+        let period = *{ *recent }.select_nth_unstable(REMEMBERED / 4).1;
+        // A stamp that is late by up to three quarters of a period is jitter.
+        let missed = ((interval + period / 4) / period - 1).max(0) as u64;
+        self.missed += missed;
+        missed
+    }
+
+    /// What to say of `missed` frames beside `received` ones, if they are more than chance loses.
+    pub fn warning(missed: u64, received: u64) -> Option<String> {
+        (missed > 2 && 20 * missed > received).then(|| {
+            format!(
+                "by the gaps in the stamps, {missed} of {} frames never came; make the camera reliable, leave camera.qos at auto, or send smaller images",
+                missed + received
+            )
+        })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -68,6 +109,17 @@ mod tests {
     #[test]
     fn zero_repeated_and_late_stamps_are_dropped() {
         assert_eq!(admitted(&[0, 100, 100, 120, 110, 140, 0, 160]), [100, 120, 140, 160]);
+    }
+
+    #[test]
+    fn lost_frames_are_counted_and_jitter_and_pauses_are_not() {
+        let missed = |keep: fn(i64) -> bool| {
+            let mut gaps = Gaps::default();
+            (0..300).filter(|n| keep(*n)).for_each(|n| _ = gaps.note(n * 20_000_000 + n * n % 7 * 1_000_000));
+            gaps.missed
+        };
+        assert_eq!(missed(|n| !(100..200).contains(&n)), 0);
+        assert_eq!(missed(|n| n < 30 || n % 3 != 0), 90);
     }
 
     #[test]

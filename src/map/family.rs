@@ -75,6 +75,10 @@ impl Family {
         }
     }
 
+    pub fn tag36h11() -> &'static Self {
+        Self::named("tag36h11").expect("libapriltag has this family")
+    }
+
     fn from_library(name: &'static str) -> Option<Self> {
         let raw = name.parse::<apriltag::Family>().ok()?.into_raw();
         // SAFETY: libapriltag has just made this family, with `ncodes` codes and `nbits` bit

@@ -10,8 +10,6 @@ use crate::formats::settings::Settings;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 
-pub const IMAGE_TOPIC: &str = "camera/image_raw";
-
 pub const USAGE: &str = "\
 pnp_node: pose with covariance from a camera over AprilTags, as a ROS 2 node.
 
@@ -85,16 +83,13 @@ impl Arguments {
         Ok(settings)
     }
 
-    /// As with image_transport, the compressed topic follows a remapping of the raw one.
-    pub fn compressed_topic(&self) -> String {
-        let target = |topic: &str| {
-            self.ros.iter().filter_map(|word| word.split_once(":=")).find(|(from, _)| {
-                from.rsplit(':').next().is_some_and(|from| from.trim_start_matches('/') == topic)
-            })
-        };
-        let own = format!("{IMAGE_TOPIC}/compressed");
-        target(IMAGE_TOPIC)
-            .filter(|_| target(&own).is_none())
-            .map_or(own.clone(), |(_, raw)| format!("{raw}/compressed"))
+    /// The rules of `-r`, in order.
+    pub fn remappings(&self) -> Vec<String> {
+        let rules = self.ros.windows(2).filter(|pair| ["-r", "--remap"].contains(&pair[0].as_str()));
+        rules.map(|pair| pair[1].clone()).collect()
+    }
+
+    pub fn logs_to_rosout(&self) -> bool {
+        !self.ros.iter().any(|word| word == "--disable-rosout-logs")
     }
 }

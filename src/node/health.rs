@@ -1,16 +1,19 @@
 //! What `/diagnostics` says: the solver notes each frame here, and the main task reports.
 
-use super::publishers::c_text;
-use crate::estimate::advice::Advisor;
-use crate::estimate::{Observation, Reason};
-use crate::locator::Locator;
+use super::filter::FilterWatch;
+use super::guard::c_text;
+use crate::estimate::Observation;
+use crate::geometry::Stamp;
+use crate::locator::cameras::Cameras;
+use crate::locator::stamps::Gaps;
+use crate::locator::{Provenance, Setup};
 use r2r::diagnostic_msgs::msg::{DiagnosticStatus, KeyValue};
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 /// After this long with no image the camera counts as stopped, and with one image the solver as stuck.
 const SILENCE: Duration = Duration::from_secs(2);
-const OK: u8 = 0;
+pub const OK: u8 = 0;
 const WARN: u8 = 1;
 const ERROR: u8 = 2;
 
@@ -18,6 +21,7 @@ const ERROR: u8 = 2;
 #[derive(Default)]
 struct Window {
     received: u32,
+    missed: u64,
     solved: u32,
     tracked: u32,
     refused: u32,
@@ -34,23 +38,30 @@ pub struct Health {
     last_image: Option<Instant>,
     pub busy_since: Option<Instant>,
     received: u64,
-    dropped: u64,
+    pub dropped: u64,
+    gaps: Gaps,
     poses: u64,
     reasons: BTreeMap<&'static str, u64>,
-    last_reason: Option<Reason>,
+    last_reason: Option<String>,
     /// The last frame that was solved or refused had no pose.
     failing: bool,
-    pub advisor: Advisor,
-    camera: String,
-    undistorted: bool,
-    complaint: Option<&'static str>,
-    restarts: u64,
+    pub image_topic: String,
+    pub info_topic: String,
+    pub provenance: Provenance,
+    pub advice: Vec<String>,
+    pub warnings: Vec<String>,
+    pub filter: FilterWatch,
+    pub restarts: u64,
     pub pad: Option<&'static str>,
 }
 
 impl Health {
     /// `displaced` says that the frame before it was never solved.
-    pub fn note_arrival(&mut self, displaced: bool) {
+    pub fn note_arrival(&mut self, topic: &str, stamp: Stamp, displaced: bool) {
+        if self.received == 0 {
+            topic.clone_into(&mut self.image_topic);
+        }
+        self.window.missed += self.gaps.note(stamp);
         self.last_image = Some(Instant::now());
         self.window.received += 1;
         self.received += 1;
@@ -65,31 +76,23 @@ impl Health {
         window.residual_px += observation.residual_px;
         window.latency += latency;
         window.worst_latency = window.worst_latency.max(latency);
-        self.advisor.note(observation);
         (self.poses, self.failing) = (self.poses + 1, false);
     }
 
-    pub fn note_refusal(&mut self, reason: Reason) {
+    pub fn note_refusal(&mut self, name: &'static str, reason: String) {
         self.window.refused += 1;
-        *self.reasons.entry(reason.name()).or_default() += 1;
+        *self.reasons.entry(name).or_default() += 1;
         (self.last_reason, self.failing) = (Some(reason), true);
     }
 
-    pub fn note_camera(&mut self, locator: &Locator) {
-        locator.cameras.source().clone_into(&mut self.camera);
-        (self.undistorted, self.complaint, self.restarts) =
-            (locator.cameras.is_undistorted(), locator.cameras.complaint(), locator.stamps.restarts);
+    pub fn note_sources(&mut self, setup: &Setup, cameras: &Cameras) {
+        self.provenance = setup.provenance(cameras, &self.image_topic, &self.info_topic);
     }
 
     /// The status since the last report.
     pub fn report(&mut self, node: &str) -> DiagnosticStatus {
-        /// Advice follows about the last ten reports.
-        const MEMORY: f64 = 0.9;
-        let mut advice = self.advisor.advice(self.undistorted);
-        advice.extend(self.complaint.map(String::from));
-        let (level, message) = self.verdict(&advice);
+        let (level, message) = self.verdict();
         let (window, started) = (std::mem::take(&mut self.window), self.window_start.replace(Instant::now()));
-        self.advisor.fade(if window.solved > 0 { MEMORY } else { 1.0 });
 
         let span_s = started.map_or(f64::INFINITY, |started| started.elapsed().as_secs_f64());
         let mean = |sum: f64| sum / f64::from(window.solved.max(1));
@@ -105,19 +108,21 @@ impl Health {
         let counts = [
             ("frames", self.received),
             ("dropped", self.dropped),
+            ("missed", self.gaps.missed),
             ("poses", self.poses),
             ("clock_restarts", self.restarts),
         ];
         let pair = |key: &str, value: String| KeyValue { key: key.into(), value: c_text(&value) };
         let mut values: Vec<KeyValue> = figures.map(|(key, value)| pair(key, format!("{value:.3}"))).into();
         values.extend(counts.map(|(key, count)| pair(key, count.to_string())));
-        values.push(pair("calibration", self.camera.clone()));
+        values.extend(self.provenance.rows().map(|(name, source)| pair(name, source.into())));
         values.extend(
             self.reasons.iter().map(|(name, count)| pair(&format!("no_pose.{name}"), count.to_string())),
         );
         values.extend(self.last_reason.iter().map(|reason| pair("last_reason", reason.to_string())));
         values.extend(self.pad.map(|pad| pair("pad", pad.into())));
-        values.extend(advice.into_iter().map(|advice| pair("advice", advice)));
+        values.extend(self.warnings.iter().map(|warning| pair("warning", warning.clone())));
+        values.extend(self.advice.iter().map(|advice| pair("advice", advice.clone())));
         DiagnosticStatus {
             level,
             name: format!("{}: pose", node.trim_start_matches('/')),
@@ -127,19 +132,34 @@ impl Health {
         }
     }
 
-    fn verdict(&self, advice: &[String]) -> (u8, String) {
-        let reason = self.last_reason.as_ref().map_or(String::new(), Reason::to_string);
-        match self.last_image {
+    /// The worst that is true.
+    fn verdict(&self) -> (u8, String) {
+        let (window, reason) = (&self.window, self.last_reason.as_deref().unwrap_or_default());
+        let fault = match self.last_image {
             _ if self.busy_since.is_some_and(|since| since.elapsed() > SILENCE) => {
-                (ERROR, "the solver is stuck on one frame".into())
+                Some("the solver is stuck on one frame".into())
             }
-            None => (WARN, "no image has come yet; check the camera, the topic's name and camera.qos".into()),
+            None => {
+                let topic = &self.image_topic;
+                return (
+                    WARN,
+                    format!(
+                        "no image has come yet on {topic}; check the camera, the topic's name and camera.qos"
+                    ),
+                );
+            }
             Some(last) if last.elapsed() > SILENCE => {
-                (ERROR, "no image is coming: the camera has stopped".into())
+                Some("no image is coming: the camera has stopped".into())
             }
-            _ if self.failing && self.window.solved == 0 => (ERROR, format!("no pose: {reason}")),
-            _ if !advice.is_empty() => (WARN, advice[0].clone()),
-            _ if self.window.refused > 0 => (WARN, format!("some frames have no pose: {reason}")),
+            _ if self.failing && window.solved == 0 => Some(format!("no pose: {reason}")),
+            _ => self.filter.parting(),
+        };
+        let warning = (self.advice.iter().chain(&self.warnings).next().cloned())
+            .or_else(|| (window.refused > 0).then(|| format!("some frames have no pose: {reason}")))
+            .or_else(|| Gaps::warning(window.missed, window.received.into()));
+        match (fault, warning) {
+            (Some(fault), _) => (ERROR, fault),
+            (_, Some(warning)) => (WARN, warning),
             _ => (OK, "poses are being published".into()),
         }
     }
@@ -148,15 +168,29 @@ impl Health {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::node::guard::contain;
+    use crate::node::inbox::Inbox;
 
     #[test]
     fn a_stuck_solver_is_an_error_though_images_come() {
         let mut health = Health::default();
-        health.note_arrival(false);
+        health.note_arrival("/image", 1, false);
         health.note_pose(&Observation::default(), Duration::ZERO);
         assert_eq!(health.report("/pnp_node").level, OK);
         health.busy_since = Instant::now().checked_sub(2 * SILENCE);
         let status = health.report("/pnp_node");
         assert_eq!((status.level, status.message.as_str()), (ERROR, "the solver is stuck on one frame"));
+    }
+
+    #[test]
+    fn a_panic_becomes_an_error_in_the_diagnostics_even_with_the_lock_held() {
+        let inbox = Inbox::default();
+        let fault = contain(|| -> crate::error::Result<()> {
+            let mut health = inbox.health();
+            health.note_arrival("/image", 1, false);
+            panic!("index {} is out of range", 7);
+        });
+        inbox.health().note_refusal("solver_fault", fault.unwrap_err().to_string());
+        assert!(inbox.health().report("/pnp_node").message.ends_with("index 7 is out of range"));
     }
 }

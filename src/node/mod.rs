@@ -4,32 +4,41 @@
 //! reports on both threads. If either ends, so does the node, with an error.
 
 mod arguments;
+mod camera;
+mod feed;
+mod filter;
+mod guard;
 mod health;
+mod inbox;
+mod log;
+mod odom;
 mod parameters;
 mod publishers;
 mod reporter;
+mod services;
 mod solver;
 mod subscriptions;
+mod topics;
 
 use crate::error::{Context, Result, bail};
 use crate::locator::Setup;
 use arguments::{Arguments, USAGE};
+use inbox::Inbox;
 use parameters::Parameters;
 use publishers::Publishers;
 use reporter::Reporter;
-use solver::{Inbox, Solver};
+use solver::Solver;
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use subscriptions::Subscriptions;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::{JoinHandle, spawn, spawn_blocking};
 use tokio::time::{MissedTickBehavior, interval};
+use topics::Topics;
 
 const REPORT_PERIOD: Duration = Duration::from_millis(500);
-/// How long the spinning thread may take to notice that it should stop.
-const SPIN_TIMEOUT: Duration = Duration::from_millis(100);
 const STOP_WITHIN: Duration = Duration::from_secs(2);
 
 /// Runs `pnp_node` with the process's arguments. The exit status is 2 for a bad start, and 1 for
@@ -76,6 +85,9 @@ struct Running {
 
 impl Running {
     fn start(words: Vec<String>) -> Result<Self> {
+        if let Some(word) = std::env::args_os().find(|word| word.to_str().is_none()) {
+            bail!("the argument {word:?} is not UTF-8, which ROS needs; rename the file");
+        }
         let arguments = Arguments::parse(words.into_iter())?;
         arguments.hide_parameters_from_rcl()?;
         let signals = [
@@ -85,30 +97,28 @@ impl Running {
         let mut node = r2r::Context::create()
             .and_then(|context| r2r::Node::create(context, "pnp_node", ""))
             .about("ROS refused the arguments")?;
-        let settings = arguments.settings(&node.fully_qualified_name().about("ROS")?)?;
+        let name = node.fully_qualified_name().about("ROS")?;
+        let settings = arguments.settings(&name)?;
         let (setup, inbox, stop) =
             (Setup::new(&settings)?, Arc::new(Inbox::default()), Arc::new(AtomicBool::new(false)));
+        if settings.use_sim_time {
+            node.get_time_source().enable_sim_time(&mut node).about("ROS")?;
+        }
 
-        let parameters = Arc::new(Mutex::new(Parameters { settings, inbox: Arc::clone(&inbox) }));
-        let (services, _) = node.make_derived_parameter_handler(parameters).about("ROS")?;
+        let parameters = Parameters::new(&mut node, settings, Arc::clone(&inbox)).about("ROS")?;
+        let services = services::serve(&mut node, parameters).about("ROS")?;
         let publishers = Publishers::new(&mut node, setup.config.pad.enabled).about("ROS")?;
-        let reporter = Reporter::new(&mut node).about("ROS")?;
-        let mut subscriptions =
-            Subscriptions::new(&mut node, &setup.config, &arguments.compressed_topic()).about("ROS")?;
-        r2r::log_info!(
-            node.logger(),
-            "ready, with a map of {} {} tags",
-            setup.map.tags().len(),
-            setup.map.family.name
-        );
+        let reporter = Reporter::new(&mut node, arguments.logs_to_rosout()).about("ROS")?;
+        let topics = Topics::new(&name, &arguments.remappings());
+        let mut subscriptions = Subscriptions::new(&mut node, &setup.config, topics, &inbox).about("ROS")?;
+        inbox.health().note_sources(&setup, &setup.cameras);
 
         let (solver_inbox, spinner_inbox, spinner_stop) =
             (Arc::clone(&inbox), Arc::clone(&inbox), Arc::clone(&stop));
         let solver = spawn_blocking(move || Solver::new(&solver_inbox, publishers, setup)?.run());
         let spinner = spawn_blocking(move || {
             while !spinner_stop.load(Ordering::Relaxed) {
-                node.spin_once(SPIN_TIMEOUT);
-                subscriptions.drain(&spinner_inbox);
+                subscriptions.spin(&mut node, &spinner_inbox);
             }
         });
         Ok(Self { inbox, reporter, signals, solver, spinner, services: spawn(services), stop })

@@ -1,5 +1,6 @@
 //! What the solver publishes.
 
+use super::guard::c_text;
 use crate::error::{Context, Result};
 use crate::estimate::Observation;
 use crate::formats::messages::split_stamp;
@@ -17,7 +18,8 @@ use r2r::sensor_msgs::msg::Image;
 use r2r::std_msgs::msg::{ColorRGBA, Header};
 use r2r::tf2_msgs::msg::TFMessage;
 use r2r::visualization_msgs::msg::{Marker, MarkerArray};
-use r2r::{Node, Publisher, QosProfile};
+use r2r::{Clock, Node, Publisher, QosProfile};
+use std::sync::Mutex;
 
 /// Each keeps only its last few messages, so a stalled subscriber never holds the solver up.
 pub struct Publishers {
@@ -34,35 +36,34 @@ impl Publishers {
         Ok(Self {
             pose: node.create_publisher("pnp/pose", reliable(10))?,
             pad: with_pad.then(|| node.create_publisher("pnp/pad", reliable(10))).transpose()?,
-            tf: node.create_publisher("/tf", reliable(10))?,
+            tf: node.create_publisher("/tf", reliable(100))?,
             debug: node.create_publisher("pnp/debug_image", reliable(1))?,
             map: node.create_publisher("pnp/map", reliable(1).transient_local())?,
         })
     }
 
     pub fn pose(&self, stamp: Stamp, observation: &Observation, config: &Config) -> Result<()> {
-        let (header, pose) = (header(stamp, &config.frames.map), pose(&observation.map_from_body));
-        let covariance = row_major(&observation.covariance);
-        self.pose
-            .publish(&PoseWithCovarianceStamped {
-                header: header.clone(),
-                pose: PoseWithCovariance { pose: pose.clone(), covariance },
-            })
-            .about("publishing the pose")?;
-        if config.tf.publish {
-            let Point { x, y, z } = pose.position;
-            let transform = Transform { translation: Vector3 { x, y, z }, rotation: pose.orientation };
-            self.tf
-                .publish(&TFMessage {
-                    transforms: vec![TransformStamped {
-                        header,
-                        child_frame_id: config.frames.body.clone(),
-                        transform,
-                    }],
-                })
-                .about("publishing /tf")?;
-        }
-        Ok(())
+        let pose = PoseWithCovariance {
+            pose: pose(&observation.map_from_body),
+            covariance: row_major(&observation.covariance),
+        };
+        let message = PoseWithCovarianceStamped { header: header(stamp, &config.frames.map), pose };
+        self.pose.publish(&message).about("publishing the pose")
+    }
+
+    /// Broadcasts each child's name and `parent_from_child`.
+    pub fn transforms(
+        &self,
+        stamp: Stamp,
+        parent: &str,
+        children: impl IntoIterator<Item = (String, geometry::Pose)>,
+    ) -> Result<()> {
+        let transforms = children.into_iter().map(|(child, parent_from_child)| {
+            let Pose { position: Point { x, y, z }, orientation } = pose(&parent_from_child);
+            let transform = Transform { translation: Vector3 { x, y, z }, rotation: orientation };
+            TransformStamped { header: header(stamp, parent), child_frame_id: c_text(&child), transform }
+        });
+        self.tf.publish(&TFMessage { transforms: transforms.collect() }).about("publishing /tf")
     }
 
     pub fn pad(&self, stamp: Stamp, pad: &Pad, config: &Config) -> Result<()> {
@@ -133,9 +134,9 @@ pub fn header(stamp: Stamp, frame_id: &str) -> Header {
     Header { stamp: r2r::builtin_interfaces::msg::Time { sec, nanosec }, frame_id: c_text(frame_id) }
 }
 
-/// ROS's strings end at a NUL, and r2r panics on one.
-pub fn c_text(text: &str) -> String {
-    text.replace('\0', "")
+/// The node's time, which is that of `/clock` with `use_sim_time`.
+pub fn now(clock: &Mutex<Clock>) -> Stamp {
+    clock.lock().ok().and_then(|mut clock| clock.get_now().ok()).unwrap_or_default().as_nanos() as Stamp
 }
 
 fn point(point: &Point3<f64>) -> Point {

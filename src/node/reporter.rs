@@ -1,9 +1,12 @@
 //! Publishes the node's health on `/diagnostics`, and logs its changes.
 
-use super::publishers::header;
-use super::solver::Inbox;
-use crate::error::{Context, Result, bail};
-use crate::geometry::Stamp;
+use super::guard::contain;
+use super::health::OK;
+use super::inbox::Inbox;
+use super::log::{Logger, Severity};
+use super::publishers::{header, now};
+use crate::error::{Result, bail};
+use crate::locator::Provenance;
 use r2r::diagnostic_msgs::msg::DiagnosticArray;
 use r2r::{Clock, Node, Publisher, QosProfile};
 use std::sync::{Arc, Mutex};
@@ -16,33 +19,50 @@ pub struct Reporter {
     publisher: Publisher<DiagnosticArray>,
     clock: Arc<Mutex<Clock>>,
     node: String,
-    logger: String,
-    last_message: String,
+    logger: Logger,
+    provenance: Provenance,
+    /// What the last report said, without its figures, so that it is not logged again as they change.
+    said: Vec<String>,
 }
 
 impl Reporter {
-    pub fn new(node: &mut Node) -> r2r::Result<Self> {
+    pub fn new(node: &mut Node, to_rosout: bool) -> r2r::Result<Self> {
         Ok(Self {
             publisher: node.create_publisher("/diagnostics", QosProfile::default())?,
             clock: node.get_ros_clock(),
             node: node.fully_qualified_name()?,
-            logger: node.logger().into(),
-            last_message: String::new(),
+            logger: Logger::new(node, to_rosout)?,
+            provenance: Provenance::default(),
+            said: Vec::new(),
         })
     }
 
-    /// Fails if the solver has hung.
+    /// Fails only if the solver has hung.
     pub fn report(&mut self, inbox: &Inbox) -> Result<()> {
-        let status = inbox.health().report(&self.node);
-        if status.message != self.last_message {
-            self.last_message.clone_from(&status.message);
-            r2r::log_info!(&self.logger, "{}", status.message);
+        let mut health = inbox.health();
+        let (status, provenance) = (health.report(&self.node), health.provenance.clone());
+        let (remarks, busy_since) = ([&health.advice[..], &health.warnings[..]].concat(), health.busy_since);
+        drop(health);
+
+        let header = header(now(&self.clock), "");
+        if provenance != self.provenance {
+            let rows = provenance.rows().map(|(name, source)| format!("{name}: {source}"));
+            self.logger.log(Severity::Info, &header.stamp, &format!("ready, with {}", rows.join("; ")));
+            self.provenance = provenance;
         }
-        let now = self.clock.lock().ok().and_then(|mut clock| clock.get_now().ok()).unwrap_or_default();
-        self.publisher
-            .publish(&DiagnosticArray { header: header(now.as_nanos() as Stamp, ""), status: vec![status] })
-            .about("publishing /diagnostics")?;
-        if inbox.health().busy_since.is_some_and(|since| since.elapsed() > HUNG) {
+        let (earlier, severity) = (
+            std::mem::take(&mut self.said),
+            if status.level == OK { Severity::Info } else { Severity::Warn },
+        );
+        for line in [&status.message].into_iter().chain(&remarks) {
+            let words = line.replace(|letter: char| letter.is_ascii_digit(), "");
+            if !earlier.contains(&words) && !self.said.contains(&words) {
+                self.logger.log(severity, &header.stamp, line);
+            }
+            self.said.push(words);
+        }
+        _ = contain(|| self.publisher.publish(&DiagnosticArray { header, status: vec![status] }));
+        if busy_since.is_some_and(|since| since.elapsed() > HUNG) {
             bail!("the solver has hung; the node is ending so that it can be restarted");
         }
         Ok(())

@@ -1,192 +1,216 @@
-//! The thread that solves frames, always the newest one, and the inbox that feeds it.
+//! The thread that solves frames, always the newest one.
 
-use super::health::Health;
+use super::guard::contain;
+use super::inbox::{Arrival, Inbox, Mail};
+use super::odom::OdomCorrections;
 use super::publishers::Publishers;
+use crate::camera::frame::Frame;
 use crate::error::Result;
 use crate::estimate::Reason;
-use crate::formats::image::{Grey, Transport};
-use crate::formats::messages::{Header, Message};
+use crate::formats::image::Grey;
+use crate::formats::messages::{Header, Message, TfMessage};
 use crate::geometry::Stamp;
+use crate::geometry::frames::FrameTree;
+use crate::locator::advice::Advisor;
 use crate::locator::{Locator, Setup};
 use crate::pad::PadTracker;
-use nalgebra::Vector6;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-pub struct Arrival {
-    /// The serialised message, which is decoded only if its turn comes.
-    pub bytes: Vec<u8>,
-    pub transport: Transport,
-    pub at: Instant,
-}
-
-/// What has come since the solver last looked. A newer item replaces an older one.
-#[derive(Default)]
-pub struct Mail {
-    pub frame: Option<Arrival>,
-    pub info: Option<Vec<u8>>,
-    pub setup: Option<Setup>,
-    pub velocities: Vec<(Stamp, Vector6<f64>)>,
-    pub stop: bool,
-}
-
-#[derive(Default)]
-pub struct Inbox {
-    mail: Mutex<Option<Mail>>,
-    arrived: Condvar,
-    health: Mutex<Health>,
-}
-
-impl Inbox {
-    pub fn post<T>(&self, add: impl FnOnce(&mut Mail) -> T) -> T {
-        let outcome = add(self.mail.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_default());
-        self.arrived.notify_one();
-        outcome
-    }
-
-    pub fn health(&self) -> MutexGuard<'_, Health> {
-        self.health.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn wait(&self) -> Mail {
-        let mail = self.mail.lock().unwrap_or_else(PoisonError::into_inner);
-        self.arrived
-            .wait_while(mail, |mail| mail.is_none())
-            .unwrap_or_else(PoisonError::into_inner)
-            .take()
-            .unwrap_or_default()
-    }
-}
+/// How often the solver renews its advice, with frames or without.
+const REVIEW_EVERY: Duration = Duration::from_millis(100);
+/// After a start, `/tf_static` may be discovered this much later than the camera. Until then, frames
+/// wait for a mount that would otherwise be guessed.
+const DISCOVERY: Duration = Duration::from_secs(1);
 
 pub struct Solver<'a> {
     inbox: &'a Inbox,
     publishers: Publishers,
     setup: Setup,
     locator: Locator,
+    advisor: Advisor,
     pad: Option<PadTracker>,
+    tree: FrameTree,
+    odom: OdomCorrections,
+    /// The last CameraInfo, which may not be sent again when the settings change.
+    info: Vec<u8>,
+    image_frame: String,
+    waiting: Option<Arrival>,
+    started: Instant,
+    reviewed: Instant,
 }
 
 impl<'a> Solver<'a> {
     pub fn new(inbox: &'a Inbox, publishers: Publishers, setup: Setup) -> Result<Self> {
-        let mut solver = Self { inbox, publishers, locator: Locator::with(&setup)?, pad: None, setup };
-        solver.adopt_setup()?;
-        Ok(solver)
+        publishers.map(&setup.map, &setup.config)?;
+        Ok(Self {
+            inbox,
+            publishers,
+            locator: Locator::with(&setup)?,
+            advisor: Advisor::default(),
+            pad: setup.config.pad.enabled.then(|| setup.pad_tracker()),
+            setup,
+            tree: FrameTree::default(),
+            odom: OdomCorrections::default(),
+            info: Vec::new(),
+            image_frame: String::new(),
+            waiting: None,
+            started: Instant::now(),
+            reviewed: Instant::now(),
+        })
     }
 
     /// Serves until told to stop. A failure costs one frame, and is reported.
     pub fn run(mut self) -> Result<()> {
         loop {
-            let mail = self.inbox.wait();
+            let mail = self.inbox.wait(REVIEW_EVERY);
             if mail.stop {
                 return Ok(());
             }
             self.inbox.health().busy_since = Some(Instant::now());
             if let Err(fault) = contain(|| self.handle(mail)) {
-                self.inbox.health().note_refusal(fault);
-                self.adopt_setup()?;
+                self.refuse(&Reason::Fault(fault.to_string()));
+                self.adopt(self.setup.clone())?;
             }
-            let mut health = self.inbox.health();
-            health.note_camera(&self.locator);
-            health.busy_since = None;
+            self.inbox.health().busy_since = None;
         }
-    }
-
-    /// Starts the estimator afresh, keeping what is known of the camera and its clock.
-    fn adopt_setup(&mut self) -> Result<()> {
-        let earlier = std::mem::replace(&mut self.locator, Locator::with(&self.setup)?);
-        self.locator.cameras.inherit(&earlier.cameras);
-        self.locator.stamps = earlier.stamps;
-        self.pad = self.setup.config.pad.enabled.then(|| self.setup.pad_tracker());
-        self.inbox.health().advisor = Default::default();
-        self.publishers.map(&self.setup.map, &self.setup.config)
     }
 
     fn handle(&mut self, mail: Mail) -> Result<()> {
+        let mut may_remount = mail.setup.is_some() || !mail.static_transforms.is_empty();
         if let Some(setup) = mail.setup {
-            self.setup = setup;
-            self.adopt_setup()?;
+            self.adopt(*setup)?;
+            self.publishers.map(&self.setup.map, &self.setup.config)?;
         }
         if let Some(info) = mail.info {
             self.locator.cameras.offer(&info);
+            self.info = info;
+        }
+        mail.static_transforms.iter().for_each(|bytes| TfMessage::add_to(&mut self.tree, bytes, true));
+        mail.transforms.iter().for_each(|bytes| TfMessage::add_to(&mut self.tree, bytes, false));
+        if let Some(arrival) = mail.frame {
+            if let Ok(header) = Header::decode(&arrival.bytes) {
+                may_remount |= header.frame_id != self.image_frame;
+                self.image_frame = header.frame_id;
+            }
+            self.inbox.health().dropped += u64::from(self.waiting.replace(arrival).is_some());
+        }
+        if may_remount {
+            self.remount()?;
         }
         if let Some(pad) = &mut self.pad {
             mail.velocities.into_iter().for_each(|(stamp, twist)| pad.add_velocity(stamp, twist));
         }
-        mail.frame.map_or(Ok(()), |arrival| self.solve(&arrival))
+        let mount_may_come =
+            self.started.elapsed() < DISCOVERY && self.setup.guesses_mount(&self.locator.cameras);
+        if let Some(arrival) = self.waiting.take_if(|_| !mount_may_come) {
+            self.solve(&arrival)?;
+        }
+        let frames = &self.setup.config.frames;
+        while let Some((stamp, map_from_odom)) = self.odom.next_ready(&self.tree, frames) {
+            self.publishers.transforms(stamp, &frames.map, [(frames.odom.clone(), map_from_odom)])?;
+        }
+        if self.reviewed.elapsed() >= REVIEW_EVERY {
+            self.review();
+        }
+        Ok(())
+    }
+
+    /// Starts the estimator afresh, keeping what is known of the camera and its clock.
+    fn adopt(&mut self, setup: Setup) -> Result<()> {
+        let earlier = std::mem::replace(&mut self.locator, Locator::with(&setup)?);
+        self.locator.stamps = earlier.stamps;
+        if setup.config.camera == self.setup.config.camera && setup.calibration == self.setup.calibration {
+            self.locator.cameras = earlier.cameras;
+        }
+        self.locator.cameras.offer(&self.info);
+        self.pad = setup.config.pad.enabled.then(|| setup.pad_tracker());
+        (self.setup, self.advisor, self.odom) = (setup, Advisor::default(), OdomCorrections::default());
+        Ok(())
+    }
+
+    fn remount(&mut self) -> Result<()> {
+        let mount = self.setup.mount_in(&self.tree, &self.image_frame);
+        if mount == self.setup.mount { Ok(()) } else { self.adopt(Setup { mount, ..self.setup.clone() }) }
     }
 
     fn solve(&mut self, arrival: &Arrival) -> Result<()> {
-        let (decoded, config) = (Grey::from_message(&arrival.bytes, arrival.transport), &self.setup.config);
+        let decoded = Grey::from_message(&arrival.bytes, arrival.transport);
         let (frame, stamp) = match self.locator.admit(&decoded) {
             Ok(admitted) => admitted,
             Err(reason) => {
-                self.inbox.health().note_refusal(reason);
+                self.refuse(&reason);
                 return Ok(());
             }
         };
-        let (outcome, overlay) = if self.publishers.wants_debug_image() {
-            let (outcome, overlay) = self.locator.overlay(&frame, stamp, &self.setup.map);
-            (outcome, Some(overlay))
-        } else {
-            (self.locator.locate(&frame, stamp), None)
-        };
-        match outcome {
-            Ok(observation) => {
-                self.publishers.pose(stamp, observation, config)?;
-                self.inbox.health().note_pose(observation, arrival.at.elapsed());
-            }
-            Err(reason) => self.inbox.health().note_refusal(reason),
+        let refusal = self.locator.locate(&frame, stamp).err();
+        match &refusal {
+            Some(reason) => self.refuse(reason),
+            None => self.publish_pose(stamp, arrival)?,
         }
-        if let (Some(tracker), Ok(camera)) = (&mut self.pad, self.locator.cameras.for_frame(&frame)) {
-            let pad = tracker.observe(&frame, camera, stamp);
-            pad.iter().try_for_each(|pad| self.publishers.pad(stamp, pad, config))?;
+        self.follow_pad(&frame, stamp)?;
+        if self.publishers.wants_debug_image() {
+            let picture = self.locator.overlay(refusal.as_ref()).draw(&frame, 1)?;
+            self.publishers.debug_image(
+                stamp - self.setup.time_offset,
+                &self.image_frame,
+                picture,
+                frame.width,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn refuse(&self, reason: &Reason) {
+        self.inbox.health().note_refusal(reason.name(), self.setup.explain(reason));
+    }
+
+    fn publish_pose(&mut self, stamp: Stamp, arrival: &Arrival) -> Result<()> {
+        let (observation, config) = (self.locator.observation(), &self.setup.config);
+        self.publishers.pose(stamp, observation, config)?;
+        let mut health = self.inbox.health();
+        health.note_pose(observation, arrival.at.elapsed());
+        health.filter.note_pose(stamp, observation, &config.frames);
+        drop(health);
+        if !config.frames.odom.is_empty() {
+            self.odom.note_pose(stamp, observation.map_from_body);
+        } else if config.tf.publish {
+            let body = (config.frames.body.to_string(), observation.map_from_body);
+            self.publishers.transforms(stamp, &config.frames.map, [body])?;
+        }
+        if config.tf.tags {
+            let (family, tags) = (self.setup.map.family.name, self.locator.tag_poses().into_iter());
+            let tags = tags.map(|tag| (format!("{family}:{}", tag.id), tag.camera_from_tag));
+            self.publishers.transforms(stamp, &self.image_frame, tags)?;
+        }
+        self.advisor.note(observation, &self.locator.cameras, &self.setup.map);
+        Ok(())
+    }
+
+    fn follow_pad(&mut self, frame: &Frame, stamp: Stamp) -> Result<()> {
+        if let (Some(tracker), Ok(camera)) = (&mut self.pad, self.locator.cameras.for_frame(frame)) {
+            let pad = tracker.observe(frame, camera, stamp);
+            pad.iter().try_for_each(|pad| self.publishers.pad(stamp, pad, &self.setup.config))?;
             self.inbox.health().pad = Some(match pad {
                 None => "not in view",
                 Some(_) if tracker.has_velocity() => "in view",
                 Some(_) => "in view, but no velocity is coming, so its scale cannot be learned",
             });
         }
-        if let Some(overlay) = overlay {
-            let header = Header::decode(&arrival.bytes)?;
-            self.publishers.debug_image(
-                header.stamp(),
-                &header.frame_id,
-                overlay.draw(&frame, 1)?,
-                frame.width,
-            )?;
-        }
         Ok(())
     }
-}
 
-/// Turns an error or a panic into a reason.
-fn contain(work: impl FnOnce() -> Result<()>) -> Result<(), Reason> {
-    let text = |panic: Box<dyn std::any::Any + Send>| {
-        panic
-            .downcast_ref::<&str>()
-            .map(|text| text.to_string())
-            .or_else(|| panic.downcast_ref::<String>().cloned())
-    };
-    match catch_unwind(AssertUnwindSafe(work)) {
-        Ok(outcome) => outcome.map_err(|error| Reason::Fault(error.to_string())),
-        Err(panic) => Err(Reason::Fault(text(panic).unwrap_or_default())),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_panic_becomes_an_error_in_the_diagnostics_even_with_the_lock_held() {
-        let inbox = Inbox::default();
-        let fault = contain(|| {
-            let mut health = inbox.health();
-            health.note_arrival(false);
-            panic!("index {} is out of range", 7);
-        });
-        inbox.health().note_refusal(fault.unwrap_err());
-        assert!(inbox.health().report("/pnp_node").message.ends_with("index 7 is out of range"));
+    /// Tells the node's health what is in use, and what is wrong with it.
+    fn review(&mut self) {
+        /// Advice follows about the last five seconds of poses.
+        const MEMORY: f64 = 0.98;
+        let (setup, cameras, frames) = (&self.setup, &self.locator.cameras, &self.setup.config.frames);
+        let (advice, mut warnings) = (self.advisor.advice(setup, cameras), setup.warnings(cameras));
+        self.advisor.fade(MEMORY);
+        let mut health = self.inbox.health();
+        warnings.extend(self.odom.warning(frames));
+        warnings.extend(health.filter.imu_warning(&self.tree, &frames.body));
+        health.note_sources(setup, cameras);
+        (health.advice, health.warnings, health.restarts) = (advice, warnings, self.locator.stamps.restarts);
+        self.reviewed = Instant::now();
     }
 }

@@ -3,88 +3,94 @@
 //! r2r queues ten messages for each subscription and then drops the newest, so the thread that
 //! spins also drains them, and none ever waits.
 
-use super::arguments::IMAGE_TOPIC;
-use super::solver::{Arrival, Inbox};
-use crate::formats::image::Transport;
-use crate::formats::messages::{
-    CameraInfo, CompressedImage, Header, Image, Message, Odometry, TwistStamped, decode_twist,
-};
+use super::camera::CameraFeeds;
+use super::feed::Delivery;
+use super::inbox::Inbox;
+use super::topics::Topics;
+use crate::formats::messages::{Header, Imu, Message, Odometry, TfMessage, TwistStamped, decode_twist};
 use crate::formats::settings::config::Config;
-use crate::geometry::Stamp;
 use futures::stream::{BoxStream, SelectAll};
 use futures::{FutureExt, StreamExt};
-use r2r::{Node, QosProfile};
-use std::collections::VecDeque;
-use std::time::Instant;
+use r2r::Node;
+use std::time::{Duration, Instant};
 
-/// A message's type and bytes.
-type Messages = SelectAll<BoxStream<'static, (&'static str, Vec<u8>)>>;
+/// How long a new publisher, or a request to stop, may go unnoticed.
+const LOOK_EVERY: Duration = Duration::from_millis(50);
 
-pub struct Subscriptions {
-    messages: Messages,
-    /// The last images, to know one that comes both raw and compressed.
-    recent: VecDeque<(Stamp, Transport)>,
-    /// TwistStamped wins over Odometry, once there is any.
-    has_twist: bool,
+/// What comes from the rest of the vehicle.
+#[derive(Clone, Copy)]
+enum Input {
+    Tf,
+    StaticTf,
+    Imu,
+    Filtered,
+    Velocity,
 }
 
-fn subscribe(node: &mut Node, config: &Config, compressed_topic: &str) -> r2r::Result<Messages> {
-    let sensor = QosProfile::sensor_data;
-    let images = if config.camera.qos == "reliable" { sensor().reliable() } else { sensor() };
-    let wanted = [
-        (true, "camera/camera_info", CameraInfo::TYPE, sensor()),
-        // A CameraInfo that was latched before the node started reaches only a subscription like this.
-        (true, "camera/camera_info", CameraInfo::TYPE, sensor().reliable().transient_local().keep_last(1)),
-        (config.camera.transport != "compressed", IMAGE_TOPIC, Image::TYPE, images.clone()),
-        (config.camera.transport != "raw", compressed_topic, CompressedImage::TYPE, images),
-        (config.pad.enabled, "velocity", TwistStamped::TYPE, sensor().keep_last(50)),
-        (config.pad.enabled, "odometry/filtered", Odometry::TYPE, sensor().keep_last(50)),
-    ];
-    let stream = |(_, topic, kind, qos): (bool, &str, &'static str, QosProfile)| {
-        Ok(node.subscribe_raw(topic, kind, qos)?.map(move |bytes| (kind, bytes)).boxed())
-    };
-    wanted.into_iter().filter(|(needed, ..)| *needed).map(stream).collect()
+pub struct Subscriptions {
+    camera: CameraFeeds,
+    others: SelectAll<BoxStream<'static, (Input, Vec<u8>)>>,
+    last_look: Instant,
+    /// The landing circle takes its velocity from Odometry until a TwistStamped comes.
+    wants_odometry_twist: bool,
 }
 
 impl Subscriptions {
-    pub fn new(node: &mut Node, config: &Config, compressed_topic: &str) -> r2r::Result<Self> {
+    pub fn new(node: &mut Node, config: &Config, topics: Topics, inbox: &Inbox) -> r2r::Result<Self> {
+        let mut wanted = vec![
+            (Input::StaticTf, "/tf_static", TfMessage::TYPE, Delivery::Latched),
+            (Input::Tf, "/tf", TfMessage::TYPE, Delivery::BestEffort),
+            (Input::Imu, "imu/data", Imu::TYPE, Delivery::BestEffort),
+            (Input::Filtered, "odometry/filtered", Odometry::TYPE, Delivery::BestEffort),
+        ];
+        wanted.extend(config.pad.enabled.then_some((
+            Input::Velocity,
+            "velocity",
+            TwistStamped::TYPE,
+            Delivery::BestEffort,
+        )));
+        let stream = |(input, topic, kind, delivery): (Input, &str, &str, Delivery)| {
+            let messages = node.subscribe_raw(topic, kind, delivery.profile().keep_last(100))?;
+            Ok(messages.map(move |bytes| (input, bytes)).boxed())
+        };
         Ok(Self {
-            messages: subscribe(node, config, compressed_topic)?,
-            recent: VecDeque::new(),
-            has_twist: false,
+            others: wanted.into_iter().map(stream).collect::<r2r::Result<_>>()?,
+            camera: CameraFeeds::new(node, &config.camera, topics, inbox)?,
+            last_look: Instant::now(),
+            wants_odometry_twist: config.pad.enabled,
         })
     }
 
-    /// Passes on all that the last spin brought.
-    pub fn drain(&mut self, inbox: &Inbox) {
-        while let Some((kind, bytes)) = self.messages.next().now_or_never().flatten() {
-            self.route(kind, bytes, inbox);
+    /// Waits for messages, and passes them on.
+    pub fn spin(&mut self, node: &mut Node, inbox: &Inbox) {
+        node.spin_once(LOOK_EVERY);
+        while let Some((input, bytes)) = self.others.next().now_or_never().flatten() {
+            self.route(input, bytes, inbox);
+        }
+        self.camera.drain(node, inbox);
+        if self.last_look.elapsed() >= LOOK_EVERY {
+            self.camera.follow(node);
+            self.last_look = Instant::now();
         }
     }
 
-    fn route(&mut self, kind: &str, bytes: Vec<u8>, inbox: &Inbox) {
-        match kind {
-            CameraInfo::TYPE => inbox.post(|mail| mail.info = Some(bytes)),
-            Image::TYPE => self.image(bytes, Transport::Raw, inbox),
-            CompressedImage::TYPE => self.image(bytes, Transport::Compressed, inbox),
-            Odometry::TYPE if self.has_twist => {}
-            _ => {
-                self.has_twist = kind == TwistStamped::TYPE;
-                inbox.post(|mail| mail.velocities.extend(decode_twist(kind, &bytes)));
+    fn route(&mut self, input: Input, bytes: Vec<u8>, inbox: &Inbox) {
+        match input {
+            Input::Tf => inbox.post(|mail| mail.transforms.push(bytes)),
+            Input::StaticTf => inbox.post(|mail| mail.static_transforms.push(bytes)),
+            Input::Imu => inbox.health().filter.note_imu(Header::decode(&bytes).unwrap_or_default().frame_id),
+            Input::Filtered => {
+                Odometry::decode(&bytes)
+                    .iter()
+                    .for_each(|odometry| inbox.health().filter.note_odometry(odometry));
+                if self.wants_odometry_twist {
+                    inbox.post(|mail| mail.velocities.extend(decode_twist(Odometry::TYPE, &bytes)));
+                }
+            }
+            Input::Velocity => {
+                self.wants_odometry_twist = false;
+                inbox.post(|mail| mail.velocities.extend(decode_twist(TwistStamped::TYPE, &bytes)));
             }
         }
-    }
-
-    fn image(&mut self, bytes: Vec<u8>, transport: Transport, inbox: &Inbox) {
-        const REMEMBERED: usize = 32;
-        let stamp = Header::decode(&bytes).map_or(0, |header| header.stamp());
-        if self.recent.iter().any(|(earlier, by)| *earlier == stamp && *by != transport) {
-            return;
-        }
-        self.recent.truncate(REMEMBERED);
-        self.recent.push_front((stamp, transport));
-        let displaced =
-            inbox.post(|mail| mail.frame.replace(Arrival { bytes, transport, at: Instant::now() }));
-        inbox.health().note_arrival(displaced.is_some());
     }
 }

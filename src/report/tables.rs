@@ -38,10 +38,13 @@ pub fn opening(summary: &Summary) -> String {
         .reasons
         .iter()
         .map(|(name, refusals)| vec![(*name).into(), refusals.frames.to_string(), refusals.example.clone()]);
+    let in_use = (summary.setup.iter().flat_map(|setup| setup.rows()))
+        .map(|(name, source)| vec![name.replace('_', " "), source.into()]);
     [
         html::figures(figures.into_iter().filter_map(|(value, caption)| Some((value?, caption)))),
         html::alert("Set-up to correct", &summary.advice),
         html::alert("Warnings", &summary.warnings),
+        html::section("In use", "", &html::prose(html::table(&["", "source"], in_use))),
         html::section(
             "Limits",
             "",

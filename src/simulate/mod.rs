@@ -1,19 +1,21 @@
 //! Simulated flights: rendered frames with their truth, IMU and velocity, written as a bag.
 
 pub mod flights;
+pub mod imu;
 pub mod render;
 pub mod scene;
 
 use crate::camera::calibration::Calibration;
 use crate::error::{Result, error};
 use crate::formats::bag::writer::{
-    BagWriter, CAMERA_FRAME, IMAGE_TOPIC, IMU_TOPIC, INFO_TOPIC, TRUTH_TOPIC, VELOCITY_TOPIC,
+    BagWriter, CAMERA_FRAME, IMAGE_TOPIC, IMU_TOPIC, INFO_TOPIC, STATIC_TF_TOPIC, TRUTH_TOPIC, VELOCITY_TOPIC,
 };
 use crate::formats::image::Grey;
-use crate::formats::messages::{self, CameraInfo, Header, Image, Imu, PoseStamped, TwistStamped};
+use crate::formats::messages::{self, CameraInfo, Header, Image, PoseStamped, TwistStamped};
 use crate::geometry::trajectory::{Matching, Trajectory, blend};
-use crate::geometry::{Pose, Stamp, nanoseconds, pose_parts, seconds};
+use crate::geometry::{Pose, Stamp, nanoseconds, seconds};
 use crate::locator::Setup;
+use imu::{ACCELEROMETER_NOISE, GYRO_NOISE, ImuKind};
 use nalgebra::Vector3;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -22,9 +24,7 @@ use rayon::prelude::*;
 use render::{Optics, Renderer};
 use scene::Scene;
 
-/// Standard deviations of the simulated sensors, at each sample.
-const GYRO_NOISE: f64 = 0.005;
-const ACCELEROMETER_NOISE: f64 = 0.05;
+/// The standard deviation of the simulated velocity, in m/s.
 const VELOCITY_NOISE: f64 = 0.005;
 const GRAVITY: f64 = 9.80665;
 /// Velocities are differences over this long, which also smooths a real track's jitter.
@@ -42,6 +42,7 @@ pub struct Simulation<'a> {
     /// When frames are taken, in rising order and within the track.
     pub frame_times: &'a [Stamp],
     pub optics: Optics,
+    pub imu: ImuKind,
     pub seed: u64,
 }
 
@@ -57,6 +58,10 @@ impl Simulation<'_> {
             self.track.samples().iter().step_by(self.sensor_stride).peekable(),
             SmallRng::seed_from_u64(self.seed),
         );
+        let start = self.track.span().unwrap_or_default().0;
+        if let Some(transform) = self.imu.static_transform(start, &self.setup.config.frames.body) {
+            bag.write(STATIC_TF_TOPIC, start, &transform)?;
+        }
         for times in self.frame_times.chunks(BATCH) {
             let frames: Vec<Grey> =
                 times.par_iter().map(|time| self.photograph(&renderer, *time)).collect::<Result<_>>()?;
@@ -82,7 +87,7 @@ impl Simulation<'_> {
                 self.track.at(stamp.clamp(first, last), Matching::ALWAYS).unwrap_or_default()
             });
             blend(&at(2 * wanted.clamp(first, last) - wanted), &at(wanted), 2.0)
-                * self.setup.options.body_from_camera
+                * self.setup.mount.body_from_camera
         };
         renderer.photograph(
             self.scene,
@@ -128,20 +133,14 @@ impl Simulation<'_> {
         };
         let acceleration =
             (before + after - map_from_body.translation.vector * 2.0) / seconds(DIFFERENCE_WINDOW).powi(2);
-        let diagonal =
-            |sigma: f64| std::array::from_fn(|index| if index % 4 == 0 { sigma * sigma } else { 0.0 });
-        let imu = Imu {
-            header,
-            orientation: pose_parts(map_from_body).1,
-            orientation_covariance: diagonal(0.01),
-            angular_velocity: [wx, wy, wz],
-            angular_velocity_covariance: diagonal(GYRO_NOISE),
-            linear_acceleration: noisy(
-                map_from_body.rotation.inverse() * (acceleration + Vector3::z() * GRAVITY),
-                ACCELEROMETER_NOISE,
-            ),
-            linear_acceleration_covariance: diagonal(ACCELEROMETER_NOISE),
-        };
-        bag.write(IMU_TOPIC, stamp, &imu)
+        let force = noisy(
+            map_from_body.rotation.inverse() * (acceleration + Vector3::z() * GRAVITY),
+            ACCELEROMETER_NOISE,
+        );
+        bag.write(
+            IMU_TOPIC,
+            stamp,
+            &self.imu.message(header, map_from_body, [wx, wy, wz].into(), force.into()),
+        )
     }
 }

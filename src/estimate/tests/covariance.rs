@@ -1,6 +1,5 @@
 //! Monte Carlo. Each trial moves the pose a little, so that the pixel grid falls anew.
 
-use crate::estimate::LoneTag;
 use crate::geometry::covariance::{Angles, is_positive_definite};
 use crate::geometry::small::whitening;
 use crate::geometry::statistics::mean;
@@ -27,8 +26,9 @@ fn trials(
         .into_iter()
         .zip(poses)
         .filter_map(|(seen, truth)| {
-            seen.ok()
-                .map(|seen| (rig.setup.options.angles.error(&seen.map_from_body, truth), seen.covariance))
+            seen.ok().map(|seen| {
+                (rig.setup.config.covariance.angles.error(&seen.map_from_body, truth), seen.covariance)
+            })
         })
         .collect();
     assert!(cases.len() * 10 >= poses.len() * 9, "{} of {} solved", cases.len(), poses.len());
@@ -53,13 +53,13 @@ fn extremes(cases: &[(Vector6<f64>, Matrix6<f64>)]) -> (f64, f64) {
 fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
     let mut rig = Rig::new();
     // A long lever arm and a tilted body make every term of the transform count.
-    rig.setup.options.body_from_camera.translation.vector = [0.2, -0.1, -0.1].into();
+    rig.setup.mount.body_from_camera.translation.vector = [0.2, -0.1, -0.1].into();
     rig.optics.noise = 6.0;
     for yaw in [0f64, 90.0, 180.0] {
         let poses = jittered(&above(1.0, [0.15, -0.2, yaw.to_radians()]), 200, 3);
         let frames = rig.film(&poses);
         let [rpy, world] = [Angles::Rpy, Angles::World].map(|angles| {
-            rig.setup.options.angles = angles;
+            rig.setup.config.covariance.angles = angles;
             trials(&rig, &frames, &poses)
         });
         for (name, (least, most)) in [("rpy", extremes(&rpy)), ("world", extremes(&world))] {
@@ -82,7 +82,8 @@ fn variance_ratios(noise: f64, height: f64) -> [[Vector6<f64>; 2]; 3] {
     const FIRST_RUN: usize = 15;
     let mut rig = Rig::new();
     // Rendered tags are flawless, so a lone one is assumed to be.
-    (rig.optics.noise, rig.setup.options.lone_tag) = (noise, LoneTag { shape_px: 0.0, growth: 0.0 });
+    let covariance = &mut rig.setup.config.covariance;
+    (rig.optics.noise, covariance.lone_tag_px, covariance.lone_tag_size) = (noise, 0.0, 0.0);
     let mut runs: [[Vec<_>; 2]; 3] = Default::default();
     // Part of a tag's error comes from its pattern, so the trials are over four places on the mat.
     for (seed, place) in (0..).zip([[-0.3, 0.0], [0.0, 0.0], [0.3, 0.0], [0.0, 0.3]]) {
@@ -90,7 +91,7 @@ fn variance_ratios(noise: f64, height: f64) -> [[Vector6<f64>; 2]; 3] {
         let pose = Pose::translation(place[0], place[1], 0.0) * above(height, [0.2, -0.2, 0.4]);
         let poses = jittered(&pose, TRIALS, seed);
         let (frames, mut tags) = (rig.film(&poses), rig.floor.clone());
-        let camera_from_map = (pose * rig.setup.options.body_from_camera).inverse();
+        let camera_from_map = (pose * rig.setup.mount.body_from_camera).inverse();
         tags.sort_by_key(|tag| ((camera_from_map * tag.centre()).coords.xy().norm() * 1e6) as u64);
         for (count, [first, second]) in [1, 4, tags.len()].into_iter().zip(&mut runs) {
             rig.map(tags[..count].to_vec());

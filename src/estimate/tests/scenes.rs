@@ -1,9 +1,11 @@
 use crate::camera::calibration::Calibration;
-use crate::estimate::advice::Advisor;
 use crate::estimate::{Reason, Verdict};
 use crate::formats::image::Grey;
+use crate::formats::settings::config::CameraConfig;
 use crate::geometry::covariance::{Angles, nees};
 use crate::geometry::pose_from_rpy;
+use crate::locator::advice::Advisor;
+use crate::locator::cameras::Cameras;
 use crate::map::family::Family;
 use crate::map::grid::Grid;
 use crate::map::{Tag, TagMap};
@@ -16,13 +18,13 @@ fn tag(id: u32, size: f64, position: [f64; 3], rpy: [f64; 3]) -> Tag {
     Tag { id, size, map_from_tag: pose_from_rpy(position, rpy) }
 }
 
-fn advice_after(rig: &Rig, undistorted: bool) -> String {
+fn advice_after(rig: &Rig) -> String {
     let mut advisor = Advisor::default();
     rig.solve(&rig.film(&[above(1.3, TILTED); 12]))
         .iter()
         .flatten()
-        .for_each(|observation| advisor.note(observation));
-    advisor.advice(undistorted).join("\n")
+        .for_each(|observation| advisor.note(observation, &rig.setup.cameras, &rig.setup.map));
+    advisor.advice(&rig.setup, &rig.setup.cameras).join("\n")
 }
 
 #[test]
@@ -91,7 +93,7 @@ fn a_stranger_is_ignored_and_of_two_with_one_id_the_one_that_fits_is_kept() {
 #[test]
 fn one_small_tag_seen_head_on_never_gives_a_flipped_pose_with_a_tight_covariance() {
     let mut rig = Rig::with_tags(vec![tag(5, 0.12, [0.0; 3], [0.0; 3])]);
-    (rig.optics.noise, rig.setup.options.tracking) = (5.0, false);
+    (rig.optics.noise, rig.setup.config.tracking.enabled) = (5.0, false);
     let poses: Vec<_> = (0..150)
         .map(f64::from)
         .map(|step| {
@@ -132,19 +134,21 @@ fn a_wrong_tag_size_is_named() {
     }
     let mut rig = Rig::new();
     rig.map(rig.floor.iter().map(|tag| Tag { size: tag.size * 0.97, ..*tag }).collect());
-    assert!(advice_after(&rig, false).contains("+3.1% of their size"));
+    assert!(advice_after(&rig).contains("+3.1% of their size"));
 }
 
 #[test]
 fn distortion_left_off_raw_images_is_named_and_covered() {
     let mut rig = Rig::new();
-    assert_eq!(advice_after(&rig, false), "");
+    assert_eq!(advice_after(&rig), "");
     let (truth, mut advisor) = (above(1.3, TILTED), Advisor::default());
     let frames = rig.film(&[truth]);
     rig.camera = Calibration::nanoplus().camera(true).unwrap();
     let observation = rig.solve(&frames).remove(0).unwrap();
-    advisor.note(&observation);
-    assert!(advisor.advice(true)[0].contains("set camera.rectified to false"));
+    let cameras =
+        Cameras::new(Calibration::nanoplus(), &CameraConfig { rectified: true, ..Default::default() });
+    advisor.note(&observation, &cameras, &rig.setup.map);
+    assert!(advisor.advice(&rig.setup, &cameras)[0].contains("set camera.rectified to false"));
     assert!(distance(&observation, &truth) > 0.03);
     assert!(distance(&observation, &truth) < 3.0 * position_sigma(&observation));
 }
@@ -163,7 +167,7 @@ fn moved_and_misprinted_tags_are_rejected_and_named() {
         .collect();
     assert_eq!(rejected, [(53, Verdict::Moved), (54, Verdict::Misread)]);
     assert!(distance(&observation, &above(1.3, TILTED)) < 0.0005);
-    let advice = advice_after(&rig, false);
+    let advice = advice_after(&rig);
     assert!(
         advice.contains("tag 53 keeps disagreeing") && advice.contains("tag 54 keeps disagreeing"),
         "{advice}"

@@ -76,7 +76,7 @@ fn tracking_allocates_nothing_and_can_be_turned_off() {
     };
     fly();
     assert!(fly() >= frames.len() - 1);
-    rig.setup.options.tracking = false;
+    rig.setup.config.tracking.enabled = false;
     assert!(rig.solve(&frames[..3]).iter().all(|outcome| !outcome.as_ref().unwrap().tracked));
 }
 

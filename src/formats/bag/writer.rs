@@ -17,10 +17,11 @@ pub const INFO_TOPIC: &str = "/camera/camera_info";
 pub const TRUTH_TOPIC: &str = "/vicon/pose";
 pub const IMU_TOPIC: &str = "/imu/data";
 pub const VELOCITY_TOPIC: &str = "/velocity";
+pub const STATIC_TF_TOPIC: &str = "/tf_static";
 pub const CAMERA_FRAME: &str = "camera";
 
 /// The fields of each type that we write, and of the types within them.
-const DEFINITIONS: [(&str, &str); 13] = [
+const DEFINITIONS: [(&str, &str); 16] = [
     (
         "sensor_msgs/Image",
         "std_msgs/Header header;uint32 height;uint32 width;string encoding;uint8 is_bigendian;uint32 step;uint8[] data",
@@ -36,6 +37,12 @@ const DEFINITIONS: [(&str, &str); 13] = [
       geometry_msgs/Vector3 angular_velocity;float64[9] angular_velocity_covariance;\
       geometry_msgs/Vector3 linear_acceleration;float64[9] linear_acceleration_covariance",
     ),
+    ("tf2_msgs/TFMessage", "geometry_msgs/TransformStamped[] transforms"),
+    (
+        "geometry_msgs/TransformStamped",
+        "std_msgs/Header header;string child_frame_id;geometry_msgs/Transform transform",
+    ),
+    ("geometry_msgs/Transform", "geometry_msgs/Vector3 translation;geometry_msgs/Quaternion rotation"),
     ("geometry_msgs/PoseStamped", "std_msgs/Header header;geometry_msgs/Pose pose"),
     ("geometry_msgs/TwistStamped", "std_msgs/Header header;geometry_msgs/Twist twist"),
     (
@@ -109,7 +116,7 @@ impl BagWriter {
             std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),
             std::collections::btree_map::Entry::Vacant(entry) => {
                 let schema = self.writer.add_schema(kind, "ros2msg", definition(kind).as_bytes())?;
-                let metadata = BTreeMap::from([("offered_qos_profiles".into(), String::new())]);
+                let metadata = BTreeMap::from([("offered_qos_profiles".into(), offered_qos(topic))]);
                 entry.insert(Channel {
                     id: self.writer.add_channel(schema, topic, "cdr", &metadata)?,
                     kind,
@@ -150,7 +157,7 @@ impl BagWriter {
         let count: u32 = self.channels.values().map(|channel| channel.count).sum();
         let topic = |(name, channel): (&&str, &Channel)| {
             json!({
-                "topic_metadata": {"name": name, "type": channel.kind, "serialization_format": "cdr", "offered_qos_profiles": ""},
+                "topic_metadata": {"name": name, "type": channel.kind, "serialization_format": "cdr", "offered_qos_profiles": offered_qos(name)},
                 "message_count": channel.count,
             })
         };
@@ -163,11 +170,21 @@ impl BagWriter {
     }
 }
 
+/// Empty is the default QoS. `ros2 bag play` latches static transforms only if it is told to.
+fn offered_qos(topic: &str) -> String {
+    let forever = json!({"sec": 9_223_372_036_u64, "nsec": 854_775_807});
+    let latched = json!([{
+        "history": 1, "depth": 1, "reliability": 1, "durability": 1, "deadline": forever, "lifespan": forever,
+        "liveliness": 1, "liveliness_lease_duration": forever, "avoid_ros_namespace_conventions": false,
+    }]);
+    if topic == STATIC_TF_TOPIC { latched.to_string() } else { String::new() }
+}
+
 /// The `ros2msg` schema of a type: its fields, then those of each type that it uses.
 fn definition(kind: &str) -> String {
     let (kind, mut text) = (kind.replace("/msg/", "/"), String::new());
     for (name, fields) in DEFINITIONS {
-        if text.contains(&format!("{name} ")) {
+        if text.replace("[]", "").contains(&format!("{name} ")) {
             text += &format!("{}\nMSG: {name}\n", "=".repeat(80));
         } else if name != kind {
             continue;

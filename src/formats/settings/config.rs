@@ -1,104 +1,165 @@
-//! The settings as typed values. config/pnp.yaml explains each.
+//! Every setting, with its type, default, range and description. Parameter files, the node's
+//! descriptors and config/pnp.yaml all come from here.
 
-use crate::geometry::{Pose, pose_from};
-use serde::Deserialize;
+use super::declare::declare;
+use super::types::{Choice, CovarianceMatrix, File, FrameName, Orientation};
+use crate::geometry::Pose;
+use crate::geometry::covariance::Angles;
+use crate::map::family::Family;
+use crate::nanoplus;
 
-#[derive(Clone, Debug, Deserialize)]
-#[cfg_attr(
-    not(any(feature = "ros", feature = "internals")),
-    expect(dead_code, reason = "only the node reads some settings")
-)]
-pub struct Config {
-    pub camera: CameraConfig,
-    pub mount: Placement,
-    pub map: MapConfig,
-    pub tracking: Tracking,
-    pub covariance: Covariance,
-    pub limits: Limits,
-    pub frames: Frames,
-    pub tf: Tf,
-    pub pad: Pad,
-    pub truth: Placement,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[cfg_attr(
-    not(any(feature = "ros", feature = "internals")),
-    expect(dead_code, reason = "only the node subscribes")
-)]
-pub struct CameraConfig {
-    pub file: String,
-    pub name: String,
-    pub rectified: bool,
-    pub time_offset_s: f64,
-    pub transport: String,
-    pub qos: String,
-}
-
-#[derive(Clone, Debug, Deserialize, PartialEq)]
-pub struct Placement {
-    position: [f64; 3],
-    orientation: [f64; 4],
-}
-
-impl Placement {
-    pub fn pose(&self) -> Pose {
-        pose_from(self.position, self.orientation).expect("the quaternion was checked when it was set")
+declare! {
+    camera: CameraConfig {
+        /// Calibration: ROS camera YAML, Kalibr camchain or OpenCV FileStorage. It wins over
+        /// CameraInfo, which wins over the built-in Nano+ camera (used only for 376x240 images).
+        file: File = None;
+        /// Which camera of a Kalibr camchain; empty takes the first.
+        name: String = String::new();
+        /// The images are already rectified: use P and no distortion.
+        rectified: bool = false;
+        /// Seconds added to each image's stamp. At 0, a Kalibr file's timeshift_cam_imu is used.
+        time_offset_s: f64 = 0.0, within(-4e9, 4e9);
+        /// raw, compressed, or auto for both. Choose raw on board, or the driver compresses for nothing.
+        transport: Transports = Transports::Auto, only_at_start();
+        /// auto is reliable where the camera offers it, which loses no large frames, and else
+        /// best_effort. reliable and best_effort insist.
+        qos: Qos = Qos::Auto, only_at_start();
+    }
+    mount: MountConfig {
+        /// The camera's optical frame (x right, y down, z forward) in the body frame, in metres.
+        /// While the mount is at these Nano+ values, a Kalibr file's is used, or else /tf_static's.
+        position: [f64; 3] = nanoplus::MOUNT_POSITION, within(-1e3, 1e3);
+        /// Its quaternion x, y, z, w; or its roll, pitch and yaw in radians.
+        orientation: Orientation = Orientation(nanoplus::MOUNT_ORIENTATION);
+    }
+    map: MapConfig {
+        /// A grid, a tag list, an apriltag_ros bundle, a WPILib field or a Clover map. Empty is the Nano+ mat.
+        file: File = None;
+        /// For a file that names no family: tag36h11, tag25h9, tag16h5, tagCircle21h7,
+        /// tagCircle49h12, tagStandard41h12, tagStandard52h13 or tagCustom48h12.
+        family: &'static Family = Family::tag36h11();
+        /// Side of the black square in metres, for a file that gives no size.
+        tag_size: f64 = 0.0, within(0.0, 1e6);
+        /// Which bundle of an apriltag_ros file that has several.
+        bundle: String = String::new();
+        /// apriltag, or opencv if the tags were printed from OpenCV's ArUco bitmaps, which are upside
+        /// down. A Clover map is always opencv.
+        upright: Upright = Upright::AprilTag;
+    }
+    tracking: TrackingConfig {
+        /// Look for tags where the last poses predict them. false searches every frame whole, more slowly.
+        enabled: bool = true;
+    }
+    covariance: CovarianceConfig {
+        /// adaptive learns it from each frame; fixed always publishes covariance.fixed.
+        mode: CovarianceMode = CovarianceMode::Adaptive;
+        /// rpy is roll, pitch and yaw, for robot_localization.
+        /// world is small rotations about the map's axes, for tf2 and MAVROS.
+        angles: Angles = Angles::Rpy;
+        /// Standard deviations (m and rad) added for what no frame can see: mount, map and clock errors.
+        /// These suit the Nano+ and its mat; `pnp_obs calibrate` finds yours.
+        floor: [f64; 6] = nanoplus::FLOOR, within(0.0, 1e6);
+        /// Factors on the fit's standard deviations, applied before the floor.
+        scale: [f64; 6] = [1.0; 6], within(1e-6, 1e6);
+        /// The error, in pixels, assumed in the shape of one tag or a pair, which cannot reveal their own.
+        lone_tag_px: f64 = 0.1, within(0.0, 1e6);
+        /// The error assumed in the size of a tag that is alone in view, as a share of it.
+        lone_tag_size: f64 = 0.01, within(0.0, 1e6);
+        /// The covariance of the fixed mode, row-major over x, y, z, roll, pitch, yaw.
+        fixed: CovarianceMatrix = CovarianceMatrix::diagonal([4e-4, 4e-4, 4e-4, 3e-4, 3e-4, 1e-4]);
+    }
+    limits: LimitsConfig {
+        /// No pose is given when the fit's standard deviation of position is above this.
+        max_sigma_m: f64 = 0.25, within(1e-6, 1e6);
+    }
+    frames: FramesConfig {
+        /// The frame that the tags and the poses are in.
+        map: FrameName = FrameName("map".into());
+        /// The frame whose pose is published.
+        body: FrameName = FrameName("base_link".into());
+        /// Set it if something else broadcasts odom -> base_link. The node then broadcasts map -> odom,
+        /// and never map -> base_link.
+        odom: String = String::new();
+    }
+    tf: TfConfig {
+        /// Broadcast map -> base_link. Leave it off when a filter does.
+        publish: bool = false;
+        /// Broadcast each used tag's own pose in the image's frame, as FAMILY:ID.
+        tags: bool = false;
+    }
+    pad: PadConfig {
+        /// Look for a landing circle too, and publish it on pnp/pad.
+        enabled: bool = false, only_at_start();
+        /// Its outer radius in metres, or 0 if it is unknown.
+        radius: f64 = 0.0, within(0.0, 1e6);
+        /// Standard deviations of the linear (m/s) and angular (rad/s) velocity that its filter is given.
+        velocity_sigma: [f64; 2] = [0.02, 0.01], within(1e-6, 1e6);
+    }
+    truth: TruthConfig {
+        /// The motion capture frame in the map frame. Only replay, evaluate, calibrate and survey use it.
+        position: [f64; 3] = [0.0; 3], within(-1e8, 1e8);
+        /// Its quaternion x, y, z, w; or its roll, pitch and yaw in radians.
+        orientation: Orientation = Orientation([0.0, 0.0, 0.0, 1.0]);
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
-pub struct MapConfig {
-    pub file: String,
-    pub family: String,
-    pub tag_size: f64,
-    pub bundle: String,
-    pub upright: String,
+impl MountConfig {
+    pub fn pose(&self) -> Pose {
+        self.orientation.at(self.position)
+    }
 }
 
-#[derive(Clone, Debug, Deserialize)]
-pub struct Tracking {
-    pub enabled: bool,
+impl TruthConfig {
+    pub fn pose(&self) -> Pose {
+        self.orientation.at(self.position)
+    }
 }
 
-#[derive(Clone, Debug, Deserialize)]
-pub struct Covariance {
-    pub mode: String,
-    pub angles: String,
-    pub floor: [f64; 6],
-    pub scale: [f64; 6],
-    pub lone_tag_px: f64,
-    pub lone_tag_size: f64,
-    pub fixed: Vec<f64>,
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Transports {
+    Auto,
+    Raw,
+    Compressed,
 }
 
-#[derive(Clone, Debug, Deserialize)]
-pub struct Limits {
-    pub max_sigma_m: f64,
+impl Choice for Transports {
+    const NAMES: &[(&str, Self)] =
+        &[("auto", Self::Auto), ("raw", Self::Raw), ("compressed", Self::Compressed)];
 }
 
-#[derive(Clone, Debug, Deserialize)]
-pub struct Frames {
-    pub map: String,
-    pub body: String,
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Qos {
+    Auto,
+    BestEffort,
+    Reliable,
 }
 
-#[derive(Clone, Debug, Deserialize)]
-#[cfg_attr(
-    not(any(feature = "ros", feature = "internals")),
-    expect(dead_code, reason = "only the node broadcasts")
-)]
-pub struct Tf {
-    pub publish: bool,
+impl Choice for Qos {
+    const NAMES: &[(&str, Self)] =
+        &[("auto", Self::Auto), ("best_effort", Self::BestEffort), ("reliable", Self::Reliable)];
 }
 
-#[derive(Clone, Debug, Deserialize)]
-pub struct Pad {
-    #[cfg_attr(
-        not(any(feature = "ros", feature = "internals")),
-        expect(dead_code, reason = "the command line has a verb instead")
-    )]
-    pub enabled: bool,
-    pub radius: f64,
-    pub velocity_sigma: [f64; 2],
+/// Whose bitmaps a map's tags were printed from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Upright {
+    AprilTag,
+    OpenCv,
+}
+
+impl Choice for Upright {
+    const NAMES: &[(&str, Self)] = &[("apriltag", Self::AprilTag), ("opencv", Self::OpenCv)];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum CovarianceMode {
+    Adaptive,
+    Fixed,
+}
+
+impl Choice for CovarianceMode {
+    const NAMES: &[(&str, Self)] = &[("adaptive", Self::Adaptive), ("fixed", Self::Fixed)];
+}
+
+impl Choice for Angles {
+    const NAMES: &[(&str, Self)] = &[("rpy", Self::Rpy), ("world", Self::World)];
 }

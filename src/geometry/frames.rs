@@ -1,0 +1,124 @@
+//! A tree of named frames, as `/tf` and `/tf_static` describe it.
+
+use super::trajectory::blend;
+use super::{Pose, Stamp};
+use std::collections::{HashMap, VecDeque};
+
+/// With these, memory stays bounded whatever others broadcast.
+const MOST_FRAMES: usize = 10_000;
+const MOST_SAMPLES: usize = 2_000;
+/// How long a moving frame is remembered. An image is never this late.
+const MEMORY: Stamp = 2_000_000_000;
+
+#[derive(Default)]
+pub struct FrameTree {
+    /// By the child's name.
+    links: HashMap<String, Link>,
+}
+
+struct Link {
+    parent: String,
+    /// `parent_from_child`, in order of time.
+    samples: VecDeque<(Stamp, Pose)>,
+    is_static: bool,
+}
+
+impl Link {
+    fn at(&self, stamp: Option<Stamp>) -> Option<Pose> {
+        if self.is_static {
+            return self.samples.back().map(|(_, pose)| *pose);
+        }
+        let stamp = stamp?;
+        let next = self.samples.partition_point(|(time, _)| *time < stamp);
+        let (end, to) = self.samples.get(next)?;
+        if *end == stamp {
+            return Some(*to);
+        }
+        let (start, from) = self.samples.get(next.checked_sub(1)?)?;
+        Some(blend(from, to, (stamp - start) as f64 / (end - start) as f64))
+    }
+}
+
+/// ROS 1 put a slash before names, which bridged messages still have.
+fn bare(frame: &str) -> &str {
+    frame.trim_start_matches('/')
+}
+
+impl FrameTree {
+    /// A transform with no `stamp` is static.
+    pub fn insert(&mut self, parent: &str, child: &str, stamp: Option<Stamp>, parent_from_child: Pose) {
+        if self.links.len() >= MOST_FRAMES && !self.links.contains_key(bare(child)) {
+            return;
+        }
+        let fresh =
+            || Link { parent: bare(parent).into(), samples: VecDeque::new(), is_static: stamp.is_none() };
+        let (link, time) = (self.links.entry(bare(child).into()).or_insert_with(fresh), stamp.unwrap_or(0));
+        let restarted = link.samples.back().is_some_and(|(last, _)| last - time > MEMORY);
+        if link.is_static || stamp.is_none() || link.parent != bare(parent) || restarted {
+            *link = fresh();
+        }
+        let samples = &mut link.samples;
+        samples.insert(samples.partition_point(|(other, _)| *other <= time), (time, parent_from_child));
+        while samples.len() > MOST_SAMPLES || samples.get(1).is_some_and(|(second, _)| time - second > MEMORY)
+        {
+            samples.pop_front();
+        }
+    }
+
+    /// `target_from_source` at `stamp`, or through static transforms alone if there is no stamp.
+    pub fn between(&self, target: &str, source: &str, stamp: Option<Stamp>) -> Option<Pose> {
+        let fork = self.fork(target, source)?;
+        let fork_from = |frame| {
+            self.ancestry(frame)
+                .take_while(|frame| *frame != fork)
+                .try_fold(Pose::identity(), |pose, frame| Some(self.links.get(frame)?.at(stamp)? * pose))
+        };
+        Some(fork_from(target)?.inv_mul(&fork_from(source)?))
+    }
+
+    /// The nearest frame that both descend from, if they are in one tree.
+    pub fn fork<'a>(&'a self, one: &'a str, other: &'a str) -> Option<&'a str> {
+        let others: Vec<&str> = self.ancestry(other).collect();
+        self.ancestry(one).find(|frame| others.contains(frame))
+    }
+
+    pub fn children(&self, frame: &str) -> impl Iterator<Item = &str> {
+        self.links.iter().filter(move |(_, link)| link.parent == bare(frame)).map(|(child, _)| child.as_str())
+    }
+
+    /// The frame, its parent, and so on. It ends even if the links form a loop.
+    fn ancestry<'a>(&'a self, frame: &'a str) -> impl Iterator<Item = &'a str> {
+        const DEEPEST: usize = 100;
+        std::iter::successors(Some(bare(frame)), |frame| Some(self.links.get(*frame)?.parent.as_str()))
+            .take(DEEPEST)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::geometry::pose_from_rpy;
+    use std::f64::consts::FRAC_PI_2;
+
+    #[test]
+    fn a_chain_is_followed_up_and_down_and_moving_links_need_a_stamp() {
+        let (mut tree, ahead) = (FrameTree::default(), |x| Pose::translation(x, 0.0, 0.0));
+        tree.insert("hull", "body", None, pose_from_rpy([1.0, 0.0, 0.0], [0.0, 0.0, FRAC_PI_2]));
+        tree.insert("/hull", "camera", None, ahead(3.0));
+        tree.insert("odom", "hull", Some(20), ahead(20.0));
+        tree.insert("odom", "hull", Some(10), ahead(10.0));
+        let place =
+            |target, stamp| Some(tree.between(target, "camera", stamp)?.translation.vector.map(f64::round));
+        assert_eq!(place("body", None), Some([0.0, -2.0, 0.0].into()));
+        assert_eq!(place("odom", Some(14)), Some([17.0, 0.0, 0.0].into()));
+        assert_eq!([None, Some(9), Some(21)].map(|stamp| place("odom", stamp)), [None; 3]);
+    }
+
+    #[test]
+    fn a_loop_leads_nowhere() {
+        let mut tree = FrameTree::default();
+        tree.insert("a", "b", None, Pose::identity());
+        tree.insert("b", "a", None, Pose::identity());
+        assert!(tree.between("a", "c", None).is_none());
+    }
+}

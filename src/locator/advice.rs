@@ -1,0 +1,183 @@
+//! Names set-up mistakes from the residuals of many frames, with the setting to change.
+
+use super::Setup;
+use super::cameras::Cameras;
+use crate::camera::Camera;
+use crate::estimate::detect::Detection;
+use crate::estimate::{Observation, Verdict, WRONG_RADIAL, pnp};
+use crate::map::TagMap;
+use std::collections::BTreeMap;
+
+/// An error in the tags' size beyond what printers and exposure give.
+const WRONG_SIZE: f64 = 0.025;
+/// A tag must have been seen in this many frames to be accused.
+const FEWEST_SIGHTINGS: f64 = 10.0;
+
+/// How one tag has fared.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct TagRecord {
+    pub used: f64,
+    pub moved: f64,
+    pub misread: f64,
+    squares_px2: f64,
+}
+
+impl TagRecord {
+    /// The root mean square residual, in the frames where the tag could be aligned.
+    pub fn residual_px(&self) -> f64 {
+        (self.squares_px2 / (self.used + self.moved)).sqrt()
+    }
+
+    /// It was rejected in most of many frames.
+    pub fn is_suspect(&self) -> bool {
+        let rejected = self.moved + self.misread;
+        rejected >= FEWEST_SIGHTINGS && rejected > 3.0 * self.used
+    }
+}
+
+/// How many frames showed a fault, and the sum of its sizes.
+#[derive(Clone, Copy, Debug, Default)]
+struct Tally {
+    frames: f64,
+    sum: f64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Advisor {
+    pub tags: BTreeMap<u32, TagRecord>,
+    tested: f64,
+    radial: Tally,
+    size: Tally,
+    /// Of the frames that were tried both raw and rectified, those that fit only the other way.
+    other_way: f64,
+    tried_both_ways: f64,
+    noted: u64,
+    #[cfg(feature = "ros")]
+    noted_at_fade: u64,
+}
+
+impl Advisor {
+    pub fn note(&mut self, observation: &Observation, cameras: &Cameras, map: &TagMap) {
+        /// Trying both ways costs about as much as a tracked frame.
+        const TRY_EVERY: u64 = 50;
+        if self.noted.is_multiple_of(TRY_EVERY)
+            && let Some(other_way) = fits_only_the_other_way(observation, cameras, map)
+        {
+            self.tried_both_ways += 1.0;
+            self.other_way += f64::from(other_way);
+        }
+        self.noted += 1;
+        let misfit = &observation.misfit;
+        self.tested += f64::from(misfit.tested);
+        for (tally, value, limit) in
+            [(&mut self.radial, misfit.radial, WRONG_RADIAL), (&mut self.size, misfit.size, WRONG_SIZE)]
+        {
+            if value.abs() > limit {
+                *tally = Tally { frames: tally.frames + 1.0, sum: tally.sum + value };
+            }
+        }
+        for tag in &observation.tags {
+            let record = self.tags.entry(tag.id).or_default();
+            match tag.verdict {
+                Verdict::Used => record.used += 1.0,
+                Verdict::Moved => record.moved += 1.0,
+                Verdict::Misread => record.misread += 1.0,
+            }
+            if tag.residual_px.is_finite() {
+                record.squares_px2 += tag.residual_px.powi(2);
+            }
+        }
+    }
+
+    /// Keeps only `share` of the weight of what was noted, so that advice follows the present.
+    /// With no poses since the last time, nothing fades.
+    #[cfg(feature = "ros")]
+    pub fn fade(&mut self, share: f64) {
+        if std::mem::replace(&mut self.noted_at_fade, self.noted) == self.noted {
+            return;
+        }
+        let (radial, size) = (&mut self.radial, &mut self.size);
+        let totals = [&mut self.tested, &mut self.other_way, &mut self.tried_both_ways].into_iter().chain([
+            &mut radial.frames,
+            &mut radial.sum,
+            &mut size.frames,
+            &mut size.sum,
+        ]);
+        let tags = self
+            .tags
+            .values_mut()
+            .flat_map(|tag| [&mut tag.used, &mut tag.moved, &mut tag.misread, &mut tag.squares_px2]);
+        totals.chain(tags).for_each(|value| *value *= share);
+    }
+
+    /// The mean size of a fault that most frames show.
+    fn usual(&self, tally: Tally) -> Option<f64> {
+        (tally.frames > 0.5 * self.tested.max(1.0)).then(|| tally.sum / tally.frames)
+    }
+
+    fn is_the_other_way(&self) -> bool {
+        self.other_way > 0.5 * self.tried_both_ways
+    }
+
+    /// Whether the lens and the tags' size are above suspicion.
+    pub fn lens_and_size_fit(&self) -> bool {
+        !self.is_the_other_way() && self.usual(self.radial).or(self.usual(self.size)).is_none()
+    }
+
+    pub fn advice(&self, setup: &Setup, cameras: &Cameras) -> Vec<String> {
+        // A wrong lens bends the tags and their spacing too, so then the map cannot be judged.
+        let faults = self.lens_advice(cameras).map_or_else(|| self.map_advice(), |lens| vec![lens]);
+        faults.into_iter().map(|fault| setup.naming_the_map(fault)).chain(setup.mount.advice()).collect()
+    }
+
+    fn lens_advice(&self, cameras: &Cameras) -> Option<String> {
+        let cure = match (self.is_the_other_way(), cameras.rectified) {
+            (true, true) => "the images are raw: set camera.rectified to false",
+            (true, false) => "the images are already rectified: set camera.rectified to true (--rectified)",
+            _ if cameras.rectified || !cameras.calibration().distorts() => {
+                "the images look raw, but no distortion is applied: set camera.rectified to false, with a calibration that has the coefficients"
+            }
+            _ => {
+                "if the images are already rectified, set camera.rectified to true (--rectified); if not, calibrate the camera again"
+            }
+        };
+        let radial = self.usual(self.radial).map(|radial| format!(" (k1 is off by {radial:+.2})"));
+        (radial.is_some() || self.is_the_other_way())
+            .then(|| format!("the lens model does not fit the images{}; {cure}", radial.unwrap_or_default()))
+    }
+
+    fn map_advice(&self) -> Vec<String> {
+        let mut advice = Vec::from_iter(self.usual(self.size).map(|size| {
+            format!("the tag size does not fit the spacing: the tags look {:+.1}% of their size in the map; measure both, and correct map.file", size * 100.0)
+        }));
+        for (id, tag) in self.tags.iter().filter(|(_, tag)| tag.is_suspect()) {
+            let fault = if tag.moved > tag.misread {
+                format!("it is {:.1} px out of place", tag.residual_px())
+            } else {
+                "another tag lies in its place".into()
+            };
+            advice.push(format!("tag {id} keeps disagreeing with the map ({fault}); put it right, or correct map.file with `pnp_obs survey --map`"));
+        }
+        advice
+    }
+}
+
+/// Whether the tags' corners fit far better with `camera.rectified` the other way. A test of k1
+/// alone can miss that, since P and K differ too, and the pose absorbs most of both.
+fn fits_only_the_other_way(observation: &Observation, cameras: &Cameras, map: &TagMap) -> Option<bool> {
+    /// For the ten degrees of freedom of two tags, chance gives such a ratio of costs once in fifty.
+    const FAR_BETTER: f64 = 4.0;
+    let (ours, other) = (cameras.camera()?, cameras.calibration().camera(!cameras.rectified).ok()?);
+    let whole = observation.used().filter_map(|seen| {
+        let corners =
+            seen.warp.corners(ours).filter(|corners| corners.iter().all(|corner| ours.contains(corner)))?;
+        Some((*map.get(seen.id)?, corners))
+    });
+    let whole: Vec<_> = whole.collect();
+    let cost = |camera: &Camera| {
+        let matches =
+            whole.iter().map(|(tag, corners)| Some((*tag, Detection::new(tag.id, *corners, camera)?)));
+        Some(pnp::refine(&matches.collect::<Option<Vec<_>>>()?, camera, observation.camera_from_map)?.0)
+    };
+    (whole.len() >= 2).then_some(cost(ours)? > FAR_BETTER * cost(&other)?)
+}

@@ -1,0 +1,94 @@
+//! Which mount holds: that of the settings, else the Kalibr file's, else `/tf_static`'s, else the Nano+'s.
+
+use crate::camera::calibration::Calibration;
+use crate::formats::settings::config::{Config, MountConfig};
+use crate::geometry::Pose;
+use crate::geometry::covariance::rpy;
+use crate::geometry::frames::FrameTree;
+use std::fmt;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mount {
+    pub body_from_camera: Pose,
+    source: Source,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Source {
+    Settings,
+    Kalibr,
+    Tf {
+        body: String,
+        camera: String,
+        /// A frame below the image's own, which by its name should have been the image's.
+        optical: Option<String>,
+    },
+    BuiltIn,
+}
+
+impl Mount {
+    /// Settings that are at their defaults count as not given, since users copy config/pnp.yaml whole.
+    pub fn new(config: &Config, calibration: &Calibration) -> Self {
+        let (body_from_camera, source) = match calibration.body_from_camera {
+            _ if config.mount != MountConfig::default() => (config.mount.pose(), Source::Settings),
+            Some(pose) => (pose, Source::Kalibr),
+            None => (config.mount.pose(), Source::BuiltIn),
+        };
+        Self { body_from_camera, source }
+    }
+
+    /// The mount of the `camera` frame, if static transforms tie it to the `body`. An image that
+    /// claims the body's own frame says nothing of its mount.
+    pub fn from_tf(tree: &FrameTree, body: &str, camera: &str) -> Option<Self> {
+        let is_body = body.trim_start_matches('/') == camera.trim_start_matches('/');
+        let body_from_camera = tree.between(body, camera, None).filter(|_| !is_body)?;
+        let optical =
+            tree.children(camera).filter(|child| child.contains("optical") && !camera.contains("optical"));
+        let source =
+            Source::Tf { body: body.into(), camera: camera.into(), optical: optical.min().map(String::from) };
+        Some(Self { body_from_camera, source })
+    }
+
+    pub fn is_built_in(&self) -> bool {
+        self.source == Source::BuiltIn
+    }
+
+    /// What is implausible about it.
+    pub fn advice(&self) -> Option<String> {
+        /// More than on any vehicle that flies over a mat, and less than a mount written in centimetres.
+        const LONGEST_M: f64 = 1.5;
+        let length = self.body_from_camera.translation.vector.norm();
+        match &self.source {
+            Source::Tf { camera, optical: Some(optical), .. } => Some(format!(
+                "the mount is that of {camera}, the images' frame, but {optical} seems to be the optical one; make the driver name that frame, or set mount.position and mount.orientation"
+            )),
+            source if length > LONGEST_M => Some(format!(
+                "the mount from {source} puts the camera {length:.1} m from the body; check that it is in metres, or set mount.position"
+            )),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, text: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Settings => write!(text, "the settings"),
+            Self::Kalibr => write!(text, "the Kalibr file"),
+            Self::Tf { body, camera, .. } => write!(text, "/tf_static, {body} to {camera}"),
+            Self::BuiltIn => write!(text, "the built-in Nano+ mount"),
+        }
+    }
+}
+
+impl fmt::Display for Mount {
+    fn fmt(&self, text: &mut fmt::Formatter) -> fmt::Result {
+        let (position, angles) =
+            (self.body_from_camera.translation, rpy(&self.body_from_camera).map(f64::to_degrees));
+        write!(
+            text,
+            "{} (xyz {:.3} {:.3} {:.3} m, rpy {:.1} {:.1} {:.1}°)",
+            self.source, position.x, position.y, position.z, angles.x, angles.y, angles.z
+        )
+    }
+}

@@ -1,0 +1,143 @@
+//! Settings with their files loaded and checked, and the words for where each part came from.
+
+use super::cameras::Cameras;
+use super::mount::Mount;
+use crate::camera::calibration::Calibration;
+use crate::error::{Context, Result};
+use crate::estimate::{LoneTag, Options, Reason};
+use crate::formats;
+use crate::formats::settings::Settings;
+use crate::formats::settings::config::{Config, CovarianceMode};
+use crate::geometry::frames::FrameTree;
+use crate::geometry::{Stamp, nanoseconds};
+use crate::map::TagMap;
+use crate::pad::PadTracker;
+use std::sync::Arc;
+
+const BUILT_IN_MAP: &str = "the built-in Nano+ mat";
+
+/// Unlike a [`super::Locator`], it can cross threads.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub config: Config,
+    pub map: Arc<TagMap>,
+    pub mount: Mount,
+    /// From `camera.file`, or else the built-in one.
+    pub calibration: Calibration,
+    pub cameras: Cameras,
+    /// Added to each image's stamp.
+    pub time_offset: Stamp,
+}
+
+/// What is in use, and where it came from.
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize)]
+pub struct Provenance {
+    pub image_topic: String,
+    pub camera_info_topic: String,
+    pub calibration: String,
+    pub mount: String,
+    pub map: String,
+}
+
+impl Provenance {
+    pub fn rows(&self) -> [(&'static str, &str); 5] {
+        [
+            ("image_topic", &self.image_topic),
+            ("camera_info_topic", &self.camera_info_topic),
+            ("calibration", &self.calibration),
+            ("mount", &self.mount),
+            ("map", &self.map),
+        ]
+    }
+}
+
+impl Setup {
+    pub fn new(settings: &Settings) -> Result<Self> {
+        let (config, camera) = (&settings.config, &settings.config.camera);
+        let calibration = match &camera.file {
+            Some(path) => {
+                let calibration = formats::calibration::read(path, &camera.name)?;
+                calibration.camera(camera.rectified).in_file(path)?;
+                calibration
+            }
+            None => Calibration::nanoplus(),
+        };
+        let time_offset_s =
+            calibration.time_offset_s.filter(|_| camera.time_offset_s == 0.0).unwrap_or(camera.time_offset_s);
+        Ok(Self {
+            config: config.clone(),
+            map: Arc::new(formats::map::read(&config.map)?),
+            mount: Mount::new(config, &calibration),
+            cameras: Cameras::new(calibration.clone(), camera),
+            time_offset: nanoseconds(time_offset_s),
+            calibration,
+        })
+    }
+
+    /// The mount for images in `image_frame`, now that these transforms are known.
+    pub fn mount_in(&self, tree: &FrameTree, image_frame: &str) -> Mount {
+        let given = Mount::new(&self.config, &self.calibration);
+        Mount::from_tf(tree, &self.config.frames.body, image_frame)
+            .filter(|_| given.is_built_in())
+            .unwrap_or(given)
+    }
+
+    pub fn options(&self) -> Options {
+        let covariance = &self.config.covariance;
+        Options {
+            body_from_camera: self.mount.body_from_camera,
+            tracking: self.config.tracking.enabled,
+            angles: covariance.angles,
+            fixed_covariance: (covariance.mode == CovarianceMode::Fixed).then_some(covariance.fixed.0),
+            scale: covariance.scale.into(),
+            floor: covariance.floor.into(),
+            lone_tag: LoneTag { shape_px: covariance.lone_tag_px, growth: covariance.lone_tag_size },
+            max_sigma_m: self.config.limits.max_sigma_m,
+        }
+    }
+
+    pub fn pad_tracker(&self) -> PadTracker {
+        PadTracker::new(self.mount.body_from_camera, self.config.pad.radius, self.config.pad.velocity_sigma)
+    }
+
+    pub fn provenance(&self, cameras: &Cameras, image_topic: &str, camera_info_topic: &str) -> Provenance {
+        let map =
+            self.config.map.file.as_ref().map_or(BUILT_IN_MAP.into(), |path| path.display().to_string());
+        Provenance {
+            image_topic: image_topic.into(),
+            camera_info_topic: camera_info_topic.into(),
+            calibration: cameras.source().into(),
+            mount: self.mount.to_string(),
+            map: format!("{map} ({} of {})", self.map.tags().len(), self.map.family.name),
+        }
+    }
+
+    /// The Nano+'s mount stands in for that of another camera.
+    pub fn guesses_mount(&self, cameras: &Cameras) -> bool {
+        self.mount.is_built_in() && !cameras.calibration().is_like_nanoplus()
+    }
+
+    /// What may make poses wrong, though no frame can show it.
+    pub fn warnings(&self, cameras: &Cameras) -> Vec<String> {
+        let mount = self.guesses_mount(cameras).then(|| {
+            format!(
+                "this camera is not the Nano+'s, but has the built-in Nano+ mount; set mount.position and mount.orientation, or put the images' frame under {} on /tf_static",
+                &*self.config.frames.body
+            )
+        });
+        cameras.warning().into_iter().chain(mount).collect()
+    }
+
+    /// The text of a reason. One that blames the map says so when the user gave none.
+    pub fn explain(&self, reason: &Reason) -> String {
+        self.naming_the_map(reason.to_string())
+    }
+
+    pub(super) fn naming_the_map(&self, complaint: String) -> String {
+        let blames_map = complaint.contains("map.file") || complaint.contains("map.family");
+        match self.config.map.file {
+            None if blames_map => format!("{complaint} (the map in use is {BUILT_IN_MAP})"),
+            _ => complaint,
+        }
+    }
+}

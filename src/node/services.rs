@@ -1,0 +1,96 @@
+//! The six parameter services. A client that leaves before its answer costs only that answer.
+
+use super::guard::contain;
+use super::parameters::{Parameters, names};
+use futures::stream::{BoxStream, SelectAll};
+use futures::{Future, StreamExt};
+use r2r::rcl_interfaces::msg::ListParametersResult;
+use r2r::rcl_interfaces::srv::{
+    DescribeParameters, GetParameterTypes, GetParameters, ListParameters, SetParameters,
+    SetParametersAtomically,
+};
+use r2r::{Node, QosProfile, WrappedServiceTypeSupport};
+use std::time::Duration;
+
+/// The middleware waits up to 0.1 s for a client that may have left, and r2r takes no images
+/// meanwhile. This pause lets them through between two such waits.
+const BREATHING_SPACE: Duration = Duration::from_millis(20);
+
+/// Answers one request.
+type Job = Box<dyn FnOnce(&mut Parameters) -> r2r::Result<()> + Send>;
+
+pub fn serve(node: &mut Node, mut parameters: Parameters) -> r2r::Result<impl Future<Output = ()> + use<>> {
+    let mut jobs = SelectAll::from_iter([
+        jobs::<GetParameters::Service>(node, "get_parameters", |parameters, request| {
+            GetParameters::Response {
+                values: request.names.iter().map(|name| parameters.get(name)).collect(),
+            }
+        })?,
+        jobs::<GetParameterTypes::Service>(node, "get_parameter_types", |parameters, request| {
+            GetParameterTypes::Response {
+                types: request.names.iter().map(|name| parameters.get(name).type_).collect(),
+            }
+        })?,
+        jobs::<DescribeParameters::Service>(node, "describe_parameters", |parameters, request| {
+            let descriptors = request.names.iter().map(|name| parameters.describe(name)).collect();
+            DescribeParameters::Response { descriptors }
+        })?,
+        jobs::<ListParameters::Service>(node, "list_parameters", |_, request| ListParameters::Response {
+            result: list(&request.prefixes, request.depth),
+        })?,
+        jobs::<SetParameters::Service>(node, "set_parameters", |parameters, request| {
+            SetParameters::Response {
+                results: request.parameters.chunks(1).map(|one| parameters.set(one)).collect(),
+            }
+        })?,
+        jobs::<SetParametersAtomically::Service>(
+            node,
+            "set_parameters_atomically",
+            |parameters, request| SetParametersAtomically::Response {
+                result: parameters.set(&request.parameters),
+            },
+        )?,
+    ]);
+    Ok(async move {
+        while let Some(job) = jobs.next().await {
+            match contain(|| job(&mut parameters)) {
+                Ok(()) => tokio::task::yield_now().await,
+                Err(_) => tokio::time::sleep(BREATHING_SPACE).await,
+            }
+        }
+    })
+}
+
+fn jobs<S: WrappedServiceTypeSupport + 'static>(
+    node: &mut Node,
+    name: &str,
+    answer: fn(&mut Parameters, &S::Request) -> S::Response,
+) -> r2r::Result<BoxStream<'static, Job>> {
+    let requests = node.create_service::<S>(&format!("~/{name}"), QosProfile::default())?;
+    let job = move |request: r2r::ServiceRequest<S>| -> Job {
+        Box::new(move |parameters| {
+            let response = answer(parameters, &request.message);
+            request.respond(response)
+        })
+    };
+    Ok(requests.map(job).boxed())
+}
+
+/// The names at most `depth` levels below any of `prefixes`. Zero is any depth.
+fn list(prefixes: &[String], depth: u64) -> ListParametersResult {
+    let is_shallow = |rest: &str| depth == 0 || (rest.matches('.').count() as u64) < depth;
+    let is_below = |name: &str, prefix: &String| {
+        name.strip_prefix(prefix.as_str())
+            .is_some_and(|rest| rest.is_empty() || rest.strip_prefix('.').is_some_and(is_shallow))
+    };
+    let names: Vec<String> = names()
+        .filter(|name| {
+            prefixes.iter().any(|prefix| is_below(name, prefix)) || (prefixes.is_empty() && is_shallow(name))
+        })
+        .map(String::from)
+        .collect();
+    let mut prefixes: Vec<String> =
+        names.iter().filter_map(|name| Some(name.split_once('.')?.0.into())).collect();
+    prefixes.dedup();
+    ListParametersResult { names, prefixes }
+}

@@ -1,0 +1,60 @@
+"""The small inputs of shared/cases, and others of their kinds, against their right answers."""
+
+import pytest
+import yaml
+
+from helpers import lines, run, shared
+
+AT_THE_LENS = ("--set", "mount.position=[0, 0, 0]", "--set", "mount.orientation=[0, 0, 0]")
+
+
+def case(name, camera="camera.yaml", tags="map.yaml"):
+    """The words that locate an image with its folder's camera and map, or else the common ones."""
+    image = shared(f"cases/{name}")
+    camera, tags = (
+        own if (own := image.parent / each).exists() else shared("cases") / each for each in (camera, tags)
+    )
+    return "locate", image, "--camera", camera, "--map", tags, *AT_THE_LENS
+
+
+@pytest.mark.parametrize("upright", ["apriltag", "opencv"])
+@pytest.mark.parametrize(("name", "position"), [("one", [0.2, 0.15, 0.8]), ("four", [0.6, 0.45, 2.0])])
+def test_clover_maps_are_upright_the_opencv_way(name, position, upright):
+    (found,) = lines(*case(f"clover/{name}.png", tags="map.txt"), "--set", f"map.upright={upright}")
+    assert found["position"] == pytest.approx(position, abs=0.005)
+
+
+def test_mjpeg_frames_with_no_huffman_tables_give_one_pose():
+    poses = [lines(*case(f"mjpeg/mjpeg_{kind}.jpg"))[0]["position"] for kind in ("avi1", "jfif", "noapp0")]
+    assert poses[0] == poses[1] == poses[2]
+
+
+def test_rectified_images_with_a_file_that_has_no_p_are_warned_of():
+    assert "no P" in run(*case("rectified/plain.png", camera="kalibr.yaml"), "--rectified").stderr
+    assert "no P" not in run(*case("mat.png"), "--rectified").stderr
+
+
+@pytest.mark.parametrize("height", [0.7, 1.2])
+@pytest.mark.parametrize("rectified", [False, True])
+def test_rectified_set_the_wrong_way_is_named_when_p_is_unlike_k(
+    simulated, results, tmp_path, rectified, height
+):
+    camera = {
+        "image_width": 640,
+        "image_height": 480,
+        "camera_matrix": {"data": [451, 0, 320, 0, 451, 240, 0, 0, 1]},
+        "distortion_model": "plumb_bob",
+        "distortion_coefficients": {"data": [-0.31, 0.09, 0, 0, 0]},
+        "projection_matrix": {"data": [380, 0, 320, 0, 0, 410, 240, 0, 0, 0, 1, 0]},
+    }
+    (tmp_path / "camera.yaml").write_text(yaml.dump(camera))
+    right, wrong = (
+        [f"--camera={tmp_path}/camera.yaml", f"--set=camera.rectified={it}"]
+        for it in (rectified, not rectified)
+    )
+    bag = simulated("--flight", "hover", "--duration", 0.1, "--height", height, *right)
+    assert not results("replay", bag, *right).summary["advice"]
+    assert (
+        f"set camera.rectified to {str(rectified).lower()}"
+        in results("replay", bag, *wrong).summary["advice"][0]
+    )
