@@ -63,3 +63,7 @@ def test_a_released_flight_gives_its_released_results_which_still_open(releases,
         )
         scored = results("evaluate", stored, "--truth", release / "results/poses.tum").summary
         assert scored["solved"] == len(then) and scored["accuracy"]["position_m"]["max"] < 1e-6
+
+
+def test_the_command_line_needs_no_ros_though_it_was_built_beside_the_node():
+    assert run("--version", env={}).stdout.startswith("pnp_obs")

@@ -1,5 +1,6 @@
-//! What the node's threads share: mail for the solver, and the health that all of them note.
+//! What the node's threads share: mail for the solver, the health that all of them note, and the time.
 
+use super::clock::Clock;
 use super::health::Health;
 use crate::formats::image::Transport;
 use crate::geometry::Stamp;
@@ -32,9 +33,14 @@ pub struct Inbox {
     mail: Mutex<Option<Mail>>,
     arrived: Condvar,
     health: Mutex<Health>,
+    pub clock: Clock,
 }
 
 impl Inbox {
+    pub fn new(clock: Clock) -> Self {
+        Self { clock, ..Self::default() }
+    }
+
     pub fn post<T>(&self, add: impl FnOnce(&mut Mail) -> T) -> T {
         let outcome = add(self.mail.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert_default());
         self.arrived.notify_one();

@@ -5,6 +5,7 @@
 
 mod arguments;
 mod camera;
+mod clock;
 mod feed;
 mod filter;
 mod guard;
@@ -23,6 +24,7 @@ mod topics;
 use crate::error::{Context, Result, bail};
 use crate::locator::Setup;
 use arguments::{Arguments, USAGE};
+use clock::Clock;
 use inbox::Inbox;
 use parameters::Parameters;
 use publishers::Publishers;
@@ -99,11 +101,11 @@ impl Running {
             .about("ROS refused the arguments")?;
         let name = node.fully_qualified_name().about("ROS")?;
         let settings = arguments.settings(&name)?;
-        let (setup, inbox, stop) =
-            (Setup::new(&settings)?, Arc::new(Inbox::default()), Arc::new(AtomicBool::new(false)));
-        if settings.use_sim_time {
-            node.get_time_source().enable_sim_time(&mut node).about("ROS")?;
-        }
+        let (setup, inbox, stop) = (
+            Setup::new(&settings)?,
+            Arc::new(Inbox::new(Clock::new(settings.use_sim_time))),
+            Arc::new(AtomicBool::new(false)),
+        );
 
         let parameters = Parameters::new(&mut node, settings, Arc::clone(&inbox)).about("ROS")?;
         let services = services::serve(&mut node, parameters).about("ROS")?;

@@ -3,7 +3,7 @@
 
 use super::guard::{c_text, contain};
 use super::inbox::Inbox;
-use super::publishers::{header, now};
+use super::publishers::header;
 use crate::error::{Result, bail};
 use crate::formats::settings::Settings;
 use crate::formats::settings::config::DECLARED;
@@ -12,9 +12,9 @@ use crate::locator::Setup;
 use r2r::rcl_interfaces::msg::{
     FloatingPointRange, Parameter, ParameterDescriptor, ParameterEvent, ParameterValue, SetParametersResult,
 };
-use r2r::{Clock, Node, Publisher, QosProfile};
+use r2r::{Node, Publisher, QosProfile};
 use serde_json::{Value as Json, json};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 const USE_SIM_TIME: &str = "use_sim_time";
 
@@ -33,7 +33,6 @@ pub struct Parameters {
     settings: Settings,
     inbox: Arc<Inbox>,
     events: Publisher<ParameterEvent>,
-    clock: Arc<Mutex<Clock>>,
     node: String,
 }
 
@@ -55,7 +54,6 @@ impl Parameters {
             settings,
             inbox,
             events: node.create_publisher("/parameter_events", QosProfile::parameter_events())?,
-            clock: node.get_ros_clock(),
             node: node.fully_qualified_name()?,
         };
         let new_parameters = names().map(|name| parameters.named(name)).collect();
@@ -131,8 +129,11 @@ impl Parameters {
     }
 
     fn announce(&self, event: ParameterEvent) {
-        let event =
-            ParameterEvent { stamp: header(now(&self.clock), "").stamp, node: self.node.clone(), ..event };
+        let event = ParameterEvent {
+            stamp: header(self.inbox.clock.now(), "").stamp,
+            node: self.node.clone(),
+            ..event
+        };
         _ = contain(|| self.events.publish(&event));
     }
 }

@@ -18,8 +18,7 @@ use r2r::sensor_msgs::msg::Image;
 use r2r::std_msgs::msg::{ColorRGBA, Header};
 use r2r::tf2_msgs::msg::TFMessage;
 use r2r::visualization_msgs::msg::{Marker, MarkerArray};
-use r2r::{Clock, Node, Publisher, QosProfile};
-use std::sync::Mutex;
+use r2r::{Node, Publisher, QosProfile};
 
 /// Each keeps only its last few messages, so a stalled subscriber never holds the solver up.
 pub struct Publishers {
@@ -132,11 +131,6 @@ impl Publishers {
 pub fn header(stamp: Stamp, frame_id: &str) -> Header {
     let (sec, nanosec) = split_stamp(stamp);
     Header { stamp: r2r::builtin_interfaces::msg::Time { sec, nanosec }, frame_id: c_text(frame_id) }
-}
-
-/// The node's time, which is that of `/clock` with `use_sim_time`.
-pub fn now(clock: &Mutex<Clock>) -> Stamp {
-    clock.lock().ok().and_then(|mut clock| clock.get_now().ok()).unwrap_or_default().as_nanos() as Stamp
 }
 
 fn point(point: &Point3<f64>) -> Point {

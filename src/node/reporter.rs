@@ -4,12 +4,11 @@ use super::guard::contain;
 use super::health::OK;
 use super::inbox::Inbox;
 use super::log::{Logger, Severity};
-use super::publishers::{header, now};
+use super::publishers::header;
 use crate::error::{Result, bail};
 use crate::locator::Provenance;
 use r2r::diagnostic_msgs::msg::DiagnosticArray;
-use r2r::{Clock, Node, Publisher, QosProfile};
-use std::sync::{Arc, Mutex};
+use r2r::{Node, Publisher, QosProfile};
 use std::time::Duration;
 
 /// A solver that spends this long on one frame will not come back.
@@ -17,7 +16,6 @@ const HUNG: Duration = Duration::from_secs(30);
 
 pub struct Reporter {
     publisher: Publisher<DiagnosticArray>,
-    clock: Arc<Mutex<Clock>>,
     node: String,
     logger: Logger,
     provenance: Provenance,
@@ -29,7 +27,6 @@ impl Reporter {
     pub fn new(node: &mut Node, to_rosout: bool) -> r2r::Result<Self> {
         Ok(Self {
             publisher: node.create_publisher("/diagnostics", QosProfile::default())?,
-            clock: node.get_ros_clock(),
             node: node.fully_qualified_name()?,
             logger: Logger::new(node, to_rosout)?,
             provenance: Provenance::default(),
@@ -44,7 +41,7 @@ impl Reporter {
         let (remarks, busy_since) = ([&health.advice[..], &health.warnings[..]].concat(), health.busy_since);
         drop(health);
 
-        let header = header(now(&self.clock), "");
+        let header = header(inbox.clock.now(), "");
         if provenance != self.provenance {
             let rows = provenance.rows().map(|(name, source)| format!("{name}: {source}"));
             self.logger.log(Severity::Info, &header.stamp, &format!("ready, with {}", rows.join("; ")));

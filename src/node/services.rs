@@ -10,14 +10,19 @@ use r2r::rcl_interfaces::srv::{
     SetParametersAtomically,
 };
 use r2r::{Node, QosProfile, WrappedServiceTypeSupport};
-use std::time::Duration;
+use std::collections::VecDeque;
+use tokio::time::{Duration, Instant};
 
 /// The middleware waits up to 0.1 s for a client that may have left, and r2r takes no images
 /// meanwhile. This pause lets them through between two such waits.
 const BREATHING_SPACE: Duration = Duration::from_millis(20);
 
-/// Answers one request.
-type Job = Box<dyn FnOnce(&mut Parameters) -> r2r::Result<()> + Send>;
+/// So many can wait meanwhile, which bounds how long a flood is felt after it has ended.
+const MOST_REPLIES: usize = 16;
+
+/// Carries out one request.
+type Job = Box<dyn FnOnce(&mut Parameters) -> Reply + Send>;
+type Reply = Box<dyn FnOnce() -> r2r::Result<()> + Send>;
 
 pub fn serve(node: &mut Node, mut parameters: Parameters) -> r2r::Result<impl Future<Output = ()> + use<>> {
     let mut jobs = SelectAll::from_iter([
@@ -52,16 +57,34 @@ pub fn serve(node: &mut Node, mut parameters: Parameters) -> r2r::Result<impl Fu
         )?,
     ]);
     Ok(async move {
-        while let Some(job) = jobs.next().await {
-            match contain(|| job(&mut parameters)) {
-                Ok(()) => tokio::task::yield_now().await,
-                Err(_) => tokio::time::sleep(BREATHING_SPACE).await,
+        let (mut replies, mut resume) = (VecDeque::<Reply>::new(), Instant::now());
+        loop {
+            tokio::select! {
+                biased;
+                // The newest first: its client is the likeliest to be still waiting.
+                () = until(resume), if !replies.is_empty() => {
+                    if replies.pop_front().is_some_and(|reply| contain(reply).is_err()) {
+                        resume = Instant::now() + BREATHING_SPACE;
+                    }
+                }
+                job = jobs.next() => {
+                    let Some(job) = job else { return };
+                    replies.push_front(job(&mut parameters));
+                    replies.truncate(MOST_REPLIES);
+                }
             }
+            tokio::task::yield_now().await;
         }
     })
 }
 
-fn jobs<S: WrappedServiceTypeSupport + 'static>(
+async fn until(moment: Instant) {
+    if Instant::now() < moment {
+        tokio::time::sleep_until(moment).await;
+    }
+}
+
+fn jobs<S: WrappedServiceTypeSupport<Response: Send> + 'static>(
     node: &mut Node,
     name: &str,
     answer: fn(&mut Parameters, &S::Request) -> S::Response,
@@ -70,7 +93,7 @@ fn jobs<S: WrappedServiceTypeSupport + 'static>(
     let job = move |request: r2r::ServiceRequest<S>| -> Job {
         Box::new(move |parameters| {
             let response = answer(parameters, &request.message);
-            request.respond(response)
+            Box::new(move || request.respond(response))
         })
     };
     Ok(requests.map(job).boxed())

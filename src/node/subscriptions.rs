@@ -4,6 +4,7 @@
 //! spins also drains them, and none ever waits.
 
 use super::camera::CameraFeeds;
+use super::clock::Tick;
 use super::feed::Delivery;
 use super::inbox::Inbox;
 use super::topics::Topics;
@@ -25,6 +26,7 @@ enum Input {
     Imu,
     Filtered,
     Velocity,
+    Clock,
 }
 
 pub struct Subscriptions {
@@ -47,6 +49,12 @@ impl Subscriptions {
             Input::Velocity,
             "velocity",
             TwistStamped::TYPE,
+            Delivery::BestEffort,
+        )));
+        wanted.extend(inbox.clock.is_simulated().then_some((
+            Input::Clock,
+            "/clock",
+            Tick::TYPE,
             Delivery::BestEffort,
         )));
         let stream = |(input, topic, kind, delivery): (Input, &str, &str, Delivery)| {
@@ -76,6 +84,7 @@ impl Subscriptions {
 
     fn route(&mut self, input: Input, bytes: Vec<u8>, inbox: &Inbox) {
         match input {
+            Input::Clock => inbox.clock.tick(&bytes),
             Input::Tf => inbox.post(|mail| mail.transforms.push(bytes)),
             Input::StaticTf => inbox.post(|mail| mail.static_transforms.push(bytes)),
             Input::Imu => inbox.health().filter.note_imu(Header::decode(&bytes).unwrap_or_default().frame_id),
