@@ -12,7 +12,7 @@ use crate::{Error, Settings};
 use std::path::Path;
 
 pub use crate::camera::calibration::Calibration;
-pub use crate::estimate::detect::detect;
+pub use crate::estimate::search::apriltag::detect;
 pub use crate::formats::image::Grey;
 pub use crate::locator::Setup;
 

@@ -228,6 +228,9 @@ def test_a_filter_that_has_parted_and_an_imu_with_no_transform_are_named(live, f
     client.status(lambda status: "warning" not in status)
 
 
-def test_an_argument_that_is_not_utf8_is_refused():
-    done = subprocess.run([NODE, "--config", b"caf\xe9.yaml"], capture_output=True, text=True)
-    assert done.returncode == 2 and "not UTF-8" in done.stderr
+@pytest.mark.parametrize(
+    ("arguments", "words"), [(["--config", b"caf\xe9.yaml"], "not UTF-8"), (["--ros-args", "-r", "a:=b//c"], "b//c")]
+)
+def test_arguments_that_ros_cannot_take_are_refused(arguments, words):
+    done = subprocess.run([NODE, *arguments], capture_output=True, text=True)
+    assert done.returncode == 2 and words in done.stderr and "panicked" not in done.stderr

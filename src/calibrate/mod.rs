@@ -2,7 +2,7 @@
 
 pub mod spread;
 
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, error};
 use crate::evaluate::Run;
 use crate::evaluate::alignment::{self, Alignment, Fitted, Pair, dependence};
 use crate::evaluate::score::Residuals;
@@ -10,13 +10,14 @@ use crate::formats::settings::config::CovarianceMode;
 use crate::formats::settings::write::parameter_file;
 use crate::geometry::covariance::{is_positive_definite, row_major};
 use crate::geometry::statistics::{mean, rms};
-use crate::geometry::{Pose, nanoseconds, pose_parts, seconds};
+use crate::geometry::{Pose, pose_parts, seconds};
 use crate::locator::Setup;
 use nalgebra::{Matrix6, Vector6};
 use spread::{Case, Grade, Spread, surprise};
 
 /// The poses are cut into this many stretches, and every third is left out of the fit.
 const STRETCHES: usize = 12;
+const FEWEST_POSES: usize = 60;
 
 pub struct Calibration {
     pub fitted: Fitted,
@@ -52,68 +53,29 @@ pub fn bare(setup: &Setup) -> Setup {
 
 /// `runs` must have been made with [`bare`].
 pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
-    const FEWEST_POSES: usize = 60;
-    let (options, mount) = (setup.options(), &setup.mount.body_from_camera);
-    let mut pairs: Vec<Pair> = Vec::new();
-    for run in runs {
-        let Some(truth) = &run.truth else {
-            bail!("{}: it has no truth; name one with --truth-topic, --truth-frame or --truth", run.name)
-        };
-        pairs.extend(run.samples.iter().map(|sample| (sample, truth)));
-    }
-    let stretch = pairs.len().div_ceil(STRETCHES).max(1);
-    let part = |left_out: bool| {
-        pairs
-            .chunks(stretch)
-            .enumerate()
-            .filter(move |(index, _)| (index % 3 == 1) == left_out)
-            .flat_map(|(_, pairs)| pairs.iter().copied())
-    };
-    let too_few = || {
-        crate::error::error!(
-            "too few of the {} poses have a truth; calibrate on a flight of some seconds or more, with truth throughout",
-            pairs.len()
-        )
-    };
-    let fitted = alignment::fit(&part(false).collect::<Vec<_>>(), mount, options.angles)
-        .filter(|_| pairs.len() >= FEWEST_POSES)
-        .ok_or_else(too_few)?;
-    let cases = |left_out: bool, alignment: &Alignment| -> Vec<Case> {
-        let covered = |(sample, truth): &Pair| {
-            truth.at(sample.stamp.saturating_add(nanoseconds(alignment.offset_s))).is_some()
-        };
-        part(left_out)
-            .filter(covered)
-            .map(|pair| (alignment.error(pair, mount, options.angles), pair.0.covariance))
-            .collect()
-    };
-    let (training, testing) = (cases(false, &fitted.alignment), cases(true, &fitted.alignment));
-    let errors: Vec<_> = training.iter().map(|(error, _)| *error).collect();
-    let fixed = Residuals::of(&errors)
-        .map(|r| Matrix6::from(r.about_zero))
-        .filter(|r| is_positive_definite(r) && !testing.is_empty())
-        .ok_or_else(too_few)?;
-
-    let (per_axis, with_floor) = (Spread::per_axis(&training), Spread::with_floor(&training));
-    let paper_wins = surprise(&per_axis.apply(&training)) < surprise(&with_floor.apply(&training));
-    let (spread, form): (_, fn(&[Case]) -> Spread) =
-        if paper_wins { (per_axis, Spread::per_axis) } else { (with_floor, Spread::with_floor) };
-
-    let constant = |cases: &[Case], covariance: Matrix6<f64>| {
-        cases.iter().map(|(error, _)| (*error, covariance)).collect::<Vec<Case>>()
-    };
-    let unaligned =
-        cases(true, &Alignment { offset_s: 0.0, body_from_camera: *mount, map_from_truth: Pose::identity() });
-    let before = options.fixed_covariance.map_or_else(
-        || Spread { scale: options.scale, floor: options.floor }.apply(&unaligned),
-        |r| constant(&unaligned, r),
+    let (mount, angles) = (&setup.mount.body_from_camera, setup.config.covariance.angles);
+    let pairs = pairs_of(runs)?;
+    let too_few = error!(
+        "too few of the {} poses have a truth; calibrate on a flight of some seconds or more, with truth throughout",
+        pairs.len()
     );
+    let (fitting, left_out) = split(&pairs);
+    let fitted = alignment::fit(&fitting, mount, angles)
+        .filter(|_| pairs.len() >= FEWEST_POSES)
+        .ok_or(too_few.clone())?;
+    let [training, testing] = [&fitting, &left_out].map(|pairs| cases(pairs, &fitted.alignment, setup));
+
+    let errors: Vec<_> = training.iter().map(|(error, _)| *error).collect();
+    let fixed = Residuals::of(&errors).map(|r| Matrix6::from(r.about_zero));
+    let fixed = fixed.filter(|r| is_positive_definite(r) && !testing.is_empty()).ok_or(too_few)?;
+    let form = likelier_form(&training);
+    let spread = form(&training);
     let trials = [
-        ("before", before),
+        ("before", as_configured(&left_out, setup)),
         ("after", spread.apply(&testing)),
-        ("one scale and a floor", with_floor.apply(&testing)),
-        ("a scale for each axis", per_axis.apply(&testing)),
-        ("fixed R", constant(&testing, fixed)),
+        ("one scale and a floor", Spread::with_floor(&training).apply(&testing)),
+        ("a scale for each axis", Spread::per_axis(&training).apply(&testing)),
+        ("fixed R", with_constant(&testing, fixed)),
     ];
     Ok(Calibration {
         time_offset_s: seconds(setup.time_offset) + fitted.alignment.offset_s,
@@ -126,6 +88,55 @@ pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
         poses: [training.len(), testing.len()],
         trials: trials.iter().map(|(name, cases)| Trial::of(name, cases)).collect(),
     })
+}
+
+fn pairs_of(runs: &[Run]) -> Result<Vec<Pair<'_>>> {
+    let mut pairs = Vec::new();
+    for run in runs {
+        let Some(truth) = &run.truth else {
+            bail!("{}: it has no truth; name one with --truth-topic, --truth-frame or --truth", run.name)
+        };
+        pairs.extend(run.samples.iter().map(|sample| (sample, truth)));
+    }
+    Ok(pairs)
+}
+
+/// The pairs to fit, and those to leave out.
+fn split<'a>(pairs: &[Pair<'a>]) -> (Vec<Pair<'a>>, Vec<Pair<'a>>) {
+    let (mut fitting, mut left_out) = (Vec::new(), Vec::new());
+    for (index, stretch) in pairs.chunks(pairs.len().div_ceil(STRETCHES).max(1)).enumerate() {
+        if index % 3 == 1 { &mut left_out } else { &mut fitting }.extend(stretch);
+    }
+    (fitting, left_out)
+}
+
+/// The error and covariance of each pose that the truth covers, once aligned.
+fn cases(pairs: &[Pair], alignment: &Alignment, setup: &Setup) -> Vec<Case> {
+    let (mount, angles) = (&setup.mount.body_from_camera, setup.config.covariance.angles);
+    let covered = pairs.iter().filter(|pair| alignment.covers(pair));
+    covered.map(|pair| (alignment.error(*pair, mount, angles), pair.0.covariance)).collect()
+}
+
+fn likelier_form(cases: &[Case]) -> fn(&[Case]) -> Spread {
+    let [per_axis, with_floor] =
+        [Spread::per_axis, Spread::with_floor].map(|form| surprise(&form(cases).apply(cases)));
+    if per_axis < with_floor { Spread::per_axis } else { Spread::with_floor }
+}
+
+/// The cases as the settings give them, with nothing calibrated.
+fn as_configured(pairs: &[Pair], setup: &Setup) -> Vec<Case> {
+    let (cases, config) =
+        (cases(pairs, &Alignment::as_set(&setup.mount.body_from_camera), setup), &setup.config.covariance);
+    match config.mode {
+        CovarianceMode::Fixed => with_constant(&cases, config.fixed.0),
+        CovarianceMode::Adaptive => {
+            Spread { scale: config.scale.into(), floor: config.floor.into() }.apply(&cases)
+        }
+    }
+}
+
+fn with_constant(cases: &[Case], covariance: Matrix6<f64>) -> Vec<Case> {
+    cases.iter().map(|(error, _)| (*error, covariance)).collect()
 }
 
 /// From the scatter of fits to each quarter of the cases.

@@ -7,7 +7,7 @@ use super::terminal::{say, tell, tell_all};
 use crate::error::Result;
 use crate::estimate::Reason;
 use crate::formats::image::{Grey, png};
-use crate::geometry::covariance::{row_major, rpy};
+use crate::geometry::covariance::{row_major, rpy, sigmas};
 use crate::geometry::pose_parts;
 use crate::locator::advice::Advisor;
 use crate::locator::{Locator, Setup};
@@ -107,6 +107,7 @@ fn json_line(path: &Path, locator: &Locator) -> String {
         "tags": observation.tag_ids().collect::<Vec<_>>(),
         "residual_px": observation.residual_px,
         "tracked": observation.tracked,
+        "doubt": observation.doubt.terms.iter().map(|(name, term)| (*name, json!(sigmas(term)))).collect::<serde_json::Value>(),
         "tag_poses": tag_poses.collect::<Vec<_>>(),
     })
     .to_string()

@@ -32,12 +32,12 @@ impl Results<'_> {
 
     /// Scores one run, adds the advice that its truth gives, and writes its files.
     pub fn write(&self, run: &mut Run, footage: Option<&Footage>, folder: &Path) -> Result<Vec<Scored>> {
-        let options = self.setup.options();
+        let angles = self.setup.config.covariance.angles;
         // With a wrong lens or map, the mount and the clock would be blamed for that.
         if run.advisor.lens_and_size_fit() {
-            run.advice.extend(alignment::advice(run, &options.body_from_camera, options.angles));
+            run.advice.extend(alignment::advice(run, &self.setup.mount.body_from_camera, angles));
         }
-        let scored = score(run, options.angles);
+        let scored = score(run, angles);
         let summary = Summary::of(&run.name, &[(run, &scored)], self.limits);
         let exhibits = report::worst_frames(run, &scored);
         let wanted: Vec<_> = exhibits.iter().map(|(frame, _)| *frame).collect();

@@ -1,8 +1,11 @@
-//! What a frame gives: a pose with its covariance, or the reason for none.
+//! What a frame gives: the body's pose, its covariance, and the tags that it rests on.
 
-use super::misfit::Misfit;
-use super::warp::Warp;
+use super::align::Found;
+use super::covariance::Doubt;
+use super::fit::{Fit, Misfit};
+use super::model::warp::Warp;
 use crate::geometry::Pose;
+use crate::geometry::statistics::rms;
 use nalgebra::Matrix6;
 
 /// A measurement of the body's pose from one frame alone.
@@ -20,6 +23,7 @@ pub struct Observation {
     pub(crate) camera_from_map: Pose,
     /// In order of id.
     pub(crate) tags: Vec<SeenTag>,
+    pub(crate) doubt: Doubt,
     pub(crate) misfit: Misfit,
 }
 
@@ -31,6 +35,28 @@ impl Observation {
 
     pub(crate) fn used(&self) -> impl Iterator<Item = &SeenTag> {
         self.tags.iter().filter(|tag| tag.verdict == Verdict::Used)
+    }
+
+    /// Moves a fit to the body frame, reusing the memory of the last observation.
+    pub(super) fn fill(&mut self, fit: &Fit, found: &Found, doubt: Doubt, body_from_camera: &Pose) {
+        self.tags.clear();
+        self.tags.extend(found.sightings.iter().map(|sighting| SeenTag {
+            id: sighting.tag.id,
+            verdict: if sighting.used { Verdict::Used } else { Verdict::Moved },
+            warp: sighting.alignment.warp,
+            residual_px: sighting.residual_px(&fit.unknowns).unwrap_or(f64::NAN),
+        }));
+        self.tags.extend(found.misread.iter().map(|tag| SeenTag {
+            id: tag.id,
+            verdict: Verdict::Misread,
+            warp: fit.unknowns.warp(tag),
+            residual_px: f64::NAN,
+        }));
+        self.tags.sort_unstable_by_key(|tag| tag.id);
+        self.residual_px = rms(self.used().map(|tag| tag.residual_px));
+        self.camera_from_map = fit.unknowns.camera_from_map;
+        self.map_from_body = (body_from_camera * self.camera_from_map).inverse();
+        (self.covariance, self.doubt, self.misfit) = (doubt.published, doubt, fit.misfit);
     }
 }
 
@@ -50,66 +76,4 @@ pub enum Verdict {
     Moved,
     /// Another tag lies in its place.
     Misread,
-}
-
-/// Why a frame has no pose.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Reason {
-    /// The image cannot be decoded.
-    #[error("{0}")]
-    BadImage(String),
-    /// No calibration fits the image.
-    #[error("{0}")]
-    NoCalibration(String),
-    /// The image's stamp is zero or not after the last one.
-    #[error("{0}")]
-    BadStamp(&'static str),
-    /// The image is all one grey.
-    #[error("the image is blank; check the lens cap, the light and the exposure")]
-    Blank,
-    /// No tag of the map's family was found.
-    #[error("no tag is in view; if there should be, check the focus, the exposure and map.family")]
-    NoTags,
-    /// Tags were found, but none is in the map. It holds the id of one.
-    #[error("tags are in view, such as tag {0}, but none is in the map; check map.file")]
-    UnmappedTags(u32),
-    /// Too few of the tags' bits could be read to prove where the camera is.
-    #[error("too little of the tags can be read to prove which they are")]
-    Unproven,
-    /// The tags contradict each other.
-    #[error("the tags in view disagree about the pose; check map.file for moved, turned or repeated tags")]
-    TagsDisagree,
-    /// The tags' size does not fit their spacing. It holds the seen size over the mapped one.
-    #[error(
-        "the tag size does not fit the spacing: the tags look {0:.2} times their size in the map; correct the size or the spacing in map.file"
-    )]
-    TagSize(f64),
-    /// The position is too uncertain. It holds the standard deviation in metres.
-    #[error(
-        "the position is uncertain by {0:.2} m, more than limits.max_sigma_m; bring more tags, or larger ones, into view"
-    )]
-    Uncertain(f64),
-    /// The estimator failed, and was started afresh.
-    #[error("the solver failed and was restarted; please report this: {0}")]
-    Fault(String),
-}
-
-impl Reason {
-    /// A short name that stays the same from release to release, to count reasons by.
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::BadImage(_) => "bad_image",
-            Self::NoCalibration(_) => "no_calibration",
-            Self::BadStamp(_) => "bad_stamp",
-            Self::Blank => "blank_image",
-            Self::NoTags => "no_tags",
-            Self::UnmappedTags(_) => "unmapped_tags",
-            Self::Unproven => "unproven",
-            Self::TagsDisagree => "tags_disagree",
-            Self::TagSize(_) => "tag_size",
-            Self::Uncertain(_) => "uncertain",
-            Self::Fault(_) => "solver_fault",
-        }
-    }
 }

@@ -49,6 +49,15 @@ fn spread_over(clock: f64, mount: [f64; 2], mocap: [f64; 2]) -> Unknowns {
 }
 
 impl Alignment {
+    pub fn as_set(mount: &Pose) -> Self {
+        Self { offset_s: 0.0, body_from_camera: *mount, map_from_truth: Pose::identity() }
+    }
+
+    /// Whether there is a truth for the pose, at this clock offset.
+    pub fn covers(&self, (sample, truth): &Pair) -> bool {
+        truth.at(sample.stamp.saturating_add(nanoseconds(self.offset_s))).is_some()
+    }
+
     /// The estimate's error once aligned, given the `mount` that it was made with.
     pub fn error(&self, (sample, truth): Pair, mount: &Pose, angles: Angles) -> Vector6<f64> {
         let (first, last) = truth.track.span().unwrap_or_default();
@@ -80,60 +89,30 @@ impl Alignment {
 
 /// Fits poses that were made with `mount`. `None` if too few of them have a truth.
 pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles) -> Option<Fitted> {
-    const FEWEST: usize = 20;
-    let mut alignment = Alignment {
-        offset_s: rough_offset_s(pairs),
-        body_from_camera: *mount,
-        map_from_truth: Pose::identity(),
-    };
+    /// Each round's errors set the next round's weights.
+    const ROUNDS: usize = 4;
+    let mut alignment = Alignment { offset_s: rough_offset_s(pairs), ..Alignment::as_set(mount) };
     // Loose, and loosest for the mocap frame, which so takes up what cannot be told from the mount.
     let mut prior = spread_over(100.0, [0.1, 0.2], [100.0, 3.0]);
-    let solve = |alignment: Alignment, prior: Unknowns| {
-        let covered = |(sample, truth): &&Pair| {
-            truth.at(sample.stamp.saturating_add(nanoseconds(alignment.offset_s))).is_some()
-        };
-        let pairs: Vec<Pair> = pairs.iter().filter(covered).copied().collect();
-        let errors = |alignment: &Alignment| {
-            pairs.iter().map(|pair| alignment.error(*pair, mount, angles)).collect::<Vec<_>>()
-        };
-        let before = errors(&alignment);
-        let floor = Vector6::from_fn(|axis, _| {
-            (1.5 * median(before.iter().map(|error| error[axis].abs()))).max(1e-6)
-        });
-        let whiten = |(sample, _): &Pair| {
-            widen(&sample.covariance, &Vector6::repeat(1.0), &floor).cholesky()?.l().try_inverse()
-        };
-        let whitening =
-            pairs.iter().map(whiten).collect::<Option<Vec<_>>>().filter(|_| pairs.len() >= FEWEST)?;
-        let solution = minimize(
-            &Misalignment { pairs: &pairs, whitening: &whitening, mount, angles, prior },
-            alignment,
-            1e-2,
-        )?;
-        let whitened: Vec<_> = errors(&solution.state)
-            .iter()
-            .zip(&whitening)
-            .map(|(error, whitening)| whitening * error)
-            .collect();
-        Some((
-            solution.state,
-            (solution.linear.covariance()?.diagonal() * dependence(&whitened)).map(f64::sqrt),
-        ))
-    };
-    // Each round's errors set the next round's weights.
     let mut sigma = prior;
-    for _ in 0..4 {
-        (alignment, sigma) = solve(alignment, prior)?;
+    for _ in 0..ROUNDS {
+        (alignment, sigma) =
+            Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?;
     }
-    let (change, useful) = (alignment.change(mount), spread_over(0.005, [0.005, 0.009], [0.005, 0.009]));
-    let revealed: [bool; 13] = std::array::from_fn(|index| {
-        sigma[index] < useful[index] || (index < MOCAP && change[index].abs() > 4.0 * sigma[index])
-    });
+    let revealed = revealed(&alignment.change(mount), &sigma);
     if revealed[..MOCAP].contains(&false) {
         (0..MOCAP).filter(|index| !revealed[*index]).for_each(|index| prior[index] = 1e-9);
-        alignment = solve(alignment, prior)?.0;
+        alignment = Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?.0;
     }
     Some(Fitted { alignment, change: alignment.change(mount), sigma, revealed })
+}
+
+/// An unknown counts if it is known to 5 ms, 5 mm or 0.5°, or is of the vehicle and has changed beyond doubt.
+fn revealed(change: &Unknowns, sigma: &Unknowns) -> [bool; 13] {
+    let useful = spread_over(0.005, [0.005, 0.009], [0.005, 0.009]);
+    std::array::from_fn(|index| {
+        sigma[index] < useful[index] || (index < MOCAP && change[index].abs() > 4.0 * sigma[index])
+    })
 }
 
 /// How many consecutive errors are worth one independent one, from their correlation at lag one.
@@ -188,11 +167,49 @@ fn rough_offset_s(pairs: &[Pair]) -> f64 {
 }
 
 struct Misalignment<'a> {
-    pairs: &'a [Pair<'a>],
-    whitening: &'a [Matrix6<f64>],
+    pairs: Vec<Pair<'a>>,
+    whitening: Vec<Matrix6<f64>>,
     mount: &'a Pose,
     angles: Angles,
     prior: Unknowns,
+}
+
+impl<'a> Misalignment<'a> {
+    /// Over the pairs that `alignment` covers, each weighed by its own covariance and by the usual
+    /// error that is left there.
+    fn weighed_at(
+        alignment: &Alignment,
+        pairs: &[Pair<'a>],
+        mount: &'a Pose,
+        angles: Angles,
+        prior: Unknowns,
+    ) -> Option<Self> {
+        const FEWEST: usize = 20;
+        /// A Gaussian's standard deviation over its median size.
+        const MEDIAN_TO_SIGMA: f64 = 1.5;
+        let pairs: Vec<Pair> = pairs.iter().filter(|pair| alignment.covers(pair)).copied().collect();
+        let errors: Vec<_> = pairs.iter().map(|pair| alignment.error(*pair, mount, angles)).collect();
+        let floor = Vector6::from_fn(|axis, _| {
+            (MEDIAN_TO_SIGMA * median(errors.iter().map(|error| error[axis].abs()))).max(1e-6)
+        });
+        let whitening = pairs.iter().map(|(sample, _)| {
+            widen(&sample.covariance, &Vector6::repeat(1.0), &floor).cholesky()?.l().try_inverse()
+        });
+        let whitening = whitening.collect::<Option<_>>()?;
+        (pairs.len() >= FEWEST).then_some(Self { pairs, whitening, mount, angles, prior })
+    }
+
+    /// The best alignment, and its standard deviations, allowing for errors that follow each other.
+    fn solve(&self, start: Alignment) -> Option<(Alignment, Unknowns)> {
+        let solution = minimize(self, start, 1e-2)?;
+        let errors = self.pairs.iter().map(|pair| solution.state.error(*pair, self.mount, self.angles));
+        let whitened: Vec<_> =
+            errors.zip(&self.whitening).map(|(error, whitening)| whitening * error).collect();
+        Some((
+            solution.state,
+            (solution.linear.covariance()?.diagonal() * dependence(&whitened)).map(f64::sqrt),
+        ))
+    }
 }
 
 impl Problem for Misalignment<'_> {
@@ -206,7 +223,7 @@ impl Problem for Misalignment<'_> {
             [-1.0, 1.0].map(|sign| alignment.moved(&Unknowns::ith(index, sign * deltas[index])))
         });
         let (mut cost, mut normal) = (0.0, NormalEquations::default());
-        for (pair, whitening) in self.pairs.iter().zip(self.whitening) {
+        for (pair, whitening) in self.pairs.iter().zip(&self.whitening) {
             let error = |alignment: &Alignment| alignment.error(*pair, self.mount, self.angles);
             let here = error(alignment);
             let slope = |index: usize| match &nudged[index] {

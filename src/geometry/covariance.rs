@@ -81,7 +81,7 @@ pub fn widen(covariance: &Matrix6<f64>, scale: &Vector6<f64>, floor: &Vector6<f6
 
 /// The root mean square error of position, and of angle.
 pub fn sigmas(covariance: &Matrix6<f64>) -> [f64; 2] {
-    [0, 3].map(|start| covariance.fixed_view::<3, 3>(start, start).trace().sqrt())
+    [0, 3].map(|start| covariance.fixed_view::<3, 3>(start, start).trace().max(0.0).sqrt())
 }
 
 pub fn is_positive_definite(covariance: &Matrix6<f64>) -> bool {

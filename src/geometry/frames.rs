@@ -45,7 +45,7 @@ fn bare(frame: &str) -> &str {
 }
 
 impl FrameTree {
-    /// A transform with no `stamp` is static.
+    /// A transform with no `stamp` is static, and only another such replaces it.
     pub fn insert(&mut self, parent: &str, child: &str, stamp: Option<Stamp>, parent_from_child: Pose) {
         if self.links.len() >= MOST_FRAMES && !self.links.contains_key(bare(child)) {
             return;
@@ -53,8 +53,11 @@ impl FrameTree {
         let fresh =
             || Link { parent: bare(parent).into(), samples: VecDeque::new(), is_static: stamp.is_none() };
         let (link, time) = (self.links.entry(bare(child).into()).or_insert_with(fresh), stamp.unwrap_or(0));
+        if link.is_static && stamp.is_some() {
+            return;
+        }
         let restarted = link.samples.back().is_some_and(|(last, _)| last - time > MEMORY);
-        if link.is_static || stamp.is_none() || link.parent != bare(parent) || restarted {
+        if stamp.is_none() || link.parent != bare(parent) || restarted {
             *link = fresh();
         }
         let samples = &mut link.samples;
@@ -107,6 +110,7 @@ mod tests {
         tree.insert("/hull", "camera", None, ahead(3.0));
         tree.insert("odom", "hull", Some(20), ahead(20.0));
         tree.insert("odom", "hull", Some(10), ahead(10.0));
+        tree.insert("map", "body", Some(10), ahead(50.0));
         let place =
             |target, stamp| Some(tree.between(target, "camera", stamp)?.translation.vector.map(f64::round));
         assert_eq!(place("body", None), Some([0.0, -2.0, 0.0].into()));

@@ -3,8 +3,9 @@
 use super::Setup;
 use super::cameras::Cameras;
 use crate::camera::Camera;
-use crate::estimate::detect::Detection;
-use crate::estimate::{Observation, Verdict, WRONG_RADIAL, pnp};
+use crate::estimate::search::Detection;
+use crate::estimate::search::pnp;
+use crate::estimate::{Observation, Verdict, WRONG_RADIAL};
 use crate::map::TagMap;
 use std::collections::BTreeMap;
 

@@ -4,7 +4,7 @@ use super::cameras::Cameras;
 use super::mount::Mount;
 use crate::camera::calibration::Calibration;
 use crate::error::{Context, Result};
-use crate::estimate::{LoneTag, Options, Reason};
+use crate::estimate::{LoneTag, Options, Reason, covariance};
 use crate::formats;
 use crate::formats::settings::Settings;
 use crate::formats::settings::config::{Config, CovarianceMode};
@@ -87,12 +87,14 @@ impl Setup {
         Options {
             body_from_camera: self.mount.body_from_camera,
             tracking: self.config.tracking.enabled,
-            angles: covariance.angles,
-            fixed_covariance: (covariance.mode == CovarianceMode::Fixed).then_some(covariance.fixed.0),
-            scale: covariance.scale.into(),
-            floor: covariance.floor.into(),
             lone_tag: LoneTag { shape_px: covariance.lone_tag_px, growth: covariance.lone_tag_size },
-            max_sigma_m: self.config.limits.max_sigma_m,
+            covariance: covariance::Options {
+                angles: covariance.angles,
+                scale: covariance.scale.into(),
+                floor: covariance.floor.into(),
+                fixed: (covariance.mode == CovarianceMode::Fixed).then_some(covariance.fixed.0),
+                max_sigma_m: self.config.limits.max_sigma_m,
+            },
         }
     }
 

@@ -4,6 +4,7 @@
 
 use crate::estimate::Reason;
 use crate::geometry::Stamp;
+use crate::geometry::statistics::mean;
 use std::collections::VecDeque;
 
 /// A step back by more than this is a new clock, such as a looped bag's, and no late frame.
@@ -78,10 +79,11 @@ impl Gaps {
         let Ok(recent) = <&[Stamp; REMEMBERED]>::try_from(&*self.intervals.make_contiguous()) else {
             return 0;
         };
-        // The lower quartile is still the camera's period when most frames are lost.
-        let period = *{ *recent }.select_nth_unstable(REMEMBERED / 4).1;
-        // A stamp that is late by up to three quarters of a period is jitter.
-        let missed = ((interval + period / 4) / period - 1).max(0) as u64;
+        // The lower quartile is still about one period when most frames are lost.
+        let quartile = *{ *recent }.select_nth_unstable(REMEMBERED / 4).1;
+        let period =
+            mean(recent.iter().filter(|other| 2 * **other < 3 * quartile).map(|other| *other as f64));
+        let missed = ((interval as f64 / period).round() as u64).saturating_sub(1);
         self.missed += missed;
         missed
     }

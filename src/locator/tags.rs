@@ -1,8 +1,9 @@
 //! Each used tag by itself: its corners in the image, and its own pose relative to the camera.
 
 use crate::camera::Camera;
-use crate::estimate::detect::Detection;
-use crate::estimate::{Observation, pnp};
+use crate::estimate::Observation;
+use crate::estimate::search::Detection;
+use crate::estimate::search::pnp;
 use crate::geometry::Pose;
 use crate::map::{CORNERS, TagMap};
 use nalgebra::Vector2;

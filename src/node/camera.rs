@@ -91,7 +91,8 @@ impl CameraFeeds {
     /// A stamp that comes twice by the same way is the camera's fault, and the solver names it.
     fn is_new(&mut self, stamp: Stamp, way: (Transport, Delivery)) -> bool {
         const REMEMBERED: usize = 32;
-        let is_new = self.recent.contains(&(stamp, way)) || self.recent.iter().all(|(earlier, _)| *earlier != stamp);
+        let is_new =
+            self.recent.contains(&(stamp, way)) || self.recent.iter().all(|(earlier, _)| *earlier != stamp);
         self.recent.truncate(REMEMBERED);
         self.recent.push_front((stamp, way));
         is_new

@@ -74,6 +74,15 @@ fn run(words: Vec<String>) -> ExitCode {
     status
 }
 
+/// r2r panics on arguments that rcl cannot parse. No other thread runs yet, so no other panic is hushed.
+fn create_node() -> Result<r2r::Node> {
+    let hook = std::panic::take_hook();
+    std::panic::set_hook(Box::new(|_| {}));
+    let node = guard::contain(|| r2r::Node::create(r2r::Context::create()?, "pnp_node", ""));
+    std::panic::set_hook(hook);
+    node
+}
+
 /// The node's threads and tasks. Dropping it tells them to stop.
 struct Running {
     inbox: Arc<Inbox>,
@@ -96,9 +105,7 @@ impl Running {
             signal(SignalKind::interrupt()).about("SIGINT")?,
             signal(SignalKind::terminate()).about("SIGTERM")?,
         ];
-        let mut node = r2r::Context::create()
-            .and_then(|context| r2r::Node::create(context, "pnp_node", ""))
-            .about("ROS refused the arguments")?;
+        let mut node = create_node().about("ROS refused the arguments")?;
         let name = node.fully_qualified_name().about("ROS")?;
         let settings = arguments.settings(&name)?;
         let (setup, inbox, stop) = (

@@ -5,7 +5,7 @@
 
 use super::views::View;
 use crate::camera::Camera;
-use crate::estimate::detect::Detection;
+use crate::estimate::search::Detection;
 use crate::geometry::solver::{NormalEquations, Problem, huber};
 use crate::geometry::{Pose, motion, motion_jacobian};
 use crate::map::{CORNERS, Tag};

@@ -2,8 +2,8 @@
 
 use super::adjust::{Adjustment, Poses, error_px};
 use super::views::View;
-use crate::estimate::detect::Detection;
-use crate::estimate::pnp::{self, Match};
+use crate::estimate::search::Detection;
+use crate::estimate::search::{Match, pnp};
 use crate::geometry::solver::minimize;
 use crate::geometry::statistics::{median, rms};
 use crate::geometry::{Pose, pose_from_rpy};

@@ -3,8 +3,9 @@
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::{Result, bail};
-use crate::estimate::align::{Aligner, Prior};
-use crate::estimate::detect::{Detection, Detector};
+use crate::estimate::align::tag::{Prior, TagAligner};
+use crate::estimate::search::Detection;
+use crate::estimate::search::apriltag::Detector;
 use crate::evaluate::footage::Footage;
 use crate::formats::image::Grey;
 use crate::geometry::{Pose, Stamp};
@@ -76,7 +77,7 @@ pub fn collect(
 }
 
 fn find_tags(frames: &mut [(Grey, View)], family: &'static Family) {
-    let (Ok(mut detector), mut aligner) = (Detector::new(family), Aligner::new(family)) else { return };
+    let (Ok(mut detector), mut aligner) = (Detector::new(family), TagAligner::new(family)) else { return };
     for (grey, view) in frames {
         let (frame, camera) = (grey.frame(), &*view.camera);
         // The finest search that stays quick on a large image.
@@ -91,7 +92,7 @@ fn find_tags(frames: &mut [(Grey, View)], family: &'static Family) {
 }
 
 /// A tag that is cut by the border, or whose edges do not fit, is left out.
-fn sharpen(aligner: &mut Aligner, frame: &Frame, camera: &Camera, tag: &Detection) -> Option<Detection> {
+fn sharpen(aligner: &mut TagAligner, frame: &Frame, camera: &Camera, tag: &Detection) -> Option<Detection> {
     let corners = aligner.align(frame, camera, tag.id, &tag.warp, Prior::Rough).ok()?.warp.corners(camera)?;
     Detection::new(tag.id, corners, camera).filter(|_| corners.iter().all(|corner| camera.contains(corner)))
 }

@@ -129,3 +129,29 @@ fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
     );
     assert!([bare, scaled].iter().all(|(least, most)| *least > 0.5 && *most < 2.0));
 }
+
+#[test]
+fn each_cause_shows_in_its_own_term_and_the_terms_add_up() {
+    let largest = |rig: &Rig| {
+        let seen = rig.locate(&above(1.3, [0.2, -0.2, 0.4])).unwrap();
+        let (terms, size) = (seen.doubt.terms, seen.covariance.amax());
+        assert!(
+            (terms.iter().map(|(_, term)| term).sum::<Matrix6<f64>>() - seen.covariance).amax() < 1e-9 * size
+        );
+        assert!(terms.iter().all(|(_, term)| term.symmetric_eigenvalues().min() > -1e-6 * size));
+        terms.into_iter().max_by(|a, b| a.1.trace().total_cmp(&b.1.trace())).unwrap().0
+    };
+    let (mut rig, mut random) = (Rig::new(), SmallRng::seed_from_u64(1));
+    rig.optics.noise = 6.0;
+    assert_eq!(largest(&rig), "noise");
+    rig.optics.noise = 2.0;
+    for tag in &mut rig.floor {
+        let mut within = |most: f64| std::array::from_fn(|_| random.random_range(-most..most));
+        tag.map_from_tag *= pose_from_rpy(within(0.001), within(0.01));
+    }
+    assert_eq!(largest(&rig), "neighbours");
+    rig.map(vec![rig.floor[53]]);
+    assert_eq!(largest(&rig), "lone_tag");
+    rig.setup.config.covariance.floor = [1.0; 6];
+    assert_eq!(largest(&rig), "floor");
+}

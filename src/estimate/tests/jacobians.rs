@@ -1,9 +1,9 @@
 use crate::camera::calibration::Calibration;
-use crate::estimate::align::Alignment;
-use crate::estimate::detect::Detection;
-use crate::estimate::pnp::Reprojection;
-use crate::estimate::sighting::{Sighting, Unknowns};
-use crate::estimate::warp::{ModeMatrix, Modes, Warp, modes_moving_corners};
+use crate::estimate::model::Alignment;
+use crate::estimate::model::sighting::{Sighting, Unknowns};
+use crate::estimate::model::warp::{ModeMatrix, Modes, Warp, modes_moving_corners};
+use crate::estimate::search::Detection;
+use crate::estimate::search::pnp::Reprojection;
 use crate::geometry::numeric::assert_jacobian;
 use crate::geometry::solver::Problem;
 use crate::geometry::{Pose, motion, pose_from_rpy};
@@ -54,7 +54,7 @@ fn of_a_tags_modes_by_radial_distortion() {
 }
 
 #[test]
-fn of_the_robust_reprojection_cost() {
+fn of_the_reprojection_cost() {
     let ((pose, tag), camera) = (scene(), Calibration::nanoplus().camera(false).unwrap());
     let mut corners =
         Warp::of_tag(&pose, &tag).corners(&camera).unwrap().map(|corner| corner + Vector2::new(0.5, -0.3));

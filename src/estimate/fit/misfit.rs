@@ -1,6 +1,6 @@
 //! Tests a fit's residuals for the two patterns that a wrong set-up leaves in them.
 
-use super::sighting::{Sighting, Unknowns, used};
+use crate::estimate::model::sighting::{Sighting, Unknowns, used};
 use crate::geometry::solver::NormalEquations;
 use nalgebra::Vector6;
 

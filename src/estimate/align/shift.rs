@@ -1,10 +1,10 @@
 //! Finds a tag that is some cells from where it was expected, by sliding its pattern over the image.
 
 use super::stencil::Stencil;
-use super::warp::{Modes, Warp};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::camera::lanes::{COUNTING, load, only, splat, total};
+use crate::estimate::model::warp::{Modes, Warp};
 use crate::map::family::MAX_CELLS;
 use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
@@ -75,8 +75,11 @@ pub fn search<S: Simd>(
 fn normalize<S: Simd>(simd: S, patch: &mut [f32]) -> Option<()> {
     let mean = mean_below(simd, patch, f64::INFINITY)?;
     let dark = mean_below(simd, patch, mean)?;
-    // Most of a mat is white, so mid-grey lies well below the mean.
-    let (mid, gain) = (splat(simd, 0.7 * mean + 0.3 * dark), splat(simd, 1.4 / (mean - dark)));
+    /// Most of a mat is white, so mid-grey lies this share of the way from the mean to the dark.
+    const TOWARD_DARK: f64 = 0.3;
+    /// About 1 / (1 - TOWARD_DARK), which takes the dark to -1.
+    const GAIN: f64 = 1.4;
+    let (mid, gain) = (splat(simd, mean + TOWARD_DARK * (dark - mean)), splat(simd, GAIN / (mean - dark)));
     for values in patch.chunks_exact_mut(8) {
         let grey = f32x8::from_slice(simd, values);
         only(grey.simd_gt(0.0), ((grey - mid) * gain).max(-1.0).min(1.0)).store_slice(values);

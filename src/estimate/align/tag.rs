@@ -1,12 +1,13 @@
 //! Aligns one tag with the image: read its cells, move onto its edges, and again until it settles.
 
 use super::cells::{self, Miss};
-use super::edges::{self, Edges, LEAST_VARIANCE};
+use super::edges::{self, Edges};
 use super::shift;
 use super::stencil::{Stencil, Stencils};
-use super::warp::{ModeMatrix, Warp};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
+use crate::estimate::model::warp::{ModeMatrix, Warp};
+use crate::estimate::model::{Alignment, LEAST_VARIANCE};
 use crate::geometry::small;
 use crate::map::family::Family;
 use fearless_simd::prelude::*;
@@ -19,7 +20,16 @@ pub const LEAST_CELL_PX: f64 = 1.2;
 const OVERLAPPING_CELL_PX: f64 = 1.3;
 /// The cells are read again once the tag has moved by this share of a cell.
 const STALE: f64 = 0.05;
+/// A tag settles in two or three passes from a fair start, and in eight from half a cell away.
 const MOST_PASSES: i32 = 12;
+/// While the edges are out of reach of the blur, the first pass takes the blur to be this share of a
+/// cell, and each later one this share of the last.
+const FIRST_STRIDE: f64 = 0.12;
+const STRIDE_DECAY: f64 = 0.7;
+/// However noisy the tag, its last step moves the edges by less than this share of their blur. A guided
+/// tag may stop sooner, since what is left comes from no guess.
+const SETTLED_BLURS: f64 = 0.03;
+const GUIDED_SETTLED_BLURS: f64 = 0.08;
 /// What a step leaves undone comes from the guess, so all tags share it and it does not average out.
 /// The last step must be of the size that noise gives: at most this χ².
 const NOISY_STEP: f64 = 60.0;
@@ -29,27 +39,6 @@ const LAST_STEP_GAIN: f64 = 1.1;
 const MOST_SCATTER: f64 = 0.8;
 /// A part of a tag with fewer cells would match somewhere by chance.
 const FEWEST_CELLS_TO_SEARCH: f64 = 16.0;
-
-/// What a tag's own pixels say of where it is, with no help from the pose.
-#[derive(Clone, Copy, Debug)]
-pub struct Alignment {
-    pub warp: Warp,
-    /// The covariance of the warp's modes, were the samples' variance 1.
-    pub unit_covariance: ModeMatrix,
-    /// As a quadratic form on modes, the mean square by which they move the visible edges.
-    pub edge_metric: ModeMatrix,
-    /// The samples' squared residuals, and their degrees of freedom.
-    pub squares: f64,
-    pub freedom: f64,
-    /// Pixels in one unit of tag coordinates: half the tag's side.
-    pub half_px: f64,
-    /// Log₂ of the odds that this is the mapped tag.
-    pub evidence: f64,
-    /// How far the tag was moved to undo the bowing of its edges, in tag coordinates.
-    pub unbowed: f64,
-    /// How far the tag was from where it was expected.
-    pub moved_px: f64,
-}
 
 /// How well the tag's place is known beforehand.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,19 +52,18 @@ pub enum Prior {
 }
 
 impl Prior {
-    /// However noisy the tag, its last step moves the edges by less than this share of their blur.
     fn settled(self) -> f64 {
-        if self == Self::Guided { 0.08 } else { 0.03 }
+        if self == Self::Guided { GUIDED_SETTLED_BLURS } else { SETTLED_BLURS }
     }
 }
 
-pub struct Aligner {
+pub struct TagAligner {
     level: Level,
     stencils: Stencils,
     tables: (cells::Table, edges::Table),
 }
 
-impl Aligner {
+impl TagAligner {
     pub fn new(family: &'static Family) -> Self {
         Self { level: Level::new(), stencils: Stencils::new(family), tables: Default::default() }
     }
@@ -138,8 +126,9 @@ fn settle<S: Simd>(
         if unread > STALE * cell {
             (edges.reading, unread) = (cells::read(simd, frame, camera, stencil, &warp, cell_rows)?, 0.0);
         }
-        let measured =
-            edges.measure(simd, &warp, 0.12 * cell * 0.7f64.powi(pass), edge_rows).ok_or(Miss::OutOfView)?;
+        let measured = edges
+            .measure(simd, &warp, FIRST_STRIDE * cell * STRIDE_DECAY.powi(pass), edge_rows)
+            .ok_or(Miss::OutOfView)?;
         let information = measured.normal.hessian + ModeMatrix::identity() * DAMPING;
         let unit_covariance = small::inverse(&information).ok_or(Miss::OutOfView)?;
         let step = -small::product(&unit_covariance, &measured.normal.gradient);

@@ -1,30 +1,12 @@
 //! The search of a whole image for tags, by libapriltag.
 
-use super::warp::Warp;
+use super::Detection;
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::{Context, Result};
 use crate::map::family::Family;
-use nalgebra::{Vector2, Vector3};
+use nalgebra::Vector2;
 use std::mem::ManuallyDrop;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Detection {
-    pub id: u32,
-    /// In the order of [`crate::map::CORNERS`].
-    pub corners: [Vector2<f64>; 4],
-    /// The corners' rays, with z = 1.
-    pub rays: [Vector3<f64>; 4],
-    pub warp: Warp,
-}
-
-impl Detection {
-    pub fn new(id: u32, corners: [Vector2<f64>; 4], camera: &Camera) -> Option<Self> {
-        let [a, b, c, d] = corners.map(|corner| camera.unproject(&corner));
-        let rays = [a?, b?, c?, d?];
-        Some(Self { id, corners, rays, warp: Warp::through(&rays)? })
-    }
-}
 
 pub struct Detector(apriltag::Detector);
 

@@ -1,22 +1,28 @@
 //! First guesses at the pose from detected corners: OpenCV's PnP, refined by Gauss–Newton.
 
-use super::detect::Detection;
+use super::Match;
 use crate::camera::Camera;
-use crate::geometry::solver::{NormalEquations, Problem, huber, minimize};
+use crate::geometry::solver::{NormalEquations, Problem, minimize};
 use crate::geometry::statistics::median;
 use crate::geometry::{Pose, motion, motion_jacobian};
 use crate::map::Tag;
 use nalgebra::{Point3, UnitQuaternion, Vector3};
-use opencv::calib3d::{SOLVEPNP_IPPE, SOLVEPNP_SQPNP, solve_pnp};
+use opencv::calib3d::{SOLVEPNP_SQPNP, solve_pnp};
 use opencv::core::{Mat, Point2d, Point3d, Vector};
 
-/// A mapped tag, and where it was seen.
-pub type Match = (Tag, Detection);
+/// The largest tags are enough to find a majority, and to judge the size.
+const MOST_SEEDS: usize = 12;
+/// A step that lowers the corners' cost by less than this is the last.
+const TOLERANCE_PX2: f64 = 1e-3;
+/// Ratios of distances that scatter by more than this share come from moved tags, and not from one wrong size.
+const MOST_RATIO_SCATTER: f64 = 0.07;
+/// One tag's tilt is good to about 10°, so its pose puts another within half of that tag's diagonal
+/// plus this share of the distance between them.
+const SEED_TILT: f64 = 0.15;
 
 /// A guess at `camera_from_map` from the largest group of tags that agree with each other, and
 /// that group's tags as a mask. Tags in `tried` do not start a group. No choice is random.
 pub fn solve(matches: &[Match], tried: &[bool], camera: &Camera) -> Option<(Pose, Vec<bool>)> {
-    const MOST_SEEDS: usize = 12;
     let size = |group: &[bool]| group.iter().filter(|member| **member).count();
     let mut best = vec![false; matches.len()];
     for (seed, _) in matches.iter().zip(tried).filter(|(_, tried)| !**tried).take(MOST_SEEDS) {
@@ -38,15 +44,7 @@ pub fn solve(matches: &[Match], tried: &[bool], camera: &Camera) -> Option<(Pose
 /// The joint PnP solution and its mirror image, each refined, the better first.
 pub fn planar_solutions(matches: &[Match], camera: &Camera) -> Vec<Pose> {
     let refined = |start| refine(matches, camera, start);
-    let flat = |(first, _): &Match| {
-        matches.iter().all(|(tag, _)| {
-            tag.corners().iter().all(|corner| (corner - first.centre()).dot(&first.normal()).abs() < 1e-6)
-        })
-    };
-    // IPPE is the more exact on a plane, but it can fail on one that is seen exactly head-on.
-    let methods: &[i32] =
-        if matches.first().is_some_and(flat) { &[SOLVEPNP_IPPE, SOLVEPNP_SQPNP] } else { &[SOLVEPNP_SQPNP] };
-    let Some(first) = methods.iter().find_map(|method| refined(opencv_pose(matches, *method)?)) else {
+    let Some(first) = opencv_pose(matches).and_then(refined) else {
         return Vec::new();
     };
     let mut solutions = vec![first];
@@ -57,7 +55,8 @@ pub fn planar_solutions(matches: &[Match], camera: &Camera) -> Vec<Pose> {
 
 /// The corners' cost in px², and the `camera_from_map` near `start` at which it is least.
 pub fn refine(matches: &[Match], camera: &Camera, start: Pose) -> Option<(f64, Pose)> {
-    minimize(&Reprojection { matches, camera }, start, 1e-3).map(|solution| (solution.cost, solution.state))
+    minimize(&Reprojection { matches, camera }, start, TOLERANCE_PX2)
+        .map(|solution| (solution.cost, solution.state))
 }
 
 /// The other pose from which a small, flat group of tags looks nearly the same: their plane tilted
@@ -82,26 +81,25 @@ pub fn middle<'a>(camera_from_map: &Pose, tags: impl Iterator<Item = &'a Tag>) -
 pub fn size_ratio(matches: &[Match], camera: &Camera) -> Option<f64> {
     let place =
         |seen: &Match| Some((seen.0.centre(), planar_solutions(&[*seen], camera).first()? * seen.0.centre()));
-    let places: Vec<_> = matches.iter().take(12).filter_map(place).collect();
+    let places: Vec<_> = matches.iter().take(MOST_SEEDS).filter_map(place).collect();
     let pairs = places.iter().enumerate().flat_map(|(index, a)| places[..index].iter().map(move |b| (a, b)));
     let ratios: Vec<f64> = pairs.map(|(a, b)| (a.0 - b.0).norm() / (a.1 - b.1).norm()).collect();
     let ratio = median(ratios.iter().copied());
     let scatter = median(ratios.iter().map(|other| (other / ratio - 1.0).abs()));
-    (ratios.len() >= 3 && scatter < 0.07).then_some(ratio)
+    (ratios.len() >= 3 && scatter < MOST_RATIO_SCATTER).then_some(ratio)
 }
 
-/// Whether `other` is about where the pose from `seed` alone puts it. That pose is poor far from
-/// the seed, so the tolerance grows with the distance.
+/// Whether `other` is about where the pose from `seed` alone puts it.
 fn agrees(camera_from_map: &Pose, seed: &Match, (tag, seen): &Match) -> bool {
     let tolerance =
-        0.5 * (seen.rays[0] - seen.rays[2]).norm() + 0.15 * (seen.rays[0] - seed.1.rays[0]).norm();
+        0.5 * (seen.rays[0] - seen.rays[2]).norm() + SEED_TILT * (seen.rays[0] - seed.1.rays[0]).norm();
     tag.corners().iter().zip(&seen.rays).all(|(corner, ray)| {
         let point = camera_from_map * corner;
         point.z > 0.0 && (point.coords / point.z - ray).norm() < tolerance
     })
 }
 
-fn opencv_pose(matches: &[Match], method: i32) -> Option<Pose> {
+fn opencv_pose(matches: &[Match]) -> Option<Pose> {
     // In the first tag's frame and units, OpenCV's thresholds hold for any map.
     let first = matches.first()?.0;
     let local = |corner: Point3<f64>| first.map_from_tag.inverse_transform_point(&corner) / first.size;
@@ -123,7 +121,7 @@ fn opencv_pose(matches: &[Match], method: i32) -> Option<Pose> {
         &mut rotation,
         &mut translation,
         false,
-        method,
+        SOLVEPNP_SQPNP,
     )
     .ok()?;
     let vector = |values: &Vector<f64>| <[f64; 3]>::try_from(values.as_slice()).ok().map(Vector3::from);
@@ -131,7 +129,7 @@ fn opencv_pose(matches: &[Match], method: i32) -> Option<Pose> {
     solved.then(|| camera_from_tag * first.map_from_tag.inverse())
 }
 
-/// The corners' reprojection error as a function of `camera_from_map`, under Huber's loss.
+/// The corners' reprojection error as a function of `camera_from_map`.
 pub struct Reprojection<'a> {
     pub matches: &'a [Match],
     pub camera: &'a Camera,
@@ -142,18 +140,15 @@ impl Problem for Reprojection<'_> {
     type Linear = NormalEquations<6>;
 
     fn linearize(&self, camera_from_map: &Pose) -> Option<(f64, Self::Linear)> {
-        const KNEE_PX: f64 = 2.0;
-        let (mut cost, mut normal) = (0.0, NormalEquations::default());
+        let mut normal = NormalEquations::default();
         for (tag, seen) in self.matches {
             for (corner, pixel) in tag.corners().iter().zip(&seen.corners) {
                 let point = (camera_from_map * corner).coords;
                 let (projected, jacobian) = self.camera.project_with_jacobian(&point)?;
-                let (loss, weight) = huber((projected - pixel).norm_squared(), KNEE_PX * KNEE_PX);
-                normal.add(&(jacobian * motion_jacobian(&point)), &(projected - pixel), weight);
-                cost += loss;
+                normal.add(&(jacobian * motion_jacobian(&point)), &(projected - pixel), 1.0);
             }
         }
-        Some((cost, normal))
+        Some((normal.squares, normal))
     }
 
     fn step(&self, camera_from_map: &Pose, normal: &Self::Linear, damping: f64) -> Option<(Pose, f64)> {

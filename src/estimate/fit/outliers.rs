@@ -4,16 +4,19 @@
 //! while each adds no more to χ² than those inside lead one to expect. Unlike a test of each tag
 //! against all the others, this is not fooled when several tags have moved.
 
-use super::sighting::{Sighting, Unknowns};
+use crate::estimate::model::registration::TYPICAL_GROWTH;
+use crate::estimate::model::sighting::{Sighting, Unknowns};
 use crate::geometry::solver::NormalEquations;
 
 /// A tag that adds less than this to χ², at typical errors, is within about a pixel and stays.
 const HARMLESS: f64 = 12.0;
 /// A tag goes when it adds this many times the χ² of the average tag inside.
 const OUTLYING: f64 = 14.0;
-
-/// About how far tags are from their mapped size.
-pub const TYPICAL_GROWTH: f64 = 0.01;
+/// Among this few tags, one can pull the fit onto itself, and only leaving it out shows that.
+const FEW: usize = 8;
+/// The pose itself absorbs the errors of about this many tags, but never of all.
+const ABSORBED_TAGS: f64 = 2.0;
+const FEWEST_FREE_TAGS: f64 = 0.5;
 
 pub struct Entry {
     index: usize,
@@ -47,8 +50,6 @@ pub fn reject(sightings: &mut [Sighting], unknowns: &Unknowns, cost: f64, entrie
             others -= &entry.normal;
             others.solve(0.0).map_or(f64::INFINITY, |(_, gain)| others.squares - gain)
         };
-        // Among few tags, one can pull the fit onto itself, and only leaving it out shows that.
-        const FEW: usize = 8;
         let badness = |entry: &Entry| {
             if count <= FEW { -cost_without(entry) } else { entry.normal.squares_after(&step) }
         };
@@ -65,8 +66,8 @@ pub fn reject(sightings: &mut [Sighting], unknowns: &Unknowns, cost: f64, entrie
 
     let outlying = |position: &usize| {
         let [without, with] = entries[*position].costs;
-        // The pose itself absorbs the errors of about two tags.
-        with - without > HARMLESS.max(OUTLYING * without / (*position as f64 - 2.0).max(0.5))
+        with - without
+            > HARMLESS.max(OUTLYING * without / (*position as f64 - ABSORBED_TAGS).max(FEWEST_FREE_TAGS))
     };
     let first = (count..entries.len()).find(outlying).unwrap_or(entries.len());
     entries[first..].iter().for_each(|entry| sightings[entry.index].used = false);

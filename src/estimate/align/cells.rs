@@ -10,10 +10,10 @@
 
 use super::regression::{self, moments};
 use super::stencil::{CellBatch, MAX_BATCHES, Stencil};
-use super::warp::Warp;
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::camera::lanes::{load, only, splat, total};
+use crate::estimate::model::warp::Warp;
 use crate::geometry::small;
 use crate::geometry::statistics::mean;
 use fearless_simd::f32x8;
@@ -29,6 +29,12 @@ const LEAST_CONTRAST: f64 = 4.0;
 const MOST_WRONG: f64 = 0.25;
 /// A cell this far from its fit, as a share of the contrast, is left out of the fit.
 const OUTLYING: f64 = 0.4;
+/// The fit is made again without such cells, up to this many times.
+const MOST_REFITS: usize = 2;
+/// In cells' worth. They hold blur and shading near zero where too few cells show to reveal them.
+const CONTRAST_RIDGE: f64 = 1e-3;
+const SPILL_RIDGE: f64 = 0.1;
+const SHADING_RIDGE: f64 = 0.2;
 
 /// Six features, and the grey.
 type Rows = regression::Rows<7>;
@@ -111,7 +117,7 @@ pub fn read<S: Simd>(
     let (fit, wrong, wrong_bits) = loop {
         let fit = regress(simd, rows).filter(|fit| fit[1] >= LEAST_CONTRAST).ok_or_else(|| miss(rows))?;
         let [wrong, wrong_bits, changed] = judge(simd, cells, &visible, &fit, rows);
-        if changed == 0.0 || refits == 2 {
+        if changed == 0.0 || refits == MOST_REFITS {
             break (fit, wrong, wrong_bits);
         }
         refits += 1;
@@ -120,8 +126,9 @@ pub fn read<S: Simd>(
         return Err(miss(rows));
     }
 
-    // A cell keeps (1 - 2·spill) of itself along each axis, and gets `spill` of each neighbour.
+    /// That of a blur of 0.65 cells. With more, a cell keeps under a third of its own colour.
     const MOST_SPILL: f64 = 0.22;
+    // A cell keeps (1 - 2·spill) of itself along each axis, and gets `spill` of each neighbour.
     let spill = [fit[2], fit[3]]
         .map(|neighbour| (neighbour.max(0.0) / (fit[1] + 2.0 * neighbour.max(0.0))).min(MOST_SPILL));
     // A right bit doubles the odds. A wrong one, which glare gives one time in 32, divides them by 16.
@@ -138,7 +145,11 @@ pub fn read<S: Simd>(
 
 /// Whether the border is there, around a mix of black and white bits.
 fn is_some_tag<S: Simd>(cells: &[CellBatch], rows: &[Rows], visible: &[f32x8<S>]) -> bool {
+    /// In grey levels. Noise alone on a plain floor stays below it.
     const LEAST_RANGE: f32 = 20.0;
+    /// Shares of the cells. Every code has more than this of either colour.
+    const LEAST_BORDER_RIGHT: f64 = 0.9;
+    const LEAST_MIX: f64 = 0.2;
     let lanes = || {
         cells.iter().zip(rows).zip(visible).flat_map(|((cell, row), visible)| {
             (0..8)
@@ -154,13 +165,21 @@ fn is_some_tag<S: Simd>(cells: &[CellBatch], rows: &[Rows], visible: &[f32x8<S>]
     );
     let bits_white =
         mean(lanes().filter(|(is_bit, ..)| *is_bit).map(|(.., grey)| f64::from(looks_white(grey))));
-    brightest - darkest > LEAST_RANGE && border_right >= 0.9 && (0.2..0.8).contains(&bits_white)
+    brightest - darkest > LEAST_RANGE
+        && border_right >= LEAST_BORDER_RIGHT
+        && (LEAST_MIX..1.0 - LEAST_MIX).contains(&bits_white)
 }
 
 #[inline(always)]
 fn regress<S: Simd>(simd: S, rows: &[Rows]) -> Option<Vector6<f64>> {
-    // Holds blur and shading near zero where too few cells show to reveal them.
-    let ridge = Matrix6::from_diagonal(&Vector6::new(0.0, 1e-3, 0.1, 0.1, 0.2, 0.2));
+    let ridge = Matrix6::from_diagonal(&Vector6::new(
+        0.0,
+        CONTRAST_RIDGE,
+        SPILL_RIDGE,
+        SPILL_RIDGE,
+        SHADING_RIDGE,
+        SHADING_RIDGE,
+    ));
     let sums = moments(simd, rows);
     small::solve(&(sums.fixed_view::<6, 6>(0, 0) + ridge), &sums.fixed_view::<6, 1>(0, 6).into())
 }

@@ -12,10 +12,11 @@
 use super::cells::Reading;
 use super::regression::{self, eliminate, moments};
 use super::stencil::Stencil;
-use super::warp::{Modes, Warp};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::camera::lanes::{load, only, splat, total};
+use crate::estimate::model::LEAST_VARIANCE;
+use crate::estimate::model::warp::{Modes, Warp};
 use crate::geometry::solver::NormalEquations;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
@@ -27,10 +28,21 @@ const MODES_OF_AXIS: [[usize; 5]; 2] = [[0, 2, 3, 6, 7], [1, 4, 5, 6, 7]];
 const FEWEST_SAMPLES: f64 = 4.0;
 /// About how many of them the fattening and the ripple use up.
 const NUISANCE_FREEDOM: f64 = 2.0;
-/// Of a sample: rounding to whole grey levels leaves about this much, even in a perfect image.
-pub const LEAST_VARIANCE: f64 = 0.003 * 0.003;
 /// The narrowest that an edge can be, in pixels, after sampling has smoothed it.
 const LEAST_BLUR_PX: f64 = 0.55;
+/// Neither shading nor the neighbouring cells are believed to leave less than this share of an edge's height.
+const LEAST_HEIGHT: f32 = 0.3;
+/// A sample is on the ramp while the square of its grey, from -1 to 1, is below this: 1.2 blurs from the edge.
+const RAMP_END: f32 = 0.6;
+/// With a smaller share of the samples on a ramp, their slopes do not tell the blur.
+const FEWEST_ON_RAMP: f64 = 0.3;
+/// Series in z, fitted over -1 to 1: Φ⁻¹((1 + z) / 2) in odd powers, and the Gaussian's density there in even ones.
+const PROBIT: [f32; 3] = [1.2533, 0.3, 0.25];
+const DENSITY: [f32; 3] = [0.3989, 0.3133, 0.06];
+/// A Gaussian's tail beyond one cell is about this times the cube of its tail beyond half a cell.
+const FAR_TAIL: f32 = 5.5;
+/// 6·√3, which gives the cubic through 0, ½ and 1 the height of a sine.
+const CUBIC_SINE: f32 = 10.4;
 
 /// Three features of the fattening, the ripple, five features of the modes, and the distance.
 type Rows = regression::Rows<10>;
@@ -106,12 +118,13 @@ impl Edges<'_> {
         /// The ripple's height in widths of a blur of one pixel, as measured on rendered frames.
         /// It fades quickly with more blur, and as the edges turn away from the grid.
         const RIPPLE: f64 = 0.023;
+        /// Of the scatter about the mean fattening.
+        const NOISE_SHARE: f64 = 0.5;
         let (along_grid, blur_px) =
             (self.axes.column(1 - axis).normalize().amax(), blur * self.axes.column(axis).norm());
         let ripple = RIPPLE * along_grid.powi(7) / blur_px.powi(3);
         let mean = |column: usize| sums[(column, DISTANCE)] / sums[(SIGN, SIGN)];
-        // About half of the scatter about the mean fattening is noise.
-        let noise = (0.5 * (mean(DISTANCE) - mean(SIGN).powi(2))).max(LEAST_VARIANCE);
+        let noise = (NOISE_SHARE * (mean(DISTANCE) - mean(SIGN).powi(2))).max(LEAST_VARIANCE);
         [FATTENING, SLOPE, SLOPE, noise / (ripple * ripple)]
     }
 
@@ -136,8 +149,7 @@ impl Edges<'_> {
         let (along, aside) = (self.axes.column(axis).into_owned().cast::<f32>(), spill[1 - axis] as f32);
         // The image axis that these edges cross more squarely.
         let across = self.axes.column(1 - axis).iamin();
-        // A Gaussian's tail beyond one cell, from its tail beyond half a cell.
-        let far = 5.5 * spill[axis].powi(3) as f32 * (1.0 - 2.0 * aside);
+        let far = FAR_TAIL * spill[axis].powi(3) as f32 * (1.0 - 2.0 * aside);
         let [mut visible, mut on_ramp, mut unit_slopes, mut slopes] = [splat(simd, 0.0); 4];
         for (edge, row) in self.stencil.edges[axis].as_slice().iter().zip(rows) {
             let (a, b, sign) =
@@ -146,22 +158,21 @@ impl Edges<'_> {
             let samples = self.frame.sample(pixel);
             // Close to sin(2π·phase).
             let phase = only(samples.inside, pixel[across].fract());
-            let ripple = phase * (1.0 - phase) * (1.0 - phase - phase) * 10.4;
+            let ripple = phase * (1.0 - phase) * (1.0 - phase - phase) * CUBIC_SINE;
             let brighter = a * shading[0] + b * shading[1];
-            let local_contrast = (brighter + contrast).max(0.3 * contrast);
+            let local_contrast = (brighter + contrast).max(LEAST_HEIGHT * contrast);
             let spilled = load(simd, &edge.beside) * aside + load(simd, &edge.beyond) * far;
-            let height = ((load(simd, &edge.continuation) - 2.0) * aside + 1.0).max(0.3);
+            let height = ((load(simd, &edge.continuation) - 2.0) * aside + 1.0).max(LEAST_HEIGHT);
             let per_grey = 1.0 / (local_contrast * height);
             // From -1 for black to 1 for white.
             let z = ((samples.value - (brighter * 0.5 + mid + local_contrast * spilled)) * per_grey * 2.0)
                 .max(-1.0)
                 .min(1.0);
             let z2 = z * z;
-            // Series in z for Φ⁻¹ and for the Gaussian's density there.
-            let distance = z * (1.2533 + z2 * (0.3 + z2 * 0.25));
-            let unit_slope = 0.3989 - z2 * (0.3133 + z2 * 0.06);
+            let distance = z * (PROBIT[0] + z2 * (PROBIT[1] + z2 * PROBIT[2]));
+            let unit_slope = DENSITY[0] - z2 * (DENSITY[1] + z2 * DENSITY[2]);
             let live = only(samples.inside, sign.abs());
-            let ramp = only(z2.simd_lt(0.6), live);
+            let ramp = only(z2.simd_lt(RAMP_END), live);
             visible += live;
             on_ramp += ramp;
             unit_slopes += ramp * unit_slope;
@@ -183,7 +194,8 @@ impl Edges<'_> {
             *row = Rows { columns, weight: (live * height * height).into() };
         }
         let slopes = total(slopes);
-        (total(on_ramp) > 0.3 * total(visible) && slopes > 0.0).then(|| total(unit_slopes) / slopes)
+        (total(on_ramp) > FEWEST_ON_RAMP * total(visible) && slopes > 0.0)
+            .then(|| total(unit_slopes) / slopes)
     }
 }
 
@@ -194,6 +206,7 @@ fn reject_outliers<S: Simd>(simd: S, rows: &mut [Rows]) -> f64 {
     /// Takes the squared mean root of the residuals, which a third of outliers hardly moves, to
     /// about five standard deviations.
     const CUTOFF: f64 = 7.5;
+    /// In widths of the blur. Even in a perfect image, the model of an edge is only this good.
     const LEAST_CUTOFF: f64 = 0.1;
     let [mut weights, mut fattening, mut roots, mut kept] = [splat(simd, 0.0); 4];
     for row in rows.iter() {

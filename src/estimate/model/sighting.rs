@@ -1,6 +1,6 @@
 //! One aligned tag as a measurement of the pose: its residual, Jacobian and weight.
 
-use super::align::Alignment;
+use super::Alignment;
 use super::warp::{ModeMatrix, Modes, Warp, modes_moving_corners, modes_of};
 use crate::geometry::small::{product, whitening};
 use crate::geometry::solver::NormalEquations;
@@ -26,6 +26,14 @@ impl Shared {
     pub const SHIFT_MODES: [usize; 2] = [0, 1];
     pub const STRETCH_MODES: [usize; 2] = [2, 5];
     pub const BEND_MODES: [usize; 4] = [3, 4, 6, 7];
+
+    pub fn less(&self, other: &Self) -> Self {
+        Self {
+            shift: self.shift - other.shift,
+            stretch: self.stretch - other.stretch,
+            bend: self.bend - other.bend,
+        }
+    }
 
     pub fn of_mode(&self, mode: usize) -> f64 {
         [self.shift, self.shift, self.stretch, self.bend, self.bend, self.stretch, self.bend, self.bend][mode]
@@ -88,9 +96,12 @@ pub struct Sighting {
     pub used: bool,
     /// The variance of each mode from the samples' noise alone, in px².
     pub noise: Modes,
+    /// The part of its samples' variance that is put down to a cover.
+    pub cover_variance: f64,
     tag_from_ray: Matrix3<f64>,
     /// Turns the residual into eight independent numbers of variance 1.
     whitening: ModeMatrix,
+    is_diagonal: bool,
 }
 
 /// Those that count in the fit.
@@ -106,15 +117,17 @@ impl Sighting {
             alignment,
             used: true,
             noise: Modes::zeros(),
+            cover_variance: 0.0,
             tag_from_ray,
+            is_diagonal: false,
             whitening: ModeMatrix::zeros(),
         };
         sighting.weigh(&Scatter::TYPICAL, &Shared::TYPICAL)?;
         Some(sighting)
     }
 
-    /// The variance that this tag's samples count as having.
-    pub fn sample_variance(&self, frame: &Scatter) -> f64 {
+    /// The variance that this tag's samples count as having: from noise, and from a cover.
+    pub fn sample_variance(&self, frame: &Scatter) -> [f64; 2] {
         /// The frame's variance counts as this many of the tag's own samples.
         const FRAME_FREEDOM: f64 = 10.0;
         /// Tukey's weights shrink the residuals' variance by this much.
@@ -124,18 +137,21 @@ impl Sighting {
         const DISTURBANCE_WEIGHT: f64 = 2.0 * 70.0;
         let Alignment { squares, freedom, .. } = self.alignment;
         let own = (squares + FRAME_FREEDOM * frame.variance) / (freedom + FRAME_FREEDOM);
-        TUKEY_CORRECTION * (own + DISTURBANCE_WEIGHT * (own - frame.most_from_noise).max(0.0))
+        [own, DISTURBANCE_WEIGHT * (own - frame.most_from_noise).max(0.0)].map(|part| TUKEY_CORRECTION * part)
     }
 
     pub fn weigh(&mut self, frame: &Scatter, shared: &Shared) -> Option<()> {
-        let half_px = self.alignment.half_px;
-        let mut covariance = self.alignment.unit_covariance * self.sample_variance(frame);
+        /// Where noise is a smaller share of the shared errors, the modes are as good as independent.
+        const NEGLIGIBLE_NOISE: f64 = 0.2;
+        let (half_px, [noise, cover]) = (self.alignment.half_px, self.sample_variance(frame));
+        let mut covariance = self.alignment.unit_covariance * (noise + cover);
+        self.cover_variance = cover;
         self.noise = covariance.diagonal() * (half_px * half_px);
         for mode in 0..8 {
             covariance[(mode, mode)] += shared.of_mode(mode) / (half_px * half_px);
         }
-        // Where the shared errors dwarf the noise, the modes are as good as independent.
-        self.whitening = if (0..8).all(|mode| self.noise[mode] < 0.2 * shared.of_mode(mode)) {
+        self.is_diagonal = (0..8).all(|mode| self.noise[mode] < NEGLIGIBLE_NOISE * shared.of_mode(mode));
+        self.whitening = if self.is_diagonal {
             ModeMatrix::from_diagonal(&covariance.diagonal().map(|variance| 1.0 / variance.sqrt()))
         } else {
             dispatch!(Level::new(), _ => whitening(&covariance))?
@@ -143,7 +159,14 @@ impl Sighting {
         Some(())
     }
 
+    /// The part of the modes' covariance that is put down to a cover.
+    pub fn cover_covariance(&self) -> ModeMatrix {
+        let covariance = self.alignment.unit_covariance * self.cover_variance;
+        if self.is_diagonal { ModeMatrix::from_diagonal(&covariance.diagonal()) } else { covariance }
+    }
+
     /// The modes that take the aligned tag to where the unknowns put it, and their derivative.
+    #[inline(always)]
     pub fn residual(&self, unknowns: &Unknowns) -> Option<(Modes, SMatrix<f64, 8, 7>)> {
         let predicted = unknowns.warp(&self.tag).0;
         let scale = self.tag_from_ray.row(2).dot(&predicted.column(2).transpose());
@@ -175,18 +198,46 @@ impl Sighting {
             .then(|| (modes_of(|row, column| relative[(row, column)] - f64::from(row == column)), jacobian))
     }
 
+    /// The whitening times `modes`.
+    #[inline(always)]
+    pub fn whiten<const N: usize>(&self, modes: &SMatrix<f64, 8, N>) -> SMatrix<f64, 8, N> {
+        if !self.is_diagonal {
+            return product(&self.whitening, modes);
+        }
+        let (mut scaled, factors) = (*modes, self.whitening.diagonal());
+        for column in &mut scaled.data.0 {
+            column.iter_mut().zip(&factors.data.0[0]).for_each(|(value, factor)| *value *= factor);
+        }
+        scaled
+    }
+
+    /// The inverse of the modes' covariance, times `modes`.
+    #[inline(always)]
+    pub fn weighted<const N: usize>(&self, modes: &SMatrix<f64, 8, N>) -> SMatrix<f64, 8, N> {
+        let whitened = self.whiten(modes);
+        if self.is_diagonal {
+            self.whiten(&whitened)
+        } else {
+            product(&self.whitening.transpose(), &whitened)
+        }
+    }
+
     pub fn normal_equations<const N: usize>(
         &self,
         residual: &Modes,
         jacobian: &SMatrix<f64, 8, N>,
     ) -> NormalEquations<N> {
         let mut normal = NormalEquations::default();
-        dispatch!(Level::new(), _ => normal.add(&product(&self.whitening, jacobian), &product(&self.whitening, residual), 1.0));
+        dispatch!(Level::new(), _ => normal.add(&self.whiten(jacobian), &self.whiten(residual), 1.0));
         normal
     }
 
     pub fn linearize(&self, unknowns: &Unknowns) -> Option<NormalEquations<7>> {
-        self.residual(unknowns).map(|(residual, jacobian)| self.normal_equations(&residual, &jacobian))
+        dispatch!(Level::new(), _ => {
+            let ((residual, jacobian), mut normal) = (self.residual(unknowns)?, NormalEquations::default());
+            normal.add(&self.whiten(&jacobian), &self.whiten(&residual), 1.0);
+            Some(normal)
+        })
     }
 
     /// The derivative of the residual with respect to a radial distortion k, in x·(1 + k·r²),
@@ -202,8 +253,12 @@ impl Sighting {
         })
     }
 
-    /// The root mean square distance by which `residual` moves the tag's visible edges.
-    pub fn residual_px(&self, residual: &Modes) -> f64 {
-        residual.dot(&product(&self.alignment.edge_metric, residual)).max(0.0).sqrt() * self.alignment.half_px
+    /// The root mean square distance of the tag's visible edges from where the unknowns put them.
+    pub fn residual_px(&self, unknowns: &Unknowns) -> Option<f64> {
+        let (residual, _) = self.residual(unknowns)?;
+        Some(
+            residual.dot(&product(&self.alignment.edge_metric, &residual)).max(0.0).sqrt()
+                * self.alignment.half_px,
+        )
     }
 }

@@ -1,0 +1,104 @@
+//! Align. In: a frame, and a guess at the pose. Out: a sighting of each mapped tag that is there.
+//!
+//! The guess only says where to look: each tag is placed by its own pixels. [`cells`] reads it,
+//! [`edges`] measures it, [`shift`] finds it if it has strayed, and [`tag`] repeats those until it settles.
+
+mod candidates;
+mod cells;
+mod edges;
+mod regression;
+mod shift;
+mod stencil;
+pub mod tag;
+
+use crate::estimate::model::View;
+use crate::estimate::model::registration::{Registration, TYPICAL_GROWTH};
+use crate::estimate::model::sighting::{Sighting, Unknowns, used};
+use crate::estimate::search::Guess;
+use crate::geometry::Pose;
+use crate::geometry::solver::minimize;
+use crate::map::Tag;
+use crate::map::family::Family;
+use candidates::{Candidate, GUIDING_TAGS};
+use cells::Miss;
+use tag::{Prior, TagAligner};
+
+/// A tag that is found nearer than this to its place shows that the guess will do for now.
+const CLOSE_PX: f64 = 0.5;
+/// A change of χ² below this moves the guess by less than a standard deviation.
+const GUIDE_TOLERANCE: f64 = 1.0;
+
+/// What is there, of the tags that a guess puts in view.
+#[derive(Default)]
+pub struct Found {
+    pub sightings: Vec<Sighting>,
+    /// Mapped tags in whose place another tag lies.
+    pub misread: Vec<Tag>,
+    /// How many bits those others show.
+    pub misread_bits: f64,
+    /// How many mapped tags should be wholly in view.
+    pub expected: usize,
+}
+
+impl Found {
+    pub fn used(&self) -> impl Iterator<Item = &Sighting> {
+        used(&self.sightings)
+    }
+}
+
+pub struct Aligner {
+    each: TagAligner,
+    candidates: Vec<Candidate>,
+    pub found: Found,
+}
+
+impl Aligner {
+    pub fn new(family: &'static Family) -> Self {
+        Self { each: TagAligner::new(family), candidates: Vec::new(), found: Found::default() }
+    }
+
+    /// Fills [`Aligner::found`], and returns the guess as the first tags have corrected it.
+    pub fn align(&mut self, view: &View, guess: &Guess) -> Unknowns {
+        let (found, mut corrected) = (&mut self.found, Unknowns::at(guess.camera_from_map));
+        found.sightings.clear();
+        found.misread.clear();
+        (found.misread_bits, found.expected) =
+            (0.0, candidates::list(view, &guess.camera_from_map, &mut self.candidates));
+        for (tried, Candidate { tag, .. }) in self.candidates.iter().enumerate() {
+            let (expected, prior) = match guess.detected.iter().find(|(other, _)| other.id == tag.id) {
+                Some((_, seen)) => (seen.warp, Prior::Rough),
+                None => (corrected.warp(tag), prior_after(tried, found.sightings.len())),
+            };
+            match self.each.align(view.frame, view.camera, tag.id, &expected, prior) {
+                Ok(alignment) => {
+                    found.sightings.extend(Sighting::new(*tag, alignment));
+                    let count = found.sightings.len();
+                    if count == GUIDING_TAGS || (count <= 2 * GUIDING_TAGS && alignment.moved_px > CLOSE_PX) {
+                        corrected = guide(&found.sightings, &guess.camera_from_map, corrected);
+                    }
+                }
+                Err(Miss::OtherTag { bits }) => {
+                    found.misread.push(*tag);
+                    found.misread_bits += bits;
+                }
+                Err(Miss::Absent { .. } | Miss::OutOfView) => {}
+            }
+        }
+        corrected
+    }
+}
+
+/// How well the next tag's place is known, once so many have been `tried` and `found`.
+fn prior_after(tried: usize, found: usize) -> Prior {
+    match found {
+        ..2 if tried < GUIDING_TAGS => Prior::Predicted,
+        ..GUIDING_TAGS => Prior::Rough,
+        _ => Prior::Guided,
+    }
+}
+
+/// Moves a `guessed` pose to agree with the few tags found so far, to say where the rest are.
+fn guide(sightings: &[Sighting], guessed: &Pose, start: Unknowns) -> Unknowns {
+    let problem = Registration { sightings, growth: TYPICAL_GROWTH, prior: Some(guessed) };
+    minimize(&problem, start, GUIDE_TOLERANCE).map_or(start, |solution| solution.state)
+}

@@ -1,0 +1,187 @@
+//! Learns a frame's errors from its own residuals, at two levels.
+//!
+//! The scatter of samples about their own tag gives the noise, which averages out. The scatter of
+//! tags about the pose, beyond what that noise explains, gives the errors that a tag's samples
+//! share, which do not. Each is a moment estimate that allows for what the fit has absorbed.
+
+use crate::estimate::model::LEAST_VARIANCE;
+use crate::estimate::model::sighting::{Scatter, Shared, Sighting, Unknowns, used};
+use crate::estimate::model::warp::Modes;
+use crate::geometry::small::product;
+use fearless_simd::{Level, dispatch};
+use nalgebra::SMatrix;
+
+/// An error that comes from the mat, the lens or a rolling shutter is alike in neighbouring tags.
+/// The pose absorbs about this many times as much of its variance as is left to see,
+/// as measured on the real Maryland frames.
+const ABSORBED: f64 = 3.0;
+
+/// With this many tags or fewer, the fit is less linear and tells less about its own errors.
+pub const FEW: usize = 6;
+/// In an image of many tags, a tag that scatters this many times the frame's variance is covered.
+const COVERED_SCATTER: f64 = 2.0;
+/// Real tags are shifted about three times as far as they are bent, on the Maryland frames.
+const SHIFT_PER_BEND: f64 = 3.0 * 3.0;
+/// Each pass weighs the tags by the last one's estimate.
+const PASSES: usize = 3;
+/// With fewer degrees of freedom than this, the pose has absorbed the modes altogether.
+const LEAST_FREEDOM: f64 = 0.05;
+/// Cutting an estimate off at zero biases it upward, the more so the fewer its degrees of freedom f.
+/// So only what exceeds (a/√f + b/f) times the noise counts, up to a limit. Set by Monte Carlo.
+const CHANCE_A: f64 = 0.4;
+const CHANCE_B: f64 = 3.0;
+const MOST_CHANCE: f64 = 2.0;
+
+/// One tag's modes, in px².
+pub struct Entry {
+    squared_residual: Modes,
+    noise: Modes,
+    /// The share of each mode's error that the fit leaves in the residual.
+    freedom: Modes,
+}
+
+/// The variances of what a tag's samples share. Each includes the one before.
+#[derive(Clone, Copy)]
+pub struct Levels {
+    /// As the residuals show them.
+    pub seen: Shared,
+    /// With what the pose has absorbed.
+    pub with_unseen: Shared,
+    /// With what is assumed of one or two tags. The sightings are weighed by this.
+    pub total: Shared,
+}
+
+impl Levels {
+    pub const TYPICAL: Self =
+        Self { seen: Shared::TYPICAL, with_unseen: Shared::TYPICAL, total: Shared::TYPICAL };
+
+    /// Weighs the used sightings by what their residuals show. `covariance` is that of the fit at
+    /// the present levels.
+    pub fn learn(
+        &self,
+        sightings: &mut [Sighting],
+        unknowns: &Unknowns,
+        covariance: &SMatrix<f64, 7, 7>,
+        least_shape_px: f64,
+        entries: &mut Vec<Entry>,
+    ) -> Option<Self> {
+        let (scatter, previous) = (scatter_of(sightings), &self.total);
+        entries.clear();
+        for sighting in used(sightings) {
+            entries.push(
+                dispatch!(Level::new(), _ => Entry::new(sighting, unknowns, covariance, &scatter, previous))?,
+            );
+        }
+        let components = [
+            Component::of(entries, &Shared::SHIFT_MODES, previous.shift),
+            Component::of(entries, &Shared::STRETCH_MODES, previous.stretch),
+            Component::of(entries, &Shared::BEND_MODES, previous.bend),
+        ];
+        let levels = Self {
+            seen: combine(&components, 0.0, 0.0),
+            with_unseen: combine(&components, ABSORBED, 0.0),
+            total: combine(&components, ABSORBED, least_shape_px.powi(2)),
+        };
+        for sighting in sightings.iter_mut().filter(|sighting| sighting.used) {
+            sighting.weigh(&scatter, &levels.total)?;
+        }
+        Some(levels)
+    }
+}
+
+fn scatter_of(sightings: &[Sighting]) -> Scatter {
+    let (squares, freedom) = used(sightings).fold((0.0, 0.0), |(squares, freedom), sighting| {
+        (squares + sighting.alignment.squares, freedom + sighting.alignment.freedom)
+    });
+    let variance = (squares / freedom.max(1.0)).max(LEAST_VARIANCE);
+    // Few tags cannot tell a noisy image from a cover over all of them.
+    let noisy = if used(sightings).count() > FEW { COVERED_SCATTER * variance } else { 0.0 };
+    Scatter { variance, most_from_noise: noisy.max(Scatter::TYPICAL.most_from_noise) }
+}
+
+/// The pose absorbs the shifts of up to three tags, and the stretch of two. Until more show, their
+/// bending speaks for those.
+fn combine([shift, stretch, bend]: &[Component; 3], absorbed: f64, least_px2: f64) -> Shared {
+    let evident = (bend.variance * bend.physical_share() * (1.0 + absorbed)).max(least_px2);
+    Shared {
+        shift: shift.or(absorbed, SHIFT_PER_BEND * evident),
+        stretch: stretch.or(absorbed, evident).max(least_px2),
+        bend: bend.with_unseen(absorbed).max(least_px2),
+    }
+}
+
+impl Entry {
+    #[inline(always)]
+    fn new(
+        sighting: &Sighting,
+        unknowns: &Unknowns,
+        covariance: &SMatrix<f64, 7, 7>,
+        scatter: &Scatter,
+        previous: &Shared,
+    ) -> Option<Self> {
+        let ((residual, jacobian), [noise, cover]) =
+            (sighting.residual(unknowns)?, sighting.sample_variance(scatter));
+        let to_px2 = sighting.alignment.half_px.powi(2);
+        let fitted = product(&jacobian, covariance).component_mul(&jacobian).column_sum() * to_px2;
+        Some(Self {
+            squared_residual: residual.component_mul(&residual) * to_px2,
+            noise: sighting.alignment.unit_covariance.diagonal() * ((noise + cover) * to_px2),
+            freedom: Modes::from_fn(|mode, _| {
+                (1.0 - fitted[mode] / (sighting.noise[mode] + previous.of_mode(mode))).max(0.0)
+            }),
+        })
+    }
+}
+
+/// What some modes of all the tags share.
+struct Component {
+    /// Beyond the noise.
+    variance: f64,
+    noise: f64,
+    freedom: f64,
+}
+
+impl Component {
+    fn of(entries: &[Entry], modes: &[usize], start: f64) -> Self {
+        let mut component = Self { variance: start, noise: 0.0, freedom: 0.0 };
+        for _ in 0..PASSES {
+            let [mut squares, mut noise, mut weights, mut heaviest] = [0.0f64; 4];
+            for entry in entries {
+                for &mode in modes {
+                    let weight = (entry.noise[mode] + component.variance).powi(-2);
+                    squares += weight * entry.squared_residual[mode];
+                    noise += weight * entry.freedom[mode] * entry.noise[mode];
+                    weights += weight * entry.freedom[mode];
+                    heaviest = heaviest.max(weight);
+                }
+            }
+            if weights < LEAST_FREEDOM * heaviest {
+                return Self { variance: 0.0, noise: 0.0, freedom: 0.0 };
+            }
+            let (freedom, noise) = (weights / heaviest, noise / weights);
+            let chance = noise * (CHANCE_A / freedom.sqrt() + CHANCE_B / freedom).min(MOST_CHANCE);
+            component = Self { variance: (squares / weights - noise - chance).max(0.0), noise, freedom };
+        }
+        component
+    }
+
+    /// Near 1 for an error that stands well clear of the noise, and of what sampling itself leaves.
+    fn physical_share(&self) -> f64 {
+        /// The error of a flawless tag in a noiseless rendered frame.
+        const SAMPLING_PX: f64 = 0.02;
+        self.variance / (self.variance + 2.0 * self.noise + SAMPLING_PX * SAMPLING_PX)
+    }
+
+    /// The variance, with the part that residuals cannot show.
+    fn with_unseen(&self, absorbed: f64) -> f64 {
+        self.variance * (1.0 + absorbed * self.physical_share())
+    }
+
+    /// The same, or the `fallback` as far as there are too few degrees of freedom to tell.
+    fn or(&self, absorbed: f64, fallback: f64) -> f64 {
+        /// The fallback counts as one tag's two modes.
+        const FALLBACK_FREEDOM: f64 = 2.0;
+        (self.with_unseen(absorbed) * self.freedom + fallback * FALLBACK_FREEDOM)
+            / (self.freedom + FALLBACK_FREEDOM)
+    }
+}

@@ -1,0 +1,63 @@
+//! Why a frame has no pose.
+
+/// Why a frame has no pose.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Reason {
+    /// The image cannot be decoded.
+    #[error("{0}")]
+    BadImage(String),
+    /// No calibration fits the image.
+    #[error("{0}")]
+    NoCalibration(String),
+    /// The image's stamp is zero or not after the last one.
+    #[error("{0}")]
+    BadStamp(&'static str),
+    /// The image is all one grey.
+    #[error("the image is blank; check the lens cap, the light and the exposure")]
+    Blank,
+    /// No tag of the map's family was found.
+    #[error("no tag is in view; if there should be, check the focus, the exposure and map.family")]
+    NoTags,
+    /// Tags were found, but none is in the map. It holds the id of one.
+    #[error("tags are in view, such as tag {0}, but none is in the map; check map.file")]
+    UnmappedTags(u32),
+    /// Too few of the tags' bits could be read to prove where the camera is.
+    #[error("too little of the tags can be read to prove which they are")]
+    Unproven,
+    /// The tags contradict each other.
+    #[error("the tags in view disagree about the pose; check map.file for moved, turned or repeated tags")]
+    TagsDisagree,
+    /// The tags' size does not fit their spacing. It holds the seen size over the mapped one.
+    #[error(
+        "the tag size does not fit the spacing: the tags look {0:.2} times their size in the map; correct the size or the spacing in map.file"
+    )]
+    TagSize(f64),
+    /// The position is too uncertain. It holds the standard deviation in metres.
+    #[error(
+        "the position is uncertain by {0:.2} m, more than limits.max_sigma_m; bring more tags, or larger ones, into view"
+    )]
+    Uncertain(f64),
+    /// The estimator failed, and was started afresh.
+    #[error("the solver failed and was restarted; please report this: {0}")]
+    Fault(String),
+}
+
+impl Reason {
+    /// A short name that stays the same from release to release, to count reasons by.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::BadImage(_) => "bad_image",
+            Self::NoCalibration(_) => "no_calibration",
+            Self::BadStamp(_) => "bad_stamp",
+            Self::Blank => "blank_image",
+            Self::NoTags => "no_tags",
+            Self::UnmappedTags(_) => "unmapped_tags",
+            Self::Unproven => "unproven",
+            Self::TagsDisagree => "tags_disagree",
+            Self::TagSize(_) => "tag_size",
+            Self::Uncertain(_) => "uncertain",
+            Self::Fault(_) => "solver_fault",
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! The least-squares problem of a pose: the sightings' χ², under Huber's loss.
+
+use super::sighting::{Sighting, Unknowns, used};
+use crate::geometry::solver::{NormalEquations, Problem, huber};
+use crate::geometry::{Pose, stack, step_of};
+use nalgebra::{Matrix6, Vector3};
+
+/// About how far printers and rulers leave tags from their mapped size, as a share of it.
+pub const TYPICAL_GROWTH: f64 = 0.01;
+/// The 99% point of χ² for a tag's eight modes.
+const KNEE_CHI2: f64 = 20.1;
+/// How far a prediction is off on a lively flight at 50 Hz.
+const GUESS_SIGMA_M: f64 = 1.0 / 20.0;
+const GUESS_SIGMA_RAD: f64 = 1.0 / 30.0;
+
+pub struct Registration<'a> {
+    pub sightings: &'a [Sighting],
+    /// The standard deviation of the tags' growth.
+    pub growth: f64,
+    /// A guess at `camera_from_map`, to hold the pose where few tags do not.
+    pub prior: Option<&'a Pose>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Linearized {
+    pub at: Unknowns,
+    pub normal: NormalEquations<7>,
+}
+
+/// The loss of a tag with this χ², and the share of its weight that it keeps.
+pub fn robust(chi2: f64) -> (f64, f64) {
+    huber(chi2, KNEE_CHI2)
+}
+
+impl Problem for Registration<'_> {
+    type State = Unknowns;
+    type Linear = Linearized;
+
+    fn linearize(&self, unknowns: &Unknowns) -> Option<(f64, Linearized)> {
+        let mut normal = unknowns.growth_prior(self.growth);
+        let mut cost = normal.squares;
+        for sighting in used(self.sightings) {
+            let tag = sighting.linearize(unknowns)?;
+            let (loss, weight) = robust(tag.squares);
+            normal.hessian += tag.hessian * weight;
+            normal.gradient += tag.gradient * weight;
+            cost += loss;
+        }
+        if let Some(prior) = self.prior {
+            let sigmas = stack(Vector3::repeat(GUESS_SIGMA_M), Vector3::repeat(GUESS_SIGMA_RAD));
+            let whitening = Matrix6::from_diagonal(&sigmas.map(f64::recip));
+            let residual = whitening * step_of(&(unknowns.camera_from_map / prior));
+            normal.add(&whitening.insert_column(6, 0.0), &residual, 1.0);
+            cost += residual.norm_squared();
+        }
+        Some((cost, Linearized { at: *unknowns, normal }))
+    }
+
+    fn step(&self, unknowns: &Unknowns, linear: &Linearized, damping: f64) -> Option<(Unknowns, f64)> {
+        linear.normal.solve(damping).map(|(step, gain)| (unknowns.moved(&step), gain))
+    }
+}

@@ -1,0 +1,27 @@
+//! A tag as a search finds it: its id and rough corners.
+
+use crate::camera::Camera;
+use crate::estimate::model::warp::Warp;
+use crate::map::Tag;
+use nalgebra::{Vector2, Vector3};
+
+/// A mapped tag, and where it was seen.
+pub type Match = (Tag, Detection);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Detection {
+    pub id: u32,
+    /// In the order of [`crate::map::CORNERS`].
+    pub corners: [Vector2<f64>; 4],
+    /// The corners' rays, with z = 1.
+    pub rays: [Vector3<f64>; 4],
+    pub warp: Warp,
+}
+
+impl Detection {
+    pub fn new(id: u32, corners: [Vector2<f64>; 4], camera: &Camera) -> Option<Self> {
+        let [a, b, c, d] = corners.map(|corner| camera.unproject(&corner));
+        let rays = [a?, b?, c?, d?];
+        Some(Self { id, corners, rays, warp: Warp::through(&rays)? })
+    }
+}
