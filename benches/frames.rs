@@ -26,7 +26,8 @@ struct Baseline<'a> {
 
 impl<'a> Baseline<'a> {
     fn new(flight: &'a Flight) -> Result<Self, Failure> {
-        let (setup, family) = (&flight.setup, flight.setup.map.family.name.parse::<apriltag::Family>()?);
+        let (setup, family) =
+            (&flight.setup, flight.setup.config.map.family.name.parse::<apriltag::Family>()?);
         // Two corrected bits, the default, would take gigabytes for the families of large maps.
         let corrected_bits = if matches!(family, apriltag::Family::Tag36h11(_)) { 2 } else { 0 };
         Ok(Self {

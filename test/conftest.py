@@ -1,7 +1,10 @@
+import fcntl
+import hashlib
 import itertools
 import os
 import subprocess
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
@@ -9,16 +12,26 @@ from helpers import ROOT, Results, run
 from vehicle import CAMERAS, film
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"live", "workspace"} & set(item.fixturenames):
+            item.add_marker("live")
+
+
 @pytest.fixture(scope="session")
 def simulated(tmp_path_factory):
-    """Gives the bag for some options of `simulate`, rendering each only once."""
-    made = {}
+    """Gives the bag for some options of `simulate`, rendering each only once, also across the
+    runs of pytest that share PNP_OBS_FLIGHTS."""
+    folder = Path(os.environ.get("PNP_OBS_FLIGHTS") or tmp_path_factory.mktemp("simulated"))
 
     def simulate(*options):
-        if options not in made:
-            made[options] = tmp_path_factory.mktemp("simulated") / "flight"
-            run("simulate", "--out", made[options], *options)
-        return made[options]
+        own = folder / hashlib.sha256(repr([*map(str, options)]).encode()).hexdigest()[:16]
+        own.mkdir(exist_ok=True)
+        with (own / "lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not (own / "flight").exists():
+                run("simulate", "--out", own / "flight", *options)
+        return own / "flight"
 
     return simulate
 

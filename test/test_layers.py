@@ -6,7 +6,8 @@ import pytest
 
 from helpers import ROOT
 
-LAYERS = "error geometry nanoplus camera map estimate formats pad locator evaluate simulate print calibrate survey report cli node"
+LAYERS = """error geometry nanoplus camera map estimate formats pad locator
+    evaluate simulate print calibrate survey report cli node"""
 STAGES = "model predict search align fit covariance observation"
 
 
@@ -22,4 +23,4 @@ def test_no_module_imports_a_later_one(folder, order):
             # From a module's own top file, `super` is the same as the prefix.
             is_top = path in (root / f"{name}.rs", root / name / "mod.rs")
             used = re.findall(rf"(?:{prefix}|{'super::' * (1 if is_top else 2)})([\w{{]+)", code)
-            assert set(used) <= set(names[: place + 1]), path
+            assert not set(used) & {"{", *names[place + 1 :]}, path

@@ -229,7 +229,8 @@ def test_a_filter_that_has_parted_and_an_imu_with_no_transform_are_named(live, f
 
 
 @pytest.mark.parametrize(
-    ("arguments", "words"), [(["--config", b"caf\xe9.yaml"], "not UTF-8"), (["--ros-args", "-r", "a:=b//c"], "b//c")]
+    ("arguments", "words"),
+    [(["--config", b"caf\xe9.yaml"], "not UTF-8"), (["--ros-args", "-r", "a:=b//c"], "b//c")],
 )
 def test_arguments_that_ros_cannot_take_are_refused(arguments, words):
     done = subprocess.run([NODE, *arguments], capture_output=True, text=True)

@@ -50,7 +50,12 @@ def in_frame(record, frame_id):
 def film(simulated, folder, name, *options):
     """A flight seen by one camera, on that camera's own topics and in its own frame."""
     focal, position, rotation = CAMERAS[name]
-    lens = {"intrinsics": [focal, focal, 200, 150], "resolution": [400, 300], "distortion_model": "radtan", "distortion_coeffs": [-0.1, 0, 0, 0]}
+    lens = {
+        "intrinsics": [focal, focal, 200, 150],
+        "resolution": [400, 300],
+        "distortion_model": "radtan",
+        "distortion_coeffs": [-0.1, 0, 0, 0],
+    }
     (folder / f"{name}.yaml").write_text(yaml.dump({"cam0": lens}))
     mount = [f"mount.position={position}", f"mount.orientation={rotation.as_euler('xyz').tolist()}"]
     bag = simulated("--camera", folder / f"{name}.yaml", *(f"--set={each}" for each in mount), *options)

@@ -1,10 +1,13 @@
 //! Renders a scene by casting each pixel's rays through the lens.
 
-use super::scene::{Decal, Scene};
+use super::scene::{CLEAR, Decal, Scene};
 use crate::camera::Camera;
+use crate::camera::lanes::{Eight, load, splat};
 use crate::error::{Context, Result};
 use crate::formats::image::Grey;
 use crate::geometry::Pose;
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, f32x8};
 use nalgebra::{Matrix3, Point3, Vector2, Vector3};
 use opencv::core::{Mat, MatTraitConstManual, Size};
 use rand::rngs::SmallRng;
@@ -23,14 +26,14 @@ pub struct Optics {
 
 pub struct Renderer<'a> {
     camera: &'a Camera,
-    /// The rays through the pixels' corners and centres; NaN where the lens has none.
-    corners: Vec<Vector3<f32>>,
+    /// The rays through the pixels' corners, as x and y apart, and their centres; NaN where the lens has none.
+    corners: [Vec<f32>; 2],
     centres: Vec<Vector3<f32>>,
 }
 
 impl<'a> Renderer<'a> {
     pub fn new(camera: &'a Camera) -> Self {
-        let rays = |extra: usize| {
+        let rays = |extra: usize| -> Vec<Vector3<f32>> {
             let pixels = (0..camera.height + extra)
                 .flat_map(|row| (0..camera.width + extra).map(move |column| Vector2::new(column, row)));
             let ray = |pixel: Vector2<usize>| {
@@ -38,7 +41,10 @@ impl<'a> Renderer<'a> {
             };
             pixels.map(|pixel| ray(pixel).map_or(Vector3::repeat(f32::NAN), Vector3::cast)).collect()
         };
-        Self { camera, corners: rays(1), centres: rays(0) }
+        let corners = rays(1);
+        // The padding lets the last row be read eight at a time.
+        let corners = [0, 1].map(|axis| corners.iter().map(|ray| ray[axis]).chain([0.0; 8]).collect());
+        Self { camera, corners, centres: rays(0) }
     }
 
     /// `map_from_camera` gives the pose at a time, in seconds from the middle of the exposure.
@@ -108,7 +114,7 @@ impl<'a> Renderer<'a> {
             .collect();
         visible.sort_by(|a, b| b.1.translation.vector.norm().total_cmp(&a.1.translation.vector.norm()));
         for (decal, camera_from_decal) in visible {
-            self.paint(&mut image, decal, &camera_from_decal, random);
+            dispatch!(Level::new(), simd => self.paint(simd, &mut image, decal, &camera_from_decal, random));
         }
         image
     }
@@ -119,24 +125,23 @@ impl<'a> Renderer<'a> {
         faces_camera && centre.xy().norm() - centre.z * spread < 1.5 * decal.half_side * spread.hypot(1.0)
     }
 
-    fn paint(&self, image: &mut [f32], decal: &Decal, camera_from_decal: &Pose, random: &mut SmallRng) {
-        /// A Fibonacci lattice, whose points fall evenly across an edge at any angle.
-        const POINTS: usize = 55;
-        const STRIDE: usize = 34;
+    #[inline(always)]
+    fn paint<S: Simd>(
+        &self,
+        simd: S,
+        image: &mut [f32],
+        decal: &Decal,
+        camera_from_decal: &Pose,
+        random: &mut SmallRng,
+    ) {
         /// No picture has a detail narrower than this, so a smaller pixel with like corners is flat.
         const FINEST: f32 = 0.14;
-        let lattice: [[f32; 2]; POINTS] = std::array::from_fn(|index| {
-            [index, index * STRIDE % POINTS].map(|step| step as f32 / POINTS as f32)
-        });
         let (plane, width) = (Plane::new(&camera_from_decal.inverse(), decal.half_side), self.camera.width);
-        let [columns, rows] = self.bounds(decal, camera_from_decal);
-        let corners = |row: usize| -> Vec<(Vector2<f32>, Option<f32>)> {
-            let rays = &self.corners[row * (width + 1)..][columns.start..=columns.end];
-            rays.iter().map(|ray| plane.hit(ray)).map(|point| (point, decal.grey(point.into()))).collect()
-        };
-        let mut above = corners(rows.start);
+        let ([columns, rows], lattice) = (self.bounds(decal, camera_from_decal), Lattice::new());
+        let (mut above, mut below) = (Vec::new(), Vec::new());
+        self.corner_row(simd, decal, &plane, rows.start, &columns, &mut above);
         for row in rows {
-            let below = corners(row + 1);
+            self.corner_row(simd, decal, &plane, row + 1, &columns, &mut below);
             let pixels = image[row * width..][columns.clone()]
                 .iter_mut()
                 .zip(&self.centres[row * width..][columns.clone()]);
@@ -145,24 +150,36 @@ impl<'a> Renderer<'a> {
                     (top[1].0 - top[0].0 + bottom[1].0 - bottom[0].0) / 2.0,
                     (bottom[0].0 - top[0].0 + bottom[1].0 - top[1].0) / 2.0,
                 );
-                if [top[1].1, bottom[0].1, bottom[1].1] == [top[0].1; 3]
-                    && (across.abs() + down.abs()).max() < FINEST
-                {
-                    *grey = top[0].1.unwrap_or(*grey);
-                } else {
-                    let centre = plane.hit(centre);
-                    // Shifted anew in each pixel, the lattice leaves noise, and no pattern along an edge.
-                    let shift: [f32; 2] = random.random();
-                    let at = |point: &[f32; 2]| {
-                        let [right, low] = [0, 1]
-                            .map(|axis| point[axis] + shift[axis])
-                            .map(|sum| sum - if sum < 1.0 { 0.5 } else { 1.5 });
-                        decal.grey((centre + across * right + down * low).into()).unwrap_or(*grey)
-                    };
-                    *grey = lattice.iter().map(at).sum::<f32>() / POINTS as f32;
+                let is_small = (across.x.abs() + down.x.abs()).max(across.y.abs() + down.y.abs()) < FINEST;
+                if !is_small || [top[1].1, bottom[0].1, bottom[1].1] != [top[0].1; 3] {
+                    *grey =
+                        lattice.mean(simd, decal, [plane.hit(centre), across, down], *grey, random.random());
+                } else if top[0].1 != CLEAR {
+                    *grey = top[0].1;
                 }
             }
-            above = below;
+            std::mem::swap(&mut above, &mut below);
+        }
+    }
+
+    /// Where the top corners of some pixels of one row lie on a decal, and its greys there.
+    #[inline(always)]
+    fn corner_row<S: Simd>(
+        &self,
+        simd: S,
+        decal: &Decal,
+        plane: &Plane,
+        row: usize,
+        columns: &Range<usize>,
+        corners: &mut Vec<(Vector2<f32>, f32)>,
+    ) {
+        corners.clear();
+        for column in (columns.start..=columns.end).step_by(8) {
+            let first = row * (self.camera.width + 1) + column;
+            let (x, y) = (&self.corners[0][first..][..8], &self.corners[1][first..][..8]);
+            let points = plane.hits([f32x8::from_slice(simd, x), f32x8::from_slice(simd, y)]);
+            let [x, y, greys]: [Eight; 3] = [points[0].into(), points[1].into(), decal.greys(points).into()];
+            corners.extend((0..8).map(|lane| (Vector2::new(x[lane], y[lane]), greys[lane])));
         }
     }
 
@@ -172,13 +189,62 @@ impl<'a> Renderer<'a> {
         let steps = || (-4..=4).map(|step| f64::from(step) / 4.0 * decal.half_side);
         let (mut low, mut high) = (Vector2::repeat(f64::MAX), Vector2::repeat(f64::MIN));
         for point in steps().flat_map(|x| steps().map(move |y| camera_from_decal * Point3::new(x, y, 0.0))) {
-            let Some(pixel) = self.camera.project(&point.coords) else { return [0..size.x, 0..size.y] };
+            // A point beyond the image's corners is drawn in to them, where the lens model still holds.
+            let ray = (point.coords.xy() / point.z).cap_magnitude(self.camera.corner_radius()).push(1.0);
+            let Some(pixel) = self.camera.project(&ray).filter(|_| point.z > 0.0) else {
+                return [0..size.x, 0..size.y];
+            };
             (low, high) = (low.inf(&pixel), high.sup(&pixel));
         }
         let slack = 2.0 + 0.02 * (high - low).max();
         [0, 1].map(|axis| {
             ((low[axis] - slack) as usize).min(size[axis])..((high[axis] + slack) as usize).min(size[axis])
         })
+    }
+}
+
+/// A Fibonacci lattice over one pixel, whose points fall evenly across an edge at any angle.
+struct Lattice {
+    /// Each point's x, y and weight. The last lane is spare.
+    batches: [[Eight; 3]; 7],
+}
+
+impl Lattice {
+    const POINTS: usize = 55;
+    const STRIDE: usize = 34;
+
+    fn new() -> Self {
+        let point =
+            |index: usize| [index, index * Self::STRIDE % Self::POINTS, usize::from(index < Self::POINTS)];
+        let lanes =
+            |batch: usize, part: usize| std::array::from_fn(|lane| point(8 * batch + lane)[part] as f32);
+        let share =
+            |batch: usize, part: usize| lanes(batch, part).map(|step: f32| step / Self::POINTS as f32);
+        Self { batches: std::array::from_fn(|batch| [share(batch, 0), share(batch, 1), lanes(batch, 2)]) }
+    }
+
+    /// The mean grey of a pixel with this centre and these sides. Shifted anew in each pixel, the
+    /// lattice leaves noise, and no pattern along an edge.
+    #[inline(always)]
+    fn mean<S: Simd>(
+        &self,
+        simd: S,
+        decal: &Decal,
+        [centre, across, down]: [Vector2<f32>; 3],
+        behind: f32,
+        shift: [f32; 2],
+    ) -> f32 {
+        let mut sum = splat(simd, 0.0);
+        for [x, y, weight] in &self.batches {
+            let (right, low) =
+                ((load(simd, x) + shift[0]).fract() - 0.5, (load(simd, y) + shift[1]).fract() - 0.5);
+            let greys = decal.greys([
+                right * across.x + centre.x + low * down.x,
+                right * across.y + centre.y + low * down.y,
+            ]);
+            sum += greys.simd_eq(CLEAR).select(f32x8::splat(simd, behind), greys) * load(simd, weight);
+        }
+        sum.reduce_sum() / Self::POINTS as f32
     }
 }
 
@@ -195,6 +261,18 @@ impl Plane {
             plane_from_camera: plane_from_camera.rotation.to_rotation_matrix().into_inner().cast(),
             eye: (plane_from_camera.translation.vector / unit_m).cast(),
         }
+    }
+
+    /// [`Plane::hit`] for eight rays with z = 1.
+    #[inline(always)]
+    fn hits<S: Simd>(&self, [x, y]: [f32x8<S>; 2]) -> [f32x8<S>; 2] {
+        let turn = &self.plane_from_camera;
+        let distance = -self.eye.z / (x * turn.m31 + y * turn.m32 + turn.m33);
+        let distance = distance.simd_gt(0.0).select(distance, f32x8::splat(x.simd, f32::NAN));
+        [
+            (x * turn.m11 + y * turn.m12 + turn.m13) * distance + self.eye.x,
+            (x * turn.m21 + y * turn.m22 + turn.m23) * distance + self.eye.y,
+        ]
     }
 
     /// Where a ray meets the plane; NaN if it does not.

@@ -3,11 +3,15 @@
 use crate::geometry::{Pose, pose_from_rpy};
 use crate::map::Tag;
 use crate::map::family::{Cell, Family};
+use fearless_simd::prelude::*;
+use fearless_simd::{f32x8, i32x8};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 const BLACK: f32 = 30.0;
 const WHITE: f32 = 220.0;
+/// The grey where what lies behind shows.
+pub const CLEAR: f32 = -1.0;
 
 pub struct Scene {
     pub floor: Floor,
@@ -22,9 +26,9 @@ pub struct Decal {
 }
 
 enum Picture {
-    /// The greys by row and column.
+    /// The greys in rows of 16.
     Tag {
-        greys: Box<[[Option<f32>; 16]; 16]>,
+        greys: Box<[f32; 256]>,
         half_cells: f32,
     },
     /// A ring with an H in it.
@@ -45,34 +49,40 @@ impl Decal {
         let (bitmap, last) = (family.bitmap(tag.id), family.cells - 1);
         let grey = |column: usize, row: usize| match bitmap.at(column as isize, row as isize) {
             Cell::Border { white: true } if !margin && (column.min(row) == 0 || column.max(row) >= last) => {
-                None
+                CLEAR
             }
-            cell => Some(if cell.is_white() { WHITE } else { BLACK }),
+            cell if cell.is_white() => WHITE,
+            _ => BLACK,
         };
-        let greys = Box::new(std::array::from_fn(|row| std::array::from_fn(|column| grey(column, row))));
+        let greys = Box::new(std::array::from_fn(|index| grey(index % 16, index / 16)));
         let picture = Picture::Tag { greys, half_cells: family.cells as f32 / 2.0 };
         Self { map_from_decal: tag.map_from_tag, half_side: tag.size / 2.0 * family.extent(), picture }
     }
 
-    /// The grey at a point, or `None` where what lies behind shows.
+    /// The greys at eight points.
     #[inline(always)]
-    pub fn grey(&self, [x, y]: [f32; 2]) -> Option<f32> {
-        if !(x.abs() < 1.0 && y.abs() < 1.0) {
-            return None;
-        }
-        match &self.picture {
+    pub fn greys<S: Simd>(&self, [x, y]: [f32x8<S>; 2]) -> f32x8<S> {
+        let (clear, radius2) = (f32x8::splat(x.simd, CLEAR), x * x + y * y);
+        let greys = match &self.picture {
             Picture::Tag { greys, half_cells } => {
-                let index = |coordinate: f32| usize::from(((coordinate + 1.0) * half_cells) as u8 % 16);
-                greys[index(y)][index(x)]
+                let (column, row): (i32x8<S>, i32x8<S>) =
+                    (((x + 1.0) * *half_cells).to_int(), ((y + 1.0) * *half_cells).to_int());
+                let mut found = [0.0; 8];
+                for (grey, index) in found.iter_mut().zip(<[i32; 8]>::from((row << 4) + column)) {
+                    *grey = greys[usize::from(index as u8)];
+                }
+                f32x8::from_slice(x.simd, &found)
             }
             Picture::Pad { paint } => {
-                let ring = (0.85 * 0.85..1.0).contains(&(x * x + y * y));
-                let letter = x.abs() < 0.35 && y.abs() < 0.5 && (x.abs() > 0.2 || y.abs() < 0.08);
-                (ring || letter).then_some(*paint)
+                let (x, y) = (x.abs(), y.abs());
+                let ring = radius2.simd_ge(0.85 * 0.85) & radius2.simd_lt(1.0);
+                let letter = x.simd_lt(0.35) & y.simd_lt(0.5) & (x.simd_gt(0.2) | y.simd_lt(0.08));
+                (ring | letter).select(f32x8::splat(x.simd, *paint), clear)
             }
-            Picture::Disc { paint } => (x * x + y * y < 1.0).then_some(*paint),
-            Picture::Square { paint } => Some(*paint),
-        }
+            Picture::Disc { paint } => radius2.simd_lt(1.0).select(f32x8::splat(x.simd, *paint), clear),
+            Picture::Square { paint } => f32x8::splat(x.simd, *paint),
+        };
+        (x.abs().simd_lt(1.0) & y.abs().simd_lt(1.0)).select(greys, clear)
     }
 }
 
