@@ -1,10 +1,12 @@
 """The benchmarks. Each measures its baseline in the same run, and prints a Markdown table."""
 
+import importlib.util
 import json
 import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from pathlib import Path
@@ -12,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import yaml
+from scipy.ndimage import gaussian_filter
 
 from live import bags
 from live.client import NODE, ROOT, Client, resident_mb, running
@@ -122,17 +125,9 @@ def frames() -> None:
 
 
 def scale() -> None:
-    # The same rows of the scene, at 3.4 times the resolution and with as much more blur.
-    zoom = 1280 / 376
-    lens = {
-        "distortion_model": "radtan",
-        "distortion_coeffs": [-0.438607, 0.248625, 0.00072, -0.000476, -0.0911],
-    }
-    intrinsics = [314.1779 * zoom, 314.2218 * zoom, 199.9848 * zoom - 0.5, 114.2838 * zoom - 8.5]
-    camera = file("large.yaml", {"cam0": {"intrinsics": intrinsics, "resolution": [1280, 800], **lens}})
     cases: dict[str, tuple[Path, list[str]]] = {
         "376x240": (simulated("--duration", 4), []),
-        "1280x800": (simulated("--duration", 4, "--camera", camera, "--blur", 0.6 * zoom), []),
+        "1280x800": (simulated("--duration", 4, *large_camera(1280, 800)), []),
     }
     # Only the large families have 10,000 ids. Both maps are flown over their middle, at one speed.
     for side in (14, 100):
@@ -156,6 +151,68 @@ def scale() -> None:
     table(
         ["", "ms a tracked frame", "ratio"],
         ([name, f"{best[i]:.3f}", f"{best[i] / best[i - i % 2]:.2f}"] for i, name in enumerate(cases)),
+    )
+
+
+def large_camera(width: int, height: int) -> tuple[object, ...]:
+    """Options of `simulate` for the Nano+'s view at another size, with as much more blur."""
+    zoom = width / 376
+    lens = {
+        "distortion_model": "radtan",
+        "distortion_coeffs": [-0.438607, 0.248625, 0.00072, -0.000476, -0.0911],
+    }
+    intrinsics = [314.1779 * zoom, 314.2218 * zoom, 199.9848 * zoom - 0.5, height / 2 - 5.7 * zoom]
+    camera = file(
+        f"camera{width}.yaml", {"cam0": {"intrinsics": intrinsics, "resolution": [width, height], **lens}}
+    )
+    return "--camera", camera, "--blur", 0.6 * zoom
+
+
+def carpeted(flight: Path) -> Path:
+    """The same flight over a carpet with no tag: a pile, and a pattern of patches."""
+    random = np.random.default_rng(0)
+
+    def carpet(record: bags.Record) -> bags.Record:
+        image = record.decode()
+        pile, patches = (
+            gaussian_filter(random.normal(size=(image.height, image.width)), blur) for blur in (1, 5)
+        )
+        greys = 110 + 20 * pile / pile.std() + 25 * np.tanh(2 * patches / patches.std())
+        return record.changed(data=greys.clip(0, 255).astype(np.uint8).tobytes())
+
+    records = (carpet(each) if each.kind == bags.IMAGE else each for each in bags.read(flight))
+    return bags.write(flight.with_name("carpet"), records)
+
+
+def napa_ms(flight: Path) -> str:
+    """The median time that napa-vision takes to detect, if it is installed. Its licence is non-commercial."""
+    if not importlib.util.find_spec("napa_vision"):
+        return "not installed"
+    detector, times = importlib.import_module("napa_vision").NapaDetector(), []
+    for image in (each.decode() for each in bags.read(flight) if each.kind == bags.IMAGE):
+        pixels = image.data.reshape(image.height, image.width).copy()
+        started = time.perf_counter()
+        detector.detect(pixels)
+        times.append(time.perf_counter() - started)
+    return f"{np.median(times) * 1e3:.2f}"
+
+
+def search() -> None:
+    rows = []
+    for width, height in ((376, 240), (640, 480), (1280, 800)):
+        flight = simulated("--rate", 10, *large_camera(width, height))
+        mat, carpet = race([flight]), race([carpeted(flight)])
+        ours, theirs = (np.array([row[who]["ms"] for row in carpet]) for who in ("tracking", "baseline"))
+        figures = [
+            (ms(mat, "cold"), ms(mat, "baseline")),
+            (ours.mean(), theirs.mean()),
+            (ours.max(), float(np.median(theirs))),
+        ]
+        cells = [f"{own:.2f} (1/{baseline / own:.1f})" for own, baseline in figures]
+        rows.append([f"{width}x{height}", *cells, napa_ms(flight)])
+    table(
+        ["ms, and of libapriltag's", "cold pose", "carpet, mean", "carpet, worst", "napa-vision detects"],
+        rows,
     )
 
 
@@ -311,7 +368,7 @@ def fusion() -> None:
 
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
-    each.__name__: each for each in (frames, scale, replay, node, survey, pad, fusion)
+    each.__name__: each for each in (frames, search, scale, replay, node, survey, pad, fusion)
 }
 
 if __name__ == "__main__":

@@ -33,8 +33,10 @@ impl Flight {
             matching: None,
             map_from_mocap: Pose::identity(),
         };
-        let (footage, mut reader) =
-            (Footage::require(&bag, &Default::default())?, TruthReader::new(&choice, Some(&bag), None)?);
+        let (footage, mut reader) = (
+            Footage::require(&bag, &Default::default(), &setup)?,
+            TruthReader::new(&choice, Some(&bag), None)?,
+        );
         bag.for_each(&bag.of_kinds(&[CameraInfo::TYPE]), |record| {
             setup.cameras.offer(record.bytes);
             CameraInfo::decode(record.bytes)
@@ -98,12 +100,17 @@ pub fn fuzz_message(bytes: &[u8]) {
     _ = CameraInfo::decode(bytes).and_then(|info| info.calibration().camera(false));
 }
 
-/// Reads the file at `path` as a bag, and as a MAT file.
+/// Reads the file at `path` as a bag, as the tables of a EuRoC folder, and as a MAT file.
 pub fn fuzz_bag(path: &Path) {
     if let Ok(folder) = tempfile::tempdir() {
         _ = formats::matlab::import(path, &folder.path().join("bag"));
     }
-    if let Ok(bag) = Bag::open(path) {
+    let folder = tempfile::tempdir().ok().filter(|folder| {
+        ["cam0", "imu0", "mocap0"].map(|sensor| folder.path().join(sensor)).iter().all(|sensor| {
+            std::fs::create_dir(sensor).is_ok() && std::fs::copy(path, sensor.join("data.csv")).is_ok()
+        })
+    });
+    for bag in folder.iter().map(|folder| folder.path()).chain([path]).flat_map(Bag::open) {
         bag.for_each(&bag.topics.iter().collect::<Vec<_>>(), |record| _ = decode_pose(&record));
     }
 }

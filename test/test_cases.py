@@ -1,5 +1,7 @@
 """The small inputs of shared/cases, and others of their kinds, against their right answers."""
 
+import math
+
 import pytest
 import yaml
 
@@ -27,6 +29,43 @@ def test_clover_maps_are_upright_the_opencv_way(name, position, upright):
 def test_mjpeg_frames_with_no_huffman_tables_give_one_pose():
     poses = [lines(*case(f"mjpeg/mjpeg_{kind}.jpg"))[0]["position"] for kind in ("avi1", "jfif", "noapp0")]
     assert poses[0] == poses[1] == poses[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "position"),
+    [("0", [-0.3182, -0.2260, 0.5185]), ("5", [-0.2690, 0.1599, 0.3839]), ("10", [0.0677, -0.0655, 0.3819])],
+)
+def test_real_charuco_photographs_give_opencvs_pose(name, position):
+    (found,) = lines(*case(f"charuco/{name}.jpg"))
+    print(
+        f"{math.dist(found['position'], position) * 1e3:.1f} mm from OpenCV's, by {len(found['tags'])} markers"
+    )
+    assert math.dist(found["position"], position) < 0.006
+
+
+def test_tags_in_hard_shadows_are_found():
+    (found,) = lines(*case("shadows/0.png")[:4])
+    assert found["position"] == pytest.approx([0.488, 0.325, 1.015], abs=0.003)
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "cure"),
+    [
+        ("aruco_4x4", "DICT_4X4_50", "map.family=dict_4x4_50"),
+        ("standard41h12", "tagStandard41h12", None),
+        ("two_cell_border", "two cells", "map={family: tag36h11_border2, upright: opencv}"),
+        ("inverted", "map.inverted", "map.inverted=true"),
+        ("opencv_upright", "map.upright", "map.upright=opencv"),
+        ("mirrored", "mirrored", None),
+    ],
+)
+def test_tags_that_cannot_be_read_are_named_and_the_setting_cures_it(tmp_path, name, words, cure):
+    tags = yaml.safe_load(shared("cases/map.yaml").read_text())["tags"]
+    (tmp_path / "map.yaml").write_text(yaml.dump({"tags": tags}))
+    locate = case(f"unreadable/{name}.png", tags=tmp_path / "map.yaml")
+    assert words in lines(*locate, status=1)[0]["reason"]
+    if cure:
+        assert lines(*locate, "--set", cure)[0]["position"] == pytest.approx([0.22, 0.10, 1.10], abs=0.005)
 
 
 def test_rectified_images_with_a_file_that_has_no_p_are_warned_of():

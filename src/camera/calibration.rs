@@ -22,6 +22,8 @@ pub struct Calibration {
     /// The mount and the camera's clock offset, which only Kalibr files hold.
     pub body_from_camera: Option<Pose>,
     pub time_offset_s: Option<f64>,
+    /// What a Kalibr file calls the camera: its key, such as `cam0`, after its `rostopic` if it has one.
+    pub names: Vec<String>,
 }
 
 impl Calibration {
@@ -35,6 +37,7 @@ impl Calibration {
             rectified_matrix: None,
             body_from_camera: None,
             time_offset_s: None,
+            names: Vec::new(),
         }
     }
 

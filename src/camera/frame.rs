@@ -48,6 +48,23 @@ impl<'a> Frame<'a> {
         self.pixels.chunks(self.stride).take(self.height).map(move |row| &row[..width])
     }
 
+    #[inline(always)]
+    pub(crate) fn row(&self, row: usize) -> &'a [u8] {
+        &self.pixels[row * self.stride..][..self.width]
+    }
+
+    /// The part of this `size` whose top-left pixel is at `corner`, unless it is too small.
+    pub(crate) fn window(&self, [left, top]: [usize; 2], [width, height]: [usize; 2]) -> Option<Self> {
+        Self::new(&self.pixels[top * self.stride + left..], width, height, self.stride)
+    }
+
+    /// With black and white swapped, in `memory`.
+    pub(crate) fn negative<'b>(&self, memory: &'b mut Vec<u8>) -> Frame<'b> {
+        memory.clear();
+        self.rows().for_each(|row| memory.extend(row.iter().map(|grey| !grey)));
+        Frame { pixels: memory, width: self.width, height: self.height, stride: self.width }
+    }
+
     /// The bytes, and how many lie between rows.
     pub(crate) fn raw(&self) -> (&'a [u8], usize) {
         (self.pixels, self.stride)

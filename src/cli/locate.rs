@@ -49,6 +49,7 @@ impl Locate {
                 }
             };
             let frame = grey.frame();
+            locator.estimator.take_time();
             let refusal = locator.locate(&frame, index * FRAME_PERIOD).err();
             match &refusal {
                 Some(reason @ Reason::NoCalibration(_)) => {

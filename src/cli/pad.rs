@@ -70,7 +70,7 @@ impl Pad {
     /// The pad in each frame that shows it, and the number of frames.
     fn follow(&self, bag: &Bag, setup: &Setup) -> Result<(Vec<(Stamp, pad::Pad)>, usize)> {
         const KINDS: [&str; 2] = [TwistStamped::TYPE, Odometry::TYPE];
-        let footage = Footage::require(bag, &self.topics)?;
+        let footage = Footage::require(bag, &self.topics, setup)?;
         let setup = &footage.mounted(setup);
         let topic = match &self.velocity_topic {
             Some(name) => Some(bag.named(name, &KINDS)?),

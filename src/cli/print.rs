@@ -45,7 +45,7 @@ impl Print {
             }
             _ => (*setup.map).clone(),
         };
-        let pages = print::pages(&map, self.paper)?;
+        let pages = print::pages(&map, self.paper, setup.config.map.inverted)?;
         let sheets: Vec<(PathBuf, Vec<u8>)> =
             match (self.out.extension().unwrap_or_default().to_ascii_lowercase().to_str(), &pages[..]) {
                 (Some("pdf"), _) => vec![(self.out.clone(), files::pdf(&pages)?)],

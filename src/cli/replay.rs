@@ -63,7 +63,7 @@ pub fn replay_all<T: Send>(
 ) -> Result<Vec<T>> {
     let bags: Vec<Bag> = paths.iter().map(|path| Bag::open(path)).collect::<Result<_>>()?;
     let footage: Vec<Footage> =
-        bags.iter().map(|bag| Footage::require(bag, &sources.topics)).collect::<Result<_>>()?;
+        bags.iter().map(|bag| Footage::require(bag, &sources.topics, setup)).collect::<Result<_>>()?;
     let (bar, truth) = (
         progress(footage.iter().fold(0, |sum, footage| footage.images.count.saturating_add(sum))),
         sources.truth(setup),
@@ -104,7 +104,7 @@ impl Evaluate {
         let is_text = self.pose_topic.is_none() && self.input.is_file() && !bag::is_storage(&self.input);
         let bag = (!is_text).then(|| Bag::open(&self.input)).transpose()?;
         // The images only count the frames and illustrate the report, so a choice need not be settled.
-        let footage = bag.as_ref().map(|bag| Footage::find(bag, &self.sources.topics));
+        let footage = bag.as_ref().map(|bag| Footage::find(bag, &self.sources.topics, &setup));
         let footage = if self.sources.topics.image_topic.is_some() {
             footage.transpose()?
         } else {

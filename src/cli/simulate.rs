@@ -12,7 +12,7 @@ use crate::simulate::Simulation;
 use crate::simulate::flights::{Flight, Plan, SENSOR_STRIDE};
 use crate::simulate::imu::ImuKind;
 use crate::simulate::render::Optics;
-use crate::simulate::scene::Scene;
+use crate::simulate::scene::{Scene, Shadows};
 use std::path::PathBuf;
 
 const DURATION_S: f64 = 12.0;
@@ -55,6 +55,9 @@ pub struct Simulate {
     /// Draw pen strokes on the floor, as the real mat has
     #[arg(long)]
     scribbles: bool,
+    /// Move hard-edged shadows over the floor, which take this share of the light
+    #[arg(long, value_name = "SHARE", value_parser = within(0.0, 1.0))]
+    shadows: Option<f64>,
     /// Show a landing circle of this radius at the origin, instead of the map [default: 0.3 for --flight approach]
     #[arg(long, value_name = "METRES", value_parser = positive)]
     pad: Option<f64>,
@@ -89,7 +92,8 @@ impl Simulate {
             None => Scene::of_tags(setup.map.tags(), setup.map.family, self.scribbles),
         };
         let frame_times = self.frame_times(&track, setup.time_offset)?;
-        let optics = Optics { blur_px: self.blur, exposure_s: self.exposure, noise: self.noise };
+        let shadows = self.shadows.map(|depth| Shadows { depth: depth as f32, time_s: 0.0 });
+        let optics = Optics { blur_px: self.blur, exposure_s: self.exposure, noise: self.noise, shadows };
         let sensor_stride = if self.track.is_some() { 1 } else { SENSOR_STRIDE };
         let bar = progress(frame_times.len() as u64);
         Simulation {

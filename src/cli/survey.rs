@@ -93,8 +93,10 @@ impl Survey {
     /// The tags in each frame; if the bag has poses, in each frame that has one.
     fn views(&self, setup: &Setup, request: &Request) -> Result<Vec<View>> {
         let (bag, choice) = (Bag::open(&self.bag)?, self.sources.truth(setup));
-        let (footage, mut reader) =
-            (Footage::require(&bag, &self.sources.topics)?, TruthReader::new(&choice, Some(&bag), None)?);
+        let (footage, mut reader) = (
+            Footage::require(&bag, &self.sources.topics, setup)?,
+            TruthReader::new(&choice, Some(&bag), None)?,
+        );
         bag.for_each(&reader.topics.clone(), |record| reader.take(&record));
         let bar = progress(footage.images.count);
         let mut views = views::collect(&footage, setup, request.family, || bar.inc(1))?;

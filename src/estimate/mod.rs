@@ -39,6 +39,7 @@ use std::sync::Arc;
 pub struct Options {
     pub body_from_camera: Pose,
     pub tracking: bool,
+    pub search: search::Method,
     pub lone_tag: LoneTag,
     pub covariance: covariance::Options,
 }
@@ -57,7 +58,7 @@ impl Estimator {
     pub fn new(map: Arc<TagMap>, options: Options) -> Result<Self> {
         Ok(Self {
             motion: Motion::default(),
-            searcher: Searcher::new(map.family)?,
+            searcher: Searcher::new(map.family, options.search)?,
             aligner: Aligner::new(map.family),
             fitter: Fitter::new(map.family, options.lone_tag),
             observation: Observation::default(),
@@ -72,7 +73,9 @@ impl Estimator {
         let predicted = self.motion.predict(stamp).filter(|_| self.options.tracking);
         let tracked = predicted.and_then(|pose| self.track(&view, pose));
         self.observation.tracked = tracked.is_some();
-        let fit = tracked.map_or_else(|| self.search(&view), Ok)?;
+        let fit = tracked.map_or_else(|| self.search(&view, stamp), Ok);
+        self.searcher.note(stamp, fit.is_ok());
+        let fit = fit?;
         self.motion.note(stamp, &fit.unknowns.camera_from_map);
         let (tags, mount) = (&self.aligner.found, &self.options.body_from_camera);
         let doubt = Doubt::of(&fit, &tags.sightings, mount, &self.options.covariance)?;
@@ -96,19 +99,20 @@ impl Estimator {
     }
 
     /// The first fit that most of the detected tags bear out, from the quickest search that gives one.
-    fn search(&mut self, view: &View) -> Result<Fit, Reason> {
-        let mut reason = Reason::Blank;
-        for pass in Searcher::passes(view.frame) {
-            let mut sweep = self.searcher.sweep(view, *pass);
-            while let Some(guess) = sweep.next_guess(view.camera) {
-                match self.register(view, &guess) {
-                    Ok(fit) if sweep.bears_out(&self.aligner.found.sightings) => return Ok(fit),
-                    outcome => sweep.note_failure(outcome.err().unwrap_or(Reason::TagsDisagree)),
-                }
+    fn search(&mut self, view: &View, stamp: Stamp) -> Result<Fit, Reason> {
+        self.searcher.begin(view, stamp)?;
+        while let Some(guess) = self.searcher.next_guess(view) {
+            match self.register(view, &guess) {
+                Ok(fit) if self.searcher.accepts(&self.aligner.found.sightings) => return Ok(fit),
+                outcome => self.searcher.note_failure(outcome.err().unwrap_or(Reason::TagsDisagree)),
             }
-            reason = sweep.reason(view.camera);
         }
-        Err(reason)
+        Err(self.searcher.reason(view))
+    }
+
+    /// Lets the next frame have a whole search, however long it takes.
+    pub fn take_time(&mut self) {
+        self.searcher.take_time();
     }
 
     /// The last that [`Estimator::estimate`] gave.

@@ -47,15 +47,24 @@ pub struct Shot<'a> {
 }
 
 impl<'a> Footage<'a> {
-    /// The image topic that is `named`, or else the only one, if there is any.
-    pub fn find(bag: &'a Bag, named: &CameraTopics) -> Result<Option<Self>> {
+    /// The image topic that is `named`, or else that of the set-up's camera, or the only one, if there is any.
+    pub fn find(bag: &'a Bag, named: &CameraTopics, setup: &Setup) -> Result<Option<Self>> {
         let mut candidates = bag.of_kinds(&IMAGE_TYPES);
         candidates.retain(|topic| !topic.name.ends_with("pnp/debug_image"));
+        let own = of_camera(&candidates, setup);
         let images = match &named.image_topic {
             Some(name) => Some(bag.named(name, &IMAGE_TYPES)?),
-            None => bag.only(&candidates, "--image-topic")?,
+            None => {
+                bag.only(if own.is_empty() { &candidates } else { &own }, "--image-topic or camera.name")?
+            }
         };
         let Some(images) = images else { return Ok(None) };
+        if !own.is_empty() && !own.contains(&images) {
+            bag.warn(format!(
+                "the images are {}, but the calibration is that of {}; set camera.name",
+                images.name, own[0].name
+            ));
+        }
         let info = match &named.camera_info_topic {
             Some(name) => Some(bag.named(name, &[CameraInfo::TYPE])?),
             None => info_of(bag, images),
@@ -63,8 +72,8 @@ impl<'a> Footage<'a> {
         Ok(Some(Self { bag, images, info }))
     }
 
-    pub fn require(bag: &'a Bag, named: &CameraTopics) -> Result<Self> {
-        match Self::find(bag, named)? {
+    pub fn require(bag: &'a Bag, named: &CameraTopics, setup: &Setup) -> Result<Self> {
+        match Self::find(bag, named, setup)? {
             Some(footage) => Ok(footage),
             None => bail!(
                 "{}: it has no Image or CompressedImage messages; record the camera too. Its topics are: {}",
@@ -175,6 +184,20 @@ impl<'a> Footage<'a> {
             visit(locator, places[index], &grey.frame());
         }
     }
+}
+
+/// The topics that bear a name of the set-up's camera, as a whole or as one or more of their parts.
+fn of_camera<'a>(topics: &[&'a Topic], setup: &Setup) -> Vec<&'a Topic> {
+    let enclosed = |name: &str| format!("/{}/", name.trim_matches('/').to_lowercase());
+    let bearing = |name: &String| {
+        topics
+            .iter()
+            .copied()
+            .filter(|topic| enclosed(&topic.name).contains(&enclosed(name)))
+            .collect::<Vec<_>>()
+    };
+    let names = setup.calibration.names.iter().chain([&setup.config.camera.name]);
+    names.map(bearing).find(|topics| !topics.is_empty()).unwrap_or_default()
 }
 
 /// The images' sibling, or else the only CameraInfo that is in their frame. Any other is another camera's.

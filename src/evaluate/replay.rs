@@ -91,6 +91,7 @@ pub fn pictures(footage: &Footage, setup: &Setup, wanted: &[(Place, Option<Pose>
         locator
             .estimator
             .restart(wanted.iter().find(|(other, _)| *other == place).and_then(|(_, pose)| pose.as_ref()));
+        locator.estimator.take_time();
         let refusal = locator.locate(frame, 0).err();
         pictures.push(Picture {
             frame: place,

@@ -24,7 +24,7 @@ pub fn parse(text: &str, name: &str) -> Result<Calibration> {
             return matrices(root);
         }
         match cameras.iter().find(|(key, _)| name.is_empty() || key.eq_ignore_ascii_case(name)) {
-            Some((key, camera)) => kalibr(camera).map_err(|fault| fault.about(key)),
+            Some((key, camera)) => kalibr(key, camera).map_err(|fault| fault.about(key)),
             None => {
                 let names: Vec<&str> = cameras.iter().map(|(key, _)| key.as_str()).collect();
                 Err(error!("it has no camera {name:?}; set camera.name to one of {}", names.join(", "))
@@ -74,7 +74,7 @@ fn matrices(root: &Node) -> Result<Calibration, Fault> {
     })
 }
 
-fn kalibr(camera: &Node) -> Result<Calibration, Fault> {
+fn kalibr(key: &str, camera: &Node) -> Result<Calibration, Fault> {
     if let Some(node) = camera.get("camera_model") {
         let model = node.text()?;
         if !model.eq_ignore_ascii_case("pinhole") {
@@ -95,6 +95,7 @@ fn kalibr(camera: &Node) -> Result<Calibration, Fault> {
     Ok(Calibration {
         body_from_camera,
         time_offset_s,
+        names: camera.get("rostopic").map(Node::text).transpose()?.into_iter().chain([key.into()]).collect(),
         ..Calibration::new(size, camera.require("intrinsics")?.array()?, &model, &distortion)
     })
 }

@@ -1,4 +1,4 @@
-//! Tag maps: our grids and lists, apriltag_ros bundles, WPILib field layouts and Clover maps.
+//! Tag maps: our grids and lists, Kalibr's AprilGrids, apriltag_ros bundles, WPILib field layouts and Clover maps.
 
 use super::settings::config::{MapConfig, Upright};
 use super::settings::types::check_quaternion;
@@ -8,9 +8,9 @@ use crate::error::{Context, Result, bail, error};
 use crate::geometry::{Pose, pose_from, pose_from_rpy, pose_parts};
 use crate::map::family::Family;
 use crate::map::grid::Grid;
-use crate::map::{Tag, TagMap};
+use crate::map::{Tag, TagMap, aprilgrid};
 use crate::nanoplus;
-use std::f64::consts::{FRAC_PI_2, PI};
+use std::f64::consts::FRAC_PI_2;
 
 /// No family has more ids.
 pub const MOST_TAGS: usize = 65_536;
@@ -33,6 +33,9 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
         (config.family, clover(text)?)
     } else {
         yaml::interpret(text, |root| {
+            if let Some(kind) = root.get("target_type") {
+                return Ok((Family::aprilgrid(), kalibr_target(root, kind)?));
+            }
             let family = match root.get("family") {
                 Some(node) => Family::named(&node.text()?).map_err(|error| node.fault(error))?,
                 None => config.family,
@@ -40,9 +43,9 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
             Ok((family, tags_of(root, config)?))
         })?
     };
-    // Clover draws its markers with OpenCV.
-    if is_clover || config.upright == Upright::OpenCv {
-        tags.iter_mut().for_each(|tag| tag.map_from_tag *= pose_from_rpy([0.0; 3], [0.0, 0.0, PI]));
+    // Clover draws its markers with OpenCV, which draws AprilTags upside down.
+    if (is_clover || config.upright == Upright::OpenCv) && !family.is_opencvs() {
+        tags.iter_mut().for_each(|tag| *tag = tag.upside_down());
     }
     TagMap::new(family, tags)
 }
@@ -80,6 +83,25 @@ fn tags_of(root: &Node, config: &MapConfig) -> Result<Vec<Tag>, Fault> {
         tag_of(id, entry, config.tag_size).map_err(|fault| fault.about(format_args!("tag {id}")))
     };
     list.list()?.iter().map(tag).collect()
+}
+
+fn kalibr_target(root: &Node, kind: &Node) -> Result<Vec<Tag>, Fault> {
+    if !kind.text()?.eq_ignore_ascii_case("aprilgrid") {
+        return Err(kind.fault(error!("a Kalibr {} has no tags; use an aprilgrid", quoted(&kind.text()?))));
+    }
+    let (columns, rows) =
+        (root.require("tagCols")?.whole()? as usize, root.require("tagRows")?.whole()? as usize);
+    let (spacing, most) = (root.require("tagSpacing")?, Family::aprilgrid().count());
+    if !(1..=most).contains(&columns.saturating_mul(rows)) {
+        return Err(
+            root.fault(error!("the grid has {rows} rows of {columns} tags; give from 1 to {most} tags"))
+        );
+    }
+    // The white beside a tag must be a cell wide.
+    if !(0.1..=10.0).contains(&spacing.number()?) {
+        return Err(spacing.fault(error!("tagSpacing is the gap as a share of tagSize; give from 0.1 to 10")));
+    }
+    Ok(aprilgrid::tags(columns, rows, root.require("tagSize")?.number()?, spacing.number()?))
 }
 
 fn bundle<'a>(bundles: &'a Node, name: &str) -> Result<&'a Node, Fault> {

@@ -93,7 +93,7 @@ impl<'a> Image<'a> {
 #[derive(Deserialize, Serialize)]
 pub struct CompressedImage<'a> {
     pub header: Header,
-    format: String,
+    pub format: String,
     #[serde(with = "serde_bytes")]
     pub data: &'a [u8],
 }
@@ -179,7 +179,7 @@ pub struct Imu {
 
 /// A Pose or a Transform, which are laid out alike.
 #[derive(Clone, Copy, Deserialize, Serialize)]
-pub struct Pose([f64; 3], [f64; 4]);
+pub struct Pose(pub [f64; 3], pub [f64; 4]);
 
 impl Pose {
     pub fn new(pose: &geometry::Pose) -> Self {

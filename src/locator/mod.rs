@@ -47,12 +47,16 @@ pub struct Locator {
     pub(crate) stamps: Stamps,
     map: Arc<TagMap>,
     time_offset: Stamp,
+    /// With `map.inverted`, the memory for each frame's negative.
+    negative: Option<Vec<u8>>,
 }
 
 impl Locator {
     /// Loads the calibration and the map that the settings name.
     pub fn new(settings: &Settings) -> Result<Self> {
-        Self::with(&Setup::new(settings)?)
+        let mut locator = Self::with(&Setup::new(settings)?)?;
+        locator.estimator.take_time();
+        Ok(locator)
     }
 
     pub(crate) fn with(setup: &Setup) -> Result<Self> {
@@ -63,11 +67,16 @@ impl Locator {
             stamps: Stamps::default(),
             map: Arc::clone(&setup.map),
             time_offset: setup.time_offset,
+            negative: setup.config.map.inverted.then(Vec::new),
         })
     }
 
     /// The pose from one frame. Its stamp, in nanoseconds, only helps to predict where to look.
+    ///
+    /// The first frame, and any that comes half a second after the last, is searched thoroughly if
+    /// need be. In a quicker stream that search is spread over many frames.
     pub fn locate(&mut self, frame: &Frame, stamp_ns: i64) -> Result<&Observation, Reason> {
+        let frame = &self.negative.as_mut().map_or(*frame, |memory| frame.negative(memory));
         self.estimator.estimate(frame, self.cameras.for_frame(frame)?, stamp_ns)
     }
 

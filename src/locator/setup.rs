@@ -4,10 +4,10 @@ use super::cameras::Cameras;
 use super::mount::Mount;
 use crate::camera::calibration::Calibration;
 use crate::error::{Context, Result};
-use crate::estimate::{LoneTag, Options, Reason, covariance};
+use crate::estimate::{LoneTag, Options, Reason, covariance, search};
 use crate::formats;
 use crate::formats::settings::Settings;
-use crate::formats::settings::config::{Config, CovarianceMode};
+use crate::formats::settings::config::{Config, CovarianceMode, SearchMethod};
 use crate::geometry::frames::FrameTree;
 use crate::geometry::{Stamp, nanoseconds};
 use crate::map::TagMap;
@@ -87,6 +87,10 @@ impl Setup {
         Options {
             body_from_camera: self.mount.body_from_camera,
             tracking: self.config.tracking.enabled,
+            search: match self.config.search.method {
+                SearchMethod::Quick => search::Method::Quick,
+                SearchMethod::LibAprilTag => search::Method::LibAprilTag,
+            },
             lone_tag: LoneTag { shape_px: covariance.lone_tag_px, growth: covariance.lone_tag_size },
             covariance: covariance::Options {
                 angles: covariance.angles,

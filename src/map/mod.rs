@@ -1,13 +1,15 @@
 //! Tags in space.
 
+pub mod aprilgrid;
 pub mod family;
 pub mod grid;
 mod tree;
 
 use crate::error::{Result, bail};
-use crate::geometry::Pose;
+use crate::geometry::{Pose, pose_from_rpy};
 use family::Family;
 use nalgebra::{Point3, Vector3};
+use std::f64::consts::PI;
 use tree::{Sphere, SphereTree};
 
 /// A tag's corners in units of half its size: bottom-left, bottom-right, top-right, top-left.
@@ -34,6 +36,10 @@ impl Tag {
     /// The point in the map at tag coordinates that run from -1 to 1 across the square.
     pub fn point(&self, [a, b]: [f64; 2]) -> Point3<f64> {
         self.map_from_tag * (Point3::new(a, b, 0.0) * (self.size / 2.0))
+    }
+
+    pub fn upside_down(&self) -> Self {
+        Self { map_from_tag: self.map_from_tag * pose_from_rpy([0.0; 3], [0.0, 0.0, PI]), ..*self }
     }
 
     pub fn corners(&self) -> [Point3<f64>; 4] {

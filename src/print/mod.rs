@@ -3,7 +3,8 @@
 pub mod files;
 
 use crate::error::{Result, bail};
-use crate::map::{Tag, TagMap};
+use crate::map::family::Cell;
+use crate::map::{Tag, TagMap, aprilgrid};
 use nalgebra::{Point2, Vector2};
 
 /// Printers leave the rim of a sheet blank, and the scale bar needs room.
@@ -44,12 +45,21 @@ pub struct Page {
 struct Printed {
     bounds: [Point2<f64>; 2],
     ink: Vec<Quad>,
-    id: u32,
+    /// A corner square of a Kalibr grid has none.
+    id: Option<u32>,
 }
 
-pub fn pages(map: &TagMap, paper: Paper) -> Result<Vec<Page>> {
+pub fn pages(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
     let first = &map.tags()[0];
-    let tags: Vec<Printed> = map.tags().iter().map(|tag| printed(tag, first, map)).collect::<Result<_>>()?;
+    let mut tags: Vec<Printed> =
+        map.tags().iter().map(|tag| printed(tag, first, map, inverted)).collect::<Result<_>>()?;
+    if map.family.has_corner_squares() {
+        tags.extend(aprilgrid::corner_squares(map.tags()).iter().filter(|_| !inverted).map(|square| {
+            let quad =
+                square.corners().map(|corner| first.map_from_tag.inverse_transform_point(&corner).xy() * 1e3);
+            Printed { bounds: bounds(quad.into_iter()), ink: vec![quad], id: None }
+        }));
+    }
     let [low, high] = bounds(tags.iter().flat_map(|tag| tag.bounds));
     let border = Vector2::new(2.0 * MARGIN_MM, 2.0 * MARGIN_MM + FOOTER_MM);
     let window = match paper {
@@ -106,20 +116,24 @@ fn page_of(
     // Small, pale and in the very corner of the tag's margin, an id does not disturb detection.
     let id = |tag: &Printed| {
         let height = (tag.bounds[1].y - tag.bounds[0].y) / 40.0;
-        Label { at: tag.bounds[0] + shift + Vector2::repeat(height / 4.0), height, text: tag.id.to_string() }
+        Some(Label {
+            at: tag.bounds[0] + shift + Vector2::repeat(height / 4.0),
+            height,
+            text: tag.id?.to_string(),
+        })
     };
     Page {
         size,
         window: frame,
         ink: shown().flat_map(|tag| &tag.ink).map(|quad| quad.map(|point| point + shift)).collect(),
-        ids: shown().map(id).collect(),
+        ids: shown().filter_map(id).collect(),
         marks,
         footer: Label { at: Point2::new(MARGIN_MM + 5.0, MARGIN_MM), height: 3.0, text: footer },
     }
 }
 
 /// The page's axes are those of the `first` tag.
-fn printed(tag: &Tag, first: &Tag, map: &TagMap) -> Result<Printed> {
+fn printed(tag: &Tag, first: &Tag, map: &TagMap, inverted: bool) -> Result<Printed> {
     /// A surveyed floor is this far from flat.
     const FLAT_M: f64 = 0.01;
     let local = |point| first.map_from_tag.inverse_transform_point(&point);
@@ -132,9 +146,12 @@ fn printed(tag: &Tag, first: &Tag, map: &TagMap) -> Result<Printed> {
     let on_mat = |column: usize, row: usize| {
         local(tag.point([column, row].map(|index| family.coordinate(index as f64 - 0.5)))).xy() * 1e3
     };
-    let black = (0..family.cells)
-        .flat_map(|row| (0..family.cells).map(move |column| (column, row)))
-        .filter(|(column, row)| !bitmap.at(*column as isize, *row as isize).is_white());
+    let black = (0..family.cells).flat_map(|row| (0..family.cells).map(move |column| (column, row))).filter(
+        |(column, row)| match bitmap.at(*column as isize, *row as isize) {
+            Cell::CornerSquare => false,
+            cell => cell.is_white() == inverted,
+        },
+    );
     let cell = |(column, row)| {
         [on_mat(column, row), on_mat(column + 1, row), on_mat(column + 1, row + 1), on_mat(column, row + 1)]
     };
@@ -142,7 +159,8 @@ fn printed(tag: &Tag, first: &Tag, map: &TagMap) -> Result<Printed> {
     Ok(Printed {
         bounds: bounds([on_mat(0, 0), on_mat(side, 0), on_mat(side, side), on_mat(0, side)].into_iter()),
         ink: black.map(cell).collect(),
-        id: tag.id,
+        // Its place would be inked.
+        id: Some(tag.id).filter(|_| !inverted && !family.has_corner_squares()),
     })
 }
 

@@ -22,7 +22,7 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 use rayon::prelude::*;
 use render::{Optics, Renderer};
-use scene::Scene;
+use scene::{Scene, Shadows};
 
 /// The standard deviation of the simulated velocity, in m/s.
 const VELOCITY_NOISE: f64 = 0.005;
@@ -89,12 +89,19 @@ impl Simulation<'_> {
             blend(&at(2 * wanted.clamp(first, last) - wanted), &at(wanted), 2.0)
                 * self.setup.mount.body_from_camera
         };
-        renderer.photograph(
+        let shadows =
+            self.optics.shadows.map(|shadows| Shadows { time_s: seconds(time - first) as f32, ..shadows });
+        let grey = renderer.photograph(
             self.scene,
             map_from_camera,
-            &self.optics,
+            &Optics { shadows, ..self.optics },
             self.seed.rotate_left(40) ^ time as u64,
-        )
+        )?;
+        Ok(if self.setup.config.map.inverted {
+            Grey::copy_of(&grey.frame().negative(&mut Vec::new()))
+        } else {
+            grey
+        })
     }
 
     fn write_motion(

@@ -1,6 +1,6 @@
 //! Renders a scene by casting each pixel's rays through the lens.
 
-use super::scene::{CLEAR, Decal, Scene};
+use super::scene::{CLEAR, Decal, Scene, Shadows};
 use crate::camera::Camera;
 use crate::camera::lanes::{Eight, load, splat};
 use crate::error::{Context, Result};
@@ -15,6 +15,9 @@ use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 use std::ops::Range;
 
+/// No picture has a detail narrower than this, so a smaller pixel with like corners is flat.
+const FINEST: f32 = 0.14;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Optics {
     /// The standard deviation of the lens's blur.
@@ -22,6 +25,7 @@ pub struct Optics {
     pub exposure_s: f64,
     /// The standard deviation of the sensor's noise, in grey levels.
     pub noise: f64,
+    pub shadows: Option<Shadows>,
 }
 
 pub struct Renderer<'a> {
@@ -72,6 +76,13 @@ impl<'a> Renderer<'a> {
                 &mut random,
             );
             light.iter_mut().zip(sharp).for_each(|(sum, grey)| *sum += grey / instants as f32);
+        }
+        if let Some(shadows) = &optics.shadows {
+            let floor = Plane::new(&map_from_camera(0.0), 1.0);
+            light
+                .iter_mut()
+                .zip(&self.centres)
+                .for_each(|(grey, ray)| *grey *= shadows.light_at(floor.hit(ray).into()));
         }
         if optics.blur_px > 0.0 {
             light = self.blurred(&light, optics.blur_px).about("OpenCV")?;
@@ -134,8 +145,6 @@ impl<'a> Renderer<'a> {
         camera_from_decal: &Pose,
         random: &mut SmallRng,
     ) {
-        /// No picture has a detail narrower than this, so a smaller pixel with like corners is flat.
-        const FINEST: f32 = 0.14;
         let (plane, width) = (Plane::new(&camera_from_decal.inverse(), decal.half_side), self.camera.width);
         let ([columns, rows], lattice) = (self.bounds(decal, camera_from_decal), Lattice::new());
         let (mut above, mut below) = (Vec::new(), Vec::new());
@@ -190,7 +199,8 @@ impl<'a> Renderer<'a> {
         let (mut low, mut high) = (Vector2::repeat(f64::MAX), Vector2::repeat(f64::MIN));
         for point in steps().flat_map(|x| steps().map(move |y| camera_from_decal * Point3::new(x, y, 0.0))) {
             // A point beyond the image's corners is drawn in to them, where the lens model still holds.
-            let ray = (point.coords.xy() / point.z).cap_magnitude(self.camera.corner_radius()).push(1.0);
+            let ray =
+                (point.coords.xy() / point.z).cap_magnitude(0.999 * self.camera.corner_radius()).push(1.0);
             let Some(pixel) = self.camera.project(&ray).filter(|_| point.z > 0.0) else {
                 return [0..size.x, 0..size.y];
             };
@@ -234,14 +244,26 @@ impl Lattice {
         behind: f32,
         shift: [f32; 2],
     ) -> f32 {
+        let (reach_x, reach_y) = (across.x.abs() + down.x.abs(), across.y.abs() + down.y.abs());
+        // A small pixel touches four cells at most, and choosing among them is far quicker than looking up.
+        let cells = decal
+            .four_cells([centre.x - reach_x / 2.0, centre.y - reach_y / 2.0])
+            .filter(|_| reach_x.max(reach_y) < FINEST);
         let mut sum = splat(simd, 0.0);
         for [x, y, weight] in &self.batches {
             let (right, low) =
                 ((load(simd, x) + shift[0]).fract() - 0.5, (load(simd, y) + shift[1]).fract() - 0.5);
-            let greys = decal.greys([
-                right * across.x + centre.x + low * down.x,
-                right * across.y + centre.y + low * down.y,
-            ]);
+            let (x, y) =
+                (right * across.x + centre.x + low * down.x, right * across.y + centre.y + low * down.y);
+            let greys = match cells {
+                Some((meeting, [first, second, third, fourth])) => {
+                    let left = x.simd_lt(meeting[0]);
+                    let lower = left.select(f32x8::splat(simd, first), f32x8::splat(simd, second));
+                    y.simd_lt(meeting[1])
+                        .select(lower, left.select(f32x8::splat(simd, third), f32x8::splat(simd, fourth)))
+                }
+                None => decal.greys([x, y]),
+            };
             sum += greys.simd_eq(CLEAR).select(f32x8::splat(simd, behind), greys) * load(simd, weight);
         }
         sum.reduce_sum() / Self::POINTS as f32

@@ -1,8 +1,8 @@
 //! What there is to see: a floor at z = 0, and flat things that lie on it or hang above it.
 
 use crate::geometry::{Pose, pose_from_rpy};
-use crate::map::Tag;
 use crate::map::family::{Cell, Family};
+use crate::map::{Tag, aprilgrid};
 use fearless_simd::prelude::*;
 use fearless_simd::{f32x8, i32x8};
 use rand::rngs::SmallRng;
@@ -51,12 +51,33 @@ impl Decal {
             Cell::Border { white: true } if !margin && (column.min(row) == 0 || column.max(row) >= last) => {
                 CLEAR
             }
+            Cell::CornerSquare if !margin => CLEAR,
             cell if cell.is_white() => WHITE,
             _ => BLACK,
         };
         let greys = Box::new(std::array::from_fn(|index| grey(index % 16, index / 16)));
         let picture = Picture::Tag { greys, half_cells: family.cells as f32 / 2.0 };
         Self { map_from_decal: tag.map_from_tag, half_side: tag.size / 2.0 * family.extent(), picture }
+    }
+
+    /// For a tag, the four cells from the one that holds `low` on: where they meet, and their greys.
+    #[inline(always)]
+    pub fn four_cells(&self, low: [f32; 2]) -> Option<([f32; 2], [f32; 4])> {
+        let Picture::Tag { greys, half_cells } = &self.picture else { return None };
+        let [column, row] = low.map(|coordinate| ((coordinate + 1.0) * half_cells).floor());
+        let is_inside = |index: f32| (0.0..2.0 * half_cells).contains(&index);
+        let grey = |column: f32, row: f32| {
+            if is_inside(column) && is_inside(row) {
+                greys[usize::from((16.0 * row + column) as u8)]
+            } else {
+                CLEAR
+            }
+        };
+        let (right, up) = (column + 1.0, row + 1.0);
+        Some((
+            [right / half_cells - 1.0, up / half_cells - 1.0],
+            [grey(column, row), grey(right, row), grey(column, up), grey(right, up)],
+        ))
     }
 
     /// The greys at eight points.
@@ -92,7 +113,13 @@ impl Scene {
         // As on the real mat, scribbles run right up to the black of tags on the floor.
         let decal =
             |tag: &Tag| Decal::tag(tag, family, tag.centre().z.abs() > 1e-3 || tag.normal().z < 0.999);
-        Self { floor: Floor::new(WHITE, scribbles), decals: tags.iter().map(decal).collect() }
+        let squares = if family.has_corner_squares() { aprilgrid::corner_squares(tags) } else { Vec::new() };
+        let squares = squares.iter().map(|square| Decal {
+            map_from_decal: square.map_from_tag,
+            half_side: square.size / 2.0,
+            picture: Picture::Square { paint: BLACK },
+        });
+        Self { floor: Floor::new(WHITE, scribbles), decals: tags.iter().map(decal).chain(squares).collect() }
     }
 
     /// A landing circle at the origin, among discs and squares of the same paint.
@@ -109,6 +136,28 @@ impl Scene {
         let pad =
             Decal { map_from_decal: Pose::identity(), half_side: radius, picture: Picture::Pad { paint } };
         Self { floor: Floor::new(ground, scribbles), decals: clutter.chain([pad]).collect() }
+    }
+}
+
+/// Hard-edged bands of shadow that cross each other on the floor, and cover about half of it.
+#[derive(Clone, Copy, Debug)]
+pub struct Shadows {
+    /// The share of the light that they take.
+    pub depth: f32,
+    /// They move with it.
+    pub time_s: f32,
+}
+
+impl Shadows {
+    /// The share of the light that reaches a point.
+    pub fn light_at(&self, [x, y]: [f32; 2]) -> f32 {
+        /// For each set of bands: cycles a metre along x and y, and cycles a second.
+        const BANDS: [[f32; 3]; 2] = [[0.8, 0.45, 0.7], [-0.3, 0.65, -0.4]];
+        const SHADED: f32 = 0.3;
+        let is_shaded = |[along_x, along_y, rate]: [f32; 3]| {
+            (along_x * x + along_y * y + rate * self.time_s).rem_euclid(1.0) < SHADED
+        };
+        if BANDS.into_iter().any(is_shaded) { 1.0 - self.depth } else { 1.0 }
     }
 }
 

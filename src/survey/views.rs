@@ -4,8 +4,7 @@ use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::{Result, bail};
 use crate::estimate::align::tag::{Prior, TagAligner};
-use crate::estimate::search::Detection;
-use crate::estimate::search::apriltag::Detector;
+use crate::estimate::search::{Detection, Finder};
 use crate::evaluate::footage::Footage;
 use crate::formats::image::Grey;
 use crate::geometry::{Pose, Stamp};
@@ -37,6 +36,7 @@ pub fn collect(
         waiting.par_chunks_mut(FRAMES_FOR_EACH_CORE).for_each(|frames| find_tags(frames, family));
         views.extend(waiting.drain(..).map(|(_, view)| view));
     };
+    let mut negative = Vec::new();
     let mut current: Option<Arc<Camera>> = None;
     footage.play(
         &mut footage.locator(setup)?,
@@ -52,7 +52,11 @@ pub fn collect(
                         .filter(|current| **current == *camera)
                         .unwrap_or_else(|| Arc::new(camera.clone()));
                     waiting.push((
-                        Grey::copy_of(&frame),
+                        Grey::copy_of(&if setup.config.map.inverted {
+                            frame.negative(&mut negative)
+                        } else {
+                            frame
+                        }),
                         View {
                             stamp,
                             camera: Arc::clone(current.insert(camera)),
@@ -77,11 +81,10 @@ pub fn collect(
 }
 
 fn find_tags(frames: &mut [(Grey, View)], family: &'static Family) {
-    let (Ok(mut detector), mut aligner) = (Detector::new(family), TagAligner::new(family)) else { return };
+    let (Ok(mut finder), mut aligner) = (Finder::new(family), TagAligner::new(family)) else { return };
     for (grey, view) in frames {
         let (frame, camera) = (grey.frame(), &*view.camera);
-        // The finest search that stays quick on a large image.
-        let found = detector.find(&frame, camera, (frame.width.min(frame.height) / 700 + 1) as u8);
+        let found = finder.find_all(&frame, camera);
         let is_alone = |tag: &&Detection| found.iter().filter(|other| other.id == tag.id).count() == 1;
         view.seen = found
             .iter()

@@ -25,8 +25,10 @@ use nalgebra::{Matrix6, Vector6};
 const FEWEST_CELLS: f64 = 10.0;
 /// The least difference between black and white cells, in grey levels.
 const LEAST_CONTRAST: f64 = 4.0;
-/// The share of wrong cells that glare or a cover may explain. Two tags of tag36h11 differ in more.
+/// The share of wrong cells that glare or a cover may explain.
 const MOST_WRONG: f64 = 0.25;
+/// And the share of the bits in which the family's nearest two codes differ, so that no other tag passes.
+const MOST_OF_DISTANCE: f64 = 0.82;
 /// A cell this far from its fit, as a share of the contrast, is left out of the fit.
 const OUTLYING: f64 = 0.4;
 /// The fit is made again without such cells, up to this many times.
@@ -122,7 +124,10 @@ pub fn read<S: Simd>(
         }
         refits += 1;
     };
-    if wrong_bits > MOST_WRONG * bits || wrong > MOST_WRONG * count {
+    let family = stencil.family;
+    let most_wrong_bits =
+        MOST_WRONG.min(MOST_OF_DISTANCE * f64::from(family.distance) / family.bit_count() as f64);
+    if wrong_bits > most_wrong_bits * bits || wrong > MOST_WRONG * count {
         return Err(miss(rows));
     }
 

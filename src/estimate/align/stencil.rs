@@ -90,11 +90,11 @@ impl Stencil {
         let around = Neighbourhood { bitmap: &self.bitmap, place, axis: 0 };
         let cell = around.cell(0, 0);
         let outermost = place.iter().any(|index| *index == 0 || *index + 1 == self.family.cells as isize);
-        if cell != Cell::Paper {
+        if cell.is_of_the_tag() {
             self.colours[place[1] as usize][place[0] as usize] = around.colour(0, 0);
         }
         // The white margin is often trimmed, and blur mixes the unknown floor into it.
-        if cell == Cell::Paper || (outermost && matches!(cell, Cell::Border { .. })) {
+        if !cell.is_of_the_tag() || (outermost && matches!(cell, Cell::Border { .. })) {
             return;
         }
         let (batch, set) = self.cells.next_lane();
@@ -112,7 +112,7 @@ impl Stencil {
         let around = Neighbourhood { bitmap: &self.bitmap, place, axis };
         let rise = |aside| around.colour(1, aside) - around.colour(0, aside);
         let level = |aside| (around.colour(1, aside) + around.colour(0, aside)) / 2.0;
-        if rise(0) == 0.0 || around.cell(0, 0) == Cell::Paper || around.cell(1, 0) == Cell::Paper {
+        if rise(0) == 0.0 || !around.cell(0, 0).is_of_the_tag() || !around.cell(1, 0).is_of_the_tag() {
             return;
         }
         let (batch, set) = self.edges[axis].next_lane();

@@ -22,6 +22,9 @@ pub enum Reason {
     /// Tags were found, but none is in the map. It holds the id of one.
     #[error("tags are in view, such as tag {0}, but none is in the map; check map.file")]
     UnmappedTags(u32),
+    /// Tags are in view, but of another family, or mirrored, inverted or upside down.
+    #[error("{0}")]
+    OtherTags(String),
     /// Too few of the tags' bits could be read to prove where the camera is.
     #[error("too little of the tags can be read to prove which they are")]
     Unproven,
@@ -53,6 +56,7 @@ impl Reason {
             Self::Blank => "blank_image",
             Self::NoTags => "no_tags",
             Self::UnmappedTags(_) => "unmapped_tags",
+            Self::OtherTags(_) => "other_tags",
             Self::Unproven => "unproven",
             Self::TagsDisagree => "tags_disagree",
             Self::TagSize(_) => "tag_size",

@@ -1,45 +1,110 @@
-//! The search of a whole image for tags, by libapriltag.
+//! The thorough search, by libapriltag.
 
-use super::Detection;
-use crate::camera::Camera;
 use crate::camera::frame::Frame;
-use crate::error::{Context, Result};
+use crate::error::{Result, bail};
 use crate::map::family::Family;
 use nalgebra::Vector2;
 use std::mem::ManuallyDrop;
 
-pub struct Detector(apriltag::Detector);
+/// Tiles are half of the frame each way, and overlap by half, so a tag of up to a quarter of the
+/// frame is whole in one. The middle one is first.
+const TILES: [[usize; 2]; 9] = [[1, 1], [0, 0], [2, 2], [2, 0], [0, 2], [1, 0], [1, 2], [0, 1], [2, 1]];
+/// The shorter side of a decimated image stays above this.
+const LEAST_SIDE_PX: usize = 100;
+
+/// A part of a search.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Piece {
+    /// The whole frame, at every so many pixels.
+    Decimated(u8),
+    /// So many quarters from the left and from the top.
+    Tile([usize; 2]),
+}
+
+impl Piece {
+    fn coarse(frame: &Frame) -> Option<Self> {
+        let side = frame.width.min(frame.height);
+        (side >= 2 * LEAST_SIDE_PX).then_some(Self::Decimated(if side < 7 * LEAST_SIDE_PX { 2 } else { 4 }))
+    }
+
+    /// A whole search, the quickest first.
+    pub fn whole(frame: &Frame) -> impl Iterator<Item = Self> + use<> {
+        Self::coarse(frame).into_iter().chain([Self::Decimated(1)])
+    }
+
+    /// Pieces of a quarter of its cost, which together cover it, round and round.
+    pub fn nth(frame: &Frame, turn: usize) -> Self {
+        let tile = (turn % (TILES.len() + 1)).checked_sub(1).map(|index| Self::Tile(TILES[index]));
+        tile.or(Self::coarse(frame)).unwrap_or(Self::Decimated(1))
+    }
+}
+
+pub struct Detector {
+    // Declared before the family that it points to, so that it is dropped first.
+    detector: apriltag::Detector,
+    _family: Box<RawFamily>,
+}
+
+/// A family as libapriltag takes it, and the memory that it points to.
+struct RawFamily {
+    raw: apriltag_sys::apriltag_family_t,
+    _codes: Vec<u64>,
+    _bits: [Vec<u32>; 2],
+}
 
 impl Detector {
     pub fn new(family: &Family) -> Result<Self> {
         // Each corrected bit multiplies libapriltag's table by the bits of a tag. One found tag
         // leads to all the others, so the memory of more is not worth it.
         const MOST_CODES_TO_CORRECT: usize = 3000;
-        let corrected_bits = usize::from(family.count() <= MOST_CODES_TO_CORRECT && family.bit_count() > 16);
-        let family: apriltag::Family = family.name.parse().about("libapriltag")?;
-        let builder = apriltag::Detector::builder().add_family_bits(family, corrected_bits);
-        Ok(Self(builder.build().about("libapriltag")?))
+        let corrected_bits =
+            if family.count() <= MOST_CODES_TO_CORRECT { family.corrected_bits().min(1) } else { 0 };
+        let (mut codes, mut bits) = (family.codes().to_vec(), family.library_bits());
+        let raw = apriltag_sys::apriltag_family_t {
+            ncodes: codes.len() as u32,
+            codes: codes.as_mut_ptr(),
+            width_at_border: family.cells_at_border as i32,
+            total_width: family.cells as i32,
+            reversed_border: family.reversed,
+            nbits: family.bit_count() as u32,
+            bit_x: bits[0].as_mut_ptr(),
+            bit_y: bits[1].as_mut_ptr(),
+            h: family.distance,
+            name: c"".as_ptr().cast_mut(),
+            impl_: std::ptr::null_mut(),
+        };
+        let mut family = Box::new(RawFamily { raw, _codes: codes, _bits: bits });
+        // SAFETY: the detector is checked and has one owner. The family is boxed, describes memory that it
+        // owns, and outlives the detector, which frees only the table that it has put in `impl_`.
+        let detector = unsafe {
+            let detector = apriltag_sys::apriltag_detector_create();
+            if detector.is_null() {
+                bail!("libapriltag could not make a detector; free some memory");
+            }
+            apriltag_sys::apriltag_detector_add_family_bits(
+                detector,
+                &raw mut family.raw,
+                corrected_bits as i32,
+            );
+            apriltag::Detector::from_raw(detector)
+        };
+        Ok(Self { detector, _family: family })
     }
 
-    /// The decimations worth trying on a frame, quickest first.
-    pub fn decimations(frame: &Frame) -> &'static [u8] {
-        match frame.width.min(frame.height) {
-            ..200 => &[1],
-            200..700 => &[2, 1],
-            _ => &[4, 1],
-        }
-    }
-
-    /// The tags in `frame`, largest first.
-    pub fn find(&mut self, frame: &Frame, camera: &Camera, decimation: u8) -> Vec<Detection> {
+    /// Gives `visit` each tag's id and corners.
+    pub fn find(&mut self, frame: &Frame, piece: Piece, mut visit: impl FnMut(u32, [Vector2<f64>; 4])) {
+        let (corner, window, decimation) = match piece {
+            Piece::Decimated(decimation) => ([0; 2], Some(*frame), decimation),
+            Piece::Tile([column, row]) => {
+                let corner = [column * frame.width / 4, row * frame.height / 4];
+                (corner, frame.window(corner, [frame.width / 2, frame.height / 2]), 1)
+            }
+        };
         // libapriltag has pixel centres at halves; we have them at whole numbers.
-        let corners = |tag: &apriltag::Detection| tag.corners().map(|[u, v]| Vector2::new(u - 0.5, v - 0.5));
-        let found = detect(&mut self.0, frame, decimation);
-        let mut tags: Vec<_> =
-            found.iter().filter_map(|tag| Detection::new(tag.id() as u32, corners(tag), camera)).collect();
-        let diagonal = |tag: &Detection| (tag.corners[0] - tag.corners[2]).norm();
-        tags.sort_by(|a, b| diagonal(b).total_cmp(&diagonal(a)));
-        tags
+        let origin = Vector2::from(corner).cast::<f64>().add_scalar(-0.5);
+        for tag in window.map_or(Vec::new(), |window| detect(&mut self.detector, &window, decimation)) {
+            visit(tag.id() as u32, tag.corners().map(|corner| origin + Vector2::from(corner)));
+        }
     }
 }
 

@@ -24,4 +24,20 @@ impl Detection {
         let rays = [a?, b?, c?, d?];
         Some(Self { id, corners, rays, warp: Warp::through(&rays)? })
     }
+
+    pub fn diagonal_px(&self) -> f64 {
+        (self.corners[0] - self.corners[2]).norm()
+    }
+
+    /// Whether the middle of other `corners` is within it.
+    pub fn contains(&self, corners: &[Vector2<f64>; 4]) -> bool {
+        let [own, other] = [&self.corners, corners].map(|corners| corners.iter().sum::<Vector2<f64>>() / 4.0);
+        (other - own).norm() < self.diagonal_px() / 2.0
+    }
+
+    /// Whether the centre of an aligned tag is within it.
+    pub fn covers(&self, warp: &Warp) -> bool {
+        let [own, other] = [&self.warp, warp].map(|warp| warp.ray([0.0, 0.0]).normalize());
+        (other - own).norm() < (self.rays[0].normalize() - own).norm()
+    }
 }

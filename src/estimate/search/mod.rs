@@ -1,21 +1,28 @@
 //! Search. In: a frame for which there is no good prediction. Out: guesses at the pose, each from a
 //! group of detected tags that agree; or the reason for none.
+//!
+//! It works through the passes of its [`plan`] only until a guess has been accepted.
 
 pub mod apriltag;
 mod detection;
+mod finder;
+mod plan;
 pub mod pnp;
+mod quick;
+mod strangers;
 
 pub use detection::{Detection, Match};
+pub use finder::Finder;
+pub use plan::Method;
 
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::Result;
 use crate::estimate::model::sighting::{Sighting, used};
-use crate::estimate::model::warp::Warp;
 use crate::estimate::model::{Reason, View, WORST_SIZE_ERROR};
-use crate::geometry::Pose;
+use crate::geometry::{Pose, Stamp};
 use crate::map::family::Family;
-use apriltag::Detector;
+use plan::Plan;
 
 /// Each guess costs a registration, and a frame with more groups than this has no majority.
 const MOST_GUESSES: usize = 3;
@@ -30,86 +37,148 @@ pub struct Guess {
 }
 
 pub struct Searcher {
-    detector: Detector,
+    method: Method,
+    finder: Finder,
+    plan: Plan,
+    passes_run: usize,
+    /// The mapped ones among the finder's tags, largest first.
+    matches: Vec<Match>,
+    round: Round,
+    families: Vec<&'static Family>,
+    /// What the last look for tags of other kinds found.
+    strangers: Option<Reason>,
+}
+
+/// The guesses from one set of matches.
+#[derive(Default)]
+struct Round {
+    tried: Vec<bool>,
+    guesses: usize,
+    failure: Option<Reason>,
+    /// A lone tag gave a fit, which must wait until the first sweep has shown no twin.
+    postponed: bool,
 }
 
 impl Searcher {
-    pub fn new(family: &Family) -> Result<Self> {
-        Ok(Self { detector: Detector::new(family)? })
+    pub fn new(family: &'static Family, method: Method) -> Result<Self> {
+        Ok(Self {
+            method,
+            finder: Finder::new(family)?,
+            plan: Plan::default(),
+            passes_run: 0,
+            matches: Vec::new(),
+            round: Round::default(),
+            families: Family::all().collect(),
+            strangers: None,
+        })
     }
 
-    /// The decimations worth trying on a frame, quickest first.
-    pub fn passes(frame: &Frame) -> &'static [u8] {
-        if is_blank(frame) { &[] } else { Detector::decimations(frame) }
+    /// Lets the next frame have a whole search, however long it takes.
+    pub fn take_time(&mut self) {
+        self.plan.unhurried = true;
     }
 
-    pub fn sweep(&mut self, view: &View, decimation: u8) -> Sweep {
-        let detections = self.detector.find(view.frame, view.camera, decimation);
-        let matches: Vec<Match> =
-            detections.iter().filter_map(|seen| Some((*view.map.get(seen.id)?, *seen))).collect();
-        let (tried, first_id) = (vec![false; matches.len()], detections.first().map(|seen| seen.id));
-        Sweep { matches, tried, first_id, guesses: 0, failure: None }
+    /// Takes the outcome of every frame, searched or not.
+    pub fn note(&mut self, stamp: Stamp, has_fit: bool) {
+        self.plan.note(stamp, has_fit);
+        self.strangers.take_if(|_| has_fit);
     }
-}
 
-/// What one pass over the image found, and which of it has been tried.
-pub struct Sweep {
-    matches: Vec<Match>,
-    tried: Vec<bool>,
-    /// Of the largest tag, mapped or not.
-    first_id: Option<u32>,
-    guesses: usize,
-    failure: Option<Reason>,
-}
+    pub fn begin(&mut self, view: &View, stamp: Stamp) -> Result<(), Reason> {
+        if is_blank(view.frame) {
+            return Err(Reason::Blank);
+        }
+        self.plan.make(view.frame, stamp, view.map.family, self.method);
+        self.finder.begin(view.frame);
+        self.matches.clear();
+        (self.passes_run, self.round) = (0, Round::default());
+        Ok(())
+    }
 
-impl Sweep {
+    pub fn next_guess(&mut self, view: &View) -> Option<Guess> {
+        loop {
+            if let Some(guess) = self.guess_from_matches(view.camera) {
+                return Some(guess);
+            }
+            let (pass, known) = (*self.plan.passes.get(self.passes_run)?, self.finder.found.len());
+            self.finder.run(view.frame, view.camera, pass);
+            self.passes_run += 1;
+            let fresh =
+                self.finder.found[known..].iter().filter_map(|seen| Some((*view.map.get(seen.id)?, *seen)));
+            self.matches.extend(fresh);
+            let has_waited = self.round.postponed && self.passes_run == self.plan.first_sweep;
+            if self.matches.len() > self.round.tried.len() || has_waited {
+                self.matches.sort_by(|a, b| b.1.diagonal_px().total_cmp(&a.1.diagonal_px()));
+                self.round = Round { tried: vec![false; self.matches.len()], ..Round::default() };
+            }
+        }
+    }
+
     /// From the largest group that a tag not yet tried starts.
-    pub fn next_guess(&mut self, camera: &Camera) -> Option<Guess> {
-        self.guesses += 1;
-        if self.guesses > MOST_GUESSES {
+    fn guess_from_matches(&mut self, camera: &Camera) -> Option<Guess> {
+        let round = &mut self.round;
+        if round.guesses == MOST_GUESSES || !round.tried.contains(&false) {
             return None;
         }
-        let (camera_from_map, group) = pnp::solve(&self.matches, &self.tried, camera)?;
-        self.tried.iter_mut().zip(&group).for_each(|(tried, member)| *tried |= member);
+        let Some((camera_from_map, group)) = pnp::solve(&self.matches, &round.tried, camera) else {
+            round.guesses = MOST_GUESSES;
+            return None;
+        };
+        round.guesses += 1;
+        round.tried.iter_mut().zip(&group).for_each(|(tried, member)| *tried |= member);
         let members = self.matches.iter().zip(group).filter(|(_, member)| *member);
         Some(Guess { camera_from_map, detected: members.map(|(seen, _)| *seen).collect() })
     }
 
     /// Whether a fit used more tags than it left detections unexplained.
-    pub fn bears_out(&self, sightings: &[Sighting]) -> bool {
+    pub fn accepts(&mut self, sightings: &[Sighting]) -> bool {
         let explained = |(tag, seen): &&Match| {
-            used(sightings).any(|sighting| sighting.tag.id == tag.id && is_at(&sighting.alignment.warp, seen))
+            used(sightings).any(|sighting| sighting.tag.id == tag.id && seen.covers(&sighting.alignment.warp))
         };
-        used(sightings).count() > self.matches.len() - self.matches.iter().filter(explained).count()
+        let (count, unexplained) =
+            (used(sightings).count(), self.matches.len() - self.matches.iter().filter(explained).count());
+        let must_wait = count == 1 && self.passes_run < self.plan.first_sweep;
+        self.round.postponed |= must_wait;
+        count > unexplained && !must_wait
     }
 
     pub fn note_failure(&mut self, reason: Reason) {
-        self.failure.get_or_insert(reason);
+        self.round.failure.get_or_insert(reason);
     }
 
     /// Why no guess gave a pose.
-    pub fn reason(self, camera: &Camera) -> Reason {
+    pub fn reason(&mut self, view: &View) -> Reason {
         if self.matches.is_empty() {
-            return self.first_id.map_or(Reason::NoTags, Reason::UnmappedTags);
+            if self.plan.looks_for_strangers {
+                self.strangers =
+                    strangers::name(&mut self.finder.quick, view.frame, view.map.family, &self.families);
+            }
+            let largest = self.finder.found.iter().max_by(|a, b| a.diagonal_px().total_cmp(&b.diagonal_px()));
+            return self
+                .strangers
+                .clone()
+                .or(largest.map(|seen| Reason::UnmappedTags(seen.id)))
+                .unwrap_or(Reason::NoTags);
+        }
+        if pnp::fit_only_upside_down(&self.matches, view.camera) {
+            return Reason::OtherTags(
+                "the tags in view are upside down against the map, as AprilTags drawn by OpenCV are; change map.upright, or turn them in map.file".into(),
+            );
         }
         // Ranges from rough corners are only half as good as a fit.
         let is_wrong = |ratio: &f64| (ratio - 1.0).abs() > 2.0 * WORST_SIZE_ERROR;
-        let wrong_size = pnp::size_ratio(&self.matches, camera).filter(is_wrong);
-        wrong_size.map(Reason::TagSize).or(self.failure).unwrap_or(Reason::Unproven)
+        let wrong_size = pnp::size_ratio(&self.matches, view.camera).filter(is_wrong);
+        wrong_size.map(Reason::TagSize).or(self.round.failure.take()).unwrap_or(Reason::Unproven)
     }
 }
 
-/// Whether a tag's centre is within a detection.
-fn is_at(warp: &Warp, seen: &Detection) -> bool {
-    let [centre, detected] = [warp, &seen.warp].map(|warp| warp.ray([0.0, 0.0]).normalize());
-    (centre - detected).norm() < (seen.rays[0].normalize() - detected).norm()
-}
-
 fn is_blank(frame: &Frame) -> bool {
-    /// No readable cell fits between so many rows.
+    /// No readable tag fits between so many rows.
     const ROW_STEP: usize = 3;
-    let greys = frame.rows().step_by(ROW_STEP).flatten();
-    let (darkest, brightest) =
-        greys.fold((u8::MAX, 0), |(low, high), grey| (low.min(*grey), high.max(*grey)));
-    brightest - darkest < LEAST_RANGE
+    let (mut darkest, mut brightest) = (u8::MAX, 0);
+    frame.rows().step_by(ROW_STEP).all(|row| {
+        (darkest, brightest) =
+            row.iter().fold((darkest, brightest), |(low, high), grey| (low.min(*grey), high.max(*grey)));
+        brightest - darkest < LEAST_RANGE
+    })
 }

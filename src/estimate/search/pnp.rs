@@ -41,6 +41,17 @@ pub fn solve(matches: &[Match], tried: &[bool], camera: &Camera) -> Option<(Pose
     Some((*planar_solutions(&group, camera).first()?, best))
 }
 
+/// Whether most of the tags would agree if each were turned by half a turn, and do not as they are.
+pub fn fit_only_upside_down(matches: &[Match], camera: &Camera) -> bool {
+    let most_agree = |matches: &[Match]| {
+        let group =
+            solve(matches, &vec![false; matches.len()], camera).map_or(Vec::new(), |(_, group)| group);
+        2 * group.iter().filter(|member| **member).count() > matches.len()
+    };
+    !most_agree(matches)
+        && most_agree(&matches.iter().map(|(tag, seen)| (tag.upside_down(), *seen)).collect::<Vec<_>>())
+}
+
 /// The joint PnP solution and its mirror image, each refined, the better first.
 pub fn planar_solutions(matches: &[Match], camera: &Camera) -> Vec<Pose> {
     let refined = |start| refine(matches, camera, start);

@@ -3,7 +3,8 @@
 use crate::camera::calibration::Calibration;
 use crate::camera::frame::Frame;
 use crate::geometry::pose_from_rpy;
-use crate::map::Tag;
+use crate::map::family::Family;
+use crate::map::{Tag, TagMap};
 use crate::testing::{PERIOD, Rig, distance, position_sigma};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
@@ -54,10 +55,20 @@ fn corrupt(kind: u32, good: &[u8], strangers: &[u8], random: &mut SmallRng) -> V
     pixels
 }
 
-fn survive(frames: u64) {
+fn survive(frames: u64, family: &str) {
     const VIEWS: usize = 200;
     const BATCH: u64 = 500;
-    let mut rig = Rig::new();
+    let (mut rig, family) = (Rig::new(), Family::named(family).unwrap());
+    // Half of the ids are left for the strangers. A small family makes a small mat.
+    let (count, centre) = ((family.count() / 2).min(rig.floor.len()), nalgebra::Point3::new(1.7, 1.3, 0.0));
+    if count < rig.floor.len() {
+        rig.floor.sort_by(|a, b| (a.centre() - centre).norm().total_cmp(&(b.centre() - centre).norm()));
+        rig.floor = rig.floor.iter().zip(0..count as u32).map(|(tag, id)| Tag { id, ..*tag }).collect();
+    }
+    if family.has_corner_squares() {
+        rig.floor.iter_mut().for_each(|tag| tag.size = 0.304 / 1.3);
+    }
+    rig.setup.map = TagMap::new(family, rig.floor.clone()).unwrap().into();
     rig.camera =
         Calibration::new([WIDTH, HEIGHT], [140.0, 140.0, 64.0, 48.0], "plumb_bob", &[-0.2, 0.05, 0.0, 0.0])
             .camera(false)
@@ -72,7 +83,7 @@ fn survive(frames: u64) {
         })
         .collect();
     let good = rig.film(&poses);
-    rig.floor = rig.floor.iter().map(|tag| Tag { id: tag.id + 200, ..*tag }).collect();
+    rig.floor = rig.floor.iter().map(|tag| Tag { id: tag.id + count as u32, ..*tag }).collect();
     let strangers = rig.film(&poses);
     (0..frames / BATCH).into_par_iter().for_each(|batch| {
         let (mut estimator, mut random) = (rig.estimator(), SmallRng::seed_from_u64(batch));
@@ -100,11 +111,21 @@ fn survive(frames: u64) {
 
 #[test]
 fn garbage_gives_no_panic_and_no_wrong_pose() {
-    survive(50_000);
+    survive(50_000, "tag36h11");
+}
+
+#[test]
+fn nor_does_it_over_a_kalibr_grid() {
+    survive(20_000, "aprilgrid");
+}
+
+#[test]
+fn nor_over_markers_of_only_sixteen_bits() {
+    survive(20_000, "DICT_4X4_50");
 }
 
 #[test]
 #[ignore = "takes minutes; scripts/soak runs it"]
 fn a_million_frames_of_garbage_give_no_panic_and_no_wrong_pose() {
-    survive(1_000_000);
+    survive(1_000_000, "tag36h11");
 }

@@ -1,6 +1,8 @@
 use crate::geometry::covariance::{Angles, nees};
 use crate::geometry::statistics::mean;
 use crate::geometry::{Pose, pose_from_rpy};
+use crate::map::TagMap;
+use crate::map::family::Family;
 use crate::simulate::flights::{Flight, Plan};
 use crate::testing::{PERIOD, Rig, above, allocations, distance};
 use rand::rngs::SmallRng;
@@ -112,5 +114,21 @@ fn a_jump_of_one_pitch_is_never_accepted_among_moved_and_misprinted_tags() {
             (errors.len() as f64 / poses.len() as f64, errors.iter().copied().fold(0.0, f64::max));
         println!("at {height} m: {:.1}% solved, worst error {:.2} mm", solved * 100.0, worst * 1e3);
         assert!(solved >= least_solved && worst < 0.05, "at {height} m: {solved} solved, worst {worst}");
+    }
+}
+
+#[test]
+fn a_jump_of_one_pitch_is_not_accepted_among_markers_that_differ_in_few_bits() {
+    for name in ["DICT_ARUCO_ORIGINAL", "DICT_4X4_1000"] {
+        let mut rig = Rig::new();
+        rig.setup.map = TagMap::new(Family::named(name).unwrap(), rig.floor.clone()).unwrap().into();
+        let poses: Vec<_> = (0..12)
+            .map(|step| Pose::translation(0.304 * f64::from(step / 3), 0.0, 0.0) * above(0.9, [0.0; 3]))
+            .collect();
+        let errors = errors_along(&rig, &poses);
+        assert!(
+            errors.len() == poses.len() && errors.iter().all(|error| *error < 0.002),
+            "{name}: {errors:?}"
+        );
     }
 }

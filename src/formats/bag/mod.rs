@@ -3,6 +3,7 @@
 //! Each file's format is told from its first bytes, so `metadata.yaml` of any version, or none,
 //! will do. Damage ends the reading of a file with a warning, and what came before it is used.
 
+mod euroc;
 mod files;
 mod mcap;
 mod sqlite;
@@ -43,15 +44,29 @@ pub struct Bag {
     pub path: PathBuf,
     pub topics: Vec<Topic>,
     files: Vec<Storage>,
+    /// In place of the files.
+    dataset: Option<euroc::Dataset>,
     warnings: Mutex<Vec<String>>,
 }
 
 impl Bag {
-    /// Opens a bag's folder, or one file of it.
+    /// Opens a bag's folder, one file of it, or a EuRoC folder.
     pub fn open(path: &Path) -> Result<Self> {
         let mut warnings = Vec::new();
+        if let Some(folder) = euroc::folder(path) {
+            let dataset = euroc::Dataset::open(&folder, &mut warnings)?;
+            let topics = dataset.topics().collect();
+            return Ok(Self {
+                path: path.into(),
+                topics,
+                files: Vec::new(),
+                dataset: Some(dataset),
+                warnings: warnings.into(),
+            });
+        }
         let files = files::open(path, &mut warnings)?;
-        let mut bag = Self { path: path.into(), topics: Vec::new(), files, warnings: warnings.into() };
+        let mut bag =
+            Self { path: path.into(), topics: Vec::new(), files, dataset: None, warnings: warnings.into() };
         let mut counts = BTreeMap::new();
         for file in &bag.files {
             let mut topics = Vec::new();
@@ -107,6 +122,12 @@ impl Bag {
             visit(Record { topic: wanted[index], received, bytes }).map_break(|value| stopped = Some(value))
         };
         let mut seems_whole = true;
+        if let Some(Err(fault)) =
+            self.dataset.as_ref().map(|dataset| dataset.read(&names, moments, &mut sink))
+        {
+            self.warn(format!("{fault}; such rows are left out"));
+            seems_whole = false;
+        }
         for file in &self.files {
             let outcome = match file.format {
                 Format::Mcap => mcap::read(file.path(), &names, moments, &mut sink),

@@ -13,7 +13,7 @@ declare! {
         /// Calibration: ROS camera YAML, Kalibr camchain or OpenCV FileStorage. It wins over
         /// CameraInfo, which wins over the built-in Nano+ camera (used only for 376x240 images).
         file: File = None;
-        /// Which camera of a Kalibr camchain; empty takes the first.
+        /// Which camera of a Kalibr camchain, and of a bag or folder that has several. Empty takes the first.
         name: String = String::new();
         /// The images are already rectified: use P and no distortion.
         rectified: bool = false;
@@ -33,22 +33,31 @@ declare! {
         orientation: Orientation = Orientation(nanoplus::MOUNT_ORIENTATION);
     }
     map: MapConfig {
-        /// A grid, a tag list, an apriltag_ros bundle, a WPILib field or a Clover map. Empty is the Nano+ mat.
+        /// A grid, a tag list, Kalibr's aprilgrid.yaml, an apriltag_ros bundle, a WPILib field or a Clover
+        /// map. Empty is the Nano+ mat.
         file: File = None;
         /// For a file that names no family: tag36h11, tag25h9, tag16h5, tagCircle21h7,
-        /// tagCircle49h12, tagStandard41h12, tagStandard52h13 or tagCustom48h12.
+        /// tagCircle49h12, tagStandard41h12, tagStandard52h13, tagCustom48h12, tag36h11_border2, aprilgrid,
+        /// or one of OpenCV's ArUco dictionaries, such as DICT_4X4_50 or DICT_ARUCO_ORIGINAL.
         family: &'static Family = Family::tag36h11();
         /// Side of the black square in metres, for a file that gives no size.
         tag_size: f64 = 0.0, within(0.0, 1e6);
         /// Which bundle of an apriltag_ros file that has several.
         bundle: String = String::new();
-        /// apriltag, or opencv if the tags were printed from OpenCV's ArUco bitmaps, which are upside
-        /// down. A Clover map is always opencv.
+        /// apriltag, or opencv if AprilTags were printed from OpenCV's bitmaps, which are upside down.
+        /// A Clover map and ArUco markers are always opencv.
         upright: Upright = Upright::AprilTag;
+        /// The tags are white where they are usually black, and black around.
+        inverted: bool = false;
     }
     tracking: TrackingConfig {
         /// Look for tags where the last poses predict them. false searches every frame whole, more slowly.
         enabled: bool = true;
+    }
+    search: SearchConfig {
+        /// quick is our own search, with libapriltag's behind it, spread over frames. libapriltag uses
+        /// that alone, on the whole of every frame that is searched.
+        method: SearchMethod = SearchMethod::Quick;
     }
     covariance: CovarianceConfig {
         /// adaptive learns it from each frame; fixed always publishes covariance.fixed.
@@ -158,6 +167,16 @@ pub enum CovarianceMode {
 
 impl Choice for CovarianceMode {
     const NAMES: &[(&str, Self)] = &[("adaptive", Self::Adaptive), ("fixed", Self::Fixed)];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SearchMethod {
+    Quick,
+    LibAprilTag,
+}
+
+impl Choice for SearchMethod {
+    const NAMES: &[(&str, Self)] = &[("quick", Self::Quick), ("libapriltag", Self::LibAprilTag)];
 }
 
 impl Choice for Angles {

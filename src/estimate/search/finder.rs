@@ -1,0 +1,96 @@
+//! The tags of one family in one frame, gathered over the passes of both searches.
+
+use super::Detection;
+use super::apriltag::{Detector, Piece};
+use super::plan::Pass;
+use super::quick::decode::Cells;
+use super::quick::{QuickSearch, shadow_passes, usual_passes};
+use crate::camera::Camera;
+use crate::camera::frame::Frame;
+use crate::error::Result;
+use crate::map::family::Family;
+
+pub struct Finder {
+    family: &'static Family,
+    pub(super) quick: QuickSearch,
+    thorough: Detector,
+    /// Each once, however many passes have seen it.
+    pub found: Vec<Detection>,
+}
+
+impl Finder {
+    pub fn new(family: &'static Family) -> Result<Self> {
+        Ok(Self {
+            family,
+            quick: QuickSearch::default(),
+            thorough: Detector::new(family)?,
+            found: Vec::new(),
+        })
+    }
+
+    pub(super) fn begin(&mut self, frame: &Frame) {
+        self.found.clear();
+        self.quick.begin(frame);
+    }
+
+    pub(super) fn run(&mut self, frame: &Frame, camera: &Camera, pass: Pass) {
+        let found = &mut self.found;
+        let mut add = |id, corners| {
+            if !found.iter().any(|known| known.id == id && known.contains(&corners)) {
+                found.extend(Detection::new(id, corners, camera));
+            }
+        };
+        match pass {
+            Pass::Thorough(piece) => self.thorough.find(frame, piece, add),
+            Pass::Quick(pass) => self.quick.quads(frame, pass, |quad| {
+                if let Some(tag) =
+                    Cells::read(frame, quad, self.family, false).and_then(|cells| cells.decode(false))
+                {
+                    add(tag.id, tag.corners);
+                }
+            }),
+        }
+    }
+
+    /// All that both searches find, for those who have no map to lead them from one tag to the rest.
+    pub fn find_all(&mut self, frame: &Frame, camera: &Camera) -> &[Detection] {
+        /// libapriltag takes the finest search that leaves the shorter side under this.
+        const MOST_SIDE_PX: usize = 700;
+        self.begin(frame);
+        let thorough = Piece::Decimated((frame.width.min(frame.height) / MOST_SIDE_PX + 1) as u8);
+        let quick =
+            usual_passes(frame, self.family).chain(shadow_passes(frame, self.family)).map(Pass::Quick);
+        [Pass::Thorough(thorough)].into_iter().chain(quick).for_each(|pass| self.run(frame, camera, pass));
+        &self.found
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{Rig, above, allocations};
+
+    #[test]
+    fn the_quick_search_finds_what_libapriltag_does_and_allocates_nothing() {
+        let rig = Rig { scribbles: true, ..Rig::new() };
+        let (grey, family) = (rig.film(&[above(1.2, [0.1, 0.2, 0.3])]).remove(0), rig.setup.map.family);
+        let (frame, mut finder) = (grey.frame(), Finder::new(family).unwrap());
+        finder.run(&frame, &rig.camera, Pass::Thorough(Piece::Decimated(1)));
+        let theirs = finder.found.clone();
+        let mut search = || {
+            let before = allocations();
+            finder.begin(&frame);
+            usual_passes(&frame, family).for_each(|pass| finder.run(&frame, &rig.camera, Pass::Quick(pass)));
+            allocations() - before
+        };
+        search();
+        assert_eq!(search(), 0);
+        let is_found = |tag: &&Detection| {
+            finder.found.iter().any(|ours| {
+                ours.id == tag.id
+                    && (0..4).all(|corner| (ours.corners[corner] - tag.corners[corner]).norm() < 1.5)
+            })
+        };
+        assert!(theirs.len() >= 8 && 10 * theirs.iter().filter(is_found).count() >= 8 * theirs.len());
+    }
+}

@@ -1,0 +1,68 @@
+//! Which passes a frame gets. Ours are cheap, and every frame gets them all. A search by libapriltag
+//! costs many frames' time, so in a stream it is cut into pieces, and a frame gets at most one.
+
+use super::apriltag::Piece;
+use super::quick::{self, shadow_passes, usual_passes};
+use crate::camera::frame::Frame;
+use crate::geometry::Stamp;
+use crate::map::family::Family;
+
+/// Of frames in a row with no pose, one in so many gets a piece, which is a quarter of a whole
+/// search. At 50 Hz all pieces have had their turn in 1.2 s.
+const PIECE_EVERY: usize = 6;
+/// And one in so many is searched for tags of other kinds.
+const STRANGERS_EVERY: usize = 50;
+/// A frame that comes this long after the last is a photograph, with time for a whole search.
+const UNHURRIED: Stamp = 500_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Method {
+    /// Our own search, with libapriltag behind it.
+    Quick,
+    /// libapriltag alone, over the whole of every frame.
+    LibAprilTag,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pass {
+    Quick(quick::Pass),
+    Thorough(Piece),
+}
+
+#[derive(Default)]
+pub struct Plan {
+    pub passes: Vec<Pass>,
+    /// After so many passes, any twin of a detected tag has been seen too.
+    pub first_sweep: usize,
+    pub looks_for_strangers: bool,
+    /// The next frame has time for a whole search, whatever its stamp.
+    pub unhurried: bool,
+    /// How many frames in a row have had no pose, and the stamp of the last frame.
+    failures: usize,
+    last_stamp: Option<Stamp>,
+}
+
+impl Plan {
+    pub fn make(&mut self, frame: &Frame, stamp: Stamp, family: &Family, method: Method) {
+        let unhurried =
+            self.unhurried || self.last_stamp.is_some_and(|last| last.abs_diff(stamp) >= UNHURRIED as u64);
+        self.passes.clear();
+        if method == Method::Quick {
+            self.passes.extend(usual_passes(frame, family).map(Pass::Quick));
+            self.first_sweep = self.passes.len();
+            self.passes.extend(shadow_passes(frame, family).map(Pass::Quick));
+        }
+        if unhurried || method == Method::LibAprilTag {
+            self.passes.extend(Piece::whole(frame).map(Pass::Thorough));
+        } else if self.failures.is_multiple_of(PIECE_EVERY) {
+            self.passes.push(Pass::Thorough(Piece::nth(frame, self.failures / PIECE_EVERY)));
+        }
+        self.looks_for_strangers = unhurried || self.failures.is_multiple_of(STRANGERS_EVERY);
+    }
+
+    /// Takes the outcome of every frame, searched or not.
+    pub fn note(&mut self, stamp: Stamp, has_fit: bool) {
+        self.failures = if has_fit { 0 } else { self.failures + 1 };
+        (self.last_stamp, self.unhurried) = (Some(stamp), false);
+    }
+}

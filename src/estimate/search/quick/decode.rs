@@ -1,0 +1,113 @@
+//! Reads a quad as a tag of some family. It knows no lens: a cell's middle is hit without one.
+
+use super::Quad;
+use crate::camera::frame::Frame;
+use crate::camera::lanes::{COUNTING, load};
+use crate::estimate::model::warp::Warp;
+use crate::map::family::{Cell, Family, MAX_CELLS};
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, f32x8};
+use nalgebra::Vector2;
+
+/// Between the white and the black of the border, in grey levels: as little as noise leaves readable.
+const LEAST_CONTRAST: f32 = 6.0;
+/// Pen strokes and glare may spoil the rest of the border's cells.
+const LEAST_BORDER_RIGHT: f32 = 0.85;
+/// Blur mixes about this share of each neighbour into the narrowest cells that can be read.
+const SHARPENING: f32 = 0.25;
+
+/// A quad's cells, by row and column, from -1 for black to 1 for white. NaN is outside the image.
+pub struct Cells<'a> {
+    family: &'a Family,
+    quad: Quad,
+    greys: [[f32; MAX_CELLS.next_multiple_of(8)]; MAX_CELLS],
+}
+
+pub struct Decoded {
+    pub id: u32,
+    pub wrong_bits: u32,
+    /// In the order of [`crate::map::CORNERS`].
+    pub corners: [Vector2<f64>; 4],
+}
+
+impl<'a> Cells<'a> {
+    /// `None` unless the family's border is there, with black and white swapped if it is `inverted`.
+    pub fn read(frame: &Frame, quad: Quad, family: &'a Family, inverted: bool) -> Option<Self> {
+        let warp = Warp::through(&quad.0.map(|corner| corner.cast::<f64>().push(1.0)))?;
+        let mut cells = Self { family, quad, greys: Default::default() };
+        dispatch!(Level::new(), simd => cells.sample(simd, frame, &warp));
+        cells.normalize(inverted)?;
+        let (right, seen) = cells.border().fold((0.0, 0.0), |(right, seen), (cell, grey)| {
+            (right + f32::from(cell.is_white() == (grey > 0.0)), seen + 1.0)
+        });
+        let light_corners =
+            cells.each().filter(|(cell, grey)| *cell == Cell::CornerSquare && *grey > 0.0).count();
+        (right >= LEAST_BORDER_RIGHT * seen && light_corners < 4).then_some(cells)
+    }
+
+    /// The nearest of the family's codes, in any of the four turns, if it is near enough.
+    pub fn decode(&self, mirrored: bool) -> Option<Decoded> {
+        let last = self.family.cells - 1;
+        let code = |turn: usize| {
+            self.family.code(|[column, row]| {
+                let place = if mirrored { [last - column, row] } else { [column, row] };
+                self.sharpened((0..turn).fold(place, |[column, row], _| [last - row, column])) > 0.0
+            })
+        };
+        let (turn, (id, wrong_bits)) = (0..4)
+            .filter_map(|turn| Some((turn, self.family.nearest(code(turn))?)))
+            .min_by_key(|(_, (_, wrong))| *wrong)?;
+        Some(Decoded {
+            id,
+            wrong_bits,
+            corners: std::array::from_fn(|index| self.quad.0[(index + turn) % 4].cast()),
+        })
+    }
+
+    #[inline(always)]
+    fn sample<S: Simd>(&mut self, simd: S, frame: &Frame, warp: &Warp) {
+        let (family, h) = (self.family, warp.0.cast::<f32>());
+        for (row, greys) in self.greys[..family.cells].iter_mut().enumerate() {
+            for (batch, greys) in greys[..family.cells.next_multiple_of(8)].chunks_exact_mut(8).enumerate() {
+                let a = load(simd, &COUNTING) * family.cell_width() as f32
+                    + family.coordinate(8.0 * batch as f64) as f32;
+                let b = family.coordinate(row as f64) as f32;
+                let inverse = 1.0 / (a * h.m31 + (b * h.m32 + h.m33));
+                let samples = frame.sample([
+                    (a * h.m11 + (b * h.m12 + h.m13)) * inverse,
+                    (a * h.m21 + (b * h.m22 + h.m23)) * inverse,
+                ]);
+                samples.inside.select(samples.value, f32x8::splat(simd, f32::NAN)).store_slice(greys);
+            }
+        }
+    }
+
+    fn each(&self) -> impl Iterator<Item = (Cell, f32)> {
+        let rows = self.family.layout().rows().zip(&self.greys).take(self.family.cells);
+        rows.flat_map(|(cells, greys)| cells[..self.family.cells].iter().copied().zip(greys.iter().copied()))
+    }
+
+    fn border(&self) -> impl Iterator<Item = (Cell, f32)> {
+        self.each().filter(|(cell, grey)| matches!(cell, Cell::Border { .. }) && !grey.is_nan())
+    }
+
+    /// Scales the greys by the border's black and white.
+    fn normalize(&mut self, inverted: bool) -> Option<()> {
+        let mut sums = [Vector2::<f32>::zeros(); 2];
+        self.border().for_each(|(cell, grey)| sums[usize::from(cell.is_white())] += Vector2::new(grey, 1.0));
+        let [black, white] = sums.map(|sum| sum.x / sum.y);
+        let (mid, gain) = ((black + white) / 2.0, 2.0 / (white - black));
+        self.greys.as_flattened_mut().iter_mut().for_each(|grey| *grey = (*grey - mid) * gain);
+        (if inverted { black - white } else { white - black } > LEAST_CONTRAST).then_some(())
+    }
+
+    fn sharpened(&self, [column, row]: [usize; 2]) -> f32 {
+        let (last, own) = (self.family.cells - 1, self.greys[row][column]);
+        let beside = |index: usize| [index.saturating_sub(1), last.min(index + 1)];
+        let around = beside(row)
+            .map(|row| self.greys[row][column])
+            .into_iter()
+            .chain(beside(column).map(|column| self.greys[row][column]));
+        own + SHARPENING * around.filter(|other| !other.is_nan()).map(|other| own - other).sum::<f32>()
+    }
+}

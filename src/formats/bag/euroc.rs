@@ -1,0 +1,158 @@
+//! EuRoC and TUM-VI folders, read as the bags that they were made from: a topic for each sensor.
+
+use super::{Sink, Topic};
+use crate::error::{Context, Result, error};
+use crate::formats::messages::{self, CompressedImage, Header, Imu, Message, PoseStamped};
+use crate::formats::text::{self, MEGABYTE};
+use crate::geometry::Stamp;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+
+/// EuRoC's estimate of the body's pose. Its `vicon0` is that of a marker, and is then left out.
+const GROUND_TRUTH: &str = "state_groundtruth_estimate0";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Camera,
+    Imu,
+    Pose,
+}
+
+struct Sensor {
+    folder: PathBuf,
+    topic: String,
+    kind: Kind,
+    /// Each row's stamp, and the rest of it.
+    rows: Vec<(Stamp, String)>,
+}
+
+pub struct Dataset(Vec<Sensor>);
+
+/// The `mav0` folder, if `path` is one or holds one.
+pub fn folder(path: &Path) -> Option<PathBuf> {
+    [path.join("mav0"), path.into()]
+        .into_iter()
+        .find(|folder| folder.join("cam0/data.csv").is_file() || folder.join("cam1/data.csv").is_file())
+}
+
+impl Dataset {
+    pub fn open(folder: &Path, warnings: &mut Vec<String>) -> Result<Self> {
+        let mut folders: Vec<PathBuf> =
+            std::fs::read_dir(folder).in_file(folder)?.flatten().map(|entry| entry.path()).collect();
+        folders.sort();
+        let has_estimate = folder.join(GROUND_TRUTH).is_dir();
+        let mut sensors = Vec::new();
+        for folder in folders.into_iter().filter(|folder| folder.join("data.csv").is_file()) {
+            let name = folder.file_name().unwrap_or_default().to_string_lossy().into_owned();
+            let (kind, topic) = match name.trim_end_matches(|letter: char| letter.is_ascii_digit()) {
+                "cam" => (Kind::Camera, format!("/{name}/image_raw")),
+                "imu" => (Kind::Imu, format!("/{name}")),
+                _ if name == GROUND_TRUTH => (Kind::Pose, format!("/{name}")),
+                "mocap" | "vicon" if !has_estimate => (Kind::Pose, format!("/{name}")),
+                _ => continue,
+            };
+            sensors.push(Sensor { rows: rows(&folder.join("data.csv"), warnings)?, folder, topic, kind });
+        }
+        Ok(Self(sensors))
+    }
+
+    pub fn topics(&self) -> impl Iterator<Item = Topic> {
+        self.0.iter().map(|sensor| {
+            let kind = match sensor.kind {
+                Kind::Camera => CompressedImage::TYPE,
+                Kind::Imu => Imu::TYPE,
+                Kind::Pose => PoseStamped::TYPE,
+            };
+            Topic { name: sensor.topic.clone(), kind: kind.into(), count: sensor.rows.len() as u64 }
+        })
+    }
+
+    /// Rows that cannot be read are skipped, and the first one's fault is returned at the end.
+    pub fn read(
+        &self,
+        names: &[&str],
+        moments: Option<&[Stamp]>,
+        sink: &mut Sink,
+    ) -> Result<ControlFlow<()>> {
+        let wanted = self
+            .0
+            .iter()
+            .filter_map(|sensor| Some((names.iter().position(|name| *name == sensor.topic)?, sensor)));
+        let mut rows: Vec<_> = wanted
+            .flat_map(|(index, sensor)| sensor.rows.iter().map(move |row| (index, sensor, row)))
+            .collect();
+        rows.retain(|(.., (stamp, _))| moments.is_none_or(|moments| moments.contains(stamp)));
+        rows.sort_by_key(|(.., (stamp, _))| *stamp);
+        let mut outcome = Ok(ControlFlow::Continue(()));
+        for (index, sensor, (stamp, fields)) in rows {
+            match sensor.message(*stamp, fields) {
+                Ok(bytes) if sink(index, *stamp, &bytes).is_break() => return Ok(ControlFlow::Break(())),
+                Ok(_) => {}
+                Err(fault) => outcome = outcome.and(Err(fault)),
+            }
+        }
+        outcome
+    }
+}
+
+/// Lines of `nanoseconds,fields`, after a header.
+fn rows(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<(Stamp, String)>> {
+    let text = text::read(path, 512 * MEGABYTE)?;
+    let (mut rows, mut skipped) = (Vec::new(), 0);
+    for line in
+        text.lines().map(str::trim).filter(|line| line.starts_with(|first: char| first.is_ascii_digit()))
+    {
+        match line
+            .split_once(',')
+            .and_then(|(stamp, rest)| Some((stamp.trim().parse().ok()?, rest.trim().into())))
+        {
+            Some(row) => rows.push(row),
+            None => skipped += 1,
+        }
+    }
+    if skipped > 0 {
+        warnings.push(format!(
+            "{}: {skipped} rows do not start with a stamp in whole nanoseconds and a comma, and are left out",
+            path.display()
+        ));
+    }
+    Ok(rows)
+}
+
+impl Sensor {
+    fn message(&self, stamp: Stamp, fields: &str) -> Result<Vec<u8>> {
+        let header = Header::new(stamp, &self.folder.file_name().unwrap_or_default().to_string_lossy());
+        match self.kind {
+            Kind::Camera => {
+                let name = Path::new(fields.trim_matches('"')).file_name().unwrap_or_default();
+                let data = &text::read_bytes(&self.folder.join("data").join(name), 256 * MEGABYTE)?;
+                CompressedImage { header, format: String::new(), data }.encode()
+            }
+            Kind::Imu => {
+                let [wx, wy, wz, ax, ay, az] = self.numbers(stamp, fields)?;
+                let mut imu = Imu {
+                    header,
+                    angular_velocity: [wx, wy, wz],
+                    linear_acceleration: [ax, ay, az],
+                    ..Imu::default()
+                };
+                // A first variance of -1 says that there is no orientation.
+                imu.orientation_covariance[0] = -1.0;
+                imu.encode()
+            }
+            Kind::Pose => {
+                let [x, y, z, qw, qx, qy, qz] = self.numbers(stamp, fields)?;
+                PoseStamped { header, pose: messages::Pose([x, y, z], [qx, qy, qz, qw]) }.encode()
+            }
+        }
+    }
+
+    /// The first `N` of a row.
+    fn numbers<const N: usize>(&self, stamp: Stamp, fields: &str) -> Result<[f64; N]> {
+        let numbers: Vec<f64> =
+            fields.split(',').take(N).map_while(|field| field.trim().parse().ok()).collect();
+        numbers.try_into().map_err(|_| {
+            error!("{}: the row of {stamp} needs {N} numbers", self.folder.join("data.csv").display())
+        })
+    }
+}
