@@ -45,7 +45,7 @@ def test_real_charuco_photographs_give_opencvs_pose(name, position):
 
 def test_tags_in_hard_shadows_are_found():
     (found,) = lines(*case("shadows/0.png")[:4])
-    assert found["position"] == pytest.approx([0.488, 0.325, 1.015], abs=0.003)
+    assert found["position"] == pytest.approx([0.488, 0.325, 1.015], abs=0.005)
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ impl Finder {
             Pass::Thorough(piece) => self.thorough.find(frame, piece, add),
             Pass::Quick(pass) => self.quick.quads(frame, pass, |quad| {
                 if let Some(tag) =
-                    Cells::read(frame, quad, self.family, false).and_then(|cells| cells.decode(false))
+                    Cells::read(frame, quad, self.family, pass).and_then(|cells| cells.decode(false))
                 {
                     add(tag.id, tag.corners);
                 }

@@ -55,8 +55,8 @@ struct Round {
     tried: Vec<bool>,
     guesses: usize,
     failure: Option<Reason>,
-    /// A lone tag gave a fit, which must wait until the first sweep has shown no twin.
-    postponed: bool,
+    /// A fit was put off until so many passes have run.
+    postponed: Option<usize>,
 }
 
 impl Searcher {
@@ -106,7 +106,7 @@ impl Searcher {
             let fresh =
                 self.finder.found[known..].iter().filter_map(|seen| Some((*view.map.get(seen.id)?, *seen)));
             self.matches.extend(fresh);
-            let has_waited = self.round.postponed && self.passes_run == self.plan.first_sweep;
+            let has_waited = self.round.postponed == Some(self.passes_run);
             if self.matches.len() > self.round.tried.len() || has_waited {
                 self.matches.sort_by(|a, b| b.1.diagonal_px().total_cmp(&a.1.diagonal_px()));
                 self.round = Round { tried: vec![false; self.matches.len()], ..Round::default() };
@@ -130,15 +130,21 @@ impl Searcher {
         Some(Guess { camera_from_map, detected: members.map(|(seen, _)| *seen).collect() })
     }
 
-    /// Whether a fit used more tags than it left detections unexplained.
-    pub fn accepts(&mut self, sightings: &[Sighting]) -> bool {
+    /// Whether a fit used more tags than it left detections unexplained. One that has under half of the
+    /// `expected` tags waits for a better guess, and a lone tag until it has been seen to have no twin.
+    pub fn accepts(&mut self, sightings: &[Sighting], expected: usize) -> bool {
         let explained = |(tag, seen): &&Match| {
             used(sightings).any(|sighting| sighting.tag.id == tag.id && seen.covers(&sighting.alignment.warp))
         };
         let (count, unexplained) =
             (used(sightings).count(), self.matches.len() - self.matches.iter().filter(explained).count());
-        let must_wait = count == 1 && self.passes_run < self.plan.first_sweep;
-        self.round.postponed |= must_wait;
+        let passes_needed = match count {
+            _ if 2 * count < expected => self.plan.passes.len(),
+            1 => self.plan.first_sweep,
+            _ => 0,
+        };
+        let must_wait = self.passes_run < passes_needed;
+        self.round.postponed = self.round.postponed.or(must_wait.then_some(passes_needed));
         count > unexplained && !must_wait
     }
 

@@ -31,7 +31,7 @@ pub fn name(
         quick.quads(frame, pass, |quad| {
             for (index, family) in all.iter().enumerate() {
                 let inverted = family.reversed != pass.bright;
-                let Some(cells) = Cells::read(frame, quad, family, inverted) else { continue };
+                let Some(cells) = Cells::read(frame, quad, family, pass) else { continue };
                 for mirrored in [false, true] {
                     if let Some(tag) = cells.decode(mirrored) {
                         let tags = evidence.entry(Reading { family: index, inverted, mirrored }).or_default();

@@ -1,6 +1,6 @@
 //! Reads a quad as a tag of some family. It knows no lens: a cell's middle is hit without one.
 
-use super::Quad;
+use super::{Pass, Quad};
 use crate::camera::frame::Frame;
 use crate::camera::lanes::{COUNTING, load};
 use crate::estimate::model::warp::Warp;
@@ -15,6 +15,9 @@ const LEAST_CONTRAST: f32 = 6.0;
 const LEAST_BORDER_RIGHT: f32 = 0.85;
 /// Blur mixes about this share of each neighbour into the narrowest cells that can be read.
 const SHARPENING: f32 = 0.25;
+/// A shadow multiplies greys, so under one their logarithms are read. This is added first, to keep
+/// noise in the darkest cells from counting.
+const DARK_OFFSET: f32 = 4.0;
 
 /// A quad's cells, by row and column, from -1 for black to 1 for white. NaN is outside the image.
 pub struct Cells<'a> {
@@ -31,17 +34,24 @@ pub struct Decoded {
 }
 
 impl<'a> Cells<'a> {
-    /// `None` unless the family's border is there, with black and white swapped if it is `inverted`.
-    pub fn read(frame: &Frame, quad: Quad, family: &'a Family, inverted: bool) -> Option<Self> {
+    /// `None` unless the family's border is there, inverted if the `pass` is for the other colour.
+    pub fn read(frame: &Frame, quad: Quad, family: &'a Family, pass: Pass) -> Option<Self> {
         let warp = Warp::through(&quad.0.map(|corner| corner.cast::<f64>().push(1.0)))?;
         let mut cells = Self { family, quad, greys: Default::default() };
         dispatch!(Level::new(), simd => cells.sample(simd, frame, &warp));
-        cells.normalize(inverted)?;
-        let (right, seen) = cells.border().fold((0.0, 0.0), |(right, seen), (cell, grey)| {
-            (right + f32::from(cell.is_white() == (grey > 0.0)), seen + 1.0)
+        let [black, white] = cells.border_greys();
+        let contrast = if family.reversed == pass.bright { white - black } else { black - white };
+        (contrast > LEAST_CONTRAST).then_some(())?;
+        if pass.is_for_shadows() {
+            let rows = cells.greys[..family.cells].iter_mut();
+            rows.flat_map(|row| &mut row[..family.cells]).for_each(|grey| *grey = (*grey + DARK_OFFSET).ln());
+        }
+        cells.normalize();
+        let (right, seen) = cells.border().fold((0.0, 0.0), |(right, seen), (cell, place)| {
+            (right + f32::from(cell.is_white() == (cells.sharpened(place) > 0.0)), seen + 1.0)
         });
         let light_corners =
-            cells.each().filter(|(cell, grey)| *cell == Cell::CornerSquare && *grey > 0.0).count();
+            cells.each().filter(|(cell, [column, row])| *cell == Cell::CornerSquare && cells.greys[*row][*column] > 0.0).count();
         (right >= LEAST_BORDER_RIGHT * seen && light_corners < 4).then_some(cells)
     }
 
@@ -82,23 +92,27 @@ impl<'a> Cells<'a> {
         }
     }
 
-    fn each(&self) -> impl Iterator<Item = (Cell, f32)> {
-        let rows = self.family.layout().rows().zip(&self.greys).take(self.family.cells);
-        rows.flat_map(|(cells, greys)| cells[..self.family.cells].iter().copied().zip(greys.iter().copied()))
+    /// Every cell, with its column and row.
+    fn each(&self) -> impl Iterator<Item = (Cell, [usize; 2])> {
+        let rows = self.family.layout().rows().take(self.family.cells).enumerate();
+        rows.flat_map(|(row, cells)| cells[..self.family.cells].iter().enumerate().map(move |(column, cell)| (*cell, [column, row])))
     }
 
-    fn border(&self) -> impl Iterator<Item = (Cell, f32)> {
-        self.each().filter(|(cell, grey)| matches!(cell, Cell::Border { .. }) && !grey.is_nan())
+    fn border(&self) -> impl Iterator<Item = (Cell, [usize; 2])> {
+        self.each().filter(|(cell, [column, row])| matches!(cell, Cell::Border { .. }) && !self.greys[*row][*column].is_nan())
     }
 
-    /// Scales the greys by the border's black and white.
-    fn normalize(&mut self, inverted: bool) -> Option<()> {
+    /// The means of the border's black cells and of its white ones.
+    fn border_greys(&self) -> [f32; 2] {
         let mut sums = [Vector2::<f32>::zeros(); 2];
-        self.border().for_each(|(cell, grey)| sums[usize::from(cell.is_white())] += Vector2::new(grey, 1.0));
-        let [black, white] = sums.map(|sum| sum.x / sum.y);
+        self.border().for_each(|(cell, [column, row])| sums[usize::from(cell.is_white())] += Vector2::new(self.greys[row][column], 1.0));
+        sums.map(|sum| sum.x / sum.y)
+    }
+
+    fn normalize(&mut self) {
+        let [black, white] = self.border_greys();
         let (mid, gain) = ((black + white) / 2.0, 2.0 / (white - black));
         self.greys.as_flattened_mut().iter_mut().for_each(|grey| *grey = (*grey - mid) * gain);
-        (if inverted { black - white } else { white - black } > LEAST_CONTRAST).then_some(())
     }
 
     fn sharpened(&self, [column, row]: [usize; 2]) -> f32 {

@@ -20,7 +20,7 @@ const MIDDLE: f32 = 0.5;
 /// This parts squares that touch at a corner, where the grey is the middle one.
 const BELOW_CORNERS: f32 = 0.3;
 /// This lies between black in the light and white in a shadow that takes 70% of it.
-const BELOW_SHADOWS: f32 = 0.15;
+const BELOW_SHADOWS: f32 = 0.17;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Pass {
@@ -29,6 +29,12 @@ pub struct Pass {
     threshold: f32,
     /// It looks for squares that are white inside.
     pub bright: bool,
+}
+
+impl Pass {
+    fn is_for_shadows(&self) -> bool {
+        self.threshold.min(1.0 - self.threshold) < (BELOW_SHADOWS + BELOW_CORNERS) / 2.0
+    }
 }
 
 /// The passes at the threshold that suits the family, the coarsest and so the quickest first.
