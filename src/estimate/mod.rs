@@ -103,7 +103,11 @@ impl Estimator {
         self.searcher.begin(view, stamp)?;
         while let Some(guess) = self.searcher.next_guess(view) {
             match self.register(view, &guess) {
-                Ok(fit) if self.searcher.accepts(&self.aligner.found.sightings, self.aligner.found.expected) => return Ok(fit),
+                Ok(fit)
+                    if self.searcher.accepts(&self.aligner.found.sightings, self.aligner.found.expected) =>
+                {
+                    return Ok(fit);
+                }
                 outcome => self.searcher.note_failure(outcome.err().unwrap_or(Reason::TagsDisagree)),
             }
         }

@@ -11,7 +11,7 @@
 
 use super::cells::Reading;
 use super::regression::{self, eliminate, moments};
-use super::stencil::Stencil;
+use super::stencil::{EdgeBatch, Stencil};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::camera::lanes::{load, only, splat, total};
@@ -88,7 +88,7 @@ impl Edges<'_> {
                 .unwrap_or(stride)
                 .min(self.stencil.family.cell_width())
                 .max(least);
-            let samples = reject_outliers(simd, rows);
+            let samples = reject_outliers(simd, self.stencil.edges[axis].as_slice(), rows);
             if samples < FEWEST_SAMPLES {
                 return None;
             }
@@ -191,7 +191,7 @@ impl Edges<'_> {
                 (own * b).into(),
                 (-sign * distance).into(),
             ];
-            *row = Rows { columns, weight: (live * height * height).into() };
+            *row = Rows { columns, weight: (live * load(simd, &edge.trust) * height * height).into() };
         }
         let slopes = total(slopes);
         (total(on_ramp) > FEWEST_ON_RAMP * total(visible) && slopes > 0.0)
@@ -202,7 +202,7 @@ impl Edges<'_> {
 /// Applies Tukey's weights, which give covered and scribbled edges no say.
 /// Returns how many samples that leaves.
 #[inline(always)]
-fn reject_outliers<S: Simd>(simd: S, rows: &mut [Rows]) -> f64 {
+fn reject_outliers<S: Simd>(simd: S, edges: &[EdgeBatch], rows: &mut [Rows]) -> f64 {
     /// Takes the squared mean root of the residuals, which a third of outliers hardly moves, to
     /// about five standard deviations.
     const CUTOFF: f64 = 7.5;
@@ -221,12 +221,12 @@ fn reject_outliers<S: Simd>(simd: S, rows: &mut [Rows]) -> f64 {
             * (load(simd, &row.columns[DISTANCE]) - fattening * load(simd, &row.columns[SIGN])).abs().sqrt();
     }
     let per_cutoff = splat(simd, 1.0 / (CUTOFF * (total(roots) * per_weight).powi(2)).max(LEAST_CUTOFF));
-    for row in rows {
+    for (row, edge) in rows.iter_mut().zip(edges) {
         let share =
             (load(simd, &row.columns[DISTANCE]) - fattening * load(simd, &row.columns[SIGN])) * per_cutoff;
         let (root, weight) = ((1.0 - share * share).max(0.0), load(simd, &row.weight));
         row.weight = (weight * root * root).into();
-        kept += only(weight.simd_gt(0.0), root * root);
+        kept += only(weight.simd_gt(0.0), root * root * load(simd, &edge.trust));
     }
     total(kept)
 }

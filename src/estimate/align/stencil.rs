@@ -6,6 +6,10 @@
 use crate::camera::lanes::Eight;
 use crate::map::family::{Bitmap, Cell, Family, MAX_CELLS};
 
+/// An outline with no other edge within two cells is modelled far better than the crowded edges of the
+/// bits, which then count this much. Set on the first half of the real TUM-VI frames.
+const TRUST_IN_BITS: f32 = 0.03;
+
 pub const MAX_BATCHES: usize = (MAX_CELLS * MAX_CELLS).div_ceil(8);
 
 #[derive(Clone, Copy, Default)]
@@ -32,6 +36,8 @@ pub struct EdgeBatch {
     pub beyond: Eight,
     /// How the edge goes on at its two ends: 1 each for the same edge, -1 for the opposite one.
     pub continuation: Eight,
+    /// Its weight among the tag's edges.
+    pub trust: Eight,
 }
 
 /// Up to [`MAX_BATCHES`] batches, with no allocation.
@@ -116,6 +122,11 @@ impl Stencil {
             return;
         }
         let (batch, set) = self.edges[axis].next_lane();
+        let is_at_a_bit = [0, 1].iter().any(|ahead| matches!(around.cell(*ahead, 0), Cell::Bit { .. }));
+        set(
+            &mut batch.trust,
+            if is_at_a_bit && self.family.border_cells() > 1 { TRUST_IN_BITS } else { 1.0 },
+        );
         set(&mut batch.sign, rise(0));
         set(&mut batch.beside, level(-1) + level(1));
         set(&mut batch.beyond, around.colour(-1, 0) + around.colour(2, 0));

@@ -43,8 +43,8 @@ impl Finder {
         match pass {
             Pass::Thorough(piece) => self.thorough.find(frame, piece, add),
             Pass::Quick(pass) => self.quick.quads(frame, pass, |quad| {
-                if let Some(tag) =
-                    Cells::read(frame, quad, self.family, pass).and_then(|cells| cells.decode(false))
+                if let Some(tag) = Cells::read(frame, quad, self.family, pass)
+                    .and_then(|cells| cells.decode(self.family, false))
                 {
                     add(tag.id, tag.corners);
                 }

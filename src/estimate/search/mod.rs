@@ -23,6 +23,7 @@ use crate::estimate::model::{Reason, View, WORST_SIZE_ERROR};
 use crate::geometry::{Pose, Stamp};
 use crate::map::family::Family;
 use plan::Plan;
+use strangers::Strangers;
 
 /// Each guess costs a registration, and a frame with more groups than this has no majority.
 const MOST_GUESSES: usize = 3;
@@ -44,9 +45,7 @@ pub struct Searcher {
     /// The mapped ones among the finder's tags, largest first.
     matches: Vec<Match>,
     round: Round,
-    families: Vec<&'static Family>,
-    /// What the last look for tags of other kinds found.
-    strangers: Option<Reason>,
+    strangers: Strangers,
 }
 
 /// The guesses from one set of matches.
@@ -68,8 +67,7 @@ impl Searcher {
             passes_run: 0,
             matches: Vec::new(),
             round: Round::default(),
-            families: Family::all().collect(),
-            strangers: None,
+            strangers: Strangers::new(),
         })
     }
 
@@ -81,7 +79,7 @@ impl Searcher {
     /// Takes the outcome of every frame, searched or not.
     pub fn note(&mut self, stamp: Stamp, has_fit: bool) {
         self.plan.note(stamp, has_fit);
-        self.strangers.take_if(|_| has_fit);
+        self.strangers.reason.take_if(|_| has_fit);
     }
 
     pub fn begin(&mut self, view: &View, stamp: Stamp) -> Result<(), Reason> {
@@ -156,12 +154,12 @@ impl Searcher {
     pub fn reason(&mut self, view: &View) -> Reason {
         if self.matches.is_empty() {
             if self.plan.looks_for_strangers {
-                self.strangers =
-                    strangers::name(&mut self.finder.quick, view.frame, view.map.family, &self.families);
+                self.strangers.look(&mut self.finder.quick, view.frame, view.map.family);
             }
             let largest = self.finder.found.iter().max_by(|a, b| a.diagonal_px().total_cmp(&b.diagonal_px()));
             return self
                 .strangers
+                .reason
                 .clone()
                 .or(largest.map(|seen| Reason::UnmappedTags(seen.id)))
                 .unwrap_or(Reason::NoTags);
@@ -173,7 +171,7 @@ impl Searcher {
         }
         // Ranges from rough corners are only half as good as a fit.
         let is_wrong = |ratio: &f64| (ratio - 1.0).abs() > 2.0 * WORST_SIZE_ERROR;
-        let wrong_size = pnp::size_ratio(&self.matches, view.camera).filter(is_wrong);
+        let wrong_size = pnp::size_ratio(&self.matches).filter(is_wrong);
         wrong_size.map(Reason::TagSize).or(self.round.failure.take()).unwrap_or(Reason::Unproven)
     }
 }

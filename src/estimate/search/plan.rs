@@ -10,7 +10,7 @@ use crate::map::family::Family;
 /// Of frames in a row with no pose, one in so many gets a piece, which is a quarter of a whole
 /// search. At 50 Hz all pieces have had their turn in 1.2 s.
 const PIECE_EVERY: usize = 6;
-/// And one in so many is searched for tags of other kinds.
+/// And one in so many is searched for tags of other kinds instead.
 const STRANGERS_EVERY: usize = 50;
 /// A frame that comes this long after the last is a photograph, with time for a whole search.
 const UNHURRIED: Stamp = 500_000_000;
@@ -46,6 +46,10 @@ impl Plan {
     pub fn make(&mut self, frame: &Frame, stamp: Stamp, family: &Family, method: Method) {
         let unhurried =
             self.unhurried || self.last_stamp.is_some_and(|last| last.abs_diff(stamp) >= UNHURRIED as u64);
+        // Just after a pose, the tags are known to be of our kind.
+        let is_due =
+            self.failures.is_multiple_of(STRANGERS_EVERY) && (self.failures > 0 || self.last_stamp.is_none());
+        self.looks_for_strangers = unhurried || is_due;
         self.passes.clear();
         if method == Method::Quick {
             self.passes.extend(usual_passes(frame, family).map(Pass::Quick));
@@ -54,10 +58,9 @@ impl Plan {
         }
         if unhurried || method == Method::LibAprilTag {
             self.passes.extend(Piece::whole(frame).map(Pass::Thorough));
-        } else if self.failures.is_multiple_of(PIECE_EVERY) {
+        } else if self.failures.is_multiple_of(PIECE_EVERY) && !is_due {
             self.passes.push(Pass::Thorough(Piece::nth(frame, self.failures / PIECE_EVERY)));
         }
-        self.looks_for_strangers = unhurried || self.failures.is_multiple_of(STRANGERS_EVERY);
     }
 
     /// Takes the outcome of every frame, searched or not.

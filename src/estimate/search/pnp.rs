@@ -26,7 +26,7 @@ pub fn solve(matches: &[Match], tried: &[bool], camera: &Camera) -> Option<(Pose
     let size = |group: &[bool]| group.iter().filter(|member| **member).count();
     let mut best = vec![false; matches.len()];
     for (seed, _) in matches.iter().zip(tried).filter(|(_, tried)| !**tried).take(MOST_SEEDS) {
-        for pose in planar_solutions(&[*seed], camera) {
+        for pose in rough_solutions(seed) {
             let group: Vec<bool> = matches.iter().map(|other| agrees(&pose, seed, other)).collect();
             if size(&group) > size(&best) {
                 best = group;
@@ -50,6 +50,22 @@ pub fn fit_only_upside_down(matches: &[Match], camera: &Camera) -> bool {
     };
     !most_agree(matches)
         && most_agree(&matches.iter().map(|(tag, seen)| (tag.upside_down(), *seen)).collect::<Vec<_>>())
+}
+
+/// One tag's two poses, straight from its warp, whose first two columns are the tag's axes.
+fn rough_solutions((tag, seen): &Match) -> [Pose; 2] {
+    let [x, y, centre] = [0, 1, 2].map(|column| seen.warp.0.column(column).into_owned());
+    // Across the line of sight the axes are seen well. Their depths follow from their being square.
+    let sight = centre.normalize();
+    let (x, y) = (x - sight * x.dot(&sight), y - sight * y.dot(&sight));
+    let (xx, yy, xy) = (x.norm_squared(), y.norm_squared(), x.dot(&y));
+    let length2 = (xx + yy) / 2.0 + ((xx - yy) / 2.0).hypot(xy);
+    let depths = [(length2 - xx).max(0.0).sqrt(), (length2 - yy).max(0.0).sqrt().copysign(-xy)];
+    [1.0, -1.0].map(|sign| {
+        let (x, y) = ((x + sight * (sign * depths[0])).normalize(), (y + sight * (sign * depths[1])).normalize());
+        let rotation = UnitQuaternion::from_basis_unchecked(&[x, y, x.cross(&y)]);
+        Pose::from_parts((centre * (tag.size / 2.0 / length2.sqrt())).into(), rotation) * tag.map_from_tag.inverse()
+    })
 }
 
 /// The joint PnP solution and its mirror image, each refined, the better first.
@@ -89,10 +105,10 @@ pub fn middle<'a>(camera_from_map: &Pose, tags: impl Iterator<Item = &'a Tag>) -
 
 /// How many times as large as mapped the tags are, judged by the distances between them, if most
 /// pairs agree. It needs no joint pose, so it works however wrong the size is.
-pub fn size_ratio(matches: &[Match], camera: &Camera) -> Option<f64> {
+pub fn size_ratio(matches: &[Match]) -> Option<f64> {
     let place =
-        |seen: &Match| Some((seen.0.centre(), planar_solutions(&[*seen], camera).first()? * seen.0.centre()));
-    let places: Vec<_> = matches.iter().take(MOST_SEEDS).filter_map(place).collect();
+        |seen: &Match| (seen.0.centre(), rough_solutions(seen)[0] * seen.0.centre());
+    let places: Vec<_> = matches.iter().take(MOST_SEEDS).map(place).collect();
     let pairs = places.iter().enumerate().flat_map(|(index, a)| places[..index].iter().map(move |b| (a, b)));
     let ratios: Vec<f64> = pairs.map(|(a, b)| (a.0 - b.0).norm() / (a.1 - b.1).norm()).collect();
     let ratio = median(ratios.iter().copied());

@@ -1,7 +1,7 @@
 //! When no mapped tag is found: what is there instead, and which setting would read it.
 
-use super::quick::decode::Cells;
-use super::quick::{QuickSearch, open_passes};
+use super::quick::decode::{Cells, Decoded};
+use super::quick::{Pass, Quad, QuickSearch, open_passes};
 use crate::camera::frame::Frame;
 use crate::estimate::model::Reason;
 use crate::map::family::Family;
@@ -11,48 +11,74 @@ use std::collections::BTreeMap;
 const LEAST_EVIDENCE: f64 = 8.0;
 
 /// A way to read the frame.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq)]
 struct Reading {
-    /// Among all families.
-    family: usize,
+    family: &'static Family,
     inverted: bool,
     mirrored: bool,
 }
 
-/// `quick` must have begun on `frame`.
-pub fn name(
-    quick: &mut QuickSearch,
-    frame: &Frame,
-    ours: &Family,
-    all: &[&'static Family],
-) -> Option<Reason> {
-    let mut evidence: BTreeMap<Reading, BTreeMap<u32, f64>> = BTreeMap::new();
-    for pass in open_passes(frame) {
-        quick.quads(frame, pass, |quad| {
-            for (index, family) in all.iter().enumerate() {
-                let inverted = family.reversed != pass.bright;
-                let Some(cells) = Cells::read(frame, quad, family, pass) else { continue };
-                for mirrored in [false, true] {
-                    if let Some(tag) = cells.decode(mirrored) {
-                        let tags = evidence.entry(Reading { family: index, inverted, mirrored }).or_default();
-                        tags.insert(tag.id, family.odds_against_chance(tag.wrong_bits).log2());
-                    }
-                }
-            }
-        });
-    }
-    // Of equals the first is the usual name, but a Kalibr grid explains more than its tags alone.
-    let score = |(reading, tags): (&Reading, &BTreeMap<u32, f64>)| {
-        let family = all[reading.family];
-        (tags.values().sum::<f64>(), (family == ours, family.has_corner_squares()), *reading)
-    };
-    let scores = evidence.iter().rev().map(score);
-    let (bits, _, best) = scores.max_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)))?;
-    describe(best, all[best.family], ours).filter(|_| bits >= LEAST_EVIDENCE).map(Reason::OtherTags)
+pub struct Strangers {
+    /// Families that differ only in their codes share one look at a quad's cells.
+    by_layout: Vec<Vec<&'static Family>>,
+    /// What the last look found.
+    pub reason: Option<Reason>,
 }
 
-fn describe(reading: Reading, family: &Family, ours: &Family) -> Option<String> {
-    let mut faults = Vec::new();
+impl Strangers {
+    pub fn new() -> Self {
+        let mut by_layout: Vec<Vec<&Family>> = Vec::new();
+        for family in Family::all() {
+            match by_layout
+                .iter_mut()
+                .find(|alike| alike[0].layout() == family.layout() && alike[0].cells == family.cells)
+            {
+                Some(alike) => alike.push(family),
+                None => by_layout.push(vec![family]),
+            }
+        }
+        Self { by_layout, reason: None }
+    }
+
+    /// `quick` must have begun on `frame`.
+    pub fn look(&mut self, quick: &mut QuickSearch, frame: &Frame, ours: &Family) {
+        // For each reading, log₂ of the odds against chance of each id that it has given.
+        let mut evidence: Vec<(Reading, BTreeMap<u32, f64>)> = Vec::new();
+        for pass in open_passes(frame) {
+            quick.quads(frame, pass, |quad| {
+                for (reading, tag) in self.readings(frame, quad, pass) {
+                    let index =
+                        evidence.iter().position(|(other, _)| *other == reading).unwrap_or(evidence.len());
+                    evidence.resize(evidence.len().max(index + 1), (reading, BTreeMap::new()));
+                    evidence[index]
+                        .1
+                        .insert(tag.id, reading.family.odds_against_chance(tag.wrong_bits).log2());
+                }
+            });
+        }
+        // Of equals the first has the usual name, but a Kalibr grid explains more than its tags alone.
+        let preference = |reading: &Reading| (reading.family == ours, reading.family.has_corner_squares());
+        let scores = evidence.iter().rev().map(|(reading, tags)| (tags.values().sum::<f64>(), *reading));
+        let best = scores.max_by(|a, b| a.0.total_cmp(&b.0).then(preference(&a.1).cmp(&preference(&b.1))));
+        let best = best.filter(|(bits, _)| *bits >= LEAST_EVIDENCE);
+        self.reason = best.and_then(|(_, reading)| describe(reading, ours)).map(Reason::OtherTags);
+    }
+
+    fn readings(&self, frame: &Frame, quad: Quad, pass: Pass) -> Vec<(Reading, Decoded)> {
+        let mut readings = Vec::new();
+        for alike in &self.by_layout {
+            let Some(cells) = Cells::read(frame, quad, alike[0], pass) else { continue };
+            for (family, mirrored) in alike.iter().flat_map(|family| [(*family, false), (*family, true)]) {
+                let reading = Reading { family, inverted: family.reversed != pass.bright, mirrored };
+                readings.extend(cells.decode(family, mirrored).map(|tag| (reading, tag)));
+            }
+        }
+        readings
+    }
+}
+
+fn describe(reading: Reading, ours: &Family) -> Option<String> {
+    let (family, mut faults) = (reading.family, Vec::new());
     if family != ours {
         let (theirs, ours) = (family.name, ours.name);
         faults.push(format!(

@@ -78,7 +78,7 @@ impl Cell {
 }
 
 /// A tag's cells. Column 0 is at the left and row 0 at the bottom, as the tag's x and y run.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bitmap([[Cell; MAX_CELLS]; MAX_CELLS]);
 
 impl Bitmap {

@@ -50,22 +50,24 @@ impl<'a> Cells<'a> {
         let (right, seen) = cells.border().fold((0.0, 0.0), |(right, seen), (cell, place)| {
             (right + f32::from(cell.is_white() == (cells.sharpened(place) > 0.0)), seen + 1.0)
         });
-        let light_corners =
-            cells.each().filter(|(cell, [column, row])| *cell == Cell::CornerSquare && cells.greys[*row][*column] > 0.0).count();
+        let light_corners = cells
+            .each()
+            .filter(|(cell, [column, row])| *cell == Cell::CornerSquare && cells.greys[*row][*column] > 0.0)
+            .count();
         (right >= LEAST_BORDER_RIGHT * seen && light_corners < 4).then_some(cells)
     }
 
-    /// The nearest of the family's codes, in any of the four turns, if it is near enough.
-    pub fn decode(&self, mirrored: bool) -> Option<Decoded> {
+    /// The nearest code, in any of the four turns, of a `family` with this layout, if it is near enough.
+    pub fn decode(&self, family: &Family, mirrored: bool) -> Option<Decoded> {
         let last = self.family.cells - 1;
         let code = |turn: usize| {
-            self.family.code(|[column, row]| {
+            family.code(|[column, row]| {
                 let place = if mirrored { [last - column, row] } else { [column, row] };
                 self.sharpened((0..turn).fold(place, |[column, row], _| [last - row, column])) > 0.0
             })
         };
         let (turn, (id, wrong_bits)) = (0..4)
-            .filter_map(|turn| Some((turn, self.family.nearest(code(turn))?)))
+            .filter_map(|turn| Some((turn, family.nearest(code(turn))?)))
             .min_by_key(|(_, (_, wrong))| *wrong)?;
         Some(Decoded {
             id,
@@ -95,17 +97,23 @@ impl<'a> Cells<'a> {
     /// Every cell, with its column and row.
     fn each(&self) -> impl Iterator<Item = (Cell, [usize; 2])> {
         let rows = self.family.layout().rows().take(self.family.cells).enumerate();
-        rows.flat_map(|(row, cells)| cells[..self.family.cells].iter().enumerate().map(move |(column, cell)| (*cell, [column, row])))
+        rows.flat_map(|(row, cells)| {
+            cells[..self.family.cells].iter().enumerate().map(move |(column, cell)| (*cell, [column, row]))
+        })
     }
 
     fn border(&self) -> impl Iterator<Item = (Cell, [usize; 2])> {
-        self.each().filter(|(cell, [column, row])| matches!(cell, Cell::Border { .. }) && !self.greys[*row][*column].is_nan())
+        self.each().filter(|(cell, [column, row])| {
+            matches!(cell, Cell::Border { .. }) && !self.greys[*row][*column].is_nan()
+        })
     }
 
     /// The means of the border's black cells and of its white ones.
     fn border_greys(&self) -> [f32; 2] {
         let mut sums = [Vector2::<f32>::zeros(); 2];
-        self.border().for_each(|(cell, [column, row])| sums[usize::from(cell.is_white())] += Vector2::new(self.greys[row][column], 1.0));
+        self.border().for_each(|(cell, [column, row])| {
+            sums[usize::from(cell.is_white())] += Vector2::new(self.greys[row][column], 1.0)
+        });
         sums.map(|sum| sum.x / sum.y)
     }
 

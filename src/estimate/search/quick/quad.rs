@@ -17,6 +17,8 @@ const REACH_PX: f32 = 1.5;
 const STEPS: i32 = 3;
 /// This share at each end of a side is left out, where the corner is rounded.
 const CORNER_SHARE: f32 = 0.15;
+/// A side whose points stray from their line by more than this share of the reach, RMS, is not straight.
+const MOST_STRAY: f32 = 0.2;
 
 /// Anticlockwise as the image shows them.
 #[derive(Clone, Copy, Debug)]
@@ -117,5 +119,9 @@ fn edge<S: Simd>(
     let (level, tilt, determinant) = (total(offsets), total(offsets * along), sum * second - first * first);
     let (shift, slope) =
         ((second * level - first * tilt) / determinant, (sum * tilt - first * level) / determinant);
-    (determinant > 0.0).then(|| (middle + outward * shift as f32, side + outward * slope as f32))
+    let strays = offsets - weights * (along * slope as f32 + shift as f32);
+    let is_straight = total(strays * strays / weights.max(f32::MIN_POSITIVE))
+        < sum * f64::from(MOST_STRAY * reach_px).powi(2);
+    (determinant > 0.0 && is_straight)
+        .then(|| (middle + outward * shift as f32, side + outward * slope as f32))
 }
