@@ -62,9 +62,11 @@ fn rough_solutions((tag, seen): &Match) -> [Pose; 2] {
     let length2 = (xx + yy) / 2.0 + ((xx - yy) / 2.0).hypot(xy);
     let depths = [(length2 - xx).max(0.0).sqrt(), (length2 - yy).max(0.0).sqrt().copysign(-xy)];
     [1.0, -1.0].map(|sign| {
-        let (x, y) = ((x + sight * (sign * depths[0])).normalize(), (y + sight * (sign * depths[1])).normalize());
+        let (x, y) =
+            ((x + sight * (sign * depths[0])).normalize(), (y + sight * (sign * depths[1])).normalize());
         let rotation = UnitQuaternion::from_basis_unchecked(&[x, y, x.cross(&y)]);
-        Pose::from_parts((centre * (tag.size / 2.0 / length2.sqrt())).into(), rotation) * tag.map_from_tag.inverse()
+        Pose::from_parts((centre * (tag.size / 2.0 / length2.sqrt())).into(), rotation)
+            * tag.map_from_tag.inverse()
     })
 }
 
@@ -106,8 +108,7 @@ pub fn middle<'a>(camera_from_map: &Pose, tags: impl Iterator<Item = &'a Tag>) -
 /// How many times as large as mapped the tags are, judged by the distances between them, if most
 /// pairs agree. It needs no joint pose, so it works however wrong the size is.
 pub fn size_ratio(matches: &[Match]) -> Option<f64> {
-    let place =
-        |seen: &Match| (seen.0.centre(), rough_solutions(seen)[0] * seen.0.centre());
+    let place = |seen: &Match| (seen.0.centre(), rough_solutions(seen)[0] * seen.0.centre());
     let places: Vec<_> = matches.iter().take(MOST_SEEDS).map(place).collect();
     let pairs = places.iter().enumerate().flat_map(|(index, a)| places[..index].iter().map(move |b| (a, b)));
     let ratios: Vec<f64> = pairs.map(|(a, b)| (a.0 - b.0).norm() / (a.1 - b.1).norm()).collect();
