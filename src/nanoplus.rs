@@ -11,8 +11,5 @@ pub const DISTORTION: [f64; 5] = [-0.438607, 0.248625, 0.00072, -0.000476, -0.09
 pub const MOUNT_POSITION: [f64; 3] = [0.028284, -0.028284, -0.03];
 pub const MOUNT_ORIENTATION: [f64; 4] = [0.9238795, -0.3826834, 0.0, 0.0];
 
-/// How far its real flights are from Vicon, as standard deviations in metres and radians.
-pub const FLOOR: [f64; 6] = [0.015, 0.015, 0.015, 0.012, 0.012, 0.008];
-
 /// Its mat, as a map file.
 pub const MAT: &str = include_str!("../config/nanoplus_mat.yaml");

@@ -41,7 +41,7 @@ pub fn above(height: f64, rpy: [f64; 3]) -> Pose {
     pose_from_rpy([1.7, 1.3, height], rpy)
 }
 
-/// The Nano+ over its mat, with no floor on the covariance. Tests change what they need.
+/// The Nano+ over its mat, with only the frame's own covariance. Tests change what they need.
 pub struct Rig {
     pub setup: Setup,
     pub camera: Camera,
@@ -54,7 +54,7 @@ pub struct Rig {
 impl Rig {
     pub fn new() -> Self {
         let mut setup = Setup::new(&Settings::default()).unwrap();
-        setup.config.covariance.floor.fill(0.0);
+        setup.config.covariance.setup = false;
         let (camera, floor) = (setup.calibration.camera(false).unwrap(), setup.map.tags().to_vec());
         Self {
             setup,

@@ -42,7 +42,7 @@ def needs_ros_tools(*packages):
 
 def run(*words, status=0, **options):
     done = subprocess.run([PROGRAM, *map(str, words)], capture_output=True, text=True, **options)
-    assert done.returncode == status, done.stdout + done.stderr
+    assert done.returncode in np.atleast_1d(status), done.stdout + done.stderr
     assert "panicked" not in done.stderr
     return done
 
@@ -133,3 +133,16 @@ def aligned_distances(found, expected, scaled=False):
     turned = Rotation.align_vectors(expected, found)[0].apply(found)
     scale = (turned * expected).sum() / (turned**2).sum() if scaled else 1
     return np.linalg.norm(turned * scale - expected, axis=1)
+
+
+def record(topic, kind, stamp, *fields):
+    """A message of any stamped kind, from the fields after its header."""
+    types = bags.TYPES.types
+    header = types["std_msgs/msg/Header"](types["builtin_interfaces/msg/Time"](*divmod(stamp, bags.SECOND)), "")
+    return bags.Record(topic, kind, stamp, bytes(bags.TYPES.serialize_cdr(types[kind](header, *fields), kind)))
+
+
+def row_error(one, other):
+    """Between two rows of poses.csv, with `covariance.angles: world`."""
+    turn = Rotation.from_quat(one[4:8]) * Rotation.from_quat(other[4:8]).inv()
+    return np.r_[one[1:4] - other[1:4], turn.as_rotvec()]

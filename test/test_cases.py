@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
 import pytest
 import yaml
+from PIL import Image
 
 from helpers import lines, run, shared
 
@@ -97,3 +99,53 @@ def test_rectified_set_the_wrong_way_is_named_when_p_is_unlike_k(
         f"set camera.rectified to {str(rectified).lower()}"
         in results("replay", bag, *wrong).summary["advice"][0]
     )
+
+
+OWN = "--set", "covariance.setup=false"
+
+
+def sigmas(found):
+    return np.sqrt(found["covariance"][::7])
+
+
+def test_a_near_tag_and_two_far_ones_on_other_walls_give_a_pose():
+    (found,) = lines(*case("three_walls/photo.jpg"), *OWN)
+    assert found["tags"] == [9, 10, 15] and math.dist(found["position"], [3.75, 6.54, 0.75]) < 0.1
+
+
+def test_a_real_pair_that_leans_is_covered_by_the_frames_own_covariance():
+    (found,) = lines(*case("pair/photo.jpg", camera="../three_walls/camera.yaml"), *OWN)
+    assert abs(found["position"][2] - 0.756) < 3 * sigmas(found)[2] < 0.06
+
+
+def test_a_lone_tag_that_is_clearly_tilted_gives_a_pose():
+    assert math.hypot(*lines(*case("lone_tag/image.png"))[0]["position"]) < 0.035
+
+
+@pytest.mark.parametrize("position", [(0.32, -0.2, 4.0), (0.128, -0.08, 1.6)])
+def test_mapping_the_inner_tags_of_a_pad_loses_nothing(position):
+    image = f"nested/from_{position[2]}m.png"
+    (outer,), (nested,) = (lines(*case(image, tags=f"{name}.yaml")) for name in ("outer", "nested"))
+    assert len(nested["tags"]) > 1 and nested["position"] == pytest.approx(position, abs=0.01)
+    assert (sigmas(nested) <= sigmas(outer)).all()
+
+
+def test_nested_tags_carry_a_descent_from_five_metres_to_ten_centimetres(simulated, results, tmp_path):
+    words = case("mat.png", tags="nested/nested.yaml")[2:]
+    times = np.arange(1, 7.01, 0.01)
+    heights = 5 * 0.02 ** ((times - 1) / 6)
+    rows = [[t, 0.08 * z * np.cos(t), 0.05 * z * np.sin(2 * t), z, 3.1, 0.08 * np.sin(3 * t), t / 4] for t, z in zip(times, heights, strict=True)]
+    np.savetxt(tmp_path / "track.csv", rows, delimiter=",", header="t,x,y,z,roll,pitch,yaw")
+    flown = results("replay", simulated("--track", tmp_path / "track.csv", "--rate", 25, *words), *words)
+    print(flown.summary["verdict"], flown.summary["reasons"])
+    assert flown.summary["solved"] >= 0.98 * flown.summary["frames"]
+    assert flown.accuracy["consistency"]["inside_99"] == 1 and flown.accuracy["position_m"]["median"] < 0.005
+
+
+def test_a_refused_frame_names_and_draws_the_tags_that_it_saw(tmp_path):
+    tags = yaml.safe_load(shared("cases/map.yaml").read_text())["tags"][:2]
+    (tmp_path / "map.yaml").write_text(yaml.dump({"tags": [tags[0], {**tags[1], "x": 3}]}))
+    (line,) = lines(*case("mat.png", tags=tmp_path / "map.yaml"), "--overlay", tmp_path / "seen.png", status=1)
+    assert line["seen"] == [0, 1] and line["rejected"] and "rejected" in line["reason"]
+    red, green, _ = np.asarray(Image.open(tmp_path / "seen.png"), int)[50:].T
+    assert (red > green + 80).sum() > 100

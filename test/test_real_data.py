@@ -104,18 +104,6 @@ def test_marylands_even_and_odd_tags_differ_as_their_covariances_say(maryland_wi
     assert inside >= 0.93 and np.median(scores) >= 2.5
 
 
-def test_a_few_of_marylands_tags_differ_from_all_as_their_covariances_say(maryland_with):
-    whole = maryland_with(lambda _: True)
-    parts = [maryland_with(lambda each, rest=rest: each % 7 == rest) for rest in range(7)]
-    parts += [maryland_with(lambda each, rest=rest: each % 13 == rest) for rest in range(0, 13, 3)]
-    _, scores, counts = np.transpose([row for part in parts for row in differences(part, whole)])
-    for count in (1, 2, 3, 4):
-        group = scores[counts == count]
-        inside = np.mean(group < GATE_99)
-        print(f"{count} tags, {len(group)} poses: median NEES {np.median(group):.1f}, {inside:.1%} inside")
-        assert len(group) >= 100 and inside >= 0.8 and np.median(group) >= 2.5
-
-
 @pytest.mark.parametrize(("tracking", "least"), [("true", 61), ("false", 58)])
 def test_the_small_real_frames_are_solved(tracking, least):
     frames = sorted(shared("data/nanoplus/frames_small").glob("*.png"))

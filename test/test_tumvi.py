@@ -4,10 +4,11 @@ import shutil
 
 import numpy as np
 import pytest
+import yaml
 from scipy.interpolate import interp1d
 from scipy.spatial.transform import Rotation
 
-from helpers import Results, aligned_distances, centres, lines, map_tags, run, shared
+from helpers import Results, aligned_distances, centres, lines, map_tags, nees, run, shared
 
 
 def tumvi(camera="cam0"):
@@ -27,6 +28,11 @@ def sensor(name):
     return table[:, 0] / 1e9, table[:, 1:]
 
 
+def covered_by(times, table):
+    after = np.searchsorted(times, table[:, 0]).clip(1, len(times) - 1)
+    return (times[after] - times[after - 1] < 0.02) & (times[0] < table[:, 0]) & (table[:, 0] < times[-1])
+
+
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
@@ -42,8 +48,7 @@ def poses(tmp_path_factory):
 @pytest.mark.parametrize("camera", ["cam0", "cam1"])
 def test_the_poses_follow_the_motion_capture_with_only_its_frame_fitted(poses, camera):
     table, (times, mocap) = poses[camera], sensor("mocap0")
-    after = np.searchsorted(times, table[:, 0]).clip(1, len(times) - 1)
-    covered = (times[after] - times[after - 1] < 0.02) & (times[0] < table[:, 0]) & (table[:, 0] < times[-1])
+    covered = covered_by(times, table)
     error = rms(
         aligned_distances(table[covered, 1:4], interp1d(times, mocap[:, :3], axis=0)(table[covered, 0]))
     )
@@ -111,3 +116,24 @@ def test_a_missing_image_a_broken_row_and_the_other_cameras_images_are_named(res
     assert summary["frames"] == 3 and all(words in said for words in (".jpg", "1 rows", "set camera.name")), (
         said
     )
+
+
+def test_a_calibration_on_one_half_holds_on_the_other(results, tmp_path):
+    source = tumvi()[0] / "mav0"
+    rows = (source / "cam0/data.csv").read_text().splitlines()[1:]
+    for name, half in (("first", rows[:250]), ("second", rows[250:])):
+        (tmp_path / name / "cam0").mkdir(parents=True)
+        (tmp_path / name / "cam0/data.csv").write_text("\n".join(half))
+        for link in ("cam0/data", "mocap0"):
+            (tmp_path / name / link).symlink_to(source / link)
+    times, mocap = sensor("mocap0")
+    for one, other in (("first", "second"), ("second", "first")):
+        run("calibrate", tmp_path / one, *tumvi()[1:], "--out", tmp_path / f"{one}.yaml")
+        found = yaml.safe_load((tmp_path / f"{one}.yaml").read_text())["/**"]["ros__parameters"]
+        table = results("replay", tmp_path / other, *tumvi()[1:], "--config", tmp_path / f"{one}.yaml").table
+        table = table[covered_by(times, table)]
+        truth = Rotation.from_quat(found["truth.orientation"]).apply(interp1d(times, mocap[:, :3], axis=0)(table[:, 0]))
+        errors = table[:, 1:4] - truth - found["truth.position"]
+        score = np.mean([nees(error, row[9:].reshape(6, 6)[:3, :3]) for error, row in zip(errors, table, strict=True)])
+        print(f"from the {one} half: position NEES {score:.2f}; the truth's noise is {found['truth.noise']}")
+        assert 2 <= score <= 5 and min(found["truth.noise"][3:]) > 0

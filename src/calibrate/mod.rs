@@ -1,19 +1,21 @@
 //! Calibrates the clock, the mount, the mocap frame and the covariance against truth.
 
 pub mod spread;
+mod truth_noise;
 
 use crate::error::{Result, bail, error};
 use crate::evaluate::Run;
-use crate::evaluate::alignment::{self, Alignment, Fitted, Pair, dependence};
+use crate::evaluate::alignment::{self, Alignment, CLOCK, Fitted, MOCAP, MOUNT, Pair, dependence};
 use crate::evaluate::score::Residuals;
-use crate::formats::settings::config::CovarianceMode;
+use crate::formats::settings::config::{CovarianceMode, DoubtConfig};
 use crate::formats::settings::write::parameter_file;
 use crate::geometry::covariance::{is_positive_definite, row_major};
 use crate::geometry::statistics::{mean, rms};
 use crate::geometry::{Pose, pose_parts, seconds};
 use crate::locator::Setup;
-use nalgebra::{Matrix6, Vector6};
-use spread::{Case, Grade, Spread, surprise};
+use nalgebra::{Matrix6, Vector3, Vector6};
+use serde_json::{Value as Json, json};
+use spread::{Case, Evidence, Grade, Spread, surprise};
 
 /// The poses are cut into this many stretches, and every third is left out of the fit.
 const STRETCHES: usize = 12;
@@ -26,6 +28,8 @@ pub struct Calibration {
     pub map_from_mocap: Pose,
     pub spread: Spread,
     pub spread_sigma: Spread,
+    pub doubt: DoubtConfig,
+    pub truth_noise: Vector6<f64>,
     pub fixed: Matrix6<f64>,
     /// The standard deviation of each variance in `fixed`, as a share of it.
     pub fixed_sigma: f64,
@@ -43,11 +47,11 @@ pub struct Trial {
     pub grade: Grade,
 }
 
-/// The set-up to replay with: it gives the fit's own covariance, with nothing added.
+/// The set-up to replay with: it gives the frame's own covariance, and the default doubts apart from it.
 pub fn bare(setup: &Setup) -> Setup {
-    let mut bare = setup.clone();
-    let covariance = &mut bare.config.covariance;
-    (covariance.mode, covariance.scale, covariance.floor) = (CovarianceMode::Adaptive, [1.0; 6], [0.0; 6]);
+    let mut bare = Setup { itemized: true, ..setup.clone() };
+    (bare.config.covariance.setup, bare.config.covariance.scale) = (true, [1.0; 6]);
+    bare.config.doubt = DoubtConfig { exposure_s: 0.0, ..DoubtConfig::default() };
     bare
 }
 
@@ -63,9 +67,11 @@ pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
     let fitted = alignment::fit(&fitting, mount, angles)
         .filter(|_| pairs.len() >= FEWEST_POSES)
         .ok_or(too_few.clone())?;
-    let [training, testing] = [&fitting, &left_out].map(|pairs| cases(pairs, &fitted.alignment, setup));
+    let truth_noise = truth_noise::estimate(&pairs, &fitted.alignment, mount, angles);
+    let [training, testing] =
+        [&fitting, &left_out].map(|pairs| evidence(pairs, &fitted.alignment, truth_noise, setup));
 
-    let errors: Vec<_> = training.iter().map(|(error, _)| *error).collect();
+    let errors: Vec<_> = training.iter().map(|one| one.error).collect();
     let fixed = Residuals::of(&errors).map(|r| Matrix6::from(r.about_zero));
     let fixed = fixed.filter(|r| is_positive_definite(r) && !testing.is_empty()).ok_or(too_few)?;
     let form = likelier_form(&training);
@@ -73,13 +79,15 @@ pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
     let trials = [
         ("before", as_configured(&left_out, setup)),
         ("after", spread.apply(&testing)),
-        ("one scale and a floor", Spread::with_floor(&training).apply(&testing)),
+        ("one scale, causes, floor", Spread::with_floor(&training).apply(&testing)),
         ("a scale for each axis", Spread::per_axis(&training).apply(&testing)),
         ("fixed R", with_constant(&testing, fixed)),
     ];
     Ok(Calibration {
         time_offset_s: seconds(setup.time_offset) + fitted.alignment.offset_s,
         map_from_mocap: fitted.alignment.map_from_truth * setup.config.truth.pose(),
+        doubt: doubt(&fitted, &spread, &setup.config.doubt),
+        truth_noise,
         fitted,
         spread,
         spread_sigma: standard_error(&training, form),
@@ -110,37 +118,79 @@ fn split<'a>(pairs: &[Pair<'a>]) -> (Vec<Pair<'a>>, Vec<Pair<'a>>) {
     (fitting, left_out)
 }
 
-/// The error and covariance of each pose that the truth covers, once aligned.
-fn cases(pairs: &[Pair], alignment: &Alignment, setup: &Setup) -> Vec<Case> {
+/// Of each pose that the truth covers, once aligned.
+fn evidence(
+    pairs: &[Pair],
+    alignment: &Alignment,
+    truth_noise: Vector6<f64>,
+    setup: &Setup,
+) -> Vec<Evidence> {
     let (mount, angles) = (&setup.mount.body_from_camera, setup.config.covariance.angles);
-    let covered = pairs.iter().filter(|pair| alignment.covers(pair));
-    covered.map(|pair| (alignment.error(*pair, mount, angles), pair.0.covariance)).collect()
+    let of = |pair: &Pair| Evidence {
+        error: alignment.error(*pair, mount, angles),
+        own: pair.0.covariance,
+        causes: pair.0.setup_terms.as_deref().copied().unwrap_or_default(),
+        truth_noise,
+    };
+    pairs.iter().filter(|pair| alignment.covers(pair)).map(of).collect()
 }
 
-fn likelier_form(cases: &[Case]) -> fn(&[Case]) -> Spread {
+fn likelier_form(evidence: &[Evidence]) -> fn(&[Evidence]) -> Spread {
     let [per_axis, with_floor] =
-        [Spread::per_axis, Spread::with_floor].map(|form| surprise(&form(cases).apply(cases)));
+        [Spread::per_axis, Spread::with_floor].map(|form| surprise(&form(evidence).apply(evidence)));
     if per_axis < with_floor { Spread::per_axis } else { Spread::with_floor }
 }
 
-/// The cases as the settings give them, with nothing calibrated.
+/// The doubts that the flight has shown. What it was too tame to reveal keeps its `earlier` doubt: with
+/// a vehicle that stays put, the fitted frames take up every error of the lens and the map too.
+fn doubt(fitted: &Fitted, spread: &Spread, earlier: &DoubtConfig) -> DoubtConfig {
+    let (usual, [lens, map, clock]) = (DoubtConfig::default(), spread.causes.into());
+    let mut doubt = earlier.clone();
+    if fitted.revealed[CLOCK] {
+        (doubt.clock_s, doubt.exposure_s) = ((clock * usual.clock_s).hypot(fitted.sigma[CLOCK]), 0.0);
+    }
+    if !fitted.revealed[MOUNT..MOCAP].contains(&false) {
+        let [mount_m, mount_rad] =
+            [MOUNT, MOUNT + 3].map(|start| rms(fitted.sigma.rows(start, 3).iter().copied()));
+        (doubt.mount_m, doubt.mount_rad) = (mount_m, mount_rad);
+        (doubt.focal, doubt.centre_px, doubt.distortion) =
+            (lens * usual.focal, lens * usual.centre_px, lens * usual.distortion);
+        (doubt.placement_m, doubt.flatness_m, doubt.map_scale) =
+            (map * usual.placement_m, map * usual.flatness_m, map * usual.map_scale);
+    }
+    doubt
+}
+
+/// The cases as the settings give them, with nothing calibrated. The mount's doubt counts as a floor.
 fn as_configured(pairs: &[Pair], setup: &Setup) -> Vec<Case> {
-    let (cases, config) =
-        (cases(pairs, &Alignment::as_set(&setup.mount.body_from_camera), setup), &setup.config.covariance);
+    let (config, doubt, usual) = (&setup.config.covariance, &setup.config.doubt, DoubtConfig::default());
+    let evidence = evidence(
+        pairs,
+        &Alignment::as_set(&setup.mount.body_from_camera),
+        setup.config.truth.noise.into(),
+        setup,
+    );
+    let causes = Vector3::new(
+        doubt.focal / usual.focal,
+        doubt.placement_m / usual.placement_m,
+        setup.doubt().stamp_sigma_s() / usual.clock_s,
+    );
+    let (on, mount) = (f64::from(config.setup), [doubt.mount_m, doubt.mount_rad]);
+    let floor = Vector6::from_fn(|axis, _| config.floor[axis].hypot(on * mount[axis / 3]));
     match config.mode {
-        CovarianceMode::Fixed => with_constant(&cases, config.fixed.0),
+        CovarianceMode::Fixed => with_constant(&evidence, config.fixed.0),
         CovarianceMode::Adaptive => {
-            Spread { scale: config.scale.into(), floor: config.floor.into() }.apply(&cases)
+            Spread { scale: config.scale.into(), floor, causes: causes * on }.apply(&evidence)
         }
     }
 }
 
-fn with_constant(cases: &[Case], covariance: Matrix6<f64>) -> Vec<Case> {
-    cases.iter().map(|(error, _)| (*error, covariance)).collect()
+fn with_constant(evidence: &[Evidence], covariance: Matrix6<f64>) -> Vec<Case> {
+    evidence.iter().map(|one| (one.error, covariance)).collect()
 }
 
 /// From the scatter of fits to each quarter of the cases.
-fn standard_error(cases: &[Case], form: fn(&[Case]) -> Spread) -> Spread {
+fn standard_error(cases: &[Evidence], form: fn(&[Evidence]) -> Spread) -> Spread {
     let parts: Vec<Spread> = cases.chunks(cases.len().div_ceil(4)).map(form).collect();
     let of = |pick: fn(&Spread) -> Vector6<f64>| {
         Vector6::from_fn(|axis, _| {
@@ -148,7 +198,7 @@ fn standard_error(cases: &[Case], form: fn(&[Case]) -> Spread) -> Spread {
             rms(parts.iter().map(|part| pick(part)[axis] - centre)) / (parts.len() as f64 - 1.0).sqrt()
         })
     };
-    Spread { scale: of(|spread| spread.scale), floor: of(|spread| spread.floor) }
+    Spread { scale: of(|spread| spread.scale), floor: of(|spread| spread.floor), causes: Vector3::zeros() }
 }
 
 impl Trial {
@@ -159,18 +209,31 @@ impl Trial {
 }
 
 impl Calibration {
-    pub fn settings(&self) -> Vec<(&'static str, Vec<f64>)> {
+    pub fn settings(&self) -> Vec<(&'static str, Json)> {
         let (mount, mocap) =
             (pose_parts(&self.fitted.alignment.body_from_camera), pose_parts(&self.map_from_mocap));
+        let doubt = &self.doubt;
         vec![
-            ("camera.time_offset_s", vec![self.time_offset_s]),
-            ("mount.position", mount.0.into()),
-            ("mount.orientation", mount.1.into()),
-            ("truth.position", mocap.0.into()),
-            ("truth.orientation", mocap.1.into()),
-            ("covariance.scale", self.spread.scale.as_slice().into()),
-            ("covariance.floor", self.spread.floor.as_slice().into()),
-            ("covariance.fixed", row_major(&self.fixed)),
+            ("camera.time_offset_s", json!(self.time_offset_s)),
+            ("mount.position", json!(mount.0)),
+            ("mount.orientation", json!(mount.1)),
+            ("truth.position", json!(mocap.0)),
+            ("truth.orientation", json!(mocap.1)),
+            ("truth.noise", json!(self.truth_noise.as_slice())),
+            ("doubt.focal", json!(doubt.focal)),
+            ("doubt.centre_px", json!(doubt.centre_px)),
+            ("doubt.distortion", json!(doubt.distortion)),
+            ("doubt.placement_m", json!(doubt.placement_m)),
+            ("doubt.flatness_m", json!(doubt.flatness_m)),
+            ("doubt.map_scale", json!(doubt.map_scale)),
+            ("doubt.mount_m", json!(doubt.mount_m)),
+            ("doubt.mount_rad", json!(doubt.mount_rad)),
+            ("doubt.clock_s", json!(doubt.clock_s)),
+            ("doubt.exposure_s", json!(doubt.exposure_s)),
+            ("covariance.setup", json!(true)),
+            ("covariance.scale", json!(self.spread.scale.as_slice())),
+            ("covariance.floor", json!(self.spread.floor.as_slice())),
+            ("covariance.fixed", json!(row_major(&self.fixed))),
         ]
     }
 

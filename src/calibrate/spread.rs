@@ -1,58 +1,74 @@
-//! Fits the scale and floor that make predicted covariances match the errors that were seen.
+//! Fits the scale, the doubts and the floor that make predicted covariances match the errors that were seen.
 
 use crate::evaluate::score::Consistency;
 use crate::geometry::covariance::{nees, widen};
 use crate::geometry::statistics::{mean, rms};
-use nalgebra::{Matrix6, SVector, Vector6};
+use nalgebra::{Matrix6, SVector, Vector3, Vector6};
 
-/// An error, and the covariance that the fit alone predicted for it.
+/// An error, and the covariance that is claimed for it.
 pub type Case = (Vector6<f64>, Matrix6<f64>);
+
+/// An error, and the parts that its covariance can be made of.
+#[derive(Clone, Copy)]
+pub struct Evidence {
+    pub error: Vector6<f64>,
+    /// What the frame itself shows.
+    pub own: Matrix6<f64>,
+    /// The lens's, the map's and the clock's, at their default doubts.
+    pub causes: [Matrix6<f64>; 3],
+    /// The standard deviations of the truth's own noise.
+    pub truth_noise: Vector6<f64>,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Spread {
     pub scale: Vector6<f64>,
     pub floor: Vector6<f64>,
+    /// Factors on the default doubts.
+    pub causes: Vector3<f64>,
 }
 
 impl Spread {
-    pub fn apply(&self, cases: &[Case]) -> Vec<Case> {
-        cases
-            .iter()
-            .map(|(error, covariance)| (*error, widen(covariance, &self.scale, &self.floor)))
-            .collect()
+    pub fn apply(&self, evidence: &[Evidence]) -> Vec<Case> {
+        let case = |one: &Evidence| {
+            let causes = one.causes.iter().zip(&self.causes).map(|(term, factor)| term * (factor * factor));
+            let floor = self.floor.zip_map(&one.truth_noise, f64::hypot);
+            (one.error, widen(&one.own, &self.scale, &floor) + causes.sum::<Matrix6<f64>>())
+        };
+        evidence.iter().map(case).collect()
     }
 
     /// The paper's C: on each axis, the root of the geometric mean of seen over predicted variance.
-    pub fn per_axis(cases: &[Case]) -> Self {
+    pub fn per_axis(evidence: &[Evidence]) -> Self {
+        let cases = &evidence.iter().map(|one| (one.error, one.own)).collect::<Vec<Case>>();
         Self {
             scale: Vector6::from_fn(|axis, _| (mean(log_ratios(cases, axis)) / 2.0).exp()),
             floor: Vector6::zeros(),
+            causes: Vector3::zeros(),
         }
     }
 
-    /// One scale for all axes and a floor for each, by maximum likelihood. One scale keeps the
+    /// One scale for all axes, a factor for each cause and a floor for each axis, by maximum likelihood. One scale keeps the
     /// strong correlation of position with tilt, which a scale for each axis bends.
-    pub fn with_floor(cases: &[Case]) -> Self {
-        const MOST_CASES: usize = 2000;
-        let cases: Vec<Case> =
+    pub fn with_floor(cases: &[Evidence]) -> Self {
+        const MOST_CASES: usize = 1000;
+        let cases: Vec<Evidence> =
             cases.iter().step_by(cases.len().div_ceil(MOST_CASES).max(1)).copied().collect();
-        let of = |logs: &SVector<f64, 7>| Self {
+        let of = |logs: &SVector<f64, 10>| Self {
             scale: Vector6::repeat(logs[6].exp()),
             floor: logs.fixed_rows::<6>(0).map(f64::exp),
+            causes: logs.fixed_rows::<3>(7).map(f64::exp),
         };
-        let cost = |logs: &SVector<f64, 7>| surprise(&of(logs).apply(&cases));
+        let cost = |logs: &SVector<f64, 10>| surprise(&of(logs).apply(&cases));
         let mut logs = SVector::from_fn(|axis, _| {
-            if axis == 6 {
-                0.0
-            } else {
-                (0.3 * rms(cases.iter().map(|(error, _)| error[axis]))).max(1e-9).ln()
-            }
+            if axis >= 6 { 0.0 } else { (0.3 * rms(cases.iter().map(|one| one.error[axis]))).max(1e-9).ln() }
         });
         let mut least = cost(&logs);
-        // A pattern search: the likelihood is no sum of squares, and seven numbers are few.
+        // A pattern search: the likelihood is no sum of squares, and ten numbers are few.
         for stride in [1.0, 1.0, 0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.03] {
-            for step in
-                (0..7).flat_map(|axis| [-stride, stride].map(|stride| SVector::<f64, 7>::ith(axis, stride)))
+            for step in (0..10)
+                .rev()
+                .flat_map(|axis| [-stride, stride].map(|stride| SVector::<f64, 10>::ith(axis, stride)))
             {
                 while let Some(lower) = Some(cost(&(logs + step))).filter(|cost| *cost < least - 1e-4) {
                     (logs, least) = (logs + step, lower);

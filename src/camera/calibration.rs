@@ -60,6 +60,24 @@ impl Calibration {
         self.rectified_matrix.filter(|p| p.m11 != 0.0)
     }
 
+    /// With its focal length longer by a share, its centre moved, and its first radial coefficient raised.
+    pub fn changed(&self, [focal, right, down, radial]: [f64; 4]) -> Self {
+        let changed = |matrix: Matrix3<f64>| {
+            matrix
+                + Matrix3::new(focal * matrix.m11, 0.0, right, 0.0, focal * matrix.m22, down, 0.0, 0.0, 0.0)
+        };
+        let mut lens = Self {
+            matrix: changed(self.matrix),
+            rectified_matrix: self.projection().map(changed),
+            ..self.clone()
+        };
+        if !self.distorts() {
+            (lens.model, lens.distortion) = ("plumb_bob".into(), vec![0.0; 5]);
+        }
+        lens.distortion[0] += radial;
+        lens
+    }
+
     pub fn distorts(&self) -> bool {
         self.lens().is_ok_and(|(lens, _)| lens != Lens::Pinhole)
     }

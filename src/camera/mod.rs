@@ -13,7 +13,7 @@ use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
 use lanes::{Lanes, only};
 use lens::Lens;
-use nalgebra::{Matrix2, Matrix2x3, Matrix3, Vector2, Vector3};
+use nalgebra::{Matrix2, Matrix2x3, Matrix2x4, Matrix3, Vector2, Vector3};
 
 /// The projection of one stream of images, raw or rectified.
 #[derive(Clone, Debug, PartialEq)]
@@ -102,6 +102,24 @@ impl Camera {
             ideal = (ideal + step).cap_magnitude(self.reach);
         }
         None
+    }
+
+    /// How the ray of a fixed pixel moves on the plane z = 1, less for each unit that these grow: the
+    /// focal length as a share of itself, the centre's x and y in pixels, and the first radial coefficient.
+    #[inline(always)]
+    pub(crate) fn ray_shifts(&self, ray: &Vector3<f64>) -> Matrix2x4<f64> {
+        // The corner of a cut tag can lie far outside the image, where no lens model holds.
+        let ideal = (ray.xy() / ray.z).cap_magnitude(self.corner_radius.min(0.9 * self.reach));
+        let (x, y) = self.lens.distort(ideal.x, ideal.y);
+        let radial = match self.lens {
+            Lens::Equidistant(_) => {
+                ideal * (ideal.norm().atan().powi(3) / ideal.norm().max(f64::MIN_POSITIVE))
+            }
+            _ => ideal * ideal.norm_squared(),
+        };
+        let k = &self.pixel_from_distorted;
+        let distorted = Matrix2x4::new(x, 1.0 / k.m11, 0.0, radial.x, y, 0.0, 1.0 / k.m22, radial.y);
+        self.lens.jacobian(&ideal).try_inverse().unwrap_or_default() * distorted
     }
 
     pub(crate) fn contains(&self, pixel: &Vector2<f64>) -> bool {

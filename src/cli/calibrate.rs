@@ -122,6 +122,15 @@ fn print(calibration: &Calibration) {
         let floor = format!("{:.1e} ± {:.1e}", spread.floor[axis], spread_sigma.floor[axis]);
         say(format_args!("  {name:<7}{scale:<16}{floor:<22}{:.1e}", calibration.fixed[(axis, axis)].sqrt()));
     }
+    for (key, value) in calibration.settings().iter().filter(|(key, _)| key.starts_with("doubt.")) {
+        say(format_args!("  {key:<19}{:.1e}", value.as_f64().unwrap_or_default()));
+    }
+    let [noise_m, noise_rad] = [0, 3].map(|start| calibration.truth_noise.rows(start, 3).norm());
+    say(format_args!(
+        "  The truth's own noise, {} and {:.3}°, is allowed for.",
+        length(noise_m),
+        noise_rad.to_degrees()
+    ));
     say(format_args!("On {} poses that were left out of the fit:", poses[1]));
     say(format_args!(
         "  {:<24}{:>10}{:>9}{:>11}{:>10}{:>8}{:>10}",

@@ -5,7 +5,7 @@ use super::files::distinct_names;
 use super::options::Common;
 use super::terminal::{say, tell, tell_all};
 use crate::error::Result;
-use crate::estimate::Reason;
+use crate::estimate::{Reason, SeenTag, Verdict};
 use crate::formats::image::{Grey, png};
 use crate::geometry::covariance::{row_major, rpy, sigmas};
 use crate::geometry::pose_parts;
@@ -31,14 +31,15 @@ pub struct Locate {
 
 impl Locate {
     pub fn run(self) -> Result<Passed> {
-        const FRAME_PERIOD: i64 = 20_000_000;
+        /// Photographs have no stamps. This far apart, one says nothing of the next one's attitude or speed.
+        const FRAME_PERIOD: i64 = 10_000_000_000;
         let (setup, outputs) = self.common.load(&self.images)?;
         let (mut locator, mut advisor) = (Locator::with(&setup)?, Advisor::default());
         let (mut solved, mut bad_input) = (false, None);
         for ((path, name), index) in self.images.iter().zip(distinct_names(&self.images)).zip(1..) {
             // One bad image spoils neither the lines of the others nor the exit status.
             let mut refuse = |reason: &Reason, error| {
-                say(self.refusal(path, reason, &setup));
+                say(self.refusal(path, reason, &[], &setup));
                 bad_input.replace(error).into_iter().for_each(|earlier| tell("error", earlier));
             };
             let grey = match Grey::from_file(path) {
@@ -55,7 +56,7 @@ impl Locate {
                 Some(reason @ Reason::NoCalibration(_)) => {
                     refuse(reason, crate::error::error!("{}: {reason}", path.display()))
                 }
-                Some(reason) => say(self.refusal(path, reason, &setup)),
+                Some(reason) => say(self.refusal(path, reason, &locator.refused_tags(reason), &setup)),
                 None => {
                     say(if self.json { json_line(path, &locator) } else { text_line(path, &locator) });
                     advisor.note(locator.observation(), &locator.cameras, &setup.map);
@@ -82,10 +83,14 @@ impl Locate {
         bad_input.map_or(Ok(solved), Err)
     }
 
-    fn refusal(&self, path: &Path, reason: &Reason, setup: &Setup) -> String {
-        let (image, text) = (path.display().to_string(), setup.explain(reason));
+    fn refusal(&self, path: &Path, reason: &Reason, tags: &[SeenTag], setup: &Setup) -> String {
+        let (image, text) = (path.display().to_string(), setup.explain(reason, tags));
         if self.json {
-            json!({"image": image, "reason": text, "kind": reason.name()}).to_string()
+            let rejected: Vec<u32> =
+                tags.iter().filter(|tag| tag.verdict != Verdict::Used).map(|tag| tag.id).collect();
+            let seen: Vec<u32> = tags.iter().map(|tag| tag.id).collect();
+            json!({"image": image, "reason": text, "kind": reason.name(), "seen": seen, "rejected": rejected})
+                .to_string()
         } else {
             format!("{image}: no pose: {text}")
         }
@@ -108,7 +113,7 @@ fn json_line(path: &Path, locator: &Locator) -> String {
         "tags": observation.tag_ids().collect::<Vec<_>>(),
         "residual_px": observation.residual_px,
         "tracked": observation.tracked,
-        "doubt": observation.doubt.terms.iter().map(|(name, term)| (*name, json!(sigmas(term)))).collect::<serde_json::Value>(),
+        "doubt": observation.doubt.terms().map(|(name, term)| (*name, json!(sigmas(term)))).collect::<serde_json::Value>(),
         "tag_poses": tag_poses.collect::<Vec<_>>(),
     })
     .to_string()

@@ -37,7 +37,7 @@ impl Results<'_> {
         if run.advisor.lens_and_size_fit() {
             run.advice.extend(alignment::advice(run, &self.setup.mount.body_from_camera, angles));
         }
-        let scored = score(run, angles);
+        let scored = score(run, angles, &self.setup.config.truth.noise.into());
         let summary = Summary::of(&run.name, &[(run, &scored)], self.limits);
         let exhibits = report::worst_frames(run, &scored);
         let wanted: Vec<_> = exhibits.iter().map(|(frame, _)| *frame).collect();
@@ -107,6 +107,7 @@ pub fn print(summary: &Summary, folder: &Path) {
             say(format_args!("  {name}   median {:.3} ms, 99th {:.3} ms", time.median, time.p99))
         });
     }
+    summary.doubt.iter().for_each(|doubt| say(format_args!("  doubt     {}", doubt.next_step)));
     summary.reasons.values().for_each(|refusals| {
         say(format_args!("  no pose   {} frames: {}", refusals.frames, refusals.example))
     });

@@ -8,11 +8,11 @@ use crate::formats::bag::writer::BagWriter;
 use crate::formats::track;
 use crate::geometry::trajectory::Trajectory;
 use crate::geometry::{Stamp, nanoseconds};
-use crate::simulate::Simulation;
 use crate::simulate::flights::{Flight, Plan, SENSOR_STRIDE};
 use crate::simulate::imu::ImuKind;
 use crate::simulate::render::Optics;
 use crate::simulate::scene::{Scene, Shadows};
+use crate::simulate::{Simulation, ordinary};
 use std::path::PathBuf;
 
 const DURATION_S: f64 = 12.0;
@@ -52,6 +52,9 @@ pub struct Simulate {
     /// The standard deviation of the sensor's noise
     #[arg(long, value_name = "GREY_LEVELS", default_value_t = 2.0, value_parser = within(0.0, 255.0))]
     noise: f64,
+    /// Give the lens, the map, the mount and the clock errors, drawn by --seed from the settings under doubt
+    #[arg(long)]
+    ordinary: bool,
     /// Draw pen strokes on the floor, as the real mat has
     #[arg(long)]
     scribbles: bool,
@@ -74,7 +77,8 @@ pub struct Simulate {
 
 impl Simulate {
     pub fn run(self) -> Result<Passed> {
-        let (setup, _) = self.common.load([])?;
+        let (claimed, _) = self.common.load([])?;
+        let setup = if self.ordinary { ordinary::draw(&claimed, self.seed)? } else { claimed.clone() };
         let track = match &self.track {
             Some(path) => Trajectory::new(
                 track::read(path)?.into_iter().filter_map(|(stamp, pose)| Some((stamp, pose?))).collect(),
@@ -98,6 +102,7 @@ impl Simulate {
         let bar = progress(frame_times.len() as u64);
         Simulation {
             setup: &setup,
+            claimed: &claimed.calibration,
             scene: &scene,
             track: &track,
             sensor_stride,

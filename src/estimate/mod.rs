@@ -18,9 +18,9 @@ mod observation;
 #[cfg(test)]
 mod tests;
 
-pub use fit::{LoneTag, WRONG_RADIAL};
+pub use fit::{LoneTag, Up, WRONG_RADIAL};
 pub use model::Reason;
-pub use observation::{Observation, Verdict};
+pub use observation::{Observation, SeenTag, Verdict};
 
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
@@ -37,7 +37,6 @@ use std::sync::Arc;
 
 #[derive(Clone, Debug)]
 pub struct Options {
-    pub body_from_camera: Pose,
     pub tracking: bool,
     pub search: search::Method,
     pub lone_tag: LoneTag,
@@ -52,6 +51,8 @@ pub struct Estimator {
     aligner: Aligner,
     fitter: Fitter,
     observation: Observation,
+    /// What the IMU says of the next frame.
+    pub up: Option<Up>,
 }
 
 impl Estimator {
@@ -60,8 +61,9 @@ impl Estimator {
             motion: Motion::default(),
             searcher: Searcher::new(map.family, options.search)?,
             aligner: Aligner::new(map.family),
-            fitter: Fitter::new(map.family, options.lone_tag),
+            fitter: Fitter::new(options.lone_tag),
             observation: Observation::default(),
+            up: None,
             map,
             options,
         })
@@ -70,43 +72,49 @@ impl Estimator {
     /// The pose from `frame`, which must be of the camera's size. `stamp` serves only to predict.
     pub fn estimate(&mut self, frame: &Frame, camera: &Camera, stamp: Stamp) -> Result<&Observation, Reason> {
         let view = View { frame, camera, map: &Arc::clone(&self.map) };
+        self.fitter.begin(stamp, self.up.take());
         let predicted = self.motion.predict(stamp).filter(|_| self.options.tracking);
-        let tracked = predicted.and_then(|pose| self.track(&view, pose));
+        let tracked = predicted.and_then(|pose| self.track(&view, stamp, pose));
         self.observation.tracked = tracked.is_some();
-        let fit = tracked.map_or_else(|| self.search(&view, stamp), Ok);
-        self.searcher.note(stamp, fit.is_ok());
-        let fit = fit?;
+        let solution = tracked.map_or_else(|| self.search(&view, stamp), Ok);
+        self.searcher.note(stamp, solution.is_ok());
+        let (fit, doubt) = solution?;
         self.motion.note(stamp, &fit.unknowns.camera_from_map);
-        let (tags, mount) = (&self.aligner.found, &self.options.body_from_camera);
-        let doubt = Doubt::of(&fit, &tags.sightings, mount, &self.options.covariance)?;
-        self.observation.fill(&fit, tags, doubt, mount);
+        self.fitter.note(&fit);
+        self.observation.fill(&fit, &self.aligner.found, doubt, &self.options.covariance.body_from_camera);
         Ok(&self.observation)
     }
 
-    /// Aligns the mapped tags around a guess, and fits the pose to them.
-    fn register(&mut self, view: &View, guess: &Guess) -> Result<Fit, Reason> {
+    /// Aligns the mapped tags around a guess, fits the pose to them, and finds its covariance.
+    fn register(&mut self, view: &View, stamp: Stamp, guess: &Guess) -> Result<(Fit, Doubt), Reason> {
         let start = self.aligner.align(view, guess);
-        self.fitter.fit(&mut self.aligner.found, &start)
+        let fit = self.fitter.fit(&mut self.aligner.found, &start, view.map)?;
+        let velocity = self.motion.velocity(stamp, &fit.unknowns.camera_from_map);
+        let doubt = Doubt::of(&fit, &self.aligner.found.sightings, view, velocity, &self.options.covariance)?;
+        Ok((fit, doubt))
     }
 
-    /// The fit around a prediction, if at least half of the tags that it promises are there.
-    fn track(&mut self, view: &View, camera_from_map: Pose) -> Option<Fit> {
-        let fit = self.register(view, &Guess { camera_from_map, detected: Vec::new() }).ok()?;
+    /// The solution around a prediction, if at least half of the tags that it promises are there.
+    fn track(&mut self, view: &View, stamp: Stamp, camera_from_map: Pose) -> Option<(Fit, Doubt)> {
+        let (fit, doubt) =
+            self.register(view, stamp, &Guess { camera_from_map, detected: Vec::new() }).ok()?;
         // Through a wrong lens the outer tags are not where the map puts them. Only a search finds
         // them all, and without them the answer would depend on the prediction.
         let lens_fits = fit.misfit.radial.abs() < WRONG_RADIAL;
-        (lens_fits && 2 * self.aligner.found.used().count() >= self.aligner.found.expected).then_some(fit)
+        (lens_fits && 2 * self.aligner.found.used().count() >= self.aligner.found.expected)
+            .then_some((fit, doubt))
     }
 
-    /// The first fit that most of the detected tags bear out, from the quickest search that gives one.
-    fn search(&mut self, view: &View, stamp: Stamp) -> Result<Fit, Reason> {
+    /// The first solution that most of the detected tags bear out, from the quickest search that gives one.
+    fn search(&mut self, view: &View, stamp: Stamp) -> Result<(Fit, Doubt), Reason> {
+        self.aligner.found.clear();
         self.searcher.begin(view, stamp)?;
         while let Some(guess) = self.searcher.next_guess(view) {
-            match self.register(view, &guess) {
-                Ok(fit)
+            match self.register(view, stamp, &guess) {
+                Ok(solution)
                     if self.searcher.accepts(&self.aligner.found.sightings, self.aligner.found.expected) =>
                 {
-                    return Ok(fit);
+                    return Ok(solution);
                 }
                 outcome => self.searcher.note_failure(outcome.err().unwrap_or(Reason::TagsDisagree)),
             }
@@ -124,11 +132,17 @@ impl Estimator {
         &self.observation
     }
 
+    /// The mapped tags that were seen in the last frame, which had no pose.
+    pub fn refused_tags(&self) -> Vec<SeenTag> {
+        observation::refused_tags(&self.aligner.found, self.searcher.matches())
+    }
+
     /// Forgets earlier frames, and says where to look in the next one, if anywhere.
     pub fn restart(&mut self, map_from_body: Option<&Pose>) {
         self.motion = Motion::default();
+        self.fitter.forget();
         if let Some(pose) = map_from_body {
-            self.motion.note(0, &(pose * self.options.body_from_camera).inverse());
+            self.motion.note(0, &(pose * self.options.covariance.body_from_camera).inverse());
         }
     }
 }

@@ -4,6 +4,7 @@ use super::align::Found;
 use super::covariance::Doubt;
 use super::fit::{Fit, Misfit};
 use super::model::warp::Warp;
+use super::search::Match;
 use crate::geometry::Pose;
 use crate::geometry::statistics::rms;
 use nalgebra::Matrix6;
@@ -58,6 +59,26 @@ impl Observation {
         self.map_from_body = (body_from_camera * self.camera_from_map).inverse();
         (self.covariance, self.doubt, self.misfit) = (doubt.published, doubt, fit.misfit);
     }
+}
+
+/// The tags of the last attempt at a frame, and the detected ones that it left out, in order of id.
+pub(super) fn refused_tags(found: &Found, detected: &[Match]) -> Vec<SeenTag> {
+    let seen = |id, used, warp| SeenTag {
+        id,
+        verdict: if used { Verdict::Used } else { Verdict::Moved },
+        warp,
+        residual_px: f64::NAN,
+    };
+    let aligned =
+        found.sightings.iter().map(|sighting| seen(sighting.tag.id, sighting.used, sighting.alignment.warp));
+    let mut tags: Vec<SeenTag> = aligned.collect();
+    for (tag, detection) in detected {
+        if !tags.iter().any(|known| known.id == tag.id && detection.covers(&known.warp)) {
+            tags.push(seen(tag.id, false, detection.warp));
+        }
+    }
+    tags.sort_by_key(|tag| tag.id);
+    tags
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -91,6 +91,8 @@ impl Alignment {
 pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles) -> Option<Fitted> {
     /// Each round's errors set the next round's weights.
     const ROUNDS: usize = 4;
+    /// In standard deviations. Of thirteen unknowns, noise takes one so far in a flight of a thousand.
+    const BEYOND_NOISE: f64 = 4.0;
     let mut alignment = Alignment { offset_s: rough_offset_s(pairs), ..Alignment::as_set(mount) };
     // Loose, and loosest for the mocap frame, which so takes up what cannot be told from the mount.
     let mut prior = spread_over(100.0, [0.1, 0.2], [100.0, 3.0]);
@@ -100,9 +102,16 @@ pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles) -> Option<Fitted> {
             Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?;
     }
     let revealed = revealed(&alignment.change(mount), &sigma);
-    if revealed[..MOCAP].contains(&false) {
-        (0..MOCAP).filter(|index| !revealed[*index]).for_each(|index| prior[index] = 1e-9);
-        alignment = Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?.0;
+    // A change that may be noise is not made. The mocap frame is judged once it has taken up the rest.
+    let mut left = sigma;
+    for part in [0..MOCAP, MOCAP..13] {
+        let change = alignment.change(mount);
+        let is_made = |index: &usize| {
+            (revealed[*index] || *index >= MOCAP) && change[*index].abs() > BEYOND_NOISE * left[*index]
+        };
+        part.filter(|index| !is_made(index)).for_each(|index| prior[index] = 1e-9);
+        (alignment, left) =
+            Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?;
     }
     Some(Fitted { alignment, change: alignment.change(mount), sigma, revealed })
 }

@@ -5,9 +5,10 @@ use crate::error::{Result, bail};
 use crate::estimate::Reason;
 use crate::formats::bag::{self, Bag, Record, Topic};
 use crate::formats::image::{Decoded, Grey, Transport};
-use crate::formats::messages::{CameraInfo, CompressedImage, Header, Image, Message, TfMessage};
+use crate::formats::messages::{CameraInfo, CompressedImage, Header, Image, Imu, Message, TfMessage};
 use crate::geometry::Stamp;
 use crate::geometry::frames::FrameTree;
+use crate::locator::attitudes::{Attitudes, NO_ATTITUDE};
 use crate::locator::cameras::sibling_info_topic;
 use crate::locator::{Locator, Provenance, Setup};
 use rayon::prelude::*;
@@ -85,16 +86,32 @@ impl<'a> Footage<'a> {
 
     /// The set-up with the bag's own mount, unless the user gave one.
     pub fn mounted(&self, setup: &Setup) -> Setup {
+        let (tree, frame) = (self.static_transforms(), frame_id(self.bag, self.images).unwrap_or_default());
+        Setup { mount: setup.mount_in(&tree, &frame), ..setup.clone() }
+    }
+
+    fn static_transforms(&self) -> FrameTree {
         let (mut tree, mut topics) = (FrameTree::default(), self.bag.of_kinds(&[TfMessage::TYPE]));
         topics.retain(|topic| topic.name.ends_with("tf_static"));
-        if topics.is_empty() || !setup.mount.is_built_in() {
-            return setup.clone();
+        if !topics.is_empty() {
+            self.bag.for_each(&topics, |record| TfMessage::add_to(&mut tree, record.bytes, true));
         }
-        self.bag.for_each(&topics, |record| TfMessage::add_to(&mut tree, record.bytes, true));
-        Setup {
-            mount: setup.mount_in(&tree, &frame_id(self.bag, self.images).unwrap_or_default()),
-            ..setup.clone()
-        }
+        tree
+    }
+
+    /// Of the bag's `imu/data`, or else of its first Imu topic that has an orientation.
+    fn attitudes(&self, body: &str) -> Attitudes {
+        let (tree, mut topics) = (self.static_transforms(), self.bag.of_kinds(&[Imu::TYPE]));
+        topics.sort_by_key(|topic| !topic.name.ends_with("imu/data"));
+        let read = |topic: &Topic| {
+            let mut attitudes = Attitudes::default();
+            self.bag.for_each(&[topic], |record| attitudes.add(record.bytes, &tree, body));
+            attitudes
+        };
+        topics.into_iter().map(read).find(|attitudes| !attitudes.is_empty()).unwrap_or_else(|| {
+            self.bag.warn(format!("{}: {NO_ATTITUDE}", self.bag.path.display()));
+            Attitudes::default()
+        })
     }
 
     pub fn provenance(&self, setup: &Setup, locator: &Locator) -> Provenance {
@@ -104,6 +121,9 @@ impl<'a> Footage<'a> {
     /// A locator that knows the bag's first calibration, even if that came after the first image.
     pub fn locator(&self, setup: &Setup) -> Result<Locator> {
         let mut locator = Locator::with(setup)?;
+        if setup.config.imu.enabled {
+            locator.attitudes = self.attitudes(&setup.config.frames.body);
+        }
         if let Some(info) = self.info {
             self.bag.read(&[info], None, |record| {
                 if locator.cameras.offer(record.bytes) {

@@ -1,6 +1,7 @@
 //! Runs the estimator over a bag, or takes the poses already in one, and scores them against truth.
 
 pub mod alignment;
+pub mod causes;
 pub mod footage;
 pub mod recorded;
 pub mod replay;
@@ -22,10 +23,13 @@ pub struct Sample {
     pub map_from_body: Pose,
     /// All zeros if the source has none.
     pub covariance: Matrix6<f64>,
-    /// Zero if unknown, as are the two below.
+    /// Zero if unknown, as are the three below.
     pub tags: usize,
     pub residual_px: f64,
     pub tracked: bool,
+    pub causes_m: causes::Sizes,
+    /// From an itemized set-up: the terms of the lens, the map and the clock, which `covariance` then lacks.
+    pub setup_terms: Option<Box<[Matrix6<f64>; 3]>>,
     /// Which of the bag's images it is from.
     pub frame: Option<Place>,
 }

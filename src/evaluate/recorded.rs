@@ -70,7 +70,17 @@ pub fn from_file(path: &Path, truth: &TruthChoice) -> Result<Run> {
 }
 
 fn sample(stamp: Stamp, map_from_body: Pose, covariance: Matrix6<f64>) -> Sample {
-    Sample { stamp, map_from_body, covariance, tags: 0, residual_px: 0.0, tracked: false, frame: None }
+    Sample {
+        stamp,
+        map_from_body,
+        covariance,
+        tags: 0,
+        residual_px: 0.0,
+        tracked: false,
+        causes_m: Default::default(),
+        setup_terms: None,
+        frame: None,
+    }
 }
 
 fn finish(mut run: Run, invalid: usize, truth: TruthReader) -> Result<Run> {

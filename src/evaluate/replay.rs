@@ -2,11 +2,13 @@
 
 use super::footage::{Footage, Place};
 use super::truth::{TruthChoice, TruthReader};
-use super::{Refusals, Run, Sample};
+use super::{Refusals, Run, Sample, causes};
 use crate::error::{Result, bail};
-use crate::estimate::Reason;
+use crate::estimate::covariance::sum;
+use crate::estimate::{Observation, Reason};
 use crate::formats::image::Grey;
-use crate::geometry::Pose;
+use crate::formats::settings::config::CovarianceMode;
+use crate::geometry::{Pose, Stamp};
 use crate::locator::Setup;
 use crate::locator::overlay::Overlay;
 use crate::locator::stamps::Gaps;
@@ -31,22 +33,14 @@ pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: i
                 Ok(stamp) => {
                     let observation = locator.observation();
                     run.advisor.note(observation, &locator.cameras, &setup.map);
-                    run.samples.push(Sample {
-                        stamp,
-                        map_from_body: observation.map_from_body,
-                        covariance: observation.covariance,
-                        tags: observation.tag_ids().count(),
-                        residual_px: observation.residual_px,
-                        tracked: observation.tracked,
-                        frame: Some(shot.place),
-                    });
+                    run.samples.push(sample(stamp, shot.place, observation, setup));
                 }
                 Err(reason) => {
                     run.reasons
                         .entry(reason.name())
                         .or_insert_with(|| Refusals {
                             frames: 0,
-                            example: setup.explain(&reason),
+                            example: setup.explain(&reason, &locator.refused_tags(&reason)),
                             first_frame: shot.place,
                         })
                         .frames += 1
@@ -73,6 +67,26 @@ pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: i
     }
     run.truth = truth.finish(&mut run.warnings)?;
     Ok(run)
+}
+
+fn sample(stamp: Stamp, place: Place, observation: &Observation, setup: &Setup) -> Sample {
+    let doubt = &observation.doubt;
+    let term = |wanted: &str| sum(doubt.setup.iter().filter(|(name, _)| *name == wanted));
+    Sample {
+        stamp,
+        map_from_body: observation.map_from_body,
+        covariance: if setup.itemized { sum(&doubt.own) } else { observation.covariance },
+        tags: observation.tag_ids().count(),
+        residual_px: observation.residual_px,
+        tracked: observation.tracked,
+        causes_m: if setup.config.covariance.mode == CovarianceMode::Fixed {
+            Default::default()
+        } else {
+            causes::sizes(doubt)
+        },
+        setup_terms: setup.itemized.then(|| Box::new(["lens", "map", "clock"].map(term))),
+        frame: Some(place),
+    }
 }
 
 /// A frame with what the estimator saw in it.

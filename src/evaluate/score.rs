@@ -1,7 +1,7 @@
 //! Errors against truth, and their statistics. docs/replay.md defines each.
 
 use super::Run;
-use crate::geometry::covariance::{Angles, nees};
+use crate::geometry::covariance::{Angles, nees, widen};
 use crate::geometry::rotation_vector;
 use crate::geometry::statistics::{mean, quantile, rms};
 use nalgebra::{Matrix6, Vector6};
@@ -28,12 +28,19 @@ impl Scored {
     }
 }
 
-pub fn score(run: &Run, angles: Angles) -> Vec<Scored> {
+/// `truth_noise` is the standard deviations of the truth's own errors.
+pub fn score(run: &Run, angles: Angles, truth_noise: &Vector6<f64>) -> Vec<Scored> {
     let scored = |(index, sample): (usize, &super::Sample)| {
         let truth = run.truth.as_ref()?.at(sample.stamp)?;
         let error = angles.error(&sample.map_from_body, &truth);
+        let covariance = widen(&sample.covariance, &Vector6::repeat(1.0), truth_noise);
         let angle_rad = rotation_vector(&(sample.map_from_body.rotation / truth.rotation)).norm();
-        Some(Scored { sample: index, error, angle_rad, nees: nees(&error, &sample.covariance) })
+        Some(Scored {
+            sample: index,
+            error,
+            angle_rad,
+            nees: nees(&error, &covariance).filter(|_| sample.covariance.m11 != 0.0),
+        })
     };
     run.samples.iter().enumerate().filter_map(scored).collect()
 }

@@ -1,5 +1,6 @@
 //! What summary.json holds, and the verdict that opens a report.
 
+use super::causes::Budget;
 use super::score::{Accuracy, Residuals, Scored, Statistics};
 use super::{Refusals, Run};
 use crate::locator::Provenance;
@@ -55,6 +56,8 @@ pub struct Summary {
     /// For several bags, beside the pooled R in `accuracy`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub r_averaged: Option<Residuals>,
+    /// What the covariance is made of, if the poses were estimated here.
+    pub doubt: Option<Budget>,
     pub residual_px: Option<Statistics>,
     /// These two are times, and so differ from run to run.
     pub solve_ms: Option<Statistics>,
@@ -95,6 +98,7 @@ impl Summary {
             truth: each().find_map(|run| Some(run.truth.as_ref()?.source.clone())),
             accuracy: Accuracy::of(runs.iter().flat_map(|(_, scored)| *scored)),
             r_averaged: None,
+            doubt: Budget::of(samples()),
             residual_px: Statistics::of(
                 samples().filter(|sample| sample.tags > 0).map(|sample| sample.residual_px),
             ),
@@ -189,9 +193,13 @@ impl Summary {
 }
 
 fn honesty(accuracy: &Accuracy) -> &'static str {
+    /// Of an honest covariance's poses, 99% are inside that gate. Errors that last make a flight's share vary.
+    const LEAST_INSIDE: f64 = 0.95;
     match accuracy.consistency {
         None => "",
-        Some(consistency) if consistency.nees.mean > 12.0 => ", with a covariance that is too small",
+        Some(consistency) if consistency.nees.mean > 12.0 || consistency.inside_99 < LEAST_INSIDE => {
+            ", with a covariance that is too small"
+        }
         Some(consistency) if consistency.nees.mean < 3.0 => ", with a covariance on the safe side",
         Some(_) => ", with a covariance that can be believed",
     }

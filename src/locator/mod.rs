@@ -2,6 +2,7 @@
 //! The node and the command line both go through here, so a replay predicts the flight.
 
 pub mod advice;
+pub mod attitudes;
 pub mod cameras;
 pub mod mount;
 pub mod overlay;
@@ -13,12 +14,14 @@ pub use setup::{Provenance, Setup};
 
 use crate::camera::frame::Frame;
 use crate::error::Result;
-use crate::estimate::{Estimator, Observation, Reason};
+use crate::estimate::{Estimator, Observation, Reason, SeenTag, Up};
 use crate::formats::image::Decoded;
 use crate::formats::settings::Settings;
 use crate::geometry::Stamp;
 use crate::map::TagMap;
+use attitudes::Attitudes;
 use cameras::Cameras;
+use nalgebra::UnitQuaternion;
 use overlay::Overlay;
 use stamps::{Order, Stamps};
 use std::sync::Arc;
@@ -45,6 +48,9 @@ pub struct Locator {
     pub(crate) estimator: Estimator,
     pub(crate) cameras: Cameras,
     pub(crate) stamps: Stamps,
+    pub(crate) attitudes: Attitudes,
+    /// The turn from the body to the camera, and the doubt of the IMU's tilt.
+    tilt: (UnitQuaternion<f64>, f64),
     map: Arc<TagMap>,
     time_offset: Stamp,
     /// With `map.inverted`, the memory for each frame's negative.
@@ -65,18 +71,23 @@ impl Locator {
             estimator,
             cameras: setup.cameras.clone(),
             stamps: Stamps::default(),
+            attitudes: Attitudes::default(),
+            tilt: (setup.mount.body_from_camera.rotation.inverse(), setup.config.imu.tilt_sigma_rad),
             map: Arc::clone(&setup.map),
             time_offset: setup.time_offset,
             negative: setup.config.map.inverted.then(Vec::new),
         })
     }
 
-    /// The pose from one frame. Its stamp, in nanoseconds, only helps to predict where to look.
+    /// The pose from one frame. Its stamp, in nanoseconds, says how far the camera may have moved.
     ///
     /// The first frame, and any that comes half a second after the last, is searched thoroughly if
     /// need be. In a quicker stream that search is spread over many frames.
     pub fn locate(&mut self, frame: &Frame, stamp_ns: i64) -> Result<&Observation, Reason> {
         let frame = &self.negative.as_mut().map_or(*frame, |memory| frame.negative(memory));
+        let (to_camera, sigma_rad) = self.tilt;
+        self.estimator.up =
+            self.attitudes.up_at(stamp_ns).map(|up| Up { direction: to_camera * up, sigma_rad });
         self.estimator.estimate(frame, self.cameras.for_frame(frame)?, stamp_ns)
     }
 
@@ -92,11 +103,22 @@ impl Locator {
             .map_or(Vec::new(), |camera| tags::tag_poses(self.observation(), camera, &self.map))
     }
 
+    /// The mapped tags that were seen in the last frame, which was refused for this `reason`.
+    pub(crate) fn refused_tags(&self, reason: &Reason) -> Vec<SeenTag> {
+        match reason {
+            Reason::BadImage(_) | Reason::BadStamp(_) | Reason::NoCalibration(_) | Reason::Fault(_) => {
+                Vec::new()
+            }
+            _ => self.estimator.refused_tags(),
+        }
+    }
+
     /// A drawing of what was seen in the last frame, given its `refusal` if it had no pose.
     pub(crate) fn overlay(&self, refusal: Option<&Reason>) -> Overlay {
         match (refusal, self.cameras.camera()) {
             (None, Some(camera)) => Overlay::of_pose(self.observation(), camera, &self.map),
-            _ => refusal.map(Overlay::of_refusal).unwrap_or_default(),
+            (Some(reason), camera) => Overlay::of_refusal(reason, &self.refused_tags(reason), camera),
+            _ => Overlay::default(),
         }
     }
 

@@ -6,7 +6,7 @@
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::{Context, Result};
-use crate::estimate::{Observation, Reason, Verdict};
+use crate::estimate::{Observation, Reason, SeenTag, Verdict};
 use crate::map::{CORNERS, TagMap};
 use nalgebra::{Vector2, Vector3};
 use opencv::core::{Mat, MatTraitConstManual, Point, Scalar, Size};
@@ -25,10 +25,17 @@ pub struct Overlay {
     pub labels: Vec<(Vector2<f64>, String, Colour)>,
 }
 
+/// The arm of a cross, and the distance of a label.
+fn cross_px(camera: &Camera) -> f64 {
+    camera.height as f64 / 120.0
+}
+
 impl Overlay {
-    pub fn of_refusal(reason: &Reason) -> Self {
+    pub fn of_refusal(reason: &Reason, tags: &[SeenTag], camera: Option<&Camera>) -> Self {
         let label = (Vector2::new(4.0, 12.0), format!("no pose: {}", reason.name()), RED);
-        Self { lines: Vec::new(), labels: vec![label] }
+        let mut overlay = Self { lines: Vec::new(), labels: vec![label] };
+        camera.into_iter().for_each(|camera| tags.iter().for_each(|tag| overlay.add_outline(tag, camera)));
+        overlay
     }
 
     pub fn of_pose(observation: &Observation, camera: &Camera, map: &TagMap) -> Self {
@@ -37,18 +44,22 @@ impl Overlay {
         overlay
     }
 
+    fn add_outline(&mut self, tag: &SeenTag, camera: &Camera) {
+        let cross = cross_px(camera);
+        let colour = if tag.verdict == Verdict::Used { GREEN } else { RED };
+        let corners = CORNERS.map(|corner| camera.project(&tag.warp.ray(corner)));
+        self.lines
+            .extend((0..4).filter_map(|side| Some(([corners[side]?, corners[(side + 1) % 4]?], colour))));
+        let top = corners.into_iter().flatten().min_by(|a, b| a.y.total_cmp(&b.y));
+        self.labels.extend(top.map(|top| (top + Vector2::new(cross, -cross), tag.id.to_string(), colour)));
+    }
+
     fn add_tags(&mut self, observation: &Observation, camera: &Camera, map: &TagMap) {
         let pixel =
             |point| camera.project(&(observation.camera_from_map * point as nalgebra::Point3<f64>).coords);
-        let cross = camera.height as f64 / 120.0;
+        let cross = cross_px(camera);
         for tag in &observation.tags {
-            let colour = if tag.verdict == Verdict::Used { GREEN } else { RED };
-            let corners = CORNERS.map(|corner| camera.project(&tag.warp.ray(corner)));
-            self.lines
-                .extend((0..4).filter_map(|side| Some(([corners[side]?, corners[(side + 1) % 4]?], colour))));
-            let top = corners.into_iter().flatten().min_by(|a, b| a.y.total_cmp(&b.y));
-            self.labels
-                .extend(top.map(|top| (top + Vector2::new(cross, -cross), tag.id.to_string(), colour)));
+            self.add_outline(tag, camera);
             for corner in map.get(tag.id).into_iter().flat_map(|tag| tag.corners()).filter_map(pixel) {
                 self.lines.extend(
                     [Vector2::x(), Vector2::y()]

@@ -4,10 +4,11 @@ use super::cameras::Cameras;
 use super::mount::Mount;
 use crate::camera::calibration::Calibration;
 use crate::error::{Context, Result};
-use crate::estimate::{LoneTag, Options, Reason, covariance, search};
+use crate::estimate::covariance::SetupDoubt;
+use crate::estimate::{LoneTag, Options, Reason, SeenTag, Verdict, covariance, search};
 use crate::formats;
 use crate::formats::settings::Settings;
-use crate::formats::settings::config::{Config, CovarianceMode, SearchMethod};
+use crate::formats::settings::config::{Config, CovarianceMode, DoubtConfig, SearchMethod};
 use crate::geometry::frames::FrameTree;
 use crate::geometry::{Stamp, nanoseconds};
 use crate::map::TagMap;
@@ -27,6 +28,8 @@ pub struct Setup {
     pub cameras: Cameras,
     /// Added to each image's stamp.
     pub time_offset: Stamp,
+    /// A replay keeps each pose's terms apart, to calibrate them.
+    pub itemized: bool,
 }
 
 /// What is in use, and where it came from.
@@ -70,6 +73,7 @@ impl Setup {
             mount: Mount::new(config, &calibration),
             cameras: Cameras::new(calibration.clone(), camera),
             time_offset: nanoseconds(time_offset_s),
+            itemized: false,
             calibration,
         })
     }
@@ -85,7 +89,6 @@ impl Setup {
     pub fn options(&self) -> Options {
         let covariance = &self.config.covariance;
         Options {
-            body_from_camera: self.mount.body_from_camera,
             tracking: self.config.tracking.enabled,
             search: match self.config.search.method {
                 SearchMethod::Quick => search::Method::Quick,
@@ -93,12 +96,41 @@ impl Setup {
             },
             lone_tag: LoneTag { shape_px: covariance.lone_tag_px, growth: covariance.lone_tag_size },
             covariance: covariance::Options {
+                body_from_camera: self.mount.body_from_camera,
                 angles: covariance.angles,
+                setup: covariance.setup.then(|| self.doubt()),
                 scale: covariance.scale.into(),
                 floor: covariance.floor.into(),
                 fixed: (covariance.mode == CovarianceMode::Fixed).then_some(covariance.fixed.0),
                 max_sigma_m: self.config.limits.max_sigma_m,
             },
+        }
+    }
+
+    pub fn doubt(&self) -> SetupDoubt {
+        let DoubtConfig {
+            focal,
+            centre_px,
+            distortion,
+            placement_m,
+            flatness_m,
+            map_scale,
+            mount_m,
+            mount_rad,
+            clock_s,
+            exposure_s,
+        } = self.config.doubt;
+        SetupDoubt {
+            focal,
+            centre_px,
+            distortion,
+            placement_m,
+            flatness_m,
+            map_scale,
+            mount_m,
+            mount_rad,
+            clock_s,
+            exposure_s,
         }
     }
 
@@ -134,9 +166,17 @@ impl Setup {
         cameras.warning().into_iter().chain(mount).collect()
     }
 
-    /// The text of a reason. One that blames the map says so when the user gave none.
-    pub fn explain(&self, reason: &Reason) -> String {
-        self.naming_the_map(reason.to_string())
+    /// The text of a reason, with the `tags` of its frame. One that blames the map says so when the user gave none.
+    pub fn explain(&self, reason: &Reason, tags: &[SeenTag]) -> String {
+        let ids = |name: &str, kept: bool| {
+            let ids: Vec<_> = tags
+                .iter()
+                .filter(|tag| (tag.verdict == Verdict::Used) == kept)
+                .map(|tag| tag.id.to_string())
+                .collect();
+            if ids.is_empty() { String::new() } else { format!(" ({name}: {})", ids.join(", ")) }
+        };
+        self.naming_the_map(reason.to_string()) + &ids("tags that fit", true) + &ids("tags rejected", false)
     }
 
     pub(super) fn naming_the_map(&self, complaint: String) -> String {

@@ -54,6 +54,8 @@ pub struct TagMap {
     /// In order of id.
     tags: Vec<Tag>,
     tree: SphereTree,
+    /// The mean of the tags' centres.
+    pub(crate) middle: Vector3<f64>,
 }
 
 impl TagMap {
@@ -87,7 +89,8 @@ impl TagMap {
         let tree = SphereTree::new(
             tags.iter().map(|tag| Sphere { centre: tag.centre().coords, radius: radius(tag) }),
         );
-        Ok(Self { family, tags, tree })
+        let middle = tags.iter().map(|tag| tag.centre().coords).sum::<Vector3<f64>>() / tags.len() as f64;
+        Ok(Self { family, tags, tree, middle })
     }
 
     pub(crate) fn tags(&self) -> &[Tag] {

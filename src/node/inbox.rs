@@ -6,6 +6,7 @@ use crate::formats::image::Transport;
 use crate::geometry::Stamp;
 use crate::locator::Setup;
 use nalgebra::Vector6;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -24,6 +25,7 @@ pub struct Mail {
     pub setup: Option<Box<Setup>>,
     pub transforms: Vec<Vec<u8>>,
     pub static_transforms: Vec<Vec<u8>>,
+    pub imu: Vec<Vec<u8>>,
     pub velocities: Vec<(Stamp, Vector6<f64>)>,
     pub stop: bool,
 }
@@ -34,6 +36,8 @@ pub struct Inbox {
     arrived: Condvar,
     health: Mutex<Health>,
     pub clock: Clock,
+    /// The solver is woken for each Imu message only if it has a use for them.
+    pub wants_imu: AtomicBool,
 }
 
 impl Inbox {

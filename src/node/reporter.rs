@@ -52,7 +52,11 @@ impl Reporter {
             if status.level == OK { Severity::Info } else { Severity::Warn },
         );
         for line in [&status.message].into_iter().chain(&remarks) {
-            let words = line.replace(|letter: char| letter.is_ascii_digit(), "");
+            let words = line
+                .split(" (tags")
+                .next()
+                .unwrap_or(line)
+                .replace(|letter: char| letter.is_ascii_digit(), "");
             if !earlier.contains(&words) && !self.said.contains(&words) {
                 self.logger.log(severity, &header.stamp, line);
             }

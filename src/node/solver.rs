@@ -12,8 +12,10 @@ use crate::formats::messages::{Header, Message, TfMessage};
 use crate::geometry::Stamp;
 use crate::geometry::frames::FrameTree;
 use crate::locator::advice::Advisor;
+use crate::locator::attitudes::NO_ATTITUDE;
 use crate::locator::{Locator, Setup};
 use crate::pad::PadTracker;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 /// How often the solver renews its advice, with frames or without.
@@ -21,6 +23,9 @@ const REVIEW_EVERY: Duration = Duration::from_millis(100);
 /// After a start, `/tf_static` may be discovered this much later than the camera. Until then, frames
 /// wait for a mount that would otherwise be guessed.
 const DISCOVERY: Duration = Duration::from_secs(1);
+
+/// A second of the quickest IMU, which is more than any image is late by.
+const MOST_ATTITUDES: usize = 1000;
 
 pub struct Solver<'a> {
     inbox: &'a Inbox,
@@ -87,6 +92,11 @@ impl<'a> Solver<'a> {
         }
         mail.static_transforms.iter().for_each(|bytes| TfMessage::add_to(&mut self.tree, bytes, true));
         mail.transforms.iter().for_each(|bytes| TfMessage::add_to(&mut self.tree, bytes, false));
+        self.inbox.wants_imu.store(self.setup.config.imu.enabled, Ordering::Relaxed);
+        self.locator.attitudes.most = Some(MOST_ATTITUDES);
+        for bytes in mail.imu.iter().filter(|_| self.setup.config.imu.enabled) {
+            self.locator.attitudes.add(bytes, &self.tree, &self.setup.config.frames.body);
+        }
         if let Some(arrival) = mail.frame {
             if let Ok(header) = Header::decode(&arrival.bytes) {
                 may_remount |= header.frame_id != self.image_frame;
@@ -119,6 +129,9 @@ impl<'a> Solver<'a> {
     fn adopt(&mut self, setup: Setup) -> Result<()> {
         let earlier = std::mem::replace(&mut self.locator, Locator::with(&setup)?);
         self.locator.stamps = earlier.stamps;
+        if setup.config.imu.enabled {
+            self.locator.attitudes = earlier.attitudes;
+        }
         if setup.config.camera == self.setup.config.camera && setup.calibration == self.setup.calibration {
             self.locator.cameras = earlier.cameras;
         }
@@ -161,7 +174,9 @@ impl<'a> Solver<'a> {
     }
 
     fn refuse(&self, reason: &Reason) {
-        self.inbox.health().note_refusal(reason.name(), self.setup.explain(reason));
+        self.inbox
+            .health()
+            .note_refusal(reason.name(), self.setup.explain(reason, &self.locator.refused_tags(reason)));
     }
 
     fn publish_pose(&mut self, stamp: Stamp, arrival: &Arrival) -> Result<()> {
@@ -207,6 +222,8 @@ impl<'a> Solver<'a> {
         let (advice, mut warnings) = (self.advisor.advice(setup, cameras), setup.warnings(cameras));
         self.advisor.fade(MEMORY);
         let mut health = self.inbox.health();
+        let has_no_attitude = setup.config.imu.enabled && self.locator.attitudes.is_empty();
+        warnings.extend(has_no_attitude.then(|| NO_ATTITUDE.into()));
         warnings.extend(self.odom.warning(frames));
         warnings.extend(health.filter.imu_warning(&self.tree, &frames.body));
         health.note_sources(setup, cameras);

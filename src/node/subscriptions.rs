@@ -13,6 +13,7 @@ use crate::formats::settings::config::Config;
 use futures::stream::{BoxStream, SelectAll};
 use futures::{FutureExt, StreamExt};
 use r2r::Node;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 /// How long a new publisher, or a request to stop, may go unnoticed.
@@ -87,7 +88,12 @@ impl Subscriptions {
             Input::Clock => inbox.clock.tick(&bytes),
             Input::Tf => inbox.post(|mail| mail.transforms.push(bytes)),
             Input::StaticTf => inbox.post(|mail| mail.static_transforms.push(bytes)),
-            Input::Imu => inbox.health().filter.note_imu(Header::decode(&bytes).unwrap_or_default().frame_id),
+            Input::Imu => {
+                inbox.health().filter.note_imu(Header::decode(&bytes).unwrap_or_default().frame_id);
+                if inbox.wants_imu.load(Ordering::Relaxed) {
+                    inbox.post(|mail| mail.imu.push(bytes));
+                }
+            }
             Input::Filtered => {
                 Odometry::decode(&bytes)
                     .iter()

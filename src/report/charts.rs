@@ -1,14 +1,16 @@
 //! The charts and pictures of a flight's report.
 
 use super::html;
-use super::plot::{self, Ink, Plot, Point};
+use super::plot::{self, Ink, PALETTE, Plot, Point};
 use crate::evaluate::Run;
+use crate::evaluate::causes::CAUSES;
 use crate::evaluate::replay::Picture;
 use crate::evaluate::score::{GATE_99, Scored};
 use crate::formats::image::png;
 use crate::geometry::covariance::rpy;
 use crate::geometry::statistics::quantile;
 use crate::geometry::{Pose, Stamp, seconds};
+use crate::locator::advice::TagRecord;
 use crate::map::{Tag, TagMap};
 use base64::Engine;
 use nalgebra::Vector3;
@@ -17,6 +19,8 @@ pub const AXES: [&str; 6] = ["x", "y", "z", "roll", "pitch", "yaw"];
 pub const SMALL: (u32, u32) = (370, 190);
 const MEDIUM: (u32, u32) = (560, 230);
 const LARGE: (u32, u32) = (560, 440);
+/// The height of a chart of errors is at most this many times the worst of them.
+const MOST_BAND: f64 = 8.0;
 const TIME: &str = "time (s)";
 
 pub struct Charts<'a> {
@@ -123,16 +127,43 @@ impl Charts<'_> {
                 })
                 .collect();
             let errors = self.over_time(|scored| Some(scored.error[axis] * factor));
-            // A few very wide bands must not flatten the rest.
-            let reach = errors
-                .iter()
-                .map(|error| error.1.abs())
-                .fold(1.3 * quantile(band.iter().map(|point| point.2), 0.95), f64::max);
+            // Neither a few very wide bands nor one that is far too wide may flatten the errors.
+            let worst = errors.iter().map(|error| error.1.abs()).fold(0.0, f64::max);
+            let usual = 1.3 * quantile(band.iter().map(|point| point.2), 0.95);
+            let reach = if errors.is_empty() { usual } else { usual.min(MOST_BAND * worst).max(worst) };
             plot.y_range = Some(plot::range([-reach, reach].into_iter()));
             plot.band(&band);
             plot.series(Ink::Estimate, &errors);
             plot.svg(SMALL)
         }))
+    }
+
+    /// Each cause of doubt that ever matters, over time.
+    pub fn causes(&self) -> String {
+        /// Of the largest cause's usual size.
+        const NEGLIGIBLE: f64 = 0.02;
+        let series = |cause: usize| -> Vec<Point> {
+            self.run
+                .samples
+                .iter()
+                .map(|sample| (self.time(sample.stamp), f64::from(sample.causes_m[cause]) * 1e3))
+                .collect()
+        };
+        let usual: Vec<f64> = (0..CAUSES.len())
+            .map(|cause| quantile(series(cause).iter().map(|point| point.1), 0.98))
+            .collect();
+        let largest = usual.iter().copied().fold(0.0, f64::max);
+        if largest == 0.0 {
+            return String::new();
+        }
+        let (shown, mut plot) = (
+            (0..CAUSES.len()).filter(|cause| usual[*cause] > NEGLIGIBLE * largest),
+            Plot::new(TIME, "σ of position (mm)"),
+        );
+        plot.y_range = Some(0.0..1.15 * largest);
+        shown.clone().for_each(|cause| plot.series(Ink::Cause(cause), &series(cause)));
+        html::legend(shown.map(|cause| (CAUSES[cause].0, PALETTE[cause])))
+            + &plot.svg((2 * MEDIUM.0, MEDIUM.1))
     }
 
     pub fn consistency(&self) -> String {
@@ -147,17 +178,31 @@ impl Charts<'_> {
     }
 
     pub fn tags(&self) -> String {
+        const NAMED: usize = 5;
         let records = &self.run.advisor.tags;
         if records.is_empty() {
             return String::new();
         }
-        let mut by_tag = Plot::new("tag id", "RMS residual (px)");
-        for (id, record) in records {
-            by_tag.shape(
-                if record.is_suspect() { Ink::Alert } else { Ink::Estimate },
-                [(f64::from(*id), 0.0), (f64::from(*id), record.residual_px())],
-            );
+        let mut worst: Vec<_> =
+            records.iter().filter_map(|(id, record)| Some((self.map.get(*id)?, record))).collect();
+        let badness = |record: &TagRecord| (record.is_suspect(), (record.residual_px() * 1e6) as u64);
+        worst.sort_by_key(|(_, record)| std::cmp::Reverse(badness(record)));
+        let reddest_px =
+            worst.iter().map(|(_, record)| record.residual_px()).fold(f64::MIN_POSITIVE, f64::max);
+        let mut on_map = mat(worst.iter().map(|(tag, _)| *tag), |tag| records[&tag.id].is_suspect());
+        for (tag, record) in &worst {
+            let heat = if record.is_suspect() { 1.0 } else { record.residual_px() / reddest_px };
+            on_map.shape(Ink::Heat((255.0 * heat) as u8), tag.corners().map(|corner| (corner.x, corner.y)));
         }
+        let rows = worst.iter().take(NAMED).map(|(tag, record)| {
+            let rejected = record.moved + record.misread;
+            vec![
+                tag.id.to_string(),
+                format!("{:.2}", record.residual_px()),
+                record.used.to_string(),
+                rejected.to_string(),
+            ]
+        });
         let mut count = Plot::new(TIME, "tags used");
         count.series(
             Ink::Estimate,
@@ -168,7 +213,10 @@ impl Charts<'_> {
                 .map(|sample| (self.time(sample.stamp), sample.tags as f64))
                 .collect::<Vec<_>>(),
         );
-        html::wide_grid([by_tag.svg(MEDIUM), count.svg(MEDIUM)])
+        html::wide_grid([
+            on_map.svg(LARGE),
+            html::table(&["tag", "RMS residual (px)", "frames used", "rejected"], rows) + &count.svg(MEDIUM),
+        ])
     }
 
     fn over_time(&self, value: impl Fn(&Scored) -> Option<f64>) -> Vec<Point> {

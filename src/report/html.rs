@@ -83,6 +83,14 @@ pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> St
     if rows.is_empty() { rows } else { format!("<table><tr>{header}</tr>{rows}</table>") }
 }
 
+/// Names, each after a stroke of its colour.
+pub fn legend<'a>(entries: impl IntoIterator<Item = (&'a str, [u8; 3])>) -> String {
+    let entry = |(name, [r, g, b]): (&str, [u8; 3])| {
+        format!(r#"<span style="border-color: rgb({r},{g},{b})">{}</span>"#, escape(name))
+    };
+    format!(r#"<p class="legend">{}</p>"#, entries.into_iter().map(entry).collect::<String>())
+}
+
 pub fn figure(content: &str, caption: &str) -> String {
     format!("<figure>{content}<figcaption>{}</figcaption></figure>", escape(caption))
 }

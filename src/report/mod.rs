@@ -86,6 +86,11 @@ pub fn flight(
         tables::opening(summary),
         html::section("Trajectory", legend, &charts.trajectory()),
         html::section(errors_title, errors_note, &charts.errors()),
+        html::section(
+            "What the doubt is made of",
+            summary.doubt.as_ref().map_or("", |doubt| &doubt.next_step),
+            &charts.causes(),
+        ),
         html::section("Each axis over time", legend, &charts.axes()),
         html::section(
             "Consistency",
@@ -96,7 +101,7 @@ pub fn flight(
         tables::residuals("R", summary.accuracy.as_ref().and_then(|accuracy| accuracy.r.as_ref())),
         html::section(
             "Residuals by tag",
-            "A tag that keeps disagreeing with the map is red.",
+            "The redder a tag, the further it lies from where the poses put it. The worst are listed.",
             &charts.tags(),
         ),
         html::section(

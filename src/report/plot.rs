@@ -18,7 +18,23 @@ pub enum Ink {
     Alert,
     /// A pale filled shape: a tag, or a band of uncertainty.
     Area,
+    /// The line of one of a few causes.
+    Cause(usize),
+    /// A shape that is filled by a share of the way from pale to red, in 255ths.
+    Heat(u8),
 }
+
+/// Apart even to the colour-blind.
+pub const PALETTE: [[u8; 3]; 8] = [
+    [86, 180, 233],
+    [0, 158, 115],
+    [204, 121, 167],
+    [230, 159, 0],
+    [0, 114, 178],
+    [213, 94, 0],
+    [30, 30, 30],
+    [150, 150, 150],
+];
 
 impl Ink {
     fn style(self) -> ShapeStyle {
@@ -27,6 +43,13 @@ impl Ink {
             Self::Truth => RGBColor(255, 190, 95).stroke_width(5 * ZOOM),
             Self::Alert => RGBColor(210, 50, 50).stroke_width(ZOOM),
             Self::Area => RGBColor(212, 220, 232).filled(),
+            Self::Cause(index) => {
+                RGBColor(PALETTE[index][0], PALETTE[index][1], PALETTE[index][2]).stroke_width(2 * ZOOM)
+            }
+            Self::Heat(heat) => {
+                let mix = |pale: f32, red: f32| (pale + (red - pale) * f32::from(heat) / 255.0) as u8;
+                RGBColor(mix(255.0, 235.0), mix(243.0, 95.0), mix(205.0, 60.0)).filled()
+            }
         }
     }
 }
@@ -112,7 +135,7 @@ impl Plot {
                 let points: Vec<Point> =
                     points.iter().map(|point| (point.0, point.1.clamp(y.start, y.end))).collect();
                 match points[..] {
-                    _ if *ink == Ink::Area => {
+                    _ if ink.style().filled => {
                         chart.plotting_area().draw(&Polygon::new(points, ink.style()))?
                     }
                     [only] => {

@@ -2,6 +2,7 @@
 
 pub mod flights;
 pub mod imu;
+pub mod ordinary;
 pub mod render;
 pub mod scene;
 
@@ -34,6 +35,8 @@ const DIFFERENCE_WINDOW: Stamp = 40_000_000;
 /// the truth is written in its motion capture frame. A replay with the same settings has no error.
 pub struct Simulation<'a> {
     pub setup: &'a Setup,
+    /// What CameraInfo says of the lens.
+    pub claimed: &'a Calibration,
     pub scene: &'a Scene,
     /// `map_from_body` over time.
     pub track: &'a Trajectory,
@@ -70,7 +73,7 @@ impl Simulation<'_> {
                     self.write_motion(&mut bag, *stamp, pose, &mut random)?;
                 }
                 let header = Header::new(time - self.setup.time_offset, CAMERA_FRAME);
-                bag.write(INFO_TOPIC, *time, &CameraInfo::new(header.clone(), calibration, rectified))?;
+                bag.write(INFO_TOPIC, *time, &CameraInfo::new(header.clone(), self.claimed, rectified))?;
                 bag.write(IMAGE_TOPIC, *time, &Image::mono8(header, camera.width, &grey.frame().packed()))?;
                 progress();
             }

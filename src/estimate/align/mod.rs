@@ -41,6 +41,12 @@ pub struct Found {
 }
 
 impl Found {
+    pub fn clear(&mut self) {
+        self.sightings.clear();
+        self.misread.clear();
+        self.misread_bits = 0.0;
+    }
+
     pub fn used(&self) -> impl Iterator<Item = &Sighting> {
         used(&self.sightings)
     }
@@ -60,10 +66,8 @@ impl Aligner {
     /// Fills [`Aligner::found`], and returns the guess as the first tags have corrected it.
     pub fn align(&mut self, view: &View, guess: &Guess) -> Unknowns {
         let (found, mut corrected) = (&mut self.found, Unknowns::at(guess.camera_from_map));
-        found.sightings.clear();
-        found.misread.clear();
-        (found.misread_bits, found.expected) =
-            (0.0, candidates::list(view, &guess.camera_from_map, &mut self.candidates));
+        found.clear();
+        found.expected = candidates::list(view, &guess.camera_from_map, &mut self.candidates);
         for (tried, Candidate { tag, .. }) in self.candidates.iter().enumerate() {
             let (expected, prior) = match guess.detected.iter().find(|(other, _)| other.id == tag.id) {
                 Some((_, seen)) => (seen.warp, Prior::Rough),

@@ -8,7 +8,7 @@ use crate::map::family::{Bitmap, Cell, Family, MAX_CELLS};
 
 /// An outline with no other edge within two cells is modelled far better than the crowded edges of the
 /// bits, which then count this much. Set on the first half of the real TUM-VI frames.
-const TRUST_IN_BITS: f32 = 0.03;
+const TRUST_IN_BITS: f32 = 0.1;
 
 pub const MAX_BATCHES: usize = (MAX_CELLS * MAX_CELLS).div_ceil(8);
 

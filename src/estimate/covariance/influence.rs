@@ -3,28 +3,41 @@
 //! The fit's covariance is P = H⁻¹, with H = Σ Jᵀ·C⁻¹·J over the tags. Where each tag's C is a sum of
 //! parts Cₖ, P is the sum of P·Hₖ·P, with Hₖ = Σ Jᵀ·C⁻¹·Cₖ·C⁻¹·J.
 
+use super::SetupDoubt;
+use crate::camera::Camera;
 use crate::estimate::model::registration::robust;
 use crate::estimate::model::sighting::{Shared, Sighting, Unknowns, used};
 use crate::geometry::small::product;
+use crate::geometry::{Pose, stack};
 use fearless_simd::{Level, dispatch};
-use nalgebra::SMatrix;
+use nalgebra::{Matrix6, SMatrix, Vector3};
 
 pub type Information = SMatrix<f64, 7, 7>;
 
 #[derive(Default)]
 pub struct Influence {
-    /// Hₖ for a variance of 1 px² in every tag's shift, stretch and bend.
+    /// Hₖ for a variance of 1 in every tag's shift, stretch and bend.
     shift: Information,
     stretch: Information,
     bend: Information,
     pub cover: Information,
+    /// Hₖ for the tags' being misplaced and uneven, each by itself.
+    pub map: Information,
+    /// The gradient of χ² for a unit of each of [`Camera::ray_shifts`].
+    pub lens: SMatrix<f64, 7, 4>,
 }
 
 impl Influence {
-    pub fn of(sightings: &[Sighting], unknowns: &Unknowns) -> Option<Self> {
+    /// The last two are left at zero without a `setup`.
+    pub fn of(
+        sightings: &[Sighting],
+        unknowns: &Unknowns,
+        camera: &Camera,
+        setup: Option<&SetupDoubt>,
+    ) -> Option<Self> {
         let mut sums = Self::default();
         for sighting in used(sightings) {
-            dispatch!(Level::new(), _ => sums.add(sighting, unknowns))?;
+            dispatch!(Level::new(), _ => sums.add(sighting, unknowns, camera, setup))?;
         }
         Some(sums)
     }
@@ -34,21 +47,51 @@ impl Influence {
     }
 
     #[inline(always)]
-    fn add(&mut self, sighting: &Sighting, unknowns: &Unknowns) -> Option<()> {
+    fn add(
+        &mut self,
+        sighting: &Sighting,
+        unknowns: &Unknowns,
+        camera: &Camera,
+        setup: Option<&SetupDoubt>,
+    ) -> Option<()> {
         let (residual, jacobian) = sighting.residual(unknowns)?;
         let (_, weight) = robust(sighting.whiten(&residual).norm_squared());
         // Jᵀ·C⁻¹, a column for each mode.
         let pull = sighting.weighted(&jacobian).transpose();
-        let per_px2 = weight / sighting.alignment.half_px.powi(2);
-        self.shift += squared(&pull, Shared::SHIFT_MODES, per_px2);
-        self.stretch += squared(&pull, Shared::STRETCH_MODES, per_px2);
-        self.bend += squared(&pull, Shared::BEND_MODES, per_px2);
+        self.shift += squared(&pull, Shared::SHIFT_MODES, weight / sighting.to_level.shift);
+        self.stretch += squared(&pull, Shared::STRETCH_MODES, weight / sighting.to_level.stretch);
+        self.bend += squared(&pull, Shared::BEND_MODES, weight / sighting.to_level.bend);
         if sighting.cover_variance > 0.0 {
             let cover = sighting.cover_covariance() * weight;
             self.cover += product(&product(&pull, &cover), &pull.transpose());
         }
+        if let Some(setup) = setup {
+            let steps = misplacements(
+                &(unknowns.camera_from_map * sighting.tag.map_from_tag),
+                sighting.tag.size,
+                setup,
+            );
+            let gradients = product(&pull, &product(&jacobian.fixed_columns::<6>(0).into(), &steps)) * weight;
+            self.map += product(&gradients, &gradients.transpose());
+            self.lens += product(&pull, &sighting.lens_jacobian(camera)) * weight;
+        }
         Some(())
     }
+}
+
+/// The steps of the camera that would move a tag as one standard deviation of each of its six errors does.
+#[inline(always)]
+fn misplacements(camera_from_tag: &Pose, size: f64, setup: &SetupDoubt) -> Matrix6<f64> {
+    let (axes, sigmas) = (camera_from_tag.rotation.to_rotation_matrix(), setup.tag_sigmas(size));
+    let step = |index: usize| {
+        let axis = axes.matrix().column(index % 3) * sigmas[index];
+        if index < 3 {
+            stack(axis, Vector3::zeros())
+        } else {
+            stack(camera_from_tag.translation.vector.cross(&axis), axis)
+        }
+    };
+    Matrix6::from_columns(&[0, 1, 2, 3, 4, 5].map(step))
 }
 
 #[inline(always)]

@@ -1,5 +1,5 @@
-//! The covariance. In: a fit, its sightings and the mount. Out: the doubt about the body's pose, as
-//! a sum of named terms; or a reason, if it is too great.
+//! The covariance. In: a fit, its sightings, and what is known of the set-up. Out: the doubt about the
+//! body's pose, as a sum of named terms; or a reason, if the frame's own is too great.
 //!
 //! [`terms`] has one function for each row of the table in docs/method.md.
 
@@ -7,8 +7,8 @@ mod influence;
 mod terms;
 
 use crate::estimate::fit::Fit;
-use crate::estimate::model::Reason;
 use crate::estimate::model::sighting::Sighting;
+use crate::estimate::model::{Reason, View};
 use crate::geometry::Pose;
 use crate::geometry::covariance::{Angles, is_positive_definite, sigmas};
 use nalgebra::{Matrix6, Vector6};
@@ -16,33 +16,69 @@ use terms::Solved;
 
 #[derive(Clone, Debug)]
 pub struct Options {
+    pub body_from_camera: Pose,
     pub angles: Angles,
-    /// Factors on the standard deviations of every term but the floor.
+    /// Factors on the standard deviations of the frame's own terms.
     pub scale: Vector6<f64>,
+    pub setup: Option<SetupDoubt>,
     pub floor: Vector6<f64>,
     /// Published in place of the sum.
     pub fixed: Option<Matrix6<f64>>,
     pub max_sigma_m: f64,
 }
 
-const TERMS: usize = 11;
+/// Standard deviations of what no frame can see. The settings under `doubt` explain each.
+#[derive(Clone, Debug, Default)]
+pub struct SetupDoubt {
+    pub focal: f64,
+    pub centre_px: f64,
+    pub distortion: f64,
+    pub placement_m: f64,
+    pub flatness_m: f64,
+    pub map_scale: f64,
+    pub mount_m: f64,
+    pub mount_rad: f64,
+    pub clock_s: f64,
+    pub exposure_s: f64,
+}
 
-/// Covariances of the body's pose, over x, y, z and the three angles of the options.
+impl SetupDoubt {
+    /// Along and about a tag's own axes. Its opposite sides differ by as much as its centre is off.
+    pub fn tag_sigmas(&self, size: f64) -> [f64; 6] {
+        let (along, out) = (self.placement_m, self.flatness_m);
+        [along, along, out, out / size, out / size, along / size]
+    }
+
+    /// A stamp may mark any moment of the exposure.
+    pub fn stamp_sigma_s(&self) -> f64 {
+        self.clock_s.hypot(self.exposure_s / 12f64.sqrt())
+    }
+}
+
+/// A covariance of the body's pose, over x, y, z and the three angles of the options.
+pub type Term = (&'static str, Matrix6<f64>);
+
 #[derive(Clone, Debug, Default)]
 pub struct Doubt {
-    pub terms: [(&'static str, Matrix6<f64>); TERMS],
+    /// What the frame shows.
+    pub own: [Term; 10],
+    /// What it cannot show.
+    pub setup: [Term; 5],
     pub published: Matrix6<f64>,
 }
 
 impl Doubt {
+    /// `velocity` is the camera's step in a second, if it is known.
     pub fn of(
         fit: &Fit,
         sightings: &[Sighting],
-        body_from_camera: &Pose,
+        view: &View,
+        velocity: Option<Vector6<f64>>,
         options: &Options,
     ) -> Result<Self, Reason> {
-        let solved = Solved::new(fit, sightings, body_from_camera, options.angles).ok_or(Reason::Unproven)?;
-        let mut terms = [
+        let solved = Solved::new(fit, sightings, view.camera, options).ok_or(Reason::Unproven)?;
+        let mut own = [
+            ("wrong_lens", terms::wrong_lens(&solved)),
             ("noise", terms::noise(&solved)),
             ("cover", terms::cover(&solved)),
             ("tag", terms::tag(&solved)),
@@ -52,22 +88,32 @@ impl Doubt {
             ("bowing", terms::bowing(&solved)),
             ("arc", terms::arc(&solved)),
             ("mirror", terms::mirror(&solved)),
-            ("lens", terms::lens(&solved)),
-            ("floor", terms::floor(&options.floor)),
         ];
-        // The last two are faults of the set-up, which advice names. They refuse no frame.
-        let [sigma_m, _] = sigmas(&sum(&terms[..TERMS - 2]));
+        // A wrong lens, which advice names, refuses no frame.
+        let [sigma_m, _] = sigmas(&sum(&own[1..]));
         let factors = options.scale * options.scale.transpose();
-        terms[..TERMS - 1].iter_mut().for_each(|(_, term)| term.component_mul_assign(&factors));
-        if sigma_m > options.max_sigma_m || !is_positive_definite(&sum(&terms[..TERMS - 1])) {
+        own.iter_mut().for_each(|(_, term)| term.component_mul_assign(&factors));
+        if sigma_m > options.max_sigma_m || !is_positive_definite(&sum(&own)) {
             return Err(Reason::Uncertain(sigma_m));
         }
-        Ok(Self { published: options.fixed.unwrap_or_else(|| sum(&terms)), terms })
+        let doubts = options.setup.clone().unwrap_or_default();
+        let setup = [
+            ("lens", terms::lens(&solved, &doubts)),
+            ("map", terms::map(&solved, &doubts, view.map)),
+            ("mount", terms::mount(&solved, &doubts)),
+            ("clock", terms::clock(&solved, &doubts, velocity)),
+            ("floor", terms::floor(&options.floor)),
+        ];
+        Ok(Self { published: options.fixed.unwrap_or_else(|| sum(&own) + sum(&setup)), own, setup })
+    }
+
+    pub fn terms(&self) -> impl Iterator<Item = &Term> {
+        self.own.iter().chain(&self.setup)
     }
 }
 
 /// Exactly symmetric.
-fn sum(terms: &[(&str, Matrix6<f64>)]) -> Matrix6<f64> {
-    let total: Matrix6<f64> = terms.iter().map(|(_, term)| term).sum();
+pub fn sum<'a>(terms: impl IntoIterator<Item = &'a Term>) -> Matrix6<f64> {
+    let total: Matrix6<f64> = terms.into_iter().map(|(_, term)| term).sum();
     (total + total.transpose()) / 2.0
 }

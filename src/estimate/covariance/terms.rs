@@ -1,22 +1,21 @@
-//! Each cause of doubt, as a covariance of the body's pose. The first five are what the tags were
-//! weighed by, and add up to the fit's own covariance.
+//! Each cause of doubt, as a covariance of the body's pose. Four are what the tags were weighed by, and
+//! add up to the inverse of the fit's Hessian: `noise`, `cover`, `tag` and `lone_tag`.
 
 use super::influence::{Influence, Information};
+use super::{Options, SetupDoubt};
+use crate::camera::Camera;
 use crate::estimate::fit::Fit;
 use crate::estimate::model::sighting::{Sighting, used};
 use crate::estimate::search::pnp::middle;
 use crate::geometry::Pose;
-use crate::geometry::covariance::{Angles, body_jacobian, off_the_tangent};
+use crate::geometry::covariance::{body_jacobian, off_the_tangent};
 use crate::geometry::small::product;
-use nalgebra::{Matrix6, SMatrix, Vector6};
+use crate::geometry::stack;
+use crate::map::TagMap;
+use nalgebra::{Matrix6, SMatrix, Vector3, Vector4, Vector6};
 
-/// A mirrored solution whose χ² is worse by more than this is at least 100,000 times less likely.
-const RULED_OUT_CHI2: f64 = 25.0;
 /// Undoing the bowing is good to about this share of itself, on rendered frames.
 const BOWING_DOUBT: f64 = 0.5;
-/// The fit lowers χ² by one for each of the pose's unknowns.
-const POSE_FREEDOM: f64 = 6.0;
-const MODES: f64 = 8.0;
 
 type Term = Matrix6<f64>;
 
@@ -25,40 +24,41 @@ pub struct Solved<'a> {
     fit: &'a Fit,
     sightings: &'a [Sighting],
     influence: Influence,
-    /// Of the step in `motion(step) * camera_from_map`.
+    /// Of the step in `motion(step) * camera_from_map`, as the tags were weighed.
     covariance: Matrix6<f64>,
-    /// Takes that step to the body's error.
-    to_body: Matrix6<f64>,
-    /// Takes a gradient of χ² to the body's error.
+    /// Takes a gradient of χ² to that step, and that step to the body's error.
     gain: SMatrix<f64, 6, 7>,
-    body_from_camera: &'a Pose,
-    angles: Angles,
+    to_body: Matrix6<f64>,
+    options: &'a Options,
 }
 
 impl<'a> Solved<'a> {
     pub fn new(
         fit: &'a Fit,
         sightings: &'a [Sighting],
-        body_from_camera: &'a Pose,
-        angles: Angles,
+        camera: &Camera,
+        options: &'a Options,
     ) -> Option<Self> {
         let (camera_from_map, covariance) = (&fit.unknowns.camera_from_map, fit.linear.normal.covariance()?);
-        let to_body = angles.world_jacobian(&(body_from_camera * camera_from_map).inverse())
-            * body_jacobian(camera_from_map, body_from_camera);
+        let to_body = options.angles.world_jacobian(&(options.body_from_camera * camera_from_map).inverse())
+            * body_jacobian(camera_from_map, &options.body_from_camera);
         Some(Self {
             fit,
             sightings,
-            influence: Influence::of(sightings, &fit.linear.at)?,
+            influence: Influence::of(sightings, &fit.linear.at, camera, options.setup.as_ref())?,
             covariance: covariance.fixed_view::<6, 6>(0, 0).into(),
+            gain: covariance.fixed_rows::<6>(0).into(),
             to_body,
-            gain: product(&to_body, &covariance.fixed_rows::<6>(0).into()),
-            body_from_camera,
-            angles,
+            options,
         })
     }
 
-    fn through_the_fit(&self, information: &Information) -> Term {
+    fn as_a_step(&self, information: &Information) -> Matrix6<f64> {
         product(&product(&self.gain, information), &self.gain.transpose())
+    }
+
+    fn through_the_fit(&self, information: &Information) -> Term {
+        self.through_the_mount(&self.as_a_step(information))
     }
 
     fn through_the_mount(&self, covariance: &Matrix6<f64>) -> Term {
@@ -72,9 +72,8 @@ impl<'a> Solved<'a> {
             .map_or(Information::zeros(), |sigma| self.fit.linear.at.growth_prior(sigma).hessian)
     }
 
-    /// How many times too large χ² still is.
-    fn excess(&self) -> f64 {
-        ((self.fit.chi2 + POSE_FREEDOM) / (MODES * used(self.sightings).count() as f64)).max(1.0)
+    fn unseen(&self) -> Information {
+        self.influence.shared(&self.fit.levels.total.less(&self.fit.levels.weighed))
     }
 }
 
@@ -82,10 +81,10 @@ fn covering(error: Vector6<f64>) -> Term {
     error * error.transpose()
 }
 
-/// The scatter of each tag's samples about its own alignment: what the next four leave of the fit's.
+/// The scatter of each tag's samples about its own alignment: what the other three leave of the fit's.
 pub fn noise(solved: &Solved) -> Term {
     let others =
-        solved.influence.cover + solved.influence.shared(&solved.fit.levels.total) + solved.lone_growth();
+        solved.influence.cover + solved.influence.shared(&solved.fit.levels.weighed) + solved.lone_growth();
     solved.through_the_mount(&solved.covariance) - solved.through_the_fit(&others)
 }
 
@@ -101,21 +100,20 @@ pub fn tag(solved: &Solved) -> Term {
 
 /// What neighbouring tags share, which the pose absorbs.
 pub fn neighbours(solved: &Solved) -> Term {
-    let levels = &solved.fit.levels;
-    solved.through_the_fit(&solved.influence.shared(&levels.with_unseen.less(&levels.seen)))
+    solved.through_the_fit(&solved.unseen())
 }
 
 /// The errors of shape and size that one or two tags cannot reveal.
 pub fn lone_tag(solved: &Solved) -> Term {
     let levels = &solved.fit.levels;
     solved.through_the_fit(
-        &(solved.influence.shared(&levels.total.less(&levels.with_unseen)) + solved.lone_growth()),
+        &(solved.influence.shared(&levels.weighed.less(&levels.seen)) + solved.lone_growth()),
     )
 }
 
 /// Whatever χ² is still too large by widens the whole.
 pub fn excess(solved: &Solved) -> Term {
-    solved.through_the_mount(&solved.covariance) * (solved.excess() - 1.0)
+    solved.through_the_mount(&solved.covariance) * (solved.fit.excess - 1.0)
 }
 
 /// Undoing the pull of blur on edges that the lens has bowed moves all tags outward alike, as a change
@@ -134,25 +132,60 @@ pub fn bowing(solved: &Solved) -> Term {
 pub fn arc(solved: &Solved) -> Term {
     let pivot =
         middle(&solved.fit.unknowns.camera_from_map, used(solved.sightings).map(|sighting| &sighting.tag));
-    solved.through_the_mount(&off_the_tangent(&pivot.coords, &(solved.covariance * solved.excess())))
+    solved.through_the_mount(&off_the_tangent(
+        &pivot.coords,
+        &(solved.covariance * solved.fit.excess + solved.as_a_step(&solved.unseen())),
+    ))
 }
 
-/// The mirrored planar solution, unless the image rules it out.
+/// The way to the mirrored planar solution, by the probability that that is the right one.
 pub fn mirror(solved: &Solved) -> Term {
-    let (fit, body) =
-        (solved.fit, |camera_from_map: &Pose| (solved.body_from_camera * camera_from_map).inverse());
-    let rival = fit.rival.filter(|(_, chi2)| chi2 - fit.chi2 < RULED_OUT_CHI2 * solved.excess());
-    rival.map_or(Term::zeros(), |(rival, _)| {
-        covering(solved.angles.error(&body(&rival), &body(&fit.unknowns.camera_from_map)))
+    let body = |camera_from_map: &Pose| (solved.options.body_from_camera * camera_from_map).inverse();
+    solved.fit.rival.map_or(Term::zeros(), |rival| {
+        let way = solved
+            .options
+            .angles
+            .error(&body(&rival.camera_from_map), &body(&solved.fit.unknowns.camera_from_map));
+        covering(way) * rival.probability()
     })
 }
 
 /// The error from a radial distortion that the residuals show and the calibration lacks.
-pub fn lens(solved: &Solved) -> Term {
+pub fn wrong_lens(solved: &Solved) -> Term {
     covering(solved.to_body * solved.fit.misfit.lens_bias)
 }
 
-/// Mount, map and clock, which no frame can see.
+/// The calibration's focal length, centre and distortion, each through this frame's tags.
+pub fn lens(solved: &Solved, setup: &SetupDoubt) -> Term {
+    let sigmas = Vector4::new(setup.focal, setup.centre_px, setup.centre_px, setup.distortion);
+    let gradients = solved.influence.lens * nalgebra::Matrix4::from_diagonal(&sigmas);
+    solved.through_the_fit(&product(&gradients, &gradients.transpose()))
+}
+
+/// Each tag's placement and flatness, and the scale of the whole map about its middle.
+pub fn map(solved: &Solved, setup: &SetupDoubt, map: &TagMap) -> Term {
+    let from_middle = solved.fit.unknowns.camera_from_map.inverse().translation.vector - map.middle;
+    solved.through_the_fit(&solved.influence.map)
+        + covering(stack(from_middle * setup.map_scale, Vector3::zeros()))
+}
+
+pub fn mount(solved: &Solved, setup: &SetupDoubt) -> Term {
+    solved.through_the_mount(&each_way(setup.mount_m, setup.mount_rad))
+}
+
+/// The stamp's error, times the camera's `velocity` as a step in a second.
+pub fn clock(solved: &Solved, setup: &SetupDoubt, velocity: Option<Vector6<f64>>) -> Term {
+    /// Along and about each axis, in m/s and rad/s, until two frames have shown it.
+    const USUAL_SPEED: f64 = 1.0;
+    let speeds = velocity.map_or(each_way(USUAL_SPEED, USUAL_SPEED), covering);
+    solved.through_the_mount(&speeds) * setup.stamp_sigma_s().powi(2)
+}
+
+fn each_way(sigma_m: f64, sigma_rad: f64) -> Matrix6<f64> {
+    floor(&stack(Vector3::repeat(sigma_m), Vector3::repeat(sigma_rad)))
+}
+
+/// Whatever else the user knows of.
 pub fn floor(sigmas: &Vector6<f64>) -> Term {
     Term::from_diagonal(&sigmas.component_mul(sigmas))
 }

@@ -22,6 +22,12 @@ pub const FEW: usize = 6;
 const COVERED_SCATTER: f64 = 2.0;
 /// Real tags are shifted about three times as far as they are bent, on the Maryland frames.
 const SHIFT_PER_BEND: f64 = 3.0 * 3.0;
+/// The fewer the tags, the more of what they share the pose absorbs. This over their number is added to 1
+/// as a factor. Set on the first half of the Maryland frames.
+const FEW_ABSORB_MORE: f64 = 1.0;
+/// The share of the memory that each frame keeps, and the most degrees of freedom that it lends.
+const KEPT: f64 = 0.98;
+const MOST_BORROWED: f64 = 12.0;
 /// Each pass weighs the tags by the last one's estimate.
 const PASSES: usize = 3;
 /// With fewer degrees of freedom than this, the pose has absorbed the modes altogether.
@@ -32,7 +38,7 @@ const CHANCE_A: f64 = 0.4;
 const CHANCE_B: f64 = 3.0;
 const MOST_CHANCE: f64 = 2.0;
 
-/// One tag's modes, in px².
+/// One tag's modes, in the units of the levels.
 pub struct Entry {
     squared_residual: Modes,
     noise: Modes,
@@ -45,15 +51,20 @@ pub struct Entry {
 pub struct Levels {
     /// As the residuals show them.
     pub seen: Shared,
-    /// With what the pose has absorbed.
-    pub with_unseen: Shared,
     /// With what is assumed of one or two tags. The sightings are weighed by this.
+    pub weighed: Shared,
+    /// With what the pose has absorbed. That is alike in neighbouring tags, so no weighing avoids it.
     pub total: Shared,
+    own: [Component; 3],
 }
 
 impl Levels {
-    pub const TYPICAL: Self =
-        Self { seen: Shared::TYPICAL, with_unseen: Shared::TYPICAL, total: Shared::TYPICAL };
+    pub const TYPICAL: Self = Self {
+        seen: Shared::TYPICAL,
+        weighed: Shared::TYPICAL,
+        total: Shared::TYPICAL,
+        own: [Component::NONE; 3],
+    };
 
     /// Weighs the used sightings by what their residuals show. `covariance` is that of the fit at
     /// the present levels.
@@ -62,30 +73,56 @@ impl Levels {
         sightings: &mut [Sighting],
         unknowns: &Unknowns,
         covariance: &SMatrix<f64, 7, 7>,
-        least_shape_px: f64,
+        least: f64,
+        memory: &Memory,
         entries: &mut Vec<Entry>,
     ) -> Option<Self> {
-        let (scatter, previous) = (scatter_of(sightings), &self.total);
+        let (scatter, previous) = (scatter_of(sightings), &self.weighed);
         entries.clear();
         for sighting in used(sightings) {
             entries.push(
                 dispatch!(Level::new(), _ => Entry::new(sighting, unknowns, covariance, &scatter, previous))?,
             );
         }
-        let components = [
+        let own = [
             Component::of(entries, &Shared::SHIFT_MODES, previous.shift),
             Component::of(entries, &Shared::STRETCH_MODES, previous.stretch),
             Component::of(entries, &Shared::BEND_MODES, previous.bend),
         ];
-        let levels = Self {
-            seen: combine(&components, 0.0, 0.0),
-            with_unseen: combine(&components, ABSORBED, 0.0),
-            total: combine(&components, ABSORBED, least_shape_px.powi(2)),
-        };
+        let components = if entries.len() > FEW { own } else { memory.lend(&own) };
+        let absorbed = ABSORBED * (1.0 + FEW_ABSORB_MORE / entries.len() as f64);
+        let weighed = combine(&components, 0.0, least);
+        // A lone tag shows nothing of what neighbours share.
+        let total =
+            combine(if entries.len() > 1 { &components } else { &memory.0 }, absorbed, least).max(&weighed);
+        let levels = Self { seen: combine(&components, 0.0, 0.0), weighed, total, own };
         for sighting in sightings.iter_mut().filter(|sighting| sighting.used) {
-            sighting.weigh(&scatter, &levels.total)?;
+            sighting.weigh(&scatter, &levels.weighed)?;
         }
         Some(levels)
+    }
+}
+
+/// What earlier frames have shown of the errors that tags share. Those change slowly, so a frame of
+/// few tags, which shows little of them, borrows it.
+#[derive(Default)]
+pub struct Memory([Component; 3]);
+
+impl Memory {
+    pub fn note(&mut self, levels: &Levels) {
+        for (remembered, own) in self.0.iter_mut().zip(&levels.own) {
+            *remembered = Component { freedom: remembered.freedom * KEPT, ..*remembered }.pooled(own);
+        }
+    }
+
+    /// A frame's own errors stand wherever they are the larger.
+    fn lend(&self, own: &[Component; 3]) -> [Component; 3] {
+        std::array::from_fn(|index| {
+            let (own, remembered) = (own[index], self.0[index]);
+            let pooled =
+                Component { freedom: remembered.freedom.min(MOST_BORROWED), ..remembered }.pooled(&own);
+            if pooled.variance > own.variance { pooled } else { own }
+        })
     }
 }
 
@@ -121,11 +158,12 @@ impl Entry {
     ) -> Option<Self> {
         let ((residual, jacobian), [noise, cover]) =
             (sighting.residual(unknowns)?, sighting.sample_variance(scatter));
-        let to_px2 = sighting.alignment.half_px.powi(2);
-        let fitted = product(&jacobian, covariance).component_mul(&jacobian).column_sum() * to_px2;
+        let to_level = sighting.to_level.by_mode();
+        let fitted =
+            product(&jacobian, covariance).component_mul(&jacobian).column_sum().component_mul(&to_level);
         Some(Self {
-            squared_residual: residual.component_mul(&residual) * to_px2,
-            noise: sighting.alignment.unit_covariance.diagonal() * ((noise + cover) * to_px2),
+            squared_residual: residual.component_mul(&residual).component_mul(&to_level),
+            noise: sighting.alignment.unit_covariance.diagonal().component_mul(&to_level) * (noise + cover),
             freedom: Modes::from_fn(|mode, _| {
                 (1.0 - fitted[mode] / (sighting.noise[mode] + previous.of_mode(mode))).max(0.0)
             }),
@@ -134,6 +172,7 @@ impl Entry {
 }
 
 /// What some modes of all the tags share.
+#[derive(Clone, Copy, Default)]
 struct Component {
     /// Beyond the noise.
     variance: f64,
@@ -142,6 +181,8 @@ struct Component {
 }
 
 impl Component {
+    const NONE: Self = Self { variance: 0.0, noise: 0.0, freedom: 0.0 };
+
     fn of(entries: &[Entry], modes: &[usize], start: f64) -> Self {
         let mut component = Self { variance: start, noise: 0.0, freedom: 0.0 };
         for _ in 0..PASSES {
@@ -156,13 +197,21 @@ impl Component {
                 }
             }
             if weights < LEAST_FREEDOM * heaviest {
-                return Self { variance: 0.0, noise: 0.0, freedom: 0.0 };
+                return Self::NONE;
             }
             let (freedom, noise) = (weights / heaviest, noise / weights);
             let chance = noise * (CHANCE_A / freedom.sqrt() + CHANCE_B / freedom).min(MOST_CHANCE);
             component = Self { variance: (squares / weights - noise - chance).max(0.0), noise, freedom };
         }
         component
+    }
+
+    fn pooled(&self, other: &Self) -> Self {
+        let freedom = self.freedom + other.freedom;
+        let mean = |own: f64, theirs: f64| {
+            (own * self.freedom + theirs * other.freedom) / freedom.max(f64::MIN_POSITIVE)
+        };
+        Self { variance: mean(self.variance, other.variance), noise: mean(self.noise, other.noise), freedom }
     }
 
     /// Near 1 for an error that stands well clear of the noise, and of what sampling itself leaves.

@@ -2,24 +2,25 @@
 //! their errors as the residuals show them; or a reason, if they do not prove it.
 
 pub mod levels;
+mod mirror;
 mod misfit;
 mod outliers;
 mod proof;
 
+pub use mirror::Up;
 pub use misfit::{Misfit, WRONG_RADIAL};
 
 use crate::estimate::align::Found;
-use crate::estimate::model::registration::{Linearized, Registration};
+use crate::estimate::model::registration::{Linearized, Registration, TYPICAL_GROWTH};
 use crate::estimate::model::sighting::{Sighting, Unknowns, used};
 use crate::estimate::model::{Reason, WORST_SIZE_ERROR};
-use crate::estimate::search::pnp::mirror;
-use crate::geometry::Pose;
+use crate::estimate::search::pnp;
 use crate::geometry::solver::minimize;
-use crate::map::family::Family;
-use levels::{FEW, Levels};
+use crate::geometry::{Pose, Stamp};
+use crate::map::TagMap;
+use levels::{FEW, Levels, Memory};
+use mirror::{Earlier, Rival, Witnesses};
 
-/// Between tags, their growth is all but free: five times what is typical.
-const LOOSE_GROWTH: f64 = 0.05;
 /// A step that lowers χ² by less than this is the last. The fit of many tags is so nearly linear
 /// that such a step is exact.
 const TOLERANCE_OF_FEW: f64 = 0.1;
@@ -40,15 +41,44 @@ pub struct LoneTag {
     pub growth: f64,
 }
 
+impl LoneTag {
+    /// The least variance of each mode of shape, in the units of the levels. Two tags reveal hardly more
+    /// of their errors than one, since the pose absorbs seven of their 16 modes; nor do far smaller ones.
+    fn shape_level(&self, sightings: &[Sighting]) -> f64 {
+        /// A print is out of square by about this share of its error in size, as real lone tags show.
+        const SHAPE_PER_GROWTH: f64 = 0.35;
+        /// Tags that are worth fewer equal ones than this are as good as one.
+        const LONE_WORTH: f64 = 1.3;
+        let level = |sighting: &Sighting| {
+            ((self.shape_px / sighting.alignment.half_px).powi(2) + (SHAPE_PER_GROWTH * self.growth).powi(2))
+                * sighting.to_level.bend
+        };
+        // What a tag's shape says of the tilt grows as its area.
+        let weight =
+            |sighting: &Sighting| sighting.alignment.half_px.powi(4) * sighting.alignment.freedom.max(1.0);
+        let sum = |of: &dyn Fn(&Sighting) -> f64| {
+            used(sightings).map(|sighting| weight(sighting) * of(sighting)).sum::<f64>()
+        };
+        let worth = sum(&|_| 1.0).powi(2) / sum(&weight);
+        // All have the same printer and the same lens, so their errors do not average out.
+        if used(sightings).count() <= 2 || worth < LONE_WORTH {
+            worth * sum(&level) / sum(&|_| 1.0)
+        } else {
+            0.0
+        }
+    }
+}
+
 pub struct Fit {
     pub unknowns: Unknowns,
-    pub chi2: f64,
+    /// How many times too large χ² still is, or 1.
+    pub excess: f64,
     pub linear: Linearized,
     pub levels: Levels,
     /// The standard deviation that was assumed for the growth of a lone tag.
     pub lone_growth: Option<f64>,
-    /// The mirrored planar solution and its χ², where there is one.
-    pub rival: Option<(Pose, f64)>,
+    /// The mirrored planar solution, where there is one.
+    pub rival: Option<Rival>,
     pub misfit: Misfit,
 }
 
@@ -59,25 +89,70 @@ struct Settled {
     linear: Linearized,
 }
 
+impl Settled {
+    /// The fit lowers χ² by one for each of the pose's six unknowns, and a tag has eight modes.
+    fn excess(&self, sightings: &[Sighting]) -> f64 {
+        ((self.chi2 + 6.0) / (8 * used(sightings).count()) as f64).max(1.0)
+    }
+}
+
+/// The variance of the attitude about one of the two axes that it knows least.
+fn tilt_variance(linear: &Linearized) -> f64 {
+    linear
+        .normal
+        .covariance()
+        .map_or(f64::INFINITY, |covariance| covariance.fixed_view::<3, 3>(3, 3).trace() / 2.0)
+}
+
 pub struct Fitter {
-    family: &'static Family,
     lone_tag: LoneTag,
+    memory: Memory,
+    witnesses: Witnesses,
     outliers: Vec<outliers::Entry>,
     residuals: Vec<levels::Entry>,
 }
 
 impl Fitter {
-    pub fn new(family: &'static Family, lone_tag: LoneTag) -> Self {
-        Self { family, lone_tag, outliers: Vec::new(), residuals: Vec::new() }
+    pub fn new(lone_tag: LoneTag) -> Self {
+        Self {
+            lone_tag,
+            memory: Memory::default(),
+            witnesses: Witnesses::default(),
+            outliers: Vec::new(),
+            residuals: Vec::new(),
+        }
+    }
+
+    /// Says when the next frame was taken, and what the IMU says of it.
+    pub fn begin(&mut self, stamp: Stamp, up: Option<Up>) {
+        (self.witnesses.stamp, self.witnesses.up) = (stamp, up);
+    }
+
+    /// Remembers what a frame's accepted fit has shown.
+    pub fn note(&mut self, fit: &Fit) {
+        if fit.lone_growth.is_none() {
+            self.memory.note(&fit.levels);
+        }
+        let (camera_from_map, variance_rad2) = (fit.unknowns.camera_from_map, tilt_variance(&fit.linear));
+        let is_distinct = |rival: &Rival| {
+            rival.camera_from_map.rotation.angle_to(&camera_from_map.rotation).powi(2) > variance_rad2
+        };
+        let lead = fit.rival.filter(is_distinct).map_or(f64::INFINITY, |rival| rival.lead);
+        self.witnesses.earlier =
+            Some(Earlier { stamp: self.witnesses.stamp, camera_from_map, variance_rad2, lead });
+    }
+
+    pub fn forget(&mut self) {
+        (self.memory, self.witnesses) = Default::default();
     }
 
     /// Clears `used` on the sightings that do not fit.
-    pub fn fit(&mut self, found: &mut Found, start: &Unknowns) -> Result<Fit, Reason> {
+    pub fn fit(&mut self, found: &mut Found, start: &Unknowns, map: &TagMap) -> Result<Fit, Reason> {
         let sightings = &mut found.sightings;
         let first = self.without_outliers(sightings, *start);
         let fit =
             first.and_then(|first| self.with_learned_errors(sightings, first)).ok_or(Reason::Unproven)?;
-        proof::check(found, self.family)?;
+        proof::check(found, map)?;
         if fit.misfit.size.abs() > WORST_SIZE_ERROR {
             return Err(Reason::TagSize(1.0 + fit.misfit.size));
         }
@@ -99,40 +174,51 @@ impl Fitter {
         let (count, is_lone) = (used(sightings).count(), is_lone(sightings));
         let may_mirror =
             count <= MOST_TAGS_TO_MIRROR || is_compact(sightings, &best.unknowns.camera_from_map);
-        // Two tags reveal hardly more of their errors than one: the pose absorbs seven of their 16 modes.
-        let least_shape_px = if count <= 2 || is_lone { self.lone_tag.shape_px } else { 0.0 };
+        let least_shape = self.lone_tag.shape_level(sightings);
         // New weights move a fit of many tags so little that one step is exact.
         let tolerance = if sightings.len() > FEW { f64::INFINITY } else { TOLERANCE_OF_FEW };
         let (mut levels, mut rival) = (Levels::TYPICAL, None);
         for _ in 0..if count <= FEW { ROUNDS_FOR_FEW } else { ROUNDS_FOR_MANY } {
             let covariance = best.linear.normal.covariance()?;
-            levels =
-                levels.learn(sightings, &best.unknowns, &covariance, least_shape_px, &mut self.residuals)?;
+            levels = levels.learn(
+                sightings,
+                &best.unknowns,
+                &covariance,
+                least_shape,
+                &self.memory,
+                &mut self.residuals,
+            )?;
             best = self.settle(sightings, best.unknowns, tolerance)?;
             rival = may_mirror.then(|| self.rival(sightings, &mut best)).flatten();
         }
         Some(Fit {
             unknowns: best.unknowns,
-            chi2: best.chi2,
+            excess: best.excess(sightings),
             linear: best.linear,
             levels,
             lone_growth: is_lone.then_some(self.lone_tag.growth),
-            rival: rival.map(|rival| (rival.unknowns.camera_from_map, rival.chi2)),
+            rival,
             misfit: Misfit::of(sightings, &best.unknowns),
         })
     }
 
-    /// Fits the mirror image of `best`. Leaves the better of the two there, and returns the other.
-    fn rival(&self, sightings: &[Sighting], best: &mut Settled) -> Option<Settled> {
+    /// Fits the mirror image of `best`. Leaves the likelier of the two there, and returns the other.
+    fn rival(&self, sightings: &[Sighting], best: &mut Settled) -> Option<Rival> {
         let camera_from_map =
-            mirror(&best.unknowns.camera_from_map, used(sightings).map(|sighting| &sighting.tag));
+            pnp::mirror(&best.unknowns.camera_from_map, used(sightings).map(|sighting| &sighting.tag));
         let rival =
             self.settle(sightings, Unknowns { camera_from_map, ..best.unknowns }, tolerance(sightings))?;
-        Some(if rival.chi2 < best.chi2 { std::mem::replace(best, rival) } else { rival })
+        let excess = best.excess(sightings).min(rival.excess(sightings));
+        let solutions = [&best.unknowns.camera_from_map, &rival.unknowns.camera_from_map];
+        let lead =
+            self.witnesses.lead(solutions, (rival.chi2 - best.chi2) / excess, tilt_variance(&best.linear));
+        let other = if lead < 0.0 { std::mem::replace(best, rival) } else { rival };
+        Some(Rival { camera_from_map: other.unknowns.camera_from_map, lead: lead.abs() })
     }
 
     fn settle(&self, sightings: &[Sighting], start: Unknowns, tolerance: f64) -> Option<Settled> {
-        let growth = if is_lone(sightings) { self.lone_tag.growth } else { LOOSE_GROWTH };
+        let growth =
+            if is_lone(sightings) { self.lone_tag.growth } else { self.lone_tag.growth.max(TYPICAL_GROWTH) };
         let solution = minimize(&Registration { sightings, growth, prior: None }, start, tolerance)?;
         Some(Settled { unknowns: solution.state, chi2: solution.cost, linear: solution.linear })
     }

@@ -9,6 +9,8 @@ use nalgebra::{Matrix6, Vector3};
 pub const TYPICAL_GROWTH: f64 = 0.01;
 /// The 99% point of χ² for a tag's eight modes.
 const KNEE_CHI2: f64 = 20.1;
+/// One standard deviation.
+const GROWTH_KNEE_CHI2: f64 = 1.0;
 /// How far a prediction is off on a lively flight at 50 Hz.
 const GUESS_SIGMA_M: f64 = 1.0 / 20.0;
 const GUESS_SIGMA_RAD: f64 = 1.0 / 30.0;
@@ -37,8 +39,9 @@ impl Problem for Registration<'_> {
     type Linear = Linearized;
 
     fn linearize(&self, unknowns: &Unknowns) -> Option<(f64, Linearized)> {
-        let mut normal = unknowns.growth_prior(self.growth);
-        let mut cost = normal.squares;
+        // A size that was measured wrongly is off by far more than a printer leaves.
+        let (mut cost, weight) = huber(unknowns.growth_prior(self.growth).squares, GROWTH_KNEE_CHI2);
+        let mut normal = unknowns.growth_prior(self.growth / weight.sqrt());
         for sighting in used(self.sightings) {
             let tag = sighting.linearize(unknowns)?;
             let (loss, weight) = robust(tag.squares);

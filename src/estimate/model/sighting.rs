@@ -1,16 +1,22 @@
 //! One aligned tag as a measurement of the pose: its residual, Jacobian and weight.
 
 use super::Alignment;
-use super::warp::{ModeMatrix, Modes, Warp, modes_moving_corners, modes_of};
+use super::warp::{ModeMatrix, Modes, Warp, modes_moving, modes_moving_corners, modes_of};
+use crate::camera::Camera;
 use crate::geometry::small::{product, whitening};
 use crate::geometry::solver::NormalEquations;
 use crate::geometry::{Pose, motion};
-use crate::map::Tag;
+use crate::map::{CORNERS, Tag};
 use fearless_simd::{Level, dispatch};
-use nalgebra::{Matrix3, SMatrix, SVector};
+use nalgebra::{Matrix3, SMatrix, SVector, Vector2};
 
-/// The variances, in px², of the errors that all the samples of one tag share: misplacement,
-/// misprinting, curled paper, and what the lens model misses just there.
+/// Ordinary errors of a map: of a tag's place, and of its shape as a share of its size. Unlike those
+/// of the image, they grow in pixels as the tag comes near.
+const TYPICAL_PLACE_M: f64 = 0.001;
+const TYPICAL_SHAPE: f64 = 0.003;
+
+/// The variances of the errors that all the samples of one tag share: misplacement, misprinting, curled
+/// paper, and what the lens model misses just there. They are in px² for a far tag; see [`Sighting::to_level`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Shared {
     pub shift: f64,
@@ -33,6 +39,18 @@ impl Shared {
             stretch: self.stretch - other.stretch,
             bend: self.bend - other.bend,
         }
+    }
+
+    pub fn max(&self, other: &Self) -> Self {
+        Self {
+            shift: self.shift.max(other.shift),
+            stretch: self.stretch.max(other.stretch),
+            bend: self.bend.max(other.bend),
+        }
+    }
+
+    pub fn by_mode(&self) -> Modes {
+        Modes::from_fn(|mode, _| self.of_mode(mode))
     }
 
     pub fn of_mode(&self, mode: usize) -> f64 {
@@ -94,7 +112,9 @@ pub struct Sighting {
     pub alignment: Alignment,
     /// It counts in the fit.
     pub used: bool,
-    /// The variance of each mode from the samples' noise alone, in px².
+    /// Takes the square of a mode to the units of [`Shared`].
+    pub to_level: Shared,
+    /// The variance of each mode from the samples' noise alone, in those units.
     pub noise: Modes,
     /// The part of its samples' variance that is put down to a cover.
     pub cover_variance: f64,
@@ -112,7 +132,13 @@ pub fn used(sightings: &[Sighting]) -> impl Iterator<Item = &Sighting> + Clone {
 impl Sighting {
     pub fn new(tag: Tag, alignment: Alignment) -> Option<Self> {
         let tag_from_ray = alignment.warp.0.try_inverse()?;
+        let half_px = alignment.half_px;
+        let to_level =
+            |error_px: f64, typical_px2: f64| half_px * half_px / (1.0 + error_px * error_px / typical_px2);
+        let shape = to_level(TYPICAL_SHAPE * half_px, Shared::TYPICAL.bend);
+        let shift = to_level(TYPICAL_PLACE_M * 2.0 * half_px / tag.size, Shared::TYPICAL.shift);
         let mut sighting = Self {
+            to_level: Shared { shift, stretch: shape, bend: shape },
             tag,
             alignment,
             used: true,
@@ -143,12 +169,12 @@ impl Sighting {
     pub fn weigh(&mut self, frame: &Scatter, shared: &Shared) -> Option<()> {
         /// Where noise is a smaller share of the shared errors, the modes are as good as independent.
         const NEGLIGIBLE_NOISE: f64 = 0.2;
-        let (half_px, [noise, cover]) = (self.alignment.half_px, self.sample_variance(frame));
+        let [noise, cover] = self.sample_variance(frame);
         let mut covariance = self.alignment.unit_covariance * (noise + cover);
         self.cover_variance = cover;
-        self.noise = covariance.diagonal() * (half_px * half_px);
+        self.noise = covariance.diagonal().component_mul(&self.to_level.by_mode());
         for mode in 0..8 {
-            covariance[(mode, mode)] += shared.of_mode(mode) / (half_px * half_px);
+            covariance[(mode, mode)] += shared.of_mode(mode) / self.to_level.of_mode(mode);
         }
         self.is_diagonal = (0..8).all(|mode| self.noise[mode] < NEGLIGIBLE_NOISE * shared.of_mode(mode));
         self.whitening = if self.is_diagonal {
@@ -249,8 +275,22 @@ impl Sighting {
             let ray = self.alignment.warp.ray(corner);
             let radius_squared = (ray.xy().norm_squared() / (ray.z * ray.z)).min(MOST_RADIUS_SQUARED);
             let moved = self.tag_from_ray * (ray.xy() * radius_squared).push(0.0);
-            moved.xy() - nalgebra::Vector2::from(corner) * moved.z
+            moved.xy() - Vector2::from(corner) * moved.z
         })
+    }
+
+    /// The derivatives of the residual with respect to each of [`Camera::ray_shifts`].
+    #[inline(always)]
+    pub fn lens_jacobian(&self, camera: &Camera) -> SMatrix<f64, 8, 4> {
+        let moves = CORNERS.map(|corner| {
+            let ray = self.alignment.warp.ray(corner);
+            let moved =
+                product(&self.tag_from_ray.fixed_columns::<2>(0).into(), &camera.ray_shifts(&ray)) * ray.z;
+            moved.fixed_rows::<2>(0) - Vector2::from(corner) * moved.row(2)
+        });
+        let of_cause =
+            |cause: usize| modes_moving(std::array::from_fn(|corner| moves[corner].column(cause).into()));
+        SMatrix::from_columns(&[0, 1, 2, 3].map(of_cause))
     }
 
     /// The root mean square distance of the tag's visible edges from where the unknowns put them.

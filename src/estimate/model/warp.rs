@@ -82,12 +82,18 @@ pub fn modes_of(c: impl Fn(usize, usize) -> f64) -> Modes {
 
 /// The modes that move each of [`CORNERS`] by `displacement`.
 pub fn modes_moving_corners(displacement: impl Fn([f64; 2]) -> Vector2<f64>) -> Modes {
-    let share = |[a, b]: [f64; 2]| {
-        let d = displacement([a, b]) / 4.0;
+    modes_moving(CORNERS.map(displacement))
+}
+
+/// The same, from the four displacements.
+#[inline(always)]
+pub fn modes_moving(displacements: [Vector2<f64>; 4]) -> Modes {
+    let share = |([a, b], displacement): ([f64; 2], Vector2<f64>)| {
+        let d = displacement / 4.0;
         let (m6, m7) = (d.y * a * b, d.x * a * b);
         Modes::from([d.x - m6, d.y - m7, d.x * a, d.x * b, d.y * a, d.y * b, m6, m7])
     };
-    CORNERS.into_iter().map(share).sum()
+    CORNERS.into_iter().zip(displacements).map(share).sum()
 }
 
 #[cfg(test)]

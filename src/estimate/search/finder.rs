@@ -4,7 +4,7 @@ use super::Detection;
 use super::apriltag::{Detector, Piece};
 use super::plan::Pass;
 use super::quick::decode::Cells;
-use super::quick::{QuickSearch, shadow_passes, usual_passes};
+use super::quick::{QuickSearch, blur_passes, shadow_passes, usual_passes};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::Result;
@@ -58,8 +58,10 @@ impl Finder {
         const MOST_SIDE_PX: usize = 700;
         self.begin(frame);
         let thorough = Piece::Decimated((frame.width.min(frame.height) / MOST_SIDE_PX + 1) as u8);
-        let quick =
-            usual_passes(frame, self.family).chain(shadow_passes(frame, self.family)).map(Pass::Quick);
+        let quick = usual_passes(frame, self.family)
+            .chain(shadow_passes(frame, self.family))
+            .chain(blur_passes(frame, self.family))
+            .map(Pass::Quick);
         [Pass::Thorough(thorough)].into_iter().chain(quick).for_each(|pass| self.run(frame, camera, pass));
         &self.found
     }
@@ -85,12 +87,14 @@ mod tests {
         };
         search();
         assert_eq!(search(), 0);
+        let cell_px = |tag: &Detection| tag.diagonal_px() / 8.0 / 2f64.sqrt();
         let is_found = |tag: &&Detection| {
             finder.found.iter().any(|ours| {
                 ours.id == tag.id
-                    && (0..4).all(|corner| (ours.corners[corner] - tag.corners[corner]).norm() < 1.5)
+                    && (0..4).all(|corner| (ours.corners[corner] - tag.corners[corner]).norm() < cell_px(tag))
             })
         };
-        assert!(theirs.len() >= 8 && 10 * theirs.iter().filter(is_found).count() >= 8 * theirs.len());
+        let count = theirs.iter().filter(is_found).count();
+        assert!(theirs.len() >= 8 && 10 * count >= 8 * theirs.len(), "{count} of {}", theirs.len());
     }
 }

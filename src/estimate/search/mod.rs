@@ -27,6 +27,8 @@ use strangers::Strangers;
 
 /// Each guess costs a registration, and a frame with more groups than this has no majority.
 const MOST_GUESSES: usize = 3;
+/// So few tags may give a pose that is too rough to lead to the rest.
+const FEW_TAGS: usize = 2;
 /// In grey levels. A frame with less between its darkest and brightest pixel holds no readable tag.
 const LEAST_RANGE: u8 = 8;
 
@@ -79,16 +81,24 @@ impl Searcher {
     /// Takes the outcome of every frame, searched or not.
     pub fn note(&mut self, stamp: Stamp, has_fit: bool) {
         self.plan.note(stamp, has_fit);
-        self.strangers.reason.take_if(|_| has_fit);
+        if has_fit {
+            self.strangers.reason = None;
+            self.matches.clear();
+        }
+    }
+
+    /// The mapped tags that were detected, in a frame that has had no fit.
+    pub fn matches(&self) -> &[Match] {
+        &self.matches
     }
 
     pub fn begin(&mut self, view: &View, stamp: Stamp) -> Result<(), Reason> {
+        self.matches.clear();
         if is_blank(view.frame) {
             return Err(Reason::Blank);
         }
         self.plan.make(view.frame, stamp, view.map.family, self.method);
         self.finder.begin(view.frame);
-        self.matches.clear();
         (self.passes_run, self.round) = (0, Round::default());
         Ok(())
     }
@@ -129,7 +139,7 @@ impl Searcher {
     }
 
     /// Whether a fit used more tags than it left detections unexplained. One that has under half of the
-    /// `expected` tags waits for a better guess, and a lone tag until it has been seen to have no twin.
+    /// `expected` tags waits for a better guess, and one of few tags for any others, or twins, that can be found.
     pub fn accepts(&mut self, sightings: &[Sighting], expected: usize) -> bool {
         let explained = |(tag, seen): &&Match| {
             used(sightings).any(|sighting| sighting.tag.id == tag.id && seen.covers(&sighting.alignment.warp))
@@ -138,7 +148,7 @@ impl Searcher {
             (used(sightings).count(), self.matches.len() - self.matches.iter().filter(explained).count());
         let passes_needed = match count {
             _ if 2 * count < expected => self.plan.passes.len(),
-            1 => self.plan.first_sweep,
+            ..=FEW_TAGS => self.plan.whole_sweep,
             _ => 0,
         };
         let must_wait = self.passes_run < passes_needed;

@@ -2,7 +2,7 @@
 //! costs many frames' time, so in a stream it is cut into pieces, and a frame gets at most one.
 
 use super::apriltag::Piece;
-use super::quick::{self, shadow_passes, usual_passes};
+use super::quick::{self, blur_passes, shadow_passes, usual_passes};
 use crate::camera::frame::Frame;
 use crate::geometry::Stamp;
 use crate::map::family::Family;
@@ -32,8 +32,8 @@ pub enum Pass {
 #[derive(Default)]
 pub struct Plan {
     pub passes: Vec<Pass>,
-    /// After so many passes, any twin of a detected tag has been seen too.
-    pub first_sweep: usize,
+    /// After so many passes, all that this frame has time to find has been seen.
+    pub whole_sweep: usize,
     pub looks_for_strangers: bool,
     /// The next frame has time for a whole search, whatever its stamp.
     pub unhurried: bool,
@@ -53,11 +53,13 @@ impl Plan {
         self.passes.clear();
         if method == Method::Quick {
             self.passes.extend(usual_passes(frame, family).map(Pass::Quick));
-            self.first_sweep = self.passes.len();
+            self.whole_sweep = self.passes.len();
             self.passes.extend(shadow_passes(frame, family).map(Pass::Quick));
+            self.passes.extend(blur_passes(frame, family).map(Pass::Quick).filter(|_| unhurried));
         }
         if unhurried || method == Method::LibAprilTag {
             self.passes.extend(Piece::whole(frame).map(Pass::Thorough));
+            self.whole_sweep = self.passes.len();
         } else if self.failures.is_multiple_of(PIECE_EVERY) && !is_due {
             self.passes.push(Pass::Thorough(Piece::nth(frame, self.failures / PIECE_EVERY)));
         }

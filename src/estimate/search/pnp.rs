@@ -119,11 +119,11 @@ pub fn size_ratio(matches: &[Match]) -> Option<f64> {
 
 /// Whether `other` is about where the pose from `seed` alone puts it.
 fn agrees(camera_from_map: &Pose, seed: &Match, (tag, seen): &Match) -> bool {
-    let tolerance =
-        0.5 * (seen.rays[0] - seen.rays[2]).norm() + SEED_TILT * (seen.rays[0] - seed.1.rays[0]).norm();
+    let (half_diagonal, swing_m) =
+        (0.5 * (seen.rays[0] - seen.rays[2]).norm(), SEED_TILT * (tag.centre() - seed.0.centre()).norm());
     tag.corners().iter().zip(&seen.rays).all(|(corner, ray)| {
         let point = camera_from_map * corner;
-        point.z > 0.0 && (point.coords / point.z - ray).norm() < tolerance
+        point.z > 0.0 && (point.coords / point.z - ray).norm() < half_diagonal + swing_m / point.z
     })
 }
 

@@ -78,15 +78,17 @@ fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
 /// Seen over predicted variance on each axis, with one tag, four and all: in a first run, and in
 /// an independent second.
 fn variance_ratios(noise: f64, height: f64) -> [[Vector6<f64>; 2]; 3] {
-    const TRIALS: usize = 65;
-    const FIRST_RUN: usize = 15;
+    const TRIALS: usize = 32;
+    const FIRST_RUN: usize = 7;
     let mut rig = Rig::new();
     // Rendered tags are flawless, so a lone one is assumed to be.
     let covariance = &mut rig.setup.config.covariance;
     (rig.optics.noise, covariance.lone_tag_px, covariance.lone_tag_size) = (noise, 0.0, 0.0);
     let mut runs: [[Vec<_>; 2]; 3] = Default::default();
-    // Part of a tag's error comes from its pattern, so the trials are over four places on the mat.
-    for (seed, place) in (0..).zip([[-0.3, 0.0], [0.0, 0.0], [0.3, 0.0], [0.0, 0.3]]) {
+    // Part of a tag's error comes from its pattern, so the trials are over nine places on the mat.
+    for (seed, place) in
+        (0..9).map(|index| (index, [index % 3, index / 3].map(|step| 0.3 * step as f64 - 0.3)))
+    {
         // Tilted enough to rule out a lone tag's mirrored pose, which is covered on purpose elsewhere.
         let pose = Pose::translation(place[0], place[1], 0.0) * above(height, [0.2, -0.2, 0.4]);
         let poses = jittered(&pose, TRIALS, seed);
@@ -134,7 +136,7 @@ fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
 fn each_cause_shows_in_its_own_term_and_the_terms_add_up() {
     let largest = |rig: &Rig| {
         let seen = rig.locate(&above(1.3, [0.2, -0.2, 0.4])).unwrap();
-        let (terms, size) = (seen.doubt.terms, seen.covariance.amax());
+        let (terms, size) = (seen.doubt.terms().copied().collect::<Vec<_>>(), seen.covariance.amax());
         assert!(
             (terms.iter().map(|(_, term)| term).sum::<Matrix6<f64>>() - seen.covariance).amax() < 1e-9 * size
         );

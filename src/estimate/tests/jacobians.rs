@@ -8,7 +8,7 @@ use crate::geometry::numeric::assert_jacobian;
 use crate::geometry::solver::Problem;
 use crate::geometry::{Pose, motion, pose_from_rpy};
 use crate::map::Tag;
-use nalgebra::{Vector1, Vector2};
+use nalgebra::{Vector1, Vector2, Vector4};
 
 fn scene() -> (Pose, Tag) {
     let tag = Tag { id: 0, size: 0.2, map_from_tag: pose_from_rpy([0.3, 0.1, 0.0], [0.2, 0.1, 1.0]) };
@@ -63,4 +63,26 @@ fn of_the_reprojection_cost() {
         Reprojection { matches: &[(tag, Detection::new(0, corners, &camera).unwrap())], camera: &camera };
     let gradient = problem.linearize(&pose).unwrap().1.gradient.transpose() * 2.0;
     assert_jacobian(&gradient, |step| Vector1::new(problem.linearize(&(motion(&step) * pose)).unwrap().0));
+}
+
+#[test]
+fn of_a_tags_modes_by_the_lens() {
+    let warp = Warp::of_tag(&scene().0, &scene().1);
+    let fisheye = Calibration::new(
+        [512, 512],
+        [190.0, 191.0, 255.0, 257.0],
+        "equidistant",
+        &[0.003, 0.001, -0.002, 0.0],
+    );
+    for calibration in [Calibration::nanoplus(), fisheye] {
+        let camera = calibration.camera(false).unwrap();
+        assert_jacobian(&sighting(warp).lens_jacobian(&camera), |change: Vector4<f64>| {
+            let changed = calibration.changed((-change).into()).camera(false).unwrap();
+            modes_moving_corners(|corner| {
+                let ray = changed.unproject(&camera.project(&warp.ray(corner)).unwrap()).unwrap();
+                let moved = warp.0.try_inverse().unwrap() * ray;
+                moved.xy() / moved.z - Vector2::from(corner)
+            })
+        });
+    }
 }

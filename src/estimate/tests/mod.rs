@@ -5,3 +5,4 @@ mod garbage;
 mod jacobians;
 mod scenes;
 mod tracking;
+mod vehicles;

@@ -65,20 +65,53 @@ declare! {
         /// rpy is roll, pitch and yaw, for robot_localization.
         /// world is small rotations about the map's axes, for tf2 and MAVROS.
         angles: Angles = Angles::Rpy;
-        /// Standard deviations (m and rad) added for what no frame can see: mount, map and clock errors.
-        /// These suit the Nano+ and its mat; `pnp_obs calibrate` finds yours.
-        floor: [f64; 6] = nanoplus::FLOOR, within(0.0, 1e6);
-        /// Factors on the fit's standard deviations, applied before the floor.
+        /// Add the doubt of the lens, the map, the mount and the clock, as `doubt` gives it. A file or flag
+        /// that gives covariance.floor without naming this turns it off.
+        setup: bool = true;
+        /// Standard deviations (m and rad) added for whatever else no frame can see.
+        floor: [f64; 6] = [0.0; 6], within(0.0, 1e6);
+        /// Factors on the standard deviations that the frame itself shows.
         scale: [f64; 6] = [1.0; 6], within(1e-6, 1e6);
         /// The error, in pixels, assumed in the shape of one tag or a pair, which cannot reveal their own.
-        lone_tag_px: f64 = 0.1, within(0.0, 1e6);
-        /// The error assumed in the size of a tag that is alone in view, as a share of it.
+        lone_tag_px: f64 = 0.04, within(0.0, 1e6);
+        /// The error assumed in the size of a tag that is alone in view, as a share of it. A third of it
+        /// is assumed in the shape too.
         lone_tag_size: f64 = 0.01, within(0.0, 1e6);
         /// The covariance of the fixed mode, row-major over x, y, z, roll, pitch, yaw.
         fixed: CovarianceMatrix = CovarianceMatrix::diagonal([4e-4, 4e-4, 4e-4, 3e-4, 3e-4, 1e-4]);
     }
+    doubt: DoubtConfig {
+        /// Each of these is a standard deviation that is ordinary; `pnp_obs calibrate` finds yours.
+        /// This is of the focal length, as a share of it.
+        focal: f64 = 0.003, within(0.0, 1.0);
+        /// Of the image's centre, in pixels.
+        centre_px: f64 = 1.5, within(0.0, 1e4);
+        /// Of the first coefficient of radial distortion.
+        distortion: f64 = 0.005, within(0.0, 10.0);
+        /// Of where each tag lies in its own plane, in metres.
+        placement_m: f64 = 0.001, within(0.0, 100.0);
+        /// Of how far each tag lies out of that plane, in metres.
+        flatness_m: f64 = 0.001, within(0.0, 100.0);
+        /// Of the whole map's scale about its middle, as a share.
+        map_scale: f64 = 0.002, within(0.0, 1.0);
+        /// Of the mount's position along each axis, in metres.
+        mount_m: f64 = 0.005, within(0.0, 100.0);
+        /// Of the mount's orientation about each axis, in radians.
+        mount_rad: f64 = 0.009, within(0.0, 10.0);
+        /// Of the stamp, in seconds. It counts times the speed.
+        clock_s: f64 = 0.003, within(0.0, 100.0);
+        /// The length of the exposure in seconds, if the stamp may mark any moment of it; else 0.
+        exposure_s: f64 = 0.005, within(0.0, 100.0);
+    }
+    imu: ImuConfig {
+        /// Let the tilt in the orientation of imu/data choose between a lone tag's two mirrored poses.
+        /// The map's z must point up.
+        enabled: bool = false;
+        /// The standard deviation of that tilt about each axis, in radians.
+        tilt_sigma_rad: f64 = 0.035, within(1e-4, 1.0);
+    }
     limits: LimitsConfig {
-        /// No pose is given when the fit's standard deviation of position is above this.
+        /// No pose is given when the frame's own standard deviation of position is above this.
         max_sigma_m: f64 = 0.25, within(1e-6, 1e6);
     }
     frames: FramesConfig {
@@ -109,6 +142,8 @@ declare! {
         position: [f64; 3] = [0.0; 3], within(-1e8, 1e8);
         /// Its quaternion x, y, z, w; or its roll, pitch and yaw in radians.
         orientation: Orientation = Orientation([0.0, 0.0, 0.0, 1.0]);
+        /// Standard deviations (m and rad) of the truth's own noise, which NEES allows for.
+        noise: [f64; 6] = [0.0; 6], within(0.0, 1e6);
     }
 }
 

@@ -20,6 +20,10 @@ pub struct Settings {
     pub(crate) config: Config,
     /// ROS's own parameter, which may share a file with ours.
     pub(crate) use_sim_time: bool,
+    /// What the file or flag that is being applied has named.
+    named: Vec<&'static str>,
+    /// A flag has named `covariance.setup`, which then no floor turns off.
+    setup_is_flagged: bool,
 }
 
 impl Settings {
@@ -30,8 +34,12 @@ impl Settings {
 
     /// Sets one dotted key, such as `camera.rectified`, to a value written in YAML.
     pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
-        yaml::interpret(value, |node| Ok(self.apply(key, node, Path::new("")).map_err(|fault| fault.error)))
-            .about(key)?
+        let outcome = yaml::interpret(value, |node| {
+            Ok(self.apply(key, node, Path::new("")).map_err(|fault| fault.error))
+        });
+        self.setup_is_flagged |= self.named.contains(&"covariance.setup");
+        self.let_a_floor_stand_alone();
+        outcome.about(key)?
     }
 
     pub(crate) fn set_json(&mut self, key: &str, value: &Json) -> Result<()> {
@@ -45,18 +53,33 @@ impl Settings {
     }
 
     pub(crate) fn load_text(&mut self, text: &str, folder: &Path, node: Option<&str>) -> Result<()> {
-        yaml::interpret(text, |root| {
+        let outcome = yaml::interpret(text, |root| {
             sections::for_node(root, node)?
                 .into_iter()
                 .try_for_each(|section| self.apply("", section, folder))
-        })
+        });
+        self.let_a_floor_stand_alone();
+        outcome
+    }
+
+    /// A floor has always stood for all that no frame can see, and still does unless it is told otherwise.
+    fn let_a_floor_stand_alone(&mut self) {
+        let named = std::mem::take(&mut self.named);
+        if named.contains(&"covariance.floor")
+            && !named.contains(&"covariance.setup")
+            && !self.setup_is_flagged
+        {
+            self.config.covariance.setup = false;
+        }
     }
 
     /// Sets `key`, or the keys below it if `node` is a mapping.
     fn apply(&mut self, key: &str, node: &Node, folder: &Path) -> Result<(), Fault> {
         let key = key.trim().to_lowercase();
         if let Some(setting) = DECLARED.iter().find(|setting| setting.key == key) {
-            return setting.set(&mut self.config, node, folder).map_err(|fault| fault.about(&key));
+            setting.set(&mut self.config, node, folder).map_err(|fault| fault.about(&key))?;
+            self.named.push(setting.key);
+            return Ok(());
         }
         let keys = || DECLARED.iter().map(|setting| setting.key);
         match &node.value {

@@ -25,17 +25,21 @@ pub fn described(config: &Config) -> String {
     text
 }
 
-/// A file of only these settings, each a dotted key and one number or several.
-pub fn parameter_file(settings: &[(&str, Vec<f64>)]) -> String {
-    let rounded = |value: &f64| format!("{value:.9e}").parse().unwrap_or(*value);
-    let line = |(key, values): &(&str, Vec<f64>)| {
-        let value = match &values[..] {
-            [only] => rounded(only).into(),
-            _ => values.iter().map(rounded).collect(),
-        };
-        format!("    {key}: {}\n", yaml(&value))
-    };
+/// A file of only these settings, each a dotted key and its value.
+pub fn parameter_file(settings: &[(&str, Json)]) -> String {
+    let line = |(key, value): &(&str, Json)| format!("    {key}: {}\n", yaml(&rounded(value)));
     format!("{OPENING}{}", settings.iter().map(line).collect::<String>())
+}
+
+/// To ten digits.
+fn rounded(value: &Json) -> Json {
+    match value {
+        Json::Array(items) => items.iter().map(rounded).collect(),
+        _ => value
+            .as_f64()
+            .and_then(|number| format!("{number:.9e}").parse::<f64>().ok())
+            .map_or(value.clone(), Json::from),
+    }
 }
 
 fn yaml(value: &Json) -> String {

@@ -199,6 +199,19 @@ impl Family {
         Some((id as u32, fewest))
     }
 
+    /// The tag that tag `id` looks like in a mirror, in any turn, if there is one.
+    pub fn mirror_image(&self, id: u32) -> Option<u32> {
+        let (bitmap, last) = (self.bitmap(id), self.cells - 1);
+        (0..4).find_map(|turn| {
+            let code = self.code(|[column, row]| {
+                let [column, row] =
+                    (0..turn).fold([last - column, row], |[column, row], _| [last - row, column]);
+                bitmap.at(column as isize, row as isize).is_white()
+            });
+            self.codes.iter().position(|other| *other == code).map(|id| id as u32)
+        })
+    }
+
     /// The bits' columns and rows as libapriltag counts them, which wraps outside the border.
     pub fn library_bits(&self) -> [Vec<u32>; 2] {
         let margin = (self.cells - self.cells_at_border) / 2;

@@ -19,6 +19,8 @@ pub use quad::Quad;
 const MIDDLE: f32 = 0.5;
 /// This parts squares that touch at a corner, where the grey is the middle one.
 const BELOW_CORNERS: f32 = 0.3;
+/// This keeps a thin border whole where blur has made it grey.
+const ABOVE_BLUR: f32 = 0.7;
 /// This lies between black in the light and white in a shadow that takes 70% of it.
 const BELOW_SHADOWS: f32 = 0.17;
 
@@ -46,6 +48,11 @@ pub fn usual_passes(frame: &Frame, family: &Family) -> impl Iterator<Item = Pass
 pub fn shadow_passes(frame: &Frame, family: &Family) -> impl Iterator<Item = Pass> + use<> {
     let threshold = if family.reversed { 1.0 - BELOW_SHADOWS } else { BELOW_SHADOWS };
     passes(frame, threshold, family.reversed)
+}
+
+/// The passes for small, blurred tags.
+pub fn blur_passes(frame: &Frame, family: &Family) -> impl Iterator<Item = Pass> + use<> {
+    passes(frame, if family.reversed { 1.0 - ABOVE_BLUR } else { ABOVE_BLUR }, family.reversed)
 }
 
 /// The passes that find the squares of any family, inverted or not.

@@ -1,0 +1,74 @@
+//! What a run's doubt is made of, in the groups that a user can do something about.
+
+use super::Sample;
+use crate::estimate::covariance::{Doubt, sum};
+use crate::geometry::covariance::sigmas;
+use crate::geometry::statistics::rms;
+use serde::Serialize;
+
+/// Each cause's name, its terms, and the step that shrinks it.
+pub const CAUSES: [(&str, &[&str], &str); 8] = [
+    (
+        "image",
+        &["noise", "cover", "excess", "bowing"],
+        "give the camera more light, a shorter exposure or a sharper focus",
+    ),
+    (
+        "tags' scatter",
+        &["tag", "neighbours"],
+        "lay the tags flat and survey them with `pnp_obs survey --map`, or calibrate the lens again",
+    ),
+    ("few tags", &["lone_tag", "arc", "mirror"], "bring more tags, or larger ones, into view"),
+    (
+        "lens",
+        &["lens", "wrong_lens"],
+        "calibrate the lens, and put its doubt in doubt.focal and doubt.centre_px",
+    ),
+    ("map", &["map"], "survey the map, and put its doubt in doubt.placement_m and doubt.map_scale"),
+    (
+        "mount",
+        &["mount"],
+        "find the mount with `pnp_obs calibrate` or Kalibr, and put its doubt in doubt.mount_m and doubt.mount_rad",
+    ),
+    ("clock", &["clock"], "find the clock's offset with `pnp_obs calibrate`, or fly more slowly"),
+    (
+        "floor",
+        &["floor"],
+        "replace covariance.floor by its causes with covariance.setup, or run `pnp_obs calibrate`",
+    ),
+];
+
+/// The standard deviation of position from each cause, in metres.
+pub type Sizes = [f32; CAUSES.len()];
+
+pub fn sizes(doubt: &Doubt) -> Sizes {
+    CAUSES.map(|(_, terms, _)| sigmas(&sum(doubt.terms().filter(|(name, _)| terms.contains(name))))[0] as f32)
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Budget {
+    /// The root mean square of each cause's size.
+    pub position_m: serde_json::Map<String, serde_json::Value>,
+    pub next_step: String,
+}
+
+impl Budget {
+    pub fn of<'a>(samples: impl Iterator<Item = &'a Sample> + Clone) -> Option<Self> {
+        let sizes: [f64; CAUSES.len()] =
+            std::array::from_fn(|cause| rms(samples.clone().map(|sample| sample.causes_m[cause].into())));
+        let total: f64 = sizes.iter().map(|size| size * size).sum();
+        let (largest, (name, _, step)) =
+            sizes.into_iter().zip(CAUSES).max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| total > 0.0)?;
+        Some(Self {
+            position_m: CAUSES
+                .iter()
+                .zip(sizes)
+                .map(|((name, ..), size)| (name.to_string(), size.into()))
+                .collect(),
+            next_step: format!(
+                "The largest cause is {name}, with {:.0}% of the variance of position. To shrink it, {step}.",
+                100.0 * largest * largest / total
+            ),
+        })
+    }
+}

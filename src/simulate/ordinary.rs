@@ -1,0 +1,31 @@
+//! A vehicle and a mat as they really are, where the settings describe them only as well as they claim to.
+
+use crate::error::Result;
+use crate::geometry::{Pose, motion, nanoseconds};
+use crate::locator::Setup;
+use crate::map::{Tag, TagMap};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+
+/// The `claimed` set-up, with an error drawn from each of its doubts.
+pub fn draw(claimed: &Setup, seed: u64) -> Result<Setup> {
+    let (doubt, mut actual, mut random) = (claimed.doubt(), claimed.clone(), SmallRng::seed_from_u64(seed));
+    let mut error = |sigma: f64| sigma * random.sample::<f64, _>(StandardNormal);
+    actual.calibration = claimed
+        .calibration
+        .changed([doubt.focal, doubt.centre_px, doubt.centre_px, doubt.distortion].map(&mut error));
+    actual.time_offset += nanoseconds(error(doubt.stamp_sigma_s()));
+    let mount =
+        [doubt.mount_m, doubt.mount_m, doubt.mount_m, doubt.mount_rad, doubt.mount_rad, doubt.mount_rad];
+    actual.mount.body_from_camera *= motion(&mount.map(&mut error).into());
+    let (growth, map) = (error(doubt.map_scale), &claimed.map);
+    let laid = |tag: &Tag| {
+        let outward = Pose::from((tag.centre().coords - map.middle) * growth);
+        let map_from_tag =
+            outward * tag.map_from_tag * motion(&doubt.tag_sigmas(tag.size).map(&mut error).into());
+        Tag { id: tag.id, size: tag.size * (1.0 + growth), map_from_tag }
+    };
+    actual.map = TagMap::new(map.family, map.tags().iter().map(laid).collect())?.into();
+    Ok(actual)
+}
