@@ -138,8 +138,12 @@ def aligned_distances(found, expected, scaled=False):
 def record(topic, kind, stamp, *fields):
     """A message of any stamped kind, from the fields after its header."""
     types = bags.TYPES.types
-    header = types["std_msgs/msg/Header"](types["builtin_interfaces/msg/Time"](*divmod(stamp, bags.SECOND)), "")
-    return bags.Record(topic, kind, stamp, bytes(bags.TYPES.serialize_cdr(types[kind](header, *fields), kind)))
+    header = types["std_msgs/msg/Header"](
+        types["builtin_interfaces/msg/Time"](*divmod(stamp, bags.SECOND)), ""
+    )
+    return bags.Record(
+        topic, kind, stamp, bytes(bags.TYPES.serialize_cdr(types[kind](header, *fields), kind))
+    )
 
 
 def row_error(one, other):

@@ -3,7 +3,7 @@ import pytest
 import yaml
 from scipy.spatial.transform import Rotation
 
-from helpers import lines, run
+from helpers import lines, run, shared
 
 MOUNT = np.array([0.028284, -0.028284, -0.03]), Rotation.from_quat([0.9238795, -0.3826834, 0, 0])
 
@@ -89,3 +89,26 @@ def test_a_flight_with_no_truth_is_refused(flight, tmp_path):
         in run("calibrate", flight, "--no-truth", "--out", tmp_path / "found.yaml", status=2).stderr
     )
     assert not (tmp_path / "found.yaml").exists()
+
+
+def test_a_flight_with_no_fault_changes_neither_mount_nor_clock(calibration):
+    found = settings_of(calibration)
+    assert abs(found["camera.time_offset_s"]) < 1e-6 and found["covariance.setup"]
+    assert np.abs(found["mount.position"] - MOUNT[0]).max() < 1e-6
+
+
+def test_a_floor_stands_alone_unless_the_set_up_is_named(flight, results, tmp_path):
+    def variances(*words):
+        return results("replay", flight, *words).table[0, 9::7]
+
+    own, floor = variances("--set=covariance.setup=false"), "--set=covariance.floor=[1, 1, 1, 1, 1, 1]"
+    (tmp_path / "floor.yaml").write_text("covariance: {floor: [1, 1, 1, 1, 1, 1]}")
+    for alone in (variances(floor), variances("--config", tmp_path / "floor.yaml")):
+        assert alone - 1 == pytest.approx(own, rel=1e-4)
+    assert variances("--set=covariance.setup=true", floor) - 1 == pytest.approx(variances(), rel=1e-4)
+    assert (variances() > 100 * own).all()
+
+
+def test_the_verdict_calls_a_covariance_too_small_when_a_quarter_of_the_poses_are_outside(results):
+    summary = results("replay", shared("data/nanoplus/rendered_rolling")).summary
+    assert summary["accuracy"]["consistency"]["inside_99"] < 0.95 and "too small" in summary["verdict"]

@@ -132,8 +132,12 @@ def test_a_calibration_on_one_half_holds_on_the_other(results, tmp_path):
         found = yaml.safe_load((tmp_path / f"{one}.yaml").read_text())["/**"]["ros__parameters"]
         table = results("replay", tmp_path / other, *tumvi()[1:], "--config", tmp_path / f"{one}.yaml").table
         table = table[covered_by(times, table)]
-        truth = Rotation.from_quat(found["truth.orientation"]).apply(interp1d(times, mocap[:, :3], axis=0)(table[:, 0]))
+        truth = Rotation.from_quat(found["truth.orientation"]).apply(
+            interp1d(times, mocap[:, :3], axis=0)(table[:, 0])
+        )
         errors = table[:, 1:4] - truth - found["truth.position"]
-        score = np.mean([nees(error, row[9:].reshape(6, 6)[:3, :3]) for error, row in zip(errors, table, strict=True)])
+        score = np.mean(
+            [nees(error, row[9:].reshape(6, 6)[:3, :3]) for error, row in zip(errors, table, strict=True)]
+        )
         print(f"from the {one} half: position NEES {score:.2f}; the truth's noise is {found['truth.noise']}")
-        assert 2 <= score <= 5 and min(found["truth.noise"][3:]) > 0
+        assert 2 <= score <= 5 and np.linalg.norm(found["truth.noise"][3:]) > 0.002

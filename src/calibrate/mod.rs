@@ -1,5 +1,6 @@
 //! Calibrates the clock, the mount, the mocap frame and the covariance against truth.
 
+mod folds;
 pub mod spread;
 mod truth_noise;
 
@@ -13,6 +14,7 @@ use crate::geometry::covariance::{is_positive_definite, row_major};
 use crate::geometry::statistics::{mean, rms};
 use crate::geometry::{Pose, pose_parts, seconds};
 use crate::locator::Setup;
+use folds::Folds;
 use nalgebra::{Matrix6, Vector3, Vector6};
 use serde_json::{Value as Json, json};
 use spread::{Case, Evidence, Grade, Spread, surprise};
@@ -64,13 +66,13 @@ pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
         pairs.len()
     );
     let (fitting, left_out) = split(&pairs);
-    let fitted = alignment::fit(&fitting, mount, angles)
-        .filter(|_| pairs.len() >= FEWEST_POSES)
-        .ok_or(too_few.clone())?;
+    let folds =
+        Folds::of(&fitting, mount, angles).filter(|_| pairs.len() >= FEWEST_POSES).ok_or(too_few.clone())?;
+    let fitted = alignment::fit(&fitting, mount, angles, &folds.sigma).ok_or(too_few.clone())?;
     let truth_noise = truth_noise::estimate(&pairs, &fitted.alignment, mount, angles);
-    let [training, testing] =
-        [&fitting, &left_out].map(|pairs| evidence(pairs, &fitted.alignment, truth_noise, setup));
-
+    let unseen = |(pairs, alignment): &(&[Pair], Alignment)| evidence(pairs, alignment, truth_noise, setup);
+    let training: Vec<Evidence> = folds.quarters.iter().flat_map(unseen).collect();
+    let testing = unseen(&(&left_out, fitted.alignment));
     let errors: Vec<_> = training.iter().map(|one| one.error).collect();
     let fixed = Residuals::of(&errors).map(|r| Matrix6::from(r.about_zero));
     let fixed = fixed.filter(|r| is_positive_definite(r) && !testing.is_empty()).ok_or(too_few)?;
@@ -150,8 +152,8 @@ fn doubt(fitted: &Fitted, spread: &Spread, earlier: &DoubtConfig) -> DoubtConfig
         (doubt.clock_s, doubt.exposure_s) = ((clock * usual.clock_s).hypot(fitted.sigma[CLOCK]), 0.0);
     }
     if !fitted.revealed[MOUNT..MOCAP].contains(&false) {
-        let [mount_m, mount_rad] =
-            [MOUNT, MOUNT + 3].map(|start| rms(fitted.sigma.rows(start, 3).iter().copied()));
+        // What an axis has beyond the best one's doubt, it trades with the truth's frame, and no error shows it.
+        let [mount_m, mount_rad] = [MOUNT, MOUNT + 3].map(|start| fitted.sigma.rows(start, 3).min());
         (doubt.mount_m, doubt.mount_rad) = (mount_m, mount_rad);
         (doubt.focal, doubt.centre_px, doubt.distortion) =
             (lens * usual.focal, lens * usual.centre_px, lens * usual.distortion);

@@ -1,5 +1,6 @@
 //! Fits the scale, the doubts and the floor that make predicted covariances match the errors that were seen.
 
+use crate::evaluate::alignment::dependence;
 use crate::evaluate::score::Consistency;
 use crate::geometry::covariance::{nees, widen};
 use crate::geometry::statistics::{mean, rms};
@@ -51,15 +52,25 @@ impl Spread {
     /// One scale for all axes, a factor for each cause and a floor for each axis, by maximum likelihood. One scale keeps the
     /// strong correlation of position with tilt, which a scale for each axis bends.
     pub fn with_floor(cases: &[Evidence]) -> Self {
+        /// Of their logarithms. A flight that cannot tell them from the floor leaves them near 1, since
+        /// another flight, higher up or over fewer tags, will depend on them.
+        const SCALE_SPREAD: f64 = 0.3;
+        const CAUSE_SPREAD: f64 = 2.0;
         const MOST_CASES: usize = 1000;
         let cases: Vec<Evidence> =
             cases.iter().step_by(cases.len().div_ceil(MOST_CASES).max(1)).copied().collect();
+        let errors: Vec<_> = cases.iter().map(|one| one.error).collect();
+        let independent = cases.len() as f64 / dependence(&errors);
         let of = |logs: &SVector<f64, 10>| Self {
             scale: Vector6::repeat(logs[6].exp()),
             floor: logs.fixed_rows::<6>(0).map(f64::exp),
             causes: logs.fixed_rows::<3>(7).map(f64::exp),
         };
-        let cost = |logs: &SVector<f64, 10>| surprise(&of(logs).apply(&cases));
+        let cost = |logs: &SVector<f64, 10>| {
+            let strain =
+                (logs[6] / SCALE_SPREAD).powi(2) + logs.rows(7, 3).norm_squared() / CAUSE_SPREAD.powi(2);
+            surprise(&of(logs).apply(&cases)) + strain / 2.0 / independent
+        };
         let mut logs = SVector::from_fn(|axis, _| {
             if axis >= 6 { 0.0 } else { (0.3 * rms(cases.iter().map(|one| one.error[axis]))).max(1e-9).ln() }
         });

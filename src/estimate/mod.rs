@@ -116,7 +116,10 @@ impl Estimator {
                 {
                     return Ok(solution);
                 }
-                outcome => self.searcher.note_failure(outcome.err().unwrap_or(Reason::TagsDisagree)),
+                outcome => self.searcher.note_failure(
+                    outcome.err().unwrap_or(Reason::TagsDisagree),
+                    &self.aligner.found.sightings,
+                ),
             }
         }
         Err(self.searcher.reason(view))

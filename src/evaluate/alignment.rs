@@ -36,6 +36,8 @@ pub struct Fitted {
     pub alignment: Alignment,
     /// How far it is from the settings.
     pub change: Unknowns,
+    /// The same, with the changes that may be noise, and are not made.
+    pub free: Unknowns,
     pub sigma: Unknowns,
     /// Which unknowns the flight revealed.
     pub revealed: [bool; 13],
@@ -88,7 +90,8 @@ impl Alignment {
 }
 
 /// Fits poses that were made with `mount`. `None` if too few of them have a truth.
-pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles) -> Option<Fitted> {
+/// No unknown is believed to be known better than `least_sigma`.
+pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles, least_sigma: &Unknowns) -> Option<Fitted> {
     /// Each round's errors set the next round's weights.
     const ROUNDS: usize = 4;
     /// In standard deviations. Of thirteen unknowns, noise takes one so far in a flight of a thousand.
@@ -101,7 +104,8 @@ pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles) -> Option<Fitted> {
         (alignment, sigma) =
             Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?;
     }
-    let revealed = revealed(&alignment.change(mount), &sigma);
+    let (free, sigma) = (alignment.change(mount), sigma.sup(least_sigma));
+    let revealed = revealed(&free, &sigma);
     // A change that may be noise is not made. The mocap frame is judged once it has taken up the rest.
     let mut left = sigma;
     for part in [0..MOCAP, MOCAP..13] {
@@ -113,7 +117,7 @@ pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles) -> Option<Fitted> {
         (alignment, left) =
             Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?;
     }
-    Some(Fitted { alignment, change: alignment.change(mount), sigma, revealed })
+    Some(Fitted { alignment, change: alignment.change(mount), free, sigma, revealed })
 }
 
 /// An unknown counts if it is known to 5 ms, 5 mm or 0.5°, or is of the vehicle and has changed beyond doubt.
@@ -278,7 +282,7 @@ pub fn advice(run: &Run, mount: &Pose, angles: Angles) -> Vec<String> {
         .step_by(run.samples.len().div_ceil(MOST_POSES).max(1))
         .map(|sample| (sample, truth))
         .collect();
-    let fitted = fit(&pairs, mount, angles);
+    let fitted = fit(&pairs, mount, angles, &Unknowns::zeros());
     // The length of the unknowns from `start` on that have changed beyond doubt.
     let beyond_doubt = |start: usize, count: usize| {
         let certain = |fitted: &Fitted, index: usize| {

@@ -24,7 +24,7 @@ const COVERED_SCATTER: f64 = 2.0;
 const SHIFT_PER_BEND: f64 = 3.0 * 3.0;
 /// The fewer the tags, the more of what they share the pose absorbs. This over their number is added to 1
 /// as a factor. Set on the first half of the Maryland frames.
-const FEW_ABSORB_MORE: f64 = 1.0;
+const FEW_ABSORB_MORE: f64 = 3.0;
 /// The share of the memory that each frame keeps, and the most degrees of freedom that it lends.
 const KEPT: f64 = 0.98;
 const MOST_BORROWED: f64 = 12.0;
@@ -73,7 +73,7 @@ impl Levels {
         sightings: &mut [Sighting],
         unknowns: &Unknowns,
         covariance: &SMatrix<f64, 7, 7>,
-        least: f64,
+        least: &Shared,
         memory: &Memory,
         entries: &mut Vec<Entry>,
     ) -> Option<Self> {
@@ -95,7 +95,7 @@ impl Levels {
         // A lone tag shows nothing of what neighbours share.
         let total =
             combine(if entries.len() > 1 { &components } else { &memory.0 }, absorbed, least).max(&weighed);
-        let levels = Self { seen: combine(&components, 0.0, 0.0), weighed, total, own };
+        let levels = Self { seen: combine(&components, 0.0, &Shared::NONE), weighed, total, own };
         for sighting in sightings.iter_mut().filter(|sighting| sighting.used) {
             sighting.weigh(&scatter, &levels.weighed)?;
         }
@@ -138,12 +138,12 @@ fn scatter_of(sightings: &[Sighting]) -> Scatter {
 
 /// The pose absorbs the shifts of up to three tags, and the stretch of two. Until more show, their
 /// bending speaks for those.
-fn combine([shift, stretch, bend]: &[Component; 3], absorbed: f64, least_px2: f64) -> Shared {
-    let evident = (bend.variance * bend.physical_share() * (1.0 + absorbed)).max(least_px2);
+fn combine([shift, stretch, bend]: &[Component; 3], absorbed: f64, least: &Shared) -> Shared {
+    let evident = (bend.variance * bend.physical_share() * (1.0 + absorbed)).max(least.bend);
     Shared {
         shift: shift.or(absorbed, SHIFT_PER_BEND * evident),
-        stretch: stretch.or(absorbed, evident).max(least_px2),
-        bend: bend.with_unseen(absorbed).max(least_px2),
+        stretch: stretch.or(absorbed, evident).max(least.stretch),
+        bend: bend.with_unseen(absorbed).max(least.bend),
     }
 }
 

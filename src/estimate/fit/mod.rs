@@ -2,11 +2,13 @@
 //! their errors as the residuals show them; or a reason, if they do not prove it.
 
 pub mod levels;
+mod lone;
 mod mirror;
 mod misfit;
 mod outliers;
 mod proof;
 
+pub use lone::LoneTag;
 pub use mirror::Up;
 pub use misfit::{Misfit, WRONG_RADIAL};
 
@@ -19,6 +21,7 @@ use crate::geometry::solver::minimize;
 use crate::geometry::{Pose, Stamp};
 use crate::map::TagMap;
 use levels::{FEW, Levels, Memory};
+use lone::is_lone;
 use mirror::{Earlier, Rival, Witnesses};
 
 /// A step that lowers χ² by less than this is the last. The fit of many tags is so nearly linear
@@ -32,42 +35,6 @@ const ROUNDS_FOR_MANY: usize = 2;
 /// perspective to tell the two planar solutions apart.
 const MOST_TAGS_TO_MIRROR: usize = 3;
 const NARROW_RAD: f64 = 0.25;
-
-/// The errors to assume for a tag that is alone in view, since its own edges cannot reveal them.
-/// `shape_px` holds for a pair too.
-#[derive(Clone, Copy, Debug)]
-pub struct LoneTag {
-    pub shape_px: f64,
-    pub growth: f64,
-}
-
-impl LoneTag {
-    /// The least variance of each mode of shape, in the units of the levels. Two tags reveal hardly more
-    /// of their errors than one, since the pose absorbs seven of their 16 modes; nor do far smaller ones.
-    fn shape_level(&self, sightings: &[Sighting]) -> f64 {
-        /// A print is out of square by about this share of its error in size, as real lone tags show.
-        const SHAPE_PER_GROWTH: f64 = 0.35;
-        /// Tags that are worth fewer equal ones than this are as good as one.
-        const LONE_WORTH: f64 = 1.3;
-        let level = |sighting: &Sighting| {
-            ((self.shape_px / sighting.alignment.half_px).powi(2) + (SHAPE_PER_GROWTH * self.growth).powi(2))
-                * sighting.to_level.bend
-        };
-        // What a tag's shape says of the tilt grows as its area.
-        let weight =
-            |sighting: &Sighting| sighting.alignment.half_px.powi(4) * sighting.alignment.freedom.max(1.0);
-        let sum = |of: &dyn Fn(&Sighting) -> f64| {
-            used(sightings).map(|sighting| weight(sighting) * of(sighting)).sum::<f64>()
-        };
-        let worth = sum(&|_| 1.0).powi(2) / sum(&weight);
-        // All have the same printer and the same lens, so their errors do not average out.
-        if used(sightings).count() <= 2 || worth < LONE_WORTH {
-            worth * sum(&level) / sum(&|_| 1.0)
-        } else {
-            0.0
-        }
-    }
-}
 
 pub struct Fit {
     pub unknowns: Unknowns,
@@ -174,7 +141,7 @@ impl Fitter {
         let (count, is_lone) = (used(sightings).count(), is_lone(sightings));
         let may_mirror =
             count <= MOST_TAGS_TO_MIRROR || is_compact(sightings, &best.unknowns.camera_from_map);
-        let least_shape = self.lone_tag.shape_level(sightings);
+        let least = self.lone_tag.least(sightings);
         // New weights move a fit of many tags so little that one step is exact.
         let tolerance = if sightings.len() > FEW { f64::INFINITY } else { TOLERANCE_OF_FEW };
         let (mut levels, mut rival) = (Levels::TYPICAL, None);
@@ -184,7 +151,7 @@ impl Fitter {
                 sightings,
                 &best.unknowns,
                 &covariance,
-                least_shape,
+                &least,
                 &self.memory,
                 &mut self.residuals,
             )?;
@@ -226,14 +193,6 @@ impl Fitter {
 
 fn tolerance(sightings: &[Sighting]) -> f64 {
     if sightings.len() > FEW { TOLERANCE_OF_MANY } else { TOLERANCE_OF_FEW }
-}
-
-/// Whether, beside the best-seen tag, too little shows to check it against.
-fn is_lone(sightings: &[Sighting]) -> bool {
-    /// A seventh of a whole tag's.
-    const FEWEST_OTHER_SAMPLES: f64 = 10.0;
-    let samples = || used(sightings).map(|sighting| sighting.alignment.freedom);
-    samples().sum::<f64>() - samples().fold(0.0, f64::max) < FEWEST_OTHER_SAMPLES
 }
 
 fn is_compact(sightings: &[Sighting], camera_from_map: &Pose) -> bool {

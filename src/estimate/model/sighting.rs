@@ -29,6 +29,7 @@ pub struct Shared {
 impl Shared {
     /// About what real mats and lenses have. Every fit starts from it, and then learns better.
     pub const TYPICAL: Self = Self { shift: 0.3 * 0.3, stretch: 0.15 * 0.15, bend: 0.15 * 0.15 };
+    pub const NONE: Self = Self { shift: 0.0, stretch: 0.0, bend: 0.0 };
     pub const SHIFT_MODES: [usize; 2] = [0, 1];
     pub const STRETCH_MODES: [usize; 2] = [2, 5];
     pub const BEND_MODES: [usize; 4] = [3, 4, 6, 7];

@@ -138,14 +138,18 @@ impl Searcher {
         Some(Guess { camera_from_map, detected: members.map(|(seen, _)| *seen).collect() })
     }
 
-    /// Whether a fit used more tags than it left detections unexplained. One that has under half of the
-    /// `expected` tags waits for a better guess, and one of few tags for any others, or twins, that can be found.
-    pub fn accepts(&mut self, sightings: &[Sighting], expected: usize) -> bool {
-        let explained = |(tag, seen): &&Match| {
+    /// Whether a fit used more tags than it left detections unexplained.
+    fn bears_out(&self, sightings: &[Sighting]) -> bool {
+        let is_explained = |(tag, seen): &&Match| {
             used(sightings).any(|sighting| sighting.tag.id == tag.id && seen.covers(&sighting.alignment.warp))
         };
-        let (count, unexplained) =
-            (used(sightings).count(), self.matches.len() - self.matches.iter().filter(explained).count());
+        used(sightings).count() > self.matches.len() - self.matches.iter().filter(is_explained).count()
+    }
+
+    /// Whether the detections bear a fit out. One that has under half of the `expected` tags waits for a
+    /// better guess, and one of few tags for any others, or twins, that can be found.
+    pub fn accepts(&mut self, sightings: &[Sighting], expected: usize) -> bool {
+        let count = used(sightings).count();
         let passes_needed = match count {
             _ if 2 * count < expected => self.plan.passes.len(),
             ..=FEW_TAGS => self.plan.whole_sweep,
@@ -153,11 +157,12 @@ impl Searcher {
         };
         let must_wait = self.passes_run < passes_needed;
         self.round.postponed = self.round.postponed.or(must_wait.then_some(passes_needed));
-        count > unexplained && !must_wait
+        self.bears_out(sightings) && !must_wait
     }
 
-    pub fn note_failure(&mut self, reason: Reason) {
-        self.round.failure.get_or_insert(reason);
+    pub fn note_failure(&mut self, reason: Reason, sightings: &[Sighting]) {
+        let is_disputed = matches!(reason, Reason::Uncertain(_)) && !self.bears_out(sightings);
+        self.round.failure.get_or_insert(if is_disputed { Reason::TagsDisagree } else { reason });
     }
 
     /// Why no guess gave a pose.

@@ -74,7 +74,7 @@ declare! {
         scale: [f64; 6] = [1.0; 6], within(1e-6, 1e6);
         /// The error, in pixels, assumed in the shape of one tag or a pair, which cannot reveal their own.
         lone_tag_px: f64 = 0.04, within(0.0, 1e6);
-        /// The error assumed in the size of a tag that is alone in view, as a share of it. A third of it
+        /// The error assumed in the size of a tag that is alone in view, as a share of it. A part of it
         /// is assumed in the shape too.
         lone_tag_size: f64 = 0.01, within(0.0, 1e6);
         /// The covariance of the fixed mode, row-major over x, y, z, roll, pitch, yaw.
