@@ -36,3 +36,9 @@ impl<T, E: Display> Context<T> for Result<T, E> {
         self.map_err(|cause| error!("{subject}: {cause}"))
     }
 }
+
+/// Such as "1 tag" and "2 tags".
+pub fn counted(count: impl Display, noun: &str) -> String {
+    let count = count.to_string();
+    format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
+}

@@ -61,7 +61,7 @@ impl Rig {
             camera,
             floor,
             scribbles: false,
-            optics: Optics { blur_px: 0.6, exposure_s: 0.0, noise: 2.0, shadows: None },
+            optics: Optics { blur_px: 0.6, exposure_s: 0.0, readout_s: 0.0, noise: 2.0, shadows: None },
         }
     }
 

@@ -15,6 +15,7 @@ from live import bags
 ROOT = Path(__file__).resolve().parents[1]
 PROGRAM = ROOT / "target/release/pnp_obs"
 NO_FLOOR = ("--set", "covariance.floor=[0,0,0,0,0,0]")
+AT_THE_LENS = ("--set", "mount.position=[0, 0, 0]", "--set", "mount.orientation=[0, 0, 0]")
 GATE_99 = 16.812
 TRUTH = "/vicon/pose"
 

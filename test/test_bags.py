@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import sqlite3
+import struct
 import subprocess
 
 import numpy as np
@@ -208,3 +209,13 @@ def test_a_course_flight_is_imported(simulated, results, tmp_path, compression):
     os.truncate(tmp_path / "flight.mat", 50_000)
     assert "flight.mat" in run("import", tmp_path / "flight.mat", "--out", tmp_path / "cut", status=2).stderr
     assert not (tmp_path / "cut").exists()
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_mat_files_other_variables_are_skipped_even_if_they_cannot_be_parsed(flight, tmp_path, compressed):
+    path, data = tmp_path / "flight.mat", {"img": pixels(of_kind(flight, bags.IMAGE)[0]), "t": 1.0}
+    scipy.io.savemat(path, {"notes": "text", "data": data}, do_compression=compressed)
+    # An object of class 17 has names where others have dimensions.
+    body = struct.pack("<4I", 6, 8, 17, 0) + b"\1\0\3\0obj\0\1\0\4\0MCOS"
+    path.write_bytes(path.read_bytes() + struct.pack("<2I", 14, len(body)) + body)
+    assert "1 image" in run("import", path, "--out", tmp_path / "bag").stdout

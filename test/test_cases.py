@@ -1,15 +1,15 @@
 """The small inputs of shared/cases, and others of their kinds, against their right answers."""
 
+import json
 import math
+import shutil
 
 import numpy as np
 import pytest
 import yaml
 from PIL import Image
 
-from helpers import lines, run, shared
-
-AT_THE_LENS = ("--set", "mount.position=[0, 0, 0]", "--set", "mount.orientation=[0, 0, 0]")
+from helpers import AT_THE_LENS, lines, run, shared
 
 
 def case(name, camera="camera.yaml", tags="map.yaml"):
@@ -154,3 +154,48 @@ def test_a_refused_frame_names_and_draws_the_tags_that_it_saw(tmp_path):
     assert line["seen"] == [0, 1] and line["rejected"] and "rejected" in line["reason"]
     red, green, _ = np.asarray(Image.open(tmp_path / "seen.png"), int)[50:].T
     assert (red > green + 80).sum() > 100
+
+
+MAT = pytest.approx([0.22, 0.10, 1.10], abs=0.005)
+
+
+@pytest.mark.parametrize("name", ["exif3", "exif6"])
+def test_a_photograph_is_read_as_a_viewer_shows_it(results, tmp_path, name):
+    (plain,), (turned,) = lines(*case("mat.png")), lines(*case(f"unreadable/{name}.jpg"))
+    assert turned["position"] == MAT and turned["orientation"] == pytest.approx(
+        plain["orientation"], abs=0.005
+    )
+    (tmp_path / "photos").mkdir()
+    shutil.copy(shared(f"cases/unreadable/{name}.jpg"), tmp_path / "photos")
+    row = results("replay", tmp_path / "photos", *case("mat.png")[2:]).table[0]
+    assert row[4:8] == pytest.approx(turned["orientation"])
+
+
+def test_scaled_images_work_behind_the_setting_that_the_error_names():
+    assert "camera.scaled" in run(*case("unreadable/half_size.png"), status=2).stderr
+    assert lines(*case("unreadable/half_size.png"), "--set", "camera.scaled=true")[0]["position"] == MAT
+
+
+@pytest.mark.parametrize("name", ["echo_ros2.yaml", "euroc_sensor.yaml", "photon.json"])
+def test_other_forms_of_a_calibration_are_read(tmp_path, name):
+    matrix, size = [500, 0, 319.5, 0, 500, 239.5, 0, 0, 1], {"width": 640.0, "height": 480.0}
+    photon = {"resolution": size, "cameraIntrinsics": {"data": matrix}, "distCoeffs": {"data": [0] * 8}}
+    (tmp_path / "photon.json").write_text(json.dumps(photon))
+    camera = tmp_path / name if name == "photon.json" else f"calibrations/{name}"
+    assert lines(*case("mat.png", camera=camera))[0]["position"] == lines(*case("mat.png"))[0]["position"]
+
+
+@pytest.mark.parametrize(
+    ("file", "name"),
+    [
+        ({"camera": "calibrations/euroc_ds_calib.json"}, "Basalt"),
+        ({"camera": "calibrations/mrcal.cameramodel"}, "mrcal"),
+        ({"tags": "maps/limelight.fmap"}, "Limelight"),
+        ({"tags": "maps/ros2_bundle.yaml"}, "apriltag_ros"),
+        ({"tags": "maps/tagslam.yaml"}, "TagSLAM"),
+        ({"tags": "maps/wpilib.csv"}, "WPILib"),
+    ],
+)
+def test_other_tools_formats_are_named(file, name):
+    said = run(*case("mat.png", **file), status=2).stderr
+    assert name in said and "not supported" in said

@@ -7,10 +7,9 @@ import pytest
 import yaml
 from scipy.spatial.transform import Rotation
 
-from helpers import GATE_99, NO_FLOOR, map_tags, nees, of_kind, record, row_error, run, shared
+from helpers import AT_THE_LENS, GATE_99, NO_FLOOR, map_tags, nees, of_kind, record, row_error, run, shared
 from live import bags
 
-AT_THE_LENS = "--set", "mount={position: [0, 0, 0], orientation: [0, 0, 0]}"
 OWN_DOUBT = *NO_FLOOR, "--set", "covariance.angles=world"
 APART = 10 * bags.SECOND
 
@@ -139,11 +138,11 @@ def test_the_imus_tilt_chooses_in_the_live_node_too(live, simulated, results, tm
     (tmp_path / "map.yaml").write_text("tags: [{id: 0, size: 0.1}]")
     (tmp_path / "track.csv").write_text("t,x,y,z,roll,pitch,yaw\n1,0.6,0,1.8,0,0.2,0\n2,0.6,0,1.8,0,0.2,0")
     mapped = "--set", f"map.file={tmp_path}/map.yaml"
-    bag = simulated(*mapped, "--track", tmp_path / "track.csv", "--duration", 0.1, "--noise", 6)
-    image, imu = (of_kind(bag, kind)[0] for kind in (bags.IMAGE, bags.IMU))
+    bag = simulated(*mapped, "--track", tmp_path / "track.csv", "--rate", 1, "--noise", 6)
+    image = of_kind(bag, bags.IMAGE)[0]
     assert list(results("replay", bag, *mapped, status=1).summary["reasons"]) == ["uncertain"]
     client = live(*mapped, "--set", "imu.enabled=true")
     client.status(lambda status: "no Imu message" in status.get("warning", ""))
     client.connect([bags.IMU])
-    client.tell(imu.at(image.stamp))
+    client.tell(attitude(image.stamp, Rotation.from_euler("xyz", [0.02, 0.18, 2])))
     assert np.linalg.norm(client.ask(image).position() - [0.6, 0, 1.8]) < 0.1

@@ -301,3 +301,13 @@ def test_the_completions_load_in_bash():
         + "\nCOMP_WORDS=(pnp_obs rep); COMP_CWORD=1; _pnp_obs pnp_obs rep pnp_obs; echo $COMPREPLY"
     )
     assert subprocess.run(["bash"], input=script, capture_output=True, text=True).stdout == "replay\n"
+
+
+def test_a_row_of_units_under_a_tracks_header_is_applied(results, tmp_path):
+    (tmp_path / "plain.csv").write_text("t,x,y,z,roll,pitch,yaw\n1,1,2,3,0,0,0.5\n1.01,1,2,3.1,0,0,0.5")
+    rows = "1000,1000,200,3,0,0,28.64789\n1010,1000,200,3.1,0,0,28.64789"
+    (tmp_path / "units.csv").write_text(f"t,x,y,z,roll,pitch,yaw\nms,mm,cm,m,deg,deg,deg\n{rows}")
+    accuracy = results("evaluate", tmp_path / "units.csv", "--truth", tmp_path / "plain.csv").accuracy
+    assert (
+        accuracy["compared"] == 2 and max(accuracy["position_m"]["max"], accuracy["angle_deg"]["max"]) < 1e-5
+    )

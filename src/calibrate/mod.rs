@@ -53,6 +53,7 @@ pub struct Trial {
 pub fn bare(setup: &Setup) -> Setup {
     let mut bare = Setup { itemized: true, ..setup.clone() };
     (bare.config.covariance.setup, bare.config.covariance.scale) = (true, [1.0; 6]);
+    bare.calibration.doubt = None;
     bare.config.doubt = DoubtConfig { exposure_s: 0.0, ..DoubtConfig::default() };
     bare
 }

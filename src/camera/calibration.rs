@@ -22,8 +22,20 @@ pub struct Calibration {
     /// The mount and the camera's clock offset, which only Kalibr files hold.
     pub body_from_camera: Option<Pose>,
     pub time_offset_s: Option<f64>,
+    /// What only a survey's files hold.
+    pub readout_s: Option<f64>,
+    pub doubt: Option<LensDoubt>,
     /// What a Kalibr file calls the camera: its key, such as `cam0`, after its `rostopic` if it has one.
     pub names: Vec<String>,
+}
+
+/// Standard deviations, named as the settings under `doubt` are.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+pub struct LensDoubt {
+    pub focal: f64,
+    pub centre_px: f64,
+    pub distortion: f64,
+    pub readout_s: f64,
 }
 
 impl Calibration {
@@ -37,6 +49,8 @@ impl Calibration {
             rectified_matrix: None,
             body_from_camera: None,
             time_offset_s: None,
+            readout_s: None,
+            doubt: None,
             names: Vec::new(),
         }
     }
@@ -76,6 +90,20 @@ impl Calibration {
         }
         lens.distortion[0] += radial;
         lens
+    }
+
+    /// For the same images, scaled whole to another size, if that has their proportions.
+    pub fn scaled_to(&self, [width, height]: [usize; 2]) -> Option<Self> {
+        let zoom = width as f64 / self.width as f64;
+        let shift = (zoom - 1.0) / 2.0;
+        let scale = Matrix3::new(zoom, 0.0, shift, 0.0, zoom, shift, 0.0, 0.0, 1.0);
+        (width * self.height == height * self.width).then(|| Self {
+            width,
+            height,
+            matrix: scale * self.matrix,
+            rectified_matrix: self.projection().map(|projection| scale * projection),
+            ..self.clone()
+        })
     }
 
     pub fn distorts(&self) -> bool {

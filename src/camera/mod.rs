@@ -57,6 +57,12 @@ impl Camera {
         (self.pixel_from_distorted.m11 + self.pixel_from_distorted.m22) / 2.0
     }
 
+    /// fx, fy, cx and cy.
+    pub(crate) fn intrinsics(&self) -> [f64; 4] {
+        let k = &self.pixel_from_distorted;
+        [k.m11, k.m22, k.m13, k.m23]
+    }
+
     /// The tangent of the widest angle from the axis that the image shows.
     pub(crate) fn corner_radius(&self) -> f64 {
         self.corner_radius

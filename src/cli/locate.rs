@@ -43,7 +43,7 @@ impl Locate {
                 bad_input.replace(error).into_iter().for_each(|earlier| tell("error", earlier));
             };
             let grey = match Grey::from_file(path) {
-                Ok(grey) => grey,
+                Ok((stored, shown)) => upright(path, stored, shown, &locator),
                 Err(error) => {
                     refuse(&Reason::BadImage(error.to_string()), error);
                     continue;
@@ -95,6 +95,21 @@ impl Locate {
             format!("{image}: no pose: {text}")
         }
     }
+}
+
+/// The image as a viewer shows it, unless only the stored one has the calibration's shape.
+fn upright<'a>(path: &Path, stored: Grey<'a>, shown: Option<Grey<'a>>, locator: &Locator) -> Grey<'a> {
+    let Some(shown) = shown else { return stored };
+    let fits = |grey: &Grey| {
+        locator.cameras.calibration().scaled_to([grey.frame().width, grey.frame().height]).is_some()
+    };
+    let (grey, how) = if fits(&stored) && !fits(&shown) {
+        (stored, "ignored, to fit the calibration")
+    } else {
+        (shown, "applied")
+    };
+    tell("note", format_args!("{}: its EXIF orientation is {how}", path.display()));
+    grey
 }
 
 fn json_line(path: &Path, locator: &Locator) -> String {

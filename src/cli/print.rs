@@ -4,7 +4,7 @@ use super::Passed;
 use super::files::write_keeping;
 use super::options::{Common, within};
 use super::terminal::say;
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, counted};
 use crate::formats::map::{self, MOST_TAGS};
 use crate::map::TagMap;
 use crate::map::family::Family;
@@ -12,16 +12,22 @@ use crate::map::grid::Grid;
 use crate::print::{self, Paper, files};
 use std::path::PathBuf;
 
-/// It prints the map of the settings, or the grid that --rows and --columns give.
+/// It prints the map of the settings, the grid that --rows and --columns give, or single --tags.
 #[derive(clap::Args)]
 pub struct Print {
     /// A .pdf or .svg file; the map goes beside it as .yaml. Tiled SVG takes a file a sheet
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
+    /// Print so many tags, one a sheet, to lay down anyhow and survey
+    #[arg(long, value_name = "COUNT", requires = "tag_size", conflicts_with_all = ["rows", "map"], value_parser = clap::value_parser!(u16).range(1..=2000))]
+    tags: Option<u16>,
+    /// One page as large as the mat, or tiles; for --tags, whole is a4
     #[arg(long, value_enum, ignore_case = true, default_value = "whole")]
     paper: Paper,
+    /// Of a grid
     #[arg(long, requires_all = ["columns", "tag_size"], conflicts_with = "map")]
     rows: Option<u16>,
+    /// Of a grid
     #[arg(long, requires = "rows")]
     columns: Option<u16>,
     /// The side of the black square
@@ -30,7 +36,8 @@ pub struct Print {
     /// Between black squares [default: the tag size]
     #[arg(long, value_name = "METRES", requires = "rows", value_parser = within(1e-4, 100.0))]
     gap: Option<f64>,
-    #[arg(long, value_name = "ID", requires = "rows", default_value_t = 0)]
+    /// Of the grid, or of the single tags
+    #[arg(long, value_name = "ID", default_value_t = 0)]
     first_id: u32,
     #[command(flatten)]
     common: Common,
@@ -39,13 +46,15 @@ pub struct Print {
 impl Print {
     pub fn run(self) -> Result<Passed> {
         let (setup, outputs) = self.common.load_sized([], self.tag_size)?;
-        let map = match (self.rows, self.columns, self.tag_size) {
-            (Some(rows), Some(columns), Some(size)) => {
+        let grid = self.tags.map(|count| (count, 1)).or(self.rows.zip(self.columns));
+        let map = match (grid, self.tag_size) {
+            (Some((rows, columns)), Some(size)) => {
                 self.grid(rows.into(), columns.into(), size, setup.map.family)?
             }
             _ => (*setup.map).clone(),
         };
-        let pages = print::pages(&map, self.paper, setup.config.map.inverted)?;
+        let lay_out = if self.tags.is_some() { print::single_tags } else { print::pages };
+        let pages = lay_out(&map, self.paper, setup.config.map.inverted)?;
         let sheets: Vec<(PathBuf, Vec<u8>)> =
             match (self.out.extension().unwrap_or_default().to_ascii_lowercase().to_str(), &pages[..]) {
                 (Some("pdf"), _) => vec![(self.out.clone(), files::pdf(&pages)?)],
@@ -59,6 +68,16 @@ impl Print {
                     .collect(),
                 _ => bail!("{}: give --out a name that ends in .pdf or .svg", self.out.display()),
             };
+        if self.tags.is_some() {
+            sheets.iter().try_for_each(|(path, _)| outputs.check(path))?;
+            sheets.iter().try_for_each(|(path, bytes)| outputs.write_bytes(path, bytes))?;
+            say(format_args!(
+                "{} holds {}, one a sheet. Lay them down, and map them with `pnp_obs survey`.",
+                sheets[0].0.display(),
+                counted(pages.len(), "tag")
+            ));
+            return Ok(true);
+        }
         // The given map may itself stand beside the print, under the name that its copy would take.
         let map_file = [self.out.with_extension("yaml"), self.out.with_extension("map.yaml")]
             .into_iter()
@@ -69,12 +88,12 @@ impl Print {
         write_keeping(&outputs, &map_file, &map::to_text(&map, |_| None))?;
         let size = pages[0].size;
         say(format_args!(
-            "{} tags on {} pages of {:.0} x {:.0} mm are in {}, and their map is {}.",
-            map.tags().len(),
-            pages.len(),
+            "{} holds {} on {} of {:.0} x {:.0} mm. The map is {}.",
+            sheets[0].0.display(),
+            counted(map.tags().len(), "tag"),
+            counted(pages.len(), "page"),
             size.x,
             size.y,
-            sheets[0].0.display(),
             map_file.display()
         ));
         Ok(true)

@@ -34,7 +34,7 @@ impl Results<'_> {
     pub fn write(&self, run: &mut Run, footage: Option<&Footage>, folder: &Path) -> Result<Vec<Scored>> {
         let angles = self.setup.config.covariance.angles;
         // With a wrong lens or map, the mount and the clock would be blamed for that.
-        if run.advisor.lens_and_size_fit() {
+        if run.advisor.camera_and_size_fit(self.setup) {
             run.advice.extend(alignment::advice(run, &self.setup.mount.body_from_camera, angles));
         }
         let scored = score(run, angles, &self.setup.config.truth.noise.into());

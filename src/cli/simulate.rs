@@ -18,7 +18,7 @@ use std::path::PathBuf;
 const DURATION_S: f64 = 12.0;
 
 /// The settings are taken as the truth, so `--set camera.time_offset_s=0.03` plants a clock offset,
-/// and `mount.*` and `truth.*` plant a mount and a mocap frame.
+/// and `camera.readout_s`, `mount.*` and `truth.*` plant a rolling shutter, a mount and a mocap frame.
 #[derive(clap::Args)]
 pub struct Simulate {
     /// The bag to make: a new folder, or a .mcap file
@@ -97,7 +97,13 @@ impl Simulate {
         };
         let frame_times = self.frame_times(&track, setup.time_offset)?;
         let shadows = self.shadows.map(|depth| Shadows { depth: depth as f32, time_s: 0.0 });
-        let optics = Optics { blur_px: self.blur, exposure_s: self.exposure, noise: self.noise, shadows };
+        let optics = Optics {
+            blur_px: self.blur,
+            exposure_s: self.exposure,
+            readout_s: setup.readout_s(),
+            noise: self.noise,
+            shadows,
+        };
         let sensor_stride = if self.track.is_some() { 1 } else { SENSOR_STRIDE };
         let bar = progress(frame_times.len() as u64);
         Simulation {

@@ -4,30 +4,39 @@ use super::Passed;
 use super::files::write_keeping;
 use super::options::{Common, Sources, within};
 use super::terminal::{progress, say, tell, tell_all};
+use crate::camera::calibration::LensDoubt;
 use crate::error::{Context, Result, bail};
 use crate::evaluate::footage::Footage;
 use crate::evaluate::summary::length;
 use crate::evaluate::truth::TruthReader;
 use crate::formats::bag::Bag;
-use crate::formats::map;
+use crate::formats::output::Outputs;
+use crate::formats::{calibration, map};
 use crate::locator::Setup;
 use crate::report;
-use crate::survey::views::{self, View};
-use crate::survey::{self, Request};
+use crate::survey::views::{self, Optics, View, Walk};
+use crate::survey::{self, Given, Intrinsics, Model, Request};
 use std::path::PathBuf;
 
-/// A pose topic in the bag is taken as the body's pose, unless --no-truth is given.
+/// A pose topic in a bag is taken as the body's pose, unless --no-truth or --camera-out is given.
 /// With --map, that map is refined and the tags that have moved are listed.
 #[derive(clap::Args)]
 pub struct Survey {
-    #[arg(value_name = "BAG")]
+    /// A bag, a video, or a folder of photographs
+    #[arg(value_name = "INPUT")]
     bag: PathBuf,
     /// The side of the tags' black square; needed for tags that --map does not have
     #[arg(long, value_name = "METRES", value_parser = within(1e-4, 100.0))]
     tag_size: Option<f64>,
-    /// The map file to write; its drawing goes beside it as .svg
+    /// The map file to write; its drawing and its report go beside it, as .svg and .html
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
+    /// Find the lens and the readout time too, and write them here as ROS camera YAML
+    #[arg(long, value_name = "FILE")]
+    camera_out: Option<PathBuf>,
+    /// The lens's model [default: the given camera's, or else the one that fits better]
+    #[arg(long, value_enum, requires = "camera_out")]
+    lens_model: Option<Model>,
     /// With no poses and no map, the tag whose frame is the map's [default: the lowest id]
     #[arg(long, value_name = "ID")]
     origin: Option<u32>,
@@ -54,79 +63,128 @@ impl Survey {
         if earlier.is_none() && self.tag_size.is_none() {
             bail!("give --tag-size, the side of the tags' black square in metres");
         }
-        let drawing =
-            self.out.with_extension(if self.out.extension().is_some_and(|extension| extension == "svg") {
-                "drawing.svg"
-            } else {
-                "svg"
-            });
-        [&self.out, &drawing].into_iter().try_for_each(|path| outputs.check(path))?;
-
-        let request = Request {
+        let files: Vec<PathBuf> = [self.out.clone(), self.beside("svg"), self.beside("html")]
+            .into_iter()
+            .chain(self.camera_out.clone())
+            .collect();
+        files.iter().try_for_each(|path| outputs.check(path))?;
+        if let Some(path) = self.camera_out.as_ref().filter(|path| files[..3].contains(path)) {
+            bail!("{}: the map's files take that name; give --camera-out another", path.display());
+        }
+        let mut request = Request {
             family: setup.map.family,
             tag_size: self.tag_size,
             earlier,
+            doubt: setup.doubt(),
             origin: self.origin,
             planar: self.planar,
             min_views: self.min_views as usize,
+            lens: None,
         };
-        let survey = survey::survey(self.views(&setup, &request)?, &request).in_file(&self.bag)?;
-        let remark = |tag: &crate::map::Tag| {
-            Some(survey.tags.get(&tag.id).map_or("not surveyed".into(), |found| {
-                format!("{:.2} px, sigma {}", found.error_px, length(found.sigma_m))
-            }))
+        let bag = Bag::open(&self.bag)?;
+        let footage = Footage::require(&bag, &self.sources.topics, &setup)?;
+        let views = if self.camera_out.is_some() {
+            let start = self.start(&footage, &setup, &request)?;
+            walk(&footage, &setup, Optics::Found(&request.lens.insert(start).0))?.views
+        } else {
+            self.with_poses(&footage, &setup, walk(&footage, &setup, Optics::AsSet)?.views)?
         };
-        for (path, text) in
-            [(&self.out, map::to_text(&survey.map, remark)), (&drawing, report::survey(&survey))]
-        {
-            write_keeping(&outputs, path, &text)?;
-        }
+        tell_all("warning", &bag.warnings());
+        let survey = survey::survey(views, &request).in_file(&self.bag)?;
+        let said = self.write(&survey, &outputs)?;
         if self.json {
             say(serde_json::to_string(&survey).about("JSON")?);
         } else {
             print(&survey);
-            say(format_args!("The map is {}, and its drawing {}.", self.out.display(), drawing.display()));
+            say(said);
         }
-        Ok(true)
+        survey.fault.iter().for_each(|fault| tell("error", format_args!("{}: {fault}", self.bag.display())));
+        Ok(survey.fault.is_none())
     }
 
-    /// The tags in each frame; if the bag has poses, in each frame that has one.
-    fn views(&self, setup: &Setup, request: &Request) -> Result<Vec<View>> {
-        let (bag, choice) = (Bag::open(&self.bag)?, self.sources.truth(setup));
-        let (footage, mut reader) = (
-            Footage::require(&bag, &self.sources.topics, setup)?,
-            TruthReader::new(&choice, Some(&bag), None)?,
-        );
-        bag.for_each(&reader.topics.clone(), |record| reader.take(&record));
-        let bar = progress(footage.images.count);
-        let mut views = views::collect(&footage, setup, request.family, || bar.inc(1))?;
-        bar.finish_and_clear();
-        let mut warnings = bag.warnings();
-        if let Some(truth) = reader.finish(&mut warnings)? {
-            tell(
-                "note",
-                format_args!(
-                    "the body's poses are taken from {}; --no-truth surveys without them",
-                    truth.source
-                ),
-            );
-            let body_from_camera = footage.mounted(setup).mount.body_from_camera;
-            let had_tags = !views.is_empty();
-            views.iter_mut().for_each(|view| {
-                view.camera_from_map = truth.at(view.stamp).map(|pose| (pose * body_from_camera).inverse())
-            });
-            views.retain(|view| view.camera_from_map.is_some());
-            if had_tags && views.is_empty() {
-                bail!(
-                    "{}: {} covers none of the frames; set camera.time_offset_s, or pass --no-truth",
-                    self.bag.display(),
-                    truth.source
-                );
-            }
+    /// The map's name with another ending.
+    fn beside(&self, ending: &str) -> PathBuf {
+        let path = self.out.with_extension(ending);
+        if path == self.out { self.out.with_extension(format!("drawing.{ending}")) } else { path }
+    }
+
+    /// Returns a sentence that names the files.
+    fn write(&self, survey: &survey::Survey, outputs: &Outputs) -> Result<String> {
+        let page = self.beside(if survey.fault.is_some() { "failed.html" } else { "html" });
+        outputs.write_bytes(&page, report::survey::page(&self.bag.display().to_string(), survey))?;
+        if survey.fault.is_some() {
+            return Ok(format!("No map is written. The report is {}.", page.display()));
         }
+        let remark = |tag: &crate::map::Tag| {
+            Some(
+                survey
+                    .tags
+                    .get(&tag.id)
+                    .map_or("not surveyed".into(), |found| format!("{:.2} px", found.error_px)),
+            )
+        };
+        write_keeping(outputs, &self.out, &map::to_text(&survey.map, remark))?;
+        write_keeping(outputs, &self.beside("svg"), &report::survey::drawing(survey))?;
+        let mut camera = String::new();
+        if let Some((path, found)) = self.camera_out.as_ref().zip(survey.camera.as_ref()) {
+            write_keeping(outputs, path, &calibration::to_text(&found.calibration))?;
+            camera = format!(", the camera {}", path.display());
+        }
+        Ok(format!("The map is {}{camera}, and the report {}.", self.out.display(), page.display()))
+    }
+
+    /// The lens to start from: the user's, or else a rough one from some of the frames.
+    fn start(
+        &self,
+        footage: &Footage,
+        setup: &Setup,
+        request: &Request,
+    ) -> Result<(Intrinsics, Option<Given>)> {
+        let Walk { views, given } = walk(footage, setup, Optics::Unknown)?;
+        let Some(camera) = given else {
+            return Ok((survey::rough_lens(views, self.lens_model, request).in_file(&self.bag)?, None));
+        };
+        let (lens, usual) = (Intrinsics::like(&camera, self.lens_model, setup.readout_s()), &request.doubt);
+        let readout_s = setup.readout().map_or(0.0, |readout| readout.sigma_s);
+        let doubt = LensDoubt {
+            focal: usual.focal,
+            centre_px: usual.centre_px,
+            distortion: usual.distortion,
+            readout_s,
+        };
+        Ok((lens, Some(Given { lens, doubt, rectified: setup.config.camera.rectified })))
+    }
+
+    /// If the bag has poses, the views that have one.
+    fn with_poses(&self, footage: &Footage, setup: &Setup, mut views: Vec<View>) -> Result<Vec<View>> {
+        let (choice, mut warnings) = (self.sources.truth(setup), Vec::new());
+        let mut reader = TruthReader::new(&choice, Some(footage.bag), None)?;
+        footage.bag.for_each(&reader.topics.clone(), |record| reader.take(&record));
+        let Some(truth) = reader.finish(&mut warnings)? else { return Ok(views) };
         tell_all("warning", &warnings);
+        tell(
+            "note",
+            format_args!("the body's poses are taken from {}; --no-truth surveys without them", truth.source),
+        );
+        let (body_from_camera, had_tags) = (footage.mounted(setup).mount.body_from_camera, !views.is_empty());
+        views.iter_mut().for_each(|view| {
+            view.camera_from_map = truth.at(view.stamp).map(|pose| (pose * body_from_camera).inverse())
+        });
+        views.retain(|view| view.camera_from_map.is_some());
+        if had_tags && views.is_empty() {
+            bail!(
+                "{}: {} covers none of the frames; set camera.time_offset_s, or pass --no-truth",
+                self.bag.display(),
+                truth.source
+            );
+        }
         Ok(views)
     }
+}
+
+fn walk(footage: &Footage, setup: &Setup, optics: Optics) -> Result<Walk> {
+    let bar = progress(footage.images.count);
+    views::collect(footage, setup, optics, || bar.inc(1))
 }
 
 fn print(survey: &survey::Survey) {
@@ -150,11 +208,11 @@ fn print(survey: &survey::Survey) {
             "the given map's spacing is {scale:.3} times the surveyed one; check the tags' size"
         ));
     }
-    say(format_args!(
-        "{} tags from {} frames: E* is {:.3} px RMS, with {} misdetections left out.",
-        survey.tags.len(),
-        survey.frames,
-        survey.error_px,
-        survey.misdetections
-    ));
+    if let Some(camera) = &survey.camera {
+        report::survey::lens_rows(camera)
+            .iter()
+            .for_each(|[name, value]| say(format_args!("  {name:<14}{value}")));
+        tell_all("advice", &camera.advice);
+    }
+    say(survey.verdict());
 }

@@ -18,7 +18,7 @@ mod observation;
 #[cfg(test)]
 mod tests;
 
-pub use fit::{LoneTag, Up, WRONG_RADIAL};
+pub use fit::{Inertial, LoneTag, Readout, Up, WRONG_RADIAL};
 pub use model::Reason;
 pub use observation::{Observation, SeenTag, Verdict};
 
@@ -40,6 +40,8 @@ pub struct Options {
     pub tracking: bool,
     pub search: search::Method,
     pub lone_tag: LoneTag,
+    /// Of a rolling shutter.
+    pub readout: Option<Readout>,
     pub covariance: covariance::Options,
 }
 
@@ -52,7 +54,7 @@ pub struct Estimator {
     fitter: Fitter,
     observation: Observation,
     /// What the IMU says of the next frame.
-    pub up: Option<Up>,
+    pub imu: Inertial,
 }
 
 impl Estimator {
@@ -61,9 +63,9 @@ impl Estimator {
             motion: Motion::default(),
             searcher: Searcher::new(map.family, options.search)?,
             aligner: Aligner::new(map.family),
-            fitter: Fitter::new(options.lone_tag),
+            fitter: Fitter::new(options.lone_tag, options.readout),
             observation: Observation::default(),
-            up: None,
+            imu: Inertial::default(),
             map,
             options,
         })
@@ -71,14 +73,15 @@ impl Estimator {
 
     /// The pose from `frame`, which must be of the camera's size. `stamp` serves only to predict.
     pub fn estimate(&mut self, frame: &Frame, camera: &Camera, stamp: Stamp) -> Result<&Observation, Reason> {
-        let view = View { frame, camera, map: &Arc::clone(&self.map) };
-        self.fitter.begin(stamp, self.up.take());
+        let roll = self.fitter.begin(stamp, std::mem::take(&mut self.imu));
+        let view = View { frame, camera, map: &Arc::clone(&self.map), roll };
         let predicted = self.motion.predict(stamp).filter(|_| self.options.tracking);
         let tracked = predicted.and_then(|pose| self.track(&view, stamp, pose));
         self.observation.tracked = tracked.is_some();
         let solution = tracked.map_or_else(|| self.search(&view, stamp), Ok);
         self.searcher.note(stamp, solution.is_ok());
         let (fit, doubt) = solution?;
+        self.observation.velocity = self.motion.velocity(stamp, &fit.unknowns.camera_from_map);
         self.motion.note(stamp, &fit.unknowns.camera_from_map);
         self.fitter.note(&fit);
         self.observation.fill(&fit, &self.aligner.found, doubt, &self.options.covariance.body_from_camera);
@@ -88,7 +91,7 @@ impl Estimator {
     /// Aligns the mapped tags around a guess, fits the pose to them, and finds its covariance.
     fn register(&mut self, view: &View, stamp: Stamp, guess: &Guess) -> Result<(Fit, Doubt), Reason> {
         let start = self.aligner.align(view, guess);
-        let fit = self.fitter.fit(&mut self.aligner.found, &start, view.map)?;
+        let fit = self.fitter.fit(&mut self.aligner.found, &start, view)?;
         let velocity = self.motion.velocity(stamp, &fit.unknowns.camera_from_map);
         let doubt = Doubt::of(&fit, &self.aligner.found.sightings, view, velocity, &self.options.covariance)?;
         Ok((fit, doubt))

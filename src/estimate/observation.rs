@@ -7,7 +7,7 @@ use super::model::warp::Warp;
 use super::search::Match;
 use crate::geometry::Pose;
 use crate::geometry::statistics::rms;
-use nalgebra::Matrix6;
+use nalgebra::{Matrix6, Vector6};
 
 /// A measurement of the body's pose from one frame alone.
 #[derive(Clone, Debug, Default)]
@@ -22,6 +22,8 @@ pub struct Observation {
     /// The frame needed no search of the whole image.
     pub tracked: bool,
     pub(crate) camera_from_map: Pose,
+    /// Its step in a second, since the last pose.
+    pub(crate) velocity: Option<Vector6<f64>>,
     /// In order of id.
     pub(crate) tags: Vec<SeenTag>,
     pub(crate) doubt: Doubt,

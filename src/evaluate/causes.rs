@@ -7,7 +7,7 @@ use crate::geometry::statistics::rms;
 use serde::Serialize;
 
 /// Each cause's name, its terms, and the step that shrinks it.
-pub const CAUSES: [(&str, &[&str], &str); 8] = [
+pub const CAUSES: [(&str, &[&str], &str); 9] = [
     (
         "image",
         &["noise", "cover", "excess", "bowing"],
@@ -19,18 +19,19 @@ pub const CAUSES: [(&str, &[&str], &str); 8] = [
         "lay the tags flat and survey them with `pnp_obs survey --map`, or calibrate the lens again",
     ),
     ("few tags", &["lone_tag", "arc", "mirror"], "bring more tags, or larger ones, into view"),
+    ("lens", &["lens", "wrong_lens"], "calibrate the lens with `pnp_obs survey --camera-out`"),
     (
-        "lens",
-        &["lens", "wrong_lens"],
-        "calibrate the lens, and put its doubt in doubt.focal and doubt.centre_px",
+        "map",
+        &["map"],
+        "survey the map with `pnp_obs survey --map`, and put the doubt of its scale in doubt.map_scale",
     ),
-    ("map", &["map"], "survey the map, and put its doubt in doubt.placement_m and doubt.map_scale"),
     (
         "mount",
         &["mount"],
         "find the mount with `pnp_obs calibrate` or Kalibr, and put its doubt in doubt.mount_m and doubt.mount_rad",
     ),
     ("clock", &["clock"], "find the clock's offset with `pnp_obs calibrate`, or fly more slowly"),
+    ("shutter", &["shutter"], "give it a gyro with imu.enabled, or use a global shutter"),
     (
         "floor",
         &["floor"],

@@ -8,8 +8,8 @@ use crate::formats::image::{Decoded, Grey, Transport};
 use crate::formats::messages::{CameraInfo, CompressedImage, Header, Image, Imu, Message, TfMessage};
 use crate::geometry::Stamp;
 use crate::geometry::frames::FrameTree;
-use crate::locator::attitudes::{Attitudes, NO_ATTITUDE};
 use crate::locator::cameras::sibling_info_topic;
+use crate::locator::imu::Readings;
 use crate::locator::{Locator, Provenance, Setup};
 use rayon::prelude::*;
 use std::ops::ControlFlow;
@@ -99,19 +99,27 @@ impl<'a> Footage<'a> {
         tree
     }
 
-    /// Of the bag's `imu/data`, or else of its first Imu topic that has an orientation.
-    fn attitudes(&self, body: &str) -> Attitudes {
+    /// Of the bag's `imu/data`, or else of its first Imu topic that is of use.
+    fn imu(&self, setup: &Setup) -> Readings {
         let (tree, mut topics) = (self.static_transforms(), self.bag.of_kinds(&[Imu::TYPE]));
         topics.sort_by_key(|topic| !topic.name.ends_with("imu/data"));
         let read = |topic: &Topic| {
-            let mut attitudes = Attitudes::default();
-            self.bag.for_each(&[topic], |record| attitudes.add(record.bytes, &tree, body));
-            attitudes
+            let mut readings = Readings::default();
+            self.bag
+                .for_each(&[topic], |record| readings.add(record.bytes, &tree, &setup.config.frames.body));
+            readings
         };
-        topics.into_iter().map(read).find(|attitudes| !attitudes.is_empty()).unwrap_or_else(|| {
-            self.bag.warn(format!("{}: {NO_ATTITUDE}", self.bag.path.display()));
-            Attitudes::default()
-        })
+        let rolling = setup.readout().is_some();
+        let readings = topics
+            .into_iter()
+            .map(read)
+            .find(|readings| readings.warning(rolling).is_none())
+            .unwrap_or_default();
+        readings
+            .warning(rolling)
+            .into_iter()
+            .for_each(|warning| self.bag.warn(format!("{}: {warning}", self.bag.path.display())));
+        readings
     }
 
     pub fn provenance(&self, setup: &Setup, locator: &Locator) -> Provenance {
@@ -122,7 +130,7 @@ impl<'a> Footage<'a> {
     pub fn locator(&self, setup: &Setup) -> Result<Locator> {
         let mut locator = Locator::with(setup)?;
         if setup.config.imu.enabled {
-            locator.attitudes = self.attitudes(&setup.config.frames.body);
+            locator.imu = self.imu(setup);
         }
         if let Some(info) = self.info {
             self.bag.read(&[info], None, |record| {

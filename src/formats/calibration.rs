@@ -1,8 +1,10 @@
-//! Camera calibrations: ROS camera YAML, Kalibr camchains, and OpenCV FileStorage as YAML or XML.
+//! Camera calibrations: ROS camera YAML, an echo of CameraInfo, Kalibr camchains, EuRoC sensor files,
+//! PhotonVision's JSON, and OpenCV FileStorage as YAML or XML.
 
+use super::foreign;
 use super::text::{self, MEGABYTE};
 use super::yaml::{self, Fault, Node, Value};
-use crate::camera::calibration::Calibration;
+use crate::camera::calibration::{Calibration, LensDoubt};
 use crate::error::{Context, Result, error};
 use crate::geometry::Pose;
 use nalgebra::{Matrix3, Matrix3x4, Matrix4, Rotation3, UnitQuaternion};
@@ -17,7 +19,12 @@ pub fn parse(text: &str, name: &str) -> Result<Calibration> {
     if text.trim_start().starts_with('<') {
         return matrices(&xml_tree(text)?).map_err(|fault| fault.error);
     }
-    yaml::interpret(text, |root| {
+    // `ros2 topic echo` ends each message with a line of dashes.
+    let first = text.split("\n---").find(|document| document.contains("frame_id:")).unwrap_or(text);
+    yaml::interpret(first, |root| {
+        if root.get("intrinsics").is_some() && root.get("resolution").is_some() {
+            return kalibr("", root).map(|calibration| Calibration { names: Vec::new(), ..calibration });
+        }
         let cameras: Vec<_> =
             root.entries().iter().filter(|(_, camera)| camera.get("intrinsics").is_some()).collect();
         if cameras.is_empty() {
@@ -32,6 +39,41 @@ pub fn parse(text: &str, name: &str) -> Result<Calibration> {
             }
         }
     })
+    .map_err(|error| foreign::calibration(text).unwrap_or(error))
+}
+
+/// ROS camera YAML, with the readout time and the doubt as extra keys.
+pub fn to_text(calibration: &Calibration) -> String {
+    let matrix = |name: &str, rows: usize, values: &[f64]| {
+        let data: Vec<String> = values.iter().map(|value| format!("{value:.8}")).collect();
+        format!("{name}:\n  rows: {rows}\n  cols: {}\n  data: [{}]\n", values.len() / rows, data.join(", "))
+    };
+    let Calibration { width, height, model, .. } = calibration;
+    let doubt = calibration.doubt.map(|LensDoubt { focal, centre_px, distortion, readout_s }| {
+        format!("doubt: {{focal: {focal:.8}, centre_px: {centre_px:.5}, distortion: {distortion:.8}, readout_s: {readout_s:.8}}}\n")
+    });
+    [
+        format!("image_width: {width}\nimage_height: {height}\ncamera_name: camera\n"),
+        matrix("camera_matrix", 3, calibration.matrix.transpose().as_slice()),
+        format!("distortion_model: {model}\n"),
+        matrix("distortion_coefficients", 1, &calibration.distortion),
+        matrix("rectification_matrix", 3, Matrix3::identity().as_slice()),
+        matrix("projection_matrix", 3, calibration.matrix.insert_column(3, 0.0).transpose().as_slice()),
+        format!("readout_s: {:.6}\n", calibration.readout_s.unwrap_or(0.0)),
+        doubt.unwrap_or_default(),
+    ]
+    .concat()
+}
+
+fn doubt(node: &Node) -> Result<LensDoubt, Fault> {
+    node.allow_only(&["focal", "centre_px", "distortion", "readout_s"])?;
+    let sigma = |key: &str| node.require(key)?.number_within(0.0, 1e4).map_err(|fault| fault.about(key));
+    Ok(LensDoubt {
+        focal: sigma("focal")?,
+        centre_px: sigma("centre_px")?,
+        distortion: sigma("distortion")?,
+        readout_s: sigma("readout_s")?,
+    })
 }
 
 /// ROS and OpenCV files, which differ only in the spelling of their keys.
@@ -39,7 +81,7 @@ fn matrices(root: &Node) -> Result<Calibration, Fault> {
     let find = |keys: &[&str]| {
         keys.iter().find_map(|key| root.get(key)).map(|node| node.get("data").unwrap_or(node))
     };
-    let Some(matrix) = find(&["camera_matrix", "cameraMatrix", "K"]) else {
+    let Some(matrix) = find(&["camera_matrix", "cameraMatrix", "cameraIntrinsics", "K"]) else {
         return Err(error!(
             "it has no camera_matrix or intrinsics; give a ROS, Kalibr or OpenCV calibration"
         )
@@ -50,7 +92,7 @@ fn matrices(root: &Node) -> Result<Calibration, Fault> {
             error!("distortion_coefficients is missing; add it, with zeros if the lens has none").into()
         );
     };
-    let side = |keys: [&str; 2]| match find(&keys) {
+    let side = |keys: [&str; 2]| match find(&keys).or_else(|| root.get("resolution")?.get(keys[1])) {
         Some(node) => node.whole().map(|side| side as usize).map_err(|fault| fault.about(keys[0])),
         None => Err(error!("{} is missing; add the size of the images that were calibrated", keys[0]).into()),
     };
@@ -65,6 +107,12 @@ fn matrices(root: &Node) -> Result<Calibration, Fault> {
     Ok(Calibration {
         matrix: Matrix3::from_row_slice(&matrix.array::<9>().map_err(|fault| fault.about("camera_matrix"))?),
         rectified_matrix: projection.map(|p| Matrix3x4::from_row_slice(&p).fixed_columns::<3>(0).into()),
+        readout_s: root
+            .get("readout_s")
+            .map(|node| node.number_within(-1.0, 1.0))
+            .transpose()
+            .map_err(|fault| fault.about("readout_s"))?,
+        doubt: root.get("doubt").map(doubt).transpose().map_err(|fault| fault.about("doubt"))?,
         ..Calibration::new(
             [side(["image_width", "width"])?, side(["image_height", "height"])?],
             [0.0; 4],
@@ -84,10 +132,15 @@ fn kalibr(key: &str, camera: &Node) -> Result<Calibration, Fault> {
         }
     }
     let size = camera.require("resolution")?.array::<2>()?.map(|side| side as usize);
-    let (model, distortion) =
-        (camera.require("distortion_model")?.text()?, camera.require("distortion_coeffs")?.numbers()?);
+    let (model, distortion) = (
+        camera.require("distortion_model")?.text()?,
+        camera
+            .get("distortion_coefficients")
+            .map_or_else(|| camera.require("distortion_coeffs"), Ok)?
+            .numbers()?,
+    );
     // T_a_b takes points in b to a, and the IMU stands for the body.
-    let body_from_camera = match (camera.get("T_cam_imu"), camera.get("T_imu_cam")) {
+    let body_from_camera = match (camera.get("T_cam_imu"), camera.get("T_imu_cam").or(camera.get("T_BS"))) {
         (Some(node), _) => Some(transform(node)?.inverse()),
         (None, node) => node.map(transform).transpose()?,
     };

@@ -5,12 +5,17 @@ use super::text::{self, MEGABYTE, quoted};
 use crate::camera::frame::{Frame, MAX_PIXELS, MAX_SIDE_PX};
 use crate::error::{Context, Result, bail, error};
 use crate::geometry::Stamp;
-use image::{DynamicImage, ImageDecoder, ImageEncoder, ImageReader};
+use image::metadata::Orientation;
+use image::{DynamicImage, GrayImage, ImageDecoder, ImageEncoder, ImageReader};
 use opencv::core::{Mat, MatTraitConstManual};
 use opencv::imgproc;
 use std::borrow::Cow;
 use std::io::Cursor;
 use std::path::Path;
+
+pub const LARGEST_FILE: u64 = 256 * MEGABYTE;
+/// The format of a photograph's message is this, and then the EXIF orientation to give it.
+pub const TURNED: &str = "exif ";
 
 /// The two kinds of image message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,15 +62,40 @@ impl<'a> Grey<'a> {
         Frame::new(&self.pixels, self.width, self.height, self.stride).expect("the size was checked")
     }
 
-    pub fn from_file(path: &Path) -> Result<Self> {
-        Self::decompress(&text::read_bytes(path, 256 * MEGABYTE)?).in_file(path)
+    /// As it is stored, and as a viewer shows it if its EXIF orientation makes that another image.
+    pub fn from_file(path: &Path) -> Result<(Self, Option<Self>)> {
+        let bytes = text::read_bytes(path, LARGEST_FILE)?;
+        let stored = Self::decompress(&bytes).in_file(path)?;
+        let shown = Some(exif_orientation(&bytes))
+            .filter(|turn| *turn > 1)
+            .map(|turn| stored.turned(turn))
+            .transpose()?;
+        Ok((stored, shown))
+    }
+
+    fn turned(&self, exif: u8) -> Result<Self> {
+        let grey = GrayImage::from_raw(self.width as u32, self.height as u32, self.frame().packed());
+        let mut image = DynamicImage::from(grey.unwrap_or_default());
+        image.apply_orientation(Orientation::from_exif(exif).unwrap_or(Orientation::NoTransforms));
+        let (width, height) = (image.width() as usize, image.height() as usize);
+        Self::new(image.into_bytes(), width, height)
     }
 
     pub fn from_message(bytes: &'a [u8], transport: Transport) -> Decoded<'a> {
         let decoded = match transport {
             Transport::Raw => Image::decode(bytes).map(|image| (image.header.stamp(), Self::convert(&image))),
-            Transport::Compressed => CompressedImage::decode(bytes)
-                .map(|image| (image.header.stamp(), Self::decompress(image.data))),
+            Transport::Compressed => CompressedImage::decode(bytes).map(|image| {
+                let turn = image
+                    .format
+                    .strip_prefix(TURNED)
+                    .and_then(|exif| exif.parse().ok())
+                    .filter(|turn| *turn > 1);
+                let grey = Self::decompress(image.data);
+                (
+                    image.header.stamp(),
+                    if let Some(turn) = turn { grey.and_then(|grey| grey.turned(turn)) } else { grey },
+                )
+            }),
         };
         decoded.and_then(|(stamp, grey)| Ok((stamp, grey?)))
     }
@@ -140,6 +170,15 @@ impl<'a> Grey<'a> {
             ),
         }
     }
+}
+
+/// From 1, for an image that is stored as it is shown, to 8.
+pub fn exif_orientation(file: &[u8]) -> u8 {
+    let decoder = ImageReader::new(Cursor::new(file))
+        .with_guessed_format()
+        .ok()
+        .and_then(|reader| reader.into_decoder().ok());
+    decoder.and_then(|mut decoder| decoder.orientation().ok()).map_or(1, Orientation::to_exif)
 }
 
 enum Layout {

@@ -1,5 +1,6 @@
 //! Tag maps: our grids and lists, Kalibr's AprilGrids, apriltag_ros bundles, WPILib field layouts and Clover maps.
 
+use super::foreign;
 use super::settings::config::{MapConfig, Upright};
 use super::settings::types::check_quaternion;
 use super::text::{self, MEGABYTE, quoted};
@@ -10,6 +11,7 @@ use crate::map::family::Family;
 use crate::map::grid::Grid;
 use crate::map::{Tag, TagMap, aprilgrid};
 use crate::nanoplus;
+use std::collections::BTreeMap;
 use std::f64::consts::FRAC_PI_2;
 
 /// No family has more ids.
@@ -29,6 +31,7 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
     let first_line = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'));
     let is_clover = first_line
         .is_some_and(|line| line.starts_with(|first: char| first.is_ascii_digit()) && !line.contains(": "));
+    let mut sigmas_m = BTreeMap::new();
     let (family, mut tags) = if is_clover {
         (config.family, clover(text)?)
     } else {
@@ -40,30 +43,35 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
                 Some(node) => Family::named(&node.text()?).map_err(|error| node.fault(error))?,
                 None => config.family,
             };
-            Ok((family, tags_of(root, config)?))
-        })?
+            Ok((family, tags_of(root, config, &mut sigmas_m)?))
+        })
+        .map_err(|error| foreign::map(text).unwrap_or(error))?
     };
     // Clover draws its markers with OpenCV, which draws AprilTags upside down.
     if (is_clover || config.upright == Upright::OpenCv) && !family.is_opencvs() {
         tags.iter_mut().for_each(|tag| *tag = tag.upside_down());
     }
-    TagMap::new(family, tags)
+    let mut map = TagMap::new(family, tags)?;
+    map.sigmas_m = sigmas_m;
+    Ok(map)
 }
 
 /// A map as a list of tags. `remark` gives a comment for a tag's line.
 pub fn to_text(map: &TagMap, remark: impl Fn(&Tag) -> Option<String>) -> String {
     let line = |tag: &Tag| {
         let ([x, y, z], [qx, qy, qz, qw]) = pose_parts(&tag.map_from_tag);
+        let sigma = map.sigmas_m.get(&tag.id).map_or(String::new(), |sigma| format!(", sigma: {sigma:.6}"));
         let remark = remark(tag).map_or(String::new(), |remark| format!("  # {remark}"));
         format!(
-            "  - {{id: {}, size: {}, x: {x:.6}, y: {y:.6}, z: {z:.6}, qw: {qw:.8}, qx: {qx:.8}, qy: {qy:.8}, qz: {qz:.8}}}{remark}\n",
+            "  - {{id: {}, size: {}, x: {x:.6}, y: {y:.6}, z: {z:.6}, qw: {qw:.8}, qx: {qx:.8}, qy: {qy:.8}, qz: {qz:.8}{sigma}}}{remark}\n",
             tag.id, tag.size
         )
     };
     format!("family: {}\ntags:\n{}", map.family.name, map.tags().iter().map(line).collect::<String>())
 }
 
-fn tags_of(root: &Node, config: &MapConfig) -> Result<Vec<Tag>, Fault> {
+/// Also fills `sigmas_m`, for the tags that give their doubt.
+fn tags_of(root: &Node, config: &MapConfig, sigmas_m: &mut BTreeMap<u32, f64>) -> Result<Vec<Tag>, Fault> {
     let list = match (root.get("grid"), root.get("tags"), root.get("tag_bundles")) {
         (Some(grid), None, None) => {
             return root
@@ -80,6 +88,14 @@ fn tags_of(root: &Node, config: &MapConfig) -> Result<Vec<Tag>, Fault> {
     };
     let tag = |entry: &Node| {
         let id = entry.require("id")?.whole().map_err(|fault| fault.about("id"))?;
+        if let Some(sigma) = entry.get("sigma") {
+            sigmas_m.insert(
+                id,
+                sigma
+                    .number_within(0.0, 1e6)
+                    .map_err(|fault| fault.about(format_args!("tag {id}: sigma")))?,
+            );
+        }
         tag_of(id, entry, config.tag_size).map_err(|fault| fault.about(format_args!("tag {id}")))
     };
     list.list()?.iter().map(tag).collect()
@@ -127,7 +143,7 @@ fn tag_of(id: u32, entry: &Node, default_size: f64) -> Result<Tag, Fault> {
         pose_of(pose.require("translation")?, quaternion, ["x", "y", "z", "w"])?
             * pose_from_rpy([0.0; 3], [FRAC_PI_2, 0.0, FRAC_PI_2])
     } else {
-        entry.allow_only(&["id", "size", "x", "y", "z", "qw", "qx", "qy", "qz", "name"])?;
+        entry.allow_only(&["id", "size", "x", "y", "z", "qw", "qx", "qy", "qz", "sigma", "name"])?;
         pose_of(entry, entry, ["qx", "qy", "qz", "qw"])?
     };
     Ok(Tag { id, size: entry.number_or("size", default_size)?, map_from_tag })

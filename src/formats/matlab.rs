@@ -8,10 +8,16 @@ use crate::error::{Context, Result, bail, error};
 use crate::geometry::{Pose, Stamp, nanoseconds, pose_parts};
 use matrw::{MatVariable, MatlabType};
 use nalgebra::{UnitQuaternion, Vector3};
+use std::io::Read;
 use std::path::Path;
 
 /// The limit on a file, and on each variable in it once decompressed.
 const LIMIT: u64 = 1024 * MEGABYTE;
+
+/// Kinds of element.
+const DIMENSIONS: u32 = 5;
+const MATRIX: u32 = 14;
+const COMPRESSED: u32 = 15;
 
 #[derive(Debug, Default)]
 pub struct Imported {
@@ -76,6 +82,11 @@ fn load(mut bytes: Vec<u8>) -> Result<matrw::MatFile> {
     if !bytes.starts_with(b"MATLAB 5") || bytes.get(126..128) != Some(b"IM") {
         return Err(refusal(&"its header is another's"));
     }
+    let wanted = only_ours(&bytes[128..]);
+    bytes.truncate(128);
+    // Where MATLAB keeps the objects that are now left out.
+    bytes[116..124].fill(0);
+    bytes.extend(wanted);
     check_lengths(&bytes[128..], 0).map_err(|cause| refusal(&cause))?;
     // The header's text is free, but the reader wants it as MATLAB words it, and scipy differs.
     const USUAL_START: &[u8] = b"MATLAB 5.0 MAT-file, ";
@@ -88,14 +99,44 @@ fn load(mut bytes: Vec<u8>) -> Result<matrw::MatFile> {
     outcome.map_err(|_| refusal(&"it is damaged"))?.map_err(|_| refusal(&"it is damaged"))
 }
 
+fn word(bytes: &[u8]) -> u32 {
+    bytes.first_chunk().map_or(0, |word| u32::from_le_bytes(*word))
+}
+
+/// The variables that we use. The reader fails on classes and function handles, wherever they are.
+fn only_ours(mut bytes: &[u8]) -> Vec<u8> {
+    /// More than a variable's flags, dimensions and name take.
+    const HEAD: u64 = 256;
+    let mut kept = Vec::new();
+    while bytes.len() >= 8 {
+        let (kind, length) = (word(bytes), word(&bytes[4..]) as usize);
+        let end = (8 + if kind == COMPRESSED { length } else { length.next_multiple_of(8) }).min(bytes.len());
+        let mut head = Vec::new();
+        if kind == COMPRESSED {
+            _ = flate2::read::ZlibDecoder::new(&bytes[8..end]).take(HEAD).read_to_end(&mut head);
+        }
+        if name_of(if kind == COMPRESSED { &head } else { &bytes[..end] })
+            .is_some_and(|name| [&b"data"[..], b"time", b"vicon"].contains(&name))
+        {
+            kept.extend_from_slice(&bytes[..end]);
+        }
+        bytes = &bytes[end..];
+    }
+    kept
+}
+
+/// A matrix starts with its tag and 16 bytes of flags, and has its name after its dimensions.
+fn name_of(matrix: &[u8]) -> Option<&[u8]> {
+    let name = matrix.get(32 + (word(matrix.get(28..)?) as usize).next_multiple_of(8)..)?;
+    match word(name) >> 16 {
+        0 => name.get(8..)?.get(..word(name.get(4..)?) as usize),
+        short => name.get(4..)?.get(..short as usize),
+    }
+}
+
 /// Checks that no element claims more than is there, since the reader allocates what it is told.
 fn check_lengths(mut bytes: &[u8], depth: usize) -> Result<()> {
-    use std::io::Read;
-    const DIMENSIONS: u32 = 5;
-    const MATRIX: u32 = 14;
-    const COMPRESSED: u32 = 15;
     const DEEPEST: usize = 16;
-    let word = |bytes: &[u8]| u32::from_le_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]);
     for index in 0.. {
         let Some((tag, rest)) = bytes.split_at_checked(8) else { break };
         let kind = word(tag);

@@ -2,6 +2,7 @@
 
 pub mod bag;
 pub mod calibration;
+mod foreign;
 pub mod image;
 pub mod map;
 pub mod matlab;

@@ -16,10 +16,7 @@ pub struct Outputs {
 impl Outputs {
     /// Protects a file, or the files of a bag's folder.
     pub fn protect(&mut self, input: &Path) {
-        let of_bag = |path: &PathBuf| path.ends_with("metadata.yaml") || super::bag::is_storage(path);
-        let inside =
-            std::fs::read_dir(input).into_iter().flatten().flatten().map(|entry| entry.path()).filter(of_bag);
-        self.inputs.extend(inside.chain([input.into()]));
+        self.inputs.extend(super::bag::inputs_in(input).into_iter().chain([input.into()]));
     }
 
     /// Refuses a path that cannot be written, so that no work is wasted on it.

@@ -70,6 +70,8 @@ struct Table {
     /// Where the wanted columns are, the time first.
     columns: Vec<usize>,
     width: usize,
+    /// What takes each of them to seconds, metres or radians.
+    factors: Vec<f64>,
 }
 
 /// Gives `make` the time and the other numbers of each row. `layouts` are the sets of columns that
@@ -93,10 +95,14 @@ fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) ->
                 split(title, table.delimiter).iter().filter(|name| !name.is_empty()).count() != table.width
             })
         });
-        let Some(table) = &table else {
+        let Some(table) = &mut table else {
             title = if headerless(line, layouts[0].len()).is_some() { title } else { line };
             continue;
         };
+        if let Some(factors) = units(line, table) {
+            table.factors = factors;
+            continue;
+        }
         match row(line, table, &mut mark) {
             Ok((stamp, numbers)) => rows.push(make(stamp, &numbers)),
             Err(_) if header(line, layouts).is_some_and(|again| again.columns == table.columns) => {}
@@ -150,6 +156,7 @@ fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<Table> {
             delimiter,
             columns: layout.iter().map(column).collect::<Option<_>>()?,
             width: fields.len(),
+            factors: vec![1.0; layout.len()],
         })
     };
     let mut tables =
@@ -167,7 +174,27 @@ fn headerless(line: &str, width: usize) -> Option<Table> {
     };
     // Of the orders that other tools use, only TUM's is safe to assume.
     let delimiter = [' ', ',', ';'].into_iter().find(fits)?;
-    Some(Table { delimiter, columns: (0..width).collect(), width })
+    Some(Table { delimiter, columns: (0..width).collect(), width, factors: vec![1.0; width] })
+}
+
+/// The factors that a row of units gives, as in Vicon's exports.
+fn units(line: &str, table: &Table) -> Option<Vec<f64>> {
+    let fields = split(line, table.delimiter);
+    let factor = |(place, column): (usize, &usize)| match (
+        place,
+        fields.get(*column)?.trim_matches(['(', ')', '[', ']']).to_lowercase().as_str(),
+    ) {
+        (_, "" | "-") | (0, "s" | "sec") | (1..=3, "m") | (4.., "rad") => Some(1.0),
+        (0, "ms") | (1..=3, "mm") => Some(1e-3),
+        (1..=3, "cm") => Some(1e-2),
+        (4.., "deg" | "°") => Some(1f64.to_radians()),
+        _ => None,
+    };
+    let names_one = table
+        .columns
+        .iter()
+        .any(|column| fields.get(*column).is_some_and(|field| field.contains(char::is_alphabetic)));
+    table.columns.iter().enumerate().map(factor).collect::<Option<_>>().filter(|_| names_one)
 }
 
 /// `mark` remembers the file's decimal mark.
@@ -197,8 +224,12 @@ fn row(line: &str, table: &Table, mark: &mut Option<char>) -> Result<(Stamp, Vec
         Ok(field.replace(',', "."))
     };
     let texts = table.columns.iter().map(&mut plain).collect::<Result<Vec<String>>>()?;
+    let time = match texts[0].parse::<f64>() {
+        Ok(time) if table.factors[0] != 1.0 => format!("{:.6}", time * table.factors[0]),
+        _ => texts[0].clone(),
+    };
     let stamp =
-        parse_stamp(&texts[0]).ok_or_else(|| error!("{} is not a time; give seconds", quoted(&texts[0])))?;
+        parse_stamp(&time).ok_or_else(|| error!("{} is not a time; give seconds", quoted(&texts[0])))?;
     let number = |text: &String| {
         if text.is_empty() {
             Ok(f64::NAN)
@@ -206,7 +237,15 @@ fn row(line: &str, table: &Table, mark: &mut Option<char>) -> Result<(Stamp, Vec
             text.parse().map_err(|_| error!("{} is not a number; correct it", quoted(text)))
         }
     };
-    Ok((stamp, texts[1..].iter().map(number).collect::<Result<_>>()?))
+    Ok((
+        stamp,
+        texts
+            .iter()
+            .zip(&table.factors)
+            .skip(1)
+            .map(|(text, factor)| Ok(number(text)? * factor))
+            .collect::<Result<_>>()?,
+    ))
 }
 
 /// Seconds, without losing nanoseconds to rounding. A huge whole number is nanoseconds already.

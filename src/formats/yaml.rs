@@ -170,6 +170,11 @@ impl Node {
             .ok_or_else(|| self.expected("a finite number, with a decimal point and no unit"))
     }
 
+    pub fn number_within(&self, least: f64, most: f64) -> Result<f64, Fault> {
+        let number = Some(self.number()?).filter(|number| (least..=most).contains(number));
+        number.ok_or_else(|| self.expected(&format!("a number from {least} to {most}")))
+    }
+
     pub fn whole(&self) -> Result<u32, Fault> {
         let number = self.number().ok().filter(|number| f64::from(*number as u32) == *number);
         number.map(|number| number as u32).ok_or_else(|| self.expected("a whole number, not below 0"))

@@ -2,6 +2,7 @@
 
 use super::Setup;
 use super::cameras::Cameras;
+use super::readout::ReadoutTest;
 use crate::camera::Camera;
 use crate::estimate::search::Detection;
 use crate::estimate::search::pnp;
@@ -52,6 +53,7 @@ pub struct Advisor {
     /// Of the frames that were tried both raw and rectified, those that fit only the other way.
     other_way: f64,
     tried_both_ways: f64,
+    readout: ReadoutTest,
     noted: u64,
     #[cfg(feature = "ros")]
     noted_at_fade: u64,
@@ -66,6 +68,12 @@ impl Advisor {
         {
             self.tried_both_ways += 1.0;
             self.other_way += f64::from(other_way);
+        }
+        const TEST_READOUT_EVERY: u64 = 3;
+        if self.noted.is_multiple_of(TEST_READOUT_EVERY)
+            && let Some(camera) = cameras.camera()
+        {
+            self.readout.note(observation, camera, map);
         }
         self.noted += 1;
         let misfit = &observation.misfit;
@@ -108,7 +116,7 @@ impl Advisor {
             .tags
             .values_mut()
             .flat_map(|tag| [&mut tag.used, &mut tag.moved, &mut tag.misread, &mut tag.squares_px2]);
-        totals.chain(tags).for_each(|value| *value *= share);
+        totals.chain(tags).chain(self.readout.totals()).for_each(|value| *value *= share);
     }
 
     /// The mean size of a fault that most frames show.
@@ -120,14 +128,21 @@ impl Advisor {
         self.other_way > 0.5 * self.tried_both_ways
     }
 
-    /// Whether the lens and the tags' size are above suspicion.
-    pub fn lens_and_size_fit(&self) -> bool {
-        !self.is_the_other_way() && self.usual(self.radial).or(self.usual(self.size)).is_none()
+    /// Whether the lens, the shutter and the tags' size are above suspicion.
+    pub fn camera_and_size_fit(&self, setup: &Setup) -> bool {
+        self.readout.other_than(setup.readout_s()).is_none()
+            && !self.is_the_other_way()
+            && self.usual(self.radial).or(self.usual(self.size)).is_none()
     }
 
     pub fn advice(&self, setup: &Setup, cameras: &Cameras) -> Vec<String> {
-        // A wrong lens bends the tags and their spacing too, so then the map cannot be judged.
-        let faults = self.lens_advice(cameras).map_or_else(|| self.map_advice(), |lens| vec![lens]);
+        let shutter = self.readout.other_than(setup.readout_s()).map(|likely_s| {
+            format!("the residuals follow the motion, as with a rolling shutter; set camera.readout_s to about {likely_s:.3}, or find it with `pnp_obs survey --camera-out`")
+        });
+        // A wrong lens or shutter bends the tags and their spacing too, so then the map cannot be judged.
+        let faults = shutter
+            .or_else(|| self.lens_advice(cameras))
+            .map_or_else(|| self.map_advice(), |lens| vec![lens]);
         faults.into_iter().map(|fault| setup.naming_the_map(fault)).chain(setup.mount.advice()).collect()
     }
 

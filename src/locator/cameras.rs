@@ -22,6 +22,7 @@ pub struct Cameras {
     camera: Result<Camera>,
     source: Source,
     pub rectified: bool,
+    scaled: bool,
     /// The last CameraInfo came from a driver with no calibration.
     uncalibrated: bool,
 }
@@ -46,6 +47,7 @@ impl Cameras {
                 .as_ref()
                 .map_or(Source::BuiltIn, |path| Source::File(path.display().to_string())),
             rectified: config.rectified,
+            scaled: config.scaled,
             uncalibrated: false,
         }
     }
@@ -61,6 +63,24 @@ impl Cameras {
                 self.calibration = calibration;
             }
         }
+        self.is_given()
+    }
+
+    /// With `camera.scaled`, follows the size of the frames.
+    pub fn adapt(&mut self, frame: &Frame) {
+        if self.scaled
+            && self.for_frame(frame).is_err()
+            && let Some(scaled) = self.scaled_to(frame)
+        {
+            self.camera = scaled.camera(self.rectified);
+        }
+    }
+
+    fn scaled_to(&self, frame: &Frame) -> Option<Calibration> {
+        self.calibration.scaled_to([frame.width, frame.height]).filter(|_| self.is_given())
+    }
+
+    pub fn is_given(&self) -> bool {
         self.source != Source::BuiltIn
     }
 
@@ -72,8 +92,10 @@ impl Cameras {
         }
         let cure = if self.uncalibrated {
             UNCALIBRATED
+        } else if self.scaled_to(frame).is_some() {
+            "if the images were only scaled, and not cropped, set camera.scaled; else pass their own calibration with camera.file (--camera)"
         } else {
-            "pass this camera's calibration with camera.file (--camera)"
+            "pass this camera's calibration with camera.file (--camera), or make one with `pnp_obs survey --camera-out`"
         };
         let sizes = format!(
             "is for {}x{} images, but the image is {}x{}",

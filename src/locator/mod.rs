@@ -2,10 +2,11 @@
 //! The node and the command line both go through here, so a replay predicts the flight.
 
 pub mod advice;
-pub mod attitudes;
 pub mod cameras;
+pub mod imu;
 pub mod mount;
 pub mod overlay;
+mod readout;
 mod setup;
 pub mod stamps;
 pub mod tags;
@@ -14,13 +15,13 @@ pub use setup::{Provenance, Setup};
 
 use crate::camera::frame::Frame;
 use crate::error::Result;
-use crate::estimate::{Estimator, Observation, Reason, SeenTag, Up};
+use crate::estimate::{Estimator, Inertial, Observation, Reason, SeenTag, Up};
 use crate::formats::image::Decoded;
 use crate::formats::settings::Settings;
 use crate::geometry::Stamp;
 use crate::map::TagMap;
-use attitudes::Attitudes;
 use cameras::Cameras;
+use imu::{Reading, Readings};
 use nalgebra::UnitQuaternion;
 use overlay::Overlay;
 use stamps::{Order, Stamps};
@@ -48,7 +49,7 @@ pub struct Locator {
     pub(crate) estimator: Estimator,
     pub(crate) cameras: Cameras,
     pub(crate) stamps: Stamps,
-    pub(crate) attitudes: Attitudes,
+    pub(crate) imu: Readings,
     /// The turn from the body to the camera, and the doubt of the IMU's tilt.
     tilt: (UnitQuaternion<f64>, f64),
     map: Arc<TagMap>,
@@ -71,7 +72,7 @@ impl Locator {
             estimator,
             cameras: setup.cameras.clone(),
             stamps: Stamps::default(),
-            attitudes: Attitudes::default(),
+            imu: Readings::default(),
             tilt: (setup.mount.body_from_camera.rotation.inverse(), setup.config.imu.tilt_sigma_rad),
             map: Arc::clone(&setup.map),
             time_offset: setup.time_offset,
@@ -86,8 +87,10 @@ impl Locator {
     pub fn locate(&mut self, frame: &Frame, stamp_ns: i64) -> Result<&Observation, Reason> {
         let frame = &self.negative.as_mut().map_or(*frame, |memory| frame.negative(memory));
         let (to_camera, sigma_rad) = self.tilt;
-        self.estimator.up =
-            self.attitudes.up_at(stamp_ns).map(|up| Up { direction: to_camera * up, sigma_rad });
+        let Reading { up, rate } = self.imu.at(stamp_ns);
+        let up = up.map(|up| Up { direction: to_camera * up, sigma_rad });
+        self.estimator.imu = Inertial { up, rate: rate.map(|rate| to_camera * rate) };
+        self.cameras.adapt(frame);
         self.estimator.estimate(frame, self.cameras.for_frame(frame)?, stamp_ns)
     }
 
@@ -128,6 +131,7 @@ impl Locator {
         if self.stamps.admit(*stamp)? == Order::Restarted {
             self.estimator.restart(None);
         }
+        self.cameras.adapt(&grey.frame());
         Ok((grey.frame(), stamp + self.time_offset))
     }
 }

@@ -2,15 +2,15 @@
 
 use super::cameras::Cameras;
 use super::mount::Mount;
-use crate::camera::calibration::Calibration;
+use crate::camera::calibration::{Calibration, LensDoubt};
 use crate::error::{Context, Result};
 use crate::estimate::covariance::SetupDoubt;
-use crate::estimate::{LoneTag, Options, Reason, SeenTag, Verdict, covariance, search};
+use crate::estimate::{LoneTag, Options, Readout, Reason, SeenTag, Verdict, covariance, search};
 use crate::formats;
 use crate::formats::settings::Settings;
 use crate::formats::settings::config::{Config, CovarianceMode, DoubtConfig, SearchMethod};
 use crate::geometry::frames::FrameTree;
-use crate::geometry::{Stamp, nanoseconds};
+use crate::geometry::{Pose, Stamp, nanoseconds};
 use crate::map::TagMap;
 use crate::pad::PadTracker;
 use std::sync::Arc;
@@ -95,6 +95,7 @@ impl Setup {
                 SearchMethod::LibAprilTag => search::Method::LibAprilTag,
             },
             lone_tag: LoneTag { shape_px: covariance.lone_tag_px, growth: covariance.lone_tag_size },
+            readout: self.readout(),
             covariance: covariance::Options {
                 body_from_camera: self.mount.body_from_camera,
                 angles: covariance.angles,
@@ -107,31 +108,43 @@ impl Setup {
         }
     }
 
+    /// The settings' doubts. Those of the lens that are at their defaults yield to the camera file's.
     pub fn doubt(&self) -> SetupDoubt {
-        let DoubtConfig {
-            focal,
-            centre_px,
-            distortion,
-            placement_m,
-            flatness_m,
-            map_scale,
-            mount_m,
-            mount_rad,
-            clock_s,
-            exposure_s,
-        } = self.config.doubt;
+        let (given, usual) = (&self.config.doubt, DoubtConfig::default());
+        let lens = |setting: fn(&DoubtConfig) -> f64, surveyed: fn(LensDoubt) -> f64| {
+            self.calibration
+                .doubt
+                .filter(|_| setting(given) == setting(&usual))
+                .map_or(setting(given), surveyed)
+        };
+        // A body that is the camera's own frame has no mount to be wrong.
+        let has_mount = f64::from(self.mount.body_from_camera != Pose::identity());
         SetupDoubt {
-            focal,
-            centre_px,
-            distortion,
-            placement_m,
-            flatness_m,
-            map_scale,
-            mount_m,
-            mount_rad,
-            clock_s,
-            exposure_s,
+            focal: lens(|doubt| doubt.focal, |doubt| doubt.focal),
+            centre_px: lens(|doubt| doubt.centre_px, |doubt| doubt.centre_px),
+            distortion: lens(|doubt| doubt.distortion, |doubt| doubt.distortion),
+            placement_m: given.placement_m,
+            flatness_m: given.flatness_m,
+            map_scale: given.map_scale,
+            mount_m: has_mount * given.mount_m,
+            mount_rad: has_mount * given.mount_rad,
+            clock_s: given.clock_s,
+            exposure_s: given.exposure_s,
         }
+    }
+
+    /// That of the settings, or else of the camera file; `None` for a global shutter.
+    pub fn readout(&self) -> Option<Readout> {
+        let surveyed = self.calibration.readout_s.map(|seconds| Readout {
+            seconds,
+            sigma_s: self.calibration.doubt.map_or(0.0, |doubt| doubt.readout_s),
+        });
+        let given = Readout { seconds: self.config.camera.readout_s, sigma_s: 0.0 };
+        [Some(given), surveyed].into_iter().flatten().find(|readout| readout.seconds != 0.0)
+    }
+
+    pub fn readout_s(&self) -> f64 {
+        self.readout().map_or(0.0, |readout| readout.seconds)
     }
 
     pub fn pad_tracker(&self) -> PadTracker {

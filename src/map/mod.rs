@@ -6,9 +6,11 @@ pub mod grid;
 mod tree;
 
 use crate::error::{Result, bail};
+use crate::geometry::statistics::rms;
 use crate::geometry::{Pose, pose_from_rpy};
 use family::Family;
 use nalgebra::{Point3, Vector3};
+use std::collections::BTreeMap;
 use std::f64::consts::PI;
 use tree::{Sphere, SphereTree};
 
@@ -56,6 +58,10 @@ pub struct TagMap {
     tree: SphereTree,
     /// The mean of the tags' centres.
     pub(crate) middle: Vector3<f64>,
+    /// The root mean square distance of their corners from it.
+    pub(crate) radius: f64,
+    /// For each id that has been surveyed, the standard deviation of its position.
+    pub(crate) sigmas_m: BTreeMap<u32, f64>,
 }
 
 impl TagMap {
@@ -90,7 +96,8 @@ impl TagMap {
             tags.iter().map(|tag| Sphere { centre: tag.centre().coords, radius: radius(tag) }),
         );
         let middle = tags.iter().map(|tag| tag.centre().coords).sum::<Vector3<f64>>() / tags.len() as f64;
-        Ok(Self { family, tags, tree, middle })
+        let radius = rms(tags.iter().flat_map(Tag::corners).map(|corner| (corner.coords - middle).norm()));
+        Ok(Self { family, tags, tree, middle, radius, sigmas_m: BTreeMap::new() })
     }
 
     pub(crate) fn tags(&self) -> &[Tag] {

@@ -12,7 +12,6 @@ use crate::formats::messages::{Header, Message, TfMessage};
 use crate::geometry::Stamp;
 use crate::geometry::frames::FrameTree;
 use crate::locator::advice::Advisor;
-use crate::locator::attitudes::NO_ATTITUDE;
 use crate::locator::{Locator, Setup};
 use crate::pad::PadTracker;
 use std::sync::atomic::Ordering;
@@ -25,7 +24,7 @@ const REVIEW_EVERY: Duration = Duration::from_millis(100);
 const DISCOVERY: Duration = Duration::from_secs(1);
 
 /// A second of the quickest IMU, which is more than any image is late by.
-const MOST_ATTITUDES: usize = 1000;
+const MOST_READINGS: usize = 1000;
 
 pub struct Solver<'a> {
     inbox: &'a Inbox,
@@ -93,9 +92,9 @@ impl<'a> Solver<'a> {
         mail.static_transforms.iter().for_each(|bytes| TfMessage::add_to(&mut self.tree, bytes, true));
         mail.transforms.iter().for_each(|bytes| TfMessage::add_to(&mut self.tree, bytes, false));
         self.inbox.wants_imu.store(self.setup.config.imu.enabled, Ordering::Relaxed);
-        self.locator.attitudes.most = Some(MOST_ATTITUDES);
+        self.locator.imu.most = Some(MOST_READINGS);
         for bytes in mail.imu.iter().filter(|_| self.setup.config.imu.enabled) {
-            self.locator.attitudes.add(bytes, &self.tree, &self.setup.config.frames.body);
+            self.locator.imu.add(bytes, &self.tree, &self.setup.config.frames.body);
         }
         if let Some(arrival) = mail.frame {
             if let Ok(header) = Header::decode(&arrival.bytes) {
@@ -130,7 +129,7 @@ impl<'a> Solver<'a> {
         let earlier = std::mem::replace(&mut self.locator, Locator::with(&setup)?);
         self.locator.stamps = earlier.stamps;
         if setup.config.imu.enabled {
-            self.locator.attitudes = earlier.attitudes;
+            self.locator.imu = earlier.imu;
         }
         if setup.config.camera == self.setup.config.camera && setup.calibration == self.setup.calibration {
             self.locator.cameras = earlier.cameras;
@@ -222,8 +221,8 @@ impl<'a> Solver<'a> {
         let (advice, mut warnings) = (self.advisor.advice(setup, cameras), setup.warnings(cameras));
         self.advisor.fade(MEMORY);
         let mut health = self.inbox.health();
-        let has_no_attitude = setup.config.imu.enabled && self.locator.attitudes.is_empty();
-        warnings.extend(has_no_attitude.then(|| NO_ATTITUDE.into()));
+        warnings
+            .extend(self.locator.imu.warning(setup.readout().is_some()).filter(|_| setup.config.imu.enabled));
         warnings.extend(self.odom.warning(frames));
         warnings.extend(health.filter.imu_warning(&self.tree, &frames.body));
         health.note_sources(setup, cameras);

@@ -10,6 +10,7 @@ use nalgebra::{Point2, Vector2};
 /// Printers leave the rim of a sheet blank, and the scale bar needs room.
 const MARGIN_MM: f64 = 8.0;
 const FOOTER_MM: f64 = 12.0;
+const BORDER: Vector2<f64> = Vector2::new(2.0 * MARGIN_MM, 2.0 * MARGIN_MM + FOOTER_MM);
 const SCALE_BAR_MM: f64 = 100.0;
 const MOST_PAGES: f64 = 2000.0;
 
@@ -21,6 +22,16 @@ pub enum Paper {
     Whole,
     A4,
     Letter,
+}
+
+impl Paper {
+    fn size(self) -> Option<Vector2<f64>> {
+        match self {
+            Self::Whole => None,
+            Self::A4 => Some(Vector2::new(210.0, 297.0)),
+            Self::Letter => Some(Vector2::new(215.9, 279.4)),
+        }
+    }
 }
 
 pub struct Label {
@@ -61,12 +72,7 @@ pub fn pages(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
         }));
     }
     let [low, high] = bounds(tags.iter().flat_map(|tag| tag.bounds));
-    let border = Vector2::new(2.0 * MARGIN_MM, 2.0 * MARGIN_MM + FOOTER_MM);
-    let window = match paper {
-        Paper::Whole => (high - low).sup(&Vector2::new(190.0, 0.0)),
-        Paper::A4 => Vector2::new(210.0, 297.0) - border,
-        Paper::Letter => Vector2::new(215.9, 279.4) - border,
-    };
+    let window = paper.size().map_or((high - low).sup(&Vector2::new(190.0, 0.0)), |size| size - BORDER);
     let counts = (high - low).component_div(&window).map(|count| (count - 1e-9).ceil());
     if counts.product() > MOST_PAGES {
         bail!(
@@ -87,11 +93,46 @@ pub fn pages(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
             &tags,
             corner,
             window,
-            window + border,
+            window + BORDER,
             format!("{place}Print at 100%: the bar is {SCALE_BAR_MM} mm. {}", map.family.name),
         )
     };
     Ok((0..rows * columns).map(page).collect())
+}
+
+/// A sheet for each tag, with its id, its size and an arrow along its x axis.
+pub fn single_tags(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
+    /// Under the tag's own margin, for the arrow and the words.
+    const CAPTION_MM: f64 = 16.0;
+    let size = paper.size().or(Paper::A4.size()).unwrap_or_default();
+    let window = size - BORDER;
+    let sheet = |tag: &Tag| {
+        let printed = Printed { id: None, ..printed(tag, tag, map, inverted)? };
+        let (side, size_mm) = (printed.bounds[1].x - printed.bounds[0].x, tag.size * 1e3);
+        if side > window.x + 1e-6 {
+            bail!(
+                "a tag of {} m does not fit the paper with its margin; give --tag-size {:.3} or less",
+                tag.size,
+                (size_mm * window.x / side).floor() / 1e3
+            );
+        }
+        let footer = format!(
+            "{} id {}, {size_mm:.1} mm. The arrow is its x. Print at 100%: the bar is {SCALE_BAR_MM} mm.",
+            map.family.name, tag.id
+        );
+        let mut page = page_of(&[printed], Point2::from(-window / 2.0), window, size, footer);
+        let start = Point2::new(size.x / 2.0, MARGIN_MM + FOOTER_MM + CAPTION_MM / 2.0);
+        let at = |x: f64, y: f64| start + Vector2::new(x, y);
+        page.ink.extend([
+            rectangle(at(0.0, -0.5), Vector2::new(40.0, 1.0)),
+            [at(40.0, -3.0), at(48.0, 0.0), at(40.0, 3.0), at(40.0, 0.0)],
+        ]);
+        page.ids = [(at(-40.0, -3.0), tag.id.to_string()), (at(51.0, -2.5), "x".into())]
+            .map(|(at, text)| Label { at, height: 10.0, text })
+            .into();
+        Ok(page)
+    };
+    map.tags().iter().map(sheet).collect()
 }
 
 /// The page whose window shows the mat from `corner` on.

@@ -1,8 +1,9 @@
-//! Reports: self-contained pages that work offline, and the drawing of a survey.
+//! Reports: self-contained pages that work offline.
 
 mod charts;
 mod html;
 mod plot;
+pub mod survey;
 mod tables;
 
 use crate::evaluate::Run;
@@ -13,7 +14,6 @@ use crate::evaluate::summary::{Summary, length};
 use crate::geometry::{Pose, Stamp, seconds};
 use crate::map::TagMap;
 use crate::pad::Pad;
-use crate::survey::Survey;
 use charts::Charts;
 use plot::{Ink, Plot};
 
@@ -160,9 +160,4 @@ pub fn pad(name: &str, verdict: &str, pads: &[(Stamp, Pad)], warnings: &[String]
         verdict,
         &(html::alert("Warnings", warnings) + &html::section("Convergence", note, &states)),
     )
-}
-
-/// The surveyed map from above, as SVG. Tags that have moved have a red outline.
-pub fn survey(survey: &Survey) -> String {
-    charts::mat(survey.map.tags().iter(), |tag| survey.moved_m.contains_key(&tag.id)).svg((800, 700))
 }

@@ -25,7 +25,7 @@ pub enum Ink {
 }
 
 /// Apart even to the colour-blind.
-pub const PALETTE: [[u8; 3]; 8] = [
+pub const PALETTE: [[u8; 3]; 9] = [
     [86, 180, 233],
     [0, 158, 115],
     [204, 121, 167],
@@ -33,6 +33,7 @@ pub const PALETTE: [[u8; 3]; 8] = [
     [0, 114, 178],
     [213, 94, 0],
     [30, 30, 30],
+    [120, 70, 170],
     [150, 150, 150],
 ];
 

@@ -4,6 +4,7 @@ use super::scene::{CLEAR, Decal, Scene, Shadows};
 use crate::camera::Camera;
 use crate::camera::lanes::{Eight, load, splat};
 use crate::error::{Context, Result};
+use crate::estimate::model::roll::share_of_row;
 use crate::formats::image::Grey;
 use crate::geometry::Pose;
 use fearless_simd::prelude::*;
@@ -23,6 +24,8 @@ pub struct Optics {
     /// The standard deviation of the lens's blur.
     pub blur_px: f64,
     pub exposure_s: f64,
+    /// From the first row to the last.
+    pub readout_s: f64,
     /// The standard deviation of the sensor's noise, in grey levels.
     pub noise: f64,
     pub shadows: Option<Shadows>,
@@ -51,7 +54,7 @@ impl<'a> Renderer<'a> {
         Self { camera, corners, centres: rays(0) }
     }
 
-    /// `map_from_camera` gives the pose at a time, in seconds from the middle of the exposure.
+    /// `map_from_camera` gives the pose at a time, in seconds from the middle of the middle row's exposure.
     pub fn photograph(
         &self,
         scene: &Scene,
@@ -70,11 +73,14 @@ impl<'a> Renderer<'a> {
         let mut random = SmallRng::seed_from_u64(seed);
         let mut light = vec![0.0; self.camera.width * self.camera.height];
         for instant in 0..instants {
-            let sharp = self.sharp(
-                scene,
-                &map_from_camera(optics.exposure_s * ((instant as f64 + 0.5) / instants as f64 - 0.5)),
-                &mut random,
-            );
+            let time_s = optics.exposure_s * ((instant as f64 + 0.5) / instants as f64 - 0.5);
+            let count = if optics.readout_s == 0.0 { 1 } else { 2 * self.camera.height + 1 };
+            let pose = |half: usize| {
+                map_from_camera(
+                    time_s + optics.readout_s * share_of_row(self.camera, (half as f64 - 1.0) / 2.0),
+                )
+            };
+            let sharp = self.sharp(scene, &RowPoses((0..count).map(pose).collect()), &mut random);
             light.iter_mut().zip(sharp).for_each(|(sum, grey)| *sum += grey / instants as f32);
         }
         if let Some(shadows) = &optics.shadows {
@@ -102,30 +108,26 @@ impl<'a> Renderer<'a> {
         Ok(blurred.data_typed()?.to_vec())
     }
 
-    fn sharp(&self, scene: &Scene, map_from_camera: &Pose, random: &mut SmallRng) -> Vec<f32> {
+    fn sharp(&self, scene: &Scene, poses: &RowPoses, random: &mut SmallRng) -> Vec<f32> {
         let width = self.camera.width;
         let mut image = vec![scene.floor.grey; width * self.camera.height];
-        if scene.floor.scribbles.is_some() {
-            let floor = Plane::new(map_from_camera, 1.0);
-            let points: Vec<Vector2<f32>> = self.centres.iter().map(|ray| floor.hit(ray)).collect();
-            image
-                .iter_mut()
-                .zip(points)
-                .filter(|(_, point)| point.x.is_finite())
-                .for_each(|(grey, point)| *grey = scene.floor.grey_at(point.into()));
+        for (row, greys) in image.chunks_mut(width).enumerate().filter(|_| scene.floor.scribbles.is_some()) {
+            let floor = Plane::new(poses.centre(row), 1.0);
+            let points: Vec<Vector2<f32>> =
+                self.centres[row * width..][..width].iter().map(|ray| floor.hit(ray)).collect();
+            let on_the_floor = greys.iter_mut().zip(points).filter(|(_, point)| point.x.is_finite());
+            on_the_floor.for_each(|(grey, point)| *grey = scene.floor.grey_at(point.into()));
         }
-        let camera_from_map = map_from_camera.inverse();
-        let mut visible: Vec<_> = scene
-            .decals
-            .iter()
-            .filter_map(|decal| {
-                Some((decal, camera_from_map * decal.map_from_decal))
-                    .filter(|(decal, pose)| self.may_show(decal, pose))
-            })
-            .collect();
-        visible.sort_by(|a, b| b.1.translation.vector.norm().total_cmp(&a.1.translation.vector.norm()));
-        for (decal, camera_from_decal) in visible {
-            dispatch!(Level::new(), simd => self.paint(simd, &mut image, decal, &camera_from_decal, random));
+        let may_show = |decal: &&Decal| {
+            poses.extremes().any(|pose| self.may_show(decal, &pose.inv_mul(&decal.map_from_decal)))
+        };
+        let mut visible: Vec<_> = scene.decals.iter().filter(may_show).collect();
+        let range = |decal: &Decal| {
+            (decal.map_from_decal.translation.vector - poses.top(0).translation.vector).norm()
+        };
+        visible.sort_by(|a, b| range(b).total_cmp(&range(a)));
+        for decal in visible {
+            dispatch!(Level::new(), simd => self.paint(simd, &mut image, decal, poses, random));
         }
         image
     }
@@ -142,15 +144,19 @@ impl<'a> Renderer<'a> {
         simd: S,
         image: &mut [f32],
         decal: &Decal,
-        camera_from_decal: &Pose,
+        poses: &RowPoses,
         random: &mut SmallRng,
     ) {
-        let (plane, width) = (Plane::new(&camera_from_decal.inverse(), decal.half_side), self.camera.width);
-        let ([columns, rows], lattice) = (self.bounds(decal, camera_from_decal), Lattice::new());
+        let plane = |map_from_camera: &Pose| {
+            Plane::new(&decal.map_from_decal.inv_mul(map_from_camera), decal.half_side)
+        };
+        let ([columns, rows], lattice, width) =
+            (self.bounds(decal, poses), Lattice::new(), self.camera.width);
         let (mut above, mut below) = (Vec::new(), Vec::new());
-        self.corner_row(simd, decal, &plane, rows.start, &columns, &mut above);
+        self.corner_row(simd, decal, &plane(poses.top(rows.start)), rows.start, &columns, &mut above);
         for row in rows {
-            self.corner_row(simd, decal, &plane, row + 1, &columns, &mut below);
+            self.corner_row(simd, decal, &plane(poses.top(row + 1)), row + 1, &columns, &mut below);
+            let plane = plane(poses.centre(row));
             let pixels = image[row * width..][columns.clone()]
                 .iter_mut()
                 .zip(&self.centres[row * width..][columns.clone()]);
@@ -193,11 +199,15 @@ impl<'a> Renderer<'a> {
     }
 
     /// The columns and rows that a decal may touch.
-    fn bounds(&self, decal: &Decal, camera_from_decal: &Pose) -> [Range<usize>; 2] {
+    fn bounds(&self, decal: &Decal, poses: &RowPoses) -> [Range<usize>; 2] {
         let size = Vector2::new(self.camera.width, self.camera.height);
         let steps = || (-4..=4).map(|step| f64::from(step) / 4.0 * decal.half_side);
         let (mut low, mut high) = (Vector2::repeat(f64::MAX), Vector2::repeat(f64::MIN));
-        for point in steps().flat_map(|x| steps().map(move |y| camera_from_decal * Point3::new(x, y, 0.0))) {
+        let seen_from = |map_from_camera: &Pose| {
+            let camera_from_decal = map_from_camera.inv_mul(&decal.map_from_decal);
+            steps().flat_map(move |x| steps().map(move |y| camera_from_decal * Point3::new(x, y, 0.0)))
+        };
+        for point in poses.extremes().flat_map(seen_from) {
             // A point beyond the image's corners is drawn in to them, where the lens model still holds.
             let ray =
                 (point.coords.xy() / point.z).cap_magnitude(0.999 * self.camera.corner_radius()).push(1.0);
@@ -210,6 +220,24 @@ impl<'a> Renderer<'a> {
         [0, 1].map(|axis| {
             ((low[axis] - slack) as usize).min(size[axis])..((high[axis] + slack) as usize).min(size[axis])
         })
+    }
+}
+
+/// `map_from_camera` at the top and at the centre of each row, or once for a global shutter.
+struct RowPoses(Vec<Pose>);
+
+impl RowPoses {
+    fn top(&self, row: usize) -> &Pose {
+        &self.0[(2 * row).min(self.0.len() - 1)]
+    }
+
+    fn centre(&self, row: usize) -> &Pose {
+        &self.0[(2 * row + 1).min(self.0.len() - 1)]
+    }
+
+    /// The first, the middle and the last.
+    fn extremes(&self) -> impl Iterator<Item = &Pose> {
+        self.0.iter().step_by((self.0.len() / 2).max(1))
     }
 }
 

@@ -1,111 +1,126 @@
-//! Bundle adjustment: the tags' and the frames' poses that minimise the corners' reprojection error.
+//! Bundle adjustment: the tags, the frames and the lens that minimise the corners' reprojection error.
 //!
 //! Each frame's six unknowns are eliminated (the Schur complement), which leaves a sparse system in
-//! the tags alone. With the frames held, it falls apart into one 6×6 problem for each tag.
+//! blocks of six: one for each tag, and after them two for a lens that is free.
 
+use super::intrinsics::{Intrinsics, Parameters, READOUT};
+use super::lens::Belief;
+use super::reprojection::{Eye, Reprojected};
 use super::views::View;
-use crate::camera::Camera;
+use crate::estimate::model::roll::Roll;
 use crate::estimate::search::Detection;
+use crate::geometry::small::product;
 use crate::geometry::solver::{NormalEquations, Problem, huber};
-use crate::geometry::{Pose, motion, motion_jacobian};
-use crate::map::{CORNERS, Tag};
-use nalgebra::{DMatrix, Matrix6, SMatrix, SVector, Vector3, Vector6};
+use crate::geometry::{Pose, motion, step_of};
+use crate::map::Tag;
+use nalgebra::{DMatrix, Matrix6, SMatrix, Vector6};
 use nalgebra_sparse::factorization::CscCholesky;
 use nalgebra_sparse::{CooMatrix, CscMatrix};
+use rayon::prelude::*;
 use std::collections::BTreeMap;
 
 /// Beyond this root mean square error, a sighting's pull stops growing.
 const KNEE_PX: f64 = 1.5;
-
-/// A tag's eight residuals in one frame, and their derivatives with respect to the steps in
-/// `motion(step) * camera_from_map` and `map_from_tag * motion(step)`.
-pub fn reproject(
-    camera: &Camera,
-    camera_from_map: &Pose,
-    tag: &Tag,
-    seen: &Detection,
-) -> Option<(SVector<f64, 8>, SMatrix<f64, 8, 12>)> {
-    let camera_from_tag = camera_from_map * tag.map_from_tag;
-    let rotation = camera_from_tag.rotation.to_rotation_matrix().into_inner();
-    let (mut residual, mut jacobian) = (SVector::<f64, 8>::zeros(), SMatrix::<f64, 8, 12>::zeros());
-    for (index, [a, b]) in CORNERS.into_iter().enumerate() {
-        let corner = Vector3::new(a, b, 0.0) * (tag.size / 2.0);
-        let point = rotation * corner + camera_from_tag.translation.vector;
-        let (pixel, projection) = camera.project_with_jacobian(&point)?;
-        residual.fixed_rows_mut::<2>(2 * index).copy_from(&(pixel - seen.corners[index]));
-        jacobian.fixed_view_mut::<2, 6>(2 * index, 0).copy_from(&(projection * motion_jacobian(&point)));
-        jacobian
-            .fixed_view_mut::<2, 6>(2 * index, 6)
-            .copy_from(&(projection * rotation * motion_jacobian(&corner)));
-    }
-    Some((residual, jacobian))
-}
-
-/// The root mean square distance of a tag's corners from where they were seen.
-pub fn error_px(view: &View, tag: &Tag, seen: &Detection) -> f64 {
-    let squared = |(corner, pixel): (&nalgebra::Point3<f64>, &nalgebra::Vector2<f64>)| {
-        Some((view.camera.project(&(view.camera_from_map? * corner).coords)? - pixel).norm_squared())
-    };
-    tag.corners()
-        .iter()
-        .zip(&seen.corners)
-        .map(squared)
-        .sum::<Option<f64>>()
-        .map_or(f64::INFINITY, |sum| (sum / 4.0).sqrt())
-}
+/// And that of a tag's place in an earlier map, beyond this χ².
+const ANCHOR_KNEE: f64 = 16.8;
+/// The cost of a sighting that the lens cannot project, as if it were 250 px off.
+const LOST: f64 = 3000.0;
 
 #[derive(Clone)]
-pub struct Poses {
+pub struct Unknowns {
     pub tags: Vec<Tag>,
     /// `camera_from_map`.
     pub frames: Vec<Pose>,
+    pub lens: Option<Intrinsics>,
 }
 
+/// Where an earlier map has a tag, and its standard deviations along and about its own axes.
+pub type Anchor = (Pose, Vector6<f64>);
+
 pub struct Adjustment<'a> {
-    /// Each frame's camera, and its sightings with the index of their tag.
-    pub frames: Vec<(&'a Camera, Vec<(usize, &'a Detection)>)>,
+    /// Each frame, and its sightings with the index of their tag.
+    pub frames: Vec<(&'a View, Vec<(usize, &'a Detection)>)>,
     /// The frames' poses are known.
     pub hold_frames: bool,
-    /// The tag that fixes the map's frame, when the frames do not.
+    /// The tag that fixes the map's frame, when nothing else does.
     pub origin: Option<usize>,
     /// Tags only slide and turn in their own plane.
     pub planar: bool,
+    /// By id.
+    pub anchors: &'a BTreeMap<u32, Anchor>,
+    pub belief: Option<&'a Belief>,
+    /// The variance that a residual counts as having, which weighs the anchors and the belief against it.
+    pub variance_px2: f64,
 }
 
 pub struct Linear {
-    tags: Vec<NormalEquations<6>>,
+    /// The lower triangle of the Hessian, by rows of blocks, and the gradient.
+    blocks: Vec<BTreeMap<usize, Matrix6<f64>>>,
+    gradients: Vec<Vector6<f64>>,
     /// Each frame's own equations, and its couplings.
     frames: Vec<(NormalEquations<6>, Couplings)>,
 }
 
-/// The blocks of the Hessian between a frame and each tag that it sees.
+/// The blocks of the Hessian between a frame and each block that it depends on, in rising order.
 type Couplings = Vec<(usize, Matrix6<f64>)>;
 
-/// The factored system in the tags, its right side, and the inverse of each frame's block.
+/// The factored system in the blocks, its right side, and the inverse of each frame's block.
 type Reduced = (CscCholesky<f64>, DMatrix<f64>, Vec<Matrix6<f64>>);
+
+impl Linear {
+    /// Adds residuals that depend on some blocks, in rising order.
+    fn add<const M: usize>(
+        &mut self,
+        parts: &[(usize, SMatrix<f64, M, 6>)],
+        residual: &SMatrix<f64, M, 1>,
+        weight: f64,
+    ) {
+        for (place, (block, jacobian)) in parts.iter().enumerate() {
+            let weighted = jacobian.transpose() * weight;
+            self.gradients[*block] += product(&weighted, residual);
+            for (other, jacobian) in &parts[..=place] {
+                *self.blocks[*block].entry(*other).or_default() += product(&weighted, jacobian);
+            }
+        }
+    }
+}
 
 impl Adjustment<'_> {
     /// 1 for each of a tag's unknowns that is free.
-    fn freedom(&self, tag: usize) -> Vector6<f64> {
-        match (self.origin == Some(tag), self.planar) {
+    fn freedom(&self, tag: usize) -> Matrix6<f64> {
+        Matrix6::from_diagonal(&match (self.origin == Some(tag), self.planar) {
             (true, _) => Vector6::zeros(),
             (_, true) => Vector6::new(1.0, 1.0, 0.0, 0.0, 0.0, 1.0),
             _ => Vector6::repeat(1.0),
-        }
+        })
     }
 
-    /// Each tag's covariance in its own frame, for residuals of variance 1.
-    pub fn covariances(&self, linear: &Linear) -> Option<Vec<Matrix6<f64>>> {
-        let (factor, ..) = self.reduce(linear, 0.0)?;
-        let of_tag = |tag: usize| {
-            let mut columns = DMatrix::zeros(6 * linear.tags.len(), 6);
-            columns.fixed_rows_mut::<6>(6 * tag).set_diagonal(
-                &nalgebra::DVector::from_column_slice(self.freedom(tag).as_slice()).fixed_rows::<6>(0),
-            );
+    /// The lens is solved for in units of the belief's standard deviations.
+    fn lens_units(&self) -> SMatrix<f64, 12, 12> {
+        SMatrix::from_diagonal(&self.belief.map_or(Parameters::zeros(), |belief| belief.sigma))
+    }
+
+    /// Each tag's covariance in its own frame, and the lens's.
+    pub fn covariances(&self, unknowns: &Unknowns) -> Option<(Vec<Matrix6<f64>>, SMatrix<f64, 12, 12>)> {
+        let linear = self.linearize(unknowns)?.1;
+        let (factor, ..) = self.reduce(&linear, 0.0)?;
+        let diagonal = |block: usize, size: usize| {
+            let mut columns = DMatrix::zeros(6 * linear.blocks.len(), size);
+            columns.rows_mut(6 * block, size).fill_diagonal(self.variance_px2);
             factor.solve_mut(&mut columns);
-            columns.fixed_view::<6, 6>(6 * tag, 0).into_owned()
+            columns.rows(6 * block, size).into_owned()
         };
-        Some((0..linear.tags.len()).map(of_tag).collect())
+        let of_tag =
+            |tag: usize| self.freedom(tag) * diagonal(tag, 6).fixed_view::<6, 6>(0, 0) * self.freedom(tag);
+        let of_lens = |_| {
+            self.lens_units()
+                * diagonal(unknowns.tags.len(), 12).fixed_view::<12, 12>(0, 0)
+                * self.lens_units()
+        };
+        Some((
+            (0..unknowns.tags.len()).into_par_iter().map(of_tag).collect(),
+            self.belief.map(of_lens).unwrap_or_default(),
+        ))
     }
 
     fn reduce(&self, linear: &Linear, damping: f64) -> Option<Reduced> {
@@ -113,118 +128,159 @@ impl Adjustment<'_> {
         let damped = |hessian: &Matrix6<f64>| {
             hessian + Matrix6::from_diagonal(&(hessian.diagonal() * damping).add_scalar(1e-6))
         };
-        let mut blocks: Vec<BTreeMap<usize, Matrix6<f64>>> =
-            linear.tags.iter().enumerate().map(|(tag, own)| [(tag, damped(&own.hessian))].into()).collect();
-        let mut gradients: Vec<Vector6<f64>> = linear.tags.iter().map(|own| own.gradient).collect();
-        let mut inverses = Vec::new();
-        for (own, couplings) in &linear.frames {
-            let inverse = damped(&own.hessian).cholesky()?.inverse();
-            for (tag, coupling) in couplings {
-                let carried = coupling * inverse;
-                gradients[*tag] -= carried * own.gradient;
-                for (other, other_coupling) in couplings.iter().filter(|(other, _)| other <= tag) {
-                    *blocks[*tag].entry(*other).or_insert_with(Matrix6::zeros) -=
-                        carried * other_coupling.transpose();
+        let inverses = linear.frames.iter().map(|(own, _)| Some(damped(&own.hessian).cholesky()?.inverse()));
+        let inverses: Vec<Matrix6<f64>> = inverses.collect::<Option<_>>()?;
+        // For each block, the frames that depend on it, and its place among their couplings.
+        let mut users = vec![Vec::new(); linear.blocks.len()];
+        for (frame, (_, couplings)) in linear.frames.iter().enumerate() {
+            couplings.iter().enumerate().for_each(|(place, (block, _))| users[*block].push((frame, place)));
+        }
+        let row = |(block, users): (usize, Vec<(usize, usize)>)| {
+            let (mut row, mut gradient) = (linear.blocks[block].clone(), linear.gradients[block]);
+            let diagonal = row.entry(block).or_default();
+            *diagonal = damped(diagonal);
+            for (frame, place) in users {
+                let (own, couplings) = &linear.frames[frame];
+                let carried = product(&couplings[place].1, &inverses[frame]);
+                gradient -= carried * own.gradient;
+                for (other, coupling) in &couplings[..=place] {
+                    *row.entry(*other).or_default() -= product(&carried, &coupling.transpose());
                 }
             }
-            inverses.push(inverse);
-        }
-        let size = 6 * blocks.len();
-        let mut matrix = CooMatrix::new(size, size);
-        for (tag, other, block) in blocks
-            .iter()
-            .enumerate()
-            .flat_map(|(tag, row)| row.iter().map(move |(other, block)| (tag, *other, block)))
-        {
-            matrix.push_matrix(6 * tag, 6 * other, block);
-            if other != tag {
-                matrix.push_matrix(6 * other, 6 * tag, &block.transpose());
+            (row, gradient)
+        };
+        let (rows, gradients): (Vec<_>, Vec<_>) = users.into_par_iter().enumerate().map(row).unzip();
+        let mut matrix = CooMatrix::new(6 * rows.len(), 6 * rows.len());
+        for (block, row) in rows.iter().enumerate() {
+            for (other, values) in row {
+                matrix.push_matrix(6 * block, 6 * other, values);
+                if *other != block {
+                    matrix.push_matrix(6 * other, 6 * block, &values.transpose());
+                }
             }
         }
-        let right = DMatrix::from_iterator(size, 1, gradients.iter().flatten().map(|value| -value));
+        let right = DMatrix::from_iterator(6 * rows.len(), 1, gradients.iter().flatten().map(|value| -value));
         Some((CscCholesky::factor(&CscMatrix::from(&matrix)).ok()?, right, inverses))
+    }
+
+    /// Adds one frame, and returns its cost.
+    fn add_frame(
+        &self,
+        linear: &mut Linear,
+        eye: &Eye,
+        sightings: &[(usize, &Detection)],
+        tags: &[Tag],
+    ) -> f64 {
+        let (mut cost, mut own, mut couplings) =
+            (0.0, NormalEquations::default(), BTreeMap::<usize, Matrix6<f64>>::new());
+        for (tag, seen) in sightings {
+            let Some(Reprojected { residual, of_frame, of_tag, mut of_lens }) =
+                eye.reproject(&tags[*tag], seen)
+            else {
+                cost += LOST;
+                continue;
+            };
+            let (loss, weight) = huber(residual.norm_squared(), 4.0 * KNEE_PX * KNEE_PX);
+            self.belief
+                .iter()
+                .flat_map(|belief| &belief.sigma)
+                .zip(of_lens.column_iter_mut())
+                .for_each(|(unit, mut column)| column *= *unit);
+            let half =
+                |index: usize| (tags.len() + index, of_lens.fixed_columns::<6>(6 * index).into_owned());
+            let parts = [(*tag, product(&of_tag, &self.freedom(*tag))), half(0), half(1)];
+            let parts = &parts[..if self.belief.is_some() { 3 } else { 1 }];
+            cost += loss;
+            linear.add(parts, &residual, weight);
+            own.add(&of_frame, &residual, weight);
+            for (block, jacobian) in parts {
+                *couplings.entry(*block).or_default() += product(&(jacobian.transpose() * weight), &of_frame);
+            }
+        }
+        linear.frames.extend((!self.hold_frames).then(|| (own, couplings.into_iter().collect())));
+        cost
+    }
+
+    /// Adds the anchors and the belief, and returns their cost.
+    fn add_priors(&self, linear: &mut Linear, unknowns: &Unknowns) -> f64 {
+        let mut cost = 0.0;
+        for (index, tag) in unknowns.tags.iter().enumerate() {
+            let Some((anchor, sigmas)) = self.anchors.get(&tag.id) else { continue };
+            let residual = step_of(&anchor.inv_mul(&tag.map_from_tag)).component_div(sigmas);
+            let (loss, weight) = huber(residual.norm_squared(), ANCHOR_KNEE);
+            linear.add(
+                &[(index, Matrix6::from_diagonal(&sigmas.map(f64::recip)) * self.freedom(index))],
+                &residual,
+                weight * self.variance_px2,
+            );
+            cost += loss;
+        }
+        if let Some((belief, lens)) = self.belief.zip(unknowns.lens) {
+            let off = (lens.values - belief.centre)
+                .zip_map(&belief.sigma, |off, sigma| if sigma > 0.0 { off / sigma } else { 0.0 });
+            for half in 0..2 {
+                linear.add(
+                    &[(unknowns.tags.len() + half, Matrix6::identity())],
+                    &off.fixed_rows::<6>(6 * half).into(),
+                    self.variance_px2,
+                );
+            }
+            cost += off.norm_squared();
+        }
+        cost * self.variance_px2
     }
 }
 
 impl Problem for Adjustment<'_> {
-    type State = Poses;
+    type State = Unknowns;
     type Linear = Linear;
 
-    fn linearize(&self, poses: &Poses) -> Option<(f64, Linear)> {
-        /// The cost of a sighting that the lens cannot project, as if it were 250 px off.
-        const LOST: f64 = 3000.0;
-        let (mut cost, mut linear) =
-            (0.0, Linear { tags: vec![NormalEquations::default(); poses.tags.len()], frames: Vec::new() });
-        for ((camera, sightings), camera_from_map) in self.frames.iter().zip(&poses.frames) {
-            let (mut own, mut couplings) = (NormalEquations::default(), Vec::new());
-            for (tag, seen) in sightings {
-                let Some((residual, jacobian)) = reproject(camera, camera_from_map, &poses.tags[*tag], seen)
-                else {
-                    cost += LOST;
-                    continue;
-                };
-                let (loss, weight) = huber(residual.norm_squared(), 4.0 * KNEE_PX * KNEE_PX);
-                let (of_frame, of_tag) = (
-                    jacobian.fixed_columns::<6>(0).into_owned(),
-                    jacobian.fixed_columns::<6>(6) * Matrix6::from_diagonal(&self.freedom(*tag)),
-                );
-                cost += loss;
-                linear.tags[*tag].add(&of_tag, &residual, weight);
-                if !self.hold_frames {
-                    own.add(&of_frame, &residual, weight);
-                    couplings.push((*tag, of_tag.transpose() * of_frame * weight));
-                }
-            }
-            linear.frames.extend((!self.hold_frames).then_some((own, couplings)));
+    fn linearize(&self, unknowns: &Unknowns) -> Option<(f64, Linear)> {
+        let count = unknowns.tags.len() + if self.belief.is_some() { 2 } else { 0 };
+        let mut linear = Linear {
+            blocks: vec![BTreeMap::new(); count],
+            gradients: vec![Vector6::zeros(); count],
+            frames: Vec::new(),
+        };
+        let (mut cost, lens) = (self.add_priors(&mut linear, unknowns), unknowns.lens.as_ref());
+        let camera = if let Some(lens) = lens { Some(lens.camera()?) } else { None };
+        for ((view, sightings), camera_from_map) in self.frames.iter().zip(&unknowns.frames) {
+            let roll = lens.map_or(view.roll, |lens| Roll { readout_s: lens.values[READOUT], ..view.roll });
+            let eye = Eye {
+                camera: camera.as_ref().unwrap_or(&view.camera),
+                camera_from_map: *camera_from_map,
+                roll,
+                lens,
+            };
+            cost += self.add_frame(&mut linear, &eye, sightings, &unknowns.tags);
         }
         Some((cost, linear))
     }
 
-    fn step(&self, poses: &Poses, linear: &Linear, damping: f64) -> Option<(Poses, f64)> {
+    fn step(&self, unknowns: &Unknowns, linear: &Linear, damping: f64) -> Option<(Unknowns, f64)> {
         let (factor, right, inverses) = self.reduce(linear, damping)?;
         let steps = factor.solve(&right);
-        let step_of = |tag: usize| steps.fixed_view::<6, 1>(6 * tag, 0).into_owned();
-        let (mut moved, mut gain) = (poses.clone(), 0.0);
-        for (index, (tag, own)) in moved.tags.iter_mut().zip(&linear.tags).enumerate() {
-            tag.map_from_tag *= motion(&step_of(index));
-            gain -= own.gradient.dot(&step_of(index));
+        let step_of = |block: usize| steps.fixed_view::<6, 1>(6 * block, 0).into_owned();
+        let mut moved = unknowns.clone();
+        let mut gain: f64 =
+            linear.gradients.iter().enumerate().map(|(block, gradient)| -gradient.dot(&step_of(block))).sum();
+        moved
+            .tags
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, tag)| tag.map_from_tag *= motion(&step_of(index)));
+        if let Some(lens) = &mut moved.lens {
+            lens.values += self.lens_units() * steps.fixed_view::<12, 1>(6 * unknowns.tags.len(), 0);
         }
         for ((frame, (own, couplings)), inverse) in moved.frames.iter_mut().zip(&linear.frames).zip(inverses)
         {
             let step = -inverse
-                * couplings
-                    .iter()
-                    .fold(own.gradient, |sum, (tag, coupling)| sum + coupling.transpose() * step_of(*tag));
+                * couplings.iter().fold(own.gradient, |sum, (block, coupling)| {
+                    sum + coupling.transpose() * step_of(*block)
+                });
             *frame = motion(&step) * *frame;
             gain -= own.gradient.dot(&step);
         }
         gain.is_finite().then_some((moved, gain))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::camera::calibration::Calibration;
-    use crate::geometry::{numeric::assert_jacobian, pose_from_rpy};
-
-    #[test]
-    fn the_jacobian_is_right_for_the_frame_and_for_the_tag() {
-        let camera = Calibration::nanoplus().camera(false).unwrap();
-        let (pose, tag) = (
-            pose_from_rpy([0.1, 0.0, 1.2], [3.0, 0.1, 0.4]),
-            Tag { id: 0, size: 0.2, map_from_tag: pose_from_rpy([0.2, 0.1, 0.0], [0.2, 0.1, 1.0]) },
-        );
-        let seen = Detection::new(
-            0,
-            [[100.0, 140.0], [140.0, 140.0], [140.0, 100.0], [100.0, 100.0]].map(Into::into),
-            &camera,
-        )
-        .unwrap();
-        assert_jacobian(&reproject(&camera, &pose, &tag, &seen).unwrap().1, |step| {
-            let moved =
-                Tag { map_from_tag: tag.map_from_tag * motion(&step.fixed_rows::<6>(6).into()), ..tag };
-            reproject(&camera, &(motion(&step.fixed_rows::<6>(0).into()) * pose), &moved, &seen).unwrap().0
-        });
     }
 }

@@ -12,8 +12,8 @@ const MEDIANS: f64 = 4.0;
 pub struct Comparison {
     /// Takes the survey to the earlier map's frame.
     pub earlier_from_survey: Pose,
-    /// The earlier map's spacing over the survey's.
-    pub scale: f64,
+    /// The same, and to the earlier map's spacing.
+    pub with_scale: Similarity3<f64>,
     /// The ids of the moved tags, and how far their corners went.
     pub moved: Vec<(u32, f64)>,
 }
@@ -28,14 +28,18 @@ pub fn compare(pairs: &[(Tag, Tag)], same_frame: bool) -> Comparison {
             })
             .collect()
     };
-    let mut comparison = Comparison { earlier_from_survey: Pose::identity(), scale: 1.0, moved: Vec::new() };
+    let mut comparison = Comparison {
+        earlier_from_survey: Pose::identity(),
+        with_scale: Similarity3::identity(),
+        moved: Vec::new(),
+    };
     let mut fit = Similarity3::identity();
     let mut steady = pairs.to_vec();
     // Each round fits the tags that the last found steadiest. A survey takes its scale from the
     // small tags alone, so a slight error in it must not count as movement.
     for _ in 0..if same_frame { 0 } else { 6 } {
         let Some((similar, rigid)) = best_fit(&steady) else { break };
-        (fit, comparison.earlier_from_survey, comparison.scale) = (similar, rigid, similar.scaling());
+        (fit, comparison.earlier_from_survey, comparison.with_scale) = (similar, rigid, similar);
         let distances = distances(&fit);
         let limit = 2.0 * median(distances.iter().copied());
         steady = pairs

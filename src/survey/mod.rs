@@ -1,69 +1,100 @@
-//! Builds a map from the frames of a bag, with or without known camera poses.
+//! Builds a map from the frames of a walk, with or without known poses, and with or without a known lens.
 
 mod adjust;
 mod compare;
+mod findings;
+mod growth;
+mod guess;
+mod intrinsics;
+mod lens;
 mod network;
+mod reprojection;
 pub mod views;
 
-use crate::error::{Result, bail, error};
+pub use findings::{Coverage, Survey};
+pub use intrinsics::{Intrinsics, Model};
+pub use lens::{Given, LensFinding};
+
+use crate::error::{Result, bail, counted, error};
+use crate::estimate::covariance::SetupDoubt;
+use crate::geometry::Pose;
 use crate::geometry::covariance::sigmas;
-use crate::geometry::statistics::rms;
+use crate::geometry::statistics::{mean, rms};
 use crate::map::family::Family;
 use crate::map::{Tag, TagMap};
+use compare::{Comparison, compare};
+use findings::Finding;
+use intrinsics::READOUT;
+use lens::Belief;
+use nalgebra::{Similarity3, Vector6};
 use network::Network;
-use serde::Serialize;
 use std::collections::BTreeMap;
 use views::View;
+
+/// Falls in cost, in px² for each sighting, at which an adjustment ends.
+const ROUGH: f64 = 1e-3;
+const FINE: f64 = 1e-7;
+/// Velocities and anchors follow the poses, and the poses them, in this many rounds.
+const ROUNDS: usize = 3;
 
 pub struct Request<'a> {
     pub family: &'static Family,
     /// For tags that the earlier map does not have.
     pub tag_size: Option<f64>,
     pub earlier: Option<&'a TagMap>,
+    /// How well that map's tags lie where it says.
+    pub doubt: SetupDoubt,
     /// The tag whose frame is the map's; the lowest id if `None`.
     pub origin: Option<u32>,
     pub planar: bool,
     pub min_views: usize,
+    /// A lens to start from, if it is to be found too, and the one that the user has.
+    pub lens: Option<(Intrinsics, Option<Given>)>,
 }
 
-#[derive(Serialize)]
-pub struct Survey {
-    #[serde(skip)]
-    pub map: TagMap,
-    pub frames: usize,
-    /// E*: the root mean square reprojection error of the corners at the minimum.
-    pub error_px: f64,
-    pub misdetections: usize,
-    pub tags: BTreeMap<u32, Finding>,
-    /// Ids, and why each is not in the survey.
-    pub left_out: BTreeMap<u32, String>,
-    /// Ids, and how far each is from its place in the earlier map.
-    pub moved_m: BTreeMap<u32, f64>,
-    /// The earlier map's spacing over the survey's.
-    pub earlier_scale: Option<f64>,
-}
-
-#[derive(Serialize)]
-pub struct Finding {
-    pub views: usize,
-    pub error_px: f64,
-    pub sigma_m: f64,
-    pub sigma_deg: f64,
+/// A rough lens from a spread of `views`, with no given one: in this `model`, or else in the one that fits better.
+pub fn rough_lens(views: Vec<View>, model: Option<Model>, request: &Request) -> Result<Intrinsics> {
+    /// A fisheye's model must lower the typical error by this factor, since fewer tools take it.
+    const CLEARLY_BETTER: f64 = 0.95;
+    let first = views.first().ok_or_else(|| no_tags(request))?;
+    let start = guess::first_lens(&views, [first.camera.width, first.camera.height]);
+    let mut grown = unplaced(views, request, 1, &mut BTreeMap::new());
+    let held_shutter = |lens: &Intrinsics| {
+        let mut belief = Belief::about(lens, None);
+        belief.sigma[READOUT] = 0.0;
+        belief
+    };
+    grown.look_through(start, held_shutter(&start));
+    grown.grow();
+    grown.adjust(0, ROUGH);
+    grown.drop_misdetections();
+    let trial = |model: Model| {
+        let (mut network, lens) = (grown.clone(), Intrinsics::like(&grown.views[0].camera, Some(model), 0.0));
+        network.look_through(lens, held_shutter(&lens));
+        network.adjust(0, ROUGH * ROUGH);
+        (
+            mean(network.errors().into_iter().flatten().map(|error| error.clamp(1e-3, 1e3).ln())).exp(),
+            network.lens.map_or(lens, |(lens, _)| lens),
+        )
+    };
+    Ok(model.map(|model| trial(model).1).unwrap_or_else(|| {
+        let (usual, fisheye) = rayon::join(|| trial(Model::PlumbBob), || trial(Model::Equidistant));
+        if fisheye.0 < CLEARLY_BETTER * usual.0 { fisheye.1 } else { usual.1 }
+    }))
 }
 
 /// Either all `views` have a pose, or none has.
-pub fn survey(mut views: Vec<View>, request: &Request) -> Result<Survey> {
+pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
     let mut left_out = BTreeMap::new();
-    let sizes = placeable(&views, request, &mut left_out);
-    views.iter_mut().for_each(|view| view.seen.retain(|seen| sizes.contains_key(&seen.id)));
-    let hold_frames = views.iter().any(|view| view.camera_from_map.is_some());
-    let mut network = Network { views, tags: Vec::new(), sizes, hold_frames, planar: false };
+    let mut network = unplaced(views, request, request.min_views, &mut left_out);
     network.grow();
     for id in network.sizes.keys().filter(|id| !network.tags.iter().any(|tag| tag.id == **id)) {
         left_out.insert(*id, "never seen together with the rest".into());
     }
-
-    network.adjust(0, 1e-3);
+    if let Some((start, given)) = request.lens {
+        network.look_through(start, Belief::about(&start, given));
+    }
+    refine(&mut network, 0, None, ROUGH);
     let misdetections = network.drop_misdetections();
     for (tag, errors) in network
         .tags
@@ -75,31 +106,15 @@ pub fn survey(mut views: Vec<View>, request: &Request) -> Result<Survey> {
         left_out.insert(tag.id, format!("only {} of its sightings agree", errors.len()));
         network.tags.retain(|other| other.id != tag.id);
     }
-    let Some(lowest) = network.tags.iter().map(|tag| tag.id).min() else {
-        bail!(
-            "no {} tag is seen in {} frames or more; check map.family, or lower --min-views",
-            request.family.name,
-            request.min_views
-        );
-    };
-    let origin_id = request.origin.unwrap_or(lowest);
-    let origin = network.tags.iter().position(|tag| tag.id == origin_id).ok_or_else(|| {
-        error!("tag {origin_id} is not in the survey; choose another --origin, such as {lowest}")
-    })?;
-    if !hold_frames {
-        network.move_origin(origin);
-    }
-    if request.planar {
-        network.flatten();
-    }
-    network.adjust(origin, 1e-8);
-
-    let covariances = network
-        .covariances(origin)
-        .ok_or_else(|| error!("the frames do not fix the tags; film them again from more places"))?;
-    let errors = network.errors();
-    let finding = |(covariance, errors): (nalgebra::Matrix6<f64>, &Vec<f64>)| {
-        let [sigma_m, sigma_rad] = sigmas(&covariance);
+    let origin = place_origin(&mut network, request)?;
+    // A lens bends a map as the map's errors bend a lens, so a known map is held while the lens is found.
+    let held = request.earlier.filter(|_| request.lens.is_some()).map(|earlier| (earlier, &request.doubt));
+    refine(&mut network, origin, held, FINE);
+    let unfixed = || error!("the frames do not fix the tags; film them again from more places");
+    let camera = request.lens.map(|_| settle_lens(&mut network, origin).ok_or_else(unfixed)).transpose()?;
+    let (covariances, errors) = (network.covariances(origin).ok_or_else(unfixed)?.0, network.errors());
+    let finding = |(covariance, errors): (_, &Vec<f64>)| {
+        let [sigma_m, sigma_rad] = sigmas(covariance);
         Finding {
             views: errors.len(),
             error_px: rms(errors.iter().copied()),
@@ -107,48 +122,146 @@ pub fn survey(mut views: Vec<View>, request: &Request) -> Result<Survey> {
             sigma_deg: sigma_rad.to_degrees(),
         }
     };
-    let findings = network
-        .tags
-        .iter()
-        .map(|tag| tag.id)
-        .zip(covariances.into_iter().zip(&errors).map(finding))
-        .collect();
-    let comparison =
-        request.earlier.map(|earlier| merge(&mut network.tags, earlier, hold_frames)).transpose()?;
-    Ok(Survey {
-        map: TagMap::new(request.family, network.tags)?,
+    let tags: BTreeMap<_, _> =
+        network.tags.iter().map(|tag| tag.id).zip(covariances.iter().zip(&errors).map(finding)).collect();
+    let (mut map, comparison) = merged(&network, request)?;
+    map.sigmas_m.extend(tags.iter().map(|(id, found)| (*id, found.sigma_m)));
+    let mut survey = Survey {
+        map,
         frames: network.views.iter().filter(|view| view.camera_from_map.is_some()).count(),
         error_px: rms(errors.into_iter().flatten()),
         misdetections,
-        tags: findings,
+        tags,
         left_out,
-        earlier_scale: comparison.as_ref().map(|comparison| comparison.scale),
+        earlier_scale: comparison.as_ref().map(|comparison| comparison.with_scale.scaling()),
         moved_m: comparison.into_iter().flat_map(|comparison| comparison.moved).collect(),
-    })
+        camera,
+        coverage: Coverage::of(&network),
+        fault: None,
+    };
+    survey.judge(&network);
+    Ok(survey)
 }
 
-/// The size of each tag that is seen often enough.
-fn placeable(views: &[View], request: &Request, left_out: &mut BTreeMap<u32, String>) -> BTreeMap<u32, f64> {
+fn no_tags(request: &Request) -> crate::Error {
+    error!(
+        "no {} tag is seen in {} or more; check map.family, or lower --min-views",
+        request.family.name,
+        counted(request.min_views, "frame")
+    )
+}
+
+/// A network of the tags that have a size, and are in `min_views` frames.
+fn unplaced(
+    mut views: Vec<View>,
+    request: &Request,
+    min_views: usize,
+    left_out: &mut BTreeMap<u32, String>,
+) -> Network {
     let (mut counts, mut sizes) = (BTreeMap::<u32, usize>::new(), BTreeMap::new());
     views.iter().flat_map(|view| &view.seen).for_each(|seen| *counts.entry(seen.id).or_default() += 1);
     for (id, count) in counts {
         match request.earlier.and_then(|map| map.get(id)).map(|tag| tag.size).or(request.tag_size) {
-            _ if count < request.min_views => _ = left_out.insert(id, format!("seen in only {count} frames")),
+            _ if count < min_views => {
+                _ = left_out.insert(id, format!("seen in only {}", counted(count, "frame")))
+            }
             None => _ = left_out.insert(id, "not in the map, and --tag-size is not given".into()),
             Some(size) => _ = sizes.insert(id, size),
         }
     }
-    sizes
+    views.iter_mut().for_each(|view| view.seen.retain(|seen| sizes.contains_key(&seen.id)));
+    Network {
+        hold_frames: views.iter().any(|view| view.camera_from_map.is_some()),
+        views,
+        sizes,
+        ..Network::default()
+    }
 }
 
-/// Moves the surveyed `tags` into the earlier map's frame, and adds that map's other tags.
-fn merge(tags: &mut Vec<Tag>, earlier: &TagMap, same_frame: bool) -> Result<compare::Comparison> {
-    let pairs: Vec<(Tag, Tag)> = tags.iter().filter_map(|tag| Some((*tag, *earlier.get(tag.id)?))).collect();
+/// Returns the origin's index among the tags.
+fn place_origin(network: &mut Network, request: &Request) -> Result<usize> {
+    let lowest = network.tags.iter().map(|tag| tag.id).min().ok_or_else(|| no_tags(request))?;
+    let id = request.origin.unwrap_or(lowest);
+    let origin = network.tags.iter().position(|tag| tag.id == id);
+    let origin = origin
+        .ok_or_else(|| error!("tag {id} is not in the survey; choose another --origin, such as {lowest}"))?;
+    if !network.hold_frames {
+        network.move_origin(origin);
+    }
+    if request.planar {
+        network.flatten();
+    }
+    Ok(origin)
+}
+
+fn refine(network: &mut Network, origin: usize, held: Option<(&TagMap, &SetupDoubt)>, tolerance: f64) {
+    let may_roll = network.lens.is_some() || network.views.iter().any(|view| view.roll.readout_s != 0.0);
+    for round in (0..if may_roll { ROUNDS } else { 1 }).rev() {
+        network.find_velocities();
+        held.into_iter().for_each(|(earlier, doubt)| anchor(network, earlier, doubt));
+        network.adjust(origin, if round == 0 { tolerance } else { tolerance.max(ROUGH / 100.0) });
+    }
+}
+
+/// Ties each tag that has not moved to its place in the `earlier` map, laid over the network.
+fn anchor(network: &mut Network, earlier: &TagMap, doubt: &SetupDoubt) {
+    /// A calibration target is printed in one piece, and so is this much truer than tags that are laid down.
+    const ONE_SHEET: f64 = 0.1;
+    let pairs = pairs(&network.tags, earlier);
+    let (comparison, mut doubt) = (compare(&pairs, false), doubt.clone());
+    doubt.placement_m *= if earlier.family.has_corner_squares() { ONE_SHEET } else { 1.0 };
+    let steady = pairs.iter().filter(|(tag, _)| comparison.moved.iter().all(|(id, _)| *id != tag.id));
+    let anchor = |(_, then): &(Tag, Tag)| {
+        let sigmas = Vector6::from(doubt.tag_sigmas(then.size)).map(|sigma| sigma.max(1e-6));
+        (then.id, (carried(&comparison.with_scale.inverse(), &then.map_from_tag), sigmas))
+    };
+    network.anchors = steady.map(anchor).collect();
+}
+
+/// Puts back what the walk has not revealed of the lens.
+fn settle_lens(network: &mut Network, origin: usize) -> Option<LensFinding> {
+    let (mut lens, mut belief) = network.lens.clone()?;
+    let (doubt, advice) = belief.hold_unrevealed(&lens, &network.covariances(origin)?.1);
+    lens.values.zip_zip_apply(&belief.centre, &belief.sigma, |value, centre, sigma| {
+        *value = if sigma == 0.0 { centre } else { *value }
+    });
+    network.look_through(lens, belief);
+    network.adjust(origin, FINE);
+    network.lens.as_ref().map(|(lens, belief)| belief.finding(lens, doubt, advice))
+}
+
+/// Each surveyed tag with its earlier self.
+fn pairs(tags: &[Tag], earlier: &TagMap) -> Vec<(Tag, Tag)> {
+    tags.iter().filter_map(|tag| Some((*tag, *earlier.get(tag.id)?))).collect()
+}
+
+fn carried(by: &Similarity3<f64>, pose: &Pose) -> Pose {
+    Pose::from_parts(
+        by.transform_point(&pose.translation.vector.into()).into(),
+        by.isometry.rotation * pose.rotation,
+    )
+}
+
+/// The surveyed tags. With an earlier map, they are in its frame, beside its other tags; and at its spacing,
+/// if they were held to it.
+fn merged(network: &Network, request: &Request) -> Result<(TagMap, Option<Comparison>)> {
+    let Some(earlier) = request.earlier else {
+        return Ok((TagMap::new(request.family, network.tags.clone())?, None));
+    };
+    let pairs = pairs(&network.tags, earlier);
     if pairs.is_empty() {
         bail!("none of the surveyed tags is in the given map; survey without it");
     }
-    let comparison = compare::compare(&pairs, same_frame);
-    tags.iter_mut().for_each(|tag| tag.map_from_tag = comparison.earlier_from_survey * tag.map_from_tag);
-    tags.extend(earlier.tags().iter().filter(|tag| !pairs.iter().any(|(surveyed, _)| surveyed.id == tag.id)));
-    Ok(comparison)
+    let comparison = compare(&pairs, network.hold_frames);
+    let fit = if network.anchors.is_empty() {
+        Similarity3::from_isometry(comparison.earlier_from_survey, 1.0)
+    } else {
+        comparison.with_scale
+    };
+    let surveyed =
+        network.tags.iter().map(|tag| Tag { map_from_tag: carried(&fit, &tag.map_from_tag), ..*tag });
+    let others = earlier.tags().iter().filter(|tag| pairs.iter().all(|(surveyed, _)| surveyed.id != tag.id));
+    let mut map = TagMap::new(request.family, surveyed.chain(others.copied()).collect())?;
+    map.sigmas_m.clone_from(&earlier.sigmas_m);
+    Ok((map, Some(comparison)))
 }

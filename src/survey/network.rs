@@ -1,17 +1,23 @@
-//! The tags placed so far and the frames that see them, grown outward from one frame.
+//! The tags placed so far and the frames that see them, and their adjustment.
 
-use super::adjust::{Adjustment, Poses, error_px};
+use super::adjust::{Adjustment, Anchor, Unknowns};
+use super::intrinsics::{Intrinsics, READOUT};
+use super::lens::Belief;
+use super::reprojection::error_px;
 use super::views::View;
 use crate::estimate::search::Detection;
-use crate::estimate::search::{Match, pnp};
 use crate::geometry::solver::minimize;
-use crate::geometry::statistics::{median, rms};
-use crate::geometry::{Pose, pose_from_rpy};
+use crate::geometry::statistics::{mean, median};
+use crate::geometry::{Stamp, pose_from_rpy, seconds, step_of};
 use crate::map::Tag;
-use nalgebra::Matrix6;
-use rayon::prelude::*;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use nalgebra::{Matrix6, SMatrix};
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
+/// In a video, a tag's errors last about this long, so the frames within it count as one.
+const ERRORS_LAST: Stamp = 1_000_000_000;
+
+#[derive(Clone, Default)]
 pub struct Network {
     pub views: Vec<View>,
     /// In the order of placing, which keeps neighbours close and so the adjustment sparse.
@@ -21,53 +27,62 @@ pub struct Network {
     /// The frames' poses are given.
     pub hold_frames: bool,
     pub planar: bool,
+    pub anchors: BTreeMap<u32, Anchor>,
+    /// The lens of all the views, while it is free.
+    pub lens: Option<(Intrinsics, Belief)>,
 }
 
 impl Network {
-    /// Places every tag that a chain of shared frames connects with the largest group of them.
-    pub fn grow(&mut self) {
-        /// Errors build up as the network grows, so it is adjusted whenever it has grown by this.
-        const GROWTH: f64 = 1.4;
-        let group = self.largest_group();
-        let members = self
-            .views
-            .iter_mut()
-            .filter(|view| view.seen.first().is_some_and(|seen| group.contains(&seen.id)));
-        if let Some(first) = members.max_by_key(|view| view.seen.len()).filter(|_| !self.hold_frames) {
-            first.camera_from_map = Some(Pose::identity());
+    /// Gives every view this lens.
+    pub fn look_through(&mut self, lens: Intrinsics, belief: Belief) {
+        let Some(camera) = lens.camera().map(Arc::new) else { return };
+        for view in &mut self.views {
+            // A corner that this lens cannot reach keeps its old ray, which only ever starts a search.
+            view.seen
+                .iter_mut()
+                .for_each(|seen| *seen = Detection::new(seen.id, seen.corners, &camera).unwrap_or(*seen));
+            (view.camera, view.roll.readout_s) = (Arc::clone(&camera), lens.values[READOUT]);
         }
-        let mut adjusted = 0;
-        loop {
-            self.place_tags(false);
-            if !self.locate_frames() {
-                break;
-            }
-            if self.tags.len() as f64 > GROWTH * adjusted as f64 {
-                self.adjust(0, 1e-2);
-                adjusted = self.tags.len();
-            }
-        }
-        // A tag that was placed from few views may sit in the mirrored solution.
-        self.adjust(0, 1e-2);
-        self.place_tags(true);
+        self.lens = Some((lens, belief));
     }
 
-    /// The most ids that shared frames connect.
-    fn largest_group(&self) -> BTreeSet<u32> {
-        let mut groups: Vec<BTreeSet<u32>> = Vec::new();
-        for view in &self.views {
-            let touched =
-                groups.extract_if(.., |group| view.seen.iter().any(|seen| group.contains(&seen.id)));
-            let mut joined = touched
-                .reduce(|mut joined, mut other| {
-                    joined.append(&mut other);
-                    joined
+    /// Gives each view the velocity between its neighbours in time, if it is a frame of a video.
+    pub fn find_velocities(&mut self) {
+        /// Over a shorter time either way, the velocity's effect on the poses would feed back on it.
+        const REACH: Stamp = 45_000_000;
+        const FARTHEST: Stamp = 250_000_000;
+        let poses: Vec<_> =
+            self.views.iter().filter_map(|view| Some((view.stamp, view.camera_from_map?))).collect();
+        for (index, view) in self.views.iter_mut().filter(|view| view.camera_from_map.is_some()).enumerate() {
+            let (now, here) = poses[index];
+            let is_near = |(stamp, _): &&(Stamp, _)| stamp.abs_diff(now) < FARTHEST as u64;
+            let has_reached = |(stamp, _): &&(Stamp, _)| stamp.abs_diff(now) >= REACH as u64;
+            let sides = [
+                poses[..index].iter().rev().take_while(is_near).find(has_reached),
+                poses[index..].iter().take_while(is_near).find(has_reached),
+            ];
+            let slopes = sides.map(|side| {
+                side.map(|(stamp, pose)| {
+                    (step_of(&(pose / here)) / seconds(stamp - now), seconds(stamp - now).abs())
                 })
-                .unwrap_or_default();
-            joined.extend(view.seen.iter().map(|seen| seen.id));
-            groups.push(joined);
+            });
+            view.roll.velocity = match slopes {
+                [Some((before, early)), Some((after, late))] => before.lerp(&after, early / (early + late)),
+                [one, other] => one.or(other).unwrap_or_default().0,
+            };
         }
-        groups.into_iter().max_by_key(BTreeSet::len).unwrap_or_default()
+    }
+
+    /// The variance that a residual counts as having: what they show, times the frames that count as one.
+    fn variance_px2(&self) -> f64 {
+        /// The median error of a sighting is about this many standard deviations of one residual.
+        const MEDIAN_SIGMAS: f64 = 1.1;
+        const LEAST_PX: f64 = 0.01;
+        let sigma_px = (median(self.errors().into_iter().flatten()) / MEDIAN_SIGMAS).clamp(LEAST_PX, 1e3);
+        let moments = self.views.chunk_by(|a, b| a.stamp / ERRORS_LAST == b.stamp / ERRORS_LAST);
+        Some(sigma_px * sigma_px * mean(moments.map(|views| views.len() as f64)))
+            .filter(|variance| variance.is_finite())
+            .unwrap_or(1.0)
     }
 
     /// Moves the map's frame to a tag's, and the frames with it.
@@ -128,34 +143,26 @@ impl Network {
     pub fn adjust(&mut self, origin: usize, tolerance: f64) {
         let (problem, start) = self.problem(origin);
         let sightings: usize = problem.frames.iter().map(|(_, sightings)| sightings.len()).sum();
-        let Some(poses) =
+        let Some(found) =
             minimize(&problem, start, tolerance * sightings as f64).map(|solution| solution.state)
         else {
             return;
         };
-        self.tags = poses.tags;
-        self.views
-            .iter_mut()
-            .filter_map(|view| view.camera_from_map.as_mut())
-            .zip(poses.frames)
-            .for_each(|(pose, adjusted)| *pose = adjusted);
+        self.tags = found.tags;
+        let poses = self.views.iter_mut().filter_map(|view| view.camera_from_map.as_mut());
+        poses.zip(found.frames).for_each(|(pose, adjusted)| *pose = adjusted);
+        if let Some((lens, (_, belief))) = found.lens.zip(self.lens.clone()) {
+            self.look_through(lens, belief);
+        }
     }
 
-    /// Each tag's covariance in its own frame, with the noise that the residuals show.
-    pub fn covariances(&self, origin: usize) -> Option<Vec<Matrix6<f64>>> {
-        use crate::geometry::solver::Problem;
-        let (problem, poses) = self.problem(origin);
-        let variance = rms(self.errors().into_iter().flatten()).powi(2) / 2.0;
-        Some(
-            problem
-                .covariances(&problem.linearize(&poses)?.1)?
-                .into_iter()
-                .map(|covariance| covariance * variance)
-                .collect(),
-        )
+    /// Each tag's covariance in its own frame, and the lens's.
+    pub fn covariances(&self, origin: usize) -> Option<(Vec<Matrix6<f64>>, SMatrix<f64, 12, 12>)> {
+        let (problem, unknowns) = self.problem(origin);
+        problem.covariances(&unknowns)
     }
 
-    fn problem(&self, origin: usize) -> (Adjustment<'_>, Poses) {
+    fn problem(&self, origin: usize) -> (Adjustment<'_>, Unknowns) {
         let index = self.index();
         let located = || self.views.iter().filter(|view| view.camera_from_map.is_some());
         let frames = located().map(|view| {
@@ -165,7 +172,7 @@ impl Network {
                     || error_px(view, &self.tags[*tag], seen) < (seen.corners[0] - seen.corners[2]).norm()
             };
             (
-                &*view.camera,
+                view,
                 view.seen
                     .iter()
                     .filter_map(|seen| Some((*index.get(&seen.id)?, seen)))
@@ -176,91 +183,32 @@ impl Network {
         let problem = Adjustment {
             frames: frames.collect(),
             hold_frames: self.hold_frames,
-            origin: Some(origin).filter(|_| !self.hold_frames),
+            origin: Some(origin).filter(|_| !self.hold_frames && self.anchors.is_empty()),
             planar: self.planar,
+            anchors: &self.anchors,
+            belief: self.lens.as_ref().map(|(_, belief)| belief),
+            variance_px2: self.variance_px2(),
         };
         (
             problem,
-            Poses {
+            Unknowns {
+                lens: self.lens.as_ref().map(|(lens, _)| *lens),
                 tags: self.tags.clone(),
                 frames: located().filter_map(|view| view.camera_from_map).collect(),
             },
         )
     }
 
-    fn index(&self) -> HashMap<u32, usize> {
+    pub fn index(&self) -> HashMap<u32, usize> {
         self.tags.iter().enumerate().map(|(index, tag)| (tag.id, index)).collect()
     }
 
     /// Each id's sightings in the frames whose pose is known.
-    fn sightings(&self) -> BTreeMap<u32, Vec<(&View, &Detection)>> {
+    pub fn sightings(&self) -> BTreeMap<u32, Vec<(&View, &Detection)>> {
         let mut sightings: BTreeMap<u32, Vec<_>> = BTreeMap::new();
         for view in self.views.iter().filter(|view| view.camera_from_map.is_some()) {
             view.seen.iter().for_each(|seen| sightings.entry(seen.id).or_default().push((view, seen)));
         }
         sightings
-    }
-
-    /// Places each new tag, or each tag `again`, where one frame puts it: the frame whose answer
-    /// the others bear out best.
-    fn place_tags(&mut self, again: bool) {
-        const STARTS: usize = 8;
-        const JUDGES: usize = 30;
-        let index = self.index();
-        let place = |(id, sightings): (&u32, &Vec<(&View, &Detection)>)| {
-            let current = index.get(id).map(|tag| self.tags[*tag]);
-            let at_origin = Tag {
-                id: *id,
-                size: *self.sizes.get(id).filter(|_| again || current.is_none())?,
-                map_from_tag: Pose::identity(),
-            };
-            let some = |count: usize| sightings.iter().step_by(sightings.len().div_ceil(count));
-            let starts = some(STARTS).flat_map(|(view, seen)| {
-                let in_map = |camera_from_tag| {
-                    Some(Tag { map_from_tag: view.camera_from_map?.inv_mul(&camera_from_tag), ..at_origin })
-                };
-                pnp::planar_solutions(&[(at_origin, **seen)], &view.camera).into_iter().filter_map(in_map)
-            });
-            let judged = starts.chain(current).map(|tag| {
-                (median(some(JUDGES).map(|(view, seen)| error_px(view, &tag, seen).min(1e6))), tag)
-            });
-            judged.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, tag)| tag)
-        };
-        for tag in self.sightings().par_iter().filter_map(place).collect::<Vec<Tag>>() {
-            match index.get(&tag.id) {
-                Some(known) => self.tags[*known] = tag,
-                None => self.tags.push(tag),
-            }
-        }
-    }
-
-    /// Locates the frames that see the most placed tags. Returns whether there were any.
-    fn locate_frames(&mut self) -> bool {
-        const PLENTY: usize = 4;
-        let (index, tags) = (self.index(), &self.tags);
-        let matches = |view: &View| {
-            view.seen
-                .iter()
-                .filter_map(|seen| Some((tags[*index.get(&seen.id)?], *seen)))
-                .collect::<Vec<Match>>()
-        };
-        let most = self
-            .views
-            .iter()
-            .filter(|view| view.camera_from_map.is_none())
-            .map(|view| matches(view).len())
-            .max()
-            .unwrap_or(0);
-        self.views.par_iter_mut().filter(|view| view.camera_from_map.is_none()).for_each(|view| {
-            let matches = matches(view);
-            if matches.len() >= most.clamp(1, PLENTY) {
-                view.camera_from_map =
-                    pnp::solve(&matches, &vec![false; matches.len()], &view.camera).map(|(pose, _)| pose);
-                if view.camera_from_map.is_none() {
-                    view.seen.clear();
-                }
-            }
-        });
-        most > 0
     }
 }

@@ -1,15 +1,21 @@
 //! The tags in each frame of a bag, with their corners placed by edge alignment.
 
+use super::guess::USUAL_FOCAL;
+use super::intrinsics::{Intrinsics, READOUT};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
+use crate::camera::lens::Lens;
 use crate::error::{Result, bail};
+use crate::estimate::Reason;
 use crate::estimate::align::tag::{Prior, TagAligner};
+use crate::estimate::model::roll::Roll;
 use crate::estimate::search::{Detection, Finder};
 use crate::evaluate::footage::Footage;
 use crate::formats::image::Grey;
 use crate::geometry::{Pose, Stamp};
 use crate::locator::Setup;
 use crate::map::family::Family;
+use nalgebra::Matrix3;
 use rayon::prelude::*;
 use std::sync::Arc;
 
@@ -18,53 +24,85 @@ use std::sync::Arc;
 pub struct View {
     pub stamp: Stamp,
     pub camera: Arc<Camera>,
+    pub roll: Roll,
     pub seen: Vec<Detection>,
     /// Once it is known.
     pub camera_from_map: Option<Pose>,
 }
 
+/// Which frames to take, and through what.
+#[derive(Clone, Copy)]
+pub enum Optics<'a> {
+    /// All, through the set-up's camera.
+    AsSet,
+    /// A spread of them, through the user's camera if there is one, and else through an ordinary one.
+    Unknown,
+    Found(&'a Intrinsics),
+}
+
+pub struct Walk {
+    pub views: Vec<View>,
+    /// The camera of the first frame, if the user gave it.
+    pub given: Option<Camera>,
+}
+
 /// `progress` is told of each frame.
-pub fn collect(
-    footage: &Footage,
-    setup: &Setup,
-    family: &'static Family,
-    progress: impl Fn(),
-) -> Result<Vec<View>> {
+pub fn collect(footage: &Footage, setup: &Setup, optics: Optics, progress: impl Fn()) -> Result<Walk> {
     const FRAMES_FOR_EACH_CORE: usize = 16;
-    let (mut views, mut waiting, mut refusal) = (Vec::new(), Vec::new(), None);
+    /// Enough to find a lens through which all of them can be aligned.
+    const SPREAD: u64 = 100;
+    let stride =
+        if matches!(optics, Optics::Unknown) { footage.images.count.div_ceil(SPREAD).max(1) } else { 1 };
+    let (mut walk, mut waiting, mut refusal) = (Walk { views: Vec::new(), given: None }, Vec::new(), None);
     let mut flush = |waiting: &mut Vec<(Grey, View)>| {
-        waiting.par_chunks_mut(FRAMES_FOR_EACH_CORE).for_each(|frames| find_tags(frames, family));
-        views.extend(waiting.drain(..).map(|(_, view)| view));
+        waiting.par_chunks_mut(FRAMES_FOR_EACH_CORE).for_each(|frames| find_tags(frames, setup.map.family));
+        walk.views.extend(waiting.drain(..).map(|(_, view)| view));
     };
-    let mut negative = Vec::new();
-    let mut current: Option<Arc<Camera>> = None;
+    let (mut last, mut negative) =
+        (if let Optics::Found(lens) = optics { lens.camera().map(Arc::new) } else { None }, Vec::new());
+    let roll = Roll {
+        readout_s: if let Optics::Found(lens) = optics { lens.values[READOUT] } else { setup.readout_s() },
+        ..Roll::default()
+    };
     footage.play(
         &mut footage.locator(setup)?,
         &[],
         |_| {},
         |locator, shot| {
             progress();
-            match shot.frame.and_then(|(frame, stamp)| Ok((frame, stamp, locator.cameras.for_frame(&frame)?)))
-            {
-                Ok((frame, stamp, camera)) => {
-                    let camera = current
-                        .take()
-                        .filter(|current| **current == *camera)
-                        .unwrap_or_else(|| Arc::new(camera.clone()));
-                    waiting.push((
-                        Grey::copy_of(&if setup.config.map.inverted {
-                            frame.negative(&mut negative)
-                        } else {
-                            frame
-                        }),
-                        View {
-                            stamp,
-                            camera: Arc::clone(current.insert(camera)),
-                            seen: Vec::new(),
-                            camera_from_map: None,
-                        },
-                    ));
+            let view = shot.frame.and_then(|(frame, stamp)| {
+                let own = locator.cameras.for_frame(&frame);
+                if last.is_none() && locator.cameras.is_given() {
+                    walk.given = Some(own.clone()?.clone());
                 }
+                let camera = match (optics, &last) {
+                    (Optics::AsSet, _) => own.map(|own| {
+                        last.take().filter(|last| **last == *own).unwrap_or_else(|| Arc::new(own.clone()))
+                    })?,
+                    (_, Some(last)) => of_its_size(last, &frame)?,
+                    (_, None) => Arc::new(walk.given.clone().unwrap_or_else(|| ordinary(&frame))),
+                };
+                Ok((
+                    frame,
+                    View {
+                        stamp,
+                        camera: Arc::clone(last.insert(camera)),
+                        roll,
+                        seen: Vec::new(),
+                        camera_from_map: None,
+                    },
+                ))
+            });
+            match view {
+                Ok(_) if !(shot.place.index as u64).is_multiple_of(stride) => {}
+                Ok((frame, view)) => waiting.push((
+                    Grey::copy_of(&if setup.config.map.inverted {
+                        frame.negative(&mut negative)
+                    } else {
+                        frame
+                    }),
+                    view,
+                )),
                 Err(reason) => refusal = Some(reason),
             }
             if waiting.len() >= FRAMES_FOR_EACH_CORE * rayon::current_num_threads() {
@@ -73,18 +111,52 @@ pub fn collect(
         },
     );
     flush(&mut waiting);
-    if let Some(reason) = refusal.filter(|_| views.is_empty()) {
-        bail!("{}: {reason}", footage.bag.path.display());
+    match refusal {
+        Some(reason) if walk.views.is_empty() => bail!("{}: {reason}", footage.bag.path.display()),
+        Some(reason) => footage.bag.warn(format!("some frames are left out: {reason}")),
+        None => {}
     }
-    views.retain(|view| !view.seen.is_empty());
-    Ok(views)
+    walk.views.retain(|view| !view.seen.is_empty());
+    Ok(walk)
+}
+
+fn ordinary(frame: &Frame) -> Camera {
+    let focal = USUAL_FOCAL * frame.width.max(frame.height) as f64;
+    let matrix = Matrix3::new(
+        focal,
+        0.0,
+        frame.width as f64 / 2.0,
+        0.0,
+        focal,
+        frame.height as f64 / 2.0,
+        0.0,
+        0.0,
+        1.0,
+    );
+    Camera::new(frame.width, frame.height, matrix, Lens::Pinhole)
+}
+
+fn of_its_size(camera: &Arc<Camera>, frame: &Frame) -> Result<Arc<Camera>, Reason> {
+    if (camera.width, camera.height) != (frame.width, frame.height) {
+        return Err(Reason::NoCalibration(format!(
+            "one is {}x{}, unlike the first; use one camera at one size",
+            frame.width, frame.height
+        )));
+    }
+    Ok(Arc::clone(camera))
 }
 
 fn find_tags(frames: &mut [(Grey, View)], family: &'static Family) {
     let (Ok(mut finder), mut aligner) = (Finder::new(family), TagAligner::new(family)) else { return };
+    /// libapriltag finds a few more of the smallest tags, at ten times the cost. In a video, frames that
+    /// are this far apart get it.
+    const THOROUGH_EVERY: u64 = 150_000_000;
+    let mut last_thorough: Option<Stamp> = None;
     for (grey, view) in frames {
+        let is_due = last_thorough.is_none_or(|last| last.abs_diff(view.stamp) >= THOROUGH_EVERY);
+        last_thorough = if is_due { Some(view.stamp) } else { last_thorough };
         let (frame, camera) = (grey.frame(), &*view.camera);
-        let found = finder.find_all(&frame, camera);
+        let found = finder.find_all(&frame, camera, is_due);
         let is_alone = |tag: &&Detection| found.iter().filter(|other| other.id == tag.id).count() == 1;
         view.seen = found
             .iter()

@@ -71,11 +71,18 @@ impl Aligner {
         for (tried, Candidate { tag, .. }) in self.candidates.iter().enumerate() {
             let (expected, prior) = match guess.detected.iter().find(|(other, _)| other.id == tag.id) {
                 Some((_, seen)) => (seen.warp, Prior::Rough),
-                None => (corrected.warp(tag), prior_after(tried, found.sightings.len())),
+                None => {
+                    let still = corrected.warp(tag);
+                    let rolled = view.roll.and_then(|roll| roll.rolled(view.camera, &still));
+                    (rolled.unwrap_or(still), prior_after(tried, found.sightings.len()))
+                }
             };
             match self.each.align(view.frame, view.camera, tag.id, &expected, prior) {
                 Ok(alignment) => {
                     found.sightings.extend(Sighting::new(*tag, alignment));
+                    if let (Some(roll), Some(sighting)) = (&view.roll, found.sightings.last_mut()) {
+                        sighting.unroll(view.camera, roll, &corrected);
+                    }
                     let count = found.sightings.len();
                     if count == GUIDING_TAGS || (count <= 2 * GUIDING_TAGS && alignment.moved_px > CLOSE_PX) {
                         corrected = guide(&found.sightings, &guess.camera_from_map, corrected);

@@ -4,7 +4,7 @@
 //! parts Cₖ, P is the sum of P·Hₖ·P, with Hₖ = Σ Jᵀ·C⁻¹·Cₖ·C⁻¹·J.
 
 use super::SetupDoubt;
-use crate::camera::Camera;
+use crate::estimate::model::View;
 use crate::estimate::model::registration::robust;
 use crate::estimate::model::sighting::{Shared, Sighting, Unknowns, used};
 use crate::geometry::small::product;
@@ -23,7 +23,7 @@ pub struct Influence {
     pub cover: Information,
     /// Hₖ for the tags' being misplaced and uneven, each by itself.
     pub map: Information,
-    /// The gradient of χ² for a unit of each of [`Camera::ray_shifts`].
+    /// The gradient of χ² for a unit of each of `Camera::ray_shifts`.
     pub lens: SMatrix<f64, 7, 4>,
 }
 
@@ -32,12 +32,12 @@ impl Influence {
     pub fn of(
         sightings: &[Sighting],
         unknowns: &Unknowns,
-        camera: &Camera,
+        view: &View,
         setup: Option<&SetupDoubt>,
     ) -> Option<Self> {
         let mut sums = Self::default();
         for sighting in used(sightings) {
-            dispatch!(Level::new(), _ => sums.add(sighting, unknowns, camera, setup))?;
+            dispatch!(Level::new(), _ => sums.add(sighting, unknowns, view, setup))?;
         }
         Some(sums)
     }
@@ -51,7 +51,7 @@ impl Influence {
         &mut self,
         sighting: &Sighting,
         unknowns: &Unknowns,
-        camera: &Camera,
+        view: &View,
         setup: Option<&SetupDoubt>,
     ) -> Option<()> {
         let (residual, jacobian) = sighting.residual(unknowns)?;
@@ -72,8 +72,10 @@ impl Influence {
                 setup,
             );
             let gradients = product(&pull, &product(&jacobian.fixed_columns::<6>(0).into(), &steps)) * weight;
-            self.map += product(&gradients, &gradients.transpose());
-            self.lens += product(&pull, &sighting.lens_jacobian(camera)) * weight;
+            if !view.map.sigmas_m.contains_key(&sighting.tag.id) {
+                self.map += product(&gradients, &gradients.transpose());
+            }
+            self.lens += product(&pull, &sighting.lens_jacobian(view.camera)) * weight;
         }
         Some(())
     }

@@ -61,7 +61,7 @@ pub type Term = (&'static str, Matrix6<f64>);
 #[derive(Clone, Debug, Default)]
 pub struct Doubt {
     /// What the frame shows.
-    pub own: [Term; 10],
+    pub own: [Term; 11],
     /// What it cannot show.
     pub setup: [Term; 5],
     pub published: Matrix6<f64>,
@@ -76,7 +76,7 @@ impl Doubt {
         velocity: Option<Vector6<f64>>,
         options: &Options,
     ) -> Result<Self, Reason> {
-        let solved = Solved::new(fit, sightings, view.camera, options).ok_or(Reason::Unproven)?;
+        let solved = Solved::new(fit, sightings, view, options).ok_or(Reason::Unproven)?;
         let mut own = [
             ("wrong_lens", terms::wrong_lens(&solved)),
             ("noise", terms::noise(&solved)),
@@ -87,6 +87,7 @@ impl Doubt {
             ("excess", terms::excess(&solved)),
             ("bowing", terms::bowing(&solved)),
             ("arc", terms::arc(&solved)),
+            ("shutter", terms::shutter(&solved)),
             ("mirror", terms::mirror(&solved)),
         ];
         // A wrong lens, which advice names, refuses no frame.
@@ -99,7 +100,13 @@ impl Doubt {
         let doubts = options.setup.clone().unwrap_or_default();
         let setup = [
             ("lens", terms::lens(&solved, &doubts)),
-            ("map", terms::map(&solved, &doubts, view.map)),
+            (
+                "map",
+                options
+                    .setup
+                    .as_ref()
+                    .map_or(Matrix6::zeros(), |doubts| terms::map(&solved, doubts, view.map)),
+            ),
             ("mount", terms::mount(&solved, &doubts)),
             ("clock", terms::clock(&solved, &doubts, velocity)),
             ("floor", terms::floor(&options.floor)),

@@ -3,14 +3,15 @@
 
 use super::influence::{Influence, Information};
 use super::{Options, SetupDoubt};
-use crate::camera::Camera;
 use crate::estimate::fit::Fit;
+use crate::estimate::model::View;
 use crate::estimate::model::sighting::{Sighting, used};
 use crate::estimate::search::pnp::middle;
 use crate::geometry::Pose;
-use crate::geometry::covariance::{body_jacobian, off_the_tangent};
+use crate::geometry::covariance::{body_jacobian, off_the_tangent, propagate};
 use crate::geometry::small::product;
 use crate::geometry::stack;
+use crate::geometry::statistics::rms;
 use crate::map::TagMap;
 use nalgebra::{Matrix6, SMatrix, Vector3, Vector4, Vector6};
 
@@ -33,19 +34,14 @@ pub struct Solved<'a> {
 }
 
 impl<'a> Solved<'a> {
-    pub fn new(
-        fit: &'a Fit,
-        sightings: &'a [Sighting],
-        camera: &Camera,
-        options: &'a Options,
-    ) -> Option<Self> {
+    pub fn new(fit: &'a Fit, sightings: &'a [Sighting], view: &View, options: &'a Options) -> Option<Self> {
         let (camera_from_map, covariance) = (&fit.unknowns.camera_from_map, fit.linear.normal.covariance()?);
         let to_body = options.angles.world_jacobian(&(options.body_from_camera * camera_from_map).inverse())
             * body_jacobian(camera_from_map, &options.body_from_camera);
         Some(Self {
             fit,
             sightings,
-            influence: Influence::of(sightings, &fit.linear.at, camera, options.setup.as_ref())?,
+            influence: Influence::of(sightings, &fit.linear.at, view, options.setup.as_ref())?,
             covariance: covariance.fixed_view::<6, 6>(0, 0).into(),
             gain: covariance.fixed_rows::<6>(0).into(),
             to_body,
@@ -138,6 +134,11 @@ pub fn arc(solved: &Solved) -> Term {
     ))
 }
 
+/// The camera's velocity during a rolling shutter is not known exactly, and nor is the readout time.
+pub fn shutter(solved: &Solved) -> Term {
+    solved.fit.shutter.as_ref().map_or(Term::zeros(), |step| solved.through_the_mount(step))
+}
+
 /// The way to the mirrored planar solution, by the probability that that is the right one.
 pub fn mirror(solved: &Solved) -> Term {
     let body = |camera_from_map: &Pose| (solved.options.body_from_camera * camera_from_map).inverse();
@@ -167,6 +168,21 @@ pub fn map(solved: &Solved, setup: &SetupDoubt, map: &TagMap) -> Term {
     let from_middle = solved.fit.unknowns.camera_from_map.inverse().translation.vector - map.middle;
     solved.through_the_fit(&solved.influence.map)
         + covering(stack(from_middle * setup.map_scale, Vector3::zeros()))
+        + surveyed(solved, map)
+}
+
+/// A survey's errors are alike in neighbouring tags, so those in view shift and tilt together.
+fn surveyed(solved: &Solved, map: &TagMap) -> Term {
+    if map.sigmas_m.is_empty() {
+        return Term::zeros();
+    }
+    let tags = || used(solved.sightings).map(|sighting| &sighting.tag);
+    let sigma_m = rms(tags().map(|tag| map.sigmas_m.get(&tag.id).copied().unwrap_or(0.0))) / 3f64.sqrt();
+    let mut about_them = Matrix6::identity();
+    about_them
+        .fixed_view_mut::<3, 3>(0, 3)
+        .copy_from(&middle(&solved.fit.unknowns.camera_from_map, tags()).coords.cross_matrix());
+    solved.through_the_mount(&propagate(&about_them, &each_way(sigma_m, sigma_m / map.radius)))
 }
 
 pub fn mount(solved: &Solved, setup: &SetupDoubt) -> Term {

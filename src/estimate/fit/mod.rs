@@ -7,22 +7,27 @@ mod mirror;
 mod misfit;
 mod outliers;
 mod proof;
+mod shutter;
 
 pub use lone::LoneTag;
 pub use mirror::Up;
 pub use misfit::{Misfit, WRONG_RADIAL};
+pub use shutter::Readout;
 
+use crate::camera::Camera;
 use crate::estimate::align::Found;
 use crate::estimate::model::registration::{Linearized, Registration, TYPICAL_GROWTH};
+use crate::estimate::model::roll::Roll;
 use crate::estimate::model::sighting::{Sighting, Unknowns, used};
-use crate::estimate::model::{Reason, WORST_SIZE_ERROR};
+use crate::estimate::model::{Reason, View, WORST_SIZE_ERROR};
 use crate::estimate::search::pnp;
 use crate::geometry::solver::minimize;
 use crate::geometry::{Pose, Stamp};
-use crate::map::TagMap;
 use levels::{FEW, Levels, Memory};
 use lone::is_lone;
 use mirror::{Earlier, Rival, Witnesses};
+use nalgebra::{Matrix6, Vector3};
+use shutter::Shutter;
 
 /// A step that lowers χ² by less than this is the last. The fit of many tags is so nearly linear
 /// that such a step is exact.
@@ -36,6 +41,14 @@ const ROUNDS_FOR_MANY: usize = 2;
 const MOST_TAGS_TO_MIRROR: usize = 3;
 const NARROW_RAD: f64 = 0.25;
 
+/// What an IMU says of a frame, in the camera's axes.
+#[derive(Clone, Copy, Default)]
+pub struct Inertial {
+    pub up: Option<Up>,
+    /// In rad/s.
+    pub rate: Option<Vector3<f64>>,
+}
+
 pub struct Fit {
     pub unknowns: Unknowns,
     /// How many times too large χ² still is, or 1.
@@ -47,6 +60,8 @@ pub struct Fit {
     /// The mirrored planar solution, where there is one.
     pub rival: Option<Rival>,
     pub misfit: Misfit,
+    /// The covariance of the pose's step from the motion during a rolling shutter.
+    pub shutter: Option<Matrix6<f64>>,
 }
 
 /// A minimum of χ².
@@ -73,6 +88,7 @@ fn tilt_variance(linear: &Linearized) -> f64 {
 
 pub struct Fitter {
     lone_tag: LoneTag,
+    shutter: Option<Shutter>,
     memory: Memory,
     witnesses: Witnesses,
     outliers: Vec<outliers::Entry>,
@@ -80,9 +96,10 @@ pub struct Fitter {
 }
 
 impl Fitter {
-    pub fn new(lone_tag: LoneTag) -> Self {
+    pub fn new(lone_tag: LoneTag, readout: Option<Readout>) -> Self {
         Self {
             lone_tag,
+            shutter: readout.map(Shutter::new),
             memory: Memory::default(),
             witnesses: Witnesses::default(),
             outliers: Vec::new(),
@@ -90,13 +107,15 @@ impl Fitter {
         }
     }
 
-    /// Says when the next frame was taken, and what the IMU says of it.
-    pub fn begin(&mut self, stamp: Stamp, up: Option<Up>) {
-        (self.witnesses.stamp, self.witnesses.up) = (stamp, up);
+    /// Says when the next frame was taken, and what the IMU says of it. Returns the motion to expect in it.
+    pub fn begin(&mut self, stamp: Stamp, imu: Inertial) -> Option<Roll> {
+        (self.witnesses.stamp, self.witnesses.up) = (stamp, imu.up);
+        self.shutter.as_mut().map(|shutter| shutter.begin(stamp, imu.rate))
     }
 
     /// Remembers what a frame's accepted fit has shown.
     pub fn note(&mut self, fit: &Fit) {
+        self.shutter.iter_mut().for_each(Shutter::accept);
         if fit.lone_growth.is_none() {
             self.memory.note(&fit.levels);
         }
@@ -111,19 +130,38 @@ impl Fitter {
 
     pub fn forget(&mut self) {
         (self.memory, self.witnesses) = Default::default();
+        self.shutter.iter_mut().for_each(Shutter::forget);
     }
 
     /// Clears `used` on the sightings that do not fit.
-    pub fn fit(&mut self, found: &mut Found, start: &Unknowns, map: &TagMap) -> Result<Fit, Reason> {
+    pub fn fit(&mut self, found: &mut Found, start: &Unknowns, view: &View) -> Result<Fit, Reason> {
         let sightings = &mut found.sightings;
-        let first = self.without_outliers(sightings, *start);
-        let fit =
-            first.and_then(|first| self.with_learned_errors(sightings, first)).ok_or(Reason::Unproven)?;
-        proof::check(found, map)?;
+        let fit = match self.shutter {
+            Some(_) => self.rolling(sightings, view.camera, *start),
+            None => self.still(sightings, *start),
+        };
+        let fit = fit.ok_or(Reason::Unproven)?;
+        proof::check(found, view.map)?;
         if fit.misfit.size.abs() > WORST_SIZE_ERROR {
             return Err(Reason::TagSize(1.0 + fit.misfit.size));
         }
         Ok(fit)
+    }
+
+    fn still(&mut self, sightings: &mut [Sighting], start: Unknowns) -> Option<Fit> {
+        let first = self.without_outliers(sightings, start)?;
+        self.with_learned_errors(sightings, first)
+    }
+
+    /// Takes the motion out of the sightings and fits them: at typical errors, and then at the learned ones.
+    fn rolling(&mut self, sightings: &mut [Sighting], camera: &Camera, start: Unknowns) -> Option<Fit> {
+        let mut round = |start: Unknowns| {
+            let (start, doubt) = self.shutter.as_mut()?.solve(sightings, camera, start)?;
+            sightings.iter_mut().try_for_each(Sighting::reset)?;
+            Some(Fit { shutter: Some(doubt), ..self.still(sightings, start)? })
+        };
+        let first = round(start)?;
+        round(first.unknowns)
     }
 
     /// The fit, at typical errors, of the tags that agree.
@@ -165,6 +203,7 @@ impl Fitter {
             levels,
             lone_growth: is_lone.then_some(self.lone_tag.growth),
             rival,
+            shutter: None,
             misfit: Misfit::of(sightings, &best.unknowns),
         })
     }

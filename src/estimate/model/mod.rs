@@ -2,8 +2,10 @@
 //! and the reasons for having no pose.
 
 mod alignment;
+mod optics;
 mod reason;
 pub mod registration;
+pub mod roll;
 pub mod sighting;
 pub mod warp;
 
@@ -22,4 +24,6 @@ pub struct View<'a> {
     pub frame: &'a Frame<'a>,
     pub camera: &'a Camera,
     pub map: &'a TagMap,
+    /// With a rolling shutter, the motion that is expected during the frame.
+    pub roll: Option<roll::Roll>,
 }

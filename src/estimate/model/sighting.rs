@@ -1,14 +1,13 @@
 //! One aligned tag as a measurement of the pose: its residual, Jacobian and weight.
 
 use super::Alignment;
-use super::warp::{ModeMatrix, Modes, Warp, modes_moving, modes_moving_corners, modes_of};
-use crate::camera::Camera;
+use super::warp::{ModeMatrix, Modes, Warp, modes_of};
 use crate::geometry::small::{product, whitening};
 use crate::geometry::solver::NormalEquations;
 use crate::geometry::{Pose, motion};
-use crate::map::{CORNERS, Tag};
+use crate::map::Tag;
 use fearless_simd::{Level, dispatch};
-use nalgebra::{Matrix3, SMatrix, SVector, Vector2};
+use nalgebra::{Matrix3, SMatrix, SVector};
 
 /// Ordinary errors of a map: of a tag's place, and of its shape as a share of its size. Unlike those
 /// of the image, they grow in pixels as the tag comes near.
@@ -119,7 +118,9 @@ pub struct Sighting {
     pub noise: Modes,
     /// The part of its samples' variance that is put down to a cover.
     pub cover_variance: f64,
-    tag_from_ray: Matrix3<f64>,
+    /// The alignment as a global shutter would have seen it, and its inverse.
+    pub(super) still: Warp,
+    pub(super) tag_from_ray: Matrix3<f64>,
     /// Turns the residual into eight independent numbers of variance 1.
     whitening: ModeMatrix,
     is_diagonal: bool,
@@ -145,12 +146,19 @@ impl Sighting {
             used: true,
             noise: Modes::zeros(),
             cover_variance: 0.0,
+            still: alignment.warp,
             tag_from_ray,
             is_diagonal: false,
             whitening: ModeMatrix::zeros(),
         };
-        sighting.weigh(&Scatter::TYPICAL, &Shared::TYPICAL)?;
+        sighting.reset()?;
         Some(sighting)
+    }
+
+    /// Makes it count, with typical errors.
+    pub fn reset(&mut self) -> Option<()> {
+        self.used = true;
+        self.weigh(&Scatter::TYPICAL, &Shared::TYPICAL)
     }
 
     /// The variance that this tag's samples count as having: from noise, and from a cover.
@@ -265,33 +273,6 @@ impl Sighting {
             normal.add(&self.whiten(&jacobian), &self.whiten(&residual), 1.0);
             Some(normal)
         })
-    }
-
-    /// The derivative of the residual with respect to a radial distortion k, in x·(1 + k·r²),
-    /// that the calibration lacks.
-    pub fn radial_jacobian(&self) -> Modes {
-        /// Corners of a cut tag can lie far outside the image, where no lens model holds.
-        const MOST_RADIUS_SQUARED: f64 = 4.0;
-        modes_moving_corners(|corner| {
-            let ray = self.alignment.warp.ray(corner);
-            let radius_squared = (ray.xy().norm_squared() / (ray.z * ray.z)).min(MOST_RADIUS_SQUARED);
-            let moved = self.tag_from_ray * (ray.xy() * radius_squared).push(0.0);
-            moved.xy() - Vector2::from(corner) * moved.z
-        })
-    }
-
-    /// The derivatives of the residual with respect to each of [`Camera::ray_shifts`].
-    #[inline(always)]
-    pub fn lens_jacobian(&self, camera: &Camera) -> SMatrix<f64, 8, 4> {
-        let moves = CORNERS.map(|corner| {
-            let ray = self.alignment.warp.ray(corner);
-            let moved =
-                product(&self.tag_from_ray.fixed_columns::<2>(0).into(), &camera.ray_shifts(&ray)) * ray.z;
-            moved.fixed_rows::<2>(0) - Vector2::from(corner) * moved.row(2)
-        });
-        let of_cause =
-            |cause: usize| modes_moving(std::array::from_fn(|corner| moves[corner].column(cause).into()));
-        SMatrix::from_columns(&[0, 1, 2, 3].map(of_cause))
     }
 
     /// The root mean square distance of the tag's visible edges from where the unknowns put them.

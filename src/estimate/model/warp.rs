@@ -81,11 +81,12 @@ pub fn modes_of(c: impl Fn(usize, usize) -> f64) -> Modes {
 }
 
 /// The modes that move each of [`CORNERS`] by `displacement`.
+#[cfg(test)]
 pub fn modes_moving_corners(displacement: impl Fn([f64; 2]) -> Vector2<f64>) -> Modes {
     modes_moving(CORNERS.map(displacement))
 }
 
-/// The same, from the four displacements.
+/// The modes that move [`CORNERS`] by these displacements.
 #[inline(always)]
 pub fn modes_moving(displacements: [Vector2<f64>; 4]) -> Modes {
     let share = |([a, b], displacement): ([f64; 2], Vector2<f64>)| {

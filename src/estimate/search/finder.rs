@@ -52,8 +52,8 @@ impl Finder {
         }
     }
 
-    /// All that both searches find, for those who have no map to lead them from one tag to the rest.
-    pub fn find_all(&mut self, frame: &Frame, camera: &Camera) -> &[Detection] {
+    /// All that our search finds, and libapriltag if it `is_thorough`, for those who have no map to lead them from one tag to the rest.
+    pub fn find_all(&mut self, frame: &Frame, camera: &Camera, is_thorough: bool) -> &[Detection] {
         /// libapriltag takes the finest search that leaves the shorter side under this.
         const MOST_SIDE_PX: usize = 700;
         self.begin(frame);
@@ -62,7 +62,11 @@ impl Finder {
             .chain(shadow_passes(frame, self.family))
             .chain(blur_passes(frame, self.family))
             .map(Pass::Quick);
-        [Pass::Thorough(thorough)].into_iter().chain(quick).for_each(|pass| self.run(frame, camera, pass));
+        is_thorough
+            .then_some(Pass::Thorough(thorough))
+            .into_iter()
+            .chain(quick)
+            .for_each(|pass| self.run(frame, camera, pass));
         &self.found
     }
 }

@@ -1,5 +1,6 @@
 use crate::camera::calibration::Calibration;
 use crate::estimate::model::Alignment;
+use crate::estimate::model::roll::Roll;
 use crate::estimate::model::sighting::{Sighting, Unknowns};
 use crate::estimate::model::warp::{ModeMatrix, Modes, Warp, modes_moving_corners};
 use crate::estimate::search::Detection;
@@ -85,4 +86,15 @@ fn of_a_tags_modes_by_the_lens() {
             })
         });
     }
+}
+
+#[test]
+fn of_a_tags_modes_by_the_velocity_during_a_rolling_shutter() {
+    let (unknowns, camera) = (Unknowns::at(scene().0), Calibration::nanoplus().camera(false).unwrap());
+    let seen = sighting(unknowns.warp(&scene().1));
+    assert_jacobian(&seen.roll_jacobian(&camera, 0.5, &unknowns).unwrap(), |velocity| {
+        let mut seen = seen.clone();
+        seen.unroll(&camera, &Roll { readout_s: 0.5, velocity }, &unknowns).unwrap();
+        seen.residual(&unknowns).unwrap().0
+    });
 }

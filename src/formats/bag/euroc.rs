@@ -1,7 +1,8 @@
 //! EuRoC and TUM-VI folders, read as the bags that they were made from: a topic for each sensor.
 
-use super::{Sink, Topic};
+use super::{Recording, Sink, Topic};
 use crate::error::{Context, Result, error};
+use crate::formats::image::LARGEST_FILE;
 use crate::formats::messages::{self, CompressedImage, Header, Imu, Message, PoseStamped};
 use crate::formats::text::{self, MEGABYTE};
 use crate::geometry::Stamp;
@@ -55,25 +56,24 @@ impl Dataset {
         }
         Ok(Self(sensors))
     }
+}
 
-    pub fn topics(&self) -> impl Iterator<Item = Topic> {
-        self.0.iter().map(|sensor| {
-            let kind = match sensor.kind {
-                Kind::Camera => CompressedImage::TYPE,
-                Kind::Imu => Imu::TYPE,
-                Kind::Pose => PoseStamped::TYPE,
-            };
-            Topic { name: sensor.topic.clone(), kind: kind.into(), count: sensor.rows.len() as u64 }
-        })
+impl Recording for Dataset {
+    fn topics(&self) -> Vec<Topic> {
+        self.0
+            .iter()
+            .map(|sensor| {
+                let kind = match sensor.kind {
+                    Kind::Camera => CompressedImage::TYPE,
+                    Kind::Imu => Imu::TYPE,
+                    Kind::Pose => PoseStamped::TYPE,
+                };
+                Topic { name: sensor.topic.clone(), kind: kind.into(), count: sensor.rows.len() as u64 }
+            })
+            .collect()
     }
 
-    /// Rows that cannot be read are skipped, and the first one's fault is returned at the end.
-    pub fn read(
-        &self,
-        names: &[&str],
-        moments: Option<&[Stamp]>,
-        sink: &mut Sink,
-    ) -> Result<ControlFlow<()>> {
+    fn read(&self, names: &[&str], moments: Option<&[Stamp]>, sink: &mut Sink) -> Result<ControlFlow<()>> {
         let wanted = self
             .0
             .iter()
@@ -125,7 +125,7 @@ impl Sensor {
         match self.kind {
             Kind::Camera => {
                 let name = Path::new(fields.trim_matches('"')).file_name().unwrap_or_default();
-                let data = &text::read_bytes(&self.folder.join("data").join(name), 256 * MEGABYTE)?;
+                let data = &text::read_bytes(&self.folder.join("data").join(name), LARGEST_FILE)?;
                 CompressedImage { header, format: String::new(), data }.encode()
             }
             Kind::Imu => {

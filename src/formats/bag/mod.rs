@@ -6,13 +6,16 @@
 mod euroc;
 mod files;
 mod mcap;
+mod photographs;
 mod sqlite;
+mod video;
 pub mod writer;
 
-use crate::error::{Result, bail};
+use crate::error::{Context, Result, bail};
 use crate::geometry::Stamp;
 pub use files::is_storage;
 use files::{Format, Storage};
+use photographs::Photographs;
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
@@ -40,33 +43,64 @@ pub struct Record<'a> {
 /// Takes a message's index among the wanted topics, its time of receipt and its bytes.
 type Sink<'a> = dyn FnMut(usize, Stamp, &[u8]) -> ControlFlow<()> + 'a;
 
+/// Something that is no bag, but is read as one.
+trait Recording: Send + Sync {
+    fn topics(&self) -> Vec<Topic>;
+
+    /// What cannot be read is skipped, and the first such fault is returned at the end.
+    fn read(&self, names: &[&str], moments: Option<&[Stamp]>, sink: &mut Sink) -> Result<ControlFlow<()>>;
+}
+
+fn recording(path: &Path, warnings: &mut Vec<String>) -> Result<Option<Box<dyn Recording>>> {
+    if let Some(folder) = euroc::folder(path) {
+        return Ok(Some(Box::new(euroc::Dataset::open(&folder, warnings)?)));
+    }
+    if video::is_video(path) {
+        return Ok(Some(Box::new(video::Video::open(path).in_file(path)?)));
+    }
+    let photographs = Photographs::open(path).filter(|_| storage_in(path).is_empty());
+    Ok(photographs.map(|photographs| Box::new(photographs) as _))
+}
+
+fn storage_in(folder: &Path) -> Vec<PathBuf> {
+    let paths = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    paths.filter(|path| path.ends_with("metadata.yaml") || is_storage(path)).collect()
+}
+
+/// The files of a `folder` that are read if it is opened.
+pub fn inputs_in(folder: &Path) -> Vec<PathBuf> {
+    Some(storage_in(folder))
+        .filter(|files| !files.is_empty())
+        .or_else(|| Photographs::open(folder).map(Photographs::paths))
+        .unwrap_or_default()
+}
+
 pub struct Bag {
     pub path: PathBuf,
     pub topics: Vec<Topic>,
     files: Vec<Storage>,
     /// In place of the files.
-    dataset: Option<euroc::Dataset>,
+    recording: Option<Box<dyn Recording>>,
     warnings: Mutex<Vec<String>>,
 }
 
 impl Bag {
-    /// Opens a bag's folder, one file of it, or a EuRoC folder.
+    /// Opens a bag's folder, one file of it, a EuRoC folder, a folder of photographs or a video.
     pub fn open(path: &Path) -> Result<Self> {
         let mut warnings = Vec::new();
-        if let Some(folder) = euroc::folder(path) {
-            let dataset = euroc::Dataset::open(&folder, &mut warnings)?;
-            let topics = dataset.topics().collect();
+        if let Some(recording) = recording(path, &mut warnings)? {
+            let (topics, files) = (recording.topics(), Vec::new());
             return Ok(Self {
                 path: path.into(),
                 topics,
-                files: Vec::new(),
-                dataset: Some(dataset),
+                files,
+                recording: Some(recording),
                 warnings: warnings.into(),
             });
         }
         let files = files::open(path, &mut warnings)?;
         let mut bag =
-            Self { path: path.into(), topics: Vec::new(), files, dataset: None, warnings: warnings.into() };
+            Self { path: path.into(), topics: Vec::new(), files, recording: None, warnings: warnings.into() };
         let mut counts = BTreeMap::new();
         for file in &bag.files {
             let mut topics = Vec::new();
@@ -123,9 +157,9 @@ impl Bag {
         };
         let mut seems_whole = true;
         if let Some(Err(fault)) =
-            self.dataset.as_ref().map(|dataset| dataset.read(&names, moments, &mut sink))
+            self.recording.as_ref().map(|recording| recording.read(&names, moments, &mut sink))
         {
-            self.warn(format!("{fault}; such rows are left out"));
+            self.warn(format!("{fault}; what cannot be read is left out"));
             seems_whole = false;
         }
         for file in &self.files {

@@ -17,6 +17,11 @@ declare! {
         name: String = String::new();
         /// The images are already rectified: use P and no distortion.
         rectified: bool = false;
+        /// The images are the calibrated ones, scaled up or down whole, with no cropping.
+        scaled: bool = false;
+        /// A rolling shutter's seconds from the first row to the last, negative if it reads upward. The
+        /// stamp is the middle row's. At 0, that of a file from `pnp_obs survey` is used.
+        readout_s: f64 = 0.0, within(-1.0, 1.0);
         /// Seconds added to each image's stamp. At 0, a Kalibr file's timeshift_cam_imu is used.
         time_offset_s: f64 = 0.0, within(-4e9, 4e9);
         /// raw, compressed, or auto for both. Choose raw on board, or the driver compresses for nothing.
@@ -81,8 +86,8 @@ declare! {
         fixed: CovarianceMatrix = CovarianceMatrix::diagonal([4e-4, 4e-4, 4e-4, 3e-4, 3e-4, 1e-4]);
     }
     doubt: DoubtConfig {
-        /// Each of these is a standard deviation that is ordinary; `pnp_obs calibrate` finds yours.
-        /// This is of the focal length, as a share of it.
+        /// Each of these is a standard deviation that is ordinary; `pnp_obs calibrate` finds yours, and
+        /// the files of `pnp_obs survey` bring their own. This is of the focal length, as a share of it.
         focal: f64 = 0.003, within(0.0, 1.0);
         /// Of the image's centre, in pixels.
         centre_px: f64 = 1.5, within(0.0, 1e4);
@@ -105,7 +110,7 @@ declare! {
     }
     imu: ImuConfig {
         /// Let the tilt in the orientation of imu/data choose between a lone tag's two mirrored poses.
-        /// The map's z must point up.
+        /// The map's z must point up. Its gyro also gives the turn during a rolling shutter.
         enabled: bool = false;
         /// The standard deviation of that tilt about each axis, in radians.
         tilt_sigma_rad: f64 = 0.035, within(1e-4, 1.0);

@@ -1,0 +1,72 @@
+//! What the lens and the shutter do to a sighting.
+
+use super::roll::{Roll, shares};
+use super::sighting::{Sighting, Unknowns};
+use super::warp::{Modes, Warp, modes_moving};
+use crate::camera::Camera;
+use crate::geometry::motion_jacobian;
+use crate::geometry::small::product;
+use crate::map::CORNERS;
+use nalgebra::{SMatrix, Vector2, Vector3};
+
+impl Sighting {
+    /// The derivative of the residual with respect to a radial distortion k, in x·(1 + k·r²),
+    /// that the calibration lacks.
+    pub fn radial_jacobian(&self) -> Modes {
+        /// Corners of a cut tag can lie far outside the image, where no lens model holds.
+        const MOST_RADIUS_SQUARED: f64 = 4.0;
+        self.moving_rays(|_, ray| {
+            let radius_squared = (ray.xy().norm_squared() / (ray.z * ray.z)).min(MOST_RADIUS_SQUARED);
+            (ray.xy() * radius_squared).push(0.0)
+        })
+    }
+
+    /// The derivatives of the residual with respect to each of [`Camera::ray_shifts`].
+    #[inline(always)]
+    pub fn lens_jacobian(&self, camera: &Camera) -> SMatrix<f64, 8, 4> {
+        self.moving_rays(|_, ray| (camera.ray_shifts(ray) * ray.z).insert_row(2, 0.0))
+    }
+
+    /// The derivatives of the residual with respect to the velocity of a [`Roll`].
+    pub fn roll_jacobian(
+        &self,
+        camera: &Camera,
+        readout_s: f64,
+        unknowns: &Unknowns,
+    ) -> Option<SMatrix<f64, 8, 6>> {
+        let (shares, placed) = (shares(camera, &self.alignment.warp)?, unknowns.warp(&self.tag));
+        Some(self.moving_rays(|index, ray| {
+            let to_metres = placed.ray(CORNERS[index]).norm() / ray.norm();
+            motion_jacobian(&(ray * to_metres)) * (readout_s * shares[index] / to_metres)
+        }))
+    }
+
+    /// Takes each corner back to the time of the middle row. The `unknowns` give only its range.
+    pub fn unroll(&mut self, camera: &Camera, roll: &Roll, unknowns: &Unknowns) -> Option<()> {
+        let (shares, placed) = (shares(camera, &self.alignment.warp)?, unknowns.warp(&self.tag));
+        let still = Warp::through(&std::array::from_fn(|index| {
+            let (moved, corner) = (roll.at(shares[index]), CORNERS[index]);
+            let range = moved.transform_point(&placed.ray(corner).into()).coords.norm();
+            moved
+                .inverse_transform_point(&(self.alignment.warp.ray(corner).normalize() * range).into())
+                .coords
+        }))?;
+        (self.tag_from_ray, self.still) = (still.0.try_inverse()?, still);
+        Some(())
+    }
+
+    /// The modes for each of `N` small changes in the corners' rays.
+    #[inline(always)]
+    fn moving_rays<const N: usize>(
+        &self,
+        change: impl Fn(usize, &Vector3<f64>) -> SMatrix<f64, 3, N>,
+    ) -> SMatrix<f64, 8, N> {
+        let moves: [SMatrix<f64, 2, N>; 4] = std::array::from_fn(|index| {
+            let moved = product(&self.tag_from_ray, &change(index, &self.still.ray(CORNERS[index])));
+            moved.fixed_rows::<2>(0) - Vector2::from(CORNERS[index]) * moved.row(2)
+        });
+        SMatrix::from(std::array::from_fn(|column| {
+            modes_moving(moves.map(|moved| moved.column(column).into())).into()
+        }))
+    }
+}

@@ -1,0 +1,31 @@
+//! Names the formats of other tools that we do not read.
+
+use crate::error::{Error, error};
+
+/// What only such a file holds, and what to call it.
+const CALIBRATIONS: [(&str, &str); 2] =
+    [("\"value0\"", "a Basalt calibration"), ("LENSMODEL_", "an mrcal camera model")];
+const MAPS: [(&str, &str); 5] = [
+    ("\"fiducials\"", "a Limelight field map"),
+    ("bundle_names", "the bundle parameters of a ROS 2 apriltag_ros"),
+    ("ros__parameters", "a ROS parameter file"),
+    ("bodies:", "a TagSLAM file"),
+    ("Z-Rotation", "the CSV source of a WPILib field (its JSON is read)"),
+];
+
+pub fn calibration(text: &str) -> Option<Error> {
+    named(
+        text,
+        &CALIBRATIONS,
+        "copy its numbers into a ROS camera YAML if its model is one of ours, or make one with `pnp_obs survey --camera-out`",
+    )
+}
+
+pub fn map(text: &str) -> Option<Error> {
+    named(text, &MAPS, "list its tags as in docs/files.md, or make a map with `pnp_obs survey`")
+}
+
+fn named(text: &str, formats: &[(&str, &str)], cure: &str) -> Option<Error> {
+    let (_, name) = formats.iter().find(|(mark, _)| text.contains(mark))?;
+    Some(error!("it is {name}, which is not supported; {cure}"))
+}

@@ -1,0 +1,49 @@
+//! A first lens, from no calibration and no map: the one through which the tags look most like squares.
+
+use super::intrinsics::{DISTORTION, Intrinsics, Model};
+use super::views::View;
+use crate::estimate::search::{Detection, pnp};
+use crate::geometry::Pose;
+use crate::geometry::statistics::mean;
+use crate::map::Tag;
+use rayon::prelude::*;
+
+/// An ordinary focal length, in widths of the image. Those tried run from a third of it to four times.
+pub const USUAL_FOCAL: f64 = 0.8;
+const FOCAL_STEP: f64 = 1.2;
+/// No distortion, the barrel of a wide lens, and a fisheye.
+const SHAPES: [(Model, [f64; 2]); 3] =
+    [(Model::PlumbBob, [0.0; 2]), (Model::PlumbBob, [-0.25, 0.07]), (Model::Equidistant, [0.0; 2])];
+const MOST_TAGS: usize = 200;
+/// Costs of a tag in px²: what noise alone leaves, and one that the lens cannot show at all.
+const NOISE: f64 = 0.02;
+const LOST: f64 = 100.0;
+/// Tags that are all seen head-on fit every focal length, and then the ordinary one wins.
+const ORDINARINESS: f64 = 0.01;
+
+pub fn first_lens(views: &[View], size: [usize; 2]) -> Intrinsics {
+    let all: Vec<&Detection> = views.iter().flat_map(|view| &view.seen).collect();
+    let some = || all.iter().step_by(all.len().div_ceil(MOST_TAGS).max(1));
+    let usual = Intrinsics::plain(size, Model::PlumbBob, USUAL_FOCAL * size[0].max(size[1]) as f64);
+    let trial = |(step, (model, distortion)): (i32, (Model, [f64; 2]))| {
+        let mut lens = Intrinsics { model, ..usual };
+        lens.values[0] *= FOCAL_STEP.powi(step);
+        lens.values.rows_mut(DISTORTION.start, 2).copy_from_slice(&distortion);
+        let camera = lens.camera()?;
+        let cost = |seen: &&Detection| {
+            let matches = [(
+                Tag { id: 0, size: 1.0, map_from_tag: Pose::identity() },
+                Detection::new(0, seen.corners, &camera)?,
+            )];
+            Some(pnp::refine(&matches, &camera, *pnp::planar_solutions(&matches, &camera).first()?)?.0)
+        };
+        let surprise = mean(some().map(|seen| (cost(seen).unwrap_or(LOST) + NOISE).ln()));
+        Some((surprise + ORDINARINESS * (f64::from(step) * FOCAL_STEP.ln()).powi(2), lens))
+    };
+    let trials: Vec<_> = (-6..=8).flat_map(|step| SHAPES.map(|shape| (step, shape))).collect();
+    trials
+        .into_par_iter()
+        .filter_map(trial)
+        .min_by(|a, b| a.0.total_cmp(&b.0))
+        .map_or(usual, |(_, lens)| lens)
+}

@@ -1,0 +1,165 @@
+//! What is believed of a lens before a walk, and what the walk has revealed of it.
+
+use super::intrinsics::{ASPECT, CENTRE, DISTORTION, FOCAL, Intrinsics, Model, Parameters, READOUT};
+use crate::camera::calibration::{Calibration, LensDoubt};
+use nalgebra::SMatrix;
+use serde::Serialize;
+use std::ops::Range;
+
+/// Standard deviations over cameras: of the focal length as a share, of the pixels' aspect, of the
+/// centre as a share of the longer side, and of the readout in seconds.
+const ANY_FOCAL: f64 = 0.3;
+const ANY_ASPECT: f64 = 0.003;
+const ANY_CENTRE: f64 = 0.03;
+const ANY_READOUT_S: f64 = 0.03;
+const ANY_PLUMB_BOB: [f64; 5] = [0.3, 0.3, 0.002, 0.002, 0.1];
+const ANY_EQUIDISTANT: [f64; 5] = [0.2, 0.05, 0.02, 0.005, 0.0];
+/// A focal length that is known less well than this share is only noise, and so is a readout time.
+const USEFUL_FOCAL: f64 = 0.02;
+const USEFUL_READOUT_S: f64 = 0.002;
+/// In standard deviations.
+const BEYOND_NOISE: f64 = 4.0;
+
+/// A lens that the user has, and its doubt.
+#[derive(Clone, Copy)]
+pub struct Given {
+    pub lens: Intrinsics,
+    pub doubt: LensDoubt,
+    /// Its images have no distortion, and are to keep none.
+    pub rectified: bool,
+}
+
+#[derive(Clone)]
+pub struct Belief {
+    pub centre: Parameters,
+    /// Zero holds a parameter at the centre.
+    pub sigma: Parameters,
+    pub given: Option<Given>,
+}
+
+#[derive(Serialize)]
+pub struct LensFinding {
+    #[serde(skip)]
+    pub calibration: Calibration,
+    pub model: Model,
+    /// fx, fy, cx and cy.
+    pub intrinsics: [f64; 4],
+    pub distortion: Vec<f64>,
+    pub readout_s: f64,
+    pub doubt: LensDoubt,
+    /// What the walk did not reveal, and what would.
+    pub advice: Vec<String>,
+    /// There is no focal length but a guess.
+    #[serde(skip)]
+    pub is_noise: bool,
+}
+
+impl Belief {
+    /// Loose, about the `given` lens or else about the `start`'s focal length.
+    pub fn about(start: &Intrinsics, given: Option<Given>) -> Self {
+        let plain = Intrinsics::plain(start.size, start.model, start.values[FOCAL]);
+        let centre = given.map_or(plain, |given| given.lens).values;
+        let (mut sigma, side) = (Parameters::zeros(), start.size[0].max(start.size[1]) as f64);
+        (sigma[FOCAL], sigma[ASPECT], sigma[READOUT]) =
+            (ANY_FOCAL * centre[FOCAL], ANY_ASPECT, ANY_READOUT_S);
+        sigma.rows_range_mut(CENTRE).fill(ANY_CENTRE * side);
+        if !given.is_some_and(|given| given.rectified) {
+            let any = if start.model == Model::PlumbBob { ANY_PLUMB_BOB } else { ANY_EQUIDISTANT };
+            sigma.rows_range_mut(DISTORTION).copy_from_slice(&any);
+        }
+        Self { centre, sigma, given }
+    }
+
+    /// Holds each part of the `found` lens that is no better than what there was. Returns the doubt of each
+    /// part as it then stands, and what to do about those that are held.
+    pub fn hold_unrevealed(
+        &mut self,
+        found: &Intrinsics,
+        covariance: &SMatrix<f64, 12, 12>,
+    ) -> (LensDoubt, Vec<String>) {
+        let (change, sigma) = (found.values - self.centre, covariance.diagonal().map(f64::sqrt));
+        let (mut doubt, mut advice) = (doubt_of(found, covariance), Vec::new());
+        let before = self.given.map_or(
+            LensDoubt {
+                focal: USEFUL_FOCAL,
+                centre_px: self.sigma[CENTRE.start] / 2.0,
+                distortion: self.sigma[DISTORTION.start] / 4.0,
+                readout_s: 0.0,
+            },
+            |given| given.doubt,
+        );
+        let has_changed = |part: Range<usize>| {
+            part.into_iter().any(|index| change[index].abs() > BEYOND_NOISE * sigma[index])
+        };
+        let parts = [
+            (
+                FOCAL..ASPECT + 1,
+                &mut doubt.focal,
+                before.focal,
+                "the focal length; tilt the camera more, by 30° each way",
+            ),
+            (
+                CENTRE,
+                &mut doubt.centre_px,
+                before.centre_px,
+                "the image's centre; tilt the camera more, and turn it about its axis",
+            ),
+            (
+                DISTORTION,
+                &mut doubt.distortion,
+                before.distortion,
+                "the distortion; fill the image's corners with tags",
+            ),
+        ];
+        for (part, doubt, useful, cure) in parts {
+            if *doubt > useful && !(self.given.is_some() && has_changed(part.clone())) {
+                self.sigma.rows_range_mut(part).fill(0.0);
+                *doubt = if self.given.is_some() { useful } else { *doubt };
+                advice.push(format!("the walk did not reveal {cure}"));
+            }
+        }
+        // A global shutter is common, and costs less to follow, so a time that may be noise is not written.
+        if !has_changed(READOUT..READOUT + 1) {
+            self.sigma[READOUT] = 0.0;
+            if doubt.readout_s > USEFUL_READOUT_S {
+                doubt.readout_s = before.readout_s;
+                advice.push("the walk did not reveal the readout time; if the shutter rolls, take a video and turn faster".into());
+            }
+        }
+        (doubt, advice)
+    }
+
+    pub fn finding(&self, found: &Intrinsics, doubt: LensDoubt, advice: Vec<String>) -> LensFinding {
+        let calibration = Calibration { doubt: Some(doubt), ..found.calibration() };
+        LensFinding {
+            model: found.model,
+            intrinsics: [
+                calibration.matrix.m11,
+                calibration.matrix.m22,
+                calibration.matrix.m13,
+                calibration.matrix.m23,
+            ],
+            distortion: calibration.distortion.clone(),
+            readout_s: found.values[READOUT],
+            doubt,
+            advice,
+            is_noise: self.given.is_none() && self.sigma[FOCAL] == 0.0,
+            calibration,
+        }
+    }
+}
+
+fn doubt_of(lens: &Intrinsics, covariance: &SMatrix<f64, 12, 12>) -> LensDoubt {
+    let sigma = |index: usize| covariance[(index, index)].sqrt();
+    // The coefficients' errors mostly cancel, so the first stands for all of them with the others held.
+    let coefficients = covariance.fixed_view::<5, 5>(DISTORTION.start, DISTORTION.start)
+        + SMatrix::<f64, 5, 5>::identity() * 1e-18;
+    LensDoubt {
+        focal: sigma(FOCAL) / lens.values[FOCAL],
+        centre_px: sigma(CENTRE.start).max(sigma(CENTRE.start + 1)),
+        distortion: coefficients
+            .try_inverse()
+            .map_or(0.0, |information| information.m11.abs().sqrt().recip()),
+        readout_s: sigma(READOUT),
+    }
+}
