@@ -138,7 +138,7 @@ def test_the_imus_tilt_chooses_in_the_live_node_too(live, simulated, results, tm
     (tmp_path / "map.yaml").write_text("tags: [{id: 0, size: 0.1}]")
     (tmp_path / "track.csv").write_text("t,x,y,z,roll,pitch,yaw\n1,0.6,0,1.8,0,0.2,0\n2,0.6,0,1.8,0,0.2,0")
     mapped = "--set", f"map.file={tmp_path}/map.yaml"
-    bag = simulated(*mapped, "--track", tmp_path / "track.csv", "--rate", 1, "--noise", 6)
+    bag = simulated(*mapped, "--track", tmp_path / "track.csv", "--duration", 0.01, "--noise", 6)
     image = of_kind(bag, bags.IMAGE)[0]
     assert list(results("replay", bag, *mapped, status=1).summary["reasons"]) == ["uncertain"]
     client = live(*mapped, "--set", "imu.enabled=true")

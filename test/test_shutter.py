@@ -58,7 +58,8 @@ def test_the_live_node_takes_the_gyro(live, simulated):
     bag = simulated("--flight", "lively", "--imu", "raw-upside-down", "--rate", 30, READOUT)
     client, truth = live("--set", "camera.readout_s=0.02", "--set", "imu.enabled=true"), truth_of(bag)
     client.connect([bags.IMU])
-    client.send(of_kind(bag, bags.TF)[0], LATCHED)
+    client.advertise(bags.TF, "/tf_static", LATCHED)
+    client.send(of_kind(bag, bags.TF)[0])
     client.pause(1)
     start = min(truth)
     list(

@@ -17,6 +17,9 @@ const ANY_EQUIDISTANT: [f64; 5] = [0.2, 0.05, 0.02, 0.005, 0.0];
 /// A focal length that is known less well than this share is only noise, and so is a readout time.
 const USEFUL_FOCAL: f64 = 0.02;
 const USEFUL_READOUT_S: f64 = 0.002;
+/// Errors that last a whole walk, of the model, the prints and the edges, make a lens about this many
+/// times as wrong as its residuals imply. Set on the room's photographs and TUM-VI's second camera.
+const LASTING_ERRORS: f64 = 4.0;
 /// In standard deviations.
 const BEYOND_NOISE: f64 = 4.0;
 
@@ -77,6 +80,7 @@ impl Belief {
         found: &Intrinsics,
         covariance: &SMatrix<f64, 12, 12>,
     ) -> (LensDoubt, Vec<String>) {
+        let covariance = &(covariance * LASTING_ERRORS.powi(2));
         let (change, sigma) = (found.values - self.centre, covariance.diagonal().map(f64::sqrt));
         let (mut doubt, mut advice) = (doubt_of(found, covariance), Vec::new());
         let before = self.given.map_or(
@@ -129,6 +133,10 @@ impl Belief {
         (doubt, advice)
     }
 
+    pub fn is_noise(&self) -> bool {
+        self.given.is_none() && self.sigma[FOCAL] == 0.0
+    }
+
     pub fn finding(&self, found: &Intrinsics, doubt: LensDoubt, advice: Vec<String>) -> LensFinding {
         let calibration = Calibration { doubt: Some(doubt), ..found.calibration() };
         LensFinding {
@@ -143,7 +151,7 @@ impl Belief {
             readout_s: found.values[READOUT],
             doubt,
             advice,
-            is_noise: self.given.is_none() && self.sigma[FOCAL] == 0.0,
+            is_noise: self.is_noise(),
             calibration,
         }
     }

@@ -222,6 +222,9 @@ fn anchor(network: &mut Network, earlier: &TagMap, doubt: &SetupDoubt) {
 fn settle_lens(network: &mut Network, origin: usize) -> Option<LensFinding> {
     let (mut lens, mut belief) = network.lens.clone()?;
     let (doubt, advice) = belief.hold_unrevealed(&lens, &network.covariances(origin)?.1);
+    if belief.is_noise() {
+        return Some(belief.finding(&lens, doubt, advice));
+    }
     lens.values.zip_zip_apply(&belief.centre, &belief.sigma, |value, centre, sigma| {
         *value = if sigma == 0.0 { centre } else { *value }
     });

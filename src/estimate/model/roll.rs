@@ -10,8 +10,9 @@ use nalgebra::{Vector2, Vector6};
 pub struct Roll {
     /// From the first row to the last; negative for a sensor that reads upward.
     pub readout_s: f64,
-    /// The step of `camera_from_map` in a second.
+    /// The step of `camera_from_map` in a second, and its change in a second.
     pub velocity: Vector6<f64>,
+    pub acceleration: Vector6<f64>,
 }
 
 /// How far through the readout a row is, from -½ to ½.
@@ -22,7 +23,11 @@ pub fn share_of_row(camera: &Camera, row: f64) -> f64 {
 impl Roll {
     /// Takes points in the camera's frame at the middle row to its frame at this `share` of the readout.
     pub fn at(&self, share: f64) -> Pose {
-        motion(&(self.velocity * (self.readout_s * share)))
+        self.after(self.readout_s * share)
+    }
+
+    pub fn after(&self, time_s: f64) -> Pose {
+        motion(&((self.velocity + self.acceleration * (time_s / 2.0)) * time_s))
     }
 
     /// Where a tag shows, given the warp that a global shutter would have seen, in metres.

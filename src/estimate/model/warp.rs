@@ -69,6 +69,11 @@ impl Warp {
         camera.project_lanes(ray)
     }
 
+    /// Of a square about the same centre, this many times as large.
+    pub fn scaled(&self, factor: f64) -> Self {
+        Self(self.0 * Matrix3::from_diagonal(&Vector3::new(factor, factor, 1.0)))
+    }
+
     pub fn moved(&self, m: &Modes) -> Self {
         Self(self.0 * Matrix3::new(1.0 + m[2], m[3], m[0], m[4], 1.0 + m[5], m[1], -m[6], -m[7], 1.0))
     }

@@ -89,12 +89,13 @@ fn of_a_tags_modes_by_the_lens() {
 }
 
 #[test]
-fn of_a_tags_modes_by_the_velocity_during_a_rolling_shutter() {
+fn of_a_tags_modes_by_the_motion_during_a_rolling_shutter() {
     let (unknowns, camera) = (Unknowns::at(scene().0), Calibration::nanoplus().camera(false).unwrap());
     let seen = sighting(unknowns.warp(&scene().1));
-    assert_jacobian(&seen.roll_jacobian(&camera, 0.5, &unknowns).unwrap(), |velocity| {
+    assert_jacobian(&seen.roll_jacobian(&camera, 0.5, &unknowns).unwrap(), |step| {
+        let [velocity, acceleration] = [0, 6].map(|start| step.fixed_rows::<6>(start).into());
         let mut seen = seen.clone();
-        seen.unroll(&camera, &Roll { readout_s: 0.5, velocity }, &unknowns).unwrap();
+        seen.unroll(&camera, &Roll { readout_s: 0.5, velocity, acceleration }, &unknowns).unwrap();
         seen.residual(&unknowns).unwrap().0
     });
 }
