@@ -13,11 +13,15 @@ if(DEFINED ENV{CARGO_TARGET_DIR})
 endif()
 get_filename_component(crate "${CMAKE_CURRENT_SOURCE_DIR}" REALPATH)
 
+# r2r does not know Kilted by name. It makes its bindings from the installed headers, and the little
+# that it does choose by name is the same for Jazzy and for the distributions after Kilted.
+string(REPLACE kilted jazzy r2r_distro "$ENV{ROS_DISTRO}")
+
 # r2r would otherwise generate code for every message package that is installed.
 file(STRINGS scripts/support/message-packages.txt message_packages)
 string(REPLACE ";" "$<SEMICOLON>" message_packages "${message_packages}")
 add_custom_target(cargo_build ALL
-  COMMAND "${CMAKE_COMMAND}" -E env "IDL_PACKAGE_FILTER=${message_packages}"
+  COMMAND "${CMAKE_COMMAND}" -E env "IDL_PACKAGE_FILTER=${message_packages}" "ROS_DISTRO=${r2r_distro}"
     "${CARGO}" build --release --locked --features ros --target-dir "${target_dir}"
   WORKING_DIRECTORY "${crate}"
   VERBATIM)

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,26 +16,13 @@ import numpy as np
 import yaml
 from scipy.ndimage import gaussian_filter
 
-from live import bags
+from clouds import lidar, stereo, testbench
+from live import bags, ordinary
 from live.client import NODE, ROOT, Client, resident_mb, running
+from measure import DATA, FOLDER, PROGRAM, WORK, executable, output, table
 
-PROGRAM = NODE.with_name("pnp_obs")
-DATA = ROOT.parent / "shared/data"
-WORK = tempfile.TemporaryDirectory()
-FOLDER = Path(WORK.name)
 HEAVY = ("--blur", 1.6, "--exposure", 0.015, "--noise", 6)
 Rows = list[dict[str, Any]]
-
-
-def executable(name: str) -> str:
-    built = (json.loads(line) for line in (ROOT / "target/benches.json").read_text().splitlines())
-    return next(
-        each["executable"] for each in built if each.get("executable") and each["target"]["name"] == name
-    )
-
-
-def output(*words: object) -> str:
-    return subprocess.run([*map(str, words)], check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def cost(*words: object) -> tuple[float, float, float]:
@@ -81,10 +68,13 @@ def ms(rows: Rows, who: str, percentile: float = 50) -> float:
     return float(np.percentile([row[who]["ms"] for row in rows], percentile))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print(flush=True)
+def rms_mm(rows: Rows, who: str) -> float:
+    errors = [
+        np.subtract(row[who]["position"], row["truth"])
+        for row in rows
+        if row[who]["position"] and row["truth"]
+    ]
+    return float(np.sqrt(np.mean(np.square(errors)) * 3) * 1e3) if errors else 0
 
 
 def frames() -> None:
@@ -107,11 +97,8 @@ def frames() -> None:
         cells, errors = [], []
         for who in ("baseline", "tracking"):
             solved = [row for row in rows if row[who]["position"]]
-            squares = [
-                np.sum(np.subtract(row[who]["position"], row["truth"]) ** 2) for row in solved if row["truth"]
-            ]
-            errors.append(np.sqrt(np.mean(squares)) * 1e3 if squares else 0)
-            cells += [f"{len(solved) / len(rows):.1%}", f"{errors[-1]:.2f}" if squares else "no truth"]
+            errors.append(rms_mm(rows, who))
+            cells += [f"{len(solved) / len(rows):.1%}", f"{errors[-1]:.2f}" if errors[-1] else "no truth"]
         tracked = np.mean([row["tracking"]["tracked"] for row in rows])
         return [*cells, f"1/{errors[0] / errors[1]:.1f}" if errors[1] else "", f"{tracked:.1%}"]
 
@@ -283,6 +270,51 @@ def survey() -> None:
     table(["`survey` with no poses", "frames", "tags found", "seconds", "peak MB"], rows)
 
 
+def walk() -> None:
+    """A rolling shutter with its readout given; and an ordinary camera and mat, before and after a walk."""
+    readout, rows = f"camera.readout_s={ordinary.READOUT_S}", []
+
+    def compare(name: str, theirs: Rows, ours: Rows) -> None:
+        errors = rms_mm(theirs, "baseline"), rms_mm(ours, "tracking")
+        rows.append([name, *(f"{each:.2f}" for each in errors), f"1/{errors[0] / errors[1]:.0f}"])
+
+    flights = {
+        "tour": simulated("--set", readout, "--rate", 30),
+        "lively": simulated("--set", readout, "--rate", 30, "--flight", "lively"),
+    }
+    for name, bag in (
+        flights | ({"rendered_rolling": DATA / "nanoplus/rendered_rolling"} if DATA.exists() else {})
+    ).items():
+        compare(name, *[race([bag], readout)] * 2)
+    real = (
+        "--camera",
+        file("real.yaml", ordinary.lens()),
+        "--map",
+        file("laid.yaml", ordinary.mat(0.001)),
+        "--set",
+        readout,
+    )
+    np.savetxt(FOLDER / "walk.csv", ordinary.walk(), delimiter=",", header="t,x,y,z,roll,pitch,yaw")
+    in_hand = "--track", FOLDER / "walk.csv", "--set", "mount={position: [0, 0, 0], orientation: [0, 0, 0]}"
+    walked = list(ordinary.as_sent(bags.read(simulated(*real, *in_hand))))
+    nominal, lens, found = file("nominal.yaml", ordinary.mat(0)), FOLDER / "lens.yaml", FOLDER / "found.yaml"
+    for laps in (10, 1):
+        bag = bags.write(
+            FOLDER / f"walk{laps}",
+            (each.at(each.stamp + lap * 21 * bags.SECOND) for lap in range(laps) for each in walked),
+        )
+        _, elapsed, peak_mb = cost("survey", bag, "--map", nominal, "--out", found, "--camera-out", lens)
+        print(f"A walk of {1000 * laps} frames over 100 tags: {elapsed:.0f} s, {peak_mb:.0f} MB\n")
+    flight = bags.write(FOLDER / "after", ordinary.as_sent(bags.read(simulated(*real, "--rate", 20))))
+    usual = file("usual.yaml", ordinary.lens(472.4, 327.5, 234))
+    compare(
+        "after a walk",
+        race([flight], f"camera.file={usual}", f"map.file={nominal}"),
+        race([flight], f"camera.file={lens}", f"map.file={found}"),
+    )
+    table(["With a 20 ms readout, RMS mm", "baseline", "ours", "ratio"], rows)
+
+
 def pad() -> None:
     tags, ring = race([simulated()], "--pad"), race([simulated("--flight", "approach")], "--pad")
     cases = [
@@ -368,7 +400,8 @@ def fusion() -> None:
 
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
-    each.__name__: each for each in (frames, search, scale, replay, node, survey, pad, fusion)
+    each.__name__: each
+    for each in (frames, search, scale, replay, node, survey, pad, fusion, walk, testbench, stereo, lidar)
 }
 
 if __name__ == "__main__":

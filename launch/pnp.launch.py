@@ -24,9 +24,11 @@ ARGUMENTS = {
     "pose_topic": ("pnp/pose", "Where the pose is published"),
     "imu_topic": ("imu/data", "Imu, for ekf:=true"),
     "velocity_topic": ("velocity", "TwistStamped of the body, for pad:=true"),
+    "points_topic": ("points", "PointCloud2, for cloud_model"),
     "config": (str(CONFIG / "pnp.yaml"), "Parameter files, separated by commas; a later one wins"),
     "camera_file": ("", "Calibration (camera.file)"),
     "map_file": ("", "Tag map (map.file)"),
+    "cloud_model": ("", "Register clouds to this model, and publish pnp/cloud_pose (cloud.model)"),
     "rectified": ("", "The images are already rectified (camera.rectified)"),
     "pad": ("", "Publish the landing circle on pnp/pad (pad.enabled)"),
     "use_sim_time": ("false", "Take the time from /clock"),
@@ -65,10 +67,14 @@ def remappings(given: dict[str, str]) -> list[tuple[str, str]]:
         "camera/camera_info": given["camera_info_topic"],
         "pnp/pose": given["pose_topic"],
         "imu/data": given["imu_topic"],
+        "points": given["points_topic"],
         "velocity": given["velocity_topic"],
     }
     if given["name"] != ARGUMENTS["name"][0]:
-        topics |= {f"pnp/{output}": f"{given['name']}/{output}" for output in ("debug_image", "map", "pad")}
+        topics |= {
+            f"pnp/{output}": f"{given['name']}/{output}"
+            for output in ("debug_image", "map", "pad", "cloud_pose")
+        }
     return [(ours, theirs) for ours, theirs in topics.items() if theirs]
 
 
@@ -95,7 +101,7 @@ def filter_frames(settings: dict[str, Any]) -> dict[str, Any]:
 def nodes(context: LaunchContext) -> list[Action]:
     given: dict[str, str] = {name: context.launch_configurations[name] for name in ARGUMENTS}
     clock = {"use_sim_time": flag(given, "use_sim_time")}
-    files = {"camera.file": "camera_file", "map.file": "map_file"}
+    files = {"camera.file": "camera_file", "map.file": "map_file", "cloud.model": "cloud_model"}
     flags = {"camera.rectified": "rectified", "pad.enabled": "pad"}
     overrides = {
         **clock,

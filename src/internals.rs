@@ -1,10 +1,11 @@
 //! What the benchmarks and the fuzzers need beyond the public API. None of it is promised to stay.
 
+use crate::cloud::{Model, Options};
 use crate::evaluate::footage::Footage;
 use crate::evaluate::truth::{TruthChoice, TruthReader, TruthSource, decode_pose};
 use crate::formats::bag::Bag;
 use crate::formats::image::Transport;
-use crate::formats::messages::{CameraInfo, Message};
+use crate::formats::messages::{CameraInfo, Message, TfMessage};
 use crate::formats::{self, text};
 use crate::geometry::{Pose, Stamp};
 use crate::locator::Locator;
@@ -81,7 +82,7 @@ pub fn fuzz_text(bytes: &[u8]) {
         return;
     };
     let mut settings = Settings::default();
-    match choice % 4 {
+    match choice % 5 {
         0 => {
             _ = settings
                 .load_text(&text, Path::new(""), None)
@@ -89,15 +90,49 @@ pub fn fuzz_text(bytes: &[u8]) {
         }
         1 => _ = formats::calibration::parse(&text, "").and_then(|calibration| calibration.camera(false)),
         2 => _ = formats::map::parse(&text, &settings.config.map),
+        3 => _ = formats::bag::video::frames_listed(text.as_bytes()),
         _ => _ = formats::track::parse(&text),
     }
 }
 
-/// Gives `bytes` to the decoders of images and of CameraInfo.
+/// Gives `bytes` to the decoders of images, CameraInfo, clouds, Imu and transforms.
 pub fn fuzz_message(bytes: &[u8]) {
     _ = Grey::from_message(bytes, Transport::Raw);
     _ = Grey::from_message(bytes, Transport::Compressed);
+    _ = formats::cloud::from_message(bytes);
+    let mut tree = Default::default();
+    TfMessage::add_to(&mut tree, bytes, true);
+    _ = tree.between("base_link", "camera", None);
+    _ = formats::image::exif_orientation(bytes);
+    crate::locator::imu::Readings::default().add(bytes, &Default::default(), "");
     _ = CameraInfo::decode(bytes).and_then(|info| info.calibration().camera(false));
+}
+
+/// Gives `bytes` to the readers of clouds and meshes, and registers what they hold to itself.
+pub fn fuzz_cloud(bytes: &[u8]) {
+    let Ok(cloud) = formats::cloud::parse(bytes) else { return };
+    let models = [
+        Model::of_triangles(cloud.triangles.into_iter()),
+        Model::of_points(cloud.points.clone(), cloud.normals, 100),
+    ];
+    for model in models.iter().flatten() {
+        _ = model.register(
+            &cloud.points,
+            &Pose::translation(0.01, 0.0, 0.0),
+            &Options { most_points: 100, least_overlap: 0.5 },
+        );
+    }
+}
+
+/// The pose of `scan` in `model`, and the milliseconds from points in memory to the covariance.
+pub fn timed_registration(scan: &Path, model: &Path) -> Result<(Option<Pose>, f64), Error> {
+    let (setup, scan, model) =
+        (Setup::new(&Settings::default())?, formats::cloud::read(scan)?, formats::cloud::read(model)?);
+    let started = std::time::Instant::now();
+    let model = Model::of_points(model.points, model.normals, setup.config.cloud.model_points as usize)?;
+    let found =
+        crate::locator::clouds::register(&model, &setup, &scan.points, &Pose::identity(), &Pose::identity());
+    Ok((found.ok().map(|found| found.pose), started.elapsed().as_secs_f64() * 1e3))
 }
 
 /// Reads the file at `path` as a bag, as the tables of a EuRoC folder, and as a MAT file.

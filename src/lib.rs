@@ -12,6 +12,7 @@ mod nanoplus;
 mod camera;
 mod map;
 
+mod cloud;
 mod estimate;
 mod formats;
 mod pad;

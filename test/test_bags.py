@@ -195,7 +195,7 @@ def test_a_course_flight_is_imported(simulated, results, tmp_path, compression):
     )
 
     assert (
-        "1 entries have no time or no image"
+        "a time or an image: 1 record\n"
         in run("import", tmp_path / "flight.mat", "--out", tmp_path / "bag").stderr
     )
     replayed = results("replay", tmp_path / "bag", "--max-error", 0.001, "--max-angle-rms", 0.05)

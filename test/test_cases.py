@@ -40,7 +40,7 @@ def test_mjpeg_frames_with_no_huffman_tables_give_one_pose():
 def test_real_charuco_photographs_give_opencvs_pose(name, position):
     (found,) = lines(*case(f"charuco/{name}.jpg"))
     print(
-        f"{math.dist(found['position'], position) * 1e3:.1f} mm from OpenCV's, by {len(found['tags'])} markers"
+        f"{math.dist(found['position'], position) * 1e3:.1f} mm from OpenCV's, {len(found['tags'])} markers"
     )
     assert math.dist(found["position"], position) < 0.006
 

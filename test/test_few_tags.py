@@ -141,7 +141,7 @@ def test_the_imus_tilt_chooses_in_the_live_node_too(live, simulated, results, tm
     bag = simulated(*mapped, "--track", tmp_path / "track.csv", "--duration", 0.01, "--noise", 6)
     image = of_kind(bag, bags.IMAGE)[0]
     assert list(results("replay", bag, *mapped, status=1).summary["reasons"]) == ["uncertain"]
-    client = live(*mapped, "--set", "imu.enabled=true")
+    client = live("--", *mapped, "--set", "imu.enabled=true")
     client.status(lambda status: "no Imu message" in status.get("warning", ""))
     client.connect([bags.IMU])
     client.tell(attitude(image.stamp, Rotation.from_euler("xyz", [0.02, 0.18, 2])))

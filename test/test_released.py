@@ -1,7 +1,6 @@
 """Both promises, against what each release in shared/released accepted and wrote."""
 
 import json
-import re
 
 import numpy as np
 import pytest
@@ -19,7 +18,13 @@ def releases():
 def test_every_released_flag_is_still_taken(releases):
     for line in (line for release in releases for line in (release / "flags.txt").read_text().splitlines()):
         verb, *flags = line.split()
-        assert set(flags) <= set(re.findall(r"--[a-z-]+", run(verb, "--help").stdout)), verb
+        for flag in [*flags, "--unheard-of"]:
+            is_refused = "unexpected argument" in run(verb, flag, status=(0, 2)).stderr
+            assert is_refused == (flag not in flags), (verb, flag)
+
+
+def test_a_flag_that_a_verb_does_not_use_is_not_offered():
+    assert "--camera" not in run("info", "--help").stdout and "--camera" in run("locate", "--help").stdout
 
 
 def flattened(tree, prefix=""):

@@ -56,7 +56,7 @@ def test_a_still_camera_does_not_oscillate_even_if_the_readout_takes_the_whole_f
 
 def test_the_live_node_takes_the_gyro(live, simulated):
     bag = simulated("--flight", "lively", "--imu", "raw-upside-down", "--rate", 30, READOUT)
-    client, truth = live("--set", "camera.readout_s=0.02", "--set", "imu.enabled=true"), truth_of(bag)
+    client, truth = live("-p", "camera.readout_s:=0.02", "-p", "imu.enabled:=true"), truth_of(bag)
     client.connect([bags.IMU])
     client.advertise(bags.TF, "/tf_static", LATCHED)
     client.send(of_kind(bag, bags.TF)[0])

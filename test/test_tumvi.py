@@ -52,9 +52,7 @@ def test_the_poses_follow_the_motion_capture_with_only_its_frame_fitted(poses, c
     error = rms(
         aligned_distances(table[covered, 1:4], interp1d(times, mocap[:, :3], axis=0)(table[covered, 0]))
     )
-    print(
-        f"{camera}: {len(table)} of 500 solved, {covered.sum()} are {error * 1e3:.3f} mm RMS from the motion capture"
-    )
+    print(f"{camera}: {len(table)} of 500 solved, {covered.sum()} are {error * 1e3:.3f} mm RMS from mocap")
     assert len(table) >= 495 and covered.sum() > 400 and error <= 0.00115
 
 

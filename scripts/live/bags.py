@@ -17,6 +17,7 @@ INFO = "sensor_msgs/msg/CameraInfo"
 POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
 IMU = "sensor_msgs/msg/Imu"
 TF = "tf2_msgs/msg/TFMessage"
+CLOUD = "sensor_msgs/msg/PointCloud2"
 SECOND = 1_000_000_000
 
 

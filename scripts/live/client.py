@@ -14,7 +14,7 @@ import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
-from .bags import COMPRESSED, IMAGE, IMU, INFO, POSE, Record
+from .bags import CLOUD, COMPRESSED, IMAGE, IMU, INFO, POSE, Record
 
 ROOT = Path(__file__).resolve().parents[2]
 NODE = ROOT / "target/release/pnp_node"
@@ -28,6 +28,7 @@ TOPICS = {
     COMPRESSED: "camera/image_raw/compressed",
     INFO: "camera/camera_info",
     IMU: "imu/data",
+    CLOUD: "points",
     "geometry_msgs/msg/TwistStamped": "velocity",
 }
 

@@ -25,6 +25,8 @@ const FEWEST_POSES: usize = 60;
 
 pub struct Calibration {
     pub fitted: Fitted,
+    /// It is of the clouds' sensor, and not of the camera.
+    of_clouds: bool,
     /// The settings that the fit implies.
     pub time_offset_s: f64,
     pub map_from_mocap: Pose,
@@ -54,7 +56,10 @@ pub fn bare(setup: &Setup) -> Setup {
     let mut bare = Setup { itemized: true, ..setup.clone() };
     (bare.config.covariance.setup, bare.config.covariance.scale) = (true, [1.0; 6]);
     bare.calibration.doubt = None;
-    bare.config.doubt = DoubtConfig { exposure_s: 0.0, ..DoubtConfig::default() };
+    (bare.config.cloud.scale, bare.config.cloud.floor) = ([1.0; 6], [0.0; 6]);
+    bare.config.cloud.mount_doubt = [0.0; 2];
+    bare.config.doubt =
+        DoubtConfig { exposure_s: 0.0, mount_m: 0.0, mount_rad: 0.0, ..DoubtConfig::default() };
     bare
 }
 
@@ -89,8 +94,9 @@ pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
     Ok(Calibration {
         time_offset_s: seconds(setup.time_offset) + fitted.alignment.offset_s,
         map_from_mocap: fitted.alignment.map_from_truth * setup.config.truth.pose(),
-        doubt: doubt(&fitted, &spread, &setup.config.doubt),
+        doubt: doubt(&fitted, &spread, &configured_doubt(setup)),
         truth_noise,
+        of_clouds: setup.model.is_some(),
         fitted,
         spread,
         spread_sigma: standard_error(&training, form),
@@ -144,6 +150,12 @@ fn likelier_form(evidence: &[Evidence]) -> fn(&[Evidence]) -> Spread {
     if per_axis < with_floor { Spread::per_axis } else { Spread::with_floor }
 }
 
+/// That of the sensor that is being calibrated.
+fn configured_doubt(setup: &Setup) -> DoubtConfig {
+    let (camera, [mount_m, mount_rad]) = (setup.config.doubt.clone(), setup.config.cloud.mount_doubt);
+    if setup.model.is_some() { DoubtConfig { mount_m, mount_rad, ..camera } } else { camera }
+}
+
 /// The doubts that the flight has shown. What it was too tame to reveal keeps its `earlier` doubt: with
 /// a vehicle that stays put, the fitted frames take up every error of the lens and the map too.
 fn doubt(fitted: &Fitted, spread: &Spread, earlier: &DoubtConfig) -> DoubtConfig {
@@ -166,7 +178,7 @@ fn doubt(fitted: &Fitted, spread: &Spread, earlier: &DoubtConfig) -> DoubtConfig
 
 /// The cases as the settings give them, with nothing calibrated. The mount's doubt counts as a floor.
 fn as_configured(pairs: &[Pair], setup: &Setup) -> Vec<Case> {
-    let (config, doubt, usual) = (&setup.config.covariance, &setup.config.doubt, DoubtConfig::default());
+    let (config, doubt, usual) = (&setup.config.covariance, configured_doubt(setup), DoubtConfig::default());
     let evidence = evidence(
         pairs,
         &Alignment::as_set(&setup.mount.body_from_camera),
@@ -179,11 +191,16 @@ fn as_configured(pairs: &[Pair], setup: &Setup) -> Vec<Case> {
         setup.doubt().stamp_sigma_s() / usual.clock_s,
     );
     let (on, mount) = (f64::from(config.setup), [doubt.mount_m, doubt.mount_rad]);
-    let floor = Vector6::from_fn(|axis, _| config.floor[axis].hypot(on * mount[axis / 3]));
+    let (scale, floor) = if setup.model.is_some() {
+        (setup.config.cloud.scale, setup.config.cloud.floor)
+    } else {
+        (config.scale, config.floor)
+    };
+    let floor = Vector6::from_fn(|axis, _| floor[axis].hypot(on * mount[axis / 3]));
     match config.mode {
         CovarianceMode::Fixed => with_constant(&evidence, config.fixed.0),
         CovarianceMode::Adaptive => {
-            Spread { scale: config.scale.into(), floor, causes: causes * on }.apply(&evidence)
+            Spread { scale: scale.into(), floor, causes: causes * on }.apply(&evidence)
         }
     }
 }
@@ -215,29 +232,43 @@ impl Calibration {
     pub fn settings(&self) -> Vec<(&'static str, Json)> {
         let (mount, mocap) =
             (pose_parts(&self.fitted.alignment.body_from_camera), pose_parts(&self.map_from_mocap));
-        let doubt = &self.doubt;
-        vec![
-            ("camera.time_offset_s", json!(self.time_offset_s)),
-            ("mount.position", json!(mount.0)),
-            ("mount.orientation", json!(mount.1)),
+        let (doubt, scale, floor) = (&self.doubt, self.spread.scale.as_slice(), self.spread.floor.as_slice());
+        let mut settings = if self.of_clouds {
+            vec![
+                ("cloud.time_offset_s", json!(self.time_offset_s)),
+                ("cloud.position", json!(mount.0)),
+                ("cloud.orientation", json!(mount.1)),
+                ("cloud.mount_doubt", json!([doubt.mount_m, doubt.mount_rad])),
+                ("cloud.scale", json!(scale)),
+                ("cloud.floor", json!(floor)),
+            ]
+        } else {
+            vec![
+                ("camera.time_offset_s", json!(self.time_offset_s)),
+                ("mount.position", json!(mount.0)),
+                ("mount.orientation", json!(mount.1)),
+                ("doubt.focal", json!(doubt.focal)),
+                ("doubt.centre_px", json!(doubt.centre_px)),
+                ("doubt.distortion", json!(doubt.distortion)),
+                ("doubt.placement_m", json!(doubt.placement_m)),
+                ("doubt.flatness_m", json!(doubt.flatness_m)),
+                ("doubt.map_scale", json!(doubt.map_scale)),
+                ("doubt.mount_m", json!(doubt.mount_m)),
+                ("doubt.mount_rad", json!(doubt.mount_rad)),
+                ("doubt.clock_s", json!(doubt.clock_s)),
+                ("doubt.exposure_s", json!(doubt.exposure_s)),
+                ("covariance.setup", json!(true)),
+                ("covariance.scale", json!(scale)),
+                ("covariance.floor", json!(floor)),
+                ("covariance.fixed", json!(row_major(&self.fixed))),
+            ]
+        };
+        settings.extend([
             ("truth.position", json!(mocap.0)),
             ("truth.orientation", json!(mocap.1)),
             ("truth.noise", json!(self.truth_noise.as_slice())),
-            ("doubt.focal", json!(doubt.focal)),
-            ("doubt.centre_px", json!(doubt.centre_px)),
-            ("doubt.distortion", json!(doubt.distortion)),
-            ("doubt.placement_m", json!(doubt.placement_m)),
-            ("doubt.flatness_m", json!(doubt.flatness_m)),
-            ("doubt.map_scale", json!(doubt.map_scale)),
-            ("doubt.mount_m", json!(doubt.mount_m)),
-            ("doubt.mount_rad", json!(doubt.mount_rad)),
-            ("doubt.clock_s", json!(doubt.clock_s)),
-            ("doubt.exposure_s", json!(doubt.exposure_s)),
-            ("covariance.setup", json!(true)),
-            ("covariance.scale", json!(self.spread.scale.as_slice())),
-            ("covariance.floor", json!(self.spread.floor.as_slice())),
-            ("covariance.fixed", json!(row_major(&self.fixed))),
-        ]
+        ]);
+        settings
     }
 
     pub fn to_text(&self) -> String {

@@ -3,7 +3,7 @@
 use super::Passed;
 use super::options::Common;
 use super::terminal::{say, tell, tell_all};
-use crate::error::Result;
+use crate::error::{Result, counted};
 use crate::formats::bag::{Bag, Topic};
 use crate::formats::matlab;
 use serde_json::json;
@@ -12,6 +12,7 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Import {
+    /// A studentdataN.mat file
     #[arg(value_name = "MAT_FILE")]
     file: PathBuf,
     /// The bag to make: a new folder, or a .mcap file
@@ -28,13 +29,16 @@ impl Import {
         if imported.skipped > 0 {
             tell(
                 "warning",
-                format_args!("{} entries have no time or no image, and are left out", imported.skipped),
+                format_args!(
+                    "left out for want of a time or an image: {}",
+                    counted(imported.skipped, "record")
+                ),
             );
         }
         say(format_args!(
-            "{} images and {} Vicon poses are in {}",
-            imported.images,
-            imported.truth,
+            "{} and {} are in {}",
+            counted(imported.images, "image"),
+            counted(imported.truth, "Vicon pose"),
             self.out.display()
         ));
         Ok(true)
@@ -43,6 +47,7 @@ impl Import {
 
 #[derive(clap::Args)]
 pub struct Info {
+    /// A rosbag2 folder or file, or a EuRoC folder
     #[arg(value_name = "BAG")]
     bag: PathBuf,
     /// Print a line of JSON for each topic

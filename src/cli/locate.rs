@@ -4,13 +4,14 @@ use super::Passed;
 use super::files::distinct_names;
 use super::options::Common;
 use super::terminal::{say, tell, tell_all};
-use crate::error::Result;
+use crate::error::{Result, counted};
 use crate::estimate::{Reason, SeenTag, Verdict};
 use crate::formats::image::{Grey, png};
 use crate::geometry::covariance::{row_major, rpy, sigmas};
-use crate::geometry::pose_parts;
+use crate::geometry::{Pose, pose_parts};
 use crate::locator::advice::Advisor;
 use crate::locator::{Locator, Setup};
+use nalgebra::Matrix6;
 use serde_json::json;
 use std::path::{Path, PathBuf};
 
@@ -136,16 +137,17 @@ fn json_line(path: &Path, locator: &Locator) -> String {
 
 fn text_line(path: &Path, locator: &Locator) -> String {
     let observation = locator.observation();
-    let (pose, sigma) = (&observation.map_from_body, observation.covariance.diagonal().map(f64::sqrt));
+    let (pose, tags) = (
+        pose_in_words(&observation.map_from_body, &observation.covariance),
+        counted(observation.tag_ids().count(), "tag"),
+    );
+    format!("{}: {pose}, {tags}, residual {:.2} px", path.display(), observation.residual_px)
+}
+
+pub fn pose_in_words(pose: &Pose, covariance: &Matrix6<f64>) -> String {
+    let sigma = covariance.diagonal().map(f64::sqrt);
     let position = [0, 1, 2].map(|axis| format!("{:.4}±{:.4}", pose.translation.vector[axis], sigma[axis]));
     let angles = [0, 1, 2]
         .map(|axis| format!("{:.2}±{:.2}", rpy(pose)[axis].to_degrees(), sigma[axis + 3].to_degrees()));
-    format!(
-        "{}: xyz {} m, rpy {}°, {} tags, residual {:.2} px",
-        path.display(),
-        position.join(" "),
-        angles.join(" "),
-        observation.tag_ids().count(),
-        observation.residual_px
-    )
+    format!("xyz {} m, rpy {}°", position.join(" "), angles.join(" "))
 }

@@ -3,10 +3,12 @@
 mod bags;
 mod calibrate;
 mod files;
+mod help;
 mod locate;
 mod options;
 mod pad;
 mod print;
+mod register;
 mod replay;
 mod results;
 mod settings;
@@ -15,10 +17,11 @@ mod survey;
 mod terminal;
 
 use crate::error::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use std::process::ExitCode;
 
-/// Pose with covariance from a camera over AprilTags.
+/// Pose with covariance from a camera over AprilTags. The default camera, mount and map are those
+/// of the Nano+ quadrotor; give your own with --config, or --camera and --map.
 ///
 /// The exit status is 0 for success, 1 for a check that was not met or no pose at all, and 2 for
 /// bad input.
@@ -41,12 +44,14 @@ enum Verb {
     Simulate(simulate::Simulate),
     /// Find the clock offset, the mount, the mocap frame and the covariance from flights with truth
     Calibrate(calibrate::Calibrate),
-    /// Build a map from a bag, or refine one
+    /// Find the map and the lens from a walk over the tags, or refine them
     Survey(survey::Survey),
     /// Draw a mat true to scale, as PDF or SVG, with its map file
     Print(print::Print),
     /// Follow a landing circle through a bag
     Pad(pad::Pad),
+    /// Find the pose of point clouds in a model
+    Register(register::Register),
     /// Turn one of the Nano+ course's studentdataN.mat files into a bag
     Import(bags::Import),
     /// List a bag's topics, with the messages that can be read
@@ -54,15 +59,24 @@ enum Verb {
     /// Check the settings and their files, and print them all
     Settings(settings::Show),
     /// Print the completions for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell to write them for
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Whether a verb's checks were met.
 type Passed = bool;
 
+fn command() -> clap::Command {
+    help::complete(Arguments::command())
+}
+
 /// Runs `pnp_obs` with the process's arguments.
 pub fn main() -> ExitCode {
-    match run(Arguments::parse().verb) {
+    let arguments =
+        Arguments::from_arg_matches(&command().get_matches()).unwrap_or_else(|error| error.exit());
+    match run(arguments.verb) {
         Ok(passed) => ExitCode::from(u8::from(!passed)),
         Err(error) => {
             terminal::tell("error", error);
@@ -81,12 +95,13 @@ fn run(verb: Verb) -> Result<Passed> {
         Verb::Survey(verb) => verb.run(),
         Verb::Print(verb) => verb.run(),
         Verb::Pad(verb) => verb.run(),
+        Verb::Register(verb) => verb.run(),
         Verb::Import(verb) => verb.run(),
         Verb::Info(verb) => verb.run(),
         Verb::Settings(verb) => verb.run(),
         Verb::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Arguments::command(), "pnp_obs", &mut script);
+            clap_complete::generate(shell, &mut command(), "pnp_obs", &mut script);
             String::from_utf8_lossy(&script).lines().for_each(terminal::say);
             Ok(true)
         }

@@ -47,7 +47,12 @@ impl Common {
         tag_size.iter().try_for_each(|size| settings.set_json("map.tag_size", &(*size).into()))?;
         let (setup, mut outputs) = (Setup::new(&settings)?, Outputs::default());
         inputs.into_iter().for_each(|path| outputs.protect(path));
-        let files = self.config.iter().chain(&setup.config.camera.file).chain(&setup.config.map.file);
+        let files = self
+            .config
+            .iter()
+            .chain(&setup.config.camera.file)
+            .chain(&setup.config.map.file)
+            .chain(&setup.config.cloud.model);
         files.for_each(|path| outputs.protect(path));
         Ok((setup, outputs))
     }
@@ -76,6 +81,9 @@ impl Common {
 pub struct Sources {
     #[command(flatten)]
     pub topics: CameraTopics,
+    /// With cloud.model, the PointCloud2 topic, if the bag has several
+    #[arg(long, value_name = "TOPIC")]
+    pub cloud_topic: Option<String>,
     /// The topic of the truth, if several have a pose type
     #[arg(long, value_name = "TOPIC")]
     truth_topic: Option<String>,

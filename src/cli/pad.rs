@@ -4,7 +4,7 @@ use super::Passed;
 use super::files::covariance_columns;
 use super::options::Common;
 use super::terminal::{progress, say, tell_all};
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, counted};
 use crate::evaluate::footage::{CameraTopics, Footage};
 use crate::evaluate::summary::length;
 use crate::formats::bag::Bag;
@@ -17,6 +17,7 @@ use std::path::PathBuf;
 
 #[derive(clap::Args)]
 pub struct Pad {
+    /// A bag with images and the body's velocity
     #[arg(value_name = "BAG")]
     bag: PathBuf,
     /// The folder for pad.csv and report.html
@@ -39,12 +40,13 @@ impl Pad {
         let bag = Bag::open(&self.bag)?;
         let (pads, frames) = self.follow(&bag, &setup)?;
         let verdict = match pads.last() {
-            None => format!("No landing circle is in any of the {frames} frames."),
+            None => format!("No landing circle is in {}.", counted(frames, "frame")),
             Some((_, pad)) => {
                 let radius = format!("{} ± {}", length(pad.state[6]), length(pad.covariance[(6, 6)].sqrt()));
                 format!(
-                    "The circle is in {} of {frames} frames; at the end it is {} away, with a radius of {radius}.",
+                    "The circle is in {} of {}; at the end it is {} away, with a radius of {radius}.",
                     pads.len(),
+                    counted(frames, "frame"),
                     length(pad.state.xyz().norm())
                 )
             }
@@ -111,11 +113,11 @@ impl Pad {
         setup.warnings(&locator.cameras).into_iter().for_each(|warning| bag.warn(warning));
         match refusals.first() {
             Some(reason) if refusals.len() == frames => bail!("{}: {reason}", bag.path.display()),
-            Some(reason) => bag.warn(format!("{} frames were skipped: {reason}", refusals.len())),
+            Some(reason) => bag.warn(format!("{} skipped: {reason}", counted(refusals.len(), "frame"))),
             None => {}
         }
         if 2 * blind > frames && setup.config.pad.radius == 0.0 {
-            bag.warn(format!("{blind} frames have no TwistStamped or Odometry, without which the scale stays unknown; record one, or set pad.radius"));
+            bag.warn(format!("most frames have no TwistStamped or Odometry, without which the scale stays unknown; record one, or set pad.radius"));
         }
         Ok((pads, frames))
     }

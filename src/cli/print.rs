@@ -24,19 +24,19 @@ pub struct Print {
     /// One page as large as the mat, or tiles; for --tags, whole is a4
     #[arg(long, value_enum, ignore_case = true, default_value = "whole")]
     paper: Paper,
-    /// Of a grid
+    /// Print a grid of so many rows, instead of the map
     #[arg(long, requires_all = ["columns", "tag_size"], conflicts_with = "map")]
     rows: Option<u16>,
-    /// Of a grid
+    /// The grid's columns
     #[arg(long, requires = "rows")]
     columns: Option<u16>,
     /// The side of the black square
     #[arg(long, value_name = "METRES", value_parser = within(1e-3, 10.0))]
     tag_size: Option<f64>,
-    /// Between black squares [default: the tag size]
+    /// The space between black squares [default: the tag size]
     #[arg(long, value_name = "METRES", requires = "rows", value_parser = within(1e-4, 100.0))]
     gap: Option<f64>,
-    /// Of the grid, or of the single tags
+    /// The lowest id of the grid, or of the single tags
     #[arg(long, value_name = "ID", default_value_t = 0)]
     first_id: u32,
     #[command(flatten)]

@@ -4,20 +4,21 @@ use super::Passed;
 use super::files::distinct_names;
 use super::options::{Common, Sources};
 use super::results::{self, Results};
-use super::terminal::progress;
+use super::terminal::{progress, say};
 use crate::error::{Result, bail};
 use crate::evaluate::footage::Footage;
+use crate::evaluate::scans::Scans;
 use crate::evaluate::summary::{Limits, Summary};
 use crate::evaluate::{Run, recorded, replay};
 use crate::formats::bag::{self, Bag};
 use crate::locator::Setup;
 use crate::report;
 use rayon::prelude::*;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
 pub struct Replay {
-    /// rosbag2 folders or files
+    /// rosbag2 folders or files, EuRoC folders, videos, or folders of photographs
     #[arg(required = true, value_name = "BAG")]
     bags: Vec<PathBuf>,
     /// The folder for poses.csv, poses.tum, summary.json and report.html
@@ -41,9 +42,23 @@ impl Replay {
             .map(|name| if names.len() > 1 { self.out.join(name) } else { self.out.clone() })
             .collect();
         folders.iter().chain([&self.out]).try_for_each(|folder| results.check(folder))?;
-        let finished = replay_all(&self.bags, &setup, &self.sources, |index, mut run, footage, setup| {
-            Ok((Results { setup, ..results }.write(&mut run, Some(footage), &folders[index])?, run))
-        })?;
+        let finished =
+            replay_all(&self.bags, &setup, &self.sources, |index, Flown { footage, main, clouds }| {
+                let write = |(mut run, setup): (Run, Setup), footage, folder: &Path| {
+                    Results { setup: &setup, ..results }
+                        .write(&mut run, footage, folder)
+                        .map(|scored| (scored, run))
+                };
+                if let Some(clouds) = clouds {
+                    let (scored, run) = write(clouds, None, &folders[index].join("cloud"))?;
+                    say(format_args!(
+                        "{}: {}",
+                        run.name,
+                        Summary::of(&run.name, &[(&run, &scored)], &Limits::default()).verdict
+                    ));
+                }
+                write(main, footage, &folders[index])
+            })?;
         let runs: Vec<_> = finished.iter().map(|(scored, run)| (run, scored.as_slice())).collect();
         let summary = Summary::of(&format!("{} bags", runs.len()), &runs, &self.limits);
         if runs.len() > 1 {
@@ -54,25 +69,54 @@ impl Replay {
     }
 }
 
-/// Replays bags side by side, and gives each run to `finish` with its index and its own set-up.
+/// What one bag gave. Each run comes with its own set-up.
+pub struct Flown<'a> {
+    pub footage: Option<&'a Footage<'a>>,
+    /// That of the images, or of the clouds if there are no images.
+    pub main: (Run, Setup),
+    /// That of the clouds, if there are images too.
+    pub clouds: Option<(Run, Setup)>,
+}
+
+/// Replays bags side by side, and gives what each gave to `finish` with its index.
 pub fn replay_all<T: Send>(
     paths: &[PathBuf],
     setup: &Setup,
     sources: &Sources,
-    finish: impl Fn(usize, Run, &Footage, &Setup) -> Result<T> + Sync,
+    finish: impl Fn(usize, Flown) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
     let bags: Vec<Bag> = paths.iter().map(|path| Bag::open(path)).collect::<Result<_>>()?;
-    let footage: Vec<Footage> =
-        bags.iter().map(|bag| Footage::require(bag, &sources.topics, setup)).collect::<Result<_>>()?;
+    let find = |bag| {
+        let scans = Scans::find(bag, sources.cloud_topic.as_deref(), setup)?;
+        let footage = if scans.is_some() {
+            Footage::find(bag, &sources.topics, setup)?
+        } else {
+            Some(Footage::require(bag, &sources.topics, setup)?)
+        };
+        Ok((footage, scans))
+    };
+    let inputs: Vec<(Option<Footage>, Option<Scans>)> = bags.iter().map(find).collect::<Result<_>>()?;
+    let topics = inputs.iter().flat_map(|(footage, scans)| {
+        [footage.as_ref().map(|footage| footage.images), scans.as_ref().map(|scans| scans.topic)]
+    });
     let (bar, truth) = (
-        progress(footage.iter().fold(0, |sum, footage| footage.images.count.saturating_add(sum))),
+        progress(topics.flatten().fold(0, |sum, topic| topic.count.saturating_add(sum))),
         sources.truth(setup),
     );
-    let one = |(index, footage): (usize, &Footage)| {
-        let setup = &footage.mounted(setup);
-        finish(index, replay::replay(footage, setup, &truth, || bar.inc(1))?, footage, setup)
+    let one = |(index, (footage, scans)): (usize, &(Option<Footage>, Option<Scans>))| {
+        let mut runs: Vec<(Run, Setup)> = Vec::new();
+        if let Some(footage) = footage {
+            let setup = footage.mounted(setup);
+            runs.push((replay::replay(footage, &setup, &truth, || bar.inc(1))?, setup));
+        }
+        if let Some(scans) = scans {
+            let (setup, tags) =
+                (scans.as_the_camera(setup)?, runs.first().map_or(&[][..], |(run, _)| &run.samples));
+            runs.push((scans.replay(&setup, &truth, tags, || bar.inc(1))?, setup));
+        }
+        finish(index, Flown { footage: footage.as_ref(), main: runs.remove(0), clouds: runs.pop() })
     };
-    let outcomes: Vec<Result<T>> = footage.par_iter().enumerate().map(one).collect();
+    let outcomes: Vec<Result<T>> = inputs.par_iter().enumerate().map(one).collect();
     outcomes.into_iter().collect()
 }
 

@@ -2,7 +2,7 @@
 
 use super::files::covariance_columns;
 use super::terminal::{say, tell_all};
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, counted};
 use crate::evaluate::footage::Footage;
 use crate::evaluate::score::{Scored, score};
 use crate::evaluate::summary::{Limits, Summary, length};
@@ -109,7 +109,7 @@ pub fn print(summary: &Summary, folder: &Path) {
     }
     summary.doubt.iter().for_each(|doubt| say(format_args!("  doubt     {}", doubt.next_step)));
     summary.reasons.values().for_each(|refusals| {
-        say(format_args!("  no pose   {} frames: {}", refusals.frames, refusals.example))
+        say(format_args!("  no pose   {}: {}", counted(refusals.frames, "frame"), refusals.example))
     });
     say(format_args!("  report    {}", folder.join("report.html").display()));
 }

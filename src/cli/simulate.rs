@@ -3,7 +3,7 @@
 use super::Passed;
 use super::options::{Common, positive, within};
 use super::terminal::{progress, say};
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, counted};
 use crate::formats::bag::writer::BagWriter;
 use crate::formats::track;
 use crate::geometry::trajectory::Trajectory;
@@ -24,6 +24,7 @@ pub struct Simulate {
     /// The bag to make: a new folder, or a .mcap file
     #[arg(long, value_name = "BAG")]
     out: PathBuf,
+    /// The path to fly
     #[arg(long, value_enum, default_value = "tour")]
     flight: Flight,
     /// Fly along a CSV or TUM track of the body instead
@@ -35,12 +36,13 @@ pub struct Simulate {
     /// Frames a second
     #[arg(long, value_name = "HZ", default_value_t = 50.0, value_parser = within(0.01, 2000.0))]
     rate: f64,
-    /// [default: 12, or the whole track]
+    /// How long to fly [default: 12, or the whole track]
     #[arg(long, value_name = "SECONDS", value_parser = within(0.01, 3600.0))]
     duration: Option<f64>,
-    /// Above the map's centre
+    /// The flight's height above the map's centre
     #[arg(long, value_name = "METRES", default_value_t = 1.2, value_parser = positive)]
     height: f64,
+    /// The body's heading
     #[arg(long, value_name = "DEGREES", default_value_t = 0.0, allow_negative_numbers = true, value_parser = within(-360.0, 360.0))]
     yaw: f64,
     /// The standard deviation of the lens's blur
@@ -67,8 +69,10 @@ pub struct Simulate {
     /// Paint the circle dark on bright
     #[arg(long)]
     dark_pad: bool,
+    /// The kind of IMU on board
     #[arg(long, value_enum, default_value = "fused")]
     imu: ImuKind,
+    /// Chooses the noise, and the errors of --ordinary
     #[arg(long, default_value_t = 0)]
     seed: u64,
     #[command(flatten)]
@@ -119,7 +123,7 @@ impl Simulate {
         }
         .write(BagWriter::create(&self.out)?, || bar.inc(1))?;
         bar.finish_and_clear();
-        say(format_args!("{} frames are in {}", frame_times.len(), self.out.display()));
+        say(format_args!("{} holds {}", self.out.display(), counted(frame_times.len(), "frame")));
         Ok(true)
     }
 

@@ -86,22 +86,14 @@ impl<'a> Footage<'a> {
 
     /// The set-up with the bag's own mount, unless the user gave one.
     pub fn mounted(&self, setup: &Setup) -> Setup {
-        let (tree, frame) = (self.static_transforms(), frame_id(self.bag, self.images).unwrap_or_default());
+        let (tree, frame) =
+            (static_transforms(self.bag), frame_id(self.bag, self.images).unwrap_or_default());
         Setup { mount: setup.mount_in(&tree, &frame), ..setup.clone() }
-    }
-
-    fn static_transforms(&self) -> FrameTree {
-        let (mut tree, mut topics) = (FrameTree::default(), self.bag.of_kinds(&[TfMessage::TYPE]));
-        topics.retain(|topic| topic.name.ends_with("tf_static"));
-        if !topics.is_empty() {
-            self.bag.for_each(&topics, |record| TfMessage::add_to(&mut tree, record.bytes, true));
-        }
-        tree
     }
 
     /// Of the bag's `imu/data`, or else of its first Imu topic that is of use.
     fn imu(&self, setup: &Setup) -> Readings {
-        let (tree, mut topics) = (self.static_transforms(), self.bag.of_kinds(&[Imu::TYPE]));
+        let (tree, mut topics) = (static_transforms(self.bag), self.bag.of_kinds(&[Imu::TYPE]));
         topics.sort_by_key(|topic| !topic.name.ends_with("imu/data"));
         let read = |topic: &Topic| {
             let mut readings = Readings::default();
@@ -248,8 +240,17 @@ fn info_of<'a>(bag: &'a Bag, images: &Topic) -> Option<&'a Topic> {
     None
 }
 
+pub fn static_transforms(bag: &Bag) -> FrameTree {
+    let (mut tree, mut topics) = (FrameTree::default(), bag.of_kinds(&[TfMessage::TYPE]));
+    topics.retain(|topic| topic.name.ends_with("tf_static"));
+    if !topics.is_empty() {
+        bag.for_each(&topics, |record| TfMessage::add_to(&mut tree, record.bytes, true));
+    }
+    tree
+}
+
 /// The frame of a topic's first message.
-fn frame_id(bag: &Bag, topic: &Topic) -> Option<String> {
+pub fn frame_id(bag: &Bag, topic: &Topic) -> Option<String> {
     bag.read(&[topic], None, |record| match Header::decode(record.bytes) {
         Ok(header) => ControlFlow::Break(header.frame_id),
         Err(_) => ControlFlow::Continue(()),

@@ -5,6 +5,7 @@ pub mod causes;
 pub mod footage;
 pub mod recorded;
 pub mod replay;
+pub mod scans;
 pub mod score;
 pub mod summary;
 pub mod truth;
@@ -32,6 +33,23 @@ pub struct Sample {
     pub setup_terms: Option<Box<[Matrix6<f64>; 3]>>,
     /// Which of the bag's images it is from.
     pub frame: Option<Place>,
+}
+
+impl Sample {
+    /// One that is not from tags.
+    fn plain(stamp: Stamp, map_from_body: Pose, covariance: Matrix6<f64>) -> Self {
+        Self {
+            stamp,
+            map_from_body,
+            covariance,
+            tags: 0,
+            residual_px: 0.0,
+            tracked: false,
+            causes_m: Default::default(),
+            setup_terms: None,
+            frame: None,
+        }
+    }
 }
 
 /// The frames that had no pose for one reason.

@@ -8,7 +8,7 @@ use crate::formats::bag::{Bag, Topic};
 use crate::formats::messages::{Header, Message};
 use crate::formats::track;
 use crate::geometry::statistics::median;
-use crate::geometry::{Pose, Stamp, seconds};
+use crate::geometry::{Stamp, seconds};
 use nalgebra::Matrix6;
 use std::collections::HashMap;
 use std::path::Path;
@@ -38,7 +38,7 @@ pub fn from_bag(
             frame_count += 1;
         } else if record.topic == scored {
             let Ok((stamp, Some(pose), covariance)) = decode_pose(&record) else { return invalid += 1 };
-            run.samples.push(sample(stamp, pose, covariance));
+            run.samples.push(Sample::plain(stamp, pose, covariance));
             run.latency_ms.push(seconds(record.received.saturating_sub(stamp)) * 1e3);
         }
     });
@@ -59,28 +59,16 @@ pub fn from_bag(
 
 pub fn from_file(path: &Path, truth: &TruthChoice) -> Result<Run> {
     let rows = track::read(path)?;
-    let samples: Vec<Sample> =
-        rows.iter().filter_map(|(stamp, pose)| Some(sample(*stamp, (*pose)?, Matrix6::zeros()))).collect();
+    let samples: Vec<Sample> = rows
+        .iter()
+        .filter_map(|(stamp, pose)| Some(Sample::plain(*stamp, (*pose)?, Matrix6::zeros())))
+        .collect();
     let invalid = rows.len() - samples.len();
     finish(
         Run { name: path.display().to_string(), samples, ..Run::default() },
         invalid,
         TruthReader::new(truth, None, None)?,
     )
-}
-
-fn sample(stamp: Stamp, map_from_body: Pose, covariance: Matrix6<f64>) -> Sample {
-    Sample {
-        stamp,
-        map_from_body,
-        covariance,
-        tags: 0,
-        residual_px: 0.0,
-        tracked: false,
-        causes_m: Default::default(),
-        setup_terms: None,
-        frame: None,
-    }
 }
 
 fn finish(mut run: Run, invalid: usize, truth: TruthReader) -> Result<Run> {

@@ -3,7 +3,7 @@
 use super::footage::{Footage, Place};
 use super::truth::{TruthChoice, TruthReader};
 use super::{Refusals, Run, Sample, causes};
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, counted};
 use crate::estimate::covariance::sum;
 use crate::estimate::{Observation, Reason};
 use crate::formats::image::Grey;
@@ -63,7 +63,8 @@ pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: i
     run.warnings.extend(setup.warnings(&locator.cameras));
     run.warnings.extend(Gaps::warning(gaps.missed, run.solve_ms.len() as u64));
     if locator.stamps.restarts > 0 {
-        run.warnings.push(format!("the images' clock started again {} times", locator.stamps.restarts));
+        run.warnings
+            .push(format!("the images' clock started again {}", counted(locator.stamps.restarts, "time")));
     }
     run.truth = truth.finish(&mut run.warnings)?;
     Ok(run)

@@ -3,6 +3,7 @@
 use super::causes::Budget;
 use super::score::{Accuracy, Residuals, Scored, Statistics};
 use super::{Refusals, Run};
+use crate::error::counted;
 use crate::locator::Provenance;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -172,8 +173,13 @@ impl Summary {
             (true, true) if self.checks.is_empty() => String::new(),
             (true, true) => "Passed: ".into(),
         };
-        let solved = self.frames.map_or(format!("{} poses were read", self.solved), |frames| {
-            format!("{} of {frames} frames have a pose", self.solved)
+        let solved = self.frames.map_or(format!("{} read", counted(self.solved, "pose")), |frames| {
+            format!(
+                "{} of {} {} a pose",
+                self.solved,
+                counted(frames, "frame"),
+                if self.solved == 1 { "has" } else { "have" }
+            )
         });
         let accuracy = match (&self.accuracy, &self.truth) {
             (Some(accuracy), _) => format!(

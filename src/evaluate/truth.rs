@@ -1,6 +1,6 @@
 //! The truth for a flight: from a topic, a `/tf` frame or a file, with its faults taken out.
 
-use crate::error::{Result, bail};
+use crate::error::{Result, bail, counted};
 use crate::formats::bag::{Bag, Record, Topic};
 use crate::formats::messages::{
     Message, Odometry, PoseStamped, PoseWithCovarianceStamped, TfMessage, TransformStamped,
@@ -104,7 +104,9 @@ impl<'a> TruthReader<'a> {
             (TruthSource::Find, Some(bag)) => {
                 // What the node and its filter published is never the truth.
                 let is_ours = |topic: &Topic| {
-                    ["pnp/pose", "pnp/pad", "odometry/filtered"].iter().any(|name| topic.name.ends_with(name))
+                    ["pnp/pose", "pnp/cloud_pose", "pnp/pad", "odometry/filtered"]
+                        .iter()
+                        .any(|name| topic.name.ends_with(name))
                 };
                 let candidates: Vec<_> = bag
                     .of_kinds(&POSE_TYPES)
@@ -152,11 +154,12 @@ impl<'a> TruthReader<'a> {
         let all = Trajectory::new(valid);
         let track = thawed(&all);
         for (count, fault) in [
-            (lost, "have no valid pose"),
-            (all.samples().len() - track.samples().len(), "are frozen in mid-flight"),
+            (lost, "has no valid pose"),
+            (all.samples().len() - track.samples().len(), "is frozen in mid-flight"),
         ] {
             if count > 0 {
-                warnings.push(format!("{count} samples of {source} {fault}, and count as gaps"));
+                warnings
+                    .push(format!("{source} {fault} in {}; that counts as a gap", counted(count, "sample")));
             }
         }
         Ok(Some(Truth { source, matching: self.choice.matching.unwrap_or(all.usual_matching()), track }))

@@ -39,6 +39,7 @@ message_types! {
     Image<'a> => "sensor_msgs/msg/Image",
     CompressedImage<'a> => "sensor_msgs/msg/CompressedImage",
     CameraInfo => "sensor_msgs/msg/CameraInfo",
+    PointCloud2<'a> => "sensor_msgs/msg/PointCloud2",
     Imu => "sensor_msgs/msg/Imu",
     PoseStamped => "geometry_msgs/msg/PoseStamped",
     PoseWithCovarianceStamped => "geometry_msgs/msg/PoseWithCovarianceStamped",
@@ -96,6 +97,28 @@ pub struct CompressedImage<'a> {
     pub format: String,
     #[serde(with = "serde_bytes")]
     pub data: &'a [u8],
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct PointCloud2<'a> {
+    pub header: Header,
+    pub height: u32,
+    pub width: u32,
+    pub fields: Vec<PointField>,
+    pub is_bigendian: bool,
+    pub point_step: u32,
+    pub row_step: u32,
+    #[serde(with = "serde_bytes")]
+    pub data: &'a [u8],
+    is_dense: bool,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct PointField {
+    pub name: String,
+    pub offset: u32,
+    pub datatype: u8,
+    count: u32,
 }
 
 #[derive(Default, Deserialize, Serialize)]

@@ -2,6 +2,7 @@
 
 pub mod bag;
 pub mod calibration;
+pub mod cloud;
 mod foreign;
 pub mod image;
 pub mod map;

@@ -1,7 +1,7 @@
 //! Poses over time as text: CSV with a header, or TUM's `t x y z qx qy qz qw`.
 
 use super::text::{self, MEGABYTE, quoted};
-use crate::error::{Context, Result, bail, error};
+use crate::error::{Context, Result, bail, counted, error};
 use crate::geometry::{Pose, Stamp, nanoseconds, pose_from, pose_from_rpy, pose_parts};
 use std::path::Path;
 
@@ -204,8 +204,8 @@ fn row(line: &str, table: &Table, mark: &mut Option<char>) -> Result<(Stamp, Vec
         || fields.iter().skip(table.width).any(|field| !field.is_empty())
     {
         bail!(
-            "it has {} fields where the table has {}; complete or remove the line",
-            fields.len(),
+            "it has {} where the table has {}; complete or remove the line",
+            counted(fields.len(), "field"),
             table.width
         );
     }

@@ -2,7 +2,7 @@
 
 use super::suggestion;
 use super::text::quoted;
-use crate::error::{Error, Result, bail, error};
+use crate::error::{Error, Result, bail, counted, error};
 use serde::de::{
     self, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess, VariantAccess, Visitor,
 };
@@ -198,9 +198,9 @@ impl Node {
     }
 
     pub fn array<const N: usize>(&self) -> Result<[f64; N], Fault> {
-        self.numbers()?
-            .try_into()
-            .map_err(|numbers: Vec<f64>| self.fault(error!("there are {} numbers; give {N}", numbers.len())))
+        self.numbers()?.try_into().map_err(|numbers: Vec<f64>| {
+            self.fault(error!("it has {}; give {N}", counted(numbers.len(), "number")))
+        })
     }
 
     fn expected(&self, what: &str) -> Fault {

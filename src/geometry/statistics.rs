@@ -15,9 +15,9 @@ pub fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
     if values.is_empty() {
         return f64::NAN;
     }
-    values.sort_unstable_by(f64::total_cmp);
     let rank = share * (values.len() - 1) as f64;
-    let (low, high) = (values[rank.floor() as usize], values[rank.ceil() as usize]);
+    let (_, &mut low, above) = values.select_nth_unstable_by(rank as usize, f64::total_cmp);
+    let high = above.iter().copied().min_by(f64::total_cmp).filter(|_| rank.fract() > 0.0).unwrap_or(low);
     low + (high - low) * rank.fract()
 }
 

@@ -3,6 +3,7 @@
 
 pub mod advice;
 pub mod cameras;
+pub mod clouds;
 pub mod imu;
 pub mod mount;
 pub mod overlay;

@@ -37,6 +37,10 @@ impl Mount {
         Self { body_from_camera, source }
     }
 
+    pub fn given(body_from_camera: Pose) -> Self {
+        Self { body_from_camera, source: Source::Settings }
+    }
+
     /// The mount of the `camera` frame, if static transforms tie it to the `body`. An image that
     /// claims the body's own frame says nothing of its mount.
     pub fn from_tf(tree: &FrameTree, body: &str, camera: &str) -> Option<Self> {

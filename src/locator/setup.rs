@@ -1,8 +1,10 @@
 //! Settings with their files loaded and checked, and the words for where each part came from.
 
 use super::cameras::Cameras;
+use super::clouds::load_model;
 use super::mount::Mount;
 use crate::camera::calibration::{Calibration, LensDoubt};
+use crate::cloud::Model;
 use crate::error::{Context, Result};
 use crate::estimate::covariance::SetupDoubt;
 use crate::estimate::{LoneTag, Options, Readout, Reason, SeenTag, Verdict, covariance, search};
@@ -22,6 +24,8 @@ const BUILT_IN_MAP: &str = "the built-in Nano+ mat";
 pub struct Setup {
     pub config: Config,
     pub map: Arc<TagMap>,
+    /// From `cloud.model`.
+    pub model: Option<Arc<Model>>,
     pub mount: Mount,
     /// From `camera.file`, or else the built-in one.
     pub calibration: Calibration,
@@ -70,6 +74,12 @@ impl Setup {
         Ok(Self {
             config: config.clone(),
             map: Arc::new(formats::map::read(&config.map)?),
+            model: config
+                .cloud
+                .model
+                .as_ref()
+                .map(|path| load_model(path, &config.cloud).map(Arc::new))
+                .transpose()?,
             mount: Mount::new(config, &calibration),
             cameras: Cameras::new(calibration.clone(), camera),
             time_offset: nanoseconds(time_offset_s),

@@ -1,5 +1,6 @@
 //! What `/diagnostics` says: the solver notes each frame here, and the main task reports.
 
+use super::clouds::CloudHealth;
 use super::filter::FilterWatch;
 use super::guard::c_text;
 use crate::estimate::Observation;
@@ -53,6 +54,7 @@ pub struct Health {
     pub filter: FilterWatch,
     pub restarts: u64,
     pub pad: Option<&'static str>,
+    pub clouds: Option<CloudHealth>,
 }
 
 impl Health {
@@ -120,6 +122,13 @@ impl Health {
             self.reasons.iter().map(|(name, count)| pair(&format!("no_pose.{name}"), count.to_string())),
         );
         values.extend(self.last_reason.iter().map(|reason| pair("last_reason", reason.to_string())));
+        if let Some(clouds) = &self.clouds {
+            values.push(pair("cloud", clouds.state(SILENCE).unwrap_or_else(|fault| fault)));
+            values.extend(
+                [("cloud_poses", clouds.poses), ("cloud_dropped", clouds.dropped)]
+                    .map(|(key, count)| pair(key, count.to_string())),
+            );
+        }
         values.extend(self.pad.map(|pad| pair("pad", pad.into())));
         values.extend(self.warnings.iter().map(|warning| pair("warning", warning.clone())));
         values.extend(self.advice.iter().map(|advice| pair("advice", advice.clone())));
@@ -135,6 +144,11 @@ impl Health {
     /// The worst that is true.
     fn verdict(&self) -> (u8, String) {
         let (window, reason) = (&self.window, self.last_reason.as_deref().unwrap_or_default());
+        let clouds = self.clouds.as_ref().map(|clouds| clouds.state(SILENCE));
+        // A vehicle may have no camera at all.
+        if let (None, Some(state)) = (self.last_image, clouds.clone()) {
+            return state.map_or_else(|fault| (ERROR, fault), |state| (OK, state));
+        }
         let fault = match self.last_image {
             _ if self.busy_since.is_some_and(|since| since.elapsed() > SILENCE) => {
                 Some("the solver is stuck on one frame".into())
@@ -156,6 +170,7 @@ impl Health {
         };
         let warning = (self.advice.iter().chain(&self.warnings).next().cloned())
             .or_else(|| (window.refused > 0).then(|| format!("some frames have no pose: {reason}")))
+            .or(clouds.and_then(Result::err))
             .or_else(|| Gaps::warning(window.missed, window.received.into()));
         match (fault, warning) {
             (Some(fault), _) => (ERROR, fault),

@@ -21,6 +21,7 @@ pub struct Arrival {
 #[derive(Default)]
 pub struct Mail {
     pub frame: Option<Arrival>,
+    pub cloud: Option<Vec<u8>>,
     pub info: Option<Vec<u8>>,
     pub setup: Option<Box<Setup>>,
     pub transforms: Vec<Vec<u8>>,

@@ -6,6 +6,7 @@
 mod arguments;
 mod camera;
 mod clock;
+mod clouds;
 mod feed;
 mod filter;
 mod guard;
@@ -117,6 +118,12 @@ impl Running {
         let parameters = Parameters::new(&mut node, settings, Arc::clone(&inbox)).about("ROS")?;
         let services = services::serve(&mut node, parameters).about("ROS")?;
         let publishers = Publishers::new(&mut node, setup.config.pad.enabled).about("ROS")?;
+        let clouds = setup
+            .model
+            .as_ref()
+            .map(|_| clouds::start(&mut node, Arc::clone(&inbox)))
+            .transpose()
+            .about("ROS")?;
         let reporter = Reporter::new(&mut node, arguments.logs_to_rosout()).about("ROS")?;
         let topics = Topics::new(&name, &arguments.remappings());
         let mut subscriptions = Subscriptions::new(&mut node, &setup.config, topics, &inbox).about("ROS")?;
@@ -124,7 +131,7 @@ impl Running {
 
         let (solver_inbox, spinner_inbox, spinner_stop) =
             (Arc::clone(&inbox), Arc::clone(&inbox), Arc::clone(&stop));
-        let solver = spawn_blocking(move || Solver::new(&solver_inbox, publishers, setup)?.run());
+        let solver = spawn_blocking(move || Solver::new(&solver_inbox, publishers, clouds, setup)?.run());
         let spinner = spawn_blocking(move || {
             while !spinner_stop.load(Ordering::Relaxed) {
                 subscriptions.spin(&mut node, &spinner_inbox);

@@ -9,7 +9,7 @@ use crate::geometry::covariance::row_major;
 use crate::geometry::{self, Stamp, pose_parts};
 use crate::map::{Tag, TagMap};
 use crate::pad::Pad;
-use nalgebra::Point3;
+use nalgebra::{Matrix6, Point3};
 use r2r::geometry_msgs::msg::{
     Point, Pose, PoseWithCovariance, PoseWithCovarianceStamped, Quaternion, Transform, TransformStamped,
     Vector3,
@@ -42,11 +42,8 @@ impl Publishers {
     }
 
     pub fn pose(&self, stamp: Stamp, observation: &Observation, config: &Config) -> Result<()> {
-        let pose = PoseWithCovariance {
-            pose: pose(&observation.map_from_body),
-            covariance: row_major(&observation.covariance),
-        };
-        let message = PoseWithCovarianceStamped { header: header(stamp, &config.frames.map), pose };
+        let message =
+            with_covariance(stamp, &config.frames.map, &observation.map_from_body, &observation.covariance);
         self.pose.publish(&message).about("publishing the pose")
     }
 
@@ -67,8 +64,7 @@ impl Publishers {
 
     pub fn pad(&self, stamp: Stamp, pad: &Pad, config: &Config) -> Result<()> {
         let (body_from_pad, covariance) = pad.pose();
-        let pose = PoseWithCovariance { pose: pose(&body_from_pad), covariance: row_major(&covariance) };
-        let message = PoseWithCovarianceStamped { header: header(stamp, &config.frames.body), pose };
+        let message = with_covariance(stamp, &config.frames.body, &body_from_pad, &covariance);
         self.pad.iter().try_for_each(|publisher| publisher.publish(&message)).about("publishing the pad")
     }
 
@@ -125,6 +121,18 @@ impl Publishers {
         ];
         markers.extend(map.tags().iter().filter(|_| map.tags().len() <= MOST_LABELS).map(label));
         self.map.publish(&MarkerArray { markers }).about("publishing the map")
+    }
+}
+
+pub fn with_covariance(
+    stamp: Stamp,
+    frame_id: &str,
+    frame_from_child: &geometry::Pose,
+    covariance: &Matrix6<f64>,
+) -> PoseWithCovarianceStamped {
+    PoseWithCovarianceStamped {
+        header: header(stamp, frame_id),
+        pose: PoseWithCovariance { pose: pose(frame_from_child), covariance: row_major(covariance) },
     }
 }
 

@@ -1,5 +1,6 @@
 //! The thread that solves frames, always the newest one.
 
+use super::clouds::Job;
 use super::guard::contain;
 use super::inbox::{Arrival, Inbox, Mail};
 use super::odom::OdomCorrections;
@@ -9,12 +10,13 @@ use crate::error::Result;
 use crate::estimate::Reason;
 use crate::formats::image::Grey;
 use crate::formats::messages::{Header, Message, TfMessage};
-use crate::geometry::Stamp;
 use crate::geometry::frames::FrameTree;
+use crate::geometry::{Pose, Stamp};
 use crate::locator::advice::Advisor;
-use crate::locator::{Locator, Setup};
+use crate::locator::{Locator, Setup, clouds};
 use crate::pad::PadTracker;
 use std::sync::atomic::Ordering;
+use std::sync::mpsc::SyncSender;
 use std::time::{Duration, Instant};
 
 /// How often the solver renews its advice, with frames or without.
@@ -33,6 +35,9 @@ pub struct Solver<'a> {
     locator: Locator,
     advisor: Advisor,
     pad: Option<PadTracker>,
+    clouds: Option<SyncSender<Job>>,
+    /// The last pose, from which a cloud may start.
+    last_pose: Option<(Stamp, Pose)>,
     tree: FrameTree,
     odom: OdomCorrections,
     /// The last CameraInfo, which may not be sent again when the settings change.
@@ -44,7 +49,12 @@ pub struct Solver<'a> {
 }
 
 impl<'a> Solver<'a> {
-    pub fn new(inbox: &'a Inbox, publishers: Publishers, setup: Setup) -> Result<Self> {
+    pub fn new(
+        inbox: &'a Inbox,
+        publishers: Publishers,
+        clouds: Option<SyncSender<Job>>,
+        setup: Setup,
+    ) -> Result<Self> {
         publishers.map(&setup.map, &setup.config)?;
         Ok(Self {
             inbox,
@@ -53,6 +63,8 @@ impl<'a> Solver<'a> {
             advisor: Advisor::default(),
             pad: setup.config.pad.enabled.then(|| setup.pad_tracker()),
             setup,
+            clouds,
+            last_pose: None,
             tree: FrameTree::default(),
             odom: OdomCorrections::default(),
             info: Vec::new(),
@@ -114,6 +126,7 @@ impl<'a> Solver<'a> {
         if let Some(arrival) = self.waiting.take_if(|_| !mount_may_come) {
             self.solve(&arrival)?;
         }
+        mail.cloud.into_iter().for_each(|bytes| self.pass_on(bytes));
         let frames = &self.setup.config.frames;
         while let Some((stamp, map_from_odom)) = self.odom.next_ready(&self.tree, frames) {
             self.publishers.transforms(stamp, &frames.map, [(frames.odom.clone(), map_from_odom)])?;
@@ -172,6 +185,16 @@ impl<'a> Solver<'a> {
         Ok(())
     }
 
+    /// Gives a cloud to the thread that registers them, with what only this one knows.
+    fn pass_on(&self, bytes: Vec<u8>) {
+        let frame = Header::decode(&bytes).unwrap_or_default().frame_id;
+        let mount = clouds::mount_in(&self.setup, &self.tree, &frame).map(|mount| mount.body_from_camera);
+        let job = Job { bytes, setup: self.setup.clone(), mount, tags: self.last_pose };
+        if self.clouds.as_ref().is_some_and(|clouds| clouds.try_send(job).is_err()) {
+            self.inbox.health().clouds.get_or_insert_default().dropped += 1;
+        }
+    }
+
     fn refuse(&self, reason: &Reason) {
         self.inbox
             .health()
@@ -181,6 +204,7 @@ impl<'a> Solver<'a> {
     fn publish_pose(&mut self, stamp: Stamp, arrival: &Arrival) -> Result<()> {
         let (observation, config) = (self.locator.observation(), &self.setup.config);
         self.publishers.pose(stamp, observation, config)?;
+        self.last_pose = Some((stamp, observation.map_from_body));
         let mut health = self.inbox.health();
         health.note_pose(observation, arrival.at.elapsed());
         health.filter.note_pose(stamp, observation, &config.frames);

@@ -5,10 +5,12 @@
 
 use super::camera::CameraFeeds;
 use super::clock::Tick;
-use super::feed::Delivery;
+use super::feed::{Delivery, Feed};
 use super::inbox::Inbox;
 use super::topics::Topics;
-use crate::formats::messages::{Header, Imu, Message, Odometry, TfMessage, TwistStamped, decode_twist};
+use crate::formats::messages::{
+    Header, Imu, Message, Odometry, PointCloud2, TfMessage, TwistStamped, decode_twist,
+};
 use crate::formats::settings::config::Config;
 use futures::stream::{BoxStream, SelectAll};
 use futures::{FutureExt, StreamExt};
@@ -32,6 +34,7 @@ enum Input {
 
 pub struct Subscriptions {
     camera: CameraFeeds,
+    clouds: Option<Feed>,
     others: SelectAll<BoxStream<'static, (Input, Vec<u8>)>>,
     last_look: Instant,
     /// The landing circle takes its velocity from Odometry until a TwistStamped comes.
@@ -62,8 +65,17 @@ impl Subscriptions {
             let messages = node.subscribe_raw(topic, kind, delivery.profile().keep_last(100))?;
             Ok(messages.map(move |bytes| (input, bytes)).boxed())
         };
+        let limits = [Delivery::BestEffort, Delivery::Reliable];
+        let others = wanted.into_iter().map(stream).collect::<r2r::Result<_>>()?;
+        let clouds = config
+            .cloud
+            .model
+            .as_ref()
+            .map(|_| Feed::new(node, topics.points.clone(), PointCloud2::TYPE, limits))
+            .transpose()?;
         Ok(Self {
-            others: wanted.into_iter().map(stream).collect::<r2r::Result<_>>()?,
+            clouds,
+            others,
             camera: CameraFeeds::new(node, &config.camera, topics, inbox)?,
             last_look: Instant::now(),
             wants_odometry_twist: config.pad.enabled,
@@ -77,7 +89,11 @@ impl Subscriptions {
             self.route(input, bytes, inbox);
         }
         self.camera.drain(node, inbox);
+        while let Some((_, bytes)) = self.clouds.as_mut().and_then(Feed::take) {
+            inbox.post(|mail| mail.cloud = Some(bytes));
+        }
         if self.last_look.elapsed() >= LOOK_EVERY {
+            self.clouds.iter_mut().for_each(|feed| feed.follow(node));
             self.camera.follow(node);
             self.last_look = Instant::now();
         }

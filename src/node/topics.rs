@@ -17,6 +17,7 @@ pub struct Topics {
     pub raw: Topic,
     pub compressed: Topic,
     pub info: Topic,
+    pub points: Topic,
     /// `camera/camera_info`, where it is not the images' sibling and may be another camera's.
     pub stray_info: Option<Topic>,
 }
@@ -33,7 +34,7 @@ impl Topics {
         let images = if names.target(IMAGE).is_some() { &raw } else { &compressed };
         let info = unless_remapped(INFO, sibling_info_topic(&images.resolved));
         let stray_info = Some(names.topic(INFO)).filter(|stray| stray.resolved != info.resolved);
-        Self { raw, compressed, info, stray_info }
+        Self { raw, compressed, info, stray_info, points: names.topic("points") }
     }
 }
 

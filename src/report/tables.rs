@@ -2,6 +2,7 @@
 
 use super::charts::AXES;
 use super::html;
+use crate::error::counted;
 use crate::evaluate::score::{Residuals, Statistics};
 use crate::evaluate::summary::{Summary, length};
 
@@ -97,7 +98,7 @@ pub fn statistics(summary: &Summary) -> String {
                 gates.inside_99 * 100.0
             )
         });
-        format!("{} poses are compared with {truth}.{}", accuracy.compared, gates.unwrap_or_default())
+        format!("Of {}, against {truth}.{}", counted(accuracy.compared, "pose"), gates.unwrap_or_default())
     });
     let tables = [
         html::table(&["", "mean", "RMS", "median", "99th", "worst"], rows.into_iter().filter_map(row)),

@@ -97,8 +97,9 @@ impl Survey {
         };
         self.fault = match &self.camera {
             _ if misfits => Some(format!(
-                "no one map fits the frames (E* is {:.1} px, and {} sightings were left out): the tags were moved between frames, or some differ in size, or {other_cause}; fix the tags in place and walk again",
-                self.error_px, self.misdetections
+                "no one map fits the frames (E* is {:.1} px, with {} left out): the tags were moved between frames, or some differ in size, or {other_cause}; fix the tags in place and walk again",
+                self.error_px,
+                counted(self.misdetections, "sighting")
             )),
             Some(camera) if camera.is_noise => camera.advice.first().cloned(),
             _ => None,

@@ -90,8 +90,11 @@ mod tests {
         let corners = [[100.0, 190.0], [140.0, 190.0], [140.0, 150.0], [100.0, 150.0]].map(Into::into);
         let seen = Detection::new(0, corners, &camera).unwrap();
         let reproject = |lens: &Intrinsics, camera_from_map: Pose, tag: &Tag| {
-            let roll =
-                Roll { readout_s: lens.values[READOUT], velocity: [1.0, -2.0, 0.5, 2.0, 1.0, -3.0].into(), ..Roll::default() };
+            let roll = Roll {
+                readout_s: lens.values[READOUT],
+                velocity: [1.0, -2.0, 0.5, 2.0, 1.0, -3.0].into(),
+                ..Roll::default()
+            };
             Eye { camera: &lens.camera().unwrap(), camera_from_map, roll, lens: Some(lens) }
                 .reproject(tag, &seen)
                 .unwrap()

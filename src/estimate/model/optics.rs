@@ -38,24 +38,30 @@ impl Sighting {
         readout_s: f64,
         unknowns: &Unknowns,
     ) -> Option<SMatrix<f64, 8, 12>> {
-        let (shares, placed) = (shares(camera, &self.alignment.warp.scaled(INNER))?, unknowns.warp(&self.tag).scaled(INNER));
+        let (shares, placed) =
+            (shares(camera, &self.alignment.warp.scaled(INNER))?, unknowns.warp(&self.tag).scaled(INNER));
         Some(self.moving_rays(INNER, |index, ray| {
             let to_metres = placed.ray(CORNERS[index]).norm() / ray.norm();
             let time_s = readout_s * shares[index];
-            RowVector2::new(time_s, time_s * time_s / 2.0).kronecker(&motion_jacobian(&(ray * to_metres))) / to_metres
+            RowVector2::new(time_s, time_s * time_s / 2.0).kronecker(&motion_jacobian(&(ray * to_metres)))
+                / to_metres
         }))
     }
 
     /// Takes each corner back to the time of the middle row. The `unknowns` give only its range.
     pub fn unroll(&mut self, camera: &Camera, roll: &Roll, unknowns: &Unknowns) -> Option<()> {
-        let (shares, placed) = (shares(camera, &self.alignment.warp.scaled(INNER))?, unknowns.warp(&self.tag).scaled(INNER));
+        let (shares, placed) =
+            (shares(camera, &self.alignment.warp.scaled(INNER))?, unknowns.warp(&self.tag).scaled(INNER));
         let still = Warp::through(&std::array::from_fn(|index| {
             let (moved, corner) = (roll.at(shares[index]), CORNERS[index]);
             let range = moved.transform_point(&placed.ray(corner).into()).coords.norm();
             moved
-                .inverse_transform_point(&(self.alignment.warp.scaled(INNER).ray(corner).normalize() * range).into())
+                .inverse_transform_point(
+                    &(self.alignment.warp.scaled(INNER).ray(corner).normalize() * range).into(),
+                )
                 .coords
-        }))?.scaled(1.0 / INNER);
+        }))?
+        .scaled(1.0 / INNER);
         (self.tag_from_ray, self.still) = (still.0.try_inverse()?, still);
         Some(())
     }
@@ -68,10 +74,13 @@ impl Sighting {
         change: impl Fn(usize, &Vector3<f64>) -> SMatrix<f64, 3, N>,
     ) -> SMatrix<f64, 8, N> {
         let moves: [SMatrix<f64, 2, N>; 4] = std::array::from_fn(|index| {
-            let moved = product(&self.tag_from_ray, &change(index, &self.still.scaled(size).ray(CORNERS[index])));
+            let moved =
+                product(&self.tag_from_ray, &change(index, &self.still.scaled(size).ray(CORNERS[index])));
             moved.fixed_rows::<2>(0) - Vector2::from(CORNERS[index]) * size * moved.row(2)
         });
         let resized = Modes::from([1.0, 1.0, size, size, size, size, size * size, size * size]);
-        SMatrix::from(std::array::from_fn(|column| modes_moving(moves.map(|moved| moved.column(column).into())).component_div(&resized).into()))
+        SMatrix::from(std::array::from_fn(|column| {
+            modes_moving(moves.map(|moved| moved.column(column).into())).component_div(&resized).into()
+        }))
     }
 }

@@ -1,7 +1,7 @@
 //! EuRoC and TUM-VI folders, read as the bags that they were made from: a topic for each sensor.
 
 use super::{Recording, Sink, Topic};
-use crate::error::{Context, Result, error};
+use crate::error::{Context, Result, counted, error};
 use crate::formats::image::LARGEST_FILE;
 use crate::formats::messages::{self, CompressedImage, Header, Imu, Message, PoseStamped};
 use crate::formats::text::{self, MEGABYTE};
@@ -112,8 +112,9 @@ fn rows(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<(Stamp, String)>>
     }
     if skipped > 0 {
         warnings.push(format!(
-            "{}: {skipped} rows do not start with a stamp in whole nanoseconds and a comma, and are left out",
-            path.display()
+            "{}: {} left out, for not starting with a stamp in whole nanoseconds and a comma",
+            path.display(),
+            counted(skipped, "row")
         ));
     }
     Ok(rows)

@@ -8,7 +8,7 @@ mod files;
 mod mcap;
 mod photographs;
 mod sqlite;
-mod video;
+pub mod video;
 pub mod writer;
 
 use crate::error::{Context, Result, bail};

@@ -43,37 +43,39 @@ impl Video {
         let probe = probe.map_err(|cause| {
             error!("a video is read through ffmpeg, which cannot be run ({cause}); install it")
         })?;
-        let found: Json = serde_json::from_slice(&probe.stdout).unwrap_or_default();
-        let stream = &found["streams"][0];
-        let size = ["width", "height"].map(|side| stream[side].as_u64().unwrap_or(0) as usize);
-        if !(1..=MAX_PIXELS).contains(&size[0].saturating_mul(size[1])) {
+        let Some((size, stamps)) = frames_listed(&probe.stdout) else {
             let cause = String::from_utf8_lossy(&probe.stderr);
             bail!(
                 "ffmpeg finds no video of a usable size in it ({}); copy it again",
                 cause.lines().last().unwrap_or("no error")
             );
-        }
-        let rate = stream["r_frame_rate"].as_str().and_then(|rate| rate.split_once('/'));
-        let period_s = rate
-            .and_then(|(frames, seconds)| Some(seconds.parse::<f64>().ok()? / frames.parse::<f64>().ok()?))
-            .unwrap_or(1.0);
-        // A trimmed video keeps packets that are decoded but not shown.
-        let shown = found["packets"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter(|packet| !packet["flags"].as_str().unwrap_or("").contains('D'));
-        let time_s = |(packet, index): (&Json, u32)| {
-            packet["pts_time"]
-                .as_str()
-                .and_then(|time| time.parse().ok())
-                .unwrap_or(f64::from(index) * period_s)
         };
-        let mut stamps: Vec<Stamp> =
-            shown.zip(0..).map(time_s).map(|time_s| START.saturating_add(nanoseconds(time_s))).collect();
-        stamps.sort_unstable();
         Ok(Self { input, size, stamps })
     }
+}
+
+/// The frames' size and stamps, from ffprobe's JSON.
+pub fn frames_listed(probed: &[u8]) -> Option<([usize; 2], Vec<Stamp>)> {
+    let found: Json = serde_json::from_slice(probed).ok()?;
+    let stream = &found["streams"][0];
+    let size = ["width", "height"].map(|side| stream[side].as_u64().unwrap_or(0) as usize);
+    let rate = stream["r_frame_rate"].as_str().and_then(|rate| rate.split_once('/'));
+    let period_s = rate
+        .and_then(|(frames, seconds)| Some(seconds.parse::<f64>().ok()? / frames.parse::<f64>().ok()?))
+        .unwrap_or(1.0);
+    // A trimmed video keeps packets that are decoded but not shown.
+    let shown = found["packets"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter(|packet| !packet["flags"].as_str().unwrap_or("").contains('D'));
+    let time_s = |(packet, index): (&Json, u32)| {
+        packet["pts_time"].as_str().and_then(|time| time.parse().ok()).unwrap_or(f64::from(index) * period_s)
+    };
+    let mut stamps: Vec<Stamp> =
+        shown.zip(0..).map(time_s).map(|time_s| START.saturating_add(nanoseconds(time_s))).collect();
+    stamps.sort_unstable();
+    (1..=MAX_PIXELS).contains(&size[0].saturating_mul(size[1])).then_some((size, stamps))
 }
 
 impl Recording for Video {

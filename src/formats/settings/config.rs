@@ -142,6 +142,32 @@ declare! {
         /// Standard deviations of the linear (m/s) and angular (rad/s) velocity that its filter is given.
         velocity_sigma: [f64; 2] = [0.02, 0.01], within(1e-6, 1e6);
     }
+    cloud: CloudConfig {
+        /// A PLY, PCD or STL file in the map's frame, in metres. With one, PointCloud2 on points gives pnp/cloud_pose.
+        model: File = None, only_at_start();
+        /// A model with no normals is thinned to about so many points.
+        model_points: f64 = 12000.0, within(100.0, 1e7);
+        /// A scan is sampled to so many.
+        scan_points: f64 = 4000.0, within(100.0, 1e7);
+        /// No pose is given when a smaller share of a scan lies on the model.
+        min_overlap: f64 = 0.5, within(0.0, 1.0);
+        /// The body's position in the map for the first scan, if no tag has given one.
+        start_position: [f64; 3] = [0.0; 3], within(-1e8, 1e8);
+        /// Its quaternion x, y, z, w; or its roll, pitch and yaw in radians.
+        start_orientation: Orientation = Orientation([0.0, 0.0, 0.0, 1.0]);
+        /// The sensor's position in the body frame. While this and the next are unset, /tf_static's is used.
+        position: [f64; 3] = [0.0; 3], within(-1e3, 1e3);
+        /// Its quaternion x, y, z, w; or its roll, pitch and yaw in radians.
+        orientation: Orientation = Orientation([0.0, 0.0, 0.0, 1.0]);
+        /// Standard deviations (m and rad) of that mount. `covariance.setup` switches them.
+        mount_doubt: [f64; 2] = [0.005, 0.009], within(0.0, 10.0);
+        /// Seconds added to each cloud's stamp.
+        time_offset_s: f64 = 0.0, within(-4e9, 4e9);
+        /// Factors on the registration's standard deviations. `pnp_obs calibrate` finds them, and the floor.
+        scale: [f64; 6] = [1.0; 6], within(1e-6, 1e6);
+        /// Standard deviations (m and rad) added after that.
+        floor: [f64; 6] = [0.0; 6], within(0.0, 1e6);
+    }
     truth: TruthConfig {
         /// The motion capture frame in the map frame. Only replay, evaluate, calibrate and survey use it.
         position: [f64; 3] = [0.0; 3], within(-1e8, 1e8);

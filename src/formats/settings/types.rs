@@ -145,8 +145,8 @@ impl Orientation {
             }
             [roll, pitch, yaw] => Ok(Self(pose_parts(&pose_from_rpy([0.0; 3], [roll, pitch, yaw])).1)),
             _ => bail!(
-                "there are {} numbers; give 4 for a quaternion, or 3 for roll, pitch and yaw",
-                numbers.len()
+                "it has {}; give 4 for a quaternion, or 3 for roll, pitch and yaw",
+                crate::error::counted(numbers.len(), "number")
             ),
         }
     }

@@ -1,0 +1,171 @@
+//! Pairs each point with the model, moves the scan, and again; then judges whether it has found the model.
+
+use super::information::{Information, Pair, Pivot};
+use super::{Model, Options, Refusal, Registration};
+use crate::geometry::solver::huber;
+use crate::geometry::statistics::{median, rms};
+use crate::geometry::{Pose, motion};
+use nalgebra::Vector3;
+
+/// In standard deviations: the thesis's limit for outliers, and where a pair's pull stops growing.
+const OUTLYING: f64 = 6.0;
+const KNEE: f64 = 2.0;
+/// A Gaussian's standard deviation over its median size.
+const MEDIAN_TO_SIGMA: f64 = 1.4826;
+/// The limit narrows by at most this factor a step, or a floor that fits would shut out the walls that do not yet.
+const NARROWING: f64 = 0.6;
+/// A normal that is in this much doubt counts half.
+const DOUBTFUL_TILT_RAD2: f64 = 0.1 * 0.1;
+/// The scan is first brought near with so few of its points.
+const FIRST_POINTS: usize = 500;
+const MOST_STEPS: usize = 60;
+/// A step that moves the points by less than this share of their noise is the last: of the few, and of all.
+const SETTLED: [f64; 2] = [0.2, 0.03];
+/// Shares of the scan's radius: what single precision leaves, a misfit that is harmless, and noise that
+/// leaves no shape.
+const FINEST: f64 = 1e-7;
+const HARMLESS: f64 = 0.003;
+const SHAPELESS: f64 = 0.25;
+/// Noise differs from one point to the next. A wrong fit's residuals are this many times smoother.
+const TOO_SMOOTH: f64 = 3.0;
+/// Of the surfaces that face any one way, this share must fit.
+const LEAST_AGREEMENT: f64 = 0.3;
+
+struct Progress {
+    pose: Pose,
+    sigma_m: f64,
+    /// How far the last step moved the points.
+    moved_m: f64,
+}
+
+pub fn register(
+    model: &Model,
+    scan: &[Vector3<f64>],
+    guess: &Pose,
+    options: &Options,
+) -> Result<Registration, Refusal> {
+    let mut points = sample(scan, options.most_points);
+    gather_neighbours(&mut points);
+    let mut progress = Progress { pose: *guess, sigma_m: f64::INFINITY, moved_m: 0.0 };
+    let lost = || Refusal::NotFound("the scan and the model have no surface in common".into());
+    settle(model, &sample(&points, FIRST_POINTS), &mut progress, SETTLED[0]).ok_or_else(lost)?;
+    let (pairs, information) = settle(model, &points, &mut progress, SETTLED[1]).ok_or_else(lost)?;
+    judge(
+        &pairs,
+        &information,
+        &progress,
+        pairs.iter().filter(|pair| pair.weight > 0.0).count() as f64 / points.len() as f64,
+        options,
+    )
+    .map_err(Refusal::NotFound)?;
+    let used = || pairs.iter().filter(|pair| pair.weight > 0.0);
+    Ok(Registration {
+        model_from_scan: progress.pose,
+        points: used().count(),
+        residual_m: rms(used().map(|pair| pair.residual_m)),
+        doubt: information.doubt(&pairs, FINEST * information.pivot.radius_m),
+    })
+}
+
+/// Returns the pairs of the last step.
+fn settle(
+    model: &Model,
+    points: &[Vector3<f64>],
+    progress: &mut Progress,
+    settled: f64,
+) -> Option<(Vec<Pair>, Information)> {
+    let mut last = None;
+    for _ in 0..MOST_STEPS {
+        let placed: Vec<Vector3<f64>> =
+            points.iter().map(|point| progress.pose.transform_point(&(*point).into()).coords).collect();
+        let pivot = Pivot::of(&placed)?;
+        let mut pairs: Vec<Pair> =
+            placed.iter().filter_map(|point| Some(Pair::new(point, &model.near(point)?, &pivot))).collect();
+        let is_narrowing = narrow(progress, &pairs, &pivot);
+        pairs.iter_mut().for_each(|pair| weigh(pair, progress.sigma_m));
+        let information = Information::of(&pairs, pivot)?;
+        let step = information.step();
+        progress.pose = Pose::from(pivot.centre) * motion(&step) * Pose::from(-pivot.centre) * progress.pose;
+        progress.moved_m = step.xyz().norm().hypot(step.rows(3, 3).norm() * pivot.radius_m);
+        last = Some((pairs, information));
+        if !is_narrowing && progress.moved_m < settled * progress.sigma_m {
+            break;
+        }
+    }
+    last
+}
+
+/// Takes the noise from the pairs that are still inside the limit. Returns whether it is held above that.
+fn narrow(progress: &mut Progress, pairs: &[Pair], pivot: &Pivot) -> bool {
+    let inside = pairs.iter().filter(|pair| pair.distance_m < OUTLYING * progress.sigma_m);
+    let shown =
+        (MEDIAN_TO_SIGMA * median(inside.map(|pair| pair.residual_m.abs()))).max(FINEST * pivot.radius_m);
+    let held = if progress.sigma_m.is_finite() {
+        (NARROWING * progress.sigma_m).max(progress.moved_m / 2.0)
+    } else {
+        rms(pairs.iter().map(|pair| pair.distance_m))
+    };
+    progress.sigma_m = shown.max(held);
+    held > shown
+}
+
+fn weigh(pair: &mut Pair, sigma_m: f64) {
+    let trust = sigma_m * sigma_m
+        / (sigma_m * sigma_m + pair.roughness_m2)
+        / (1.0 + pair.tilt_rad2 / DOUBTFUL_TILT_RAD2);
+    let robust = huber((pair.residual_m / sigma_m).powi(2), KNEE * KNEE).1;
+    pair.weight = if pair.distance_m < OUTLYING * sigma_m { trust * robust } else { 0.0 };
+}
+
+fn judge(
+    pairs: &[Pair],
+    information: &Information,
+    progress: &Progress,
+    overlap: f64,
+    options: &Options,
+) -> Result<(), String> {
+    let used: Vec<f64> =
+        pairs.iter().filter(|pair| pair.weight > 0.0).map(|pair| pair.residual_m.abs()).collect();
+    let smoothness =
+        median(used.iter().copied()) / median(used.chunks_exact(2).map(|two| (two[0] - two[1]).abs()));
+    let share = progress.sigma_m / information.pivot.radius_m;
+    if overlap < options.least_overlap {
+        Err(format!("only {:.0}% of the scan lies on it, which is under cloud.min_overlap", 100.0 * overlap))
+    } else if share > SHAPELESS || (share > HARMLESS && smoothness > TOO_SMOOTH) {
+        Err(format!("the scan stays {:.3} m from it, which is more than its own noise", progress.sigma_m))
+    } else if information.agreement(pairs) < LEAST_AGREEMENT {
+        Err("some surfaces fit, but most of those that face another way do not".into())
+    } else if progress.moved_m > progress.sigma_m {
+        Err("the fit does not settle".into())
+    } else {
+        Ok(())
+    }
+}
+
+/// At most `count`, in order, and in no step with a sensor's rows.
+fn sample(points: &[Vector3<f64>], count: usize) -> Vec<Vector3<f64>> {
+    const GOLDEN: f64 = 0.618_033_988_749_895;
+    if points.len() <= count {
+        return points.to_vec();
+    }
+    let stride = points.len() as f64 / count as f64;
+    (0..count)
+        .map(|index| index as f64)
+        .map(|index| points[((index + (index * GOLDEN).fract()) * stride) as usize])
+        .collect()
+}
+
+/// Orders points so that each half, and each half of that, lies together.
+fn gather_neighbours(points: &mut [Vector3<f64>]) {
+    if points.len() > 2 {
+        let (low, high) = points
+            .iter()
+            .fold((points[0], points[0]), |(low, high), point| (low.inf(point), high.sup(point)));
+        let (axis, middle) =
+            ((high - low).imax(), (points.len() / 2).next_multiple_of(2).min(points.len() - 1));
+        points.select_nth_unstable_by(middle, |a, b| a[axis].total_cmp(&b[axis]));
+        let (first, second) = points.split_at_mut(middle);
+        gather_neighbours(first);
+        gather_neighbours(second);
+    }
+}

@@ -1,0 +1,157 @@
+//! Points and a guess in, pose and covariance out: point-to-plane ICP against a known model.
+//!
+//! [`icp`] finds the pose and judges it, and [`information`] says what the points know of it.
+
+mod icp;
+mod information;
+mod mesh;
+mod points;
+#[cfg(test)]
+mod tests;
+
+use crate::error::{Result, bail};
+use crate::geometry::Pose;
+use crate::geometry::covariance::{Angles, propagate};
+use information::Doubt;
+use nalgebra::{Matrix6, Vector3};
+
+/// Fewer cannot show both a pose and their own noise.
+const FEWEST_POINTS: usize = 20;
+
+/// Why a scan has no pose.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    BadCloud(String),
+    #[error(
+        "no static transform leads from {0}; put that frame under the body's on /tf_static, or set cloud.position and cloud.orientation"
+    )]
+    NoMount(String),
+    #[error("the scan has too few valid points ({0}); check the sensor and its range")]
+    TooFewPoints(usize),
+    #[error("the model was not found: {0}; give a closer guess, and check that both are in metres")]
+    NotFound(String),
+}
+
+impl Refusal {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::BadCloud(_) => "bad_cloud",
+            Self::NoMount(_) => "no_mount",
+            Self::TooFewPoints(_) => "too_few_points",
+            Self::NotFound(_) => "model_not_found",
+        }
+    }
+}
+
+/// The model near one point.
+#[derive(Clone, Copy, Debug)]
+struct Patch {
+    point: Vector3<f64>,
+    normal: Vector3<f64>,
+    /// The variance of the normal's tilt about each axis, and of the model about this plane.
+    tilt_rad2: f64,
+    roughness_m2: f64,
+    /// How far along the plane it stands for the model.
+    reach_m: f64,
+}
+
+pub struct Model(Surface);
+
+enum Surface {
+    Points(points::Points),
+    Mesh(mesh::Mesh),
+}
+
+impl std::fmt::Debug for Model {
+    fn fmt(&self, text: &mut std::fmt::Formatter) -> std::fmt::Result {
+        text.write_str(if matches!(self.0, Surface::Mesh(_)) { "a mesh" } else { "a cloud" })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Options {
+    /// A larger scan is sampled.
+    pub most_points: usize,
+    /// The share of it that must lie on the model.
+    pub least_overlap: f64,
+}
+
+pub struct Registration {
+    pub model_from_scan: Pose,
+    /// How many points were used, and the standard deviation of their distances from the model.
+    pub points: usize,
+    pub residual_m: f64,
+    doubt: Doubt,
+}
+
+impl Model {
+    /// `normals` may be empty. Without them, a cloud is thinned to about `most_points`.
+    pub fn of_points(
+        points: Vec<Vector3<f64>>,
+        normals: Vec<Vector3<f64>>,
+        most_points: usize,
+    ) -> Result<Self> {
+        if points.len() < FEWEST_POINTS {
+            bail!(
+                "it has no triangles, and under {FEWEST_POINTS} valid points; give a cloud or a mesh of the model"
+            );
+        }
+        Ok(Self(Surface::Points(points::Points::new(points, normals, most_points))))
+    }
+
+    pub fn of_triangles(triangles: impl Iterator<Item = [Vector3<f64>; 3]>) -> Result<Self> {
+        match mesh::Mesh::new(triangles) {
+            Some(mesh) => Ok(Self(Surface::Mesh(mesh))),
+            None => bail!("none of its triangles has an area; export the mesh again"),
+        }
+    }
+
+    fn near(&self, point: &Vector3<f64>) -> Option<Patch> {
+        match &self.0 {
+            Surface::Points(points) => points.near(point),
+            Surface::Mesh(mesh) => mesh.near(point),
+        }
+    }
+
+    /// The `scan`'s points must be finite.
+    pub fn register(
+        &self,
+        scan: &[Vector3<f64>],
+        guess: &Pose,
+        options: &Options,
+    ) -> Result<Registration, Refusal> {
+        if scan.len() < FEWEST_POINTS {
+            return Err(Refusal::TooFewPoints(scan.len()));
+        }
+        icp::register(self, scan, guess, options)
+    }
+}
+
+impl Registration {
+    /// The covariance of a frame that is fixed to the scan, and the names of its axes that the shape does not fix.
+    pub fn covariance(&self, model_from_frame: &Pose, angles: Angles) -> (Matrix6<f64>, Vec<&'static str>) {
+        /// Of a direction that is not fixed, in metres by which it moves the points.
+        const UNFIXED_SIGMA_M: f64 = 1000.0;
+        const AXES: [&str; 6] = ["x", "y", "z", "roll", "pitch", "yaw"];
+        let Doubt { fixed, unfixed, noise_rad, centre, radius_m } = &self.doubt;
+        let mut lever = Matrix6::identity();
+        lever
+            .fixed_view_mut::<3, 3>(0, 3)
+            .copy_from(&(centre - model_from_frame.translation.vector).cross_matrix());
+        let to_frame = angles.world_jacobian(model_from_frame) * lever;
+        let mut free = to_frame * unfixed;
+        let mut names = Vec::new();
+        for (axis, mut row) in free.row_iter_mut().enumerate() {
+            // An axis that leans toward those directions no more than noisy normals make it is fixed.
+            let usual =
+                to_frame.row(axis).columns(0, 3).norm() + to_frame.row(axis).columns(3, 3).norm() / radius_m;
+            if row.norm() > noise_rad * usual { names.push(AXES[axis]) } else { row.fill(0.0) }
+        }
+        let mut covariance =
+            propagate(&to_frame, fixed) + propagate(&free, &Matrix6::identity()) * UNFIXED_SIGMA_M.powi(2);
+        // Beside such variances, rounding would leave the matrix indefinite.
+        covariance.set_diagonal(&(covariance.diagonal() * (1.0 + 1e-13)));
+        (covariance, names)
+    }
+}
