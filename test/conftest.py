@@ -93,5 +93,6 @@ def workspace(tmp_path_factory):
     (folder / "src").mkdir()
     (folder / "src/pnp_obs").symlink_to(ROOT)
     environment = {**os.environ, "CARGO_TARGET_DIR": str(ROOT / "target")}
+    environment["ROS_DISTRO"] = os.environ["PNP_OBS_DISTRO"]
     subprocess.run(["colcon", "build"], cwd=folder, env=environment, check=True)
     return folder

@@ -111,7 +111,7 @@ def test_a_missing_image_a_broken_row_and_the_other_cameras_images_are_named(res
             shutil.copy(source / name / "data" / row.split(",")[1], tmp_path / name / "data")
     summary = results("replay", tmp_path, *tumvi()[1:], "--image-topic", "/cam1/image_raw").summary
     said = " ".join(summary["warnings"])
-    assert summary["frames"] == 3 and all(words in said for words in (".jpg", "1 rows", "set camera.name")), (
+    assert summary["frames"] == 3 and all(words in said for words in (".jpg", "1 row ", "set camera.name")), (
         said
     )
 

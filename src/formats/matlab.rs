@@ -103,7 +103,8 @@ fn word(bytes: &[u8]) -> u32 {
     bytes.first_chunk().map_or(0, |word| u32::from_le_bytes(*word))
 }
 
-/// The variables that we use. The reader fails on classes and function handles, wherever they are.
+/// The variables that we use, and any that is cut short, to be refused.
+/// The reader fails on classes and function handles, wherever they are.
 fn only_ours(mut bytes: &[u8]) -> Vec<u8> {
     /// More than a variable's flags, dimensions and name take.
     const HEAD: u64 = 256;
@@ -115,9 +116,9 @@ fn only_ours(mut bytes: &[u8]) -> Vec<u8> {
         if kind == COMPRESSED {
             _ = flate2::read::ZlibDecoder::new(&bytes[8..end]).take(HEAD).read_to_end(&mut head);
         }
-        if name_of(if kind == COMPRESSED { &head } else { &bytes[..end] })
-            .is_some_and(|name| [&b"data"[..], b"time", b"vicon"].contains(&name))
-        {
+        let name = name_of(if kind == COMPRESSED { &head } else { &bytes[..end] });
+        let is_cut_short = 8 + length > end;
+        if is_cut_short || name.is_some_and(|name| [&b"data"[..], b"time", b"vicon"].contains(&name)) {
             kept.extend_from_slice(&bytes[..end]);
         }
         bytes = &bytes[end..];

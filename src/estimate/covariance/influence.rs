@@ -9,6 +9,7 @@ use crate::estimate::model::registration::robust;
 use crate::estimate::model::sighting::{Shared, Sighting, Unknowns, used};
 use crate::geometry::small::product;
 use crate::geometry::{Pose, stack};
+use crate::map::Tag;
 use fearless_simd::{Level, dispatch};
 use nalgebra::{Matrix6, SMatrix, Vector3};
 
@@ -21,7 +22,7 @@ pub struct Influence {
     stretch: Information,
     bend: Information,
     pub cover: Information,
-    /// Hₖ for the tags' being misplaced and uneven, each by itself.
+    /// Hₖ for the tags' being misplaced and uneven, each sheet by itself.
     pub map: Information,
     /// The gradient of χ² for a unit of each of `Camera::ray_shifts`.
     pub lens: SMatrix<f64, 7, 4>,
@@ -36,9 +37,14 @@ impl Influence {
         setup: Option<&SetupDoubt>,
     ) -> Option<Self> {
         let mut sums = Self::default();
+        let tags: Vec<&Tag> = used(sightings).map(|sighting| &sighting.tag).collect();
+        let mut sheets = vec![SMatrix::<f64, 7, 6>::zeros(); tags.len()];
         for sighting in used(sightings) {
-            dispatch!(Level::new(), _ => sums.add(sighting, unknowns, view, setup))?;
+            let sheet = sheet_of(&sighting.tag, &tags)?;
+            sheets[sheet] +=
+                dispatch!(Level::new(), _ => sums.add(sighting, tags[sheet], unknowns, view, setup))?;
         }
+        dispatch!(Level::new(), _ => sums.map = sheets.iter().map(|pull| product(pull, &pull.transpose())).sum());
         Some(sums)
     }
 
@@ -46,14 +52,16 @@ impl Influence {
         self.shift * variances.shift + self.stretch * variances.stretch + self.bend * variances.bend
     }
 
+    /// Returns the gradient of χ² for each way in which the tag's `sheet` may be misplaced.
     #[inline(always)]
     fn add(
         &mut self,
         sighting: &Sighting,
+        sheet: &Tag,
         unknowns: &Unknowns,
         view: &View,
         setup: Option<&SetupDoubt>,
-    ) -> Option<()> {
+    ) -> Option<SMatrix<f64, 7, 6>> {
         let (residual, jacobian) = sighting.residual(unknowns)?;
         let (_, weight) = robust(sighting.whiten(&residual).norm_squared());
         // Jᵀ·C⁻¹, a column for each mode.
@@ -65,20 +73,23 @@ impl Influence {
             let cover = sighting.cover_covariance() * weight;
             self.cover += product(&product(&pull, &cover), &pull.transpose());
         }
-        if let Some(setup) = setup {
-            let steps = misplacements(
-                &(unknowns.camera_from_map * sighting.tag.map_from_tag),
-                sighting.tag.size,
-                setup,
-            );
-            let gradients = product(&pull, &product(&jacobian.fixed_columns::<6>(0).into(), &steps)) * weight;
-            if !view.map.sigmas_m.contains_key(&sighting.tag.id) {
-                self.map += product(&gradients, &gradients.transpose());
-            }
-            self.lens += product(&pull, &sighting.lens_jacobian(view.camera)) * weight;
+        let Some(setup) = setup else { return Some(SMatrix::zeros()) };
+        self.lens += product(&pull, &sighting.lens_jacobian(view.camera)) * weight;
+        if view.map.sigmas_m.contains_key(&sighting.tag.id) {
+            return Some(SMatrix::zeros());
         }
-        Some(())
+        let steps = misplacements(&(unknowns.camera_from_map * sheet.map_from_tag), sheet.size, setup);
+        Some(product(&pull, &product(&jacobian.fixed_columns::<6>(0).into(), &steps)) * weight)
     }
+}
+
+/// The largest of `tags` that `tag` lies in, or is. A nested tag is printed with it, and laid with it.
+fn sheet_of(tag: &Tag, tags: &[&Tag]) -> Option<usize> {
+    let holds = |other: &Tag| {
+        other.id == tag.id
+            || (other.size > tag.size && (other.centre() - tag.centre()).norm() < other.size / 2.0)
+    };
+    (0..tags.len()).filter(|index| holds(tags[*index])).max_by(|a, b| tags[*a].size.total_cmp(&tags[*b].size))
 }
 
 /// The steps of the camera that would move a tag as one standard deviation of each of its six errors does.

@@ -20,6 +20,9 @@ pub fn described(config: &Config) -> String {
             last_group = group;
         }
         text.extend(setting.description.iter().map(|line| format!("      #{line}\n")));
+        if setting.only_at_start {
+            text += "      # A running node cannot change it.\n";
+        }
         text += &format!("      {name}: {}\n", yaml(&(setting.get)(config)));
     }
     text
