@@ -4,6 +4,7 @@ cargo needs its registry, so these run outside the network namespace, and isolat
 """
 
 import os
+import shutil
 import subprocess
 import tarfile
 
@@ -51,3 +52,10 @@ def test_cargo_installs_the_command_line_from_the_package_with_no_ros(tmp_path):
     }
     cargo_install(tmp_path, "--path", tmp_path / archive.stem, environment=without_ros)
     assert [path.name for path in (tmp_path / "bin").iterdir()] == ["pnp_obs"]
+
+
+def test_systemd_accepts_the_unit_without_a_word():
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("systemd is not installed")
+    done = subprocess.run(["systemd-analyze", "verify", ROOT / "config/pnp_obs.service"], capture_output=True)
+    assert done.returncode == 0 and b"pnp_obs" not in done.stderr
