@@ -6,8 +6,14 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-# By a part of their names. Each takes in the loops that it calls.
-HOT = ("TagAligner>::align", "cells::read", "shift::search", "QuickSearch>::quads", "Cells>::read")
+# Patterns of their names, or of the callers that the compiler may fold them into.
+HOT = (
+    "Edges>::measure|TagAligner>::align",
+    "cells::read",
+    "shift::search",
+    "QuickSearch>::quads",
+    "Cells>::read",
+)
 VECTOR = re.compile(r"\t(fml[as]|fmul|cmh[is]|uaddl\w*|uadalp|umin|umax)\tv\d+\.(4s|8h|16b)")
 LEAST_VECTOR_INSTRUCTIONS = 50
 MOST_APART_M = 1e-5
@@ -17,7 +23,7 @@ def is_vectorised(assembly: Path) -> bool:
     counts: Counter[str] = Counter()
     for function in assembly.read_text().split("\n\n"):
         name = function.partition("\n")[0]
-        counts.update({hot: len(VECTOR.findall(function)) for hot in HOT if hot in name})
+        counts.update({hot: len(VECTOR.findall(function)) for hot in HOT if re.search(hot, name)})
     print("NEON arithmetic:", ", ".join(f"{counts[hot]} in {hot}" for hot in HOT))
     return all(counts[hot] >= LEAST_VECTOR_INSTRUCTIONS for hot in HOT)
 

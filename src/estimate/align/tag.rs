@@ -112,7 +112,7 @@ fn settle<S: Simd>(
     /// fifth of the tag, at the usual noise.
     const DAMPING: f64 = 0.03;
     let cell = stencil.family.cell_width();
-    let mut warp = *start;
+    let mut warp = start.rounded();
     let reading = cells::read(simd, frame, camera, stencil, &warp, cell_rows)?;
     let (_, axes) = warp.local(camera, reading.centre).ok_or(Miss::OutOfView)?;
     let area = axes.determinant().abs();

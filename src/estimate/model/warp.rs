@@ -41,6 +41,13 @@ impl Warp {
         (lengths.min() > 0.0).then(|| Self(Matrix3::from_columns(&columns)))
     }
 
+    /// To what the single-precision samples can tell apart. Finer digits would pass through an alignment
+    /// unmeasured, and grow from frame to frame until two processors parted.
+    pub fn rounded(&self) -> Self {
+        const STEP_M: f64 = f32::EPSILON as f64 / 2.0;
+        Self(self.0.map(|value| (value / STEP_M).round_ties_even() * STEP_M))
+    }
+
     pub fn ray(&self, [a, b]: [f64; 2]) -> Vector3<f64> {
         self.0 * Vector3::new(a, b, 1.0)
     }
