@@ -95,7 +95,7 @@ def test_every_setting_is_listed_and_described(live):
     )
     found = {each.name: each for each in answer.descriptors}
     assert all(len(each.description) > 20 and each.type for each in found.values())
-    read_only = {"camera.transport", "camera.qos", "pad.enabled", "use_sim_time"}
+    read_only = {"camera.transport", "camera.qos", "pad.enabled", "cloud.model", "use_sim_time"}
     assert {name for name in names if found[name].read_only} == read_only
     assert found["limits.max_sigma_m"].floating_point_range[0].from_value == 1e-6
 
