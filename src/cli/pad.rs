@@ -117,7 +117,7 @@ impl Pad {
             None => {}
         }
         if 2 * blind > frames && setup.config.pad.radius == 0.0 {
-            bag.warn(format!("most frames have no TwistStamped or Odometry, without which the scale stays unknown; record one, or set pad.radius"));
+            bag.warn("most frames have no TwistStamped or Odometry, without which the scale stays unknown; record one, or set pad.radius".into());
         }
         Ok((pads, frames))
     }

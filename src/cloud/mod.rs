@@ -59,7 +59,7 @@ struct Patch {
 pub struct Model(Surface);
 
 enum Surface {
-    Points(points::Points),
+    Points(Box<points::Points>),
     Mesh(mesh::Mesh),
 }
 
@@ -97,7 +97,7 @@ impl Model {
                 "it has no triangles, and under {FEWEST_POINTS} valid points; give a cloud or a mesh of the model"
             );
         }
-        Ok(Self(Surface::Points(points::Points::new(points, normals, most_points))))
+        Ok(Self(Surface::Points(Box::new(points::Points::new(points, normals, most_points)))))
     }
 
     pub fn of_triangles(triangles: impl Iterator<Item = [Vector3<f64>; 3]>) -> Result<Self> {

@@ -19,8 +19,10 @@ const APRILTAGS: [&str; 8] = [
 const WIDE: &str = "tag36h11_border2";
 pub const APRILGRID: &str = "aprilgrid";
 
-/// Each family is made when it is first asked for.
-static FAMILIES: LazyLock<Vec<(&str, OnceLock<Option<Family>>)>> = LazyLock::new(|| {
+/// A family is made when it is first asked for.
+type OnDemand = OnceLock<Option<Family>>;
+
+static FAMILIES: LazyLock<Vec<(&str, OnDemand)>> = LazyLock::new(|| {
     let names = APRILTAGS.iter().chain(&[WIDE, APRILGRID]).chain(BUILTIN_DICTIONARY_NAMES);
     names.map(|name| (*name, OnceLock::new())).collect()
 });

@@ -94,7 +94,9 @@ impl Bitmap {
     fn of_border(pattern: &Pattern) -> Self {
         let (margin, last) = ((pattern.cells - pattern.cells_at_border) / 2, pattern.cells - 1);
         let cell = |column: usize, row: usize| match row.min(column).min(last.checked_sub(row.max(column))?) {
-            0 if pattern.corner_squares && column % last == 0 && row % last == 0 => Some(Cell::CornerSquare),
+            0 if pattern.corner_squares && column.is_multiple_of(last) && row.is_multiple_of(last) => {
+                Some(Cell::CornerSquare)
+            }
             depth if depth + 1 == margin => Some(Cell::Border { white: !pattern.reversed }),
             depth if (margin..margin + pattern.border_cells).contains(&depth) => {
                 Some(Cell::Border { white: pattern.reversed })
