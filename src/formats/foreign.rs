@@ -8,7 +8,7 @@ const CALIBRATIONS: [(&str, &str); 2] =
 const MAPS: [(&str, &str); 5] = [
     ("\"fiducials\"", "a Limelight field map"),
     ("bundle_names", "the bundle parameters of a ROS 2 apriltag_ros"),
-    ("ros__parameters", "a ROS parameter file"),
+    ("ros__parameters", "a ROS parameter file with no tag poses"),
     ("bodies:", "a TagSLAM file"),
     ("Z-Rotation", "the CSV source of a WPILib field (its JSON is read)"),
 ];

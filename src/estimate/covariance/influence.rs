@@ -37,14 +37,13 @@ impl Influence {
         setup: Option<&SetupDoubt>,
     ) -> Option<Self> {
         let mut sums = Self::default();
-        let tags: Vec<&Tag> = used(sightings).map(|sighting| &sighting.tag).collect();
-        let mut sheets = vec![SMatrix::<f64, 7, 6>::zeros(); tags.len()];
-        for sighting in used(sightings) {
-            let sheet = sheet_of(&sighting.tag, &tags)?;
-            sheets[sheet] +=
-                dispatch!(Level::new(), _ => sums.add(sighting, tags[sheet], unknowns, view, setup))?;
+        for sheet in used(sightings).map(|sighting| &sighting.tag) {
+            let mut pull = SMatrix::<f64, 7, 6>::zeros();
+            for sighting in used(sightings).filter(|sighting| is_laid_with(&sighting.tag, sheet, sightings)) {
+                pull += dispatch!(Level::new(), _ => sums.add(sighting, sheet, unknowns, view, setup))?;
+            }
+            dispatch!(Level::new(), _ => sums.map += product(&pull, &pull.transpose()));
         }
-        dispatch!(Level::new(), _ => sums.map = sheets.iter().map(|pull| product(pull, &pull.transpose())).sum());
         Some(sums)
     }
 
@@ -83,13 +82,15 @@ impl Influence {
     }
 }
 
-/// The largest of `tags` that `tag` lies in, or is. A nested tag is printed with it, and laid with it.
-fn sheet_of(tag: &Tag, tags: &[&Tag]) -> Option<usize> {
-    let holds = |other: &Tag| {
+/// Whether `sheet` is the largest used tag that `tag` lies in, or is. A nested tag is printed on that one.
+fn is_laid_with(tag: &Tag, sheet: &Tag, sightings: &[Sighting]) -> bool {
+    let holds = |other: &&Tag| {
         other.id == tag.id
             || (other.size > tag.size && (other.centre() - tag.centre()).norm() < other.size / 2.0)
     };
-    (0..tags.len()).filter(|index| holds(tags[*index])).max_by(|a, b| tags[*a].size.total_cmp(&tags[*b].size))
+    let holders = used(sightings).map(|sighting| &sighting.tag).filter(holds);
+    holds(&sheet)
+        && holders.max_by(|a, b| a.size.total_cmp(&b.size)).is_some_and(|largest| largest.id == sheet.id)
 }
 
 /// The steps of the camera that would move a tag as one standard deviation of each of its six errors does.
