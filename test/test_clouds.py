@@ -28,17 +28,12 @@ def model_of(mesh, form, folder):
     return shapes.write_ply(folder / "model.ply", np.c_[points, normals] if form == "normals" else points)
 
 
-@pytest.mark.parametrize("noise", [0.001, 0.03])
+MODELS = ["plane mesh", "plane points", "cuboid mesh", "cuboid normals", "cuboid points", "ellipsoid mesh"]
+
+
 @pytest.mark.parametrize(
-    ("shape", "form"),
-    [
-        ("plane", "mesh"),
-        ("plane", "points"),
-        ("cuboid", "mesh"),
-        ("cuboid", "normals"),
-        ("cuboid", "points"),
-        ("ellipsoid", "mesh"),
-    ],
+    ("shape", "form", "noise"),
+    [(*model.split(), noise) for model in MODELS for noise in (0.001, 0.03)] + [("plane", "mesh", 0.1)],
 )
 def test_each_variance_that_the_shape_fixes_is_within_a_factor_of_two(tmp_path, shape, form, noise):
     mesh, random = getattr(shapes, shape)(), np.random.default_rng(1)

@@ -1,6 +1,6 @@
 //! Pairs each point with the model, moves the scan, and again; then judges whether it has found the model.
 
-use super::information::{Information, Pair, Pivot};
+use super::information::{Information, PARTS, Pair, Pivot};
 use super::{Model, Options, Refusal, Registration};
 use crate::geometry::solver::huber;
 use crate::geometry::statistics::{median, rms};
@@ -45,11 +45,11 @@ pub fn register(
     options: &Options,
 ) -> Result<Registration, Refusal> {
     let mut points = sample(scan, options.most_points);
-    gather_neighbours(&mut points);
+    gather_neighbours(&mut points, 2, |point| *point);
     let mut progress = Progress { pose: *guess, sigma_m: f64::INFINITY, moved_m: 0.0 };
     let lost = || Refusal::NotFound("the scan and the model have no surface in common".into());
     settle(model, &sample(&points, FIRST_POINTS), &mut progress, SETTLED[0]).ok_or_else(lost)?;
-    let (pairs, information) = settle(model, &points, &mut progress, SETTLED[1]).ok_or_else(lost)?;
+    let (mut pairs, information) = settle(model, &points, &mut progress, SETTLED[1]).ok_or_else(lost)?;
     judge(
         &pairs,
         &information,
@@ -58,6 +58,8 @@ pub fn register(
         options,
     )
     .map_err(Refusal::NotFound)?;
+    // By their places on the model, or heavy noise would sort them by their residuals.
+    gather_neighbours(&mut pairs, points.len() / PARTS, Pair::foot);
     let used = || pairs.iter().filter(|pair| pair.weight > 0.0);
     Ok(Registration {
         model_from_scan: progress.pose,
@@ -155,17 +157,19 @@ fn sample(points: &[Vector3<f64>], count: usize) -> Vec<Vector3<f64>> {
         .collect()
 }
 
-/// Orders points so that each half, and each half of that, lies together.
-fn gather_neighbours(points: &mut [Vector3<f64>]) {
-    if points.len() > 2 {
-        let (low, high) = points
+/// Orders items so that each half, and each half of that, lies together, down to parts of `smallest`.
+fn gather_neighbours<T>(items: &mut [T], smallest: usize, place: fn(&T) -> Vector3<f64>) {
+    if items.len() > smallest.max(2) {
+        let first = place(&items[0]);
+        let (low, high) = items
             .iter()
-            .fold((points[0], points[0]), |(low, high), point| (low.inf(point), high.sup(point)));
+            .map(place)
+            .fold((first, first), |(low, high), point| (low.inf(&point), high.sup(&point)));
         let (axis, middle) =
-            ((high - low).imax(), (points.len() / 2).next_multiple_of(2).min(points.len() - 1));
-        points.select_nth_unstable_by(middle, |a, b| a[axis].total_cmp(&b[axis]));
-        let (first, second) = points.split_at_mut(middle);
-        gather_neighbours(first);
-        gather_neighbours(second);
+            ((high - low).imax(), (items.len() / 2).next_multiple_of(2).min(items.len() - 1));
+        items.select_nth_unstable_by(middle, |a, b| place(a)[axis].total_cmp(&place(b)[axis]));
+        let (first, second) = items.split_at_mut(middle);
+        gather_neighbours(first, smallest, place);
+        gather_neighbours(second, smallest, place);
     }
 }

@@ -14,7 +14,7 @@ const BEYOND_NOISE: f64 = 3.0;
 /// No normal is taken to be truer than this, so that a facet or a ripple fixes nothing.
 const LEAST_TILT_RAD2: f64 = 0.015 * 0.015;
 /// Neighbouring points share errors, so the scan counts as this many independent parts.
-const PARTS: usize = 32;
+pub const PARTS: usize = 32;
 /// A part is left out only this far, or the one that alone fixes a direction would leave none.
 const LEFT_OUT: f64 = 0.8;
 
@@ -60,6 +60,11 @@ impl Pair {
             weight: 1.0,
             arm,
         }
+    }
+
+    /// The point, moved onto the model along the normal.
+    pub fn foot(&self) -> Vector3<f64> {
+        self.arm - self.slope.xyz() * self.residual_m
     }
 }
 
