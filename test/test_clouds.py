@@ -288,6 +288,7 @@ def test_the_tags_give_the_first_guess(flight, descent, results, tmp_path):
     assert len(both.table) == 100 and np.abs(table[:, 1:4] - both.table[:10, 1:4]).max() < 0.01
 
 
+@pytest.mark.alone
 def test_the_live_node_follows_a_descent_at_the_sensors_rate(live, descent):
     client, (mount, *records) = live("--", *descent[0], connect=False), descent[1]
     poses = client.listen("pnp/cloud_pose", bags.POSE)

@@ -30,6 +30,7 @@ def test_the_real_frames_come_back_near_vicon_as_in_replay(live, results):
 
 
 @pytest.mark.live
+@pytest.mark.alone
 def test_a_flight_at_50_hz_is_answered_and_reported(simulated, tmp_path):
     """This is the path of scripts/demo."""
     command = [

@@ -15,6 +15,7 @@ def changes(**values):
     ]
 
 
+@pytest.mark.alone
 def test_the_node_outlives_a_thousand_impatient_clients_on_every_service(live, flight):
     client, change = live(), changes(limits__max_sigma_m=0.3)
     requests = {
