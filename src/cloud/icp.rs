@@ -54,13 +54,13 @@ pub fn register(
         &pairs,
         &information,
         &progress,
-        pairs.iter().filter(|pair| pair.weight > 0.0).count() as f64 / points.len() as f64,
+        pairs.iter().filter(|pair| pair.is_used()).count() as f64 / points.len() as f64,
         options,
     )
     .map_err(Refusal::NotFound)?;
     // By their places on the model, or heavy noise would sort them by their residuals.
     gather_neighbours(&mut pairs, points.len() / PARTS, Pair::foot);
-    let used = || pairs.iter().filter(|pair| pair.weight > 0.0);
+    let used = || pairs.iter().filter(|pair| pair.is_used());
     Ok(Registration {
         model_from_scan: progress.pose,
         points: used().count(),
@@ -88,7 +88,7 @@ fn settle(
         let information = Information::of(&pairs, pivot)?;
         let step = information.step();
         progress.pose = Pose::from(pivot.centre) * motion(&step) * Pose::from(-pivot.centre) * progress.pose;
-        progress.moved_m = step.xyz().norm().hypot(step.rows(3, 3).norm() * pivot.radius_m);
+        progress.moved_m = pivot.moved_m(&step);
         last = Some((pairs, information));
         if !is_narrowing && progress.moved_m < settled * progress.sigma_m {
             break;
@@ -127,7 +127,7 @@ fn judge(
     options: &Options,
 ) -> Result<(), String> {
     let used: Vec<f64> =
-        pairs.iter().filter(|pair| pair.weight > 0.0).map(|pair| pair.residual_m.abs()).collect();
+        pairs.iter().filter(|pair| pair.is_used()).map(|pair| pair.residual_m.abs()).collect();
     let smoothness =
         median(used.iter().copied()) / median(used.chunks_exact(2).map(|two| (two[0] - two[1]).abs()));
     let share = progress.sigma_m / information.pivot.radius_m;

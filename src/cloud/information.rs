@@ -31,6 +31,11 @@ impl Pivot {
         let radius_m = rms(points.iter().map(|point| (point - centre).norm()));
         (1e-9..1e12).contains(&radius_m).then_some(Self { centre, radius_m })
     }
+
+    /// About how far a step moves the points.
+    pub fn moved_m(&self, step: &Vector6<f64>) -> f64 {
+        step.xyz().norm().hypot(step.rows(3, 3).norm() * self.radius_m)
+    }
 }
 
 /// A point of the scan, with the model near it.
@@ -60,6 +65,10 @@ impl Pair {
             weight: 1.0,
             arm,
         }
+    }
+
+    pub fn is_used(&self) -> bool {
+        self.weight > 0.0
     }
 
     /// The point, moved onto the model along the normal.
@@ -117,10 +126,7 @@ impl Information {
             if *ratio > BEYOND_NOISE {
                 fixed.set_column(index, &(step / ratio.sqrt()));
             } else {
-                unfixed.set_column(
-                    index,
-                    &(step / step.rows(0, 3).norm().hypot(step.rows(3, 3).norm() * pivot.radius_m)),
-                );
+                unfixed.set_column(index, &(step / pivot.moved_m(&step.into())));
             }
         }
         (fixed != Matrix6::zeros()).then_some(Self {
@@ -142,12 +148,12 @@ impl Information {
         let mut used = self.spurious.fixed_view::<3, 3>(0, 0) * BEYOND_NOISE;
         let mut all = used;
         // What lies past the model's edge is no part of it, and contradicts nothing.
-        let is_over_model = |pair: &&Pair| pair.weight > 0.0 || pair.distance_m < 1.5 * pair.residual_m.abs();
+        let is_over_model = |pair: &&Pair| pair.is_used() || pair.distance_m < 1.5 * pair.residual_m.abs();
         for pair in pairs.iter().filter(is_over_model) {
             let normal = pair.slope.xyz();
             let own = normal * normal.transpose() / (1.0 + pair.tilt_rad2 / LEAST_TILT_RAD2).sqrt();
             all += own;
-            used += own * f64::from(pair.weight > 0.0);
+            used += own * f64::from(pair.is_used());
         }
         whitening(&all)
             .map_or(0.0, |whitening| (whitening * used * whitening.transpose()).symmetric_eigenvalues().min())
@@ -174,7 +180,7 @@ impl Information {
         let mut scatter =
             pairs.chunks(pairs.len().div_ceil(PARTS)).map(moved).sum::<Matrix6<f64>>().symmetric_eigen();
         scatter.eigenvalues.apply(|value| *value = value.max(variance_m2));
-        let tilts = pairs.iter().filter(|pair| pair.weight > 0.0).map(|pair| pair.tilt_rad2);
+        let tilts = pairs.iter().filter(|pair| pair.is_used()).map(|pair| pair.tilt_rad2);
         Doubt {
             fixed: directions * scatter.recompose() * directions.transpose(),
             unfixed: self.unfixed,

@@ -77,8 +77,7 @@ impl Shutter {
         self.last.take_if(|last| {
             !(f64::MIN_POSITIVE..LONGEST_GAP_S).contains(&seconds(stamp.saturating_sub(last.stamp)))
         });
-        let roll =
-            self.last.map_or(Roll { readout_s: self.readout.seconds, ..Roll::default() }, |last| last.roll);
+        let roll = self.last.map_or(self.at_rest(), |last| last.roll);
         gyro.map_or(roll, |rate| Roll { velocity: stack(roll.velocity.xyz(), -rate), ..roll })
     }
 
@@ -100,10 +99,7 @@ impl Shutter {
         mut unknowns: Unknowns,
     ) -> Option<(Unknowns, Matrix6<f64>)> {
         let (prior, mut solution) = (self.prior(&unknowns.camera_from_map), None);
-        let mut roll = self
-            .pending
-            .or(prior)
-            .map_or(Roll { readout_s: self.readout.seconds, ..Roll::default() }, |state| state.roll);
+        let mut roll = self.pending.or(prior).map_or(self.at_rest(), |state| state.roll);
         sightings.iter_mut().for_each(|sighting| _ = sighting.unroll(camera, &roll, &unknowns));
         for _ in 0..if prior.is_some() { STEPS } else { FIRST_STEPS } {
             let own = self.of_the_frame(sightings, camera, &unknowns)?;
@@ -137,6 +133,10 @@ impl Shutter {
                 + mistimed * mistimed.transpose()
                 + late * late.transpose(),
         ))
+    }
+
+    fn at_rest(&self) -> Roll {
+        Roll { readout_s: self.readout.seconds, ..Roll::default() }
     }
 
     /// The last state, moved on to this frame, unless the camera cannot have come from there to `here`.
