@@ -62,7 +62,7 @@ impl<'a> Baseline<'a> {
             Vector3::from_row_slice(translation.as_slice()),
             Vector3::from_row_slice(rotation.as_slice()),
         );
-        Some((self.flight.setup.mount.body_from_camera * camera_from_map).inverse())
+        Some((self.flight.setup.camera.mount.body_from_sensor * camera_from_map).inverse())
     }
 }
 

@@ -1,14 +1,15 @@
 //! What the benchmarks and the fuzzers need beyond the public API. None of it is promised to stay.
 
 use crate::cloud::{Model, Options};
-use crate::evaluate::footage::Footage;
+use crate::evaluate::stream::Stream;
 use crate::evaluate::truth::{TruthChoice, TruthReader, TruthSource, decode_pose};
 use crate::formats::bag::Bag;
 use crate::formats::image::Transport;
-use crate::formats::messages::{CameraInfo, Message, TfMessage};
+use crate::formats::messages::{CameraInfo, Message};
 use crate::formats::{self, text};
 use crate::geometry::{Pose, Stamp};
 use crate::locator::Locator;
+use crate::pipeline::{Input, Output, Pipeline, Role};
 use crate::{Error, Settings};
 use std::path::Path;
 
@@ -27,31 +28,28 @@ pub struct Flight {
 impl Flight {
     /// The set-up gets the bag's own calibration.
     pub fn load(path: &Path, settings: &Settings) -> Result<Self, Error> {
-        let (bag, mut setup, mut frames) = (Bag::open(path)?, Setup::new(settings)?, Vec::new());
+        let (bag, setup, mut frames) = (Bag::open(path)?, Setup::new(settings)?, Vec::new());
         let choice = TruthChoice {
             source: TruthSource::Find,
             scale: 1.0,
             matching: None,
             map_from_mocap: Pose::identity(),
         };
-        let (footage, mut reader) = (
-            Footage::require(&bag, &Default::default(), &setup)?,
+        let (stream, mut reader) = (
+            Stream::of_images(&bag, &Default::default(), &setup)?,
             TruthReader::new(&choice, Some(&bag), None)?,
         );
-        bag.for_each(&bag.of_kinds(&[CameraInfo::TYPE]), |record| {
-            setup.cameras.offer(record.bytes);
-            CameraInfo::decode(record.bytes)
-                .into_iter()
-                .for_each(|info| setup.calibration = info.calibration());
+        let mut pipeline = stream.pipeline(&setup)?;
+        pipeline.finds_tags = false;
+        stream.play(&mut pipeline, &reader.topics.clone(), |record| reader.take(record), &mut |output, _| {
+            if let Output::Frame(_, header, frame, _) = output {
+                frames.push((header.stamp() + setup.camera.time_offset, Grey::copy_of(frame), None));
+            }
         });
-        footage.play(
-            &mut footage.locator(&setup)?,
-            &reader.topics.clone(),
-            |record| reader.take(&record),
-            |_, shot| {
-                frames.extend(shot.frame.map(|(frame, stamp)| (stamp, Grey::copy_of(&frame), None)));
-            },
-        );
+        let setup = Setup {
+            calibration: pipeline.locator.setup.cameras.calibration().clone(),
+            ..pipeline.locator.setup
+        };
         if let Some(truth) = reader.finish(&mut Vec::new())? {
             frames.iter_mut().for_each(|(stamp, _, pose)| *pose = truth.at(*stamp));
         }
@@ -70,7 +68,12 @@ impl Flight {
 
     /// A function that looks for the landing circle in each frame, and says whether it is there.
     pub fn pad_finder(&self) -> Result<impl FnMut(&crate::Frame, Stamp) -> bool, Error> {
-        let (mut tracker, camera) = (self.setup.pad_tracker(), self.setup.calibration.camera(false)?);
+        let (config, camera) = (&self.setup.config.pad, self.setup.calibration.camera(false)?);
+        let mut tracker = crate::pad::PadTracker::new(
+            self.setup.camera.mount.body_from_sensor,
+            config.radius,
+            config.velocity_sigma,
+        );
         Ok(move |frame: &crate::Frame, stamp| tracker.observe(frame, &camera, stamp).is_some())
     }
 }
@@ -97,14 +100,17 @@ pub fn fuzz_text(bytes: &[u8]) {
 
 /// Gives `bytes` to the decoders of images, CameraInfo, clouds, Imu and transforms.
 pub fn fuzz_message(bytes: &[u8]) {
-    _ = Grey::from_message(bytes, Transport::Raw);
-    _ = Grey::from_message(bytes, Transport::Compressed);
     _ = formats::cloud::from_message(bytes);
-    let mut tree = Default::default();
-    TfMessage::add_to(&mut tree, bytes, true);
-    _ = tree.between("base_link", "camera", None);
     _ = formats::image::exif_orientation(bytes);
-    crate::locator::imu::Readings::default().add(bytes, &Default::default(), "");
+    let Ok(mut pipeline) = Setup::new(&Settings::default()).and_then(|setup| Pipeline::new(&setup, "", ""))
+    else {
+        return;
+    };
+    let images = [Transport::Raw, Transport::Compressed].map(Role::Image);
+    for role in [Role::StaticTf, Role::Tf, Role::Imu, Role::Filtered].into_iter().chain(images) {
+        pipeline.feed(0, Input::Message(role, "", bytes), &mut |_, _| {});
+    }
+    pipeline.finish(&mut |_, _| {});
     _ = CameraInfo::decode(bytes).and_then(|info| info.calibration().camera(false));
 }
 

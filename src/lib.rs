@@ -19,6 +19,8 @@ mod pad;
 
 mod locator;
 
+mod pipeline;
+
 mod calibrate;
 mod evaluate;
 mod print;

@@ -80,7 +80,7 @@ impl Rig {
     pub fn film(&self, poses: &[Pose]) -> Vec<Grey<'static>> {
         let (renderer, scene) =
             (Renderer::new(&self.camera), Scene::of_tags(&self.floor, self.setup.map.family, self.scribbles));
-        let (mount, optics) = (self.setup.mount.body_from_camera, self.optics);
+        let (mount, optics) = (self.setup.camera.mount.body_from_sensor, self.optics);
         poses
             .par_iter()
             .enumerate()

@@ -10,10 +10,11 @@ use crate::evaluate::alignment::{self, Alignment, CLOCK, Fitted, MOCAP, MOUNT, P
 use crate::evaluate::score::Residuals;
 use crate::formats::settings::config::{CovarianceMode, DoubtConfig};
 use crate::formats::settings::write::parameter_file;
-use crate::geometry::covariance::{is_positive_definite, row_major};
+use crate::geometry::covariance::{Angles, is_positive_definite, row_major};
 use crate::geometry::statistics::{mean, rms};
 use crate::geometry::{Pose, pose_parts, seconds};
 use crate::locator::Setup;
+use crate::locator::sensor::{Kind, Sensor};
 use folds::Folds;
 use nalgebra::{Matrix6, Vector3, Vector6};
 use serde_json::{Value as Json, json};
@@ -25,8 +26,7 @@ const FEWEST_POSES: usize = 60;
 
 pub struct Calibration {
     pub fitted: Fitted,
-    /// It is of the clouds' sensor, and not of the camera.
-    of_clouds: bool,
+    kind: Kind,
     /// The settings that the fit implies.
     pub time_offset_s: f64,
     pub map_from_mocap: Pose,
@@ -54,18 +54,18 @@ pub struct Trial {
 /// The set-up to replay with: it gives the frame's own covariance, and the default doubts apart from it.
 pub fn bare(setup: &Setup) -> Setup {
     let mut bare = Setup { itemized: true, ..setup.clone() };
-    (bare.config.covariance.setup, bare.config.covariance.scale) = (true, [1.0; 6]);
-    bare.calibration.doubt = None;
-    (bare.config.cloud.scale, bare.config.cloud.floor) = ([1.0; 6], [0.0; 6]);
-    bare.config.cloud.mount_doubt = [0.0; 2];
-    bare.config.doubt =
-        DoubtConfig { exposure_s: 0.0, mount_m: 0.0, mount_rad: 0.0, ..DoubtConfig::default() };
+    (bare.config.covariance.setup, bare.calibration.doubt) = (true, None);
+    for sensor in [&mut bare.camera, &mut bare.cloud] {
+        (sensor.scale, sensor.floor, sensor.mount_sigmas) = ([1.0; 6], [0.0; 6], [0.0; 2]);
+    }
+    bare.config.doubt = DoubtConfig { exposure_s: 0.0, ..DoubtConfig::default() };
     bare
 }
 
 /// `runs` must have been made with [`bare`].
-pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
-    let (mount, angles) = (&setup.mount.body_from_camera, setup.config.covariance.angles);
+pub fn calibrate(runs: &[Run], setup: &Setup, sensor: &Sensor) -> Result<Calibration> {
+    let sensor = &as_mounted(sensor, runs)?;
+    let (mount, angles) = (&sensor.mount.body_from_sensor, setup.config.covariance.angles);
     let pairs = pairs_of(runs)?;
     let too_few = error!(
         "too few of the {} poses have a truth; calibrate on a flight of some seconds or more, with truth throughout",
@@ -76,7 +76,8 @@ pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
         Folds::of(&fitting, mount, angles).filter(|_| pairs.len() >= FEWEST_POSES).ok_or(too_few.clone())?;
     let fitted = alignment::fit(&fitting, mount, angles, &folds.sigma).ok_or(too_few.clone())?;
     let truth_noise = truth_noise::estimate(&pairs, &fitted.alignment, mount, angles);
-    let unseen = |(pairs, alignment): &(&[Pair], Alignment)| evidence(pairs, alignment, truth_noise, setup);
+    let unseen =
+        |(pairs, alignment): &(&[Pair], Alignment)| evidence(pairs, alignment, truth_noise, mount, angles);
     let training: Vec<Evidence> = folds.quarters.iter().flat_map(unseen).collect();
     let testing = unseen(&(&left_out, fitted.alignment));
     let errors: Vec<_> = training.iter().map(|one| one.error).collect();
@@ -85,18 +86,26 @@ pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
     let form = likelier_form(&training);
     let spread = form(&training);
     let trials = [
-        ("before", as_configured(&left_out, setup)),
+        ("before", as_configured(&left_out, setup, sensor)),
         ("after", spread.apply(&testing)),
         ("one scale, causes, floor", Spread::with_floor(&training).apply(&testing)),
         ("a scale for each axis", Spread::per_axis(&training).apply(&testing)),
         ("fixed R", with_constant(&testing, fixed)),
     ];
     Ok(Calibration {
-        time_offset_s: seconds(setup.time_offset) + fitted.alignment.offset_s,
+        time_offset_s: seconds(sensor.time_offset) + fitted.alignment.offset_s,
         map_from_mocap: fitted.alignment.map_from_truth * setup.config.truth.pose(),
-        doubt: doubt(&fitted, &spread, &configured_doubt(setup)),
+        doubt: doubt(
+            &fitted,
+            &spread,
+            &DoubtConfig {
+                mount_m: sensor.mount_sigmas[0],
+                mount_rad: sensor.mount_sigmas[1],
+                ..setup.config.doubt
+            },
+        ),
         truth_noise,
-        of_clouds: setup.model.is_some(),
+        kind: sensor.kind,
         fitted,
         spread,
         spread_sigma: standard_error(&training, form),
@@ -105,6 +114,20 @@ pub fn calibrate(runs: &[Run], setup: &Setup) -> Result<Calibration> {
         poses: [training.len(), testing.len()],
         trials: trials.iter().map(|(name, cases)| Trial::of(name, cases)).collect(),
     })
+}
+
+/// The sensor with the mount that the bags gave it.
+fn as_mounted(configured: &Sensor, runs: &[Run]) -> Result<Sensor> {
+    let (mut sensor, mut mounts) =
+        (configured.clone(), runs.iter().flat_map(|run| &run.sensor).map(|it| &it.mount));
+    sensor.mount = mounts.next().unwrap_or(&configured.mount).clone();
+    if let Some(other) = mounts.find(|other| other.body_from_sensor != sensor.mount.body_from_sensor) {
+        bail!(
+            "the bags have different mounts, {} and {other}; set mount.position and mount.orientation",
+            sensor.mount
+        );
+    }
+    Ok(sensor)
 }
 
 fn pairs_of(runs: &[Run]) -> Result<Vec<Pair<'_>>> {
@@ -132,9 +155,9 @@ fn evidence(
     pairs: &[Pair],
     alignment: &Alignment,
     truth_noise: Vector6<f64>,
-    setup: &Setup,
+    mount: &Pose,
+    angles: Angles,
 ) -> Vec<Evidence> {
-    let (mount, angles) = (&setup.mount.body_from_camera, setup.config.covariance.angles);
     let of = |pair: &Pair| Evidence {
         error: alignment.error(*pair, mount, angles),
         own: pair.0.covariance,
@@ -148,12 +171,6 @@ fn likelier_form(evidence: &[Evidence]) -> fn(&[Evidence]) -> Spread {
     let [per_axis, with_floor] =
         [Spread::per_axis, Spread::with_floor].map(|form| surprise(&form(evidence).apply(evidence)));
     if per_axis < with_floor { Spread::per_axis } else { Spread::with_floor }
-}
-
-/// That of the sensor that is being calibrated.
-fn configured_doubt(setup: &Setup) -> DoubtConfig {
-    let (camera, [mount_m, mount_rad]) = (setup.config.doubt.clone(), setup.config.cloud.mount_doubt);
-    if setup.model.is_some() { DoubtConfig { mount_m, mount_rad, ..camera } } else { camera }
 }
 
 /// The doubts that the flight has shown. What it was too tame to reveal keeps its `earlier` doubt: with
@@ -177,30 +194,21 @@ fn doubt(fitted: &Fitted, spread: &Spread, earlier: &DoubtConfig) -> DoubtConfig
 }
 
 /// The cases as the settings give them, with nothing calibrated. The mount's doubt counts as a floor.
-fn as_configured(pairs: &[Pair], setup: &Setup) -> Vec<Case> {
-    let (config, doubt, usual) = (&setup.config.covariance, configured_doubt(setup), DoubtConfig::default());
-    let evidence = evidence(
-        pairs,
-        &Alignment::as_set(&setup.mount.body_from_camera),
-        setup.config.truth.noise.into(),
-        setup,
-    );
+fn as_configured(pairs: &[Pair], setup: &Setup, sensor: &Sensor) -> Vec<Case> {
+    let (config, doubt, usual) = (&setup.config.covariance, &setup.config.doubt, DoubtConfig::default());
+    let (mount, noise) = (&sensor.mount.body_from_sensor, setup.config.truth.noise.into());
+    let evidence = evidence(pairs, &Alignment::as_set(mount), noise, mount, config.angles);
     let causes = Vector3::new(
         doubt.focal / usual.focal,
         doubt.placement_m / usual.placement_m,
         setup.doubt().stamp_sigma_s() / usual.clock_s,
     );
-    let (on, mount) = (f64::from(config.setup), [doubt.mount_m, doubt.mount_rad]);
-    let (scale, floor) = if setup.model.is_some() {
-        (setup.config.cloud.scale, setup.config.cloud.floor)
-    } else {
-        (config.scale, config.floor)
-    };
-    let floor = Vector6::from_fn(|axis, _| floor[axis].hypot(on * mount[axis / 3]));
+    let on = f64::from(config.setup);
+    let floor = Vector6::from_fn(|axis, _| sensor.floor[axis].hypot(on * sensor.mount_sigmas[axis / 3]));
     match config.mode {
         CovarianceMode::Fixed => with_constant(&evidence, config.fixed.0),
         CovarianceMode::Adaptive => {
-            Spread { scale: scale.into(), floor, causes: causes * on }.apply(&evidence)
+            Spread { scale: sensor.scale.into(), floor, causes: causes * on }.apply(&evidence)
         }
     }
 }
@@ -233,7 +241,7 @@ impl Calibration {
         let (mount, mocap) =
             (pose_parts(&self.fitted.alignment.body_from_camera), pose_parts(&self.map_from_mocap));
         let (doubt, scale, floor) = (&self.doubt, self.spread.scale.as_slice(), self.spread.floor.as_slice());
-        let mut settings = if self.of_clouds {
+        let mut settings = if self.kind == Kind::Cloud {
             vec![
                 ("cloud.time_offset_s", json!(self.time_offset_s)),
                 ("cloud.position", json!(mount.0)),

@@ -3,12 +3,12 @@
 use super::Passed;
 use super::files::write_keeping;
 use super::options::{Common, Sources};
-use super::replay::{Flown, replay_all};
+use super::replay::replay_all;
 use super::terminal::{say, tell_all};
 use crate::calibrate::{self, Calibration};
 use crate::error::{Result, bail};
 use crate::evaluate::summary::length;
-use crate::locator::Setup;
+use crate::locator::sensor::Kind;
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -49,32 +49,22 @@ impl Calibrate {
     pub fn run(self) -> Result<Passed> {
         let (setup, outputs) = self.common.load(self.bags.iter().chain(&self.sources.truth))?;
         outputs.check(&self.out)?;
-        let with_mount = |_, Flown { footage, main, clouds }: Flown| {
-            let is_of_clouds = footage.is_none() || clouds.is_some();
-            let (run, own) = clouds.unwrap_or(main);
-            if setup.model.is_some() && !is_of_clouds {
-                bail!("{}: it has no clouds; to calibrate the camera, pass --set cloud.model=", run.name);
-            }
-            Ok((run, (own.mount, own.time_offset)))
-        };
-        let (runs, mounts): (Vec<_>, Vec<_>) =
-            replay_all(&self.bags, &calibrate::bare(&setup), &self.sources, with_mount)?.into_iter().unzip();
-        if let Some(other) = mounts
-            .iter()
-            .map(|(mount, _)| mount)
-            .find(|mount| mount.body_from_camera != mounts[0].0.body_from_camera)
-        {
-            bail!(
-                "the bags have different mounts, {} and {other}; set mount.position and mount.orientation",
-                mounts[0].0
-            );
-        }
-        let setup = Setup { mount: mounts[0].0.clone(), time_offset: mounts[0].1, ..setup };
+        let sensor = if setup.model.is_some() { &setup.cloud } else { &setup.camera };
+        let runs =
+            replay_all(&self.bags, &calibrate::bare(&setup), &self.sources, |_, stream, mut runs, _| {
+                if sensor.kind == Kind::Cloud && stream.clouds.is_none() {
+                    bail!(
+                        "{}: it has no clouds; to calibrate the camera, pass --set cloud.model=",
+                        runs[0].name
+                    );
+                }
+                Ok(runs.pop().unwrap_or_default())
+            })?;
         for run in &runs {
             tell_all("warning", &run.warnings);
             tell_all("advice", &run.advice);
         }
-        let calibration = calibrate::calibrate(&runs, &setup)?;
+        let calibration = calibrate::calibrate(&runs, &setup, sensor)?;
         write_keeping(&outputs, &self.out, &calibration.to_text())?;
         if self.json {
             let fitted = &calibration.fitted;

@@ -3,7 +3,7 @@
 use super::Passed;
 use super::files::distinct_names;
 use super::options::Common;
-use super::terminal::{say, tell, tell_all};
+use super::terminal::{BadInputs, say, tell, tell_all};
 use crate::error::{Result, counted};
 use crate::estimate::{Reason, SeenTag, Verdict};
 use crate::formats::image::{Grey, png};
@@ -36,12 +36,11 @@ impl Locate {
         const FRAME_PERIOD: i64 = 10_000_000_000;
         let (setup, outputs) = self.common.load(&self.images)?;
         let (mut locator, mut advisor) = (Locator::with(&setup)?, Advisor::default());
-        let (mut solved, mut bad_input) = (false, None);
+        let (mut solved, mut bad_inputs) = (false, BadInputs::default());
         for ((path, name), index) in self.images.iter().zip(distinct_names(&self.images)).zip(1..) {
-            // One bad image spoils neither the lines of the others nor the exit status.
             let mut refuse = |reason: &Reason, error| {
                 say(self.refusal(path, reason, &[], &setup));
-                bad_input.replace(error).into_iter().for_each(|earlier| tell("error", earlier));
+                bad_inputs.note(error);
             };
             let grey = match Grey::from_file(path) {
                 Ok((stored, shown)) => upright(path, stored, shown, &locator),
@@ -60,7 +59,7 @@ impl Locate {
                 Some(reason) => say(self.refusal(path, reason, &locator.refused_tags(reason), &setup)),
                 None => {
                     say(if self.json { json_line(path, &locator) } else { text_line(path, &locator) });
-                    advisor.note(locator.observation(), &locator.cameras, &setup.map);
+                    advisor.note(locator.observation(), &locator.setup);
                     solved = true;
                 }
             }
@@ -79,9 +78,9 @@ impl Locate {
                 )?;
             }
         }
-        tell_all("warning", &setup.warnings(&locator.cameras));
-        tell_all("advice", &advisor.advice(&setup, &locator.cameras));
-        bad_input.map_or(Ok(solved), Err)
+        tell_all("warning", &locator.setup.warnings());
+        tell_all("advice", &advisor.advice(&locator.setup));
+        bad_inputs.or(solved)
     }
 
     fn refusal(&self, path: &Path, reason: &Reason, tags: &[SeenTag], setup: &Setup) -> String {
@@ -102,7 +101,7 @@ impl Locate {
 fn upright<'a>(path: &Path, stored: Grey<'a>, shown: Option<Grey<'a>>, locator: &Locator) -> Grey<'a> {
     let Some(shown) = shown else { return stored };
     let fits = |grey: &Grey| {
-        locator.cameras.calibration().scaled_to([grey.frame().width, grey.frame().height]).is_some()
+        locator.setup.cameras.calibration().scaled_to([grey.frame().width, grey.frame().height]).is_some()
     };
     let (grey, how) = if fits(&stored) && !fits(&shown) {
         (stored, "ignored, to fit the calibration")

@@ -5,13 +5,14 @@ use super::files::covariance_columns;
 use super::options::Common;
 use super::terminal::{progress, say, tell_all};
 use crate::error::{Result, bail, counted};
-use crate::evaluate::footage::{CameraTopics, Footage};
+use crate::evaluate::stream::{CameraTopics, Stream};
 use crate::evaluate::summary::length;
 use crate::formats::bag::Bag;
-use crate::formats::messages::{Message, Odometry, TwistStamped, decode_twist};
+use crate::formats::messages::{Message, Odometry, TwistStamped};
 use crate::formats::track::{push_numbers, stamp_text};
 use crate::geometry::Stamp;
 use crate::locator::Setup;
+use crate::pipeline::{Output, Role};
 use crate::{pad, report};
 use std::path::PathBuf;
 
@@ -72,45 +73,40 @@ impl Pad {
     /// The pad in each frame that shows it, and the number of frames.
     fn follow(&self, bag: &Bag, setup: &Setup) -> Result<(Vec<(Stamp, pad::Pad)>, usize)> {
         const KINDS: [&str; 2] = [TwistStamped::TYPE, Odometry::TYPE];
-        let footage = Footage::require(bag, &self.topics, setup)?;
-        let setup = &footage.mounted(setup);
+        let (mut stream, mut setup) = (Stream::of_images(bag, &self.topics, setup)?, setup.clone());
         let topic = match &self.velocity_topic {
             Some(name) => Some(bag.named(name, &KINDS)?),
             None => bag.only(&bag.of_kinds(&KINDS), "--velocity-topic")?,
         };
-        let mut velocities = Vec::new();
-        bag.for_each(topic.as_slice(), |record| {
-            velocities.extend(decode_twist(&record.topic.kind, record.bytes))
-        });
-        velocities.sort_by_key(|(stamp, _)| *stamp);
-        let mut velocities = velocities.into_iter().peekable();
-
-        let (mut tracker, bar) = (setup.pad_tracker(), progress(footage.images.count));
-        let (mut pads, mut frames, mut refusals, mut blind) = (Vec::new(), 0, Vec::new(), 0);
-        let mut locator = footage.locator(setup)?;
-        footage.play(
-            &mut locator,
-            &[],
-            |_| {},
-            |locator, shot| {
-                frames += 1;
-                bar.inc(1);
-                match shot
-                    .frame
-                    .and_then(|(frame, stamp)| Ok((frame, stamp, locator.cameras.for_frame(&frame)?)))
-                {
-                    Ok((frame, stamp, camera)) => {
-                        while let Some((time, twist)) = velocities.next_if(|(time, _)| *time <= stamp) {
-                            tracker.add_velocity(time, twist);
-                        }
-                        pads.extend(tracker.observe(&frame, camera, stamp).map(|pad| (stamp, pad)));
-                        blind += usize::from(!tracker.has_velocity());
-                    }
-                    Err(reason) => refusals.push(reason),
-                }
+        stream.topics.retain(|(_, role)| *role != Role::Filtered);
+        stream.add(
+            topic,
+            if topic.is_some_and(|topic| topic.kind == Odometry::TYPE) {
+                Role::Filtered
+            } else {
+                Role::Twist
             },
         );
-        setup.warnings(&locator.cameras).into_iter().for_each(|warning| bag.warn(warning));
+        setup.config.pad.enabled = true;
+        let (mut pipeline, bar) = (stream.pipeline(&setup)?, progress(stream.count()));
+        let (mut pads, mut frames, mut refusals, mut blind) = (Vec::new(), 0, Vec::new(), 0);
+        pipeline.finds_tags = false;
+        stream.play(&mut pipeline, &[], |_| {}, &mut |output, locator| {
+            match output {
+                Output::Pad(stamp, pad, has_velocity) => {
+                    pads.extend(pad.map(|pad| (stamp, pad)));
+                    (frames, blind) = (frames + 1, blind + usize::from(!has_velocity));
+                }
+                Output::Frame(_, _, frame, _) => {
+                    refusals.extend(locator.setup.cameras.for_frame(frame).map_err(|it| it.to_string()).err())
+                }
+                Output::Refusal(.., text) => refusals.push(text.into()),
+                _ => {}
+            }
+            bar.set_position((frames + refusals.len()) as u64);
+        });
+        frames += refusals.len();
+        pipeline.locator.setup.warnings().into_iter().for_each(|warning| bag.warn(warning));
         match refusals.first() {
             Some(reason) if refusals.len() == frames => bail!("{}: {reason}", bag.path.display()),
             Some(reason) => bag.warn(format!("{} skipped: {reason}", counted(refusals.len(), "frame"))),

@@ -3,7 +3,7 @@
 use super::Passed;
 use super::locate::pose_in_words;
 use super::options::Common;
-use super::terminal::{say, tell};
+use super::terminal::{BadInputs, say};
 use crate::cloud::Refusal;
 use crate::error::{Result, counted, error};
 use crate::evaluate::summary::length;
@@ -47,7 +47,7 @@ impl Register {
         let own = self.to.as_ref().map(|path| clouds::load_model(path, &setup.config.cloud)).transpose()?;
         let model =
             own.as_ref().or(setup.model.as_deref()).ok_or_else(|| error!("give the model with --to"))?;
-        let (mut solved, mut bad_input) = (false, None);
+        let (mut solved, mut bad_inputs) = (false, BadInputs::default());
         for path in &self.scans {
             let outcome = match cloud::read(path) {
                 Ok(scan) => clouds::register(
@@ -58,14 +58,14 @@ impl Register {
                     &self.guess.unwrap_or_default(),
                 ),
                 Err(error) => {
-                    bad_input.replace(error.clone()).into_iter().for_each(|earlier| tell("error", earlier));
+                    bad_inputs.note(error.clone());
                     Err(Refusal::BadCloud(error.to_string()))
                 }
             };
             solved |= outcome.is_ok();
             say(if self.json { json_line } else { text_line }(&path.display().to_string(), &outcome));
         }
-        bad_input.map_or(Ok(solved), Err)
+        bad_inputs.or(solved)
     }
 }
 

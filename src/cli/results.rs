@@ -3,8 +3,8 @@
 use super::files::covariance_columns;
 use super::terminal::{say, tell_all};
 use crate::error::{Result, bail, counted};
-use crate::evaluate::footage::Footage;
 use crate::evaluate::score::{Scored, score};
+use crate::evaluate::stream::Stream;
 use crate::evaluate::summary::{Limits, Summary, length};
 use crate::evaluate::{Run, alignment, replay};
 use crate::formats::output::Outputs;
@@ -31,18 +31,19 @@ impl Results<'_> {
     }
 
     /// Scores one run, adds the advice that its truth gives, and writes its files.
-    pub fn write(&self, run: &mut Run, footage: Option<&Footage>, folder: &Path) -> Result<Vec<Scored>> {
+    pub fn write(&self, run: &mut Run, stream: Option<&Stream>, folder: &Path) -> Result<Vec<Scored>> {
         let angles = self.setup.config.covariance.angles;
         // With a wrong lens or map, the mount and the clock would be blamed for that.
-        if run.advisor.camera_and_size_fit(self.setup) {
-            run.advice.extend(alignment::advice(run, &self.setup.mount.body_from_camera, angles));
+        if !run.set_up_is_suspect {
+            let mount = run.sensor.as_ref().unwrap_or(&self.setup.camera).mount.body_from_sensor;
+            run.advice.extend(alignment::advice(run, &mount, angles));
         }
         let scored = score(run, angles, &self.setup.config.truth.noise.into());
         let summary = Summary::of(&run.name, &[(run, &scored)], self.limits);
         let exhibits = report::worst_frames(run, &scored);
         let wanted: Vec<_> = exhibits.iter().map(|(frame, _)| *frame).collect();
         let pictures =
-            footage.map_or(Ok(Vec::new()), |footage| replay::pictures(footage, self.setup, &wanted))?;
+            stream.map_or(Ok(Vec::new()), |stream| replay::pictures(stream, self.setup, &wanted))?;
 
         self.outputs.write(&folder.join("poses.csv"), |file| {
             writeln!(file, "t,x,y,z,qx,qy,qz,qw,tags{}", covariance_columns(6))?;

@@ -99,7 +99,7 @@ impl Simulate {
             Some(radius) => Scene::of_pad(radius, !self.dark_pad, self.scribbles),
             None => Scene::of_tags(setup.map.tags(), setup.map.family, self.scribbles),
         };
-        let frame_times = self.frame_times(&track, setup.time_offset)?;
+        let frame_times = self.frame_times(&track, setup.camera.time_offset)?;
         let shadows = self.shadows.map(|depth| Shadows { depth: depth as f32, time_s: 0.0 });
         let optics = Optics {
             blur_px: self.blur,

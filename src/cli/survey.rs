@@ -6,7 +6,7 @@ use super::options::{Common, Sources, within};
 use super::terminal::{progress, say, tell, tell_all};
 use crate::camera::calibration::LensDoubt;
 use crate::error::{Context, Result, bail};
-use crate::evaluate::footage::Footage;
+use crate::evaluate::stream::Stream;
 use crate::evaluate::summary::length;
 use crate::evaluate::truth::TruthReader;
 use crate::formats::bag::Bag;
@@ -82,12 +82,12 @@ impl Survey {
             lens: None,
         };
         let bag = Bag::open(&self.bag)?;
-        let footage = Footage::require(&bag, &self.sources.topics, &setup)?;
+        let stream = Stream::of_images(&bag, &self.sources.topics, &setup)?;
         let views = if self.camera_out.is_some() {
-            let start = self.start(&footage, &setup, &request)?;
-            walk(&footage, &setup, Optics::Found(&request.lens.insert(start).0))?.views
+            let start = self.start(&stream, &setup, &request)?;
+            walk(&stream, &setup, Optics::Found(&request.lens.insert(start).0), None)?.views
         } else {
-            self.with_poses(&footage, &setup, walk(&footage, &setup, Optics::AsSet)?.views)?
+            self.with_poses(&stream, &setup)?
         };
         tell_all("warning", &bag.warnings());
         let survey = survey::survey(views, &request).in_file(&self.bag)?;
@@ -136,11 +136,11 @@ impl Survey {
     /// The lens to start from: the user's, or else a rough one from some of the frames.
     fn start(
         &self,
-        footage: &Footage,
+        stream: &Stream,
         setup: &Setup,
         request: &Request,
     ) -> Result<(Intrinsics, Option<Given>)> {
-        let Walk { views, given } = walk(footage, setup, Optics::Unknown)?;
+        let Walk { views, given } = walk(stream, setup, Optics::Unknown, None)?;
         let Some(camera) = given else {
             return Ok((survey::rough_lens(views, self.lens_model, request).in_file(&self.bag)?, None));
         };
@@ -156,19 +156,19 @@ impl Survey {
     }
 
     /// If the bag has poses, the views that have one.
-    fn with_poses(&self, footage: &Footage, setup: &Setup, mut views: Vec<View>) -> Result<Vec<View>> {
+    fn with_poses(&self, stream: &Stream, setup: &Setup) -> Result<Vec<View>> {
         let (choice, mut warnings) = (self.sources.truth(setup), Vec::new());
-        let mut reader = TruthReader::new(&choice, Some(footage.bag), None)?;
-        footage.bag.for_each(&reader.topics.clone(), |record| reader.take(&record));
+        let mut reader = TruthReader::new(&choice, Some(stream.bag), None)?;
+        let mut views = walk(stream, setup, Optics::AsSet, Some(&mut reader))?.views;
         let Some(truth) = reader.finish(&mut warnings)? else { return Ok(views) };
         tell_all("warning", &warnings);
         tell(
             "note",
             format_args!("the body's poses are taken from {}; --no-truth surveys without them", truth.source),
         );
-        let (body_from_camera, had_tags) = (footage.mounted(setup).mount.body_from_camera, !views.is_empty());
+        let had_tags = !views.is_empty();
         views.iter_mut().for_each(|view| {
-            view.camera_from_map = truth.at(view.stamp).map(|pose| (pose * body_from_camera).inverse())
+            view.camera_from_map = truth.at(view.stamp).map(|pose| (pose * view.body_from_camera).inverse())
         });
         views.retain(|view| view.camera_from_map.is_some());
         if had_tags && views.is_empty() {
@@ -182,9 +182,9 @@ impl Survey {
     }
 }
 
-fn walk(footage: &Footage, setup: &Setup, optics: Optics) -> Result<Walk> {
-    let bar = progress(footage.images.count);
-    views::collect(footage, setup, optics, || bar.inc(1))
+fn walk(stream: &Stream, setup: &Setup, optics: Optics, truth: Option<&mut TruthReader>) -> Result<Walk> {
+    let bar = progress(stream.count());
+    views::collect(stream, setup, optics, truth, || bar.inc(1))
 }
 
 fn print(survey: &survey::Survey) {

@@ -1,5 +1,6 @@
 //! Results on standard output, and messages and progress on standard error.
 
+use crate::error::{Error, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::fmt::Display;
 use std::io::Write;
@@ -16,6 +17,20 @@ pub fn tell(kind: &str, message: impl Display) {
 
 pub fn tell_all(kind: &str, messages: &[String]) {
     messages.iter().for_each(|message| tell(kind, message));
+}
+
+/// One bad input spoils neither the lines of the others nor the exit status: the last becomes the verb's error.
+#[derive(Default)]
+pub struct BadInputs(Option<Error>);
+
+impl BadInputs {
+    pub fn note(&mut self, error: Error) {
+        self.0.replace(error).into_iter().for_each(|earlier| tell("error", earlier));
+    }
+
+    pub fn or<T>(self, outcome: T) -> Result<T> {
+        self.0.map_or(Ok(outcome), Err)
+    }
 }
 
 /// A bar that shows only on a terminal, and is gone once dropped.

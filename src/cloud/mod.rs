@@ -11,7 +11,7 @@ mod tests;
 
 use crate::error::{Result, bail};
 use crate::geometry::Pose;
-use crate::geometry::covariance::{Angles, propagate};
+use crate::geometry::covariance::{Angles, lever_arm, propagate};
 use information::Doubt;
 use nalgebra::{Matrix6, Vector3};
 
@@ -135,10 +135,7 @@ impl Registration {
         const UNFIXED_SIGMA_M: f64 = 1000.0;
         const AXES: [&str; 6] = ["x", "y", "z", "roll", "pitch", "yaw"];
         let Doubt { fixed, unfixed, noise_rad, centre, radius_m } = &self.doubt;
-        let mut lever = Matrix6::identity();
-        lever
-            .fixed_view_mut::<3, 3>(0, 3)
-            .copy_from(&(centre - model_from_frame.translation.vector).cross_matrix());
+        let lever = lever_arm(&(centre - model_from_frame.translation.vector));
         let to_frame = angles.world_jacobian(model_from_frame) * lever;
         let mut free = to_frame * unfixed;
         let mut names = Vec::new();

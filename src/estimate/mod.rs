@@ -47,7 +47,7 @@ pub struct Options {
 
 pub struct Estimator {
     map: Arc<TagMap>,
-    options: Options,
+    pub options: Options,
     motion: Motion,
     searcher: Searcher,
     aligner: Aligner,

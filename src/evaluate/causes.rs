@@ -1,49 +1,41 @@
 //! What a run's doubt is made of, in the groups that a user can do something about.
 
 use super::Sample;
-use crate::estimate::covariance::{Doubt, sum};
+use crate::estimate::covariance::Doubt;
 use crate::geometry::covariance::sigmas;
 use crate::geometry::statistics::rms;
 use serde::Serialize;
 
-/// Each cause's name, its terms, and the step that shrinks it.
-pub const CAUSES: [(&str, &[&str], &str); 9] = [
-    (
-        "image",
-        &["noise", "cover", "excess", "bowing"],
-        "give the camera more light, a shorter exposure or a sharper focus",
-    ),
+/// Each cause's name, and the step that shrinks it.
+pub const CAUSES: [(&str, &str); 9] = [
+    ("image", "give the camera more light, a shorter exposure or a sharper focus"),
     (
         "tags' scatter",
-        &["tag", "neighbours"],
         "lay the tags flat and survey them with `pnp_obs survey --map`, or calibrate the lens again",
     ),
-    ("few tags", &["lone_tag", "arc", "mirror"], "bring more tags, or larger ones, into view"),
-    ("lens", &["lens", "wrong_lens"], "calibrate the lens with `pnp_obs survey --camera-out`"),
-    (
-        "map",
-        &["map"],
-        "survey the map with `pnp_obs survey --map`, and put the doubt of its scale in doubt.map_scale",
-    ),
+    ("few tags", "bring more tags, or larger ones, into view"),
+    ("lens", "calibrate the lens with `pnp_obs survey --camera-out`"),
+    ("map", "survey the map with `pnp_obs survey --map`, and put the doubt of its scale in doubt.map_scale"),
     (
         "mount",
-        &["mount"],
         "find the mount with `pnp_obs calibrate` or Kalibr, and put its doubt in doubt.mount_m and doubt.mount_rad",
     ),
-    ("clock", &["clock"], "find the clock's offset with `pnp_obs calibrate`, or fly more slowly"),
-    ("shutter", &["shutter"], "give it a gyro with imu.enabled, or use a global shutter"),
-    (
-        "floor",
-        &["floor"],
-        "replace covariance.floor by its causes with covariance.setup, or run `pnp_obs calibrate`",
-    ),
+    ("clock", "find the clock's offset with `pnp_obs calibrate`, or fly more slowly"),
+    ("shutter", "give it a gyro with imu.enabled, or use a global shutter"),
+    ("floor", "replace covariance.floor by its causes with covariance.setup, or run `pnp_obs calibrate`"),
 ];
 
 /// The standard deviation of position from each cause, in metres.
 pub type Sizes = [f32; CAUSES.len()];
 
 pub fn sizes(doubt: &Doubt) -> Sizes {
-    CAUSES.map(|(_, terms, _)| sigmas(&sum(doubt.terms().filter(|(name, _)| terms.contains(name))))[0] as f32)
+    let [wrong_lens, noise, cover, tag, neighbours, lone_tag, excess, bowing, arc, shutter, mirror] =
+        doubt.own.map(|(_, term)| term);
+    let [lens, map, mount, clock, floor] = doubt.setup.map(|(_, term)| term);
+    let (image, scatter, few_tags) =
+        (noise + cover + excess + bowing, tag + neighbours, lone_tag + arc + mirror);
+    [image, scatter, few_tags, lens + wrong_lens, map, mount, clock, shutter, floor]
+        .map(|cause| sigmas(&cause)[0] as f32)
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -58,7 +50,7 @@ impl Budget {
         let sizes: [f64; CAUSES.len()] =
             std::array::from_fn(|cause| rms(samples.clone().map(|sample| sample.causes_m[cause].into())));
         let total: f64 = sizes.iter().map(|size| size * size).sum();
-        let (largest, (name, _, step)) =
+        let (largest, (name, step)) =
             sizes.into_iter().zip(CAUSES).max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| total > 0.0)?;
         Some(Self {
             position_m: CAUSES

@@ -2,18 +2,18 @@
 
 pub mod alignment;
 pub mod causes;
-pub mod footage;
 pub mod recorded;
 pub mod replay;
-pub mod scans;
 pub mod score;
+pub mod stream;
 pub mod summary;
 pub mod truth;
 
 use crate::geometry::{Pose, Stamp};
 use crate::locator::Provenance;
-use crate::locator::advice::Advisor;
-use footage::Place;
+use crate::locator::advice::TagRecord;
+use crate::locator::sensor::Sensor;
+use crate::pipeline::Place;
 use nalgebra::Matrix6;
 use std::collections::BTreeMap;
 use truth::Truth;
@@ -75,9 +75,12 @@ pub struct Run {
     /// Time from each recorded pose's stamp to its arrival.
     pub latency_ms: Vec<f64>,
     pub truth: Option<Truth>,
-    /// Known if the poses were estimated here.
+    /// These two are known if the poses were estimated here.
     pub provenance: Option<Provenance>,
-    pub advisor: Advisor,
+    pub sensor: Option<Sensor>,
+    pub tags: BTreeMap<u32, TagRecord>,
+    /// The lens, the shutter or the tags' size does not fit the images.
+    pub set_up_is_suspect: bool,
     /// Set-up mistakes, each with its cure.
     pub advice: Vec<String>,
     /// Faults of the bag.

@@ -1,6 +1,5 @@
 //! Takes poses that were estimated earlier: a topic of a bag, or a file.
 
-use super::footage::{Footage, Place};
 use super::truth::{POSE_TYPES, TruthChoice, TruthReader, decode_pose};
 use super::{Run, Sample};
 use crate::error::Result;
@@ -9,6 +8,7 @@ use crate::formats::messages::{Header, Message};
 use crate::formats::track;
 use crate::geometry::statistics::median;
 use crate::geometry::{Stamp, seconds};
+use crate::pipeline::Place;
 use nalgebra::Matrix6;
 use std::collections::HashMap;
 use std::path::Path;
@@ -17,13 +17,12 @@ use std::path::Path;
 pub fn from_bag(
     bag: &Bag,
     topic: &str,
-    footage: Option<&Footage>,
+    images: Option<&Topic>,
     truth: &TruthChoice,
     time_offset: Stamp,
 ) -> Result<Run> {
     let scored = bag.named(topic, &POSE_TYPES)?;
     let mut truth = TruthReader::new(truth, Some(bag), Some(scored))?;
-    let images = footage.map(|footage| footage.images);
     let topics: Vec<&Topic> = [scored].into_iter().chain(images).chain(truth.topics.clone()).collect();
     let mut run = Run { name: format!("{}, {}", bag.path.display(), scored.name), ..Run::default() };
     let (mut frames, mut frame_count, mut invalid) = (HashMap::new(), 0, 0);

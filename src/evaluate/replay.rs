@@ -1,73 +1,135 @@
-//! Runs the node's own estimator over a bag.
+//! Feeds a bag to the node's own pipeline, and collects what comes out.
 
-use super::footage::{Footage, Place};
+use super::stream::Stream;
 use super::truth::{TruthChoice, TruthReader};
 use super::{Refusals, Run, Sample, causes};
 use crate::error::{Result, bail, counted};
+use crate::estimate::Observation;
 use crate::estimate::covariance::sum;
-use crate::estimate::{Observation, Reason};
 use crate::formats::image::Grey;
 use crate::formats::settings::config::CovarianceMode;
 use crate::geometry::{Pose, Stamp};
-use crate::locator::Setup;
+use crate::locator::advice::note_tags;
 use crate::locator::overlay::Overlay;
-use crate::locator::stamps::Gaps;
+use crate::locator::sensor::Kind;
+use crate::locator::{Locator, Setup};
+use crate::pipeline::health::{Status, gist};
+use crate::pipeline::{Output, Place};
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 use std::time::Instant;
 
-/// `progress` is told of each frame.
-pub fn replay(footage: &Footage, setup: &Setup, truth: &TruthChoice, progress: impl Fn()) -> Result<Run> {
-    let mut truth = TruthReader::new(truth, Some(footage.bag), None)?;
-    let mut locator = footage.locator(setup)?;
-    let mut run = Run { name: footage.bag.path.display().to_string(), ..Run::default() };
-    let mut gaps = Gaps::default();
-    footage.play(
-        &mut locator,
+/// A run for the images and one for the clouds, where the bag has them, and the set-up at its end.
+/// `progress` is told of each measurement.
+pub fn replay(
+    stream: &Stream,
+    setup: &Setup,
+    truth: &TruthChoice,
+    progress: impl Fn(),
+) -> Result<(Vec<Run>, Setup)> {
+    let (mut truth, mut pipeline) =
+        (TruthReader::new(truth, Some(stream.bag), None)?, stream.pipeline(setup)?);
+    let mut collector = Collector::default();
+    stream.read(
         &truth.topics.clone(),
-        |record| truth.take(&record),
-        |locator, shot| {
-            shot.frame.iter().for_each(|(_, stamp)| _ = gaps.note(*stamp));
-            let started = Instant::now();
-            let outcome = shot.frame.and_then(|(frame, stamp)| locator.locate(&frame, stamp).map(|_| stamp));
-            run.solve_ms.push(started.elapsed().as_secs_f64() * 1e3);
-            match outcome {
-                Ok(stamp) => {
-                    let observation = locator.observation();
-                    run.advisor.note(observation, &locator.cameras, &setup.map);
-                    run.samples.push(sample(stamp, shot.place, observation, setup));
-                }
-                Err(reason) => {
-                    run.reasons
-                        .entry(reason.name())
-                        .or_insert_with(|| Refusals {
-                            frames: 0,
-                            example: setup.explain(&reason, &locator.refused_tags(&reason)),
-                            first_frame: shot.place,
-                        })
-                        .frames += 1
-                }
-            }
-            progress();
+        |record| truth.take(record),
+        |received, input| {
+            collector.started = Some(Instant::now());
+            pipeline.feed(received, input, &mut |output, locator| collector.take(output, locator, &progress));
+            ControlFlow::Continue(())
         },
     );
-    if let Some(refusals) = run
-        .reasons
-        .get(Reason::NoCalibration(String::new()).name())
-        .filter(|refusals| refusals.frames == run.solve_ms.len())
-    {
-        bail!("{}, {}: {}", run.name, footage.images.name, refusals.example);
+    pipeline.finish(&mut |output, locator| collector.take(output, locator, &progress));
+
+    collector.images.set_up_is_suspect = !pipeline.advisor.camera_and_size_fit(&pipeline.locator.setup);
+    let (mut runs, mut warnings) = (collector.into_runs(stream, &pipeline.locator.setup)?, Vec::new());
+    let truth = truth.finish(&mut warnings)?;
+    for run in &mut runs {
+        run.warnings = [stream.bag.warnings(), std::mem::take(&mut run.warnings), warnings.clone()].concat();
+        run.truth.clone_from(&truth);
     }
-    run.frames = Some(run.solve_ms.len());
-    run.advice = run.advisor.advice(setup, &locator.cameras);
-    run.provenance = Some(footage.provenance(setup, &locator));
-    run.warnings = footage.bag.warnings();
-    run.warnings.extend(setup.warnings(&locator.cameras));
-    run.warnings.extend(Gaps::warning(gaps.missed, run.solve_ms.len() as u64));
-    if locator.stamps.restarts > 0 {
-        run.warnings
-            .push(format!("the images' clock started again {}", counted(locator.stamps.restarts, "time")));
+    Ok((runs, pipeline.locator.setup))
+}
+
+#[derive(Default)]
+struct Collector {
+    images: Run,
+    clouds: Run,
+    unfixed: BTreeSet<&'static str>,
+    last_status: Status,
+    /// When the pipeline began on the measurement that comes out next.
+    started: Option<Instant>,
+}
+
+impl Collector {
+    fn take(&mut self, output: Output, Locator { setup, .. }: &Locator, progress: impl Fn()) {
+        let elapsed = self.started.map(|started| started.elapsed()).unwrap_or_default();
+        let run = match output {
+            Output::Pose(place, stamp, observation) => {
+                note_tags(&mut self.images.tags, observation);
+                self.images.samples.push(sample(stamp, place, observation, setup));
+                &mut self.images
+            }
+            Output::CloudPose(stamp, found) => {
+                self.unfixed.extend(&found.unfixed);
+                self.clouds.samples.push(Sample::plain(stamp, found.pose, found.covariance));
+                &mut self.clouds
+            }
+            Output::Refusal(kind, first_frame, name, text) => {
+                let run = if kind == Kind::Camera { &mut self.images } else { &mut self.clouds };
+                run.reasons
+                    .entry(name)
+                    .or_insert_with(|| Refusals { frames: 0, example: text.into(), first_frame })
+                    .frames += 1;
+                run
+            }
+            Output::Status(status) => return self.note_status(status),
+            _ => return,
+        };
+        run.solve_ms.push(elapsed.as_secs_f64() * 1e3);
+        progress();
+        self.started = Some(Instant::now());
     }
-    run.truth = truth.finish(&mut run.warnings)?;
-    Ok(run)
+
+    /// Keeps all that was ever said, each in its latest words.
+    fn note_status(&mut self, status: Status) {
+        let (run, findings) = (&mut self.images, &status.findings);
+        for (kept, said) in [(&mut run.advice, &findings.advice), (&mut run.warnings, &findings.warnings)] {
+            kept.retain(|earlier| said.iter().all(|remark| gist(remark) != gist(earlier)));
+            kept.extend_from_slice(said);
+        }
+        self.last_status = status;
+    }
+
+    fn into_runs(mut self, stream: &Stream, setup: &Setup) -> Result<Vec<Run>> {
+        let (bag, Status { findings, losses, .. }) = (stream.bag.path.display(), self.last_status);
+        (self.images.name, self.images.provenance) = (bag.to_string(), Some(findings.provenance));
+        self.images.warnings.extend(losses);
+        if findings.restarts > 0 {
+            self.images
+                .warnings
+                .push(format!("the images' clock started again {}", counted(findings.restarts, "time")));
+        }
+        self.clouds.name = format!("{bag}, {}", stream.clouds.map_or("", |topic| &topic.name));
+        if !self.unfixed.is_empty() {
+            self.clouds.warnings.push(format!(
+                "in some scans the shape does not fix {}",
+                Vec::from_iter(self.unfixed).join(", ")
+            ));
+        }
+        let mut runs = Vec::new();
+        for (run, topic, sensor) in
+            [(self.images, stream.images, &setup.camera), (self.clouds, stream.clouds, &setup.cloud)]
+        {
+            let (Some(topic), frames) = (topic, run.solve_ms.len()) else { continue };
+            let mut unusable = ["no_calibration", "no_mount"].iter().filter_map(|name| run.reasons.get(name));
+            if let Some(refusals) = unusable.find(|refusals| refusals.frames == frames) {
+                bail!("{bag}, {}: {}", topic.name, refusals.example);
+            }
+            runs.push(Run { frames: Some(frames), sensor: Some(sensor.clone()), ..run });
+        }
+        Ok(runs)
+    }
 }
 
 fn sample(stamp: Stamp, place: Place, observation: &Observation, setup: &Setup) -> Sample {
@@ -99,10 +161,10 @@ pub struct Picture {
 
 /// Reads the `wanted` frames again, each with its pose if it had one. Keeping them all during the
 /// replay, in case they turned out the worst, would make memory grow with the bag.
-pub fn pictures(footage: &Footage, setup: &Setup, wanted: &[(Place, Option<Pose>)]) -> Result<Vec<Picture>> {
-    let (mut locator, mut pictures) = (footage.locator(setup)?, Vec::new());
+pub fn pictures(stream: &Stream, setup: &Setup, wanted: &[(Place, Option<Pose>)]) -> Result<Vec<Picture>> {
+    let (mut locator, mut pictures) = (Locator::with(setup)?, Vec::new());
     let places: Vec<Place> = wanted.iter().map(|(place, _)| *place).collect();
-    footage.revisit(&mut locator, &places, |locator, place, frame| {
+    stream.revisit(&places, |place, frame| {
         locator
             .estimator
             .restart(wanted.iter().find(|(other, _)| *other == place).and_then(|(_, pose)| pose.as_ref()));

@@ -37,6 +37,7 @@ pub enum TruthSource {
     None,
 }
 
+#[derive(Clone)]
 pub struct Truth {
     pub source: String,
     /// `map_from_body` over time.

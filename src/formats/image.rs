@@ -1,10 +1,9 @@
 //! Turns ROS images and image files into grey frames.
 
-use super::messages::{CompressedImage, Image, Message};
+use super::messages::{CompressedImage, Header, Image, Message};
 use super::text::{self, MEGABYTE, quoted};
 use crate::camera::frame::{Frame, MAX_PIXELS, MAX_SIDE_PX};
 use crate::error::{Context, Result, bail, error};
-use crate::geometry::Stamp;
 use image::metadata::Orientation;
 use image::{DynamicImage, GrayImage, ImageDecoder, ImageEncoder, ImageReader};
 use opencv::core::{Mat, MatTraitConstManual};
@@ -24,9 +23,6 @@ pub enum Transport {
     Compressed,
 }
 
-/// A message's stamp and image.
-pub type Decoded<'a> = Result<(Stamp, Grey<'a>)>;
-
 /// A grey image of a usable size. A mono8 message is borrowed, not copied.
 #[derive(Clone, Debug)]
 pub struct Grey<'a> {
@@ -44,6 +40,10 @@ impl<'a> Grey<'a> {
 
     pub fn copy_of(frame: &Frame) -> Self {
         Self { pixels: frame.packed().into(), width: frame.width, height: frame.height, stride: frame.width }
+    }
+
+    pub fn into_owned(self) -> Grey<'static> {
+        Grey { pixels: self.pixels.into_owned().into(), ..self }
     }
 
     fn checked(self) -> Result<Self> {
@@ -81,9 +81,9 @@ impl<'a> Grey<'a> {
         Self::new(image.into_bytes(), width, height)
     }
 
-    pub fn from_message(bytes: &'a [u8], transport: Transport) -> Decoded<'a> {
+    pub fn from_message(bytes: &'a [u8], transport: Transport) -> (Header, Result<Self>) {
         let decoded = match transport {
-            Transport::Raw => Image::decode(bytes).map(|image| (image.header.stamp(), Self::convert(&image))),
+            Transport::Raw => Image::decode(bytes).map(|image| (image.header.clone(), Self::convert(&image))),
             Transport::Compressed => CompressedImage::decode(bytes).map(|image| {
                 let turn = image
                     .format
@@ -92,12 +92,12 @@ impl<'a> Grey<'a> {
                     .filter(|turn| *turn > 1);
                 let grey = Self::decompress(image.data);
                 (
-                    image.header.stamp(),
+                    image.header,
                     if let Some(turn) = turn { grey.and_then(|grey| grey.turned(turn)) } else { grey },
                 )
             }),
         };
-        decoded.and_then(|(stamp, grey)| Ok((stamp, grey?)))
+        decoded.unwrap_or_else(|error| (Header::decode(bytes).unwrap_or_default(), Err(error)))
     }
 
     fn decompress(bytes: &[u8]) -> Result<Self> {

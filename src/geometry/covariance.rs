@@ -79,6 +79,18 @@ pub fn widen(covariance: &Matrix6<f64>, scale: &Vector6<f64>, floor: &Vector6<f6
         + Matrix6::from_diagonal(&floor.component_mul(floor))
 }
 
+/// The same standard deviation along each axis, and about each.
+pub fn isotropic(sigma_m: f64, sigma_rad: f64) -> Matrix6<f64> {
+    Matrix6::from_diagonal(&stack(Vector3::repeat(sigma_m * sigma_m), Vector3::repeat(sigma_rad * sigma_rad)))
+}
+
+/// Takes a small shift and a small turn about a `pivot` to the same motion about the origin.
+pub fn lever_arm(pivot: &Vector3<f64>) -> Matrix6<f64> {
+    let mut jacobian = Matrix6::identity();
+    jacobian.fixed_view_mut::<3, 3>(0, 3).copy_from(&pivot.cross_matrix());
+    jacobian
+}
+
 /// The root mean square error of position, and of angle.
 pub fn sigmas(covariance: &Matrix6<f64>) -> [f64; 2] {
     [0, 3].map(|start| covariance.fixed_view::<3, 3>(start, start).trace().max(0.0).sqrt())

@@ -40,7 +40,7 @@ impl Link {
 }
 
 /// ROS 1 put a slash before names, which bridged messages still have.
-fn bare(frame: &str) -> &str {
+pub fn bare(frame: &str) -> &str {
     frame.trim_start_matches('/')
 }
 

@@ -7,6 +7,7 @@ use crate::camera::Camera;
 use crate::estimate::search::Detection;
 use crate::estimate::search::pnp;
 use crate::estimate::{Observation, Verdict, WRONG_RADIAL};
+use crate::geometry::{Stamp, seconds};
 use crate::map::TagMap;
 use std::collections::BTreeMap;
 
@@ -37,6 +38,20 @@ impl TagRecord {
     }
 }
 
+pub fn note_tags(records: &mut BTreeMap<u32, TagRecord>, observation: &Observation) {
+    for tag in &observation.tags {
+        let record = records.entry(tag.id).or_default();
+        match tag.verdict {
+            Verdict::Used => record.used += 1.0,
+            Verdict::Moved => record.moved += 1.0,
+            Verdict::Misread => record.misread += 1.0,
+        }
+        if tag.residual_px.is_finite() {
+            record.squares_px2 += tag.residual_px.powi(2);
+        }
+    }
+}
+
 /// How many frames showed a fault, and the sum of its sizes.
 #[derive(Clone, Copy, Debug, Default)]
 struct Tally {
@@ -46,7 +61,7 @@ struct Tally {
 
 #[derive(Clone, Debug, Default)]
 pub struct Advisor {
-    pub tags: BTreeMap<u32, TagRecord>,
+    tags: BTreeMap<u32, TagRecord>,
     tested: f64,
     radial: Tally,
     size: Tally,
@@ -55,12 +70,11 @@ pub struct Advisor {
     tried_both_ways: f64,
     readout: ReadoutTest,
     noted: u64,
-    #[cfg(feature = "ros")]
-    noted_at_fade: u64,
+    faded: Stamp,
 }
 
 impl Advisor {
-    pub fn note(&mut self, observation: &Observation, cameras: &Cameras, map: &TagMap) {
+    pub fn note(&mut self, observation: &Observation, Setup { cameras, map, .. }: &Setup) {
         /// Trying both ways costs about as much as a tracked frame.
         const TRY_EVERY: u64 = 50;
         if self.noted.is_multiple_of(TRY_EVERY)
@@ -85,26 +99,15 @@ impl Advisor {
                 *tally = Tally { frames: tally.frames + 1.0, sum: tally.sum + value };
             }
         }
-        for tag in &observation.tags {
-            let record = self.tags.entry(tag.id).or_default();
-            match tag.verdict {
-                Verdict::Used => record.used += 1.0,
-                Verdict::Moved => record.moved += 1.0,
-                Verdict::Misread => record.misread += 1.0,
-            }
-            if tag.residual_px.is_finite() {
-                record.squares_px2 += tag.residual_px.powi(2);
-            }
-        }
+        note_tags(&mut self.tags, observation);
     }
 
-    /// Keeps only `share` of the weight of what was noted, so that advice follows the present.
-    /// With no poses since the last time, nothing fades.
-    #[cfg(feature = "ros")]
-    pub fn fade(&mut self, share: f64) {
-        if std::mem::replace(&mut self.noted_at_fade, self.noted) == self.noted {
-            return;
-        }
+    /// Lets advice follow about the last five seconds of poses. Nothing fades while there are none.
+    pub fn fade_until(&mut self, stamp: Stamp) {
+        const MEMORY_S: f64 = 5.0;
+        const LONGEST_STEP_S: f64 = 0.1;
+        let step_s = seconds(stamp.saturating_sub(std::mem::replace(&mut self.faded, stamp)));
+        let share = (-step_s.clamp(0.0, LONGEST_STEP_S) / MEMORY_S).exp();
         let (radial, size) = (&mut self.radial, &mut self.size);
         let totals = [&mut self.tested, &mut self.other_way, &mut self.tried_both_ways].into_iter().chain([
             &mut radial.frames,
@@ -135,15 +138,19 @@ impl Advisor {
             && self.usual(self.radial).or(self.usual(self.size)).is_none()
     }
 
-    pub fn advice(&self, setup: &Setup, cameras: &Cameras) -> Vec<String> {
+    pub fn advice(&self, setup: &Setup) -> Vec<String> {
         let shutter = self.readout.other_than(setup.readout_s()).map(|likely_s| {
             format!("the residuals follow the motion, as with a rolling shutter; set camera.readout_s to about {likely_s:.3}, or find it with `pnp_obs survey --camera-out`")
         });
         // A wrong lens or shutter bends the tags and their spacing too, so then the map cannot be judged.
         let faults = shutter
-            .or_else(|| self.lens_advice(cameras))
+            .or_else(|| self.lens_advice(&setup.cameras))
             .map_or_else(|| self.map_advice(), |lens| vec![lens]);
-        faults.into_iter().map(|fault| setup.naming_the_map(fault)).chain(setup.mount.advice()).collect()
+        faults
+            .into_iter()
+            .map(|fault| setup.naming_the_map(fault))
+            .chain(setup.camera.mount.advice())
+            .collect()
     }
 
     fn lens_advice(&self, cameras: &Cameras) -> Option<String> {

@@ -52,8 +52,8 @@ impl Cameras {
         }
     }
 
-    /// Takes a serialised CameraInfo, whatever its stamp. Returns whether the camera is now known.
-    pub fn offer(&mut self, bytes: &[u8]) -> bool {
+    /// Takes a serialised CameraInfo, whatever its stamp.
+    pub fn offer(&mut self, bytes: &[u8]) {
         if let (Ok(info), Source::BuiltIn | Source::Info) = (CameraInfo::decode(bytes), &self.source) {
             let calibration = info.calibration();
             self.uncalibrated =
@@ -63,7 +63,6 @@ impl Cameras {
                 self.calibration = calibration;
             }
         }
-        self.is_given()
     }
 
     /// With `camera.scaled`, follows the size of the frames.

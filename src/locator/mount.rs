@@ -1,7 +1,5 @@
-//! Which mount holds: that of the settings, else the Kalibr file's, else `/tf_static`'s, else the Nano+'s.
+//! Where a sensor sits on the body, and where that is known from.
 
-use crate::camera::calibration::Calibration;
-use crate::formats::settings::config::{Config, MountConfig};
 use crate::geometry::Pose;
 use crate::geometry::covariance::rpy;
 use crate::geometry::frames::FrameTree;
@@ -9,12 +7,12 @@ use std::fmt;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mount {
-    pub body_from_camera: Pose,
+    pub body_from_sensor: Pose,
     source: Source,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-enum Source {
+pub enum Source {
     Settings,
     Kalibr,
     Tf {
@@ -24,44 +22,38 @@ enum Source {
         optical: Option<String>,
     },
     BuiltIn,
+    /// A depth sensor has no default.
+    Unset,
 }
 
 impl Mount {
-    /// Settings that are at their defaults count as not given, since users copy config/pnp.yaml whole.
-    pub fn new(config: &Config, calibration: &Calibration) -> Self {
-        let (body_from_camera, source) = match calibration.body_from_camera {
-            _ if config.mount != MountConfig::default() => (config.mount.pose(), Source::Settings),
-            Some(pose) => (pose, Source::Kalibr),
-            None => (config.mount.pose(), Source::BuiltIn),
-        };
-        Self { body_from_camera, source }
+    pub fn new(body_from_sensor: Pose, source: Source) -> Self {
+        Self { body_from_sensor, source }
     }
 
-    pub fn given(body_from_camera: Pose) -> Self {
-        Self { body_from_camera, source: Source::Settings }
-    }
-
-    /// The mount of the `camera` frame, if static transforms tie it to the `body`. An image that
-    /// claims the body's own frame says nothing of its mount.
+    /// The mount of the `camera` frame, if static transforms tie it to the `body`.
     pub fn from_tf(tree: &FrameTree, body: &str, camera: &str) -> Option<Self> {
-        let is_body = body.trim_start_matches('/') == camera.trim_start_matches('/');
-        let body_from_camera = tree.between(body, camera, None).filter(|_| !is_body)?;
+        let body_from_sensor = tree.between(body, camera, None)?;
         let optical =
             tree.children(camera).filter(|child| child.contains("optical") && !camera.contains("optical"));
         let source =
             Source::Tf { body: body.into(), camera: camera.into(), optical: optical.min().map(String::from) };
-        Some(Self { body_from_camera, source })
+        Some(Self { body_from_sensor, source })
     }
 
     pub fn is_built_in(&self) -> bool {
         self.source == Source::BuiltIn
     }
 
+    pub fn is_given(&self) -> bool {
+        matches!(self.source, Source::Settings | Source::Kalibr)
+    }
+
     /// What is implausible about it.
     pub fn advice(&self) -> Option<String> {
         /// More than on any vehicle that flies over a mat, and less than a mount written in centimetres.
         const LONGEST_M: f64 = 1.5;
-        let length = self.body_from_camera.translation.vector.norm();
+        let length = self.body_from_sensor.translation.vector.norm();
         match &self.source {
             Source::Tf { camera, optical: Some(optical), .. } => Some(format!(
                 "the mount is that of {camera}, the images' frame, but {optical} seems to be the optical one; make the driver name that frame, or set mount.position and mount.orientation"
@@ -77,7 +69,7 @@ impl Mount {
 impl fmt::Display for Source {
     fn fmt(&self, text: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Settings => write!(text, "the settings"),
+            Self::Settings | Self::Unset => write!(text, "the settings"),
             Self::Kalibr => write!(text, "the Kalibr file"),
             Self::Tf { body, camera, .. } => write!(text, "/tf_static, {body} to {camera}"),
             Self::BuiltIn => write!(text, "the built-in Nano+ mount"),
@@ -88,7 +80,7 @@ impl fmt::Display for Source {
 impl fmt::Display for Mount {
     fn fmt(&self, text: &mut fmt::Formatter) -> fmt::Result {
         let (position, angles) =
-            (self.body_from_camera.translation, rpy(&self.body_from_camera).map(f64::to_degrees));
+            (self.body_from_sensor.translation, rpy(&self.body_from_sensor).map(f64::to_degrees));
         write!(
             text,
             "{} (xyz {:.3} {:.3} {:.3} m, rpy {:.1} {:.1} {:.1}°)",

@@ -52,7 +52,6 @@ impl ReadoutTest {
         Some(())
     }
 
-    #[cfg(feature = "ros")]
     pub fn totals(&mut self) -> [&mut f64; 5] {
         [&mut self.frames, &mut self.information, &mut self.sum, &mut self.squares, &mut self.left_px2]
     }

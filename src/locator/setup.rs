@@ -3,6 +3,7 @@
 use super::cameras::Cameras;
 use super::clouds::load_model;
 use super::mount::Mount;
+use super::sensor::Sensor;
 use crate::camera::calibration::{Calibration, LensDoubt};
 use crate::cloud::Model;
 use crate::error::{Context, Result};
@@ -11,8 +12,6 @@ use crate::estimate::{LoneTag, Options, Readout, Reason, SeenTag, Verdict, covar
 use crate::formats;
 use crate::formats::settings::Settings;
 use crate::formats::settings::config::{Config, CovarianceMode, DoubtConfig, SearchMethod};
-use crate::geometry::frames::FrameTree;
-use crate::geometry::{Pose, Stamp, nanoseconds};
 use crate::map::TagMap;
 use crate::pad::PadTracker;
 use std::sync::Arc;
@@ -26,12 +25,11 @@ pub struct Setup {
     pub map: Arc<TagMap>,
     /// From `cloud.model`.
     pub model: Option<Arc<Model>>,
-    pub mount: Mount,
+    pub camera: Sensor,
+    pub cloud: Sensor,
     /// From `camera.file`, or else the built-in one.
     pub calibration: Calibration,
     pub cameras: Cameras,
-    /// Added to each image's stamp.
-    pub time_offset: Stamp,
     /// A replay keeps each pose's terms apart, to calibrate them.
     pub itemized: bool,
 }
@@ -69,8 +67,6 @@ impl Setup {
             }
             None => Calibration::nanoplus(),
         };
-        let time_offset_s =
-            calibration.time_offset_s.filter(|_| camera.time_offset_s == 0.0).unwrap_or(camera.time_offset_s);
         Ok(Self {
             config: config.clone(),
             map: Arc::new(formats::map::read(&config.map)?),
@@ -80,20 +76,12 @@ impl Setup {
                 .as_ref()
                 .map(|path| load_model(path, &config.cloud).map(Arc::new))
                 .transpose()?,
-            mount: Mount::new(config, &calibration),
+            camera: Sensor::camera(config, &calibration),
+            cloud: Sensor::cloud(&config.cloud),
             cameras: Cameras::new(calibration.clone(), camera),
-            time_offset: nanoseconds(time_offset_s),
             itemized: false,
             calibration,
         })
-    }
-
-    /// The mount for images in `image_frame`, now that these transforms are known.
-    pub fn mount_in(&self, tree: &FrameTree, image_frame: &str) -> Mount {
-        let given = Mount::new(&self.config, &self.calibration);
-        Mount::from_tf(tree, &self.config.frames.body, image_frame)
-            .filter(|_| given.is_built_in())
-            .unwrap_or(given)
     }
 
     pub fn options(&self) -> Options {
@@ -107,11 +95,11 @@ impl Setup {
             lone_tag: LoneTag { shape_px: covariance.lone_tag_px, growth: covariance.lone_tag_size },
             readout: self.readout(),
             covariance: covariance::Options {
-                body_from_camera: self.mount.body_from_camera,
+                body_from_camera: self.camera.mount.body_from_sensor,
                 angles: covariance.angles,
                 setup: covariance.setup.then(|| self.doubt()),
-                scale: covariance.scale.into(),
-                floor: covariance.floor.into(),
+                scale: self.camera.scale.into(),
+                floor: self.camera.floor.into(),
                 fixed: (covariance.mode == CovarianceMode::Fixed).then_some(covariance.fixed.0),
                 max_sigma_m: self.config.limits.max_sigma_m,
             },
@@ -127,8 +115,7 @@ impl Setup {
                 .filter(|_| setting(given) == setting(&usual))
                 .map_or(setting(given), surveyed)
         };
-        // A body that is the camera's own frame has no mount to be wrong.
-        let has_mount = f64::from(self.mount.body_from_camera != Pose::identity());
+        let [mount_m, mount_rad] = self.camera.mount_uncertainty();
         SetupDoubt {
             focal: lens(|doubt| doubt.focal, |doubt| doubt.focal),
             centre_px: lens(|doubt| doubt.centre_px, |doubt| doubt.centre_px),
@@ -136,8 +123,8 @@ impl Setup {
             placement_m: given.placement_m,
             flatness_m: given.flatness_m,
             map_scale: given.map_scale,
-            mount_m: has_mount * given.mount_m,
-            mount_rad: has_mount * given.mount_rad,
+            mount_m,
+            mount_rad,
             clock_s: given.clock_s,
             exposure_s: given.exposure_s,
         }
@@ -157,36 +144,37 @@ impl Setup {
         self.readout().map_or(0.0, |readout| readout.seconds)
     }
 
-    pub fn pad_tracker(&self) -> PadTracker {
-        PadTracker::new(self.mount.body_from_camera, self.config.pad.radius, self.config.pad.velocity_sigma)
+    pub fn pad_tracker(&self) -> Option<PadTracker> {
+        let (pad, mount) = (&self.config.pad, self.camera.mount.body_from_sensor);
+        pad.enabled.then(|| PadTracker::new(mount, pad.radius, pad.velocity_sigma))
     }
 
-    pub fn provenance(&self, cameras: &Cameras, image_topic: &str, camera_info_topic: &str) -> Provenance {
+    pub fn provenance(&self, image_topic: &str, camera_info_topic: &str) -> Provenance {
         let map =
             self.config.map.file.as_ref().map_or(BUILT_IN_MAP.into(), |path| path.display().to_string());
         Provenance {
             image_topic: image_topic.into(),
             camera_info_topic: camera_info_topic.into(),
-            calibration: cameras.source().into(),
-            mount: self.mount.to_string(),
+            calibration: self.cameras.source().into(),
+            mount: self.camera.mount.to_string(),
             map: format!("{map} ({} of {})", self.map.tags().len(), self.map.family.name),
         }
     }
 
     /// The Nano+'s mount stands in for that of another camera.
-    pub fn guesses_mount(&self, cameras: &Cameras) -> bool {
-        self.mount.is_built_in() && !cameras.calibration().is_like_nanoplus()
+    pub fn is_a_guess(&self, mount: &Mount) -> bool {
+        mount.is_built_in() && !self.cameras.calibration().is_like_nanoplus()
     }
 
     /// What may make poses wrong, though no frame can show it.
-    pub fn warnings(&self, cameras: &Cameras) -> Vec<String> {
-        let mount = self.guesses_mount(cameras).then(|| {
+    pub fn warnings(&self) -> Vec<String> {
+        let mount = self.is_a_guess(&self.camera.mount).then(|| {
             format!(
                 "this camera is not the Nano+'s, but has the built-in Nano+ mount; set mount.position and mount.orientation, or put the images' frame under {} on /tf_static",
                 &*self.config.frames.body
             )
         });
-        cameras.warning().into_iter().chain(mount).collect()
+        self.cameras.warning().into_iter().chain(mount).collect()
     }
 
     /// The text of a reason, with the `tags` of its frame. One that blames the map says so when the user gave none.

@@ -56,6 +56,8 @@ pub struct TagMap {
     /// In order of id.
     tags: Vec<Tag>,
     tree: SphereTree,
+    /// For each tag that is nested in another, the index of the largest that holds it.
+    holders: BTreeMap<u32, usize>,
     /// The mean of the tags' centres.
     pub(crate) middle: Vector3<f64>,
     /// The root mean square distance of their corners from it.
@@ -97,7 +99,19 @@ impl TagMap {
         );
         let middle = tags.iter().map(|tag| tag.centre().coords).sum::<Vector3<f64>>() / tags.len() as f64;
         let radius = rms(tags.iter().flat_map(Tag::corners).map(|corner| (corner.coords - middle).norm()));
-        Ok(Self { family, tags, tree, middle, radius, sigmas_m: BTreeMap::new() })
+        let holder = |tag: &Tag| {
+            let near = tree.search(|sphere, _| (sphere.centre - tag.centre().coords).norm() < sphere.radius);
+            let holds = |other: &Tag| {
+                other.size > tag.size && (other.centre() - tag.centre()).norm() < other.size / 2.0
+            };
+            Some((
+                tag.id,
+                near.filter(|index| holds(&tags[*index]))
+                    .max_by(|a, b| tags[*a].size.total_cmp(&tags[*b].size))?,
+            ))
+        };
+        let holders = tags.iter().filter_map(holder).collect();
+        Ok(Self { family, tags, tree, holders, middle, radius, sigmas_m: BTreeMap::new() })
     }
 
     pub(crate) fn tags(&self) -> &[Tag] {
@@ -106,6 +120,11 @@ impl TagMap {
 
     pub(crate) fn get(&self, id: u32) -> Option<&Tag> {
         self.tags.binary_search_by_key(&id, |tag| tag.id).ok().map(|index| &self.tags[index])
+    }
+
+    /// The tag that stands for the sheet on which this one is printed: the one that holds it, or itself.
+    pub(crate) fn sheet_of<'a>(&'a self, tag: &'a Tag) -> &'a Tag {
+        self.holders.get(&tag.id).map_or(tag, |index| &self.tags[*index])
     }
 
     /// The tags that face a viewer, touch the cone about its z axis whose half-angle has the

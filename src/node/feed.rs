@@ -6,7 +6,6 @@
 
 use super::guard::contain;
 use super::topics::Topic;
-use crate::formats::settings::config::Qos;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt};
 use r2r::qos::{DurabilityPolicy, ReliabilityPolicy};
@@ -29,7 +28,7 @@ impl Delivery {
         }
     }
 
-    pub fn profile(self) -> QosProfile {
+    fn profile(self) -> QosProfile {
         match self {
             Self::BestEffort => QosProfile::sensor_data(),
             Self::Reliable => QosProfile::sensor_data().reliable(),
@@ -44,41 +43,33 @@ pub struct Feed {
     /// The least and the most that it asks for.
     limits: [Delivery; 2],
     wanted: Delivery,
+    depth: usize,
     /// A lesser one stays until the wanted one has delivered, so that a change loses nothing.
     streams: Vec<(Delivery, BoxStream<'static, Vec<u8>>)>,
-    pub has_publisher: bool,
 }
 
 impl Feed {
-    /// An image that was latched long ago is of no use.
-    pub fn of_images(node: &mut Node, topic: Topic, kind: &'static str, qos: Qos) -> r2r::Result<Self> {
-        let limits = match qos {
-            Qos::Auto => [Delivery::BestEffort, Delivery::Reliable],
-            Qos::BestEffort => [Delivery::BestEffort; 2],
-            Qos::Reliable => [Delivery::Reliable; 2],
-        };
-        Self::new(node, topic, kind, limits)
-    }
-
     pub fn new(
         node: &mut Node,
         topic: Topic,
         kind: &'static str,
         limits: [Delivery; 2],
+        depth: usize,
     ) -> r2r::Result<Self> {
-        let mut feed =
-            Self { topic, kind, limits, wanted: limits[0], streams: Vec::new(), has_publisher: false };
+        let mut feed = Self { topic, kind, limits, wanted: limits[0], streams: Vec::new(), depth };
         feed.subscribe(node)?;
         Ok(feed)
     }
 
     /// Looks at the topic's publishers. If that fails, all stays as it was until the next look.
     pub fn follow(&mut self, node: &mut Node) {
+        if self.limits[0] == self.limits[1] {
+            return;
+        }
         _ = contain(|| {
             let publishers = node.get_publishers_info_by_topic(&self.topic.resolved, false)?;
             let ours = publishers.iter().filter(|publisher| publisher.topic_type == self.kind);
             let offered = ours.map(|publisher| Delivery::offered(&publisher.qos_profile)).min();
-            self.has_publisher = offered.is_some();
             self.wanted = offered.unwrap_or(self.limits[0]).clamp(self.limits[0], self.limits[1]);
             self.subscribe(node)
         });
@@ -86,7 +77,11 @@ impl Feed {
 
     fn subscribe(&mut self, node: &mut Node) -> r2r::Result<()> {
         if self.streams.iter().all(|(delivery, _)| *delivery != self.wanted) {
-            let stream = node.subscribe_raw(&self.topic.given, self.kind, self.wanted.profile())?;
+            let stream = node.subscribe_raw(
+                &self.topic.given,
+                self.kind,
+                self.wanted.profile().keep_last(self.depth),
+            )?;
             self.streams.push((self.wanted, stream.boxed()));
         }
         Ok(())

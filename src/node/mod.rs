@@ -1,21 +1,16 @@
 //! The `pnp_node` ROS 2 node.
 //!
-//! One thread spins rcl and one solves. tokio's main task serves parameters and signals, and
+//! One thread spins rcl and one drives the pipeline. tokio's main task serves parameters and signals, and
 //! reports on both threads. If either ends, so does the node, with an error.
 
 mod arguments;
-mod camera;
 mod clock;
-mod clouds;
 mod feed;
-mod filter;
 mod guard;
-mod health;
-mod inbox;
 mod log;
-mod odom;
 mod parameters;
 mod publishers;
+mod queue;
 mod reporter;
 mod services;
 mod solver;
@@ -23,25 +18,27 @@ mod subscriptions;
 mod topics;
 
 use crate::error::{Context, Result, bail};
+use crate::formats::settings::config::Transports;
 use crate::locator::Setup;
+use crate::pipeline::Pipeline;
+use crate::pipeline::health::Status;
 use arguments::{Arguments, USAGE};
 use clock::Clock;
-use inbox::Inbox;
 use parameters::Parameters;
 use publishers::Publishers;
+use queue::Queue;
 use reporter::Reporter;
-use solver::Solver;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use subscriptions::Subscriptions;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::task::{JoinHandle, spawn, spawn_blocking};
-use tokio::time::{MissedTickBehavior, interval};
+use tokio::time::{Instant, timeout};
 use topics::Topics;
 
-const REPORT_PERIOD: Duration = Duration::from_millis(500);
 const STOP_WITHIN: Duration = Duration::from_secs(2);
 
 /// Runs `pnp_node` with the process's arguments. The exit status is 2 for a bad start, and 1 for
@@ -86,7 +83,8 @@ fn create_node() -> Result<r2r::Node> {
 
 /// The node's threads and tasks. Dropping it tells them to stop.
 struct Running {
-    inbox: Arc<Inbox>,
+    clock: Arc<Clock>,
+    statuses: UnboundedReceiver<Status>,
     reporter: Reporter,
     signals: [Signal; 2],
     solver: JoinHandle<Result<()>>,
@@ -109,44 +107,49 @@ impl Running {
         let mut node = create_node().about("ROS refused the arguments")?;
         let name = node.fully_qualified_name().about("ROS")?;
         let settings = arguments.settings(&name)?;
-        let (setup, inbox, stop) = (
-            Setup::new(&settings)?,
-            Arc::new(Inbox::new(Clock::new(settings.use_sim_time))),
-            Arc::new(AtomicBool::new(false)),
-        );
+        let (setup, queue, stop) =
+            (Setup::new(&settings)?, Arc::new(Queue::new()), Arc::new(AtomicBool::new(false)));
+        let (clock, (reports, statuses)) = (Arc::new(Clock::new(settings.use_sim_time)), unbounded_channel());
 
-        let parameters = Parameters::new(&mut node, settings, Arc::clone(&inbox)).about("ROS")?;
+        let parameters =
+            Parameters::new(&mut node, settings, Arc::clone(&queue), Arc::clone(&clock)).about("ROS")?;
         let services = services::serve(&mut node, parameters).about("ROS")?;
-        let publishers = Publishers::new(&mut node, setup.config.pad.enabled).about("ROS")?;
-        let clouds = setup
-            .model
-            .as_ref()
-            .map(|_| clouds::start(&mut node, Arc::clone(&inbox)))
-            .transpose()
-            .about("ROS")?;
+        let publishers =
+            Publishers::new(&mut node, &setup, solver::register_scans(Arc::clone(&queue)), reports)
+                .about("ROS")?;
         let reporter = Reporter::new(&mut node, arguments.logs_to_rosout()).about("ROS")?;
         let topics = Topics::new(&name, &arguments.remappings());
-        let mut subscriptions = Subscriptions::new(&mut node, &setup.config, topics, &inbox).about("ROS")?;
-        inbox.health().note_sources(&setup, &setup.cameras);
+        let mut subscriptions = Subscriptions::new(&mut node, &setup.config, &topics, &clock).about("ROS")?;
 
-        let (solver_inbox, spinner_inbox, spinner_stop) =
-            (Arc::clone(&inbox), Arc::clone(&inbox), Arc::clone(&stop));
-        let solver = spawn_blocking(move || Solver::new(&solver_inbox, publishers, clouds, setup)?.run());
+        let (spinner_queue, spinner_stop, solver_stop) =
+            (Arc::clone(&queue), Arc::clone(&stop), Arc::clone(&stop));
+        let solver = spawn_blocking(move || {
+            let images = if setup.config.camera.transport == Transports::Compressed {
+                topics.compressed
+            } else {
+                topics.raw
+            };
+            let info = format!("{} (none has come)", topics.info.resolved);
+            solver::run(Pipeline::new(&setup, &images.resolved, &info)?, &queue, publishers, &solver_stop)
+        });
         let spinner = spawn_blocking(move || {
             while !spinner_stop.load(Ordering::Relaxed) {
-                subscriptions.spin(&mut node, &spinner_inbox);
+                subscriptions.spin(&mut node, &spinner_queue);
             }
         });
-        Ok(Self { inbox, reporter, signals, solver, spinner, services: spawn(services), stop })
+        Ok(Self { clock, statuses, reporter, signals, solver, spinner, services: spawn(services), stop })
     }
 
     /// Returns at a signal, or with the error of whatever has failed.
     async fn serve(&mut self) -> Result<()> {
-        let (mut reports, [interrupt, terminate]) = (interval(REPORT_PERIOD), &mut self.signals);
-        reports.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut heard, [interrupt, terminate]) = (Instant::now(), &mut self.signals);
         loop {
             tokio::select! {
-                _ = reports.tick() => self.reporter.report(&self.inbox)?,
+                status = timeout(reporter::STUCK, self.statuses.recv()) => {
+                    let status = status.ok().flatten().inspect(|_| heard = Instant::now());
+                    let status = status.map_or_else(|| reporter::stuck(&self.reporter.last, heard.elapsed()), Ok)?;
+                    self.reporter.report(status, self.clock.now());
+                }
                 _ = interrupt.recv() => return Ok(()),
                 _ = terminate.recv() => return Ok(()),
                 ended = &mut self.solver => bail!("the solver has ended: {ended:?}"),
@@ -159,7 +162,6 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.inbox.post(|mail| mail.stop = true);
         self.stop.store(true, Ordering::Relaxed);
     }
 }

@@ -1,14 +1,16 @@
 //! The settings as ROS parameters: a change either takes effect from the next frame, or is refused
 //! with the reason.
 
+use super::clock::Clock;
 use super::guard::{c_text, contain};
-use super::inbox::Inbox;
 use super::publishers::header;
+use super::queue::{Queue, Queued};
 use crate::error::{Result, bail};
 use crate::formats::settings::Settings;
 use crate::formats::settings::config::DECLARED;
 use crate::formats::settings::declare::Declared;
 use crate::locator::Setup;
+use crate::pipeline::Input;
 use r2r::rcl_interfaces::msg::{
     FloatingPointRange, Parameter, ParameterDescriptor, ParameterEvent, ParameterValue, SetParametersResult,
 };
@@ -31,7 +33,8 @@ const STRING_ARRAY: u8 = 9;
 
 pub struct Parameters {
     settings: Settings,
-    inbox: Arc<Inbox>,
+    queue: Arc<Queue>,
+    clock: Arc<Clock>,
     events: Publisher<ParameterEvent>,
     node: String,
 }
@@ -49,10 +52,16 @@ fn is_read_only(name: &str) -> bool {
 }
 
 impl Parameters {
-    pub fn new(node: &mut Node, settings: Settings, inbox: Arc<Inbox>) -> r2r::Result<Self> {
+    pub fn new(
+        node: &mut Node,
+        settings: Settings,
+        queue: Arc<Queue>,
+        clock: Arc<Clock>,
+    ) -> r2r::Result<Self> {
         let parameters = Self {
             settings,
-            inbox,
+            queue,
+            clock,
             events: node.create_publisher("/parameter_events", QosProfile::parameter_events())?,
             node: node.fully_qualified_name()?,
         };
@@ -115,7 +124,7 @@ impl Parameters {
             bail!("{name} is read only at start; restart the node with the new value");
         }
         let setup = Box::new(Setup::new(&settings)?);
-        self.inbox.post(|mail| mail.setup = Some(setup));
+        self.queue.push(Queued::Other(Input::Settings(setup)));
         self.settings = settings;
         if !changed.is_empty() {
             let changed_parameters = changed.iter().map(|name| self.named(name)).collect();
@@ -129,11 +138,8 @@ impl Parameters {
     }
 
     fn announce(&self, event: ParameterEvent) {
-        let event = ParameterEvent {
-            stamp: header(self.inbox.clock.now(), "").stamp,
-            node: self.node.clone(),
-            ..event
-        };
+        let event =
+            ParameterEvent { stamp: header(self.clock.now(), "").stamp, node: self.node.clone(), ..event };
         _ = contain(|| self.events.publish(&event));
     }
 }

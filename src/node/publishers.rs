@@ -1,14 +1,16 @@
-//! What the solver publishes.
+//! Where the pipeline's outputs go.
 
 use super::guard::c_text;
+use super::queue::Queue;
 use crate::error::{Context, Result};
-use crate::estimate::Observation;
 use crate::formats::messages::split_stamp;
-use crate::formats::settings::config::Config;
 use crate::geometry::covariance::row_major;
-use crate::geometry::{self, Stamp, pose_parts};
+use crate::geometry::statistics::mean;
+use crate::geometry::{self, Stamp, pose_parts, seconds};
+use crate::locator::{Locator, Setup};
 use crate::map::{Tag, TagMap};
-use crate::pad::Pad;
+use crate::pipeline::health::Status;
+use crate::pipeline::{Output, Scan};
 use nalgebra::{Matrix6, Point3};
 use r2r::geometry_msgs::msg::{
     Point, Pose, PoseWithCovariance, PoseWithCovarianceStamped, Quaternion, Transform, TransformStamped,
@@ -19,75 +21,117 @@ use r2r::std_msgs::msg::{ColorRGBA, Header};
 use r2r::tf2_msgs::msg::TFMessage;
 use r2r::visualization_msgs::msg::{Marker, MarkerArray};
 use r2r::{Node, Publisher, QosProfile};
+use std::sync::Arc;
+use std::sync::mpsc::Sender;
+use tokio::sync::mpsc::UnboundedSender;
 
 /// Each keeps only its last few messages, so a stalled subscriber never holds the solver up.
 pub struct Publishers {
     pose: Publisher<PoseWithCovarianceStamped>,
     pad: Option<Publisher<PoseWithCovarianceStamped>>,
+    cloud: Option<Publisher<PoseWithCovarianceStamped>>,
     tf: Publisher<TFMessage>,
     debug: Publisher<Image>,
     map: Publisher<MarkerArray>,
+    /// The map that is shown. New settings always bring a new one.
+    shown: Option<Arc<TagMap>>,
+    scans: Sender<Box<Scan>>,
+    statuses: UnboundedSender<Status>,
+    /// From each image's arrival to its pose, since the last status.
+    latencies_ms: Vec<f64>,
 }
 
 impl Publishers {
-    pub fn new(node: &mut Node, with_pad: bool) -> r2r::Result<Self> {
+    pub fn new(
+        node: &mut Node,
+        setup: &Setup,
+        scans: Sender<Box<Scan>>,
+        statuses: UnboundedSender<Status>,
+    ) -> r2r::Result<Self> {
         let reliable = |depth| QosProfile::default().reliable().keep_last(depth);
         Ok(Self {
-            pose: node.create_publisher("pnp/pose", reliable(10))?,
-            pad: with_pad.then(|| node.create_publisher("pnp/pad", reliable(10))).transpose()?,
+            pose: node.create_publisher("pnp/pose", reliable(100))?,
+            pad: setup
+                .config
+                .pad
+                .enabled
+                .then(|| node.create_publisher("pnp/pad", reliable(100)))
+                .transpose()?,
+            cloud: setup
+                .model
+                .as_ref()
+                .map(|_| node.create_publisher("pnp/cloud_pose", reliable(10)))
+                .transpose()?,
             tf: node.create_publisher("/tf", reliable(100))?,
             debug: node.create_publisher("pnp/debug_image", reliable(1))?,
             map: node.create_publisher("pnp/map", reliable(1).transient_local())?,
+            shown: None,
+            scans,
+            statuses,
+            latencies_ms: Vec::new(),
         })
     }
 
-    pub fn pose(&self, stamp: Stamp, observation: &Observation, config: &Config) -> Result<()> {
-        let message =
-            with_covariance(stamp, &config.frames.map, &observation.map_from_body, &observation.covariance);
-        self.pose.publish(&message).about("publishing the pose")
+    /// A message that cannot be published is lost, as one is on a network.
+    pub fn send(&mut self, output: Output, locator: &Locator, queue: &Queue) {
+        let frames = &locator.setup.config.frames;
+        match output {
+            Output::Pose(place, stamp, seen) => {
+                _ = self.pose.publish(&with_covariance(
+                    stamp,
+                    &frames.map,
+                    &seen.map_from_body,
+                    &seen.covariance,
+                ));
+                self.latencies_ms.push(seconds(queue.now() - place.received) * 1e3);
+            }
+            Output::CloudPose(stamp, found) => {
+                let message = with_covariance(stamp, &frames.map, &found.pose, &found.covariance);
+                self.cloud.iter().for_each(|cloud| _ = cloud.publish(&message));
+            }
+            Output::Pad(stamp, Some(pad), _) => {
+                let (body_from_pad, covariance) = pad.pose();
+                let message = with_covariance(stamp, &frames.body, &body_from_pad, &covariance);
+                self.pad.iter().for_each(|pad| _ = pad.publish(&message));
+            }
+            Output::Transforms(stamp, parent, children) => {
+                _ = self.tf.publish(&transforms(stamp, parent, children))
+            }
+            Output::Frame(_, source, frame, refusal)
+                if self.debug.get_inter_process_subscription_count().is_ok_and(|count| count > 0) =>
+            {
+                let Ok(data) = locator.overlay(refusal).draw(frame, 1) else { return };
+                let (header, width, height) =
+                    (header(source.stamp(), &source.frame_id), frame.width as u32, frame.height as u32);
+                let (encoding, step) = ("rgb8".into(), 3 * width);
+                _ = self.debug.publish(&Image {
+                    header,
+                    height,
+                    width,
+                    encoding,
+                    is_bigendian: 0,
+                    step,
+                    data,
+                });
+            }
+            Output::Scan(scan) => _ = self.scans.send(scan),
+            Output::Status(mut status) => {
+                let all = std::mem::take(&mut self.latencies_ms);
+                let worst = all.iter().copied().fold(0.0, f64::max);
+                for (key, value) in [("latency_ms", mean(all).max(0.0)), ("worst_latency_ms", worst)] {
+                    status.values.push((key.into(), format!("{value:.3}")));
+                }
+                _ = self.statuses.send(status);
+            }
+            _ => {}
+        }
     }
 
-    /// Broadcasts each child's name and `parent_from_child`.
-    pub fn transforms(
-        &self,
-        stamp: Stamp,
-        parent: &str,
-        children: impl IntoIterator<Item = (String, geometry::Pose)>,
-    ) -> Result<()> {
-        let transforms = children.into_iter().map(|(child, parent_from_child)| {
-            let Pose { position: Point { x, y, z }, orientation } = pose(&parent_from_child);
-            let transform = Transform { translation: Vector3 { x, y, z }, rotation: orientation };
-            TransformStamped { header: header(stamp, parent), child_frame_id: c_text(&child), transform }
-        });
-        self.tf.publish(&TFMessage { transforms: transforms.collect() }).about("publishing /tf")
-    }
-
-    pub fn pad(&self, stamp: Stamp, pad: &Pad, config: &Config) -> Result<()> {
-        let (body_from_pad, covariance) = pad.pose();
-        let message = with_covariance(stamp, &config.frames.body, &body_from_pad, &covariance);
-        self.pad.iter().try_for_each(|publisher| publisher.publish(&message)).about("publishing the pad")
-    }
-
-    pub fn wants_debug_image(&self) -> bool {
-        self.debug.get_inter_process_subscription_count().is_ok_and(|count| count > 0)
-    }
-
-    pub fn debug_image(&self, stamp: Stamp, frame_id: &str, rgb: Vec<u8>, width: usize) -> Result<()> {
-        let (width, height) = (width as u32, (rgb.len() / 3 / width) as u32);
-        let image = Image {
-            header: header(stamp, frame_id),
-            height,
-            width,
-            encoding: "rgb8".into(),
-            is_bigendian: 0,
-            step: 3 * width,
-            data: rgb,
-        };
-        self.debug.publish(&image).about("publishing the debug image")
-    }
-
-    /// The tags as squares, with their ids.
-    pub fn map(&self, map: &TagMap, config: &Config) -> Result<()> {
+    /// The tags as squares, with their ids, unless they are shown already.
+    pub fn show_map(&mut self, Setup { map, config, .. }: &Setup) -> Result<()> {
+        if self.shown.replace(Arc::clone(map)).is_some_and(|shown| Arc::ptr_eq(&shown, map)) {
+            return Ok(());
+        }
         /// RViz slows down with more text than this.
         const MOST_LABELS: usize = 600;
         const TRIANGLE_LIST: i32 = 11;
@@ -124,7 +168,16 @@ impl Publishers {
     }
 }
 
-pub fn with_covariance(
+fn transforms(stamp: Stamp, parent: &str, children: &[(String, geometry::Pose)]) -> TFMessage {
+    let transforms = children.iter().map(|(child, parent_from_child)| {
+        let Pose { position: Point { x, y, z }, orientation } = pose(parent_from_child);
+        let transform = Transform { translation: Vector3 { x, y, z }, rotation: orientation };
+        TransformStamped { header: header(stamp, parent), child_frame_id: c_text(child), transform }
+    });
+    TFMessage { transforms: transforms.collect() }
+}
+
+fn with_covariance(
     stamp: Stamp,
     frame_id: &str,
     frame_from_child: &geometry::Pose,

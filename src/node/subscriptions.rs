@@ -1,127 +1,112 @@
-//! What the node listens to. Messages stay serialised, and go straight to the solver's inbox.
+//! What the node listens to. Messages stay serialised, and go straight to the solver's queue.
 //!
 //! r2r queues ten messages for each subscription and then drops the newest, so the thread that
 //! spins also drains them, and none ever waits.
 
-use super::camera::CameraFeeds;
-use super::clock::Tick;
+use super::clock::{Clock, Tick};
 use super::feed::{Delivery, Feed};
-use super::inbox::Inbox;
-use super::topics::Topics;
+use super::queue::{Queue, Queued};
+use super::topics::{Topic, Topics};
+use crate::formats::image::Transport;
 use crate::formats::messages::{
-    Header, Imu, Message, Odometry, PointCloud2, TfMessage, TwistStamped, decode_twist,
+    CameraInfo, CompressedImage, Header, Image, Imu, Message, Odometry, PointCloud2, TfMessage, TwistStamped,
 };
-use crate::formats::settings::config::Config;
-use futures::stream::{BoxStream, SelectAll};
-use futures::{FutureExt, StreamExt};
+use crate::formats::settings::config::{Config, Qos, Transports};
+use crate::geometry::Stamp;
+use crate::pipeline::Role;
 use r2r::Node;
-use std::sync::atomic::Ordering;
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// How long a new publisher, or a request to stop, may go unnoticed.
 const LOOK_EVERY: Duration = Duration::from_millis(50);
-
-/// What comes from the rest of the vehicle.
-#[derive(Clone, Copy)]
-enum Input {
-    Tf,
-    StaticTf,
-    Imu,
-    Filtered,
-    Velocity,
-    Clock,
-}
+/// How many messages the middleware keeps: of a sensor, and of the rest of the vehicle.
+const DEPTHS: [usize; 2] = [5, 100];
 
 pub struct Subscriptions {
-    camera: CameraFeeds,
-    clouds: Option<Feed>,
-    others: SelectAll<BoxStream<'static, (Input, Vec<u8>)>>,
+    /// Images come last, after what they need.
+    feeds: Vec<(Role, Feed)>,
+    clock: Option<(Feed, Arc<Clock>)>,
     last_look: Instant,
-    /// The landing circle takes its velocity from Odometry until a TwistStamped comes.
-    wants_odometry_twist: bool,
+    /// The last images, to know one that comes by two ways.
+    recent: VecDeque<(Stamp, (Role, Delivery))>,
 }
 
 impl Subscriptions {
-    pub fn new(node: &mut Node, config: &Config, topics: Topics, inbox: &Inbox) -> r2r::Result<Self> {
+    pub fn new(node: &mut Node, config: &Config, topics: &Topics, clock: &Arc<Clock>) -> r2r::Result<Self> {
+        use Delivery::{BestEffort, Latched, Reliable};
+        let [few, many] = DEPTHS;
         let mut wanted = vec![
-            (Input::StaticTf, "/tf_static", TfMessage::TYPE, Delivery::Latched),
-            (Input::Tf, "/tf", TfMessage::TYPE, Delivery::BestEffort),
-            (Input::Imu, "imu/data", Imu::TYPE, Delivery::BestEffort),
-            (Input::Filtered, "odometry/filtered", Odometry::TYPE, Delivery::BestEffort),
+            (Role::StaticTf, Topic::plain("/tf_static"), TfMessage::TYPE, [Latched; 2], many),
+            (Role::Tf, Topic::plain("/tf"), TfMessage::TYPE, [BestEffort; 2], many),
+            (Role::Imu, Topic::plain("imu/data"), Imu::TYPE, [BestEffort; 2], many),
+            (Role::Filtered, Topic::plain("odometry/filtered"), Odometry::TYPE, [BestEffort; 2], many),
+            (Role::CameraInfo, topics.info.clone(), CameraInfo::TYPE, [BestEffort, Latched], few),
         ];
-        wanted.extend(config.pad.enabled.then_some((
-            Input::Velocity,
-            "velocity",
-            TwistStamped::TYPE,
-            Delivery::BestEffort,
-        )));
-        wanted.extend(inbox.clock.is_simulated().then_some((
-            Input::Clock,
-            "/clock",
-            Tick::TYPE,
-            Delivery::BestEffort,
-        )));
-        let stream = |(input, topic, kind, delivery): (Input, &str, &str, Delivery)| {
-            let messages = node.subscribe_raw(topic, kind, delivery.profile().keep_last(100))?;
-            Ok(messages.map(move |bytes| (input, bytes)).boxed())
+        if let Some(topic) = topics.other_info.clone() {
+            wanted.push((Role::OtherCameraInfo, topic, CameraInfo::TYPE, [BestEffort, Latched], few));
+        }
+        if config.pad.enabled {
+            wanted.push((Role::Twist, Topic::plain("velocity"), TwistStamped::TYPE, [BestEffort; 2], many));
+        }
+        if config.cloud.model.is_some() {
+            wanted.push((Role::Cloud, topics.points.clone(), PointCloud2::TYPE, [BestEffort, Reliable], few));
+        }
+        // An image that was latched long ago is of no use.
+        let limits = match config.camera.qos {
+            Qos::Auto => [BestEffort, Reliable],
+            Qos::BestEffort => [BestEffort; 2],
+            Qos::Reliable => [Reliable; 2],
         };
-        let limits = [Delivery::BestEffort, Delivery::Reliable];
-        let others = wanted.into_iter().map(stream).collect::<r2r::Result<_>>()?;
-        let clouds = config
-            .cloud
-            .model
-            .as_ref()
-            .map(|_| Feed::new(node, topics.points.clone(), PointCloud2::TYPE, limits))
-            .transpose()?;
-        Ok(Self {
-            clouds,
-            others,
-            camera: CameraFeeds::new(node, &config.camera, topics, inbox)?,
-            last_look: Instant::now(),
-            wants_odometry_twist: config.pad.enabled,
-        })
+        if config.camera.transport != Transports::Compressed {
+            wanted.push((Role::Image(Transport::Raw), topics.raw.clone(), Image::TYPE, limits, few));
+        }
+        if config.camera.transport != Transports::Raw {
+            wanted.push((
+                Role::Image(Transport::Compressed),
+                topics.compressed.clone(),
+                CompressedImage::TYPE,
+                limits,
+                few,
+            ));
+        }
+        let feed =
+            |(role, topic, kind, limits, depth)| Ok((role, Feed::new(node, topic, kind, limits, depth)?));
+        let feeds = wanted.into_iter().map(feed).collect::<r2r::Result<_>>()?;
+        let ticks = clock
+            .is_simulated()
+            .then(|| Feed::new(node, Topic::plain("/clock"), Tick::TYPE, [BestEffort; 2], many));
+        let clock = ticks.transpose()?.map(|ticks| (ticks, Arc::clone(clock)));
+        Ok(Self { feeds, clock, last_look: Instant::now(), recent: VecDeque::new() })
     }
 
     /// Waits for messages, and passes them on.
-    pub fn spin(&mut self, node: &mut Node, inbox: &Inbox) {
+    pub fn spin(&mut self, node: &mut Node, queue: &Queue) {
+        const REMEMBERED: usize = 32;
         node.spin_once(LOOK_EVERY);
-        while let Some((input, bytes)) = self.others.next().now_or_never().flatten() {
-            self.route(input, bytes, inbox);
+        if let Some((ticks, clock)) = &mut self.clock {
+            std::iter::from_fn(|| ticks.take()).for_each(|(_, bytes)| clock.tick(&bytes));
         }
-        self.camera.drain(node, inbox);
-        while let Some((_, bytes)) = self.clouds.as_mut().and_then(Feed::take) {
-            inbox.post(|mail| mail.cloud = Some(bytes));
+        for (role, feed) in &mut self.feeds {
+            while let Some((delivery, bytes)) = feed.take() {
+                let mut is_new = true;
+                if matches!(role, Role::Image(_)) {
+                    // A stamp that comes twice by the same way is the camera's fault, and the pipeline names it.
+                    let seen = (Header::decode(&bytes).unwrap_or_default().stamp(), (*role, delivery));
+                    is_new =
+                        self.recent.contains(&seen) || self.recent.iter().all(|(stamp, _)| *stamp != seen.0);
+                    self.recent.truncate(REMEMBERED);
+                    self.recent.push_front(seen);
+                }
+                if is_new {
+                    queue.push(Queued::Message(*role, Arc::clone(&feed.topic.resolved), bytes));
+                }
+            }
         }
         if self.last_look.elapsed() >= LOOK_EVERY {
-            self.clouds.iter_mut().for_each(|feed| feed.follow(node));
-            self.camera.follow(node);
+            self.feeds.iter_mut().for_each(|(_, feed)| feed.follow(node));
             self.last_look = Instant::now();
-        }
-    }
-
-    fn route(&mut self, input: Input, bytes: Vec<u8>, inbox: &Inbox) {
-        match input {
-            Input::Clock => inbox.clock.tick(&bytes),
-            Input::Tf => inbox.post(|mail| mail.transforms.push(bytes)),
-            Input::StaticTf => inbox.post(|mail| mail.static_transforms.push(bytes)),
-            Input::Imu => {
-                inbox.health().filter.note_imu(Header::decode(&bytes).unwrap_or_default().frame_id);
-                if inbox.wants_imu.load(Ordering::Relaxed) {
-                    inbox.post(|mail| mail.imu.push(bytes));
-                }
-            }
-            Input::Filtered => {
-                Odometry::decode(&bytes)
-                    .iter()
-                    .for_each(|odometry| inbox.health().filter.note_odometry(odometry));
-                if self.wants_odometry_twist {
-                    inbox.post(|mail| mail.velocities.extend(decode_twist(Odometry::TYPE, &bytes)));
-                }
-            }
-            Input::Velocity => {
-                self.wants_odometry_twist = false;
-                inbox.post(|mail| mail.velocities.extend(decode_twist(TwistStamped::TYPE, &bytes)));
-            }
         }
     }
 }

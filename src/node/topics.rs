@@ -1,6 +1,7 @@
 //! The camera's topics, as they are after remapping. r2r does not tell what a name resolves to.
 
 use crate::locator::cameras::sibling_info_topic;
+use std::sync::Arc;
 
 const IMAGE: &str = "camera/image_raw";
 const COMPRESSED: &str = "camera/image_raw/compressed";
@@ -10,7 +11,14 @@ const INFO: &str = "camera/camera_info";
 #[derive(Clone, Debug, PartialEq)]
 pub struct Topic {
     pub given: String,
-    pub resolved: String,
+    pub resolved: Arc<str>,
+}
+
+impl Topic {
+    /// One whose full name nobody needs.
+    pub fn plain(name: &str) -> Self {
+        Self { given: name.into(), resolved: name.into() }
+    }
 }
 
 pub struct Topics {
@@ -19,7 +27,7 @@ pub struct Topics {
     pub info: Topic,
     pub points: Topic,
     /// `camera/camera_info`, where it is not the images' sibling and may be another camera's.
-    pub stray_info: Option<Topic>,
+    pub other_info: Option<Topic>,
 }
 
 impl Topics {
@@ -33,8 +41,8 @@ impl Topics {
         let compressed = unless_remapped(COMPRESSED, format!("{}/compressed", raw.resolved));
         let images = if names.target(IMAGE).is_some() { &raw } else { &compressed };
         let info = unless_remapped(INFO, sibling_info_topic(&images.resolved));
-        let stray_info = Some(names.topic(INFO)).filter(|stray| stray.resolved != info.resolved);
-        Self { raw, compressed, info, stray_info, points: names.topic("points") }
+        let other_info = Some(names.topic(INFO)).filter(|other| other.resolved != info.resolved);
+        Self { raw, compressed, info, other_info, points: names.topic("points") }
     }
 }
 
@@ -47,7 +55,7 @@ struct Names<'a> {
 
 impl Names<'_> {
     fn topic(&self, name: &str) -> Topic {
-        Topic { given: name.into(), resolved: self.expand(self.target(name).unwrap_or(name)) }
+        Topic { given: name.into(), resolved: self.expand(self.target(name).unwrap_or(name)).into() }
     }
 
     /// The first rule that matches wins.
@@ -78,21 +86,21 @@ mod tests {
     fn resolved(rules: &[&str]) -> String {
         let topics =
             Topics::new("/drone/pnp", &rules.iter().map(|rule| rule.to_string()).collect::<Vec<_>>());
-        let all = [Some(topics.compressed), Some(topics.info), topics.stray_info];
+        let all = [Some(topics.compressed), Some(topics.info), topics.other_info];
         all.into_iter().flatten().map(|topic| topic.resolved).collect::<Vec<_>>().join(" ")
     }
 
     #[test]
     fn camera_info_follows_the_image_unless_it_is_remapped_itself() {
-        let (usual, stray) = ("/drone/camera/image_raw/compressed", "/drone/camera/camera_info");
-        assert_eq!(resolved(&["other:camera/image_raw:=/x"]), format!("{usual} {stray}"));
+        let (usual, other) = ("/drone/camera/image_raw/compressed", "/drone/camera/camera_info");
+        assert_eq!(resolved(&["other:camera/image_raw:=/x"]), format!("{usual} {other}"));
         assert_eq!(
             resolved(&["pnp:rostopic:///drone/camera/image_raw:=/down/image", "camera/image_raw:=/x"]),
-            format!("/down/image/compressed /down/camera_info {stray}")
+            format!("/down/image/compressed /down/camera_info {other}")
         );
         assert_eq!(
             resolved(&["camera/image_raw/compressed:=a/b/compressed"]),
-            format!("/drone/a/b/compressed /drone/a/camera_info {stray}")
+            format!("/drone/a/b/compressed /drone/a/camera_info {other}")
         );
         assert_eq!(
             resolved(&["camera/image_raw:=~/a", "camera/camera_info:=/b"]),
@@ -100,7 +108,7 @@ mod tests {
         );
         assert_eq!(
             resolved(&["camera/image_raw:=/a/b", "/a/camera_info:=/c"]),
-            format!("/a/b/compressed /c {stray}")
+            format!("/a/b/compressed /c {other}")
         );
     }
 }

@@ -53,7 +53,7 @@ impl Pad {
 }
 
 pub struct PadTracker {
-    body_from_camera: Pose,
+    pub body_from_camera: Pose,
     radius: Option<f64>,
     velocity_sigma: [f64; 2],
     /// The body's, linear then angular, that have not been used yet; and the last that has.

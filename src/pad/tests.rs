@@ -147,8 +147,11 @@ fn the_papers_glide_slope_converges_as_fast_as_it_reports() {
 #[test]
 fn in_a_hover_the_scale_stays_unknown_unless_the_radius_is_given() {
     let (rig, body) = (Rig::new(), pose_from_rpy([0.2, 0.1, 2.0], [0.05, 0.0, 0.0]));
-    let (mount, renderer, scene) =
-        (rig.setup.mount.body_from_camera, Renderer::new(&rig.camera), Scene::of_pad(0.3, true, false));
+    let (mount, renderer, scene) = (
+        rig.setup.camera.mount.body_from_sensor,
+        Renderer::new(&rig.camera),
+        Scene::of_pad(0.3, true, false),
+    );
     let [mut unknown, mut known] = [0.0, 0.3].map(|radius| PadTracker::new(mount, radius, [0.02, 0.01]));
     let (mut random, mut last) = (SmallRng::seed_from_u64(1), None);
     for index in 1..200 {

@@ -67,7 +67,7 @@ impl Charts<'_> {
         // Of a large map, the tags that were seen and those nearest to the start are drawn.
         let mut tags: Vec<&Tag> = self.map.tags().iter().collect();
         let remoteness = |tag: &Tag| {
-            if self.run.advisor.tags.contains_key(&tag.id) {
+            if self.run.tags.contains_key(&tag.id) {
                 0.0
             } else {
                 (tag.centre().coords - first.map_from_body.translation.vector).norm()
@@ -75,8 +75,7 @@ impl Charts<'_> {
         };
         tags.sort_by(|a, b| remoteness(a).total_cmp(&remoteness(b)));
         tags.truncate(MOST_TAGS);
-        let suspect =
-            |tag: &Tag| self.run.advisor.tags.get(&tag.id).is_some_and(|record| record.is_suspect());
+        let suspect = |tag: &Tag| self.run.tags.get(&tag.id).is_some_and(|record| record.is_suspect());
         let mut above = mat(tags.iter().copied(), suspect);
         let mut shapes: Vec<(Ink, Vec<Vector3<f64>>)> =
             tags.iter().map(|tag| (Ink::Area, tag.corners().map(|corner| corner.coords).into())).collect();
@@ -179,7 +178,7 @@ impl Charts<'_> {
 
     pub fn tags(&self) -> String {
         const NAMED: usize = 5;
-        let records = &self.run.advisor.tags;
+        let records = &self.run.tags;
         if records.is_empty() {
             return String::new();
         }

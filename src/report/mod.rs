@@ -7,13 +7,13 @@ pub mod survey;
 mod tables;
 
 use crate::evaluate::Run;
-use crate::evaluate::footage::Place;
 use crate::evaluate::replay::Picture;
 use crate::evaluate::score::Scored;
 use crate::evaluate::summary::{Summary, length};
 use crate::geometry::{Pose, Stamp, seconds};
 use crate::map::TagMap;
 use crate::pad::Pad;
+use crate::pipeline::Place;
 use charts::Charts;
 use plot::{Ink, Plot};
 

@@ -72,7 +72,7 @@ impl Simulation<'_> {
                 while let Some((stamp, pose)) = samples.next_if(|(stamp, _)| stamp <= time) {
                     self.write_motion(&mut bag, *stamp, pose, &mut random)?;
                 }
-                let header = Header::new(time - self.setup.time_offset, CAMERA_FRAME);
+                let header = Header::new(time - self.setup.camera.time_offset, CAMERA_FRAME);
                 bag.write(INFO_TOPIC, *time, &CameraInfo::new(header.clone(), self.claimed, rectified))?;
                 bag.write(IMAGE_TOPIC, *time, &Image::mono8(header, camera.width, &grey.frame().packed()))?;
                 progress();
@@ -90,7 +90,7 @@ impl Simulation<'_> {
                 self.track.at(stamp.clamp(first, last), Matching::ALWAYS).unwrap_or_default()
             });
             blend(&at(2 * wanted.clamp(first, last) - wanted), &at(wanted), 2.0)
-                * self.setup.mount.body_from_camera
+                * self.setup.camera.mount.body_from_sensor
         };
         let shadows =
             self.optics.shadows.map(|shadows| Shadows { time_s: seconds(time - first) as f32, ..shadows });

@@ -15,10 +15,10 @@ pub fn draw(claimed: &Setup, seed: u64) -> Result<Setup> {
     actual.calibration = claimed
         .calibration
         .changed([doubt.focal, doubt.centre_px, doubt.centre_px, doubt.distortion].map(&mut error));
-    actual.time_offset += nanoseconds(error(doubt.stamp_sigma_s()));
+    actual.camera.time_offset += nanoseconds(error(doubt.stamp_sigma_s()));
     let mount =
         [doubt.mount_m, doubt.mount_m, doubt.mount_m, doubt.mount_rad, doubt.mount_rad, doubt.mount_rad];
-    actual.mount.body_from_camera *= motion(&mount.map(&mut error).into());
+    actual.camera.mount.body_from_sensor *= motion(&mount.map(&mut error).into());
     let (growth, map) = (error(doubt.map_scale), &claimed.map);
     let laid = |tag: &Tag| {
         let outward = Pose::from((tag.centre().coords - map.middle) * growth);

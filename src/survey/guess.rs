@@ -8,8 +8,7 @@ use crate::geometry::statistics::mean;
 use crate::map::Tag;
 use rayon::prelude::*;
 
-/// An ordinary focal length, in widths of the image. Those tried run from a third of it to four times.
-pub const USUAL_FOCAL: f64 = 0.8;
+/// The focal lengths that are tried run from a third of the ordinary one to four times.
 const FOCAL_STEP: f64 = 1.2;
 /// No distortion, the barrel of a wide lens, and a fisheye.
 const SHAPES: [(Model, [f64; 2]); 3] =
@@ -24,7 +23,7 @@ const ORDINARINESS: f64 = 0.01;
 pub fn first_lens(views: &[View], size: [usize; 2]) -> Intrinsics {
     let all: Vec<&Detection> = views.iter().flat_map(|view| &view.seen).collect();
     let some = || all.iter().step_by(all.len().div_ceil(MOST_TAGS).max(1));
-    let usual = Intrinsics::plain(size, Model::PlumbBob, USUAL_FOCAL * size[0].max(size[1]) as f64);
+    let usual = Intrinsics::ordinary(size);
     let trial = |(step, (model, distortion)): (i32, (Model, [f64; 2]))| {
         let mut lens = Intrinsics { model, ..usual };
         lens.values[0] *= FOCAL_STEP.powi(step);

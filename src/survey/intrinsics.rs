@@ -58,6 +58,11 @@ impl Intrinsics {
         }
     }
 
+    pub fn ordinary(size: [usize; 2]) -> Self {
+        const FOCAL_IN_WIDTHS: f64 = 0.8;
+        Self::plain(size, Model::PlumbBob, FOCAL_IN_WIDTHS * size[0].max(size[1]) as f64)
+    }
+
     /// The nearest to any `camera` in this `model`, or else in its own.
     pub fn like(camera: &Camera, model: Option<Model>, readout_s: f64) -> Self {
         let own =

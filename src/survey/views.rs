@@ -1,21 +1,21 @@
 //! The tags in each frame of a bag, with their corners placed by edge alignment.
 
-use super::guess::USUAL_FOCAL;
 use super::intrinsics::{Intrinsics, READOUT};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
-use crate::camera::lens::Lens;
 use crate::error::{Result, bail};
 use crate::estimate::Reason;
 use crate::estimate::align::tag::{Prior, TagAligner};
 use crate::estimate::model::roll::Roll;
 use crate::estimate::search::{Detection, Finder};
-use crate::evaluate::footage::Footage;
+use crate::evaluate::stream::Stream;
+use crate::evaluate::truth::TruthReader;
 use crate::formats::image::Grey;
 use crate::geometry::{Pose, Stamp};
 use crate::locator::Setup;
+use crate::locator::cameras::Cameras;
 use crate::map::family::Family;
-use nalgebra::Matrix3;
+use crate::pipeline::Output;
 use rayon::prelude::*;
 use std::sync::Arc;
 
@@ -26,6 +26,7 @@ pub struct View {
     pub camera: Arc<Camera>,
     pub roll: Roll,
     pub seen: Vec<Detection>,
+    pub body_from_camera: Pose,
     /// Once it is known.
     pub camera_from_map: Option<Pose>,
 }
@@ -46,13 +47,18 @@ pub struct Walk {
     pub given: Option<Camera>,
 }
 
-/// `progress` is told of each frame.
-pub fn collect(footage: &Footage, setup: &Setup, optics: Optics, progress: impl Fn()) -> Result<Walk> {
+/// The `truth` is read on the way, and `progress` is told of each frame.
+pub fn collect(
+    stream: &Stream,
+    setup: &Setup,
+    optics: Optics,
+    mut truth: Option<&mut TruthReader>,
+    progress: impl Fn(),
+) -> Result<Walk> {
     const FRAMES_FOR_EACH_CORE: usize = 16;
     /// Enough to find a lens through which all of them can be aligned.
     const SPREAD: u64 = 100;
-    let stride =
-        if matches!(optics, Optics::Unknown) { footage.images.count.div_ceil(SPREAD).max(1) } else { 1 };
+    let stride = if matches!(optics, Optics::Unknown) { stream.count().div_ceil(SPREAD).max(1) } else { 1 };
     let (mut walk, mut waiting, mut refusal) = (Walk { views: Vec::new(), given: None }, Vec::new(), None);
     let mut flush = |waiting: &mut Vec<(Grey, View)>| {
         waiting.par_chunks_mut(FRAMES_FOR_EACH_CORE).for_each(|frames| find_tags(frames, setup.map.family));
@@ -64,46 +70,54 @@ pub fn collect(footage: &Footage, setup: &Setup, optics: Optics, progress: impl 
         readout_s: if let Optics::Found(lens) = optics { lens.values[READOUT] } else { setup.readout_s() },
         ..Roll::default()
     };
-    footage.play(
-        &mut footage.locator(setup)?,
-        &[],
-        |_| {},
-        |locator, shot| {
+    let mut camera_for = |frame: &Frame, cameras: &Cameras| {
+        let own = cameras.for_frame(frame);
+        if last.is_none() && cameras.is_given() {
+            walk.given = Some(own.clone()?.clone());
+        }
+        let camera = match (optics, &last) {
+            (Optics::AsSet, _) => own.map(|own| {
+                last.take().filter(|last| **last == *own).unwrap_or_else(|| Arc::new(own.clone()))
+            })?,
+            (_, Some(last)) => of_its_size(last, frame)?,
+            (_, None) => {
+                let ordinary = || Intrinsics::ordinary([frame.width, frame.height]).camera();
+                Arc::new(walk.given.clone().or_else(ordinary).ok_or(Reason::NoTags)?)
+            }
+        };
+        Ok::<_, Reason>(Arc::clone(last.insert(camera)))
+    };
+    let (mut pipeline, also) =
+        (stream.pipeline(setup)?, truth.as_ref().map(|it| it.topics.clone()).unwrap_or_default());
+    pipeline.finds_tags = false;
+    stream.play(
+        &mut pipeline,
+        &also,
+        |record| truth.iter_mut().for_each(|it| it.take(record)),
+        &mut |output, locator| {
+            let (place, header, frame) = match output {
+                Output::Frame(place, header, frame, _) => (place, header, frame),
+                Output::Refusal(.., text) => return refusal = Some(text.to_string()),
+                _ => return,
+            };
             progress();
-            let view = shot.frame.and_then(|(frame, stamp)| {
-                let own = locator.cameras.for_frame(&frame);
-                if last.is_none() && locator.cameras.is_given() {
-                    walk.given = Some(own.clone()?.clone());
-                }
-                let camera = match (optics, &last) {
-                    (Optics::AsSet, _) => own.map(|own| {
-                        last.take().filter(|last| **last == *own).unwrap_or_else(|| Arc::new(own.clone()))
-                    })?,
-                    (_, Some(last)) => of_its_size(last, &frame)?,
-                    (_, None) => Arc::new(walk.given.clone().unwrap_or_else(|| ordinary(&frame))),
-                };
-                Ok((
-                    frame,
-                    View {
-                        stamp,
-                        camera: Arc::clone(last.insert(camera)),
-                        roll,
-                        seen: Vec::new(),
-                        camera_from_map: None,
-                    },
-                ))
-            });
-            match view {
-                Ok(_) if !(shot.place.index as u64).is_multiple_of(stride) => {}
-                Ok((frame, view)) => waiting.push((
-                    Grey::copy_of(&if setup.config.map.inverted {
+            let (sensor, seen) = (&locator.setup.camera, Vec::new());
+            let (stamp, body_from_camera) =
+                (header.stamp() + sensor.time_offset, sensor.mount.body_from_sensor);
+            match camera_for(frame, &locator.setup.cameras) {
+                Ok(_) if !(place.index as u64).is_multiple_of(stride) => {}
+                Ok(camera) => {
+                    let grey = Grey::copy_of(&if setup.config.map.inverted {
                         frame.negative(&mut negative)
                     } else {
-                        frame
-                    }),
-                    view,
-                )),
-                Err(reason) => refusal = Some(reason),
+                        *frame
+                    });
+                    waiting.push((
+                        grey,
+                        View { stamp, camera, roll, seen, body_from_camera, camera_from_map: None },
+                    ));
+                }
+                Err(reason) => refusal = Some(reason.to_string()),
             }
             if waiting.len() >= FRAMES_FOR_EACH_CORE * rayon::current_num_threads() {
                 flush(&mut waiting);
@@ -112,28 +126,12 @@ pub fn collect(footage: &Footage, setup: &Setup, optics: Optics, progress: impl 
     );
     flush(&mut waiting);
     match refusal {
-        Some(reason) if walk.views.is_empty() => bail!("{}: {reason}", footage.bag.path.display()),
-        Some(reason) => footage.bag.warn(format!("some frames are left out: {reason}")),
+        Some(reason) if walk.views.is_empty() => bail!("{}: {reason}", stream.bag.path.display()),
+        Some(reason) => stream.bag.warn(format!("some frames are left out: {reason}")),
         None => {}
     }
     walk.views.retain(|view| !view.seen.is_empty());
     Ok(walk)
-}
-
-fn ordinary(frame: &Frame) -> Camera {
-    let focal = USUAL_FOCAL * frame.width.max(frame.height) as f64;
-    let matrix = Matrix3::new(
-        focal,
-        0.0,
-        frame.width as f64 / 2.0,
-        0.0,
-        focal,
-        frame.height as f64 / 2.0,
-        0.0,
-        0.0,
-        1.0,
-    );
-    Camera::new(frame.width, frame.height, matrix, Lens::Pinhole)
 }
 
 fn of_its_size(camera: &Arc<Camera>, frame: &Frame) -> Result<Arc<Camera>, Reason> {

@@ -37,10 +37,18 @@ impl Influence {
         setup: Option<&SetupDoubt>,
     ) -> Option<Self> {
         let mut sums = Self::default();
-        for sheet in used(sightings).map(|sighting| &sighting.tag) {
-            let mut pull = SMatrix::<f64, 7, 6>::zeros();
-            for sighting in used(sightings).filter(|sighting| is_laid_with(&sighting.tag, sheet, sightings)) {
-                pull += dispatch!(Level::new(), _ => sums.add(sighting, sheet, unknowns, view, setup))?;
+        let sheet_of = |sighting: &Sighting| *view.map.sheet_of(&sighting.tag);
+        let has_nested = used(sightings).any(|sighting| sheet_of(sighting).id != sighting.tag.id);
+        for (index, first) in used(sightings).enumerate() {
+            // The first tag of a sheet brings all the others on it.
+            let (sheet, mut pull) = (sheet_of(first), SMatrix::<f64, 7, 6>::zeros());
+            let is_on_it = |sighting: &&Sighting| sheet_of(sighting).id == sheet.id;
+            if has_nested && used(sightings).take(index).any(|earlier| is_on_it(&earlier)) {
+                continue;
+            }
+            let later = has_nested.then(|| used(sightings).skip(index + 1).filter(is_on_it));
+            for sighting in [first].into_iter().chain(later.into_iter().flatten()) {
+                pull += dispatch!(Level::new(), _ => sums.add(sighting, &sheet, unknowns, view, setup))?;
             }
             dispatch!(Level::new(), _ => sums.map += product(&pull, &pull.transpose()));
         }
@@ -80,17 +88,6 @@ impl Influence {
         let steps = misplacements(&(unknowns.camera_from_map * sheet.map_from_tag), sheet.size, setup);
         Some(product(&pull, &product(&jacobian.fixed_columns::<6>(0).into(), &steps)) * weight)
     }
-}
-
-/// Whether `sheet` is the largest used tag that `tag` lies in, or is. A nested tag is printed on that one.
-fn is_laid_with(tag: &Tag, sheet: &Tag, sightings: &[Sighting]) -> bool {
-    let holds = |other: &&Tag| {
-        other.id == tag.id
-            || (other.size > tag.size && (other.centre() - tag.centre()).norm() < other.size / 2.0)
-    };
-    let holders = used(sightings).map(|sighting| &sighting.tag).filter(holds);
-    holds(&sheet)
-        && holders.max_by(|a, b| a.size.total_cmp(&b.size)).is_some_and(|largest| largest.id == sheet.id)
 }
 
 /// The steps of the camera that would move a tag as one standard deviation of each of its six errors does.

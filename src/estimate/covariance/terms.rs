@@ -8,7 +8,7 @@ use crate::estimate::model::View;
 use crate::estimate::model::sighting::{Sighting, used};
 use crate::estimate::search::pnp::middle;
 use crate::geometry::Pose;
-use crate::geometry::covariance::{body_jacobian, off_the_tangent, propagate};
+use crate::geometry::covariance::{body_jacobian, isotropic, lever_arm, off_the_tangent, propagate};
 use crate::geometry::small::product;
 use crate::geometry::stack;
 use crate::geometry::statistics::rms;
@@ -178,27 +178,20 @@ fn surveyed(solved: &Solved, map: &TagMap) -> Term {
     }
     let tags = || used(solved.sightings).map(|sighting| &sighting.tag);
     let sigma_m = rms(tags().map(|tag| map.sigmas_m.get(&tag.id).copied().unwrap_or(0.0))) / 3f64.sqrt();
-    let mut about_them = Matrix6::identity();
-    about_them
-        .fixed_view_mut::<3, 3>(0, 3)
-        .copy_from(&middle(&solved.fit.unknowns.camera_from_map, tags()).coords.cross_matrix());
-    solved.through_the_mount(&propagate(&about_them, &each_way(sigma_m, sigma_m / map.radius)))
+    let about_them = lever_arm(&middle(&solved.fit.unknowns.camera_from_map, tags()).coords);
+    solved.through_the_mount(&propagate(&about_them, &isotropic(sigma_m, sigma_m / map.radius)))
 }
 
 pub fn mount(solved: &Solved, setup: &SetupDoubt) -> Term {
-    solved.through_the_mount(&each_way(setup.mount_m, setup.mount_rad))
+    solved.through_the_mount(&isotropic(setup.mount_m, setup.mount_rad))
 }
 
 /// The stamp's error, times the camera's `velocity` as a step in a second.
 pub fn clock(solved: &Solved, setup: &SetupDoubt, velocity: Option<Vector6<f64>>) -> Term {
     /// Along and about each axis, in m/s and rad/s, until two frames have shown it.
     const USUAL_SPEED: f64 = 1.0;
-    let speeds = velocity.map_or(each_way(USUAL_SPEED, USUAL_SPEED), covering);
+    let speeds = velocity.map_or(isotropic(USUAL_SPEED, USUAL_SPEED), covering);
     solved.through_the_mount(&speeds) * setup.stamp_sigma_s().powi(2)
-}
-
-fn each_way(sigma_m: f64, sigma_rad: f64) -> Matrix6<f64> {
-    floor(&stack(Vector3::repeat(sigma_m), Vector3::repeat(sigma_rad)))
 }
 
 /// Whatever else the user knows of.

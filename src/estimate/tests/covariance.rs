@@ -53,7 +53,7 @@ fn extremes(cases: &[(Vector6<f64>, Matrix6<f64>)]) -> (f64, f64) {
 fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
     let mut rig = Rig::new();
     // A long lever arm and a tilted body make every term of the transform count.
-    rig.setup.mount.body_from_camera.translation.vector = [0.2, -0.1, -0.1].into();
+    rig.setup.camera.mount.body_from_sensor.translation.vector = [0.2, -0.1, -0.1].into();
     rig.optics.noise = 6.0;
     for yaw in [0f64, 90.0, 180.0] {
         let poses = jittered(&above(1.0, [0.15, -0.2, yaw.to_radians()]), 200, 3);
@@ -93,7 +93,7 @@ fn variance_ratios(noise: f64, height: f64) -> [[Vector6<f64>; 2]; 3] {
         let pose = Pose::translation(place[0], place[1], 0.0) * above(height, [0.2, -0.2, 0.4]);
         let poses = jittered(&pose, TRIALS, seed);
         let (frames, mut tags) = (rig.film(&poses), rig.floor.clone());
-        let camera_from_map = (pose * rig.setup.mount.body_from_camera).inverse();
+        let camera_from_map = (pose * rig.setup.camera.mount.body_from_sensor).inverse();
         tags.sort_by_key(|tag| ((camera_from_map * tag.centre()).coords.xy().norm() * 1e6) as u64);
         for (count, [first, second]) in [1, 4, tags.len()].into_iter().zip(&mut runs) {
             rig.map(tags[..count].to_vec());
@@ -154,6 +154,6 @@ fn each_cause_shows_in_its_own_term_and_the_terms_add_up() {
     assert_eq!(largest(&rig), "neighbours");
     rig.map(vec![rig.floor[53]]);
     assert_eq!(largest(&rig), "lone_tag");
-    rig.setup.config.covariance.floor = [1.0; 6];
+    rig.setup.camera.floor = [1.0; 6];
     assert_eq!(largest(&rig), "floor");
 }

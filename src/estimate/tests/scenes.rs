@@ -23,8 +23,8 @@ fn advice_after(rig: &Rig) -> String {
     rig.solve(&rig.film(&[above(1.3, TILTED); 12]))
         .iter()
         .flatten()
-        .for_each(|observation| advisor.note(observation, &rig.setup.cameras, &rig.setup.map));
-    advisor.advice(&rig.setup, &rig.setup.cameras).join("\n")
+        .for_each(|observation| advisor.note(observation, &rig.setup));
+    advisor.advice(&rig.setup).join("\n")
 }
 
 #[test]
@@ -145,10 +145,10 @@ fn distortion_left_off_raw_images_is_named_and_covered() {
     let frames = rig.film(&[truth]);
     rig.camera = Calibration::nanoplus().camera(true).unwrap();
     let observation = rig.solve(&frames).remove(0).unwrap();
-    let cameras =
+    rig.setup.cameras =
         Cameras::new(Calibration::nanoplus(), &CameraConfig { rectified: true, ..Default::default() });
-    advisor.note(&observation, &cameras, &rig.setup.map);
-    assert!(advisor.advice(&rig.setup, &cameras)[0].contains("set camera.rectified to false"));
+    advisor.note(&observation, &rig.setup);
+    assert!(advisor.advice(&rig.setup)[0].contains("set camera.rectified to false"));
     assert!(distance(&observation, &truth) > 0.03);
     assert!(distance(&observation, &truth) < 3.0 * position_sigma(&observation));
 }

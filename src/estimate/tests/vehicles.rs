@@ -21,7 +21,7 @@ fn scores(height: f64, seed: u64) -> [Option<f64>; 2] {
     let size = 0.152 * height.powf(0.85);
     claimed.map = TagMap::new(claimed.map.family, Grid::even(12, 9, size, size).tags()).unwrap().into();
     let actual = ordinary::draw(&claimed, seed).unwrap();
-    let late_s = seconds(actual.time_offset);
+    let late_s = seconds(actual.camera.time_offset);
     let camera = |calibration: &Calibration| calibration.camera(false).unwrap();
     let (floor, place) =
         (actual.map.tags().to_vec(), claimed.map.middle + nalgebra::Vector3::new(size, 0.0, height));

@@ -7,7 +7,6 @@ mod ply;
 use super::messages::{Message, PointCloud2};
 use super::text::{self, MEGABYTE};
 use crate::error::{Context, Result, bail};
-use crate::geometry::Stamp;
 use fields::{Column, Number};
 use nalgebra::Vector3;
 use std::path::Path;
@@ -82,8 +81,8 @@ fn stl(bytes: &[u8]) -> Result<Cloud> {
     Ok(Cloud { points: triangles.as_flattened().to_vec(), normals: Vec::new(), triangles })
 }
 
-/// The stamp and the valid points of a serialised PointCloud2.
-pub fn from_message(bytes: &[u8]) -> Result<(Stamp, Vec<Vector3<f64>>)> {
+/// The valid points of a serialised PointCloud2.
+pub fn from_message(bytes: &[u8]) -> Result<Vec<Vector3<f64>>> {
     let message = PointCloud2::decode(bytes)?;
     let column = |name: &str| {
         let number =
@@ -114,5 +113,5 @@ pub fn from_message(bytes: &[u8]) -> Result<(Stamp, Vec<Vector3<f64>>)> {
             )?;
         }
     }
-    Ok((message.header.stamp(), Cloud { points, ..Cloud::default() }.cleaned().points))
+    Ok(Cloud { points, ..Cloud::default() }.cleaned().points)
 }

@@ -2,7 +2,6 @@
 //!
 //! robot_localization fuses an equal stamp twice, and drops an older one.
 
-use crate::estimate::Reason;
 use crate::geometry::Stamp;
 use crate::geometry::statistics::mean;
 use std::collections::VecDeque;
@@ -27,26 +26,24 @@ pub struct Stamps {
 }
 
 impl Stamps {
-    pub fn admit(&mut self, stamp: Stamp) -> Result<Order, Reason> {
+    pub fn admit(&mut self, stamp: Stamp) -> Result<Order, &'static str> {
         if stamp == 0 {
-            return Err(Reason::BadStamp(
-                "the image's stamp is zero; make the camera driver stamp its images",
-            ));
+            return Err("the message's stamp is zero; make the sensor's driver stamp its messages");
         }
         let order = match self.last {
             Some(last) if stamp == last => {
-                return Err(Reason::BadStamp(
-                    "the image has the same stamp as the one before; check the camera driver's clock",
-                ));
+                return Err(
+                    "the message has the same stamp as the one before; check the clock of the sensor's driver",
+                );
             }
             Some(last) if stamp < last => {
                 let count =
                     self.behind.filter(|(earlier, _)| *earlier < stamp).map_or(1, |(_, count)| count + 1);
                 self.behind = Some((stamp, count));
                 if last - stamp <= RESTART && count < FRAMES_TO_FOLLOW {
-                    return Err(Reason::BadStamp(
-                        "the image's stamp is older than the one before; check the camera driver's clock",
-                    ));
+                    return Err(
+                        "the message's stamp is older than the one before; check the clock of the sensor's driver",
+                    );
                 }
                 self.restarts += 1;
                 Order::Restarted

@@ -1,0 +1,256 @@
+//! One vehicle's topics in a bag, and feeding them to the pipeline. Memory does not grow with the bag.
+
+use crate::camera::frame::Frame;
+use crate::error::{Result, bail};
+use crate::formats::bag::{self, Bag, Record, Topic};
+use crate::formats::image::{Grey, Transport};
+use crate::formats::messages::{
+    CameraInfo, CompressedImage, Image, Imu, Message, Odometry, PointCloud2, TfMessage,
+};
+use crate::geometry::Stamp;
+use crate::locator::Setup;
+use crate::locator::cameras::sibling_info_topic;
+use crate::pipeline::{Input, Output, Pipeline, Place, Role, Sink};
+use rayon::prelude::*;
+use std::cell::Cell;
+use std::ops::ControlFlow;
+
+const IMAGE_TYPES: [&str; 2] = [Image::TYPE, CompressedImage::TYPE];
+
+/// The topics that the user has named.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct CameraTopics {
+    /// The Image or CompressedImage topic, if the bag has several
+    #[arg(long, value_name = "TOPIC")]
+    pub image_topic: Option<String>,
+    /// The images' CameraInfo, if it is neither their sibling nor in their frame
+    #[arg(long, value_name = "TOPIC")]
+    pub camera_info_topic: Option<String>,
+}
+
+pub struct Stream<'a> {
+    pub bag: &'a Bag,
+    pub images: Option<&'a Topic>,
+    pub clouds: Option<&'a Topic>,
+    /// All that the node would have subscribed to, those two included.
+    pub topics: Vec<(&'a Topic, Role)>,
+}
+
+impl<'a> Stream<'a> {
+    /// Of images alone.
+    pub fn of_images(bag: &'a Bag, named: &CameraTopics, setup: &Setup) -> Result<Self> {
+        Self::new(bag, named, None, setup)
+    }
+
+    /// With the cloud topic that is named, or else the only one, if the set-up has a model.
+    pub fn of_all(
+        bag: &'a Bag,
+        named: &CameraTopics,
+        cloud_topic: Option<&str>,
+        setup: &Setup,
+    ) -> Result<Self> {
+        let clouds = match cloud_topic {
+            _ if setup.model.is_none() => None,
+            Some(name) => Some(bag.named(name, &[PointCloud2::TYPE])?),
+            None => bag.only(&bag.of_kinds(&[PointCloud2::TYPE]), "--cloud-topic")?,
+        };
+        if clouds.is_none() && setup.model.is_some() {
+            bag.warn(format!(
+                "{}: cloud.model is set, but it has no PointCloud2 messages",
+                bag.path.display()
+            ));
+        }
+        Self::new(bag, named, clouds, setup)
+    }
+
+    fn new(bag: &'a Bag, named: &CameraTopics, clouds: Option<&'a Topic>, setup: &Setup) -> Result<Self> {
+        let images = image_topic(bag, named.image_topic.as_deref(), setup)?;
+        if images.or(clouds).is_none() {
+            let (path, topics) = (bag.path.display(), bag::list(&bag.topics));
+            bail!(
+                "{path}: it has no Image or CompressedImage messages; record the camera too. Its topics are: {topics}"
+            );
+        }
+        let mut stream = Self { bag, images, clouds, topics: Vec::new() };
+        stream.add(clouds, Role::Cloud);
+        if let Some(images) = images {
+            let transport = if images.kind == Image::TYPE { Transport::Raw } else { Transport::Compressed };
+            stream.add([images], Role::Image(transport));
+            let infos = bag.of_kinds(&[CameraInfo::TYPE]);
+            let named = named
+                .camera_info_topic
+                .as_ref()
+                .map(|name| bag.named(name, &[CameraInfo::TYPE]))
+                .transpose()?;
+            match named.or(infos.iter().copied().find(|info| info.name == sibling_info_topic(&images.name))) {
+                Some(own) => stream.add([own], Role::CameraInfo),
+                None => stream.add(infos, Role::OtherCameraInfo),
+            }
+        }
+        let ending = |kind, name: &'static str| {
+            bag.of_kinds(&[kind]).into_iter().filter(move |topic| topic.name.ends_with(name))
+        };
+        stream.add(ending(TfMessage::TYPE, "tf_static"), Role::StaticTf);
+        stream.add(ending(TfMessage::TYPE, "tf"), Role::Tf);
+        stream.add(ending(Odometry::TYPE, "odometry/filtered"), Role::Filtered);
+        stream.add(ending(Imu::TYPE, "imu/data").chain(ending(Imu::TYPE, "")).next(), Role::Imu);
+        Ok(stream)
+    }
+
+    pub fn add(&mut self, topics: impl IntoIterator<Item = &'a Topic>, role: Role) {
+        self.topics.extend(topics.into_iter().map(|topic| (topic, role)));
+    }
+
+    /// How many images and clouds there are.
+    pub fn count(&self) -> u64 {
+        self.images.iter().chain(&self.clouds).fold(0, |sum, topic| topic.count.saturating_add(sum))
+    }
+
+    fn with_role(&self, role: Role) -> Vec<&'a Topic> {
+        self.topics.iter().filter(|(_, other)| *other == role).map(|(topic, _)| *topic).collect()
+    }
+
+    /// One that has the static transforms already, as a node gets those that were latched.
+    pub fn pipeline(&self, setup: &Setup) -> Result<Pipeline> {
+        let mut pipeline = Pipeline::new(setup, self.images.map_or("none", |topic| &topic.name), "none")?;
+        let (topics, mut latched) = (self.with_role(Role::StaticTf), Vec::new());
+        if !topics.is_empty() {
+            self.bag.for_each(&topics, |record| latched.push(record.bytes.to_vec()));
+        }
+        // Of a link that changes later, the first value holds until then.
+        latched.iter().rev().for_each(|bytes| pipeline.latch(bytes));
+        Ok(pipeline)
+    }
+
+    /// Gives `visit` each input in the order of recording until it breaks, and `other` the messages of `also`.
+    pub fn read(
+        &self,
+        also: &[&Topic],
+        mut other: impl FnMut(&Record),
+        mut visit: impl FnMut(Stamp, Input) -> ControlFlow<()>,
+    ) {
+        /// Compressed images are decoded on all cores, this many at a time, or with this many messages between.
+        const BATCH: [usize; 2] = [16, 4096];
+        let mut topics: Vec<&Topic> = self.topics.iter().map(|(topic, _)| *topic).collect();
+        topics.extend(also.iter().filter(|topic| self.topics.iter().all(|(ours, _)| ours != *topic)));
+        let (mut batch, mut images) = (Vec::new(), 0);
+        let stopped = self.bag.read(&topics, None, |record| {
+            if also.contains(&record.topic) {
+                other(&record);
+            }
+            let Some(&(topic, role)) =
+                self.topics.iter().find(|(topic, _)| std::ptr::eq(*topic, record.topic))
+            else {
+                return ControlFlow::Continue(());
+            };
+            images += usize::from(role == Role::Image(Transport::Compressed));
+            if images == 0 {
+                return visit(record.received, Input::Message(role, &topic.name, record.bytes));
+            }
+            batch.push((record.received, role, &*topic.name, record.bytes.to_vec()));
+            if images == BATCH[0] || batch.len() == BATCH[1] {
+                images = 0;
+                flush(&std::mem::take(&mut batch), &mut visit)?;
+            }
+            ControlFlow::Continue(())
+        });
+        if stopped.is_none() {
+            _ = flush(&batch, &mut visit);
+        }
+    }
+
+    /// Feeds the whole bag to a `pipeline`.
+    pub fn play(
+        &self,
+        pipeline: &mut Pipeline,
+        also: &[&Topic],
+        other: impl FnMut(&Record),
+        sink: &mut Sink,
+    ) {
+        self.read(also, other, |received, input| {
+            pipeline.feed(received, input, sink);
+            ControlFlow::Continue(())
+        });
+        pipeline.finish(sink);
+    }
+
+    /// The set-up with the calibration and the mount that hold for the first image.
+    pub fn first_setup(&self, setup: &Setup) -> Result<Setup> {
+        let (mut pipeline, done) = (self.pipeline(setup)?, Cell::new(false));
+        pipeline.finds_tags = false;
+        self.read(
+            &[],
+            |_| {},
+            |received, input| {
+                pipeline.feed(received, input, &mut |output, _| {
+                    done.set(done.get() || matches!(output, Output::Frame(..)))
+                });
+                if done.get() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            },
+        );
+        Ok(pipeline.locator.setup)
+    }
+
+    /// Gives `visit` the images at these `places`, reading little else.
+    pub fn revisit(&self, places: &[Place], mut visit: impl FnMut(Place, &Frame)) {
+        let Some(&(images, Role::Image(transport))) =
+            self.topics.iter().find(|(topic, _)| Some(*topic) == self.images)
+        else {
+            return;
+        };
+        let moments: Vec<Stamp> = places.iter().map(|place| place.received).collect();
+        // A recorder whose clock stood still leaves no way to tell its images apart.
+        let mut found = vec![(0, None); places.len()];
+        self.bag.read(&[images], Some(&moments), |record| {
+            if let Some((count, grey)) =
+                moments.iter().position(|it| *it == record.received).map(|index| &mut found[index])
+            {
+                *grey = (*count == 0)
+                    .then(|| Grey::from_message(record.bytes, transport).1.ok().map(Grey::into_owned))
+                    .flatten();
+                *count += 1;
+            }
+            ControlFlow::<()>::Continue(())
+        });
+        for (place, (_, grey)) in places.iter().zip(found) {
+            grey.iter().for_each(|grey| visit(*place, &grey.frame()));
+        }
+    }
+}
+
+/// The one that is `named`, or else that of the set-up's camera, or the only one, if there is any.
+fn image_topic<'a>(bag: &'a Bag, named: Option<&str>, setup: &Setup) -> Result<Option<&'a Topic>> {
+    let mut candidates = bag.of_kinds(&IMAGE_TYPES);
+    candidates.retain(|topic| !topic.name.ends_with("pnp/debug_image"));
+    let enclosed = |name: &str| format!("/{}/", name.trim_matches('/').to_lowercase());
+    let bearing = |name: &String| -> Vec<&Topic> {
+        candidates.iter().copied().filter(|topic| enclosed(&topic.name).contains(&enclosed(name))).collect()
+    };
+    let names = setup.calibration.names.iter().chain([&setup.config.camera.name]);
+    let own = names.map(bearing).find(|topics| !topics.is_empty());
+    let images = match named {
+        Some(name) => Some(bag.named(name, &IMAGE_TYPES)?),
+        None => bag.only(own.as_ref().unwrap_or(&candidates), "--image-topic or camera.name")?,
+    };
+    if let Some((images, own)) = images.zip(own).filter(|(images, own)| !own.contains(images)) {
+        bag.warn(format!(
+            "the images are {}, but the calibration is that of {}; set camera.name",
+            images.name, own[0].name
+        ));
+    }
+    Ok(images)
+}
+
+fn flush(
+    batch: &[(Stamp, Role, &str, Vec<u8>)],
+    visit: &mut impl FnMut(Stamp, Input) -> ControlFlow<()>,
+) -> ControlFlow<()> {
+    let inputs = batch.par_iter().map(|(received, role, topic, bytes)| match *role {
+        Role::Image(transport) => {
+            let (header, grey) = Grey::from_message(bytes, transport);
+            (*received, Input::Image(topic, header, grey))
+        }
+        role => (*received, Input::Message(role, topic, bytes)),
+    });
+    inputs.collect::<Vec<_>>().into_iter().try_for_each(|(received, input)| visit(received, input))
+}

@@ -1,0 +1,234 @@
+//! What `/diagnostics` says.
+
+use super::stamps::Gaps;
+use crate::cloud::Refusal;
+use crate::estimate::Observation;
+use crate::geometry::{Stamp, seconds};
+use crate::locator::Provenance;
+use crate::locator::sensor::Kind;
+use std::collections::BTreeMap;
+
+const REPORT_PERIOD: Stamp = 500_000_000;
+/// After this long with no measurement, a sensor counts as stopped.
+const SILENCE: Stamp = 2_000_000_000;
+
+/// The numbers are those of `diagnostic_msgs/DiagnosticStatus`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Level {
+    #[default]
+    Ok = 0,
+    Warn = 1,
+    Error = 2,
+}
+
+/// What the other parts of the pipeline have to say.
+#[derive(Clone, Debug, Default)]
+pub struct Findings {
+    pub provenance: Provenance,
+    pub fault: Option<String>,
+    pub advice: Vec<String>,
+    pub warnings: Vec<String>,
+    pub restarts: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Status {
+    /// When it was made, on the clock of the inputs' receipt.
+    pub time: Stamp,
+    pub level: Level,
+    pub message: String,
+    pub values: Vec<(String, String)>,
+    pub findings: Findings,
+    /// What to say if too many frames have been lost since the start.
+    pub losses: Option<String>,
+}
+
+/// A line without its figures, by which to know it again when they change.
+pub fn gist(line: &str) -> String {
+    let words = line.split(" (tags").next().unwrap_or(line);
+    // The id in "tag 7 keeps disagreeing" is no figure.
+    let (subject, rest) = words.split_at(words.find(" keeps ").unwrap_or(0));
+    subject.to_string() + &rest.replace(|letter: char| letter.is_ascii_digit() || "+-".contains(letter), "")
+}
+
+/// The frames since the last report.
+#[derive(Default)]
+struct Window {
+    received: u32,
+    missed: u64,
+    solved: u32,
+    tracked: u32,
+    refused: u32,
+    tags: usize,
+    residual_px: f64,
+}
+
+#[derive(Default)]
+struct CloudHealth {
+    poses: u64,
+    dropped: u64,
+    /// When the last one came, and the axes that it left unfixed or why it had no pose.
+    last: Option<(Stamp, Result<Vec<&'static str>, Refusal>)>,
+}
+
+#[derive(Default)]
+pub struct Health {
+    window: Window,
+    window_start: Option<Stamp>,
+    last_image: Option<Stamp>,
+    received: u64,
+    dropped: u64,
+    gaps: Gaps,
+    poses: u64,
+    reasons: BTreeMap<&'static str, u64>,
+    last_reason: Option<String>,
+    /// The last frame that was solved or refused had no pose.
+    failing: bool,
+    pub image_topic: String,
+    pub pad: Option<&'static str>,
+    clouds: Option<CloudHealth>,
+}
+
+impl Health {
+    pub fn new(image_topic: &str, has_clouds: bool) -> Self {
+        Self { image_topic: image_topic.into(), clouds: has_clouds.then(Default::default), ..Self::default() }
+    }
+
+    pub fn note_image(&mut self, topic: &str, stamp: Stamp, now: Stamp) {
+        if self.received == self.dropped {
+            topic.clone_into(&mut self.image_topic);
+        }
+        self.window.missed += self.gaps.note(stamp);
+        self.window.received += 1;
+        (self.last_image, self.received) = (Some(now), self.received + 1);
+    }
+
+    pub fn note_drop(&mut self, kind: Kind, stamp: Stamp, now: Stamp) {
+        match kind {
+            Kind::Camera => {
+                self.note_image(&self.image_topic.clone(), stamp, now);
+                self.dropped += 1;
+            }
+            Kind::Cloud => self.clouds.get_or_insert_default().dropped += 1,
+        }
+    }
+
+    pub fn note_pose(&mut self, observation: &Observation) {
+        let window = &mut self.window;
+        window.solved += 1;
+        window.tracked += u32::from(observation.tracked);
+        window.tags += observation.tag_ids().count();
+        window.residual_px += observation.residual_px;
+        (self.poses, self.failing) = (self.poses + 1, false);
+    }
+
+    pub fn note_refusal(&mut self, name: &'static str, reason: String) {
+        self.window.refused += 1;
+        *self.reasons.entry(name).or_default() += 1;
+        (self.last_reason, self.failing) = (Some(reason), true);
+    }
+
+    pub fn note_cloud(&mut self, outcome: Result<Vec<&'static str>, Refusal>, now: Stamp) {
+        let clouds = self.clouds.get_or_insert_default();
+        clouds.poses += u64::from(outcome.is_ok());
+        clouds.last = Some((now, outcome));
+    }
+
+    pub fn is_due(&mut self, now: Stamp) -> bool {
+        now.saturating_sub(*self.window_start.get_or_insert(now)) >= REPORT_PERIOD
+    }
+
+    /// The status since the last report.
+    pub fn report(&mut self, findings: Findings, now: Stamp) -> Status {
+        let (level, message) = self.verdict(&findings, now);
+        let window = std::mem::take(&mut self.window);
+        let span_s = seconds(now.saturating_sub(self.window_start.replace(now).unwrap_or(now)).max(1));
+        let mean = |sum: f64| sum / f64::from(window.solved.max(1));
+        let figures = [
+            ("image_rate_hz", f64::from(window.received) / span_s),
+            ("pose_rate_hz", f64::from(window.solved) / span_s),
+            ("tags_used", mean(window.tags as f64)),
+            ("residual_px", mean(window.residual_px)),
+            ("tracked_share", mean(window.tracked.into())),
+        ];
+        let counts = [
+            ("frames", self.received),
+            ("dropped", self.dropped),
+            ("missed", self.gaps.missed),
+            ("poses", self.poses),
+            ("clock_restarts", findings.restarts),
+        ];
+        let mut values = Vec::new();
+        let mut add = |key: &str, value: &dyn std::fmt::Display| values.push((key.into(), value.to_string()));
+        figures.iter().for_each(|(key, value)| add(key, &format_args!("{value:.3}")));
+        counts.iter().for_each(|(key, count)| add(key, count));
+        findings.provenance.rows().iter().for_each(|(name, source)| add(name, source));
+        self.reasons.iter().for_each(|(name, count)| add(&format!("no_pose.{name}"), count));
+        self.last_reason.iter().for_each(|reason| add("last_reason", reason));
+        if let Some(clouds) = &self.clouds {
+            add("cloud", &clouds.state(now).unwrap_or_else(|fault| fault));
+            add("cloud_poses", &clouds.poses);
+            add("cloud_dropped", &clouds.dropped);
+        }
+        self.pad.iter().for_each(|pad| add("pad", pad));
+        findings.warnings.iter().for_each(|warning| add("warning", warning));
+        findings.advice.iter().for_each(|advice| add("advice", advice));
+        Status {
+            time: now,
+            level,
+            message,
+            values,
+            findings,
+            losses: Gaps::warning(self.gaps.missed, self.received),
+        }
+    }
+
+    /// The worst that is true.
+    fn verdict(&self, findings: &Findings, now: Stamp) -> (Level, String) {
+        let (window, reason) = (&self.window, self.last_reason.as_deref().unwrap_or_default());
+        let clouds = self.clouds.as_ref().map(|clouds| clouds.state(now));
+        let fault = match (self.last_image, clouds.clone()) {
+            // A vehicle may have no camera at all.
+            (None, Some(state)) => {
+                return state.map_or_else(|fault| (Level::Error, fault), |state| (Level::Ok, state));
+            }
+            (None, None) => {
+                let cure = "check the camera, the topic's name and camera.qos";
+                return (Level::Warn, format!("no image has come yet on {}; {cure}", self.image_topic));
+            }
+            (Some(last), _) if now.saturating_sub(last) > SILENCE => {
+                Some("no image is coming: the camera has stopped".into())
+            }
+            _ if self.failing && window.solved == 0 => Some(format!("no pose: {reason}")),
+            _ => findings.fault.clone(),
+        };
+        let warning = (findings.advice.iter().chain(&findings.warnings).next().cloned())
+            .or_else(|| (window.refused > 0).then(|| format!("some frames have no pose: {reason}")))
+            .or(clouds.and_then(Result::err))
+            .or_else(|| Gaps::warning(window.missed, window.received.into()));
+        match (fault, warning) {
+            (Some(fault), _) => (Level::Error, fault),
+            (_, Some(warning)) => (Level::Warn, warning),
+            _ if self.poses == 0 => {
+                (Level::Warn, "the first images are waiting for their CameraInfo or their mount".into())
+            }
+            _ => (Level::Ok, "poses are being published".into()),
+        }
+    }
+}
+
+impl CloudHealth {
+    /// What they give, or why they give nothing.
+    fn state(&self, now: Stamp) -> Result<String, String> {
+        const WORKING: &str = "poses from clouds are being published";
+        match self.last.as_ref().filter(|(time, _)| now.saturating_sub(*time) < SILENCE) {
+            None => Err("no cloud is coming on points".into()),
+            Some((_, Err(reason))) => Err(format!("no pose from the clouds: {reason}")),
+            Some((_, Ok(unfixed))) if unfixed.is_empty() => Ok(WORKING.into()),
+            Some((_, Ok(unfixed))) => {
+                Ok(format!("{WORKING}, but the shape does not fix {}", unfixed.join(", ")))
+            }
+        }
+    }
+}

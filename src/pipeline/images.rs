@@ -1,0 +1,129 @@
+//! The way of an image through the pipeline.
+
+use super::intake::{Arrival, DISCOVERY, Place};
+use super::stamps::Order;
+use super::{Output, Pipeline, Sink};
+use crate::camera::frame::Frame;
+use crate::error::Result;
+use crate::estimate::Reason;
+use crate::formats::image::Grey;
+use crate::formats::messages::Header;
+use crate::geometry::Stamp;
+use crate::locator::sensor::Kind;
+
+type Image<'a> = Arrival<Result<Grey<'a>>>;
+
+impl Pipeline {
+    /// An image is copied only if it has to wait.
+    pub(super) fn take_image(
+        &mut self,
+        topic: &str,
+        header: Header,
+        grey: Result<Grey>,
+        received: Stamp,
+        sink: &mut Sink,
+    ) {
+        self.health.note_image(topic, header.stamp(), self.now);
+        if grey.is_ok() {
+            self.infos.note_image(&header.frame_id, &mut self.locator.setup.cameras);
+        }
+        let image = Arrival { place: self.images.next_place(received), header, content: grey };
+        if self.images.waiting.is_empty() && self.is_ready(&image, self.now) {
+            self.solve(&image, sink);
+        } else {
+            let Arrival { place, header, content } = image;
+            self.images.waiting.push_back(Arrival { place, header, content: content.map(Grey::into_owned) });
+        }
+    }
+
+    pub(super) fn solve_ready_images(&mut self, time: Stamp, sink: &mut Sink) {
+        while self
+            .images
+            .waiting
+            .front()
+            .is_some_and(|image| self.images.is_full() || self.is_ready(image, time))
+            && let Some(image) = self.images.waiting.pop_front()
+        {
+            self.solve(&image, sink);
+        }
+    }
+
+    fn is_ready(&self, Arrival { place, header, .. }: &Image, time: Stamp) -> bool {
+        let setup = &self.locator.setup;
+        let mount = setup.camera.mount_in(&self.tree, &setup.config.frames.body, &header.frame_id);
+        let lacks_calibration = !setup.cameras.is_given() && !self.infos.has_come();
+        let lacks_mount = mount.is_none_or(|mount| setup.is_a_guess(&mount));
+        let stamp = header.stamp() + setup.camera.time_offset;
+        let lacks_imu =
+            setup.config.imu.enabled && self.imu.is_awaited(stamp, time.saturating_sub(place.received));
+        !lacks_imu && (self.images.age(time) > DISCOVERY || !(lacks_calibration || lacks_mount))
+    }
+
+    fn solve(&mut self, image: &Image, sink: &mut Sink) {
+        let (frame, stamp) = match self.admit(image) {
+            Ok(admitted) => admitted,
+            Err(reason) => return self.refuse(image.place, &reason, sink),
+        };
+        let mut refusal = None;
+        if self.finds_tags {
+            self.locator.estimator.imu = self.imu.at(stamp, &self.tree, &self.locator.setup);
+            refusal = self.locator.locate(&frame, stamp).err();
+            match &refusal {
+                Some(reason) => self.refuse(image.place, reason, sink),
+                None => self.publish(image, stamp, sink),
+            }
+        }
+        self.follow_pad(&frame, stamp, sink);
+        sink(Output::Frame(image.place, &image.header, &frame, refusal.as_ref()), &self.locator);
+    }
+
+    /// Checks an image, and sets the camera up for it. Returns its frame and the stamp of its pose.
+    fn admit<'a>(
+        &mut self,
+        Arrival { header, content, .. }: &'a Image,
+    ) -> Result<(Frame<'a>, Stamp), Reason> {
+        let frame = content.as_ref().map_err(|error| Reason::BadImage(error.to_string()))?.frame();
+        if self.images.stamps.admit(header.stamp()).map_err(Reason::BadStamp)? == Order::Restarted {
+            self.locator.estimator.restart(None);
+            self.poses.clear();
+        }
+        let setup = &mut self.locator.setup;
+        setup.cameras.adapt(&frame);
+        let stamp = header.stamp() + setup.camera.time_offset;
+        if let Some(mount) = setup.camera.mount_in(&self.tree, &setup.config.frames.body, &header.frame_id) {
+            self.locator.remount(mount);
+        }
+        Ok((frame, stamp))
+    }
+
+    pub(super) fn refuse(&mut self, place: Place, reason: &Reason, sink: &mut Sink) {
+        let text = self.locator.setup.explain(reason, &self.locator.refused_tags(reason));
+        sink(Output::Refusal(Kind::Camera, place, reason.name(), &text), &self.locator);
+        self.health.note_refusal(reason.name(), text);
+    }
+
+    fn publish(&mut self, image: &Image, stamp: Stamp, sink: &mut Sink) {
+        let observation = self.locator.observation();
+        sink(Output::Pose(image.place, stamp, observation), &self.locator);
+        self.broadcaster.note_pose(stamp, &image.header.frame_id, self.now, &self.locator, sink);
+        self.health.note_pose(observation);
+        self.filter.note_pose(stamp, observation, self.now);
+        self.advisor.fade_until(stamp);
+        self.advisor.note(observation, &self.locator.setup);
+        self.remember(stamp, observation.map_from_body);
+    }
+
+    fn follow_pad(&mut self, frame: &Frame, stamp: Stamp, sink: &mut Sink) {
+        let setup = &self.locator.setup;
+        if let (Some(tracker), Ok(camera)) = (&mut self.pad, setup.cameras.for_frame(frame)) {
+            tracker.body_from_camera = setup.camera.mount.body_from_sensor;
+            let pad = tracker.observe(frame, camera, stamp);
+            self.health.pad = Some(match pad {
+                None => "not in view",
+                Some(_) if tracker.has_velocity() => "in view",
+                Some(_) => "in view, but no velocity is coming, so its scale cannot be learned",
+            });
+            sink(Output::Pad(stamp, pad, tracker.has_velocity()), &self.locator);
+        }
+    }
+}
