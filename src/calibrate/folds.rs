@@ -1,4 +1,4 @@
-//! A calibration's own doubt, from fits that each leave a quarter of the flight out.
+//! A calibration's own uncertainty, from fits that each leave a quarter of the flight out.
 //!
 //! A truth has slow errors, which a fit takes for the mount's. Only other parts of the flight show that.
 
@@ -9,7 +9,7 @@ use crate::geometry::statistics::{mean, rms};
 use rayon::prelude::*;
 
 const FOLDS: usize = 4;
-/// A spread of poses reveals nearly as much as all of them.
+/// A spread of poses shows nearly as much as all of them.
 const MOST_POSES: usize = 600;
 
 pub struct Folds<'a> {

@@ -8,7 +8,7 @@ use crate::error::{Result, bail, error};
 use crate::evaluate::Run;
 use crate::evaluate::alignment::{self, Alignment, CLOCK, Fitted, MOCAP, MOUNT, Pair, dependence};
 use crate::evaluate::score::Residuals;
-use crate::formats::settings::config::{CovarianceMode, DoubtConfig};
+use crate::formats::settings::config::{CovarianceMode, UncertaintyConfig};
 use crate::formats::settings::write::parameter_file;
 use crate::geometry::covariance::{Angles, is_positive_definite, row_major};
 use crate::geometry::statistics::{mean, rms};
@@ -32,7 +32,7 @@ pub struct Calibration {
     pub map_from_mocap: Pose,
     pub spread: Spread,
     pub spread_sigma: Spread,
-    pub doubt: DoubtConfig,
+    pub uncertainty: UncertaintyConfig,
     pub truth_noise: Vector6<f64>,
     pub fixed: Matrix6<f64>,
     /// The standard deviation of each variance in `fixed`, as a share of it.
@@ -51,14 +51,14 @@ pub struct Trial {
     pub grade: Grade,
 }
 
-/// The set-up to replay with: it gives the frame's own covariance, and the default doubts apart from it.
+/// The set-up to replay with: it gives the frame's own covariance, and the default uncertainties apart from it.
 pub fn bare(setup: &Setup) -> Setup {
     let mut bare = Setup { itemized: true, ..setup.clone() };
-    (bare.config.covariance.setup, bare.calibration.doubt) = (true, None);
+    (bare.config.covariance.setup, bare.calibration.uncertainty) = (true, None);
     for sensor in [&mut bare.camera, &mut bare.cloud] {
         (sensor.scale, sensor.floor, sensor.mount_sigmas) = ([1.0; 6], [0.0; 6], [0.0; 2]);
     }
-    bare.config.doubt = DoubtConfig { exposure_s: 0.0, ..DoubtConfig::default() };
+    bare.config.doubt = UncertaintyConfig { exposure_s: 0.0, ..UncertaintyConfig::default() };
     bare
 }
 
@@ -95,10 +95,10 @@ pub fn calibrate(runs: &[Run], setup: &Setup, sensor: &Sensor) -> Result<Calibra
     Ok(Calibration {
         time_offset_s: seconds(sensor.time_offset) + fitted.alignment.offset_s,
         map_from_mocap: fitted.alignment.map_from_truth * setup.config.truth.pose(),
-        doubt: doubt(
+        uncertainty: uncertainty(
             &fitted,
             &spread,
-            &DoubtConfig {
+            &UncertaintyConfig {
                 mount_m: sensor.mount_sigmas[0],
                 mount_rad: sensor.mount_sigmas[1],
                 ..setup.config.doubt
@@ -173,35 +173,37 @@ fn likelier_form(evidence: &[Evidence]) -> fn(&[Evidence]) -> Spread {
     if per_axis < with_floor { Spread::per_axis } else { Spread::with_floor }
 }
 
-/// The doubts that the flight has shown. What it was too tame to reveal keeps its `earlier` doubt: with
+/// The uncertainties that the flight has shown. What it had too little motion to estimate keeps its `earlier` uncertainty: with
 /// a vehicle that stays put, the fitted frames take up every error of the lens and the map too.
-fn doubt(fitted: &Fitted, spread: &Spread, earlier: &DoubtConfig) -> DoubtConfig {
-    let (usual, [lens, map, clock]) = (DoubtConfig::default(), spread.causes.into());
-    let mut doubt = earlier.clone();
-    if fitted.revealed[CLOCK] {
-        (doubt.clock_s, doubt.exposure_s) = ((clock * usual.clock_s).hypot(fitted.sigma[CLOCK]), 0.0);
+fn uncertainty(fitted: &Fitted, spread: &Spread, earlier: &UncertaintyConfig) -> UncertaintyConfig {
+    let (usual, [lens, map, clock]) = (UncertaintyConfig::default(), spread.causes.into());
+    let mut uncertainty = earlier.clone();
+    if fitted.observable[CLOCK] {
+        (uncertainty.clock_s, uncertainty.exposure_s) =
+            ((clock * usual.clock_s).hypot(fitted.sigma[CLOCK]), 0.0);
     }
-    if !fitted.revealed[MOUNT..MOCAP].contains(&false) {
-        // What an axis has beyond the best one's doubt, it trades with the truth's frame, and no error shows it.
+    if !fitted.observable[MOUNT..MOCAP].contains(&false) {
+        // What an axis has beyond the best one's uncertainty, it trades with the truth's frame, and no error shows it.
         let [mount_m, mount_rad] = [MOUNT, MOUNT + 3].map(|start| fitted.sigma.rows(start, 3).min());
-        (doubt.mount_m, doubt.mount_rad) = (mount_m, mount_rad);
-        (doubt.focal, doubt.centre_px, doubt.distortion) =
+        (uncertainty.mount_m, uncertainty.mount_rad) = (mount_m, mount_rad);
+        (uncertainty.focal, uncertainty.centre_px, uncertainty.distortion) =
             (lens * usual.focal, lens * usual.centre_px, lens * usual.distortion);
-        (doubt.placement_m, doubt.flatness_m, doubt.map_scale) =
+        (uncertainty.placement_m, uncertainty.flatness_m, uncertainty.map_scale) =
             (map * usual.placement_m, map * usual.flatness_m, map * usual.map_scale);
     }
-    doubt
+    uncertainty
 }
 
-/// The cases as the settings give them, with nothing calibrated. The mount's doubt counts as a floor.
+/// The cases as the settings give them, with nothing calibrated. The mount's uncertainty counts as a floor.
 fn as_configured(pairs: &[Pair], setup: &Setup, sensor: &Sensor) -> Vec<Case> {
-    let (config, doubt, usual) = (&setup.config.covariance, &setup.config.doubt, DoubtConfig::default());
+    let (config, uncertainty, usual) =
+        (&setup.config.covariance, &setup.config.doubt, UncertaintyConfig::default());
     let (mount, noise) = (&sensor.mount.body_from_sensor, setup.config.truth.noise.into());
     let evidence = evidence(pairs, &Alignment::as_set(mount), noise, mount, config.angles);
     let causes = Vector3::new(
-        doubt.focal / usual.focal,
-        doubt.placement_m / usual.placement_m,
-        setup.doubt().stamp_sigma_s() / usual.clock_s,
+        uncertainty.focal / usual.focal,
+        uncertainty.placement_m / usual.placement_m,
+        setup.uncertainty().stamp_sigma_s() / usual.clock_s,
     );
     let on = f64::from(config.setup);
     let floor = Vector6::from_fn(|axis, _| sensor.floor[axis].hypot(on * sensor.mount_sigmas[axis / 3]));
@@ -240,13 +242,14 @@ impl Calibration {
     pub fn settings(&self) -> Vec<(&'static str, Json)> {
         let (mount, mocap) =
             (pose_parts(&self.fitted.alignment.body_from_camera), pose_parts(&self.map_from_mocap));
-        let (doubt, scale, floor) = (&self.doubt, self.spread.scale.as_slice(), self.spread.floor.as_slice());
+        let (uncertainty, scale, floor) =
+            (&self.uncertainty, self.spread.scale.as_slice(), self.spread.floor.as_slice());
         let mut settings = if self.kind == Kind::Cloud {
             vec![
                 ("cloud.time_offset_s", json!(self.time_offset_s)),
                 ("cloud.position", json!(mount.0)),
                 ("cloud.orientation", json!(mount.1)),
-                ("cloud.mount_doubt", json!([doubt.mount_m, doubt.mount_rad])),
+                ("cloud.mount_doubt", json!([uncertainty.mount_m, uncertainty.mount_rad])),
                 ("cloud.scale", json!(scale)),
                 ("cloud.floor", json!(floor)),
             ]
@@ -255,16 +258,16 @@ impl Calibration {
                 ("camera.time_offset_s", json!(self.time_offset_s)),
                 ("mount.position", json!(mount.0)),
                 ("mount.orientation", json!(mount.1)),
-                ("doubt.focal", json!(doubt.focal)),
-                ("doubt.centre_px", json!(doubt.centre_px)),
-                ("doubt.distortion", json!(doubt.distortion)),
-                ("doubt.placement_m", json!(doubt.placement_m)),
-                ("doubt.flatness_m", json!(doubt.flatness_m)),
-                ("doubt.map_scale", json!(doubt.map_scale)),
-                ("doubt.mount_m", json!(doubt.mount_m)),
-                ("doubt.mount_rad", json!(doubt.mount_rad)),
-                ("doubt.clock_s", json!(doubt.clock_s)),
-                ("doubt.exposure_s", json!(doubt.exposure_s)),
+                ("doubt.focal", json!(uncertainty.focal)),
+                ("doubt.centre_px", json!(uncertainty.centre_px)),
+                ("doubt.distortion", json!(uncertainty.distortion)),
+                ("doubt.placement_m", json!(uncertainty.placement_m)),
+                ("doubt.flatness_m", json!(uncertainty.flatness_m)),
+                ("doubt.map_scale", json!(uncertainty.map_scale)),
+                ("doubt.mount_m", json!(uncertainty.mount_m)),
+                ("doubt.mount_rad", json!(uncertainty.mount_rad)),
+                ("doubt.clock_s", json!(uncertainty.clock_s)),
+                ("doubt.exposure_s", json!(uncertainty.exposure_s)),
                 ("covariance.setup", json!(true)),
                 ("covariance.scale", json!(scale)),
                 ("covariance.floor", json!(floor)),

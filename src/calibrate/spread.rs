@@ -1,4 +1,4 @@
-//! Fits the scale, the doubts and the floor that make predicted covariances match the errors that were seen.
+//! Fits the scale, the uncertainties and the floor that make predicted covariances match the errors that were seen.
 
 use crate::evaluate::alignment::dependence;
 use crate::evaluate::score::Consistency;
@@ -15,7 +15,7 @@ pub struct Evidence {
     pub error: Vector6<f64>,
     /// What the frame itself shows.
     pub own: Matrix6<f64>,
-    /// The lens's, the map's and the clock's, at their default doubts.
+    /// The lens's, the map's and the clock's, at their default uncertainties.
     pub causes: [Matrix6<f64>; 3],
     /// The standard deviations of the truth's own noise.
     pub truth_noise: Vector6<f64>,
@@ -25,7 +25,7 @@ pub struct Evidence {
 pub struct Spread {
     pub scale: Vector6<f64>,
     pub floor: Vector6<f64>,
-    /// Factors on the default doubts.
+    /// Factors on the default uncertainties.
     pub causes: Vector3<f64>,
 }
 

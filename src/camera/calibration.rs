@@ -24,14 +24,14 @@ pub struct Calibration {
     pub time_offset_s: Option<f64>,
     /// What only a survey's files hold.
     pub readout_s: Option<f64>,
-    pub doubt: Option<LensDoubt>,
+    pub uncertainty: Option<LensUncertainty>,
     /// What a Kalibr file calls the camera: its key, such as `cam0`, after its `rostopic` if it has one.
     pub names: Vec<String>,
 }
 
 /// Standard deviations, named as the settings under `doubt` are.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
-pub struct LensDoubt {
+pub struct LensUncertainty {
     pub focal: f64,
     pub centre_px: f64,
     pub distortion: f64,
@@ -50,7 +50,7 @@ impl Calibration {
             body_from_camera: None,
             time_offset_s: None,
             readout_s: None,
-            doubt: None,
+            uncertainty: None,
             names: Vec::new(),
         }
     }

@@ -71,7 +71,7 @@ impl Calibrate {
             let unknown = |(index, name): (usize, &str)| {
                 (
                     name.into(),
-                    json!({"change": fitted.change[index], "sigma": fitted.sigma[index], "revealed": fitted.revealed[index]}),
+                    json!({"change": fitted.change[index], "sigma": fitted.sigma[index], "revealed": fitted.observable[index]}),
                 )
             };
             say(
@@ -97,7 +97,7 @@ fn print(calibration: &Calibration) {
             _ if name.contains("about") => (1f64.to_degrees(), "°"),
             _ => (1e3, "mm"),
         };
-        let remark = match (fitted.revealed[index], name.starts_with("mocap")) {
+        let remark = match (fitted.observable[index], name.starts_with("mocap")) {
             (true, _) => "",
             (false, true) => "  the flight was too tame to tell it from the mount",
             (false, false) => "  the flight was too tame to reveal it; left as it was",

@@ -128,7 +128,7 @@ fn json_line(path: &Path, locator: &Locator) -> String {
         "tags": observation.tag_ids().collect::<Vec<_>>(),
         "residual_px": observation.residual_px,
         "tracked": observation.tracked,
-        "doubt": observation.doubt.terms().map(|(name, term)| (*name, json!(sigmas(term)))).collect::<serde_json::Value>(),
+        "doubt": observation.uncertainty.terms().map(|(name, term)| (*name, json!(sigmas(term)))).collect::<serde_json::Value>(),
         "tag_poses": tag_poses.collect::<Vec<_>>(),
     })
     .to_string()

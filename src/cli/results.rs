@@ -108,7 +108,10 @@ pub fn print(summary: &Summary, folder: &Path) {
             say(format_args!("  {name}   median {:.3} ms, 99th {:.3} ms", time.median, time.p99))
         });
     }
-    summary.doubt.iter().for_each(|doubt| say(format_args!("  doubt     {}", doubt.next_step)));
+    summary
+        .uncertainty
+        .iter()
+        .for_each(|uncertainty| say(format_args!("  doubt     {}", uncertainty.next_step)));
     summary.reasons.values().for_each(|refusals| {
         say(format_args!("  no pose   {}: {}", counted(refusals.frames, "frame"), refusals.example))
     });

@@ -4,7 +4,7 @@ use super::Passed;
 use super::files::write_keeping;
 use super::options::{Common, Sources, within};
 use super::terminal::{progress, say, tell, tell_all};
-use crate::camera::calibration::LensDoubt;
+use crate::camera::calibration::LensUncertainty;
 use crate::error::{Context, Result, bail};
 use crate::evaluate::stream::Stream;
 use crate::evaluate::summary::length;
@@ -75,7 +75,7 @@ impl Survey {
             family: setup.map.family,
             tag_size: self.tag_size,
             earlier,
-            doubt: setup.doubt(),
+            uncertainty: setup.uncertainty(),
             origin: self.origin,
             planar: self.planar,
             min_views: self.min_views as usize,
@@ -144,15 +144,16 @@ impl Survey {
         let Some(camera) = given else {
             return Ok((survey::rough_lens(views, self.lens_model, request).in_file(&self.bag)?, None));
         };
-        let (lens, usual) = (Intrinsics::like(&camera, self.lens_model, setup.readout_s()), &request.doubt);
+        let (lens, usual) =
+            (Intrinsics::like(&camera, self.lens_model, setup.readout_s()), &request.uncertainty);
         let readout_s = setup.readout().map_or(0.0, |readout| readout.sigma_s);
-        let doubt = LensDoubt {
+        let uncertainty = LensUncertainty {
             focal: usual.focal,
             centre_px: usual.centre_px,
             distortion: usual.distortion,
             readout_s,
         };
-        Ok((lens, Some(Given { lens, doubt, rectified: setup.config.camera.rectified })))
+        Ok((lens, Some(Given { lens, uncertainty, rectified: setup.config.camera.rectified })))
     }
 
     /// If the bag has poses, the views that have one.

@@ -14,8 +14,8 @@ const KNEE: f64 = 2.0;
 const MEDIAN_TO_SIGMA: f64 = 1.4826;
 /// The limit narrows by at most this factor a step, or a floor that fits would shut out the walls that do not yet.
 const NARROWING: f64 = 0.6;
-/// A normal that is in this much doubt counts half.
-const DOUBTFUL_TILT_RAD2: f64 = 0.1 * 0.1;
+/// A normal that is this uncertain counts half.
+const UNCERTAIN_TILT_RAD2: f64 = 0.1 * 0.1;
 /// The scan is first brought near with so few of its points.
 const FIRST_POINTS: usize = 500;
 const MOST_STEPS: usize = 60;
@@ -65,7 +65,7 @@ pub fn register(
         model_from_scan: progress.pose,
         points: used().count(),
         residual_m: rms(used().map(|pair| pair.residual_m)),
-        doubt: information.doubt(&pairs, FINEST * information.pivot.radius_m),
+        uncertainty: information.uncertainty(&pairs, FINEST * information.pivot.radius_m),
     })
 }
 
@@ -114,7 +114,7 @@ fn narrow(progress: &mut Progress, pairs: &[Pair], pivot: &Pivot) -> bool {
 fn weigh(pair: &mut Pair, sigma_m: f64) {
     let trust = sigma_m * sigma_m
         / (sigma_m * sigma_m + pair.roughness_m2)
-        / (1.0 + pair.tilt_rad2 / DOUBTFUL_TILT_RAD2);
+        / (1.0 + pair.tilt_rad2 / UNCERTAIN_TILT_RAD2);
     let robust = huber((pair.residual_m / sigma_m).powi(2), KNEE * KNEE).1;
     pair.weight = if pair.distance_m < OUTLYING * sigma_m { trust * robust } else { 0.0 };
 }

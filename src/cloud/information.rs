@@ -88,7 +88,7 @@ pub struct Information {
     unfixed: Matrix6<f64>,
 }
 
-pub struct Doubt {
+pub struct Uncertainty {
     /// The covariance of a step in the directions that are fixed, and the others as columns.
     pub fixed: Matrix6<f64>,
     pub unfixed: Matrix6<f64>,
@@ -169,7 +169,7 @@ impl Information {
 
     /// That, widened in each direction in which leaving out parts of the scan moves the fit by more.
     /// The `pairs` must be in an order that keeps neighbours together.
-    pub fn doubt(&self, pairs: &[Pair], least_m: f64) -> Doubt {
+    pub fn uncertainty(&self, pairs: &[Pair], least_m: f64) -> Uncertainty {
         let (directions, variance_m2) = self.independent(pairs, least_m);
         let moved = |part: &[Pair]| {
             let part = sum(part);
@@ -181,7 +181,7 @@ impl Information {
             pairs.chunks(pairs.len().div_ceil(PARTS)).map(moved).sum::<Matrix6<f64>>().symmetric_eigen();
         scatter.eigenvalues.apply(|value| *value = value.max(variance_m2));
         let tilts = pairs.iter().filter(|pair| pair.is_used()).map(|pair| pair.tilt_rad2);
-        Doubt {
+        Uncertainty {
             fixed: directions * scatter.recompose() * directions.transpose(),
             unfixed: self.unfixed,
             noise_rad: (BEYOND_NOISE * (mean(tilts) / PARTS as f64).sqrt()).max(1e-6),

@@ -12,7 +12,7 @@ mod tests;
 use crate::error::{Result, bail};
 use crate::geometry::Pose;
 use crate::geometry::covariance::{Angles, lever_arm, propagate};
-use information::Doubt;
+use information::Uncertainty;
 use nalgebra::{Matrix6, Vector3};
 
 /// Fewer cannot show both a pose and their own noise.
@@ -82,7 +82,7 @@ pub struct Registration {
     /// How many points were used, and the standard deviation of their distances from the model.
     pub points: usize,
     pub residual_m: f64,
-    doubt: Doubt,
+    uncertainty: Uncertainty,
 }
 
 impl Model {
@@ -134,7 +134,7 @@ impl Registration {
         /// Of a direction that is not fixed, in metres by which it moves the points.
         const UNFIXED_SIGMA_M: f64 = 1000.0;
         const AXES: [&str; 6] = ["x", "y", "z", "roll", "pitch", "yaw"];
-        let Doubt { fixed, unfixed, noise_rad, centre, radius_m } = &self.doubt;
+        let Uncertainty { fixed, unfixed, noise_rad, centre, radius_m } = &self.uncertainty;
         let lever = lever_arm(&(centre - model_from_frame.translation.vector));
         let to_frame = angles.world_jacobian(model_from_frame) * lever;
         let mut free = to_frame * unfixed;

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use std::num::NonZero;
 use std::sync::OnceLock;
 
-/// A plane is fitted to so many points, and to the larger number if that leaves its tilt in more doubt than this.
+/// A plane is fitted to so many points, and to the larger number if that leaves its tilt more uncertain than this.
 const NEIGHBOURS: [usize; 2] = [10, 40];
 const GOOD_TILT_RAD2: f64 = 0.15 * 0.15;
 /// A normal that is known no better than this says nothing.

@@ -28,7 +28,7 @@ use crate::error::Result;
 use crate::geometry::{Pose, Stamp};
 use crate::map::TagMap;
 use align::Aligner;
-use covariance::Doubt;
+use covariance::Uncertainty;
 use fit::{Fit, Fitter};
 use model::View;
 use predict::Motion;
@@ -73,55 +73,68 @@ impl Estimator {
 
     /// The pose from `frame`, which must be of the camera's size. `stamp` serves only to predict.
     pub fn estimate(&mut self, frame: &Frame, camera: &Camera, stamp: Stamp) -> Result<&Observation, Reason> {
-        let roll = self.fitter.begin(stamp, std::mem::take(&mut self.imu));
-        let view = View { frame, camera, map: &Arc::clone(&self.map), roll };
+        let readout_motion = self.fitter.begin(stamp, std::mem::take(&mut self.imu));
+        let view = View { frame, camera, map: &Arc::clone(&self.map), readout_motion };
         let predicted = self.motion.predict(stamp).filter(|_| self.options.tracking);
         let tracked = predicted.and_then(|pose| self.track(&view, stamp, pose));
         self.observation.tracked = tracked.is_some();
         let solution = tracked.map_or_else(|| self.search(&view, stamp), Ok);
         self.searcher.note(stamp, solution.is_ok());
-        let (fit, doubt) = solution?;
+        let (fit, uncertainty) = solution?;
         self.observation.velocity = self.motion.velocity(stamp, &fit.unknowns.camera_from_map);
         self.motion.note(stamp, &fit.unknowns.camera_from_map);
         self.fitter.note(&fit);
-        self.observation.fill(&fit, &self.aligner.found, doubt, &self.options.covariance.body_from_camera);
+        self.observation.fill(
+            &fit,
+            &self.aligner.found,
+            uncertainty,
+            &self.options.covariance.body_from_camera,
+        );
         Ok(&self.observation)
     }
 
     /// Aligns the mapped tags around a guess, fits the pose to them, and finds its covariance.
-    fn register(&mut self, view: &View, stamp: Stamp, guess: &Guess) -> Result<(Fit, Doubt), Reason> {
+    fn register(&mut self, view: &View, stamp: Stamp, guess: &Guess) -> Result<(Fit, Uncertainty), Reason> {
         let start = self.aligner.align(view, guess);
         let fit = self.fitter.fit(&mut self.aligner.found, &start, view)?;
         let velocity = self.motion.velocity(stamp, &fit.unknowns.camera_from_map);
-        let doubt = Doubt::of(&fit, &self.aligner.found.sightings, view, velocity, &self.options.covariance)?;
-        Ok((fit, doubt))
+        let uncertainty = Uncertainty::of(
+            &fit,
+            &self.aligner.found.observations,
+            view,
+            velocity,
+            &self.options.covariance,
+        )?;
+        Ok((fit, uncertainty))
     }
 
     /// The solution around a prediction, if at least half of the tags that it promises are there.
-    fn track(&mut self, view: &View, stamp: Stamp, camera_from_map: Pose) -> Option<(Fit, Doubt)> {
-        let (fit, doubt) =
+    fn track(&mut self, view: &View, stamp: Stamp, camera_from_map: Pose) -> Option<(Fit, Uncertainty)> {
+        let (fit, uncertainty) =
             self.register(view, stamp, &Guess { camera_from_map, detected: Vec::new() }).ok()?;
         // Through a wrong lens the outer tags are not where the map puts them. Only a search finds
         // them all, and without them the answer would depend on the prediction.
         let lens_fits = fit.misfit.radial.abs() < WRONG_RADIAL;
         (lens_fits && 2 * self.aligner.found.used().count() >= self.aligner.found.expected)
-            .then_some((fit, doubt))
+            .then_some((fit, uncertainty))
     }
 
     /// The first solution that most of the detected tags bear out, from the quickest search that gives one.
-    fn search(&mut self, view: &View, stamp: Stamp) -> Result<(Fit, Doubt), Reason> {
+    fn search(&mut self, view: &View, stamp: Stamp) -> Result<(Fit, Uncertainty), Reason> {
         self.aligner.found.clear();
         self.searcher.begin(view, stamp)?;
         while let Some(guess) = self.searcher.next_guess(view) {
             match self.register(view, stamp, &guess) {
                 Ok(solution)
-                    if self.searcher.accepts(&self.aligner.found.sightings, self.aligner.found.expected) =>
+                    if self
+                        .searcher
+                        .accepts(&self.aligner.found.observations, self.aligner.found.expected) =>
                 {
                     return Ok(solution);
                 }
                 outcome => self.searcher.note_failure(
                     outcome.err().unwrap_or(Reason::TagsDisagree),
-                    &self.aligner.found.sightings,
+                    &self.aligner.found.observations,
                 ),
             }
         }

@@ -1,7 +1,7 @@
 //! What a frame gives: the body's pose, its covariance, and the tags that it rests on.
 
 use super::align::Found;
-use super::covariance::Doubt;
+use super::covariance::Uncertainty;
 use super::fit::{Fit, Misfit};
 use super::model::warp::Warp;
 use super::search::Match;
@@ -26,7 +26,7 @@ pub struct Observation {
     pub(crate) velocity: Option<Vector6<f64>>,
     /// In order of id.
     pub(crate) tags: Vec<SeenTag>,
-    pub(crate) doubt: Doubt,
+    pub(crate) uncertainty: Uncertainty,
     pub(crate) misfit: Misfit,
 }
 
@@ -41,13 +41,19 @@ impl Observation {
     }
 
     /// Moves a fit to the body frame, reusing the memory of the last observation.
-    pub(super) fn fill(&mut self, fit: &Fit, found: &Found, doubt: Doubt, body_from_camera: &Pose) {
+    pub(super) fn fill(
+        &mut self,
+        fit: &Fit,
+        found: &Found,
+        uncertainty: Uncertainty,
+        body_from_camera: &Pose,
+    ) {
         self.tags.clear();
-        self.tags.extend(found.sightings.iter().map(|sighting| SeenTag {
-            id: sighting.tag.id,
-            verdict: if sighting.used { Verdict::Used } else { Verdict::Moved },
-            warp: sighting.alignment.warp,
-            residual_px: sighting.residual_px(&fit.unknowns).unwrap_or(f64::NAN),
+        self.tags.extend(found.observations.iter().map(|observed| SeenTag {
+            id: observed.tag.id,
+            verdict: if observed.used { Verdict::Used } else { Verdict::Moved },
+            warp: observed.alignment.warp,
+            residual_px: observed.residual_px(&fit.unknowns).unwrap_or(f64::NAN),
         }));
         self.tags.extend(found.misread.iter().map(|tag| SeenTag {
             id: tag.id,
@@ -59,7 +65,7 @@ impl Observation {
         self.residual_px = rms(self.used().map(|tag| tag.residual_px));
         self.camera_from_map = fit.unknowns.camera_from_map;
         self.map_from_body = (body_from_camera * self.camera_from_map).inverse();
-        (self.covariance, self.doubt, self.misfit) = (doubt.published, doubt, fit.misfit);
+        (self.covariance, self.uncertainty, self.misfit) = (uncertainty.published, uncertainty, fit.misfit);
     }
 }
 
@@ -71,8 +77,10 @@ pub(super) fn refused_tags(found: &Found, detected: &[Match]) -> Vec<SeenTag> {
         warp,
         residual_px: f64::NAN,
     };
-    let aligned =
-        found.sightings.iter().map(|sighting| seen(sighting.tag.id, sighting.used, sighting.alignment.warp));
+    let aligned = found
+        .observations
+        .iter()
+        .map(|observed| seen(observed.tag.id, observed.used, observed.alignment.warp));
     let mut tags: Vec<SeenTag> = aligned.collect();
     for (tag, detection) in detected {
         if !tags.iter().any(|known| known.id == tag.id && detection.covers(&known.warp)) {

@@ -4,7 +4,7 @@
 //! estimate(t) · mount as set  ≈  map_from_truth · truth(t + offset) · mount
 //! ```
 //!
-//! Only motion tells the three apart. What a flight does not reveal is left as it was set.
+//! Only motion tells the three apart. What a flight leaves unobservable is left as it was set.
 
 use super::truth::Truth;
 use super::{Run, Sample};
@@ -39,8 +39,8 @@ pub struct Fitted {
     /// The same, with the changes that may be noise, and are not made.
     pub free: Unknowns,
     pub sigma: Unknowns,
-    /// Which unknowns the flight revealed.
-    pub revealed: [bool; 13],
+    /// Which unknowns the flight made observable.
+    pub observable: [bool; 13],
 }
 
 /// Values for the clock, and for each translation and rotation of the mount and the mocap frame.
@@ -105,23 +105,23 @@ pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles, least_sigma: &Unknowns)
             Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?;
     }
     let (free, sigma) = (alignment.change(mount), sigma.sup(least_sigma));
-    let revealed = revealed(&free, &sigma);
+    let observable = observable(&free, &sigma);
     // A change that may be noise is not made. The mocap frame is judged once it has taken up the rest.
     let mut left = sigma;
     for part in [0..MOCAP, MOCAP..13] {
         let change = alignment.change(mount);
         let is_made = |index: &usize| {
-            (revealed[*index] || *index >= MOCAP) && change[*index].abs() > BEYOND_NOISE * left[*index]
+            (observable[*index] || *index >= MOCAP) && change[*index].abs() > BEYOND_NOISE * left[*index]
         };
         part.filter(|index| !is_made(index)).for_each(|index| prior[index] = 1e-9);
         (alignment, left) =
             Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?;
     }
-    Some(Fitted { alignment, change: alignment.change(mount), free, sigma, revealed })
+    Some(Fitted { alignment, change: alignment.change(mount), free, sigma, observable })
 }
 
-/// An unknown counts if it is known to 5 ms, 5 mm or 0.5°, or is of the vehicle and has changed beyond doubt.
-fn revealed(change: &Unknowns, sigma: &Unknowns) -> [bool; 13] {
+/// An unknown counts if it is known to 5 ms, 5 mm or 0.5°, or is of the vehicle and has changed significantly.
+fn observable(change: &Unknowns, sigma: &Unknowns) -> [bool; 13] {
     let useful = spread_over(0.005, [0.005, 0.009], [0.005, 0.009]);
     std::array::from_fn(|index| {
         sigma[index] < useful[index] || (index < MOCAP && change[index].abs() > 4.0 * sigma[index])
@@ -264,7 +264,7 @@ impl Problem for Misalignment<'_> {
 
 /// Names what stands between a run and its truth, with the setting to change.
 pub fn advice(run: &Run, mount: &Pose, angles: Angles) -> Vec<String> {
-    /// A spread of poses reveals as much as all of them, far sooner.
+    /// A spread of poses shows as much as all of them, far sooner.
     const MOST_POSES: usize = 100;
     let Some((truth, (first, _))) = run.truth.as_ref().and_then(|truth| Some((truth, truth.track.span()?)))
     else {
@@ -283,8 +283,8 @@ pub fn advice(run: &Run, mount: &Pose, angles: Angles) -> Vec<String> {
         .map(|sample| (sample, truth))
         .collect();
     let fitted = fit(&pairs, mount, angles, &Unknowns::zeros());
-    // The length of the unknowns from `start` on that have changed beyond doubt.
-    let beyond_doubt = |start: usize, count: usize| {
+    // The length of the unknowns from `start` on that have changed significantly.
+    let significant = |start: usize, count: usize| {
         let certain = |fitted: &Fitted, index: usize| {
             if fitted.change[index].abs() > 5.0 * fitted.sigma[index] {
                 fitted.change[index].powi(2)
@@ -297,7 +297,7 @@ pub fn advice(run: &Run, mount: &Pose, angles: Angles) -> Vec<String> {
         })
     };
     let mut advice = Vec::new();
-    if let Some(fitted) = fitted.as_ref().filter(|_| beyond_doubt(CLOCK, 1) > 0.005) {
+    if let Some(fitted) = fitted.as_ref().filter(|_| significant(CLOCK, 1) > 0.005) {
         advice.push(format!("there is a clock offset between the camera and the truth; add {:+.4} to camera.time_offset_s, or run `pnp_obs calibrate`", fitted.change[CLOCK]));
     } else if let Some((sample, _)) =
         pairs.first().filter(|_| pairs.iter().all(|(sample, _)| truth.at(sample.stamp).is_none()))
@@ -309,7 +309,7 @@ pub fn advice(run: &Run, mount: &Pose, angles: Angles) -> Vec<String> {
         (MOUNT, 0.01, "the mount, or the truth's body frame,", "mount"),
         (MOCAP, 0.02, "the truth's frame, against the map,", "truth"),
     ] {
-        let (shift, turn) = (beyond_doubt(start, 3), beyond_doubt(start + 3, 3).to_degrees());
+        let (shift, turn) = (significant(start, 3), significant(start + 3, 3).to_degrees());
         if shift > least_m || turn > 1.0 {
             advice.push(format!("{fault} is off by {} and {turn:.1}°; `pnp_obs calibrate` finds {keys}.position and {keys}.orientation", length(shift)));
         }

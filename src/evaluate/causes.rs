@@ -1,7 +1,7 @@
-//! What a run's doubt is made of, in the groups that a user can do something about.
+//! What a run's uncertainty is made of, in the groups that a user can do something about.
 
 use super::Sample;
-use crate::estimate::covariance::Doubt;
+use crate::estimate::covariance::Uncertainty;
 use crate::geometry::covariance::sigmas;
 use crate::geometry::statistics::rms;
 use serde::Serialize;
@@ -28,10 +28,10 @@ pub const CAUSES: [(&str, &str); 9] = [
 /// The standard deviation of position from each cause, in metres.
 pub type Sizes = [f32; CAUSES.len()];
 
-pub fn sizes(doubt: &Doubt) -> Sizes {
+pub fn sizes(uncertainty: &Uncertainty) -> Sizes {
     let [wrong_lens, noise, cover, tag, neighbours, lone_tag, excess, bowing, arc, shutter, mirror] =
-        doubt.own.map(|(_, term)| term);
-    let [lens, map, mount, clock, floor] = doubt.setup.map(|(_, term)| term);
+        uncertainty.own.map(|(_, term)| term);
+    let [lens, map, mount, clock, floor] = uncertainty.setup.map(|(_, term)| term);
     let (image, scatter, few_tags) =
         (noise + cover + excess + bowing, tag + neighbours, lone_tag + arc + mirror);
     [image, scatter, few_tags, lens + wrong_lens, map, mount, clock, shutter, floor]

@@ -133,19 +133,19 @@ impl Collector {
 }
 
 fn sample(stamp: Stamp, place: Place, observation: &Observation, setup: &Setup) -> Sample {
-    let doubt = &observation.doubt;
-    let term = |wanted: &str| sum(doubt.setup.iter().filter(|(name, _)| *name == wanted));
+    let uncertainty = &observation.uncertainty;
+    let term = |wanted: &str| sum(uncertainty.setup.iter().filter(|(name, _)| *name == wanted));
     Sample {
         stamp,
         map_from_body: observation.map_from_body,
-        covariance: if setup.itemized { sum(&doubt.own) } else { observation.covariance },
+        covariance: if setup.itemized { sum(&uncertainty.own) } else { observation.covariance },
         tags: observation.tag_ids().count(),
         residual_px: observation.residual_px,
         tracked: observation.tracked,
         causes_m: if setup.config.covariance.mode == CovarianceMode::Fixed {
             Default::default()
         } else {
-            causes::sizes(doubt)
+            causes::sizes(uncertainty)
         },
         setup_terms: setup.itemized.then(|| Box::new(["lens", "map", "clock"].map(term))),
         frame: Some(place),

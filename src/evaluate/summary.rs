@@ -58,7 +58,8 @@ pub struct Summary {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub r_averaged: Option<Residuals>,
     /// What the covariance is made of, if the poses were estimated here.
-    pub doubt: Option<Budget>,
+    #[serde(rename = "doubt")]
+    pub uncertainty: Option<Budget>,
     pub residual_px: Option<Statistics>,
     /// These two are times, and so differ from run to run.
     pub solve_ms: Option<Statistics>,
@@ -99,7 +100,7 @@ impl Summary {
             truth: each().find_map(|run| Some(run.truth.as_ref()?.source.clone())),
             accuracy: Accuracy::of(runs.iter().flat_map(|(_, scored)| *scored)),
             r_averaged: None,
-            doubt: Budget::of(samples()),
+            uncertainty: Budget::of(samples()),
             residual_px: Statistics::of(
                 samples().filter(|sample| sample.tags > 0).map(|sample| sample.residual_px),
             ),

@@ -4,7 +4,7 @@
 use super::foreign;
 use super::text::{self, MEGABYTE};
 use super::yaml::{self, Fault, Node, Value};
-use crate::camera::calibration::{Calibration, LensDoubt};
+use crate::camera::calibration::{Calibration, LensUncertainty};
 use crate::error::{Context, Result, error};
 use crate::geometry::Pose;
 use nalgebra::{Matrix3, Matrix3x4, Matrix4, Rotation3, UnitQuaternion};
@@ -42,14 +42,14 @@ pub fn parse(text: &str, name: &str) -> Result<Calibration> {
     .map_err(|error| foreign::calibration(text).unwrap_or(error))
 }
 
-/// ROS camera YAML, with the readout time and the doubt as extra keys.
+/// ROS camera YAML, with the readout time and the uncertainty as extra keys.
 pub fn to_text(calibration: &Calibration) -> String {
     let matrix = |name: &str, rows: usize, values: &[f64]| {
         let data: Vec<String> = values.iter().map(|value| format!("{value:.8}")).collect();
         format!("{name}:\n  rows: {rows}\n  cols: {}\n  data: [{}]\n", values.len() / rows, data.join(", "))
     };
     let Calibration { width, height, model, .. } = calibration;
-    let doubt = calibration.doubt.map(|LensDoubt { focal, centre_px, distortion, readout_s }| {
+    let uncertainty = calibration.uncertainty.map(|LensUncertainty { focal, centre_px, distortion, readout_s }| {
         format!("doubt: {{focal: {focal:.8}, centre_px: {centre_px:.5}, distortion: {distortion:.8}, readout_s: {readout_s:.8}}}\n")
     });
     [
@@ -60,15 +60,15 @@ pub fn to_text(calibration: &Calibration) -> String {
         matrix("rectification_matrix", 3, Matrix3::identity().as_slice()),
         matrix("projection_matrix", 3, calibration.matrix.insert_column(3, 0.0).transpose().as_slice()),
         format!("readout_s: {:.6}\n", calibration.readout_s.unwrap_or(0.0)),
-        doubt.unwrap_or_default(),
+        uncertainty.unwrap_or_default(),
     ]
     .concat()
 }
 
-fn doubt(node: &Node) -> Result<LensDoubt, Fault> {
+fn uncertainty(node: &Node) -> Result<LensUncertainty, Fault> {
     node.allow_only(&["focal", "centre_px", "distortion", "readout_s"])?;
     let sigma = |key: &str| node.require(key)?.number_within(0.0, 1e4).map_err(|fault| fault.about(key));
-    Ok(LensDoubt {
+    Ok(LensUncertainty {
         focal: sigma("focal")?,
         centre_px: sigma("centre_px")?,
         distortion: sigma("distortion")?,
@@ -112,7 +112,7 @@ fn matrices(root: &Node) -> Result<Calibration, Fault> {
             .map(|node| node.number_within(-1.0, 1.0))
             .transpose()
             .map_err(|fault| fault.about("readout_s"))?,
-        doubt: root.get("doubt").map(doubt).transpose().map_err(|fault| fault.about("doubt"))?,
+        uncertainty: root.get("doubt").map(uncertainty).transpose().map_err(|fault| fault.about("doubt"))?,
         ..Calibration::new(
             [side(["image_width", "width"])?, side(["image_height", "height"])?],
             [0.0; 4],

@@ -70,7 +70,7 @@ pub fn to_text(map: &TagMap, remark: impl Fn(&Tag) -> Option<String>) -> String 
     format!("family: {}\ntags:\n{}", map.family.name, map.tags().iter().map(line).collect::<String>())
 }
 
-/// Also fills `sigmas_m`, for the tags that give their doubt.
+/// Also fills `sigmas_m`, for the tags that give their uncertainty.
 fn tags_of(root: &Node, config: &MapConfig, sigmas_m: &mut BTreeMap<u32, f64>) -> Result<Vec<Tag>, Fault> {
     let list = match (root.get("grid"), root.get("tags"), root.get("tag_bundles")) {
         (Some(grid), None, None) => {

@@ -63,7 +63,7 @@ pub fn propagate(jacobian: &Matrix6<f64>, covariance: &Matrix6<f64>) -> Matrix6<
     (product + product.transpose()) / 2.0
 }
 
-/// A camera whose tilt is in doubt lies on an arc about the `pivot` that it sees, and a covariance
+/// A camera whose tilt is uncertain lies on an arc about the `pivot` that it sees, and a covariance
 /// describes only the arc's tangent. These bound the mean squares of the rest, along and about the
 /// line of sight. Both `covariance` and the result are of a step in the camera's frame.
 pub fn off_the_tangent(pivot: &Vector3<f64>, covariance: &Matrix6<f64>) -> Matrix6<f64> {

@@ -1,4 +1,4 @@
-//! Linear algebra on small fixed sizes, as plain loops that the compiler unrolls and vectorises.
+//! Linear algebra on small fixed sizes, as plain loops that the compiler undoes and vectorises.
 //! nalgebra's general routines took a third of a tracked frame; these take a tenth.
 
 use nalgebra::{SMatrix, SVector};

@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 /// An error in the tags' size beyond what printers and exposure give.
 const WRONG_SIZE: f64 = 0.025;
 /// A tag must have been seen in this many frames to be accused.
-const FEWEST_SIGHTINGS: f64 = 10.0;
+const FEWEST_OBSERVATIONS: f64 = 10.0;
 
 /// How one tag has fared.
 #[derive(Clone, Copy, Debug, Default)]
@@ -34,7 +34,7 @@ impl TagRecord {
     /// It was rejected in most of many frames.
     pub fn is_suspect(&self) -> bool {
         let rejected = self.moved + self.misread;
-        rejected >= FEWEST_SIGHTINGS && rejected > 3.0 * self.used
+        rejected >= FEWEST_OBSERVATIONS && rejected > 3.0 * self.used
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::camera::Camera;
 use crate::estimate::Observation;
-use crate::estimate::model::roll::share_of_row;
+use crate::estimate::model::readout_motion::share_of_row;
 use crate::geometry::motion_jacobian;
 use crate::geometry::solver::NormalEquations;
 use crate::map::TagMap;

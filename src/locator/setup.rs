@@ -4,14 +4,14 @@ use super::cameras::Cameras;
 use super::clouds::load_model;
 use super::mount::Mount;
 use super::sensor::Sensor;
-use crate::camera::calibration::{Calibration, LensDoubt};
+use crate::camera::calibration::{Calibration, LensUncertainty};
 use crate::cloud::Model;
 use crate::error::{Context, Result};
-use crate::estimate::covariance::SetupDoubt;
+use crate::estimate::covariance::SetupUncertainty;
 use crate::estimate::{LoneTag, Options, Readout, Reason, SeenTag, Verdict, covariance, search};
 use crate::formats;
 use crate::formats::settings::Settings;
-use crate::formats::settings::config::{Config, CovarianceMode, DoubtConfig, SearchMethod};
+use crate::formats::settings::config::{Config, CovarianceMode, SearchMethod, UncertaintyConfig};
 use crate::map::TagMap;
 use crate::pad::PadTracker;
 use std::sync::Arc;
@@ -92,12 +92,12 @@ impl Setup {
                 SearchMethod::Quick => search::Method::Quick,
                 SearchMethod::LibAprilTag => search::Method::LibAprilTag,
             },
-            lone_tag: LoneTag { shape_px: covariance.lone_tag_px, growth: covariance.lone_tag_size },
+            lone_tag: LoneTag { shape_px: covariance.lone_tag_px, tag_scale: covariance.lone_tag_size },
             readout: self.readout(),
             covariance: covariance::Options {
                 body_from_camera: self.camera.mount.body_from_sensor,
                 angles: covariance.angles,
-                setup: covariance.setup.then(|| self.doubt()),
+                setup: covariance.setup.then(|| self.uncertainty()),
                 scale: self.camera.scale.into(),
                 floor: self.camera.floor.into(),
                 fixed: (covariance.mode == CovarianceMode::Fixed).then_some(covariance.fixed.0),
@@ -106,20 +106,20 @@ impl Setup {
         }
     }
 
-    /// The settings' doubts. Those of the lens that are at their defaults yield to the camera file's.
-    pub fn doubt(&self) -> SetupDoubt {
-        let (given, usual) = (&self.config.doubt, DoubtConfig::default());
-        let lens = |setting: fn(&DoubtConfig) -> f64, surveyed: fn(LensDoubt) -> f64| {
+    /// The settings' uncertainties. Those of the lens that are at their defaults yield to the camera file's.
+    pub fn uncertainty(&self) -> SetupUncertainty {
+        let (given, usual) = (&self.config.doubt, UncertaintyConfig::default());
+        let lens = |setting: fn(&UncertaintyConfig) -> f64, surveyed: fn(LensUncertainty) -> f64| {
             self.calibration
-                .doubt
+                .uncertainty
                 .filter(|_| setting(given) == setting(&usual))
                 .map_or(setting(given), surveyed)
         };
         let [mount_m, mount_rad] = self.camera.mount_uncertainty();
-        SetupDoubt {
-            focal: lens(|doubt| doubt.focal, |doubt| doubt.focal),
-            centre_px: lens(|doubt| doubt.centre_px, |doubt| doubt.centre_px),
-            distortion: lens(|doubt| doubt.distortion, |doubt| doubt.distortion),
+        SetupUncertainty {
+            focal: lens(|uncertainty| uncertainty.focal, |uncertainty| uncertainty.focal),
+            centre_px: lens(|uncertainty| uncertainty.centre_px, |uncertainty| uncertainty.centre_px),
+            distortion: lens(|uncertainty| uncertainty.distortion, |uncertainty| uncertainty.distortion),
             placement_m: given.placement_m,
             flatness_m: given.flatness_m,
             map_scale: given.map_scale,
@@ -134,7 +134,7 @@ impl Setup {
     pub fn readout(&self) -> Option<Readout> {
         let surveyed = self.calibration.readout_s.map(|seconds| Readout {
             seconds,
-            sigma_s: self.calibration.doubt.map_or(0.0, |doubt| doubt.readout_s),
+            sigma_s: self.calibration.uncertainty.map_or(0.0, |uncertainty| uncertainty.readout_s),
         });
         let given = Readout { seconds: self.config.camera.readout_s, sigma_s: 0.0 };
         [Some(given), surveyed].into_iter().flatten().find(|readout| readout.seconds != 0.0)

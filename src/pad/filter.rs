@@ -2,7 +2,7 @@
 //!
 //! The seven states are kept as centre/radius, normal and 1/radius. It is the same filter, but the
 //! ellipse then depends on the first six alone, and the motion is linear in all seven. So the radius
-//! can start unknown, and no error of linearisation can pretend to have revealed it.
+//! can start unknown, and no error of linearisation can pretend to have observed it.
 
 use super::conic::{Circle, Conic, Ellipse};
 use crate::geometry::solver::{NormalEquations, Problem, minimize};

@@ -14,7 +14,7 @@ const LEAST_RADIUS_PX: f64 = 8.0;
 const LEAST_CONTRAST: f64 = 12.0;
 /// How much of a ring must show.
 const LEAST_SHARE: f64 = 0.6;
-/// How far exposure may move a whole edge, which its points' scatter cannot reveal.
+/// How far exposure may move a whole edge, which its points' scatter cannot show.
 const EDGE_BIAS_PX: f64 = 0.05;
 
 #[derive(Clone, Copy, Debug)]

@@ -6,7 +6,7 @@ use crate::formats::settings::config::FramesConfig;
 use crate::geometry::covariance::sigmas;
 use crate::geometry::{Pose, Stamp, seconds};
 
-/// A filter that follows its poses is nearer than this in position and angle, beyond their own doubt.
+/// A filter that follows its poses is nearer than this in position and angle, beyond their own uncertainty.
 const NEAR: [f64; 2] = [0.2, 0.3];
 /// A pose is compared with the filter's output for this long. The vehicle moves on meanwhile.
 const FRESH: Stamp = 200_000_000;

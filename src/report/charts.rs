@@ -137,7 +137,7 @@ impl Charts<'_> {
         }))
     }
 
-    /// Each cause of doubt that ever matters, over time.
+    /// Each cause of uncertainty that ever matters, over time.
     pub fn causes(&self) -> String {
         /// Of the largest cause's usual size.
         const NEGLIGIBLE: f64 = 0.02;

@@ -88,7 +88,7 @@ pub fn flight(
         html::section(errors_title, errors_note, &charts.errors()),
         html::section(
             "What the doubt is made of",
-            summary.doubt.as_ref().map_or("", |doubt| &doubt.next_step),
+            summary.uncertainty.as_ref().map_or("", |uncertainty| &uncertainty.next_step),
             &charts.causes(),
         ),
         html::section("Each axis over time", legend, &charts.axes()),

@@ -13,13 +13,13 @@ pub fn drawing(survey: &Survey) -> String {
 }
 
 pub fn lens_rows(
-    LensFinding { calibration, intrinsics: [fx, fy, cx, cy], doubt, readout_s, .. }: &LensFinding,
+    LensFinding { calibration, intrinsics: [fx, fy, cx, cy], uncertainty, readout_s, .. }: &LensFinding,
 ) -> [[String; 2]; 4] {
     [
-        ["focal lengths".into(), format!("{fx:.2}, {fy:.2} ± {:.2} px", doubt.focal * fx)],
-        ["centre".into(), format!("{cx:.2}, {cy:.2} ± {:.2} px", doubt.centre_px)],
+        ["focal lengths".into(), format!("{fx:.2}, {fy:.2} ± {:.2} px", uncertainty.focal * fx)],
+        ["centre".into(), format!("{cx:.2}, {cy:.2} ± {:.2} px", uncertainty.centre_px)],
         [calibration.model.clone(), format!("{:.4?}", calibration.distortion)],
-        ["readout".into(), format!("{:.2} ± {:.2} ms", readout_s * 1e3, doubt.readout_s * 1e3)],
+        ["readout".into(), format!("{:.2} ± {:.2} ms", readout_s * 1e3, uncertainty.readout_s * 1e3)],
     ]
 }
 

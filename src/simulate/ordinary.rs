@@ -8,22 +8,30 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 
-/// The `claimed` set-up, with an error drawn from each of its doubts.
+/// The `claimed` set-up, with an error drawn from each of its uncertainties.
 pub fn draw(claimed: &Setup, seed: u64) -> Result<Setup> {
-    let (doubt, mut actual, mut random) = (claimed.doubt(), claimed.clone(), SmallRng::seed_from_u64(seed));
+    let (uncertainty, mut actual, mut random) =
+        (claimed.uncertainty(), claimed.clone(), SmallRng::seed_from_u64(seed));
     let mut error = |sigma: f64| sigma * random.sample::<f64, _>(StandardNormal);
-    actual.calibration = claimed
-        .calibration
-        .changed([doubt.focal, doubt.centre_px, doubt.centre_px, doubt.distortion].map(&mut error));
-    actual.camera.time_offset += nanoseconds(error(doubt.stamp_sigma_s()));
-    let mount =
-        [doubt.mount_m, doubt.mount_m, doubt.mount_m, doubt.mount_rad, doubt.mount_rad, doubt.mount_rad];
+    actual.calibration = claimed.calibration.changed(
+        [uncertainty.focal, uncertainty.centre_px, uncertainty.centre_px, uncertainty.distortion]
+            .map(&mut error),
+    );
+    actual.camera.time_offset += nanoseconds(error(uncertainty.stamp_sigma_s()));
+    let mount = [
+        uncertainty.mount_m,
+        uncertainty.mount_m,
+        uncertainty.mount_m,
+        uncertainty.mount_rad,
+        uncertainty.mount_rad,
+        uncertainty.mount_rad,
+    ];
     actual.camera.mount.body_from_sensor *= motion(&mount.map(&mut error).into());
-    let (growth, map) = (error(doubt.map_scale), &claimed.map);
+    let (growth, map) = (error(uncertainty.map_scale), &claimed.map);
     let laid = |tag: &Tag| {
         let outward = Pose::from((tag.centre().coords - map.middle) * growth);
         let map_from_tag =
-            outward * tag.map_from_tag * motion(&doubt.tag_sigmas(tag.size).map(&mut error).into());
+            outward * tag.map_from_tag * motion(&uncertainty.tag_sigmas(tag.size).map(&mut error).into());
         Tag { id: tag.id, size: tag.size * (1.0 + growth), map_from_tag }
     };
     actual.map = TagMap::new(map.family, map.tags().iter().map(laid).collect())?.into();

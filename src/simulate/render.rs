@@ -4,7 +4,7 @@ use super::scene::{CLEAR, Decal, Scene, Shadows};
 use crate::camera::Camera;
 use crate::camera::lanes::{Eight, load, splat};
 use crate::error::{Context, Result};
-use crate::estimate::model::roll::share_of_row;
+use crate::estimate::model::readout_motion::share_of_row;
 use crate::formats::image::Grey;
 use crate::geometry::Pose;
 use fearless_simd::prelude::*;

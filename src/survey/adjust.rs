@@ -7,7 +7,7 @@ use super::intrinsics::{Intrinsics, Parameters, READOUT};
 use super::lens::Belief;
 use super::reprojection::{Eye, Reprojected};
 use super::views::View;
-use crate::estimate::model::roll::Roll;
+use crate::estimate::model::readout_motion::ReadoutMotion;
 use crate::estimate::search::Detection;
 use crate::geometry::small::product;
 use crate::geometry::solver::{NormalEquations, Problem, huber};
@@ -19,11 +19,11 @@ use nalgebra_sparse::{CooMatrix, CscMatrix};
 use rayon::prelude::*;
 use std::collections::BTreeMap;
 
-/// Beyond this root mean square error, a sighting's pull stops growing.
+/// Beyond this root mean square error, an observation's pull stops growing.
 const KNEE_PX: f64 = 1.5;
 /// And that of a tag's place in an earlier map, beyond this χ².
 const ANCHOR_KNEE: f64 = 16.8;
-/// The cost of a sighting that the lens cannot project, as if it were 250 px off.
+/// The cost of an observation that the lens cannot project, as if it were 250 px off.
 const LOST: f64 = 3000.0;
 
 #[derive(Clone)]
@@ -38,7 +38,7 @@ pub struct Unknowns {
 pub type Anchor = (Pose, Vector6<f64>);
 
 pub struct Adjustment<'a> {
-    /// Each frame, and its sightings with the index of their tag.
+    /// Each frame, and its observations with the index of their tag.
     pub frames: Vec<(&'a View, Vec<(usize, &'a Detection)>)>,
     /// The frames' poses are known.
     pub hold_frames: bool,
@@ -168,12 +168,12 @@ impl Adjustment<'_> {
         &self,
         linear: &mut Linear,
         eye: &Eye,
-        sightings: &[(usize, &Detection)],
+        observations: &[(usize, &Detection)],
         tags: &[Tag],
     ) -> f64 {
         let (mut cost, mut own, mut couplings) =
             (0.0, NormalEquations::default(), BTreeMap::<usize, Matrix6<f64>>::new());
-        for (tag, seen) in sightings {
+        for (tag, seen) in observations {
             let Some(Reprojected { residual, of_frame, of_tag, mut of_lens }) =
                 eye.reproject(&tags[*tag], seen)
             else {
@@ -244,15 +244,18 @@ impl Problem for Adjustment<'_> {
         };
         let (mut cost, lens) = (self.add_priors(&mut linear, unknowns), unknowns.lens.as_ref());
         let camera = if let Some(lens) = lens { Some(lens.camera()?) } else { None };
-        for ((view, sightings), camera_from_map) in self.frames.iter().zip(&unknowns.frames) {
-            let roll = lens.map_or(view.roll, |lens| Roll { readout_s: lens.values[READOUT], ..view.roll });
+        for ((view, observations), camera_from_map) in self.frames.iter().zip(&unknowns.frames) {
+            let readout_motion = lens.map_or(view.readout_motion, |lens| ReadoutMotion {
+                readout_s: lens.values[READOUT],
+                ..view.readout_motion
+            });
             let eye = Eye {
                 camera: camera.as_ref().unwrap_or(&view.camera),
                 camera_from_map: *camera_from_map,
-                roll,
+                readout_motion,
                 lens,
             };
-            cost += self.add_frame(&mut linear, &eye, sightings, &unknowns.tags);
+            cost += self.add_frame(&mut linear, &eye, observations, &unknowns.tags);
         }
         Some((cost, linear))
     }

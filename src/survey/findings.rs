@@ -51,9 +51,10 @@ impl Coverage {
 
     pub fn of(network: &Network) -> Self {
         let size = network.views.first().map_or([1; 2], |view| [view.camera.width, view.camera.height]);
-        let (mut coverage, sightings) = (Self { size, patches: Default::default() }, network.sightings());
+        let (mut coverage, observations) =
+            (Self { size, patches: Default::default() }, network.observations());
         for tag in &network.tags {
-            for (view, seen) in sightings.get(&tag.id).into_iter().flatten() {
+            for (view, seen) in observations.get(&tag.id).into_iter().flatten() {
                 let squared = error_px(view, tag, seen).powi(2);
                 for corner in seen.corners {
                     let index = |axis: usize, count: usize| {

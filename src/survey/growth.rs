@@ -63,14 +63,14 @@ impl Network {
         const STARTS: usize = 8;
         const JUDGES: usize = 30;
         let index = self.index();
-        let place = |(id, sightings): (&u32, &Vec<(&View, &Detection)>)| {
+        let place = |(id, observations): (&u32, &Vec<(&View, &Detection)>)| {
             let current = index.get(id).map(|tag| self.tags[*tag]);
             let at_origin = Tag {
                 id: *id,
                 size: *self.sizes.get(id).filter(|_| again || current.is_none())?,
                 map_from_tag: Pose::identity(),
             };
-            let some = |count: usize| sightings.iter().step_by(sightings.len().div_ceil(count));
+            let some = |count: usize| observations.iter().step_by(observations.len().div_ceil(count));
             let starts = some(STARTS).flat_map(|(view, seen)| {
                 let in_map = |camera_from_tag| {
                     Some(Tag { map_from_tag: view.camera_from_map?.inv_mul(&camera_from_tag), ..at_origin })
@@ -82,7 +82,7 @@ impl Network {
             });
             judged.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, tag)| tag)
         };
-        for tag in self.sightings().par_iter().filter_map(place).collect::<Vec<Tag>>() {
+        for tag in self.observations().par_iter().filter_map(place).collect::<Vec<Tag>>() {
             match index.get(&tag.id) {
                 Some(known) => self.tags[*known] = tag,
                 None => self.tags.push(tag),

@@ -1,7 +1,7 @@
-//! What is believed of a lens before a walk, and what the walk has revealed of it.
+//! What is believed of a lens before a walk, and what the walk has estimated of it.
 
 use super::intrinsics::{ASPECT, CENTRE, DISTORTION, FOCAL, Intrinsics, Model, Parameters, READOUT};
-use crate::camera::calibration::{Calibration, LensDoubt};
+use crate::camera::calibration::{Calibration, LensUncertainty};
 use nalgebra::SMatrix;
 use serde::Serialize;
 use std::ops::Range;
@@ -23,11 +23,11 @@ const LASTING_ERRORS: f64 = 4.0;
 /// In standard deviations.
 const BEYOND_NOISE: f64 = 4.0;
 
-/// A lens that the user has, and its doubt.
+/// A lens that the user has, and its uncertainty.
 #[derive(Clone, Copy)]
 pub struct Given {
     pub lens: Intrinsics,
-    pub doubt: LensDoubt,
+    pub uncertainty: LensUncertainty,
     /// Its images have no distortion, and are to keep none.
     pub rectified: bool,
 }
@@ -49,8 +49,9 @@ pub struct LensFinding {
     pub intrinsics: [f64; 4],
     pub distortion: Vec<f64>,
     pub readout_s: f64,
-    pub doubt: LensDoubt,
-    /// What the walk did not reveal, and what would.
+    #[serde(rename = "doubt")]
+    pub uncertainty: LensUncertainty,
+    /// What the walk could not estimate, and what would.
     pub advice: Vec<String>,
     /// There is no focal length but a guess.
     #[serde(skip)]
@@ -73,24 +74,24 @@ impl Belief {
         Self { centre, sigma, given }
     }
 
-    /// Holds each part of the `found` lens that is no better than what there was. Returns the doubt of each
+    /// Holds each part of the `found` lens that is no better than what there was. Returns the uncertainty of each
     /// part as it then stands, and what to do about those that are held.
-    pub fn hold_unrevealed(
+    pub fn hold_unobservable(
         &mut self,
         found: &Intrinsics,
         covariance: &SMatrix<f64, 12, 12>,
-    ) -> (LensDoubt, Vec<String>) {
+    ) -> (LensUncertainty, Vec<String>) {
         let covariance = &(covariance * LASTING_ERRORS.powi(2));
         let (change, sigma) = (found.values - self.centre, covariance.diagonal().map(f64::sqrt));
-        let (mut doubt, mut advice) = (doubt_of(found, covariance), Vec::new());
+        let (mut uncertainty, mut advice) = (uncertainty_of(found, covariance), Vec::new());
         let before = self.given.map_or(
-            LensDoubt {
+            LensUncertainty {
                 focal: USEFUL_FOCAL,
                 centre_px: self.sigma[CENTRE.start] / 2.0,
                 distortion: self.sigma[DISTORTION.start] / 4.0,
                 readout_s: 0.0,
             },
-            |given| given.doubt,
+            |given| given.uncertainty,
         );
         let has_changed = |part: Range<usize>| {
             part.into_iter().any(|index| change[index].abs() > BEYOND_NOISE * sigma[index])
@@ -98,47 +99,52 @@ impl Belief {
         let parts = [
             (
                 FOCAL..ASPECT + 1,
-                &mut doubt.focal,
+                &mut uncertainty.focal,
                 before.focal,
                 "the focal length; tilt the camera more, by 30° each way",
             ),
             (
                 CENTRE,
-                &mut doubt.centre_px,
+                &mut uncertainty.centre_px,
                 before.centre_px,
                 "the image's centre; tilt the camera more, and turn it about its axis",
             ),
             (
                 DISTORTION,
-                &mut doubt.distortion,
+                &mut uncertainty.distortion,
                 before.distortion,
                 "the distortion; fill the image's corners with tags",
             ),
         ];
-        for (part, doubt, useful, cure) in parts {
-            if *doubt > useful && !(self.given.is_some() && has_changed(part.clone())) {
+        for (part, uncertainty, useful, cure) in parts {
+            if *uncertainty > useful && !(self.given.is_some() && has_changed(part.clone())) {
                 self.sigma.rows_range_mut(part).fill(0.0);
-                *doubt = if self.given.is_some() { useful } else { *doubt };
+                *uncertainty = if self.given.is_some() { useful } else { *uncertainty };
                 advice.push(format!("the walk did not reveal {cure}"));
             }
         }
         // A global shutter is common, and costs less to follow, so a time that may be noise is not written.
         if !has_changed(READOUT..READOUT + 1) {
             self.sigma[READOUT] = 0.0;
-            if doubt.readout_s > USEFUL_READOUT_S {
-                doubt.readout_s = before.readout_s;
+            if uncertainty.readout_s > USEFUL_READOUT_S {
+                uncertainty.readout_s = before.readout_s;
                 advice.push("the walk did not reveal the readout time; if the shutter rolls, take a video and turn faster".into());
             }
         }
-        (doubt, advice)
+        (uncertainty, advice)
     }
 
     pub fn is_noise(&self) -> bool {
         self.given.is_none() && self.sigma[FOCAL] == 0.0
     }
 
-    pub fn finding(&self, found: &Intrinsics, doubt: LensDoubt, advice: Vec<String>) -> LensFinding {
-        let calibration = Calibration { doubt: Some(doubt), ..found.calibration() };
+    pub fn finding(
+        &self,
+        found: &Intrinsics,
+        uncertainty: LensUncertainty,
+        advice: Vec<String>,
+    ) -> LensFinding {
+        let calibration = Calibration { uncertainty: Some(uncertainty), ..found.calibration() };
         LensFinding {
             model: found.model,
             intrinsics: [
@@ -149,7 +155,7 @@ impl Belief {
             ],
             distortion: calibration.distortion.clone(),
             readout_s: found.values[READOUT],
-            doubt,
+            uncertainty,
             advice,
             is_noise: self.is_noise(),
             calibration,
@@ -157,12 +163,12 @@ impl Belief {
     }
 }
 
-fn doubt_of(lens: &Intrinsics, covariance: &SMatrix<f64, 12, 12>) -> LensDoubt {
+fn uncertainty_of(lens: &Intrinsics, covariance: &SMatrix<f64, 12, 12>) -> LensUncertainty {
     let sigma = |index: usize| covariance[(index, index)].sqrt();
     // The coefficients' errors mostly cancel, so the first stands for all of them with the others held.
     let coefficients = covariance.fixed_view::<5, 5>(DISTORTION.start, DISTORTION.start)
         + SMatrix::<f64, 5, 5>::identity() * 1e-18;
-    LensDoubt {
+    LensUncertainty {
         focal: sigma(FOCAL) / lens.values[FOCAL],
         centre_px: sigma(CENTRE.start).max(sigma(CENTRE.start + 1)),
         distortion: coefficients

@@ -16,7 +16,7 @@ pub use intrinsics::{Intrinsics, Model};
 pub use lens::{Given, LensFinding};
 
 use crate::error::{Result, bail, counted, error};
-use crate::estimate::covariance::SetupDoubt;
+use crate::estimate::covariance::SetupUncertainty;
 use crate::geometry::Pose;
 use crate::geometry::covariance::sigmas;
 use crate::geometry::statistics::{mean, rms};
@@ -31,7 +31,7 @@ use network::Network;
 use std::collections::BTreeMap;
 use views::View;
 
-/// Falls in cost, in px² for each sighting, at which an adjustment ends.
+/// Falls in cost, in px² for each observation, at which an adjustment ends.
 const ROUGH: f64 = 1e-3;
 const FINE: f64 = 1e-7;
 /// Velocities and anchors follow the poses, and the poses them, in this many rounds.
@@ -43,7 +43,7 @@ pub struct Request<'a> {
     pub tag_size: Option<f64>,
     pub earlier: Option<&'a TagMap>,
     /// How well that map's tags lie where it says.
-    pub doubt: SetupDoubt,
+    pub uncertainty: SetupUncertainty,
     /// The tag whose frame is the map's; the lowest id if `None`.
     pub origin: Option<u32>,
     pub planar: bool,
@@ -108,7 +108,8 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
     }
     let origin = place_origin(&mut network, request)?;
     // A lens bends a map as the map's errors bend a lens, so a known map is held while the lens is found.
-    let held = request.earlier.filter(|_| request.lens.is_some()).map(|earlier| (earlier, &request.doubt));
+    let held =
+        request.earlier.filter(|_| request.lens.is_some()).map(|earlier| (earlier, &request.uncertainty));
     refine(&mut network, origin, held, FINE);
     let unfixed = || error!("the frames do not fix the tags; film them again from more places");
     let camera = request.lens.map(|_| settle_lens(&mut network, origin).ok_or_else(unfixed)).transpose()?;
@@ -194,43 +195,44 @@ fn place_origin(network: &mut Network, request: &Request) -> Result<usize> {
     Ok(origin)
 }
 
-fn refine(network: &mut Network, origin: usize, held: Option<(&TagMap, &SetupDoubt)>, tolerance: f64) {
-    let may_roll = network.lens.is_some() || network.views.iter().any(|view| view.roll.readout_s != 0.0);
-    for round in (0..if may_roll { ROUNDS } else { 1 }).rev() {
+fn refine(network: &mut Network, origin: usize, held: Option<(&TagMap, &SetupUncertainty)>, tolerance: f64) {
+    let may_have_readout =
+        network.lens.is_some() || network.views.iter().any(|view| view.readout_motion.readout_s != 0.0);
+    for round in (0..if may_have_readout { ROUNDS } else { 1 }).rev() {
         network.find_velocities();
-        held.into_iter().for_each(|(earlier, doubt)| anchor(network, earlier, doubt));
+        held.into_iter().for_each(|(earlier, uncertainty)| anchor(network, earlier, uncertainty));
         network.adjust(origin, if round == 0 { tolerance } else { tolerance.max(ROUGH / 100.0) });
     }
 }
 
 /// Ties each tag that has not moved to its place in the `earlier` map, laid over the network.
-fn anchor(network: &mut Network, earlier: &TagMap, doubt: &SetupDoubt) {
+fn anchor(network: &mut Network, earlier: &TagMap, uncertainty: &SetupUncertainty) {
     /// A calibration target is printed in one piece, and so is this much truer than tags that are laid down.
     const ONE_SHEET: f64 = 0.1;
     let pairs = pairs(&network.tags, earlier);
-    let (comparison, mut doubt) = (compare(&pairs, false), doubt.clone());
-    doubt.placement_m *= if earlier.family.has_corner_squares() { ONE_SHEET } else { 1.0 };
+    let (comparison, mut uncertainty) = (compare(&pairs, false), uncertainty.clone());
+    uncertainty.placement_m *= if earlier.family.has_corner_squares() { ONE_SHEET } else { 1.0 };
     let steady = pairs.iter().filter(|(tag, _)| comparison.moved.iter().all(|(id, _)| *id != tag.id));
     let anchor = |(_, then): &(Tag, Tag)| {
-        let sigmas = Vector6::from(doubt.tag_sigmas(then.size)).map(|sigma| sigma.max(1e-6));
+        let sigmas = Vector6::from(uncertainty.tag_sigmas(then.size)).map(|sigma| sigma.max(1e-6));
         (then.id, (carried(&comparison.with_scale.inverse(), &then.map_from_tag), sigmas))
     };
     network.anchors = steady.map(anchor).collect();
 }
 
-/// Puts back what the walk has not revealed of the lens.
+/// Puts back what the walk could not estimate of the lens.
 fn settle_lens(network: &mut Network, origin: usize) -> Option<LensFinding> {
     let (mut lens, mut belief) = network.lens.clone()?;
-    let (doubt, advice) = belief.hold_unrevealed(&lens, &network.covariances(origin)?.1);
+    let (uncertainty, advice) = belief.hold_unobservable(&lens, &network.covariances(origin)?.1);
     if belief.is_noise() {
-        return Some(belief.finding(&lens, doubt, advice));
+        return Some(belief.finding(&lens, uncertainty, advice));
     }
     lens.values.zip_zip_apply(&belief.centre, &belief.sigma, |value, centre, sigma| {
         *value = if sigma == 0.0 { centre } else { *value }
     });
     network.look_through(lens, belief);
     network.adjust(origin, FINE);
-    network.lens.as_ref().map(|(lens, belief)| belief.finding(lens, doubt, advice))
+    network.lens.as_ref().map(|(lens, belief)| belief.finding(lens, uncertainty, advice))
 }
 
 /// Each surveyed tag with its earlier self.

@@ -41,7 +41,7 @@ impl Network {
             view.seen
                 .iter_mut()
                 .for_each(|seen| *seen = Detection::new(seen.id, seen.corners, &camera).unwrap_or(*seen));
-            (view.camera, view.roll.readout_s) = (Arc::clone(&camera), lens.values[READOUT]);
+            (view.camera, view.readout_motion.readout_s) = (Arc::clone(&camera), lens.values[READOUT]);
         }
         self.lens = Some((lens, belief));
     }
@@ -66,7 +66,7 @@ impl Network {
                     (step_of(&(pose / here)) / seconds(stamp - now), seconds(stamp - now).abs())
                 })
             });
-            view.roll.velocity = match slopes {
+            view.readout_motion.velocity = match slopes {
                 [Some((before, early)), Some((after, late))] => before.lerp(&after, early / (early + late)),
                 [one, other] => one.or(other).unwrap_or_default().0,
             };
@@ -75,7 +75,7 @@ impl Network {
 
     /// The variance that a residual counts as having: what they show, times the frames that count as one.
     fn variance_px2(&self) -> f64 {
-        /// The median error of a sighting is about this many standard deviations of one residual.
+        /// The median error of an observation is about this many standard deviations of one residual.
         const MEDIAN_SIGMAS: f64 = 1.1;
         const LEAST_PX: f64 = 0.01;
         let sigma_px = (median(self.errors().into_iter().flatten()) / MEDIAN_SIGMAS).clamp(LEAST_PX, 1e3);
@@ -106,13 +106,13 @@ impl Network {
         }
     }
 
-    /// The reprojection error of each sighting of each placed tag.
+    /// The reprojection error of each observation of each placed tag.
     pub fn errors(&self) -> Vec<Vec<f64>> {
-        let sightings = self.sightings();
+        let observations = self.observations();
         self.tags
             .iter()
             .map(|tag| {
-                sightings
+                observations
                     .get(&tag.id)
                     .into_iter()
                     .flatten()
@@ -122,7 +122,7 @@ impl Network {
             .collect()
     }
 
-    /// Drops the sightings that are far worse than the usual one, and returns how many they were.
+    /// Drops the observations that are far worse than the usual one, and returns how many they were.
     pub fn drop_misdetections(&mut self) -> usize {
         const LEAST_PX: f64 = 2.0;
         const MEDIANS: f64 = 6.0;
@@ -139,12 +139,12 @@ impl Network {
         dropped
     }
 
-    /// Adjusts until the cost would fall by less than `tolerance` px² for each sighting.
+    /// Adjusts until the cost would fall by less than `tolerance` px² for each observation.
     pub fn adjust(&mut self, origin: usize, tolerance: f64) {
         let (problem, start) = self.problem(origin);
-        let sightings: usize = problem.frames.iter().map(|(_, sightings)| sightings.len()).sum();
+        let observations: usize = problem.frames.iter().map(|(_, observations)| observations.len()).sum();
         let Some(found) =
-            minimize(&problem, start, tolerance * sightings as f64).map(|solution| solution.state)
+            minimize(&problem, start, tolerance * observations as f64).map(|solution| solution.state)
         else {
             return;
         };
@@ -203,12 +203,12 @@ impl Network {
         self.tags.iter().enumerate().map(|(index, tag)| (tag.id, index)).collect()
     }
 
-    /// Each id's sightings in the frames whose pose is known.
-    pub fn sightings(&self) -> BTreeMap<u32, Vec<(&View, &Detection)>> {
-        let mut sightings: BTreeMap<u32, Vec<_>> = BTreeMap::new();
+    /// Each id's observations in the frames whose pose is known.
+    pub fn observations(&self) -> BTreeMap<u32, Vec<(&View, &Detection)>> {
+        let mut observations: BTreeMap<u32, Vec<_>> = BTreeMap::new();
         for view in self.views.iter().filter(|view| view.camera_from_map.is_some()) {
-            view.seen.iter().for_each(|seen| sightings.entry(seen.id).or_default().push((view, seen)));
+            view.seen.iter().for_each(|seen| observations.entry(seen.id).or_default().push((view, seen)));
         }
-        sightings
+        observations
     }
 }

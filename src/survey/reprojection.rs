@@ -3,7 +3,7 @@
 use super::intrinsics::{Intrinsics, READOUT};
 use super::views::View;
 use crate::camera::Camera;
-use crate::estimate::model::roll::{Roll, share_of_row};
+use crate::estimate::model::readout_motion::{ReadoutMotion, share_of_row};
 use crate::estimate::search::Detection;
 use crate::geometry::{Pose, motion_jacobian};
 use crate::map::{CORNERS, Tag};
@@ -13,7 +13,7 @@ use nalgebra::{Point3, SMatrix, SVector, Vector2, Vector3};
 pub struct Eye<'a> {
     pub camera: &'a Camera,
     pub camera_from_map: Pose,
-    pub roll: Roll,
+    pub readout_motion: ReadoutMotion,
     /// The same camera and readout, where they are unknowns.
     pub lens: Option<&'a Intrinsics>,
 }
@@ -38,7 +38,7 @@ impl Eye<'_> {
                 share_of_row(self.camera, seen.corners[index].y),
             );
             let (still, moved) =
-                (rotation * corner + camera_from_tag.translation.vector, self.roll.at(share));
+                (rotation * corner + camera_from_tag.translation.vector, self.readout_motion.at(share));
             let turned = moved.rotation * still;
             let point = turned + moved.translation.vector;
             let (pixel, projection) = self.camera.project_with_jacobian(&point)?;
@@ -52,7 +52,7 @@ impl Eye<'_> {
                 let mut of_lens = lens.jacobian(&point, &pixel);
                 of_lens.set_column(
                     READOUT,
-                    &(projection * motion_jacobian(&turned) * self.roll.velocity * share),
+                    &(projection * motion_jacobian(&turned) * self.readout_motion.velocity * share),
                 );
                 all.of_lens.fixed_rows_mut::<2>(2 * index).copy_from(&of_lens);
             }
@@ -64,7 +64,8 @@ impl Eye<'_> {
 /// The root mean square distance of a tag's corners from where they were seen.
 pub fn error_px(view: &View, tag: &Tag, seen: &Detection) -> f64 {
     let squared = |(corner, pixel): (&Point3<f64>, &Vector2<f64>)| {
-        let point = view.roll.at(share_of_row(&view.camera, pixel.y)) * (view.camera_from_map? * corner);
+        let point =
+            view.readout_motion.at(share_of_row(&view.camera, pixel.y)) * (view.camera_from_map? * corner);
         Some((view.camera.project(&point.coords)? - pixel).norm_squared())
     };
     tag.corners()
@@ -90,12 +91,12 @@ mod tests {
         let corners = [[100.0, 190.0], [140.0, 190.0], [140.0, 150.0], [100.0, 150.0]].map(Into::into);
         let seen = Detection::new(0, corners, &camera).unwrap();
         let reproject = |lens: &Intrinsics, camera_from_map: Pose, tag: &Tag| {
-            let roll = Roll {
+            let readout_motion = ReadoutMotion {
                 readout_s: lens.values[READOUT],
                 velocity: [1.0, -2.0, 0.5, 2.0, 1.0, -3.0].into(),
-                ..Roll::default()
+                ..ReadoutMotion::default()
             };
-            Eye { camera: &lens.camera().unwrap(), camera_from_map, roll, lens: Some(lens) }
+            Eye { camera: &lens.camera().unwrap(), camera_from_map, readout_motion, lens: Some(lens) }
                 .reproject(tag, &seen)
                 .unwrap()
         };

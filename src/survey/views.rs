@@ -6,7 +6,7 @@ use crate::camera::frame::Frame;
 use crate::error::{Result, bail};
 use crate::estimate::Reason;
 use crate::estimate::align::tag::{Prior, TagAligner};
-use crate::estimate::model::roll::Roll;
+use crate::estimate::model::readout_motion::ReadoutMotion;
 use crate::estimate::search::{Detection, Finder};
 use crate::evaluate::stream::Stream;
 use crate::evaluate::truth::TruthReader;
@@ -24,7 +24,7 @@ use std::sync::Arc;
 pub struct View {
     pub stamp: Stamp,
     pub camera: Arc<Camera>,
-    pub roll: Roll,
+    pub readout_motion: ReadoutMotion,
     pub seen: Vec<Detection>,
     pub body_from_camera: Pose,
     /// Once it is known.
@@ -66,9 +66,9 @@ pub fn collect(
     };
     let (mut last, mut negative) =
         (if let Optics::Found(lens) = optics { lens.camera().map(Arc::new) } else { None }, Vec::new());
-    let roll = Roll {
+    let readout_motion = ReadoutMotion {
         readout_s: if let Optics::Found(lens) = optics { lens.values[READOUT] } else { setup.readout_s() },
-        ..Roll::default()
+        ..ReadoutMotion::default()
     };
     let mut camera_for = |frame: &Frame, cameras: &Cameras| {
         let own = cameras.for_frame(frame);
@@ -114,7 +114,7 @@ pub fn collect(
                     });
                     waiting.push((
                         grey,
-                        View { stamp, camera, roll, seen, body_from_camera, camera_from_map: None },
+                        View { stamp, camera, readout_motion, seen, body_from_camera, camera_from_map: None },
                     ));
                 }
                 Err(reason) => refusal = Some(reason.to_string()),

@@ -33,7 +33,7 @@ const MOST_OF_DISTANCE: f64 = 0.82;
 const OUTLYING: f64 = 0.4;
 /// The fit is made again without such cells, up to this many times.
 const MOST_REFITS: usize = 2;
-/// In cells' worth. They hold blur and shading near zero where too few cells show to reveal them.
+/// In cells' worth. They hold blur and shading near zero where too few cells show to estimate them.
 const CONTRAST_RIDGE: f64 = 1e-3;
 const SPILL_RIDGE: f64 = 0.1;
 const SHADING_RIDGE: f64 = 0.2;

@@ -4,7 +4,7 @@
 //! the edge is: distance = blur·Φ⁻¹(grey), once the neighbouring cells' share is taken out.
 //! Distances are regressed on the warp's modes, and on what else moves an edge:
 //!
-//! - *Fattening.* Exposure makes the black grow or shrink, which moves opposite edges in opposite
+//! - *Edge bias.* Exposure makes the black grow or shrink, which moves opposite edges in opposite
 //!   directions. Uneven light and uneven blur make it vary across the tag.
 //! - *Ripple.* A sharp edge that runs nearly along the pixel grid seems shifted by a few
 //!   hundredths of a pixel, one way or the other according to its phase on the grid.
@@ -26,7 +26,7 @@ use nalgebra::{Matrix2, Matrix6, SMatrix, Vector2};
 const MODES_OF_AXIS: [[usize; 5]; 2] = [[0, 2, 3, 6, 7], [1, 4, 5, 6, 7]];
 /// The fewest samples along each axis that can place a tag.
 const FEWEST_SAMPLES: f64 = 4.0;
-/// About how many of them the fattening and the ripple use up.
+/// About how many of them the edge bias and the ripple use up.
 const NUISANCE_FREEDOM: f64 = 2.0;
 /// The narrowest that an edge can be, in pixels, after sampling has smoothed it.
 const LEAST_BLUR_PX: f64 = 0.55;
@@ -44,7 +44,7 @@ const FAR_TAIL: f32 = 5.5;
 /// 6·√3, which gives the cubic through 0, ½ and 1 the height of a sine.
 const CUBIC_SINE: f32 = 10.4;
 
-/// Three features of the fattening, the ripple, five features of the modes, and the distance.
+/// Three features of the edge bias, the ripple, five features of the modes, and the distance.
 type Rows = regression::Rows<10>;
 pub type Table = regression::Table<10>;
 const SIGN: usize = 0;
@@ -108,24 +108,24 @@ impl Edges<'_> {
         Some(measurement)
     }
 
-    /// How firmly the fattening, its two slopes and the ripple are held at zero, in samples' worth.
+    /// How firmly the edge bias, its two slopes and the ripple are held at zero, in samples' worth.
     #[inline(always)]
     fn priors(&self, axis: usize, blur: f64, sums: &SMatrix<f64, 10, 10>) -> [f64; 4] {
         /// It matters only where all the visible edges face one way.
-        const FATTENING: f64 = 0.02;
+        const EDGE_BIAS: f64 = 0.02;
         /// Most of a slope has been taken out already, as the cells' shading.
         const SLOPE: f64 = 0.4;
         /// The ripple's height in widths of a blur of one pixel, as measured on rendered frames.
         /// It fades quickly with more blur, and as the edges turn away from the grid.
         const RIPPLE: f64 = 0.023;
-        /// Of the scatter about the mean fattening.
+        /// Of the scatter about the mean edge bias.
         const NOISE_SHARE: f64 = 0.5;
         let (along_grid, blur_px) =
             (self.axes.column(1 - axis).normalize().amax(), blur * self.axes.column(axis).norm());
         let ripple = RIPPLE * along_grid.powi(7) / blur_px.powi(3);
         let mean = |column: usize| sums[(column, DISTANCE)] / sums[(SIGN, SIGN)];
         let noise = (NOISE_SHARE * (mean(DISTANCE) - mean(SIGN).powi(2))).max(LEAST_VARIANCE);
-        [FATTENING, SLOPE, SLOPE, noise / (ripple * ripple)]
+        [EDGE_BIAS, SLOPE, SLOPE, noise / (ripple * ripple)]
     }
 
     /// The lens bows each edge, and blur draws a bowed edge toward the inside of its curve, by
@@ -208,22 +208,22 @@ fn reject_outliers<S: Simd>(simd: S, edges: &[EdgeBatch], rows: &mut [Rows]) -> 
     const CUTOFF: f64 = 7.5;
     /// In widths of the blur. Even in a perfect image, the model of an edge is only this good.
     const LEAST_CUTOFF: f64 = 0.1;
-    let [mut weights, mut fattening, mut roots, mut kept] = [splat(simd, 0.0); 4];
+    let [mut weights, mut edge_bias, mut roots, mut kept] = [splat(simd, 0.0); 4];
     for row in rows.iter() {
         weights += load(simd, &row.weight);
-        fattening +=
+        edge_bias +=
             load(simd, &row.weight) * load(simd, &row.columns[SIGN]) * load(simd, &row.columns[DISTANCE]);
     }
     let per_weight = 1.0 / total(weights).max(f64::MIN_POSITIVE);
-    let fattening = splat(simd, total(fattening) * per_weight);
+    let edge_bias = splat(simd, total(edge_bias) * per_weight);
     for row in rows.iter() {
         roots += load(simd, &row.weight)
-            * (load(simd, &row.columns[DISTANCE]) - fattening * load(simd, &row.columns[SIGN])).abs().sqrt();
+            * (load(simd, &row.columns[DISTANCE]) - edge_bias * load(simd, &row.columns[SIGN])).abs().sqrt();
     }
     let per_cutoff = splat(simd, 1.0 / (CUTOFF * (total(roots) * per_weight).powi(2)).max(LEAST_CUTOFF));
     for (row, edge) in rows.iter_mut().zip(edges) {
         let share =
-            (load(simd, &row.columns[DISTANCE]) - fattening * load(simd, &row.columns[SIGN])) * per_cutoff;
+            (load(simd, &row.columns[DISTANCE]) - edge_bias * load(simd, &row.columns[SIGN])) * per_cutoff;
         let (root, weight) = ((1.0 - share * share).max(0.0), load(simd, &row.weight));
         row.weight = (weight * root * root).into();
         kept += only(weight.simd_gt(0.0), root * root * load(simd, &edge.trust));

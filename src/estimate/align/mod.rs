@@ -1,4 +1,4 @@
-//! Align. In: a frame, and a guess at the pose. Out: a sighting of each mapped tag that is there.
+//! Align. In: a frame, and a guess at the pose. Out: an observation of each mapped tag that is there.
 //!
 //! The guess only says where to look: each tag is placed by its own pixels. [`cells`] reads it,
 //! [`edges`] measures it, [`shift`] finds it if it has strayed, and [`tag`] repeats those until it settles.
@@ -12,8 +12,8 @@ mod stencil;
 pub mod tag;
 
 use crate::estimate::model::View;
-use crate::estimate::model::registration::{Registration, TYPICAL_GROWTH};
-use crate::estimate::model::sighting::{Sighting, Unknowns, used};
+use crate::estimate::model::registration::{Registration, TYPICAL_TAG_SCALE};
+use crate::estimate::model::tag_observation::{TagObservation, Unknowns, used};
 use crate::estimate::search::Guess;
 use crate::geometry::Pose;
 use crate::geometry::solver::minimize;
@@ -31,7 +31,7 @@ const GUIDE_TOLERANCE: f64 = 1.0;
 /// What is there, of the tags that a guess puts in view.
 #[derive(Default)]
 pub struct Found {
-    pub sightings: Vec<Sighting>,
+    pub observations: Vec<TagObservation>,
     /// Mapped tags in whose place another tag lies.
     pub misread: Vec<Tag>,
     /// How many bits those others show.
@@ -42,13 +42,13 @@ pub struct Found {
 
 impl Found {
     pub fn clear(&mut self) {
-        self.sightings.clear();
+        self.observations.clear();
         self.misread.clear();
         self.misread_bits = 0.0;
     }
 
-    pub fn used(&self) -> impl Iterator<Item = &Sighting> {
-        used(&self.sightings)
+    pub fn used(&self) -> impl Iterator<Item = &TagObservation> {
+        used(&self.observations)
     }
 }
 
@@ -73,19 +73,23 @@ impl Aligner {
                 Some((_, seen)) => (seen.warp, Prior::Rough),
                 None => {
                     let still = corrected.warp(tag);
-                    let rolled = view.roll.and_then(|roll| roll.rolled(view.camera, &still));
-                    (rolled.unwrap_or(still), prior_after(tried, found.sightings.len()))
+                    let during_readout = view
+                        .readout_motion
+                        .and_then(|readout_motion| readout_motion.during_readout(view.camera, &still));
+                    (during_readout.unwrap_or(still), prior_after(tried, found.observations.len()))
                 }
             };
             match self.each.align(view.frame, view.camera, tag.id, &expected, prior) {
                 Ok(alignment) => {
-                    found.sightings.extend(Sighting::new(*tag, alignment));
-                    if let (Some(roll), Some(sighting)) = (&view.roll, found.sightings.last_mut()) {
-                        sighting.unroll(view.camera, roll, &corrected);
+                    found.observations.extend(TagObservation::new(*tag, alignment));
+                    if let (Some(readout_motion), Some(observed)) =
+                        (&view.readout_motion, found.observations.last_mut())
+                    {
+                        observed.undo_readout(view.camera, readout_motion, &corrected);
                     }
-                    let count = found.sightings.len();
+                    let count = found.observations.len();
                     if count == GUIDING_TAGS || (count <= 2 * GUIDING_TAGS && alignment.moved_px > CLOSE_PX) {
-                        corrected = guide(&found.sightings, &guess.camera_from_map, corrected);
+                        corrected = guide(&found.observations, &guess.camera_from_map, corrected);
                     }
                 }
                 Err(Miss::OtherTag { bits }) => {
@@ -109,7 +113,7 @@ fn prior_after(tried: usize, found: usize) -> Prior {
 }
 
 /// Moves a `guessed` pose to agree with the few tags found so far, to say where the rest are.
-fn guide(sightings: &[Sighting], guessed: &Pose, start: Unknowns) -> Unknowns {
-    let problem = Registration { sightings, growth: TYPICAL_GROWTH, prior: Some(guessed) };
+fn guide(observations: &[TagObservation], guessed: &Pose, start: Unknowns) -> Unknowns {
+    let problem = Registration { observations, tag_scale: TYPICAL_TAG_SCALE, prior: Some(guessed) };
     minimize(&problem, start, GUIDE_TOLERANCE).map_or(start, |solution| solution.state)
 }

@@ -3,10 +3,10 @@
 //! The fit's covariance is P = H⁻¹, with H = Σ Jᵀ·C⁻¹·J over the tags. Where each tag's C is a sum of
 //! parts Cₖ, P is the sum of P·Hₖ·P, with Hₖ = Σ Jᵀ·C⁻¹·Cₖ·C⁻¹·J.
 
-use super::SetupDoubt;
+use super::SetupUncertainty;
 use crate::estimate::model::View;
 use crate::estimate::model::registration::robust;
-use crate::estimate::model::sighting::{Shared, Sighting, Unknowns, used};
+use crate::estimate::model::tag_observation::{Shared, TagObservation, Unknowns, used};
 use crate::geometry::small::product;
 use crate::geometry::{Pose, stack};
 use crate::map::Tag;
@@ -31,24 +31,24 @@ pub struct Influence {
 impl Influence {
     /// The last two are left at zero without a `setup`.
     pub fn of(
-        sightings: &[Sighting],
+        observations: &[TagObservation],
         unknowns: &Unknowns,
         view: &View,
-        setup: Option<&SetupDoubt>,
+        setup: Option<&SetupUncertainty>,
     ) -> Option<Self> {
         let mut sums = Self::default();
-        let sheet_of = |sighting: &Sighting| *view.map.sheet_of(&sighting.tag);
-        let has_nested = used(sightings).any(|sighting| sheet_of(sighting).id != sighting.tag.id);
-        for (index, first) in used(sightings).enumerate() {
+        let sheet_of = |observed: &TagObservation| *view.map.sheet_of(&observed.tag);
+        let has_nested = used(observations).any(|observed| sheet_of(observed).id != observed.tag.id);
+        for (index, first) in used(observations).enumerate() {
             // The first tag of a sheet brings all the others on it.
             let (sheet, mut pull) = (sheet_of(first), SMatrix::<f64, 7, 6>::zeros());
-            let is_on_it = |sighting: &&Sighting| sheet_of(sighting).id == sheet.id;
-            if has_nested && used(sightings).take(index).any(|earlier| is_on_it(&earlier)) {
+            let is_on_it = |observed: &&TagObservation| sheet_of(observed).id == sheet.id;
+            if has_nested && used(observations).take(index).any(|earlier| is_on_it(&earlier)) {
                 continue;
             }
-            let later = has_nested.then(|| used(sightings).skip(index + 1).filter(is_on_it));
-            for sighting in [first].into_iter().chain(later.into_iter().flatten()) {
-                pull += dispatch!(Level::new(), _ => sums.add(sighting, &sheet, unknowns, view, setup))?;
+            let later = has_nested.then(|| used(observations).skip(index + 1).filter(is_on_it));
+            for observed in [first].into_iter().chain(later.into_iter().flatten()) {
+                pull += dispatch!(Level::new(), _ => sums.add(observed, &sheet, unknowns, view, setup))?;
             }
             dispatch!(Level::new(), _ => sums.map += product(&pull, &pull.transpose()));
         }
@@ -63,26 +63,26 @@ impl Influence {
     #[inline(always)]
     fn add(
         &mut self,
-        sighting: &Sighting,
+        observed: &TagObservation,
         sheet: &Tag,
         unknowns: &Unknowns,
         view: &View,
-        setup: Option<&SetupDoubt>,
+        setup: Option<&SetupUncertainty>,
     ) -> Option<SMatrix<f64, 7, 6>> {
-        let (residual, jacobian) = sighting.residual(unknowns)?;
-        let (_, weight) = robust(sighting.whiten(&residual).norm_squared());
+        let (residual, jacobian) = observed.residual(unknowns)?;
+        let (_, weight) = robust(observed.whiten(&residual).norm_squared());
         // Jᵀ·C⁻¹, a column for each mode.
-        let pull = sighting.weighted(&jacobian).transpose();
-        self.shift += squared(&pull, Shared::SHIFT_MODES, weight / sighting.to_level.shift);
-        self.stretch += squared(&pull, Shared::STRETCH_MODES, weight / sighting.to_level.stretch);
-        self.bend += squared(&pull, Shared::BEND_MODES, weight / sighting.to_level.bend);
-        if sighting.cover_variance > 0.0 {
-            let cover = sighting.cover_covariance() * weight;
+        let pull = observed.weighted(&jacobian).transpose();
+        self.shift += squared(&pull, Shared::SHIFT_MODES, weight / observed.to_level.shift);
+        self.stretch += squared(&pull, Shared::STRETCH_MODES, weight / observed.to_level.stretch);
+        self.bend += squared(&pull, Shared::BEND_MODES, weight / observed.to_level.bend);
+        if observed.cover_variance > 0.0 {
+            let cover = observed.cover_covariance() * weight;
             self.cover += product(&product(&pull, &cover), &pull.transpose());
         }
         let Some(setup) = setup else { return Some(SMatrix::zeros()) };
-        self.lens += product(&pull, &sighting.lens_jacobian(view.camera)) * weight;
-        if view.map.sigmas_m.contains_key(&sighting.tag.id) {
+        self.lens += product(&pull, &observed.lens_jacobian(view.camera)) * weight;
+        if view.map.sigmas_m.contains_key(&observed.tag.id) {
             return Some(SMatrix::zeros());
         }
         let steps = misplacements(&(unknowns.camera_from_map * sheet.map_from_tag), sheet.size, setup);
@@ -92,7 +92,7 @@ impl Influence {
 
 /// The steps of the camera that would move a tag as one standard deviation of each of its six errors does.
 #[inline(always)]
-fn misplacements(camera_from_tag: &Pose, size: f64, setup: &SetupDoubt) -> Matrix6<f64> {
+fn misplacements(camera_from_tag: &Pose, size: f64, setup: &SetupUncertainty) -> Matrix6<f64> {
     let (axes, sigmas) = (camera_from_tag.rotation.to_rotation_matrix(), setup.tag_sigmas(size));
     let step = |index: usize| {
         let axis = axes.matrix().column(index % 3) * sigmas[index];

@@ -1,4 +1,4 @@
-//! The covariance. In: a fit, its sightings, and what is known of the set-up. Out: the doubt about the
+//! The covariance. In: a fit, its observations, and what is known of the set-up. Out: the uncertainty about the
 //! body's pose, as a sum of named terms; or a reason, if the frame's own is too great.
 //!
 //! [`terms`] has one function for each row of the table in docs/method.md.
@@ -7,7 +7,7 @@ mod influence;
 mod terms;
 
 use crate::estimate::fit::Fit;
-use crate::estimate::model::sighting::Sighting;
+use crate::estimate::model::tag_observation::TagObservation;
 use crate::estimate::model::{Reason, View};
 use crate::geometry::Pose;
 use crate::geometry::covariance::{Angles, is_positive_definite, sigmas};
@@ -20,7 +20,7 @@ pub struct Options {
     pub angles: Angles,
     /// Factors on the standard deviations of the frame's own terms.
     pub scale: Vector6<f64>,
-    pub setup: Option<SetupDoubt>,
+    pub setup: Option<SetupUncertainty>,
     pub floor: Vector6<f64>,
     /// Published in place of the sum.
     pub fixed: Option<Matrix6<f64>>,
@@ -29,7 +29,7 @@ pub struct Options {
 
 /// Standard deviations of what no frame can see. The settings under `doubt` explain each.
 #[derive(Clone, Debug, Default)]
-pub struct SetupDoubt {
+pub struct SetupUncertainty {
     pub focal: f64,
     pub centre_px: f64,
     pub distortion: f64,
@@ -42,7 +42,7 @@ pub struct SetupDoubt {
     pub exposure_s: f64,
 }
 
-impl SetupDoubt {
+impl SetupUncertainty {
     /// Along and about a tag's own axes. Its opposite sides differ by as much as its centre is off.
     pub fn tag_sigmas(&self, size: f64) -> [f64; 6] {
         let (along, out) = (self.placement_m, self.flatness_m);
@@ -59,7 +59,7 @@ impl SetupDoubt {
 pub type Term = (&'static str, Matrix6<f64>);
 
 #[derive(Clone, Debug, Default)]
-pub struct Doubt {
+pub struct Uncertainty {
     /// What the frame shows.
     pub own: [Term; 11],
     /// What it cannot show.
@@ -67,16 +67,16 @@ pub struct Doubt {
     pub published: Matrix6<f64>,
 }
 
-impl Doubt {
+impl Uncertainty {
     /// `velocity` is the camera's step in a second, if it is known.
     pub fn of(
         fit: &Fit,
-        sightings: &[Sighting],
+        observations: &[TagObservation],
         view: &View,
         velocity: Option<Vector6<f64>>,
         options: &Options,
     ) -> Result<Self, Reason> {
-        let solved = Solved::new(fit, sightings, view, options).ok_or(Reason::Unproven)?;
+        let solved = Solved::new(fit, observations, view, options).ok_or(Reason::Unproven)?;
         let mut own = [
             ("wrong_lens", terms::wrong_lens(&solved)),
             ("noise", terms::noise(&solved)),
@@ -97,18 +97,18 @@ impl Doubt {
         if sigma_m > options.max_sigma_m || !is_positive_definite(&sum(&own)) {
             return Err(Reason::Uncertain(sigma_m));
         }
-        let doubts = options.setup.clone().unwrap_or_default();
+        let uncertainties = options.setup.clone().unwrap_or_default();
         let setup = [
-            ("lens", terms::lens(&solved, &doubts)),
+            ("lens", terms::lens(&solved, &uncertainties)),
             (
                 "map",
                 options
                     .setup
                     .as_ref()
-                    .map_or(Matrix6::zeros(), |doubts| terms::map(&solved, doubts, view.map)),
+                    .map_or(Matrix6::zeros(), |uncertainties| terms::map(&solved, uncertainties, view.map)),
             ),
-            ("mount", terms::mount(&solved, &doubts)),
-            ("clock", terms::clock(&solved, &doubts, velocity)),
+            ("mount", terms::mount(&solved, &uncertainties)),
+            ("clock", terms::clock(&solved, &uncertainties, velocity)),
             ("floor", terms::floor(&options.floor)),
         ];
         Ok(Self { published: options.fixed.unwrap_or_else(|| sum(&own) + sum(&setup)), own, setup })

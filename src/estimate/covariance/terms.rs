@@ -1,11 +1,11 @@
-//! Each cause of doubt, as a covariance of the body's pose. Four are what the tags were weighed by, and
+//! Each cause of uncertainty, as a covariance of the body's pose. Four are what the tags were weighed by, and
 //! add up to the inverse of the fit's Hessian: `noise`, `cover`, `tag` and `lone_tag`.
 
 use super::influence::{Influence, Information};
-use super::{Options, SetupDoubt};
+use super::{Options, SetupUncertainty};
 use crate::estimate::fit::Fit;
 use crate::estimate::model::View;
-use crate::estimate::model::sighting::{Sighting, used};
+use crate::estimate::model::tag_observation::{TagObservation, used};
 use crate::estimate::search::pnp::middle;
 use crate::geometry::Pose;
 use crate::geometry::covariance::{body_jacobian, isotropic, lever_arm, off_the_tangent, propagate};
@@ -16,14 +16,14 @@ use crate::map::TagMap;
 use nalgebra::{Matrix6, SMatrix, Vector3, Vector4, Vector6};
 
 /// Undoing the bowing is good to about this share of itself, on rendered frames.
-const BOWING_DOUBT: f64 = 0.5;
+const BOWING_UNCERTAINTY: f64 = 0.5;
 
 type Term = Matrix6<f64>;
 
 /// A fit, and what carries its errors to the body.
 pub struct Solved<'a> {
     fit: &'a Fit,
-    sightings: &'a [Sighting],
+    observations: &'a [TagObservation],
     influence: Influence,
     /// Of the step in `motion(step) * camera_from_map`, as the tags were weighed.
     covariance: Matrix6<f64>,
@@ -34,14 +34,19 @@ pub struct Solved<'a> {
 }
 
 impl<'a> Solved<'a> {
-    pub fn new(fit: &'a Fit, sightings: &'a [Sighting], view: &View, options: &'a Options) -> Option<Self> {
+    pub fn new(
+        fit: &'a Fit,
+        observations: &'a [TagObservation],
+        view: &View,
+        options: &'a Options,
+    ) -> Option<Self> {
         let (camera_from_map, covariance) = (&fit.unknowns.camera_from_map, fit.linear.normal.covariance()?);
         let to_body = options.angles.world_jacobian(&(options.body_from_camera * camera_from_map).inverse())
             * body_jacobian(camera_from_map, &options.body_from_camera);
         Some(Self {
             fit,
-            sightings,
-            influence: Influence::of(sightings, &fit.linear.at, view, options.setup.as_ref())?,
+            observations,
+            influence: Influence::of(observations, &fit.linear.at, view, options.setup.as_ref())?,
             covariance: covariance.fixed_view::<6, 6>(0, 0).into(),
             gain: covariance.fixed_rows::<6>(0).into(),
             to_body,
@@ -62,10 +67,10 @@ impl<'a> Solved<'a> {
     }
 
     /// The information that holds a lone tag's size.
-    fn lone_growth(&self) -> Information {
+    fn lone_tag_scale(&self) -> Information {
         self.fit
-            .lone_growth
-            .map_or(Information::zeros(), |sigma| self.fit.linear.at.growth_prior(sigma).hessian)
+            .lone_tag_scale
+            .map_or(Information::zeros(), |sigma| self.fit.linear.at.tag_scale_prior(sigma).hessian)
     }
 
     fn unseen(&self) -> Information {
@@ -79,8 +84,9 @@ fn covering(error: Vector6<f64>) -> Term {
 
 /// The scatter of each tag's samples about its own alignment: what the other three leave of the fit's.
 pub fn noise(solved: &Solved) -> Term {
-    let others =
-        solved.influence.cover + solved.influence.shared(&solved.fit.levels.weighed) + solved.lone_growth();
+    let others = solved.influence.cover
+        + solved.influence.shared(&solved.fit.levels.weighed)
+        + solved.lone_tag_scale();
     solved.through_the_mount(&solved.covariance) - solved.through_the_fit(&others)
 }
 
@@ -99,11 +105,11 @@ pub fn neighbours(solved: &Solved) -> Term {
     solved.through_the_fit(&solved.unseen())
 }
 
-/// The errors of shape and size that one or two tags cannot reveal.
+/// The errors of shape and size that one or two tags cannot show.
 pub fn lone_tag(solved: &Solved) -> Term {
     let levels = &solved.fit.levels;
     solved.through_the_fit(
-        &(solved.influence.shared(&levels.weighed.less(&levels.seen)) + solved.lone_growth()),
+        &(solved.influence.shared(&levels.weighed.less(&levels.seen)) + solved.lone_tag_scale()),
     )
 }
 
@@ -116,18 +122,18 @@ pub fn excess(solved: &Solved) -> Term {
 /// in range would, so an error in it does not average out.
 pub fn bowing(solved: &Solved) -> Term {
     let (mut moved, mut outward) = (0.0, f64::MIN_POSITIVE);
-    for sighting in used(solved.sightings) {
-        let centre = (solved.fit.unknowns.camera_from_map * sighting.tag.centre()).coords;
-        moved += sighting.alignment.unbowed * sighting.tag.size / 2.0 * centre.z;
-        outward += centre.xy().norm() + sighting.tag.size / 2.0;
+    for observed in used(solved.observations) {
+        let centre = (solved.fit.unknowns.camera_from_map * observed.tag.centre()).coords;
+        moved += observed.alignment.unbowed * observed.tag.size / 2.0 * centre.z;
+        outward += centre.xy().norm() + observed.tag.size / 2.0;
     }
-    covering(solved.to_body.column(2) * (BOWING_DOUBT * moved / outward))
+    covering(solved.to_body.column(2) * (BOWING_UNCERTAINTY * moved / outward))
 }
 
-/// A camera whose tilt is in doubt lies on an arc about the tags, and not on its tangent.
+/// A camera whose tilt is uncertain lies on an arc about the tags, and not on its tangent.
 pub fn arc(solved: &Solved) -> Term {
     let pivot =
-        middle(&solved.fit.unknowns.camera_from_map, used(solved.sightings).map(|sighting| &sighting.tag));
+        middle(&solved.fit.unknowns.camera_from_map, used(solved.observations).map(|observed| &observed.tag));
     solved.through_the_mount(&off_the_tangent(
         &pivot.coords,
         &(solved.covariance * solved.fit.excess + solved.as_a_step(&solved.unseen())),
@@ -157,14 +163,14 @@ pub fn wrong_lens(solved: &Solved) -> Term {
 }
 
 /// The calibration's focal length, centre and distortion, each through this frame's tags.
-pub fn lens(solved: &Solved, setup: &SetupDoubt) -> Term {
+pub fn lens(solved: &Solved, setup: &SetupUncertainty) -> Term {
     let sigmas = Vector4::new(setup.focal, setup.centre_px, setup.centre_px, setup.distortion);
     let gradients = solved.influence.lens * nalgebra::Matrix4::from_diagonal(&sigmas);
     solved.through_the_fit(&product(&gradients, &gradients.transpose()))
 }
 
 /// Each tag's placement and flatness, and the scale of the whole map about its middle.
-pub fn map(solved: &Solved, setup: &SetupDoubt, map: &TagMap) -> Term {
+pub fn map(solved: &Solved, setup: &SetupUncertainty, map: &TagMap) -> Term {
     let from_middle = solved.fit.unknowns.camera_from_map.inverse().translation.vector - map.middle;
     solved.through_the_fit(&solved.influence.map)
         + covering(stack(from_middle * setup.map_scale, Vector3::zeros()))
@@ -176,18 +182,18 @@ fn surveyed(solved: &Solved, map: &TagMap) -> Term {
     if map.sigmas_m.is_empty() {
         return Term::zeros();
     }
-    let tags = || used(solved.sightings).map(|sighting| &sighting.tag);
+    let tags = || used(solved.observations).map(|observed| &observed.tag);
     let sigma_m = rms(tags().map(|tag| map.sigmas_m.get(&tag.id).copied().unwrap_or(0.0))) / 3f64.sqrt();
     let about_them = lever_arm(&middle(&solved.fit.unknowns.camera_from_map, tags()).coords);
     solved.through_the_mount(&propagate(&about_them, &isotropic(sigma_m, sigma_m / map.radius)))
 }
 
-pub fn mount(solved: &Solved, setup: &SetupDoubt) -> Term {
+pub fn mount(solved: &Solved, setup: &SetupUncertainty) -> Term {
     solved.through_the_mount(&isotropic(setup.mount_m, setup.mount_rad))
 }
 
 /// The stamp's error, times the camera's `velocity` as a step in a second.
-pub fn clock(solved: &Solved, setup: &SetupDoubt, velocity: Option<Vector6<f64>>) -> Term {
+pub fn clock(solved: &Solved, setup: &SetupUncertainty, velocity: Option<Vector6<f64>>) -> Term {
     /// Along and about each axis, in m/s and rad/s, until two frames have shown it.
     const USUAL_SPEED: f64 = 1.0;
     let speeds = velocity.map_or(isotropic(USUAL_SPEED, USUAL_SPEED), covering);

@@ -5,7 +5,7 @@
 //! share, which do not. Each is a moment estimate that allows for what the fit has absorbed.
 
 use crate::estimate::model::LEAST_VARIANCE;
-use crate::estimate::model::sighting::{Scatter, Shared, Sighting, Unknowns, used};
+use crate::estimate::model::tag_observation::{Scatter, Shared, TagObservation, Unknowns, used};
 use crate::estimate::model::warp::Modes;
 use crate::geometry::small::product;
 use fearless_simd::{Level, dispatch};
@@ -51,7 +51,7 @@ pub struct Entry {
 pub struct Levels {
     /// As the residuals show them.
     pub seen: Shared,
-    /// With what is assumed of one or two tags. The sightings are weighed by this.
+    /// With what is assumed of one or two tags. The observations are weighed by this.
     pub weighed: Shared,
     /// With what the pose has absorbed. That is alike in neighbouring tags, so no weighing avoids it.
     pub total: Shared,
@@ -66,22 +66,22 @@ impl Levels {
         own: [Component::NONE; 3],
     };
 
-    /// Weighs the used sightings by what their residuals show. `covariance` is that of the fit at
+    /// Weighs the used observations by what their residuals show. `covariance` is that of the fit at
     /// the present levels.
     pub fn learn(
         &self,
-        sightings: &mut [Sighting],
+        observations: &mut [TagObservation],
         unknowns: &Unknowns,
         covariance: &SMatrix<f64, 7, 7>,
         least: &Shared,
         memory: &Memory,
         entries: &mut Vec<Entry>,
     ) -> Option<Self> {
-        let (scatter, previous) = (scatter_of(sightings), &self.weighed);
+        let (scatter, previous) = (scatter_of(observations), &self.weighed);
         entries.clear();
-        for sighting in used(sightings) {
+        for observed in used(observations) {
             entries.push(
-                dispatch!(Level::new(), _ => Entry::new(sighting, unknowns, covariance, &scatter, previous))?,
+                dispatch!(Level::new(), _ => Entry::new(observed, unknowns, covariance, &scatter, previous))?,
             );
         }
         let own = [
@@ -96,8 +96,8 @@ impl Levels {
         let total =
             combine(if entries.len() > 1 { &components } else { &memory.0 }, absorbed, least).max(&weighed);
         let levels = Self { seen: combine(&components, 0.0, &Shared::NONE), weighed, total, own };
-        for sighting in sightings.iter_mut().filter(|sighting| sighting.used) {
-            sighting.weigh(&scatter, &levels.weighed)?;
+        for observed in observations.iter_mut().filter(|observed| observed.used) {
+            observed.weigh(&scatter, &levels.weighed)?;
         }
         Some(levels)
     }
@@ -126,13 +126,13 @@ impl Memory {
     }
 }
 
-fn scatter_of(sightings: &[Sighting]) -> Scatter {
-    let (squares, freedom) = used(sightings).fold((0.0, 0.0), |(squares, freedom), sighting| {
-        (squares + sighting.alignment.squares, freedom + sighting.alignment.freedom)
+fn scatter_of(observations: &[TagObservation]) -> Scatter {
+    let (squares, freedom) = used(observations).fold((0.0, 0.0), |(squares, freedom), observed| {
+        (squares + observed.alignment.squares, freedom + observed.alignment.freedom)
     });
     let variance = (squares / freedom.max(1.0)).max(LEAST_VARIANCE);
     // Few tags cannot tell a noisy image from a cover over all of them.
-    let noisy = if used(sightings).count() > FEW { COVERED_SCATTER * variance } else { 0.0 };
+    let noisy = if used(observations).count() > FEW { COVERED_SCATTER * variance } else { 0.0 };
     Scatter { variance, most_from_noise: noisy.max(Scatter::TYPICAL.most_from_noise) }
 }
 
@@ -150,22 +150,22 @@ fn combine([shift, stretch, bend]: &[Component; 3], absorbed: f64, least: &Share
 impl Entry {
     #[inline(always)]
     fn new(
-        sighting: &Sighting,
+        observed: &TagObservation,
         unknowns: &Unknowns,
         covariance: &SMatrix<f64, 7, 7>,
         scatter: &Scatter,
         previous: &Shared,
     ) -> Option<Self> {
         let ((residual, jacobian), [noise, cover]) =
-            (sighting.residual(unknowns)?, sighting.sample_variance(scatter));
-        let to_level = sighting.to_level.by_mode();
+            (observed.residual(unknowns)?, observed.sample_variance(scatter));
+        let to_level = observed.to_level.by_mode();
         let fitted =
             product(&jacobian, covariance).component_mul(&jacobian).column_sum().component_mul(&to_level);
         Some(Self {
             squared_residual: residual.component_mul(&residual).component_mul(&to_level),
-            noise: sighting.alignment.unit_covariance.diagonal().component_mul(&to_level) * (noise + cover),
+            noise: observed.alignment.unit_covariance.diagonal().component_mul(&to_level) * (noise + cover),
             freedom: Modes::from_fn(|mode, _| {
-                (1.0 - fitted[mode] / (sighting.noise[mode] + previous.of_mode(mode))).max(0.0)
+                (1.0 - fitted[mode] / (observed.noise[mode] + previous.of_mode(mode))).max(0.0)
             }),
         })
     }

@@ -16,12 +16,12 @@ const TURN_RATE: f64 = 3.0;
 pub struct Rival {
     pub camera_from_map: Pose,
     /// Twice the logarithm of the odds against it.
-    pub lead: f64,
+    pub log_odds: f64,
 }
 
 impl Rival {
     pub fn probability(&self) -> f64 {
-        1.0 / (1.0 + (self.lead / 2.0).exp())
+        1.0 / (1.0 + (self.log_odds / 2.0).exp())
     }
 }
 
@@ -38,34 +38,34 @@ pub struct Earlier {
     pub camera_from_map: Pose,
     /// Of its attitude, were it the right solution.
     pub variance_rad2: f64,
-    pub lead: f64,
+    pub log_odds: f64,
 }
 
 #[derive(Default)]
-pub struct Witnesses {
+pub struct Priors {
     pub stamp: Stamp,
     pub up: Option<Up>,
     pub earlier: Option<Earlier>,
 }
 
-impl Witnesses {
-    /// The lead of the first solution over the second, given its lead in χ². `variance_rad2` is that
+impl Priors {
+    /// Twice the log odds for the first solution, given its advantage in χ². `variance_rad2` is that
     /// of either one's attitude.
-    pub fn lead(&self, solutions: [&Pose; 2], lead_chi2: f64, variance_rad2: f64) -> f64 {
+    pub fn log_odds(&self, solutions: [&Pose; 2], advantage_chi2: f64, variance_rad2: f64) -> f64 {
         let tilts = self.up.map_or([0.0; 2], |up| {
             let tilt = |pose: &Pose| (pose.rotation * Vector3::z()).angle(&up.direction);
             solutions
                 .map(|pose| (tilt(pose).powi(2) / (up.sigma_rad.powi(2) + variance_rad2)).min(MOST_TILT_CHI2))
         });
-        let now = lead_chi2 + tilts[1] - tilts[0];
+        let now = advantage_chi2 + tilts[1] - tilts[0];
         let before = self.earlier.as_ref().map_or(0.0, |earlier| {
             let turned = TURN_RATE * seconds(self.stamp.saturating_sub(earlier.stamp));
             let turns =
                 solutions.map(|pose| pose.rotation.angle_to(&earlier.camera_from_map.rotation).powi(2));
-            let lead = (turns[1] - turns[0]) / (earlier.variance_rad2 + variance_rad2 + turned * turned);
-            lead.abs().min(earlier.lead).copysign(lead)
+            let log_odds = (turns[1] - turns[0]) / (earlier.variance_rad2 + variance_rad2 + turned * turned);
+            log_odds.abs().min(earlier.log_odds).copysign(log_odds)
         });
-        // A tag's errors last from frame to frame, so frames that agree are one witness, and not two.
+        // A tag's errors last from frame to frame, so frames that agree count once, and not twice.
         if now * before > 0.0 { now.abs().max(before.abs()).copysign(now) } else { now + before }
     }
 }

@@ -1,6 +1,6 @@
 //! Tests a fit's residuals for the two patterns that a wrong set-up leaves in them.
 
-use crate::estimate::model::sighting::{Sighting, Unknowns, used};
+use crate::estimate::model::tag_observation::{TagObservation, Unknowns, used};
 use crate::geometry::solver::NormalEquations;
 use nalgebra::Vector6;
 
@@ -8,7 +8,7 @@ use nalgebra::Vector6;
 pub const WRONG_RADIAL: f64 = 0.12;
 
 /// What the frame says of the lens and of the tags' size. A value is zero unless the frame shows
-/// it beyond doubt.
+/// it significantly.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Misfit {
     /// The k, in x·(1 + k·r²), that the image has and the calibration lacks.
@@ -23,16 +23,16 @@ pub struct Misfit {
 
 impl Misfit {
     /// Takes one Gauss–Newton step with the radial distortion as one more unknown.
-    pub fn of(sightings: &[Sighting], unknowns: &Unknowns) -> Self {
+    pub fn of(observations: &[TagObservation], unknowns: &Unknowns) -> Self {
         /// The square of the standard errors from zero at which an unknown counts.
-        const BEYOND_DOUBT: f64 = 36.0;
+        const SIGNIFICANT: f64 = 36.0;
         const FEWEST_TAGS: usize = 2;
         let (mut normal, mut count) = (NormalEquations::<8>::default(), 0);
-        for sighting in used(sightings) {
-            let Some((residual, jacobian)) = sighting.residual(unknowns) else { continue };
+        for observed in used(observations) {
+            let Some((residual, jacobian)) = observed.residual(unknowns) else { continue };
             let mut jacobian = jacobian.insert_column(7, 0.0);
-            jacobian.set_column(7, &sighting.radial_jacobian());
-            normal += &sighting.normal_equations(&residual, &jacobian);
+            jacobian.set_column(7, &observed.radial_jacobian());
+            normal += &observed.normal_equations(&residual, &jacobian);
             count += 1;
         }
         let Some(covariance) = normal.covariance().filter(|_| count >= FEWEST_TAGS) else {
@@ -41,9 +41,9 @@ impl Misfit {
         let step = -covariance * normal.gradient;
         let variance = normal.squares_after(&step) / (8 * count - 8) as f64;
         let certain = |index: usize, value: f64| {
-            if value * value > BEYOND_DOUBT * variance * covariance[(index, index)] { value } else { 0.0 }
+            if value * value > SIGNIFICANT * variance * covariance[(index, index)] { value } else { 0.0 }
         };
-        let (size, radial) = (certain(6, unknowns.growth + step[6]), certain(7, step[7]));
+        let (size, radial) = (certain(6, unknowns.tag_scale + step[6]), certain(7, step[7]));
         Self {
             radial,
             size,

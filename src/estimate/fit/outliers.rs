@@ -4,8 +4,8 @@
 //! while each adds no more to χ² than those inside lead one to expect. Unlike a test of each tag
 //! against all the others, this is not fooled when several tags have moved.
 
-use crate::estimate::model::registration::TYPICAL_GROWTH;
-use crate::estimate::model::sighting::{Sighting, Unknowns};
+use crate::estimate::model::registration::TYPICAL_TAG_SCALE;
+use crate::estimate::model::tag_observation::{TagObservation, Unknowns};
 use crate::geometry::solver::NormalEquations;
 
 /// A tag that adds less than this to χ², at typical errors, is within about a pixel and stays.
@@ -26,17 +26,22 @@ pub struct Entry {
 }
 
 /// Clears `used` on the outliers, and returns whether there were any. `cost` is χ² with all tags.
-pub fn reject(sightings: &mut [Sighting], unknowns: &Unknowns, cost: f64, entries: &mut Vec<Entry>) -> bool {
-    if cost < HARMLESS || sightings.len() < 3 {
+pub fn reject(
+    observations: &mut [TagObservation],
+    unknowns: &Unknowns,
+    cost: f64,
+    entries: &mut Vec<Entry>,
+) -> bool {
+    if cost < HARMLESS || observations.len() < 3 {
         return false;
     }
     entries.clear();
-    let entry = |(index, sighting): (usize, &Sighting)| {
-        Some(Entry { index, normal: sighting.linearize(unknowns)?, costs: [0.0; 2] })
+    let entry = |(index, observed): (usize, &TagObservation)| {
+        Some(Entry { index, normal: observed.linearize(unknowns)?, costs: [0.0; 2] })
     };
-    entries.extend(sightings.iter().enumerate().filter_map(entry));
-    // With its growth held, no tag can hide a move along the line to its neighbour.
-    let mut inside = unknowns.growth_prior(TYPICAL_GROWTH);
+    entries.extend(observations.iter().enumerate().filter_map(entry));
+    // With its tag scale held, no tag can hide a move along the line to its neighbour.
+    let mut inside = unknowns.tag_scale_prior(TYPICAL_TAG_SCALE);
     entries.iter().for_each(|entry| inside += &entry.normal);
 
     let mut count = entries.len();
@@ -70,6 +75,6 @@ pub fn reject(sightings: &mut [Sighting], unknowns: &Unknowns, cost: f64, entrie
             > HARMLESS.max(OUTLYING * without / (*position as f64 - ABSORBED_TAGS).max(FEWEST_FREE_TAGS))
     };
     let first = (count..entries.len()).find(outlying).unwrap_or(entries.len());
-    entries[first..].iter().for_each(|entry| sightings[entry.index].used = false);
+    entries[first..].iter().for_each(|entry| observations[entry.index].used = false);
     first < entries.len()
 }

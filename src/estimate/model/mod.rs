@@ -3,10 +3,10 @@
 
 mod alignment;
 mod optics;
+pub mod readout_motion;
 mod reason;
 pub mod registration;
-pub mod roll;
-pub mod sighting;
+pub mod tag_observation;
 pub mod warp;
 
 pub use alignment::{Alignment, LEAST_VARIANCE};
@@ -25,5 +25,5 @@ pub struct View<'a> {
     pub camera: &'a Camera,
     pub map: &'a TagMap,
     /// With a rolling shutter, the motion that is expected during the frame.
-    pub roll: Option<roll::Roll>,
+    pub readout_motion: Option<readout_motion::ReadoutMotion>,
 }

@@ -1,7 +1,7 @@
-//! What the lens and the shutter do to a sighting.
+//! What the lens and the shutter do to an observation.
 
-use super::roll::{Roll, shares};
-use super::sighting::{Sighting, Unknowns};
+use super::readout_motion::{ReadoutMotion, shares};
+use super::tag_observation::{TagObservation, Unknowns};
 use super::warp::{Modes, Warp, modes_moving};
 use crate::camera::Camera;
 use crate::geometry::motion_jacobian;
@@ -13,7 +13,7 @@ use nalgebra::{RowVector2, SMatrix, Vector2, Vector3};
 /// through the corners of a square of about this size, as rendered frames show.
 const INNER: f64 = 0.5;
 
-impl Sighting {
+impl TagObservation {
     /// The derivative of the residual with respect to a radial distortion k, in x·(1 + k·r²),
     /// that the calibration lacks.
     pub fn radial_jacobian(&self) -> Modes {
@@ -32,7 +32,7 @@ impl Sighting {
     }
 
     /// The derivatives of the residual with respect to the velocity and the acceleration of a [`Roll`].
-    pub fn roll_jacobian(
+    pub fn readout_jacobian(
         &self,
         camera: &Camera,
         readout_s: f64,
@@ -49,11 +49,16 @@ impl Sighting {
     }
 
     /// Takes each corner back to the time of the middle row. The `unknowns` give only its range.
-    pub fn unroll(&mut self, camera: &Camera, roll: &Roll, unknowns: &Unknowns) -> Option<()> {
+    pub fn undo_readout(
+        &mut self,
+        camera: &Camera,
+        readout_motion: &ReadoutMotion,
+        unknowns: &Unknowns,
+    ) -> Option<()> {
         let (shares, placed) =
             (shares(camera, &self.alignment.warp.scaled(INNER))?, unknowns.warp(&self.tag).scaled(INNER));
         let still = Warp::through(&std::array::from_fn(|index| {
-            let (moved, corner) = (roll.at(shares[index]), CORNERS[index]);
+            let (moved, corner) = (readout_motion.at(shares[index]), CORNERS[index]);
             let range = moved.transform_point(&placed.ray(corner).into()).coords.norm();
             moved
                 .inverse_transform_point(

@@ -1,24 +1,24 @@
-//! The least-squares problem of a pose: the sightings' χ², under Huber's loss.
+//! The least-squares problem of a pose: the observations' χ², under Huber's loss.
 
-use super::sighting::{Sighting, Unknowns, used};
+use super::tag_observation::{TagObservation, Unknowns, used};
 use crate::geometry::solver::{NormalEquations, Problem, huber};
 use crate::geometry::{Pose, stack, step_of};
 use nalgebra::{Matrix6, Vector3};
 
 /// About how far printers and rulers leave tags from their mapped size, as a share of it.
-pub const TYPICAL_GROWTH: f64 = 0.01;
+pub const TYPICAL_TAG_SCALE: f64 = 0.01;
 /// The 99% point of χ² for a tag's eight modes.
 const KNEE_CHI2: f64 = 20.1;
 /// One standard deviation.
-const GROWTH_KNEE_CHI2: f64 = 1.0;
+const TAG_SCALE_KNEE_CHI2: f64 = 1.0;
 /// How far a prediction is off on a lively flight at 50 Hz.
 const GUESS_SIGMA_M: f64 = 1.0 / 20.0;
 const GUESS_SIGMA_RAD: f64 = 1.0 / 30.0;
 
 pub struct Registration<'a> {
-    pub sightings: &'a [Sighting],
-    /// The standard deviation of the tags' growth.
-    pub growth: f64,
+    pub observations: &'a [TagObservation],
+    /// The standard deviation of the tags' scale.
+    pub tag_scale: f64,
     /// A guess at `camera_from_map`, to hold the pose where few tags do not.
     pub prior: Option<&'a Pose>,
 }
@@ -40,10 +40,10 @@ impl Problem for Registration<'_> {
 
     fn linearize(&self, unknowns: &Unknowns) -> Option<(f64, Linearized)> {
         // A size that was measured wrongly is off by far more than a printer leaves.
-        let (mut cost, weight) = huber(unknowns.growth_prior(self.growth).squares, GROWTH_KNEE_CHI2);
-        let mut normal = unknowns.growth_prior(self.growth / weight.sqrt());
-        for sighting in used(self.sightings) {
-            let tag = sighting.linearize(unknowns)?;
+        let (mut cost, weight) = huber(unknowns.tag_scale_prior(self.tag_scale).squares, TAG_SCALE_KNEE_CHI2);
+        let mut normal = unknowns.tag_scale_prior(self.tag_scale / weight.sqrt());
+        for observed in used(self.observations) {
+            let tag = observed.linearize(unknowns)?;
             let (loss, weight) = robust(tag.squares);
             normal.hessian += tag.hessian * weight;
             normal.gradient += tag.gradient * weight;

@@ -6,10 +6,10 @@
 pub mod apriltag;
 mod detection;
 mod finder;
+mod other_families;
 mod plan;
 pub mod pnp;
 mod quick;
-mod strangers;
 
 pub use detection::{Detection, Match};
 pub use finder::Finder;
@@ -18,12 +18,12 @@ pub use plan::Method;
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::Result;
-use crate::estimate::model::sighting::{Sighting, used};
+use crate::estimate::model::tag_observation::{TagObservation, used};
 use crate::estimate::model::{Reason, View, WORST_SIZE_ERROR};
 use crate::geometry::{Pose, Stamp};
 use crate::map::family::Family;
+use other_families::OtherFamilies;
 use plan::Plan;
-use strangers::Strangers;
 
 /// Each guess costs a registration, and a frame with more groups than this has no majority.
 const MOST_GUESSES: usize = 3;
@@ -47,7 +47,7 @@ pub struct Searcher {
     /// The mapped ones among the finder's tags, largest first.
     matches: Vec<Match>,
     round: Round,
-    strangers: Strangers,
+    other_families: OtherFamilies,
 }
 
 /// The guesses from one set of matches.
@@ -69,7 +69,7 @@ impl Searcher {
             passes_run: 0,
             matches: Vec::new(),
             round: Round::default(),
-            strangers: Strangers::new(),
+            other_families: OtherFamilies::new(),
         })
     }
 
@@ -82,7 +82,7 @@ impl Searcher {
     pub fn note(&mut self, stamp: Stamp, has_fit: bool) {
         self.plan.note(stamp, has_fit);
         if has_fit {
-            self.strangers.reason = None;
+            self.other_families.reason = None;
             self.matches.clear();
         }
     }
@@ -139,17 +139,18 @@ impl Searcher {
     }
 
     /// Whether a fit used more tags than it left detections unexplained.
-    fn bears_out(&self, sightings: &[Sighting]) -> bool {
+    fn bears_out(&self, observations: &[TagObservation]) -> bool {
         let is_explained = |(tag, seen): &&Match| {
-            used(sightings).any(|sighting| sighting.tag.id == tag.id && seen.covers(&sighting.alignment.warp))
+            used(observations)
+                .any(|observed| observed.tag.id == tag.id && seen.covers(&observed.alignment.warp))
         };
-        used(sightings).count() > self.matches.len() - self.matches.iter().filter(is_explained).count()
+        used(observations).count() > self.matches.len() - self.matches.iter().filter(is_explained).count()
     }
 
     /// Whether the detections bear a fit out. One that has under half of the `expected` tags waits for a
-    /// better guess, and one of few tags for any others, or twins, that can be found.
-    pub fn accepts(&mut self, sightings: &[Sighting], expected: usize) -> bool {
-        let count = used(sightings).count();
+    /// better guess, and one of few tags for any others, or duplicate ids, that can be found.
+    pub fn accepts(&mut self, observations: &[TagObservation], expected: usize) -> bool {
+        let count = used(observations).count();
         let passes_needed = match count {
             _ if 2 * count < expected => self.plan.passes.len(),
             ..=FEW_TAGS => self.plan.whole_sweep,
@@ -157,23 +158,23 @@ impl Searcher {
         };
         let must_wait = self.passes_run < passes_needed;
         self.round.postponed = self.round.postponed.or(must_wait.then_some(passes_needed));
-        self.bears_out(sightings) && !must_wait
+        self.bears_out(observations) && !must_wait
     }
 
-    pub fn note_failure(&mut self, reason: Reason, sightings: &[Sighting]) {
-        let is_disputed = matches!(reason, Reason::Uncertain(_)) && !self.bears_out(sightings);
+    pub fn note_failure(&mut self, reason: Reason, observations: &[TagObservation]) {
+        let is_disputed = matches!(reason, Reason::Uncertain(_)) && !self.bears_out(observations);
         self.round.failure.get_or_insert(if is_disputed { Reason::TagsDisagree } else { reason });
     }
 
     /// Why no guess gave a pose.
     pub fn reason(&mut self, view: &View) -> Reason {
         if self.matches.is_empty() {
-            if self.plan.looks_for_strangers {
-                self.strangers.look(&mut self.finder.quick, view.frame, view.map.family);
+            if self.plan.looks_for_other_families {
+                self.other_families.look(&mut self.finder.quick, view.frame, view.map.family);
             }
             let largest = self.finder.found.iter().max_by(|a, b| a.diagonal_px().total_cmp(&b.diagonal_px()));
             return self
-                .strangers
+                .other_families
                 .reason
                 .clone()
                 .or(largest.map(|seen| Reason::UnmappedTags(seen.id)))

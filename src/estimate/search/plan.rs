@@ -11,7 +11,7 @@ use crate::map::family::Family;
 /// search. At 50 Hz all pieces have had their turn in 1.2 s.
 const PIECE_EVERY: usize = 6;
 /// And one in so many is searched for tags of other kinds instead.
-const STRANGERS_EVERY: usize = 50;
+const OTHER_FAMILIES_EVERY: usize = 50;
 /// A frame that comes this long after the last is a photograph, with time for a whole search.
 const UNHURRIED: Stamp = 500_000_000;
 
@@ -34,7 +34,7 @@ pub struct Plan {
     pub passes: Vec<Pass>,
     /// After so many passes, all that this frame has time to find has been seen.
     pub whole_sweep: usize,
-    pub looks_for_strangers: bool,
+    pub looks_for_other_families: bool,
     /// The next frame has time for a whole search, whatever its stamp.
     pub unhurried: bool,
     /// How many frames in a row have had no pose, and the stamp of the last frame.
@@ -47,9 +47,9 @@ impl Plan {
         let unhurried =
             self.unhurried || self.last_stamp.is_some_and(|last| last.abs_diff(stamp) >= UNHURRIED as u64);
         // Just after a pose, the tags are known to be of our kind.
-        let is_due =
-            self.failures.is_multiple_of(STRANGERS_EVERY) && (self.failures > 0 || self.last_stamp.is_none());
-        self.looks_for_strangers = unhurried || is_due;
+        let is_due = self.failures.is_multiple_of(OTHER_FAMILIES_EVERY)
+            && (self.failures > 0 || self.last_stamp.is_none());
+        self.looks_for_other_families = unhurried || is_due;
         self.passes.clear();
         if method == Method::Quick {
             self.passes.extend(usual_passes(frame, family).map(Pass::Quick));

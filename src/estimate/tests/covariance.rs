@@ -136,7 +136,7 @@ fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
 fn each_cause_shows_in_its_own_term_and_the_terms_add_up() {
     let largest = |rig: &Rig| {
         let seen = rig.locate(&above(1.3, [0.2, -0.2, 0.4])).unwrap();
-        let (terms, size) = (seen.doubt.terms().copied().collect::<Vec<_>>(), seen.covariance.amax());
+        let (terms, size) = (seen.uncertainty.terms().copied().collect::<Vec<_>>(), seen.covariance.amax());
         assert!(
             (terms.iter().map(|(_, term)| term).sum::<Matrix6<f64>>() - seen.covariance).amax() < 1e-9 * size
         );

@@ -18,7 +18,7 @@ const KINDS: u32 = 12;
 const KINDS_WITHOUT_TAGS: u32 = 7;
 
 /// The first kinds leave no mapped tag in the frame; the others only damage it.
-fn corrupt(kind: u32, good: &[u8], strangers: &[u8], random: &mut SmallRng) -> Vec<u8> {
+fn corrupt(kind: u32, good: &[u8], unmapped: &[u8], random: &mut SmallRng) -> Vec<u8> {
     let (grey, block) = (random.random::<u8>(), random.random_range(2..12));
     let mut pixels = good.to_vec();
     match kind {
@@ -37,7 +37,7 @@ fn corrupt(kind: u32, good: &[u8], strangers: &[u8], random: &mut SmallRng) -> V
             rows.shuffle(random);
             pixels = rows.concat();
         }
-        5 => pixels = strangers.to_vec(),
+        5 => pixels = unmapped.to_vec(),
         6 => pixels.chunks_mut(WIDTH).for_each(<[u8]>::reverse),
         7 => pixels[random.random_range(0..WIDTH * HEIGHT)..].fill(grey),
         8 => pixels[random.random_range(0..WIDTH * HEIGHT)..].fill_with(|| random.random()),
@@ -59,7 +59,7 @@ fn survive(frames: u64, family: &str) {
     const VIEWS: usize = 200;
     const BATCH: u64 = 500;
     let (mut rig, family) = (Rig::new(), Family::named(family).unwrap());
-    // Half of the ids are left for the strangers. A small family makes a small mat.
+    // Half of the ids are left for unmapped tags. A small family makes a small mat.
     let (count, centre) = ((family.count() / 2).min(rig.floor.len()), nalgebra::Point3::new(1.7, 1.3, 0.0));
     if count < rig.floor.len() {
         rig.floor.sort_by(|a, b| (a.centre() - centre).norm().total_cmp(&(b.centre() - centre).norm()));
@@ -84,13 +84,13 @@ fn survive(frames: u64, family: &str) {
         .collect();
     let good = rig.film(&poses);
     rig.floor = rig.floor.iter().map(|tag| Tag { id: tag.id + count as u32, ..*tag }).collect();
-    let strangers = rig.film(&poses);
+    let unmapped = rig.film(&poses);
     (0..frames / BATCH).into_par_iter().for_each(|batch| {
         let (mut estimator, mut random) = (rig.estimator(), SmallRng::seed_from_u64(batch));
         for _ in 0..BATCH {
             let (view, kind) = (random.random_range(0..VIEWS), random.random_range(0..KINDS));
             let pixels =
-                corrupt(kind, &good[view].frame().packed(), &strangers[view].frame().packed(), &mut random);
+                corrupt(kind, &good[view].frame().packed(), &unmapped[view].frame().packed(), &mut random);
             estimator.restart(Some(&poses[view]));
             if let Ok(observation) =
                 estimator.estimate(&Frame::new(&pixels, WIDTH, HEIGHT, WIDTH).unwrap(), &rig.camera, PERIOD)

@@ -1,7 +1,7 @@
 use crate::camera::calibration::Calibration;
 use crate::estimate::model::Alignment;
-use crate::estimate::model::roll::Roll;
-use crate::estimate::model::sighting::{Sighting, Unknowns};
+use crate::estimate::model::readout_motion::ReadoutMotion;
+use crate::estimate::model::tag_observation::{TagObservation, Unknowns};
 use crate::estimate::model::warp::{ModeMatrix, Modes, Warp, modes_moving_corners};
 use crate::estimate::search::Detection;
 use crate::estimate::search::pnp::Reprojection;
@@ -16,7 +16,7 @@ fn scene() -> (Pose, Tag) {
     (pose_from_rpy([0.1, 0.0, 1.2], [3.0, 0.1, 0.4]), tag)
 }
 
-fn sighting(warp: Warp) -> Sighting {
+fn observed(warp: Warp) -> TagObservation {
     let alignment = Alignment {
         warp,
         unit_covariance: ModeMatrix::identity(),
@@ -28,24 +28,24 @@ fn sighting(warp: Warp) -> Sighting {
         unbowed: 0.0,
         moved_px: 0.0,
     };
-    Sighting::new(scene().1, alignment).unwrap()
+    TagObservation::new(scene().1, alignment).unwrap()
 }
 
 #[test]
-fn of_a_tags_modes_by_pose_and_growth() {
-    let unknowns = Unknowns { camera_from_map: scene().0, growth: 0.02 };
-    let sighting = sighting(
+fn of_a_tags_modes_by_pose_and_tag_scale() {
+    let unknowns = Unknowns { camera_from_map: scene().0, tag_scale: 0.02 };
+    let observed = observed(
         unknowns.warp(&scene().1).moved(&Modes::from([0.1, -0.2, 0.05, 0.02, -0.03, 0.04, 0.01, -0.02])),
     );
-    assert_jacobian(&sighting.residual(&unknowns).unwrap().1, |step| {
-        sighting.residual(&unknowns.moved(&step)).unwrap().0
+    assert_jacobian(&observed.residual(&unknowns).unwrap().1, |step| {
+        observed.residual(&unknowns.moved(&step)).unwrap().0
     });
 }
 
 #[test]
 fn of_a_tags_modes_by_radial_distortion() {
     let warp = Warp::of_tag(&scene().0, &scene().1);
-    assert_jacobian(&sighting(warp).radial_jacobian(), |k: Vector1<f64>| {
+    assert_jacobian(&observed(warp).radial_jacobian(), |k: Vector1<f64>| {
         modes_moving_corners(|corner| {
             let ideal = warp.ray(corner).xy() / warp.ray(corner).z;
             let bent = warp.0.try_inverse().unwrap() * (ideal * (1.0 + k.x * ideal.norm_squared())).push(1.0);
@@ -77,7 +77,7 @@ fn of_a_tags_modes_by_the_lens() {
     );
     for calibration in [Calibration::nanoplus(), fisheye] {
         let camera = calibration.camera(false).unwrap();
-        assert_jacobian(&sighting(warp).lens_jacobian(&camera), |change: Vector4<f64>| {
+        assert_jacobian(&observed(warp).lens_jacobian(&camera), |change: Vector4<f64>| {
             let changed = calibration.changed((-change).into()).camera(false).unwrap();
             modes_moving_corners(|corner| {
                 let ray = changed.unproject(&camera.project(&warp.ray(corner)).unwrap()).unwrap();
@@ -91,11 +91,12 @@ fn of_a_tags_modes_by_the_lens() {
 #[test]
 fn of_a_tags_modes_by_the_motion_during_a_rolling_shutter() {
     let (unknowns, camera) = (Unknowns::at(scene().0), Calibration::nanoplus().camera(false).unwrap());
-    let seen = sighting(unknowns.warp(&scene().1));
-    assert_jacobian(&seen.roll_jacobian(&camera, 0.5, &unknowns).unwrap(), |step| {
+    let seen = observed(unknowns.warp(&scene().1));
+    assert_jacobian(&seen.readout_jacobian(&camera, 0.5, &unknowns).unwrap(), |step| {
         let [velocity, acceleration] = [0, 6].map(|start| step.fixed_rows::<6>(start).into());
         let mut seen = seen.clone();
-        seen.unroll(&camera, &Roll { readout_s: 0.5, velocity, acceleration }, &unknowns).unwrap();
+        seen.undo_readout(&camera, &ReadoutMotion { readout_s: 0.5, velocity, acceleration }, &unknowns)
+            .unwrap();
         seen.residual(&unknowns).unwrap().0
     });
 }

@@ -73,7 +73,7 @@ fn turned_tags_tags_of_two_sizes_and_tags_on_a_wall_give_the_right_pose() {
 }
 
 #[test]
-fn a_stranger_is_ignored_and_of_two_with_one_id_the_one_that_fits_is_kept() {
+fn an_unmapped_tag_is_ignored_and_of_duplicate_ids_the_one_that_fits_is_kept() {
     let mapped = vec![tag(1, 0.15, [0.0; 3], [0.0; 3]), tag(2, 0.15, [0.3, 0.0, 0.0], [0.0; 3])];
     let (mut rig, truth) = (Rig::with_tags(mapped.clone()), pose_from_rpy([0.1, 0.0, 1.2], TILTED));
     rig.floor.extend([tag(1, 0.18, [0.0, 0.3, 0.0], [0.0; 3]), tag(400, 0.15, [0.25, 0.28, 0.0], [0.0; 3])]);

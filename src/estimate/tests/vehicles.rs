@@ -1,4 +1,4 @@
-//! Vehicles whose lens, map, mount and clock are as wrong as the default doubts say.
+//! Vehicles whose lens, map, mount and clock are as wrong as the default uncertainties say.
 
 use crate::camera::calibration::Calibration;
 use crate::formats::settings::Settings;

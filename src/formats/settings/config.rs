@@ -85,7 +85,7 @@ declare! {
         /// The covariance of the fixed mode, row-major over x, y, z, roll, pitch, yaw.
         fixed: CovarianceMatrix = CovarianceMatrix::diagonal([4e-4, 4e-4, 4e-4, 3e-4, 3e-4, 1e-4]);
     }
-    doubt: DoubtConfig {
+    doubt: UncertaintyConfig {
         /// Each of these is a standard deviation that is ordinary; `pnp_obs calibrate` finds yours, and
         /// the files of `pnp_obs survey` bring their own. This is of the focal length, as a share of it.
         focal: f64 = 0.003, within(0.0, 1.0);

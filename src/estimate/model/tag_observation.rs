@@ -15,7 +15,7 @@ const TYPICAL_PLACE_M: f64 = 0.001;
 const TYPICAL_SHAPE: f64 = 0.003;
 
 /// The variances of the errors that all the samples of one tag share: misplacement, misprinting, curled
-/// paper, and what the lens model misses just there. They are in px² for a far tag; see [`Sighting::to_level`].
+/// paper, and what the lens model misses just there. They are in px² for a far tag; see [`TagObservation::to_level`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Shared {
     pub shift: f64,
@@ -72,42 +72,42 @@ impl Scatter {
     pub const TYPICAL: Self = Self { variance: 0.1 * 0.1, most_from_noise: 0.12 * 0.12 };
 }
 
-/// What a fit solves for. A step is a [`motion`] before `camera_from_map`, then a change in growth.
+/// What a fit solves for. A step is a [`motion`] before `camera_from_map`, then a change in tag scale.
 #[derive(Clone, Copy, Debug)]
 pub struct Unknowns {
     pub camera_from_map: Pose,
     /// How much larger all the tags are than mapped, as printers and rulers leave them: 0.01 is 1%.
     /// Solving for it takes the scale from the tags' spacing, which is far better known.
-    pub growth: f64,
+    pub tag_scale: f64,
 }
 
 impl Unknowns {
     pub fn at(camera_from_map: Pose) -> Self {
-        Self { camera_from_map, growth: 0.0 }
+        Self { camera_from_map, tag_scale: 0.0 }
     }
 
     pub fn moved(&self, step: &SVector<f64, 7>) -> Self {
         Self {
             camera_from_map: motion(&step.fixed_rows::<6>(0).into()) * self.camera_from_map,
-            growth: self.growth + step[6],
+            tag_scale: self.tag_scale + step[6],
         }
     }
 
-    /// The equation that the growth is zero, give or take `sigma`.
-    pub fn growth_prior(&self, sigma: f64) -> NormalEquations<7> {
+    /// The equation that the tag scale is zero, give or take `sigma`.
+    pub fn tag_scale_prior(&self, sigma: f64) -> NormalEquations<7> {
         let (mut prior, weight) = (NormalEquations::default(), 1.0 / (sigma * sigma).max(1e-14));
         (prior.hessian[(6, 6)], prior.gradient[6], prior.squares) =
-            (weight, weight * self.growth, weight * self.growth * self.growth);
+            (weight, weight * self.tag_scale, weight * self.tag_scale * self.tag_scale);
         prior
     }
 
     pub fn warp(&self, tag: &Tag) -> Warp {
-        Warp::of_tag(&self.camera_from_map, &Tag { size: tag.size * (1.0 + self.growth), ..*tag })
+        Warp::of_tag(&self.camera_from_map, &Tag { size: tag.size * (1.0 + self.tag_scale), ..*tag })
     }
 }
 
 #[derive(Clone, Debug)]
-pub struct Sighting {
+pub struct TagObservation {
     pub tag: Tag,
     pub alignment: Alignment,
     /// It counts in the fit.
@@ -127,11 +127,11 @@ pub struct Sighting {
 }
 
 /// Those that count in the fit.
-pub fn used(sightings: &[Sighting]) -> impl Iterator<Item = &Sighting> + Clone {
-    sightings.iter().filter(|sighting| sighting.used)
+pub fn used(observations: &[TagObservation]) -> impl Iterator<Item = &TagObservation> + Clone {
+    observations.iter().filter(|observed| observed.used)
 }
 
-impl Sighting {
+impl TagObservation {
     pub fn new(tag: Tag, alignment: Alignment) -> Option<Self> {
         let tag_from_ray = alignment.warp.0.try_inverse()?;
         let half_px = alignment.half_px;
@@ -139,7 +139,7 @@ impl Sighting {
             |error_px: f64, typical_px2: f64| half_px * half_px / (1.0 + error_px * error_px / typical_px2);
         let shape = to_level(TYPICAL_SHAPE * half_px, Shared::TYPICAL.bend);
         let shift = to_level(TYPICAL_PLACE_M * 2.0 * half_px / tag.size, Shared::TYPICAL.shift);
-        let mut sighting = Self {
+        let mut observed = Self {
             to_level: Shared { shift, stretch: shape, bend: shape },
             tag,
             alignment,
@@ -151,8 +151,8 @@ impl Sighting {
             is_diagonal: false,
             whitening: ModeMatrix::zeros(),
         };
-        sighting.reset()?;
-        Some(sighting)
+        observed.reset()?;
+        Some(observed)
     }
 
     /// Makes it count, with typical errors.
@@ -211,7 +211,7 @@ impl Sighting {
         jacobian.data.0[6] =
             modes_of(
                 |row, column| {
-                    if column == 2 { 0.0 } else { relative[(row, column)] / (1.0 + unknowns.growth) }
+                    if column == 2 { 0.0 } else { relative[(row, column)] / (1.0 + unknowns.tag_scale) }
                 },
             )
             .into();

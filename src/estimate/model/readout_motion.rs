@@ -7,7 +7,7 @@ use crate::map::CORNERS;
 use nalgebra::{Vector2, Vector6};
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Roll {
+pub struct ReadoutMotion {
     /// From the first row to the last; negative for a sensor that reads upward.
     pub readout_s: f64,
     /// The step of `camera_from_map` in a second, and its change in a second.
@@ -20,7 +20,7 @@ pub fn share_of_row(camera: &Camera, row: f64) -> f64 {
     row / (camera.height - 1) as f64 - 0.5
 }
 
-impl Roll {
+impl ReadoutMotion {
     /// Takes points in the camera's frame at the middle row to its frame at this `share` of the readout.
     pub fn at(&self, share: f64) -> Pose {
         self.after(self.readout_s * share)
@@ -31,7 +31,7 @@ impl Roll {
     }
 
     /// Where a tag shows, given the warp that a global shutter would have seen, in metres.
-    pub fn rolled(&self, camera: &Camera, still: &Warp) -> Option<Warp> {
+    pub fn during_readout(&self, camera: &Camera, still: &Warp) -> Option<Warp> {
         let moved = |shares: [f64; 4]| {
             Warp::through(&std::array::from_fn(|index| {
                 self.at(shares[index]).transform_point(&still.ray(CORNERS[index]).into()).coords

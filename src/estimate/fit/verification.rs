@@ -2,26 +2,27 @@
 
 use crate::estimate::align::Found;
 use crate::estimate::model::Reason;
-use crate::estimate::model::sighting::Sighting;
+use crate::estimate::model::tag_observation::TagObservation;
 use crate::map::TagMap;
 
 /// Odds of a million to one: at 50 Hz, five hours of wrong guesses for one to pass.
-const PROOF_BITS: f64 = 20.0;
+const VERIFICATION_BITS: f64 = 20.0;
 /// Taken off each tag's evidence, since one of four slivers would match that many by chance.
 const CHANCE_BITS: f64 = 2.0;
 
 pub fn check(found: &Found, map: &TagMap) -> Result<(), Reason> {
     let evidence: f64 =
-        found.used().map(|sighting| (sighting.alignment.evidence - CHANCE_BITS).max(0.0)).sum();
+        found.used().map(|observed| (observed.alignment.evidence - CHANCE_BITS).max(0.0)).sum();
     // Half the bits of another tag differ from the mapped one's.
     let contradiction = found.misread_bits / 2.0;
     // A family of fewer bits needs one whole tag's worth, of a tag that a mirrored image would not show too.
-    let is_its_own_proof = |sighting: &Sighting| {
-        let mirrored = || map.family.mirror_image(sighting.tag.id).and_then(|id| map.get(id));
-        sighting.alignment.evidence >= map.family.bit_count() as f64
+    let verifies_itself = |observed: &TagObservation| {
+        let mirrored = || map.family.mirror_image(observed.tag.id).and_then(|id| map.get(id));
+        observed.alignment.evidence >= map.family.bit_count() as f64
             && (map.tags().len() == 1 || mirrored().is_none())
     };
-    if evidence - contradiction >= PROOF_BITS || (contradiction == 0.0 && found.used().any(is_its_own_proof))
+    if evidence - contradiction >= VERIFICATION_BITS
+        || (contradiction == 0.0 && found.used().any(verifies_itself))
     {
         Ok(())
     } else if contradiction > 0.0 {

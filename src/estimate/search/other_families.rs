@@ -18,14 +18,14 @@ struct Reading {
     mirrored: bool,
 }
 
-pub struct Strangers {
+pub struct OtherFamilies {
     /// Families that differ only in their codes share one look at a quad's cells.
     by_layout: Vec<Vec<&'static Family>>,
     /// What the last look found.
     pub reason: Option<Reason>,
 }
 
-impl Strangers {
+impl OtherFamilies {
     pub fn new() -> Self {
         let mut by_layout: Vec<Vec<&Family>> = Vec::new();
         for family in Family::all() {
