@@ -34,6 +34,7 @@
   <exec_depend>ament_index_python</exec_depend>
   <exec_depend>launch</exec_depend>
   <exec_depend>launch_ros</exec_depend>
+  <exec_depend>python3-yaml</exec_depend>
   <exec_depend>robot_localization</exec_depend>
   <exec_depend>ros2launch</exec_depend>
 

@@ -1,5 +1,5 @@
-# robot_localization's EKF over pnp/pose, pnp/cloud_pose and a gyro. It publishes odometry/filtered and map -> base_link.
-# The launch file adapts the frames to the node's.
+# robot_localization's EKF over pnp/pose and a gyro. It publishes odometry/filtered and map -> base_link.
+# The launch file adapts the frames to the node's, and adds pnp/cloud_pose if there is a cloud.model.
 /**:
   ros__parameters:
     frequency: 50.0
@@ -25,12 +25,6 @@
     pose0_config: [true, true, true, true, true, true,
                    false, false, false, false, false, false, false, false, false]
     pose0_queue_size: 10
-
-    # With cloud.model. A direction that the shape does not fix comes with a huge variance.
-    pose1: pnp/cloud_pose
-    pose1_config: [true, true, true, true, true, true,
-                   false, false, false, false, false, false, false, false, false]
-    pose1_queue_size: 10
 
     # The IMU's frame needs a transform to base_link, or it is ignored. The accelerometer is left out:
     # the filter has no state for its bias, and up to 3.9.4 removes gravity in the wrong frame unless

@@ -1,11 +1,13 @@
 """Starts pnp_node and, with ekf:=true, robot_localization. `--show-args` lists the arguments."""
 
+import itertools
 import json
 import posixpath
 import subprocess
 from pathlib import Path
 from typing import Any
 
+import yaml
 from ament_index_python.packages import get_package_prefix, get_package_share_directory
 from launch import Action, LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
@@ -32,6 +34,8 @@ ARGUMENTS = {
     "rectified": ("", "The images are already rectified (camera.rectified)"),
     "pad": ("", "Publish the landing circle on pnp/pad (pad.enabled)"),
     "use_sim_time": ("false", "Take the time from /clock"),
+    "broadcast": ("true", "With false, the node puts nothing on /tf, whatever its settings say"),
+    "respawn": ("false", "Restart the node if it fails, and leave the filter running"),
     "ekf": ("false", "Also start robot_localization, which publishes odometry/filtered"),
     "ekf_config": (str(CONFIG / "ekf.yaml"), "robot_localization's parameter files, separated by commas"),
 }
@@ -98,6 +102,21 @@ def filter_frames(settings: dict[str, Any]) -> dict[str, Any]:
     return parameters
 
 
+def cloud_input(files: list[str], settings: dict[str, Any]) -> dict[str, Any]:
+    """Gives the filter pnp/cloud_pose if there is a model. An input that is never used is a standing warning."""
+    given: dict[str, Any] = {}
+    for path in files:
+        for section in yaml.safe_load(Path(path).read_bytes()).values():
+            given |= section.get("ros__parameters", {})
+    free = next(index for index in itertools.count() if f"pose{index}" not in given)
+    # The filter reads no input beyond an unused number.
+    is_wanted = settings["cloud.model"] or f"pose{free + 1}" in given
+    if not is_wanted or "pnp/cloud_pose" in given.values():
+        return {}
+    name = f"pose{free}"
+    return {name: "pnp/cloud_pose", f"{name}_config": [True] * 6 + [False] * 9, f"{name}_queue_size": 10}
+
+
 def nodes(context: LaunchContext) -> list[Action]:
     given: dict[str, str] = {name: context.launch_configurations[name] for name in ARGUMENTS}
     clock = {"use_sim_time": flag(given, "use_sim_time")}
@@ -108,6 +127,8 @@ def nodes(context: LaunchContext) -> list[Action]:
         **{key: file(given[name]) for key, name in files.items() if given[name]},
         **{key: flag(given, name) for key, name in flags.items() if given[name]},
     }
+    if not flag(given, "broadcast"):
+        overrides |= {"tf.publish": False, "tf.tags": False, "frames.odom": ""}
     # The node reads its own files, which launch_ros could not if they were in UTF-16.
     configs = [word for path in given["config"].split(",") for word in ("--config", file(path))]
     settings = checked_settings(given, configs, overrides)
@@ -118,12 +139,15 @@ def nodes(context: LaunchContext) -> list[Action]:
         name=given["name"],
         arguments=configs,
         parameters=[overrides],
-        on_exit=end_with_the_node,
+        on_exit=None if flag(given, "respawn") else end_with_the_node,
+        respawn=flag(given, "respawn"),
+        respawn_delay=1.0,
         **shared,
     )
     if not flag(given, "ekf"):
         return [node]
-    parameters = [*map(file, given["ekf_config"].split(",")), clock | filter_frames(settings)]
+    ekf_files = [file(path) for path in given["ekf_config"].split(",")]
+    parameters = [*ekf_files, clock | filter_frames(settings) | cloud_input(ekf_files, settings)]
     return [node, Node(package="robot_localization", executable="ekf_node", parameters=parameters, **shared)]
 
 

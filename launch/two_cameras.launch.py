@@ -1,7 +1,8 @@
 """An example: two cameras on one vehicle, one node each, feeding one filter.
 
 Each camera's calibration comes from its CameraInfo, and its mount from /tf_static. The arguments of
-pnp.launch.py, such as map_file and config, go to both nodes.
+pnp.launch.py, such as map_file and config, go to both nodes. Only the first broadcasts on /tf,
+so that no frame gets two parents.
 """
 
 from pathlib import Path
@@ -26,6 +27,6 @@ def generate_launch_description() -> LaunchDescription:
     return LaunchDescription(
         [
             camera("down", ekf="true", ekf_config=ekf_config),
-            camera("front", ekf="false", pose_topic="pnp_front/pose"),
+            camera("front", ekf="false", broadcast="false", pose_topic="pnp_front/pose"),
         ]
     )

@@ -1,6 +1,9 @@
 """The package in a colcon workspace, with the real ros2 tools where they are installed."""
 
+import os
+import signal
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -128,7 +131,7 @@ def test_with_the_ekf_the_filtered_odometry_follows_the_flight(workspace, live, 
         "base_link",
     )
     levels = {each.name: each.level for report in client.reports[-12:-2] for each in report.decode().status}
-    assert len(levels) > 1 and max(levels.values()) < 2, levels
+    assert len(levels) > 1 and max(levels.values()) == 0, levels
 
 
 @pytest.mark.parametrize("imu", ["raw", "raw-upside-down"])
@@ -178,3 +181,19 @@ def test_with_an_odometry_frame_the_filter_gives_the_body_no_parent(workspace, l
     list(client.play(bags.read(flight)))
     assert odometry[-1].decode().header.frame_id == "world" and not heard
     assert errors(odometry, bags.read(flight), bags.SECOND).max() < 0.02
+
+
+def test_with_respawn_the_node_comes_back_and_the_filter_stays(workspace, live, flight):
+    client, _ = with_filter(live, workspace, "respawn:=true")
+
+    def children():
+        lists = Path(f"/proc/{client.process.pid}/task").glob("*/children")
+        ids = [int(word) for each in lists for word in each.read_text().split()]
+        return {Path(f"/proc/{each}/comm").read_text().strip(): each for each in ids}
+
+    client.connect()
+    before = children()
+    os.kill(before["pnp_node"], signal.SIGTERM)
+    client.pause(4)
+    assert children()["ekf_node"] == before["ekf_node"] and children()["pnp_node"] != before["pnp_node"]
+    assert client.ask(of_kind(flight, bags.IMAGE)[0])

@@ -39,6 +39,17 @@ def test_the_node_outlives_a_thousand_impatient_clients_on_every_service(live, f
     assert client.wait(lambda: client.get("limits.max_sigma_m") == 0.3, 30)
 
 
+def test_many_requests_at_once_all_get_answers(live):
+    client = live()
+    service = client.node.create_client(srv.SetParameters, "pnp_node/set_parameters")
+    assert service.wait_for_service(10)
+    client.pause(0.5)
+    requests = (srv.SetParameters.Request(parameters=changes(limits__max_sigma_m=1.0 + n)) for n in range(63))
+    answers = [service.call_async(request) for request in requests]
+    assert client.wait(lambda: all(each.done() for each in answers), 20)
+    assert client.get("limits.max_sigma_m") == 63
+
+
 def test_a_parameter_takes_effect_or_is_refused_with_the_reason(live, flight):
     client, images = live(), of_kind(flight, bags.IMAGE)
     assert client.set("covariance.floor", [1, 2, 3, 1, 1, 1]).successful

@@ -1,6 +1,7 @@
 """The node and the replay beside what a real vehicle has: other cameras, tf, odometry and a filter."""
 
 import json
+import os
 import subprocess
 
 import numpy as np
@@ -114,6 +115,15 @@ def test_nothing_is_asked_of_a_driver_that_it_does_not_offer(live):
     assert asked and all(each.qos_profile.durability != LATCHED.durability for each in asked)
 
 
+def test_rosout_follows_the_log_level(live):
+    client = live("--log-level", "warn")
+    log = client.listen("/rosout", "rcl_interfaces/msg/Log", LATCHED)
+    client.says("no image")
+    client.pause(0.5)
+    ours = [each for each in map(bags.Record.decode, log) if each.name.startswith(client.namespace[1:])]
+    assert {each.level for each in ours} == {30}
+
+
 def test_the_set_up_and_warnings_reach_rosout(live, flight):
     client = live("-p", "map.family:=tag25h9")
     log = client.listen("/rosout", "rcl_interfaces/msg/Log", LATCHED)
@@ -127,8 +137,8 @@ def test_the_set_up_and_warnings_reach_rosout(live, flight):
     assert {each.msg[:8] for each in ours if each.level == 30} >= {"no image", "no pose:"}
 
 
-def test_map_to_odom_is_broadcast_at_the_images_stamp_and_the_body_gets_no_second_parent(live, flight):
-    client, images = live("-p", "frames.odom:=odom", "-p", "tf.publish:=true"), of_kind(flight, bags.IMAGE)
+def test_map_to_odom_is_stamped_ahead_and_repeated_and_the_body_gets_no_second_parent(live, flight):
+    client, images = live("-p", "frames.odom:=/odom", "-p", "tf.publish:=true"), of_kind(flight, bags.IMAGE)
     heard, turn = client.listen("/tf", bags.TF), Rotation.from_euler("z", 1)
     client.advertise(bags.TF, "/tf")
     client.connect([bags.TF])
@@ -140,12 +150,23 @@ def test_map_to_odom_is_broadcast_at_the_images_stamp_and_the_body_gets_no_secon
     answer = client.ask(images[50])
     for offset, x in ((-10_000_000, 1.0), (30_000_000, 5.0)):
         client.tell(transforms(("odom", "base_link", [x, 0, 0], turn), stamp=answer.stamp + offset))
-    (ours,) = [
+    for step in range(1, 11):
+        client.send(
+            transforms(("odom", "base_link", [5, 0, 0], turn), stamp=answer.stamp + step * 200_000_000)
+        )
+        client.pause(0.05)
+    client.pause(0.3)
+    sent = [
         each for message in heard for each in message.decode().transforms if each.header.frame_id != "odom"
     ]
-    stamp, move, q = ours.header.stamp, ours.transform.translation, ours.transform.rotation
+    ours, stamps = (
+        sent[-1],
+        [each.header.stamp.sec * bags.SECOND + each.header.stamp.nanosec for each in sent],
+    )
+    assert stamps[0] == answer.stamp + 230_000_000 and stamps[-1] == answer.stamp + 2_200_000_000
+    assert len(sent) > 5 and min(np.diff(stamps)) > 0
+    move, q = ours.transform.translation, ours.transform.rotation
     assert (ours.header.frame_id, ours.child_frame_id) == ("map", "odom")
-    assert stamp.sec * bags.SECOND + stamp.nanosec == answer.stamp
     map_from_odom, (position, orientation) = (
         Rotation.from_quat([q.x, q.y, q.z, q.w]),
         parts(answer.decode().pose.pose),
@@ -235,3 +256,11 @@ def test_a_filter_that_has_parted_and_an_imu_with_no_transform_are_named(live, f
 def test_arguments_that_ros_cannot_take_are_refused(arguments, words):
     done = subprocess.run([NODE, *arguments], capture_output=True, text=True)
     assert done.returncode == 2 and words in done.stderr and "panicked" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    "fault", [{"ROS_DOMAIN_ID": "many"}, {"ROS_SECURITY_ENABLE": "true", "ROS_SECURITY_STRATEGY": "Enforce"}]
+)
+def test_a_failure_of_ros_itself_can_be_retried(fault):
+    done = subprocess.run([NODE], capture_output=True, text=True, env=os.environ | fault, timeout=20)
+    assert done.returncode == 1 and "ROS failed to start" in done.stderr and "arguments" not in done.stderr

@@ -121,6 +121,11 @@ fn as_mounted(configured: &Sensor, runs: &[Run]) -> Result<Sensor> {
     let (mut sensor, mut mounts) =
         (configured.clone(), runs.iter().flat_map(|run| &run.sensor).map(|it| &it.mount));
     sensor.mount = mounts.next().unwrap_or(&configured.mount).clone();
+    if sensor.mount.moves() {
+        bail!(
+            "the mount moves on /tf, so it cannot be calibrated; lock the gimbal, and set mount.position and mount.orientation"
+        );
+    }
     if let Some(other) = mounts.find(|other| other.body_from_sensor != sensor.mount.body_from_sensor) {
         bail!(
             "the bags have different mounts, {} and {other}; set mount.position and mount.orientation",

@@ -1,7 +1,7 @@
 //! The options that several verbs share.
 
 use crate::error::{Context, Result, error};
-use crate::evaluate::stream::CameraTopics;
+use crate::evaluate::topics::CameraTopics;
 use crate::evaluate::truth::{TruthChoice, TruthSource};
 use crate::formats::output::Outputs;
 use crate::formats::settings::Settings;

@@ -7,6 +7,7 @@ pub mod replay;
 pub mod score;
 pub mod stream;
 pub mod summary;
+pub mod topics;
 pub mod truth;
 
 use crate::geometry::{Pose, Stamp};
@@ -14,6 +15,7 @@ use crate::locator::Provenance;
 use crate::locator::advice::TagRecord;
 use crate::locator::sensor::Sensor;
 use crate::pipeline::Place;
+use crate::pipeline::health::Level;
 use nalgebra::Matrix6;
 use std::collections::BTreeMap;
 use truth::Truth;
@@ -62,6 +64,14 @@ pub struct Refusals {
     pub first_frame: Place,
 }
 
+#[derive(Clone, Debug, serde::Serialize)]
+pub struct Diagnosis {
+    /// In seconds, on the recorder's clock.
+    pub t: f64,
+    pub level: Level,
+    pub message: String,
+}
+
 /// Everything that one bag gave.
 #[derive(Default)]
 pub struct Run {
@@ -83,6 +93,8 @@ pub struct Run {
     pub set_up_is_suspect: bool,
     /// Set-up mistakes, each with its cure.
     pub advice: Vec<String>,
+    /// What `/diagnostics` would have said, at each change.
+    pub diagnostics: Vec<Diagnosis>,
     /// Faults of the bag.
     pub warnings: Vec<String>,
 }

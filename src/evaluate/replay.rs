@@ -2,13 +2,13 @@
 
 use super::stream::Stream;
 use super::truth::{TruthChoice, TruthReader};
-use super::{Refusals, Run, Sample, causes};
+use super::{Diagnosis, Refusals, Run, Sample, causes};
 use crate::error::{Result, bail, counted};
 use crate::estimate::Observation;
 use crate::estimate::covariance::sum;
 use crate::formats::image::Grey;
 use crate::formats::settings::config::CovarianceMode;
-use crate::geometry::{Pose, Stamp};
+use crate::geometry::{Pose, Stamp, seconds};
 use crate::locator::advice::note_tags;
 use crate::locator::overlay::Overlay;
 use crate::locator::sensor::Kind;
@@ -97,6 +97,14 @@ impl Collector {
         for (kept, said) in [(&mut run.advice, &findings.advice), (&mut run.warnings, &findings.warnings)] {
             kept.retain(|earlier| said.iter().all(|remark| gist(remark) != gist(earlier)));
             kept.extend_from_slice(said);
+        }
+        if (status.level, gist(&status.message)) != (self.last_status.level, gist(&self.last_status.message))
+        {
+            run.diagnostics.push(Diagnosis {
+                t: seconds(status.time),
+                level: status.level,
+                message: status.message.clone(),
+            });
         }
         self.last_status = status;
     }

@@ -1,12 +1,11 @@
 //! One vehicle's topics in a bag, and feeding them to the pipeline. Memory does not grow with the bag.
 
+use super::topics::{CameraTopics, image_topic, imu_topic, in_namespace};
 use crate::camera::frame::Frame;
 use crate::error::{Result, bail};
 use crate::formats::bag::{self, Bag, Record, Topic};
 use crate::formats::image::{Grey, Transport};
-use crate::formats::messages::{
-    CameraInfo, CompressedImage, Image, Imu, Message, Odometry, PointCloud2, TfMessage,
-};
+use crate::formats::messages::{CameraInfo, Image, Imu, Message, Odometry, PointCloud2, TfMessage};
 use crate::geometry::Stamp;
 use crate::locator::Setup;
 use crate::locator::cameras::sibling_info_topic;
@@ -14,19 +13,6 @@ use crate::pipeline::{Input, Output, Pipeline, Place, Role, Sink};
 use rayon::prelude::*;
 use std::cell::Cell;
 use std::ops::ControlFlow;
-
-const IMAGE_TYPES: [&str; 2] = [Image::TYPE, CompressedImage::TYPE];
-
-/// The topics that the user has named.
-#[derive(Clone, Debug, Default, clap::Args)]
-pub struct CameraTopics {
-    /// The Image or CompressedImage topic, if the bag has several
-    #[arg(long, value_name = "TOPIC")]
-    pub image_topic: Option<String>,
-    /// The images' CameraInfo, if it is neither their sibling nor in their frame
-    #[arg(long, value_name = "TOPIC")]
-    pub camera_info_topic: Option<String>,
-}
 
 pub struct Stream<'a> {
     pub bag: &'a Bag,
@@ -87,13 +73,12 @@ impl<'a> Stream<'a> {
                 None => stream.add(infos, Role::OtherCameraInfo),
             }
         }
-        let ending = |kind, name: &'static str| {
-            bag.of_kinds(&[kind]).into_iter().filter(move |topic| topic.name.ends_with(name))
-        };
-        stream.add(ending(TfMessage::TYPE, "tf_static"), Role::StaticTf);
-        stream.add(ending(TfMessage::TYPE, "tf"), Role::Tf);
-        stream.add(ending(Odometry::TYPE, "odometry/filtered"), Role::Filtered);
-        stream.add(ending(Imu::TYPE, "imu/data").chain(ending(Imu::TYPE, "")).next(), Role::Imu);
+        let sensor = images.or(clouds).map_or("", |topic| &topic.name);
+        stream.add(in_namespace(bag, sensor, TfMessage::TYPE, "tf_static"), Role::StaticTf);
+        stream.add(in_namespace(bag, sensor, TfMessage::TYPE, "tf"), Role::Tf);
+        stream.add(in_namespace(bag, sensor, Odometry::TYPE, "odometry/filtered"), Role::Filtered);
+        let imu = named.imu_topic.as_ref().map(|name| bag.named(name, &[Imu::TYPE])).transpose()?;
+        stream.add(imu.or_else(|| imu_topic(bag, sensor)), Role::Imu);
         Ok(stream)
     }
 
@@ -216,29 +201,6 @@ impl<'a> Stream<'a> {
             grey.iter().for_each(|grey| visit(*place, &grey.frame()));
         }
     }
-}
-
-/// The one that is `named`, or else that of the set-up's camera, or the only one, if there is any.
-fn image_topic<'a>(bag: &'a Bag, named: Option<&str>, setup: &Setup) -> Result<Option<&'a Topic>> {
-    let mut candidates = bag.of_kinds(&IMAGE_TYPES);
-    candidates.retain(|topic| !topic.name.ends_with("pnp/debug_image"));
-    let enclosed = |name: &str| format!("/{}/", name.trim_matches('/').to_lowercase());
-    let bearing = |name: &String| -> Vec<&Topic> {
-        candidates.iter().copied().filter(|topic| enclosed(&topic.name).contains(&enclosed(name))).collect()
-    };
-    let names = setup.calibration.names.iter().chain([&setup.config.camera.name]);
-    let own = names.map(bearing).find(|topics| !topics.is_empty());
-    let images = match named {
-        Some(name) => Some(bag.named(name, &IMAGE_TYPES)?),
-        None => bag.only(own.as_ref().unwrap_or(&candidates), "--image-topic or camera.name")?,
-    };
-    if let Some((images, own)) = images.zip(own).filter(|(images, own)| !own.contains(images)) {
-        bag.warn(format!(
-            "the images are {}, but the calibration is that of {}; set camera.name",
-            images.name, own[0].name
-        ));
-    }
-    Ok(images)
 }
 
 fn flush(

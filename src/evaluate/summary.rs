@@ -2,7 +2,7 @@
 
 use super::causes::Budget;
 use super::score::{Accuracy, Residuals, Scored, Statistics};
-use super::{Refusals, Run};
+use super::{Diagnosis, Refusals, Run};
 use crate::error::counted;
 use crate::locator::Provenance;
 use serde::Serialize;
@@ -66,6 +66,8 @@ pub struct Summary {
     pub latency_ms: Option<Statistics>,
     pub advice: Vec<String>,
     pub warnings: Vec<String>,
+    /// Of one bag.
+    pub diagnostics: Vec<Diagnosis>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub bags: Vec<Summary>,
 }
@@ -108,6 +110,7 @@ impl Summary {
             latency_ms: Statistics::of(each().flat_map(|run| run.latency_ms.iter().copied())),
             advice: remarks(|run| &run.advice),
             warnings: remarks(|run| &run.warnings),
+            diagnostics: if let [(run, _)] = runs { run.diagnostics.clone() } else { Vec::new() },
             bags: Vec::new(),
         };
         if runs.len() > 1 {

@@ -251,10 +251,12 @@ pub struct TfMessage {
 }
 
 impl TfMessage {
-    /// Adds the valid transforms of a serialised message.
-    pub fn add_to(tree: &mut FrameTree, bytes: &[u8], is_static: bool) {
+    /// Adds the valid transforms of a serialised message, but those that `is_ours` knows by parent and child.
+    pub fn add_to(tree: &mut FrameTree, bytes: &[u8], is_static: bool, is_ours: impl Fn(&str, &str) -> bool) {
         for link in Self::decode(bytes).into_iter().flat_map(|message| message.transforms) {
-            if let Some(pose) = link.transform.checked() {
+            if let Some(pose) =
+                link.transform.checked().filter(|_| !is_ours(&link.header.frame_id, &link.child_frame_id))
+            {
                 let stamp = (!is_static).then(|| link.header.stamp());
                 tree.insert(&link.header.frame_id, &link.child_frame_id, stamp, pose);
             }

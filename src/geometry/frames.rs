@@ -10,6 +10,9 @@ const MOST_SAMPLES: usize = 2_000;
 /// How long a moving frame is remembered. An image is never this late.
 const MEMORY: Stamp = 2_000_000_000;
 
+/// A link that has moved between samples this far apart may have done anything meanwhile.
+const LONGEST_GAP: Stamp = 250_000_000;
+
 #[derive(Default)]
 pub struct FrameTree {
     /// By the child's name.
@@ -35,7 +38,8 @@ impl Link {
             return Some(*to);
         }
         let (start, from) = self.samples.get(next.checked_sub(1)?)?;
-        Some(blend(from, to, (stamp - start) as f64 / (end - start) as f64))
+        (end - start <= LONGEST_GAP || from == to)
+            .then(|| blend(from, to, (stamp - start) as f64 / (end - start) as f64))
     }
 }
 
@@ -45,7 +49,7 @@ pub fn bare(frame: &str) -> &str {
 }
 
 impl FrameTree {
-    /// A transform with no `stamp` is static, and only another such replaces it.
+    /// A transform with no `stamp` is static. A moving one replaces a static one between the same two frames.
     pub fn insert(&mut self, parent: &str, child: &str, stamp: Option<Stamp>, parent_from_child: Pose) {
         if self.links.len() >= MOST_FRAMES && !self.links.contains_key(bare(child)) {
             return;
@@ -53,11 +57,12 @@ impl FrameTree {
         let fresh =
             || Link { parent: bare(parent).into(), samples: VecDeque::new(), is_static: stamp.is_none() };
         let (link, time) = (self.links.entry(bare(child).into()).or_insert_with(fresh), stamp.unwrap_or(0));
-        if link.is_static && stamp.is_some() {
+        let is_same_link = link.parent == bare(parent);
+        if link.is_static != stamp.is_none() && is_same_link == stamp.is_none() {
             return;
         }
         let restarted = link.samples.back().is_some_and(|(last, _)| last - time > MEMORY);
-        if stamp.is_none() || link.parent != bare(parent) || restarted {
+        if stamp.is_none() || link.is_static || !is_same_link || restarted {
             *link = fresh();
         }
         let samples = &mut link.samples;
@@ -77,6 +82,19 @@ impl FrameTree {
                 .try_fold(Pose::identity(), |pose, frame| Some(self.links.get(frame)?.at(stamp)? * pose))
         };
         Some(fork_from(target)?.inv_mul(&fork_from(source)?))
+    }
+
+    /// The latest stamp that all the links between two frames have reached; [`Stamp::MAX`] if none moves.
+    pub fn newest(&self, one: &str, other: &str) -> Option<Stamp> {
+        let fork = self.fork(one, other)?;
+        let frames =
+            [one, other].into_iter().flat_map(|end| self.ancestry(end).take_while(|frame| *frame != fork));
+        let moving = frames.filter_map(|frame| self.links.get(frame)).filter(|link| !link.is_static);
+        Some(moving.filter_map(|link| Some(link.samples.back()?.0)).min().unwrap_or(Stamp::MAX))
+    }
+
+    pub fn parent(&self, frame: &str) -> Option<&str> {
+        Some(&self.links.get(bare(frame))?.parent)
     }
 
     /// The nearest frame that both descend from, if they are in one tree.
@@ -116,6 +134,22 @@ mod tests {
         assert_eq!(place("body", None), Some([0.0, -2.0, 0.0].into()));
         assert_eq!(place("odom", Some(14)), Some([17.0, 0.0, 0.0].into()));
         assert_eq!([None, Some(9), Some(21)].map(|stamp| place("odom", stamp)), [None; 3]);
+    }
+
+    #[test]
+    fn a_moving_link_replaces_its_static_self_and_is_not_guessed_across_a_gap() {
+        let (mut tree, ahead) = (FrameTree::default(), |x| Pose::translation(x, 0.0, 0.0));
+        tree.insert("body", "camera", None, ahead(9.0));
+        assert_eq!(tree.newest("body", "camera"), Some(Stamp::MAX));
+        for (stamp, x) in [(10, 1.0), (20, 2.0), (1_000_000_000, 3.0)] {
+            tree.insert("body", "camera", Some(stamp), ahead(x));
+            tree.insert("body", "camera", None, ahead(9.0));
+        }
+        assert_eq!(tree.newest("camera", "body"), Some(1_000_000_000));
+        assert_eq!(
+            [15, 500].map(|stamp| tree.between("body", "camera", Some(stamp))),
+            [Some(ahead(1.5)), None]
+        );
     }
 
     #[test]

@@ -93,9 +93,11 @@ impl Locator {
     /// The mapped tags that were seen in the last frame, which was refused for this `reason`.
     pub(crate) fn refused_tags(&self, reason: &Reason) -> Vec<SeenTag> {
         match reason {
-            Reason::BadImage(_) | Reason::BadStamp(_) | Reason::NoCalibration(_) | Reason::Fault(_) => {
-                Vec::new()
-            }
+            Reason::BadImage(_)
+            | Reason::BadStamp(_)
+            | Reason::NoCalibration(_)
+            | Reason::NoMount(_)
+            | Reason::Fault(_) => Vec::new(),
             _ => self.estimator.refused_tags(),
         }
     }

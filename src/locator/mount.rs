@@ -1,8 +1,8 @@
 //! Where a sensor sits on the body, and where that is known from.
 
-use crate::geometry::Pose;
 use crate::geometry::covariance::rpy;
 use crate::geometry::frames::FrameTree;
+use crate::geometry::{Pose, Stamp};
 use std::fmt;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -20,6 +20,8 @@ pub enum Source {
         camera: String,
         /// A frame below the image's own, which by its name should have been the image's.
         optical: Option<String>,
+        /// A link on the way is on `/tf`, as a gimbal's is.
+        moves: bool,
     },
     BuiltIn,
     /// A depth sensor has no default.
@@ -31,18 +33,32 @@ impl Mount {
         Self { body_from_sensor, source }
     }
 
-    /// The mount of the `camera` frame, if static transforms tie it to the `body`.
-    pub fn from_tf(tree: &FrameTree, body: &str, camera: &str) -> Option<Self> {
-        let body_from_sensor = tree.between(body, camera, None)?;
+    /// The mount of the `camera` frame at a `stamp`, if tf ties it to the `body` then.
+    pub fn from_tf(tree: &FrameTree, body: &str, camera: &str, stamp: Stamp) -> Option<Self> {
+        let body_from_sensor = tree.between(body, camera, Some(stamp))?;
+        let moves = tree.newest(body, camera)? != Stamp::MAX;
         let optical =
             tree.children(camera).filter(|child| child.contains("optical") && !camera.contains("optical"));
-        let source =
-            Source::Tf { body: body.into(), camera: camera.into(), optical: optical.min().map(String::from) };
+        let source = Source::Tf {
+            body: body.into(),
+            camera: camera.into(),
+            optical: optical.min().map(String::from),
+            moves,
+        };
         Some(Self { body_from_sensor, source })
     }
 
     pub fn is_built_in(&self) -> bool {
         self.source == Source::BuiltIn
+    }
+
+    pub fn moves(&self) -> bool {
+        matches!(self.source, Source::Tf { moves: true, .. })
+    }
+
+    /// Kalibr's mount is relative to the IMU, which so becomes the body.
+    pub fn is_from_kalibr(&self) -> bool {
+        self.source == Source::Kalibr
     }
 
     pub fn is_given(&self) -> bool {
@@ -71,6 +87,7 @@ impl fmt::Display for Source {
         match self {
             Self::Settings | Self::Unset => write!(text, "the settings"),
             Self::Kalibr => write!(text, "the Kalibr file"),
+            Self::Tf { body, camera, moves: true, .. } => write!(text, "/tf, {body} to {camera}"),
             Self::Tf { body, camera, .. } => write!(text, "/tf_static, {body} to {camera}"),
             Self::BuiltIn => write!(text, "the built-in Nano+ mount"),
         }
@@ -79,6 +96,9 @@ impl fmt::Display for Source {
 
 impl fmt::Display for Mount {
     fn fmt(&self, text: &mut fmt::Formatter) -> fmt::Result {
+        if self.moves() {
+            return write!(text, "{}, at each measurement's stamp", self.source);
+        }
         let (position, angles) =
             (self.body_from_sensor.translation, rpy(&self.body_from_sensor).map(f64::to_degrees));
         write!(

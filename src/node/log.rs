@@ -4,6 +4,12 @@ use super::guard::{c_text, contain};
 use r2r::builtin_interfaces::msg::Time;
 use r2r::rcl_interfaces::msg::Log;
 use r2r::{Node, Publisher, QosProfile};
+use std::ffi::{CString, c_char, c_int};
+
+// r2r does not tell whether `--log-level` lets a line through.
+unsafe extern "C" {
+    fn rcutils_logging_logger_is_enabled_for(name: *const c_char, severity: c_int) -> bool;
+}
 
 #[derive(Clone, Copy)]
 pub enum Severity {
@@ -28,6 +34,11 @@ impl Logger {
     }
 
     pub fn log(&self, severity: Severity, stamp: &Time, text: &str) {
+        let name = CString::new(&*self.name).unwrap_or_default();
+        // SAFETY: the name ends in a NUL and outlives the call, and creating the node has set logging up.
+        if !unsafe { rcutils_logging_logger_is_enabled_for(name.as_ptr(), severity as c_int) } {
+            return;
+        }
         let msg = c_text(text);
         match severity {
             Severity::Info => r2r::log_info!(&self.name, "{msg}"),

@@ -17,7 +17,7 @@ mod solver;
 mod subscriptions;
 mod topics;
 
-use crate::error::{Context, Result, bail};
+use crate::error::{Context, Error, Result, bail, error};
 use crate::formats::settings::config::Transports;
 use crate::locator::Setup;
 use crate::pipeline::Pipeline;
@@ -41,8 +41,8 @@ use topics::Topics;
 
 const STOP_WITHIN: Duration = Duration::from_secs(2);
 
-/// Runs `pnp_node` with the process's arguments. The exit status is 2 for a bad start, and 1 for
-/// a later failure.
+/// Runs `pnp_node` with the process's arguments. The exit status is 2 for a bad argument or
+/// setting, which no restart mends, and 1 for any other failure.
 pub fn main() -> ExitCode {
     let words: Vec<String> = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()).collect();
     match words.first().map(String::as_str) {
@@ -65,11 +65,44 @@ fn run(words: Vec<String>) -> ExitCode {
     let status = runtime.block_on(async {
         match Running::start(words) {
             Ok(mut node) => node.serve().await.map_or_else(|error| fail(&error, 1), |()| ExitCode::SUCCESS),
-            Err(error) => fail(&error, 2),
+            Err(BadStart::Input(error)) => fail(&error, 2),
+            Err(BadStart::Ros(error)) => fail(&error, 1),
         }
     });
     runtime.shutdown_timeout(STOP_WITHIN);
     status
+}
+
+enum BadStart {
+    Input(Error),
+    Ros(Error),
+}
+
+impl From<Error> for BadStart {
+    fn from(error: Error) -> Self {
+        Self::Input(error)
+    }
+}
+
+impl From<r2r::Error> for BadStart {
+    fn from(cause: r2r::Error) -> Self {
+        Self::of_ros(&cause.to_string())
+    }
+}
+
+impl BadStart {
+    /// r2r gives rcl's errors as text, in which only these words tell that the arguments are at fault.
+    fn of_ros(cause: &str) -> Self {
+        if ["arguments.c", "NAME_INVALID", "INVALID_NAME", "SUBSTITUTION"]
+            .iter()
+            .any(|words| cause.contains(words))
+        {
+            return Self::Input(error!("ROS refused the arguments: {cause}"));
+        }
+        Self::Ros(error!(
+            "ROS failed to start ({cause}); check its environment, such as ROS_DOMAIN_ID, the log folder and the network"
+        ))
+    }
 }
 
 /// r2r panics on arguments that rcl cannot parse. No other thread runs yet, so no other panic is hushed.
@@ -94,9 +127,9 @@ struct Running {
 }
 
 impl Running {
-    fn start(words: Vec<String>) -> Result<Self> {
+    fn start(words: Vec<String>) -> Result<Self, BadStart> {
         if let Some(word) = std::env::args_os().find(|word| word.to_str().is_none()) {
-            bail!("the argument {word:?} is not UTF-8, which ROS needs; rename the file");
+            return Err(error!("the argument {word:?} is not UTF-8, which ROS needs; rename the file").into());
         }
         let arguments = Arguments::parse(words.into_iter())?;
         arguments.hide_parameters_from_rcl()?;
@@ -104,25 +137,24 @@ impl Running {
             signal(SignalKind::interrupt()).about("SIGINT")?,
             signal(SignalKind::terminate()).about("SIGTERM")?,
         ];
-        let mut node = create_node().about("ROS refused the arguments")?;
-        let name = node.fully_qualified_name().about("ROS")?;
+        let mut node = create_node().map_err(|cause| BadStart::of_ros(&cause.0))?;
+        let name = node.fully_qualified_name()?;
         let settings = arguments.settings(&name)?;
         let (setup, queue, stop) =
             (Setup::new(&settings)?, Arc::new(Queue::new()), Arc::new(AtomicBool::new(false)));
         let (clock, (reports, statuses)) = (Arc::new(Clock::new(settings.use_sim_time)), unbounded_channel());
 
-        let parameters =
-            Parameters::new(&mut node, settings, Arc::clone(&queue), Arc::clone(&clock)).about("ROS")?;
-        let services = services::serve(&mut node, parameters).about("ROS")?;
+        let parameters = Parameters::new(&mut node, settings, Arc::clone(&queue), Arc::clone(&clock))?;
+        let (mut requests, services) = services::serve(&mut node, parameters)?;
         let publishers =
-            Publishers::new(&mut node, &setup, solver::register_scans(Arc::clone(&queue)), reports)
-                .about("ROS")?;
-        let reporter = Reporter::new(&mut node, arguments.logs_to_rosout()).about("ROS")?;
+            Publishers::new(&mut node, &setup, solver::register_scans(Arc::clone(&queue)), reports)?;
+        let reporter = Reporter::new(&mut node, arguments.logs_to_rosout())?;
         let topics = Topics::new(&name, &arguments.remappings());
-        let mut subscriptions = Subscriptions::new(&mut node, &setup.config, &topics, &clock).about("ROS")?;
+        let mut subscriptions = Subscriptions::new(&mut node, &setup.config, &topics, &clock)?;
 
         let (spinner_queue, spinner_stop, solver_stop) =
             (Arc::clone(&queue), Arc::clone(&stop), Arc::clone(&stop));
+        let solver_clock = Arc::clone(&clock);
         let solver = spawn_blocking(move || {
             let images = if setup.config.camera.transport == Transports::Compressed {
                 topics.compressed
@@ -130,11 +162,18 @@ impl Running {
                 topics.raw
             };
             let info = format!("{} (none has come)", topics.info.resolved);
-            solver::run(Pipeline::new(&setup, &images.resolved, &info)?, &queue, publishers, &solver_stop)
+            solver::run(
+                Pipeline::new(&setup, &images.resolved, &info)?,
+                &queue,
+                &solver_clock,
+                publishers,
+                &solver_stop,
+            )
         });
         let spinner = spawn_blocking(move || {
             while !spinner_stop.load(Ordering::Relaxed) {
                 subscriptions.spin(&mut node, &spinner_queue);
+                requests.pass_on();
             }
         });
         Ok(Self { clock, statuses, reporter, signals, solver, spinner, services: spawn(services), stop })

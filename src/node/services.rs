@@ -3,7 +3,7 @@
 use super::guard::contain;
 use super::parameters::{Parameters, names};
 use futures::stream::{BoxStream, SelectAll};
-use futures::{Future, StreamExt};
+use futures::{Future, FutureExt, StreamExt};
 use r2r::rcl_interfaces::msg::ListParametersResult;
 use r2r::rcl_interfaces::srv::{
     DescribeParameters, GetParameterTypes, GetParameters, ListParameters, SetParameters,
@@ -11,6 +11,7 @@ use r2r::rcl_interfaces::srv::{
 };
 use r2r::{Node, QosProfile, WrappedServiceTypeSupport};
 use std::collections::VecDeque;
+use tokio::sync::mpsc::{Sender, channel};
 use tokio::time::{Duration, Instant};
 
 /// The middleware waits up to 0.1 s for a client that may have left, and r2r takes no images
@@ -20,12 +21,29 @@ const BREATHING_SPACE: Duration = Duration::from_millis(20);
 /// So many can wait meanwhile, which bounds how long a flood is felt after it has ended.
 const MOST_REPLIES: usize = 16;
 
+/// So many requests can wait for their turn: more than there are settings, as a client may ask for each at once.
+const MOST_REQUESTS: usize = 256;
+
 /// Carries out one request.
 type Job = Box<dyn FnOnce(&mut Parameters) -> Reply + Send>;
 type Reply = Box<dyn FnOnce() -> r2r::Result<()> + Send>;
 
-pub fn serve(node: &mut Node, mut parameters: Parameters) -> r2r::Result<impl Future<Output = ()> + use<>> {
-    let mut jobs = SelectAll::from_iter([
+/// r2r keeps ten requests and drops the rest, so the thread that spins takes them at once.
+pub struct Requests(SelectAll<BoxStream<'static, Job>>, Sender<Job>);
+
+impl Requests {
+    pub fn pass_on(&mut self) {
+        while let Some(job) = self.0.next().now_or_never().flatten() {
+            _ = self.1.try_send(job);
+        }
+    }
+}
+
+pub fn serve(
+    node: &mut Node,
+    mut parameters: Parameters,
+) -> r2r::Result<(Requests, impl Future<Output = ()> + use<>)> {
+    let requests = SelectAll::from_iter([
         jobs::<GetParameters::Service>(node, "get_parameters", |parameters, request| {
             GetParameters::Response {
                 values: request.names.iter().map(|name| parameters.get(name)).collect(),
@@ -56,7 +74,8 @@ pub fn serve(node: &mut Node, mut parameters: Parameters) -> r2r::Result<impl Fu
             },
         )?,
     ]);
-    Ok(async move {
+    let (sender, mut jobs) = channel::<Job>(MOST_REQUESTS);
+    Ok((Requests(requests, sender), async move {
         let (mut replies, mut resume) = (VecDeque::<Reply>::new(), Instant::now());
         loop {
             tokio::select! {
@@ -67,7 +86,7 @@ pub fn serve(node: &mut Node, mut parameters: Parameters) -> r2r::Result<impl Fu
                         resume = Instant::now() + BREATHING_SPACE;
                     }
                 }
-                job = jobs.next() => {
+                job = jobs.recv() => {
                     let Some(job) = job else { return };
                     replies.push_front(job(&mut parameters));
                     replies.truncate(MOST_REPLIES);
@@ -75,7 +94,7 @@ pub fn serve(node: &mut Node, mut parameters: Parameters) -> r2r::Result<impl Fu
             }
             tokio::task::yield_now().await;
         }
-    })
+    }))
 }
 
 async fn until(moment: Instant) {
@@ -89,7 +108,8 @@ fn jobs<S: WrappedServiceTypeSupport<Response: Send> + 'static>(
     name: &str,
     answer: fn(&mut Parameters, &S::Request) -> S::Response,
 ) -> r2r::Result<BoxStream<'static, Job>> {
-    let requests = node.create_service::<S>(&format!("~/{name}"), QosProfile::default())?;
+    let requests =
+        node.create_service::<S>(&format!("~/{name}"), QosProfile::default().keep_last(MOST_REQUESTS))?;
     let job = move |request: r2r::ServiceRequest<S>| -> Job {
         Box::new(move |parameters| {
             let response = answer(parameters, &request.message);

@@ -1,5 +1,6 @@
 //! The thread that drives the pipeline, and the one that registers point clouds beside it.
 
+use super::clock::Clock;
 use super::guard::contain;
 use super::publishers::Publishers;
 use super::queue::{Queue, Queued};
@@ -17,13 +18,14 @@ const TICK: Duration = Duration::from_millis(20);
 pub fn run(
     mut pipeline: Pipeline,
     queue: &Queue,
+    clock: &Clock,
     mut publishers: Publishers,
     stop: &AtomicBool,
 ) -> Result<()> {
     pipeline.defers_scans = true;
     while !stop.load(Ordering::Relaxed) {
         let mut inputs = queue.take(TICK);
-        inputs.push((queue.now(), Queued::Other(Input::Tick)));
+        inputs.push((queue.now(), Queued::Other(Input::Tick(clock.now()))));
         for (received, queued) in inputs {
             feed(&mut pipeline, received, queued, &mut |output, locator| {
                 publishers.send(output, locator, queue)
@@ -71,7 +73,7 @@ mod tests {
         let (mut pipeline, mut refusals) =
             (Pipeline::new(&crate::testing::Rig::new().setup, "", "").unwrap(), Vec::new());
         for received in [0, 1_000_000_000] {
-            feed(&mut pipeline, received, Queued::Other(Input::Tick), &mut |output, _| match output {
+            feed(&mut pipeline, received, Queued::Other(Input::Tick(0)), &mut |output, _| match output {
                 Output::Refusal(.., text) => refusals.push(text.to_string()),
                 _ => panic!("index {} is out of range", 7),
             });

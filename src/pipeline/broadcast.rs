@@ -1,14 +1,17 @@
 //! The transforms that go to `/tf`. `map → odom` (REP 105) is each pose, less the odometry's own at its stamp.
+//!
+//! tf2 does not extrapolate, so that link is stamped ahead of the present, and repeated while no pose comes.
 
 use super::{Output, Sink};
 use crate::formats::settings::config::FramesConfig;
-use crate::geometry::frames::FrameTree;
-use crate::geometry::{Pose, Stamp};
+use crate::geometry::frames::{FrameTree, bare};
+use crate::geometry::{Pose, Stamp, nanoseconds};
 use crate::locator::Locator;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
-/// How long a pose waits for the odometry to reach its stamp.
+/// How long a pose waits for the odometry to reach its stamp. Stamps that are further apart are of two clocks.
 const PATIENCE: Stamp = 1_000_000_000;
+const REPEAT_PERIOD: Stamp = 50_000_000;
 
 #[derive(Default)]
 pub struct Broadcaster {
@@ -16,9 +19,29 @@ pub struct Broadcaster {
     waiting: VecDeque<(Stamp, Stamp, Pose)>,
     /// The last pose to leave was given up on.
     failing: bool,
+    /// The last `map_from_odom` that was sent, and its stamp.
+    correction: Option<(Stamp, Pose)>,
+    /// The time on the sensors' clock, as far as it is known.
+    present: Stamp,
+    /// The parent that each frame has been given.
+    parents: BTreeMap<String, String>,
 }
 
 impl Broadcaster {
+    pub fn note_image(&mut self, stamp: Stamp) {
+        if stamp < self.present - PATIENCE {
+            (self.present, self.correction) = (stamp, None);
+        }
+        self.present = self.present.max(stamp);
+    }
+
+    /// Takes the time of another clock, which is ignored unless it is the sensors' too.
+    pub fn note_time(&mut self, time: Stamp) {
+        if (self.present..self.present.saturating_add(PATIENCE)).contains(&time) {
+            self.present = time;
+        }
+    }
+
     /// Takes the `locator`'s last pose.
     pub fn note_pose(
         &mut self,
@@ -32,39 +55,86 @@ impl Broadcaster {
         if !config.frames.odom.is_empty() {
             self.waiting.push_back((now, stamp, map_from_body));
         } else if config.tf.publish {
-            let body = (config.frames.body.to_string(), map_from_body);
-            sink(Output::Transforms(stamp, &config.frames.map, &[body]), locator);
+            self.send(
+                stamp,
+                &config.frames.map,
+                &[(config.frames.body.to_string(), map_from_body)],
+                locator,
+                sink,
+            );
         }
         if config.tf.tags {
             let (family, tags) = (locator.setup.map.family.name, locator.tag_poses().into_iter());
             let tags: Vec<_> =
                 tags.map(|tag| (format!("{family}:{}", tag.id), tag.camera_from_tag)).collect();
-            sink(Output::Transforms(stamp, image_frame, &tags), locator);
+            self.send(stamp, bare(image_frame), &tags, locator, sink);
         }
     }
 
-    /// Broadcasts `map → odom` for each pose that the odometry now covers.
+    /// Broadcasts `map → odom` from the newest pose that the odometry covers, or else repeats the last.
     pub fn correct_odometry(&mut self, tree: &FrameTree, now: Stamp, locator: &Locator, sink: &mut Sink) {
-        let frames = &locator.setup.config.frames;
+        let (frames, tf) = (&locator.setup.config.frames, &locator.setup.config.tf);
+        if frames.odom.is_empty() {
+            return;
+        }
         while self.waiting.pop_front_if(|(since, ..)| now - *since > PATIENCE).is_some() {
             self.failing = true;
         }
-        let ready = |(index, (_, stamp, map_from_body)): (usize, &(Stamp, Stamp, Pose))| {
-            Some((index, *stamp, map_from_body * tree.between(&frames.body, &frames.odom, Some(*stamp))?))
+        tree.newest(&frames.body, &frames.odom).into_iter().for_each(|newest| self.note_time(newest));
+        let ahead = self.present + nanoseconds(tf.tolerance_s);
+        let covered = |(index, (_, stamp, map_from_body)): (usize, &(Stamp, Stamp, Pose))| {
+            Some((index, map_from_body * tree.between(&frames.body, &frames.odom, Some(*stamp))?))
         };
-        while let Some((index, stamp, map_from_odom)) = self.waiting.iter().enumerate().find_map(ready) {
-            self.waiting.drain(..=index);
-            self.failing = false;
-            sink(Output::Transforms(stamp, &frames.map, &[(frames.odom.clone(), map_from_odom)]), locator);
-        }
+        let (stamp, map_from_odom) =
+            match (self.waiting.iter().enumerate().rev().find_map(covered), self.correction) {
+                (Some((index, fresh)), last) => {
+                    self.waiting.drain(..=index);
+                    self.failing = false;
+                    // tf2 drops a second transform with the same stamp.
+                    (last.map_or(ahead, |(sent, _)| ahead.max(sent + 1)), fresh)
+                }
+                (None, Some((sent, last))) if ahead - sent >= REPEAT_PERIOD => (ahead, last),
+                _ => return,
+            };
+        self.correction = Some((stamp, map_from_odom));
+        self.send(stamp, &frames.map, &[(frames.odom.to_string(), map_from_odom)], locator, sink);
     }
 
-    pub fn warning(&self, FramesConfig { map, body, odom }: &FramesConfig) -> Option<String> {
-        let (map, body): (&str, &str) = (map, body);
-        self.failing.then(|| {
+    fn send(
+        &mut self,
+        stamp: Stamp,
+        parent: &str,
+        children: &[(String, Pose)],
+        locator: &Locator,
+        sink: &mut Sink,
+    ) {
+        self.parents.extend(children.iter().map(|(child, _)| (child.clone(), parent.into())));
+        sink(Output::Transforms(stamp, parent, children), locator);
+    }
+
+    /// Whether this link is one that we broadcast, and so hear again.
+    pub fn is_ours(&self, parent: &str, child: &str) -> bool {
+        self.parents.get(child).is_some_and(|ours| ours == parent)
+    }
+
+    pub fn warnings(&self, tree: &FrameTree, frames: &FramesConfig) -> impl Iterator<Item = String> {
+        let (map, body, odom) = (&*frames.map, &*frames.body, &*frames.odom);
+        let failing = self.failing.then(|| {
             format!(
-                "{map} -> {odom} is not broadcast, because /tf has no {odom} -> {body} at the images' stamps; check the odometry, its clock and frames.odom"
+                "{map} -> {odom} is not updated, because /tf has no {odom} -> {body} at the images' stamps; check the odometry, its clock and frames.odom"
             )
-        })
+        });
+        let second_parent = self.parents.iter().find_map(|(child, ours)| {
+            let theirs = tree.parent(child).filter(|theirs| theirs != ours)?;
+            let cure = match child {
+                _ if child == body => format!("set frames.odom to {theirs}, or turn tf.publish off"),
+                _ if child == odom => "stop the other broadcaster, or clear frames.odom".into(),
+                _ => "turn tf.tags on for one camera only".into(),
+            };
+            Some(format!(
+                "the frame {child} has two parents, {ours} from this node and {theirs} from another; {cure}"
+            ))
+        });
+        failing.into_iter().chain(second_parent)
     }
 }

@@ -59,8 +59,12 @@ impl Pipeline {
     pub(super) fn register_ready_clouds(&mut self, time: Stamp, sink: &mut Sink) {
         while let Some(cloud) = self.clouds.intake.waiting.front().filter(|_| !self.clouds.is_busy) {
             let (setup, intake) = (&self.locator.setup, &self.clouds.intake);
-            let mount = setup.cloud.mount_in(&self.tree, &setup.config.frames.body, &cloud.header.frame_id);
-            if mount.is_none() && intake.age(time) <= DISCOVERY && !intake.is_full() {
+            let (frames, frame) = (&setup.config.frames, &cloud.header.frame_id);
+            let stamp = cloud.header.stamp() + setup.cloud.time_offset;
+            let mount = setup.cloud.mount_in(&self.tree, frames, frame, stamp);
+            let awaits_tf = time.saturating_sub(cloud.place.received) < DISCOVERY
+                && setup.cloud.awaits_tf(&self.tree, frames, frame, stamp);
+            if (awaits_tf || (mount.is_none() && intake.age(time) <= DISCOVERY)) && !intake.is_full() {
                 return;
             }
             let Some(cloud) = self.clouds.intake.waiting.pop_front() else { return };

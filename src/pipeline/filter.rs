@@ -4,6 +4,7 @@ use crate::estimate::Observation;
 use crate::formats::messages::Odometry;
 use crate::formats::settings::config::FramesConfig;
 use crate::geometry::covariance::sigmas;
+use crate::geometry::frames::bare;
 use crate::geometry::{Pose, Stamp, seconds};
 
 /// A filter that follows its poses is nearer than this in position and angle, beyond their own uncertainty.
@@ -50,7 +51,7 @@ impl FilterWatch {
 
     /// Odometry of other frames than the poses' is another filter's, and is left alone.
     pub fn note_odometry(&mut self, odometry: &Odometry, frames: &FramesConfig, now: Stamp) {
-        let is = |frame: &str, ours: &str| frame.is_empty() || frame == ours;
+        let is = |frame: &str, ours: &str| frame.is_empty() || bare(frame) == ours;
         let Some(latest) = self.latest.as_ref().filter(|latest| {
             now - latest.at < FRESH
                 && is(&odometry.header.frame_id, &frames.map)

@@ -49,14 +49,21 @@ impl Pipeline {
     }
 
     fn is_ready(&self, Arrival { place, header, .. }: &Image, time: Stamp) -> bool {
-        let setup = &self.locator.setup;
-        let mount = setup.camera.mount_in(&self.tree, &setup.config.frames.body, &header.frame_id);
-        let lacks_calibration = !setup.cameras.is_given() && !self.infos.has_come();
-        let lacks_mount = mount.is_none_or(|mount| setup.is_a_guess(&mount));
-        let stamp = header.stamp() + setup.camera.time_offset;
-        let lacks_imu =
-            setup.config.imu.enabled && self.imu.is_awaited(stamp, time.saturating_sub(place.received));
-        !lacks_imu && (self.images.age(time) > DISCOVERY || !(lacks_calibration || lacks_mount))
+        /// A vehicle that looks like the Nano+ may still have a mount on tf, which comes this soon if so.
+        const FIRST_TRANSFORM: Stamp = 100_000_000;
+        let (setup, waited) = (&self.locator.setup, time.saturating_sub(place.received));
+        let (frames, stamp) = (&setup.config.frames, header.stamp() + setup.camera.time_offset);
+        let mount = setup.camera.mount_in(&self.tree, frames, &header.frame_id, stamp);
+        let patience = match mount {
+            _ if !setup.cameras.is_given() && !self.infos.has_come() => DISCOVERY,
+            Some(mount) if setup.is_a_guess(&mount) => DISCOVERY,
+            Some(mount) if mount.is_built_in() => FIRST_TRANSFORM,
+            _ => -1,
+        };
+        let awaits_tf =
+            waited < DISCOVERY && setup.camera.awaits_tf(&self.tree, frames, &header.frame_id, stamp);
+        let awaits_imu = setup.config.imu.enabled && self.imu.is_awaited(stamp, waited);
+        self.images.age(time) > patience && !awaits_tf && !awaits_imu
     }
 
     fn solve(&mut self, image: &Image, sink: &mut Sink) {
@@ -67,7 +74,7 @@ impl Pipeline {
         let mut refusal = None;
         if self.finds_tags {
             self.locator.estimator.imu = self.imu.at(stamp, &self.tree, &self.locator.setup);
-            refusal = self.locator.locate(&frame, stamp).err();
+            refusal = self.locate(&frame, stamp).err();
             match &refusal {
                 Some(reason) => self.refuse(image.place, reason, sink),
                 None => self.publish(image, stamp, sink),
@@ -75,6 +82,17 @@ impl Pipeline {
         }
         self.follow_pad(&frame, stamp, sink);
         sink(Output::Frame(image.place, &image.header, &frame, refusal.as_ref()), &self.locator);
+    }
+
+    /// A frame of few tags cannot show a wrong tag size, so it is refused once another frame has shown one.
+    fn locate(&mut self, frame: &Frame, stamp: Stamp) -> Result<(), Reason> {
+        let outcome = self.locator.locate(frame, stamp).map(|observation| observation.misfit.size_is_right);
+        match outcome {
+            Err(Reason::TagSize(ratio)) => self.wrong_tag_size = Some(ratio),
+            Ok(true) => self.wrong_tag_size = None,
+            _ => {}
+        }
+        outcome.and(self.wrong_tag_size.map_or(Ok(()), |ratio| Err(Reason::TagSize(ratio))))
     }
 
     /// Checks an image, and sets the camera up for it. Returns its frame and the stamp of its pose.
@@ -90,9 +108,11 @@ impl Pipeline {
         let setup = &mut self.locator.setup;
         setup.cameras.adapt(&frame);
         let stamp = header.stamp() + setup.camera.time_offset;
-        if let Some(mount) = setup.camera.mount_in(&self.tree, &setup.config.frames.body, &header.frame_id) {
-            self.locator.remount(mount);
-        }
+        let (frames, image_frame) = (&setup.config.frames, &header.frame_id);
+        let mount = setup.camera.mount_in(&self.tree, frames, image_frame, stamp);
+        let mount = mount.ok_or_else(|| Reason::NoMount(format!("{} to {image_frame}", &*frames.body)))?;
+        self.locator.remount(mount);
+        self.broadcaster.note_image(stamp);
         Ok((frame, stamp))
     }
 

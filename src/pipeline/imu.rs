@@ -4,8 +4,9 @@ use super::intake::DISCOVERY;
 use crate::estimate::{Inertial, Up};
 use crate::formats::messages::{Imu, Message};
 use crate::geometry::frames::FrameTree;
-use crate::geometry::{Stamp, pose_from};
+use crate::geometry::{Pose, Stamp, pose_from};
 use crate::locator::Setup;
+use crate::locator::sensor::is_on_board;
 use nalgebra::Vector3;
 use std::collections::VecDeque;
 
@@ -31,6 +32,8 @@ pub struct Readings {
     /// The IMU's frame, and when it was first heard.
     frame: String,
     since: Stamp,
+    /// Its driver leaves the orientation at the message's default.
+    orientation_is_unset: bool,
 }
 
 impl Readings {
@@ -39,11 +42,13 @@ impl Readings {
         let Ok(imu) = Imu::decode(bytes) else { return };
         let stamp = imu.header.stamp();
         if self.all.is_empty() || self.frame != imu.header.frame_id {
-            *self = Self { all: VecDeque::new(), frame: imu.header.frame_id, since: now };
+            *self = Self { frame: imu.header.frame_id, since: now, ..Self::default() };
         }
+        self.orientation_is_unset =
+            imu.orientation == [0.0, 0.0, 0.0, 1.0] && imu.orientation_covariance == [0.0; 9];
         // A first variance of -1 says that there is no such measurement.
-        let world_from_imu =
-            pose_from([0.0; 3], imu.orientation).filter(|_| imu.orientation_covariance[0] >= 0.0);
+        let world_from_imu = pose_from([0.0; 3], imu.orientation)
+            .filter(|_| imu.orientation_covariance[0] >= 0.0 && !self.orientation_is_unset);
         let rate = Some(Vector3::from(imu.angular_velocity))
             .filter(|rate| imu.angular_velocity_covariance[0] >= 0.0 && rate.norm().is_finite());
         // They come in order, unless the clock has started again.
@@ -62,7 +67,15 @@ impl Readings {
         waited < FARTHEST as Stamp && self.all.back().is_none_or(is_behind)
     }
 
-    /// An IMU with no frame is taken to be in the body's, as robot_localization takes it.
+    /// An IMU that names no frame is in the body's, as robot_localization takes it. So is Kalibr's.
+    fn body_from_imu(&self, stamp: Stamp, tree: &FrameTree, setup: &Setup) -> Option<Pose> {
+        if is_on_board(tree, &setup.config.frames, &self.frame) {
+            tree.between(&setup.config.frames.body, &self.frame, Some(stamp))
+        } else {
+            (self.frame.is_empty() || setup.camera.mount.is_from_kalibr()).then(Pose::identity)
+        }
+    }
+
     pub fn at(&self, stamp: Stamp, tree: &FrameTree, setup: &Setup) -> Inertial {
         let next = self.all.partition_point(|reading| reading.stamp < stamp);
         let near =
@@ -70,7 +83,7 @@ impl Readings {
         let (before, after) = (next.checked_sub(1).and_then(near), near(next));
         let nearest = before.into_iter().chain(after).min_by_key(|reading| reading.stamp.abs_diff(stamp));
         let Some(nearest) = nearest.filter(|_| setup.config.imu.enabled) else { return Inertial::default() };
-        let body_from_imu = tree.between(&setup.config.frames.body, &self.frame, None).unwrap_or_default();
+        let Some(body_from_imu) = self.body_from_imu(stamp, tree, setup) else { return Inertial::default() };
         let to_camera = setup.camera.mount.body_from_sensor.rotation.inverse() * body_from_imu.rotation;
         let between = before.zip(after).and_then(|(from, to)| {
             Some(from.rate?.lerp(&to.rate?, (stamp - from.stamp) as f64 / (to.stamp - from.stamp) as f64))
@@ -80,21 +93,35 @@ impl Readings {
             up: nearest
                 .up
                 .map(|up| Up { direction: to_camera * up, sigma_rad: setup.config.imu.tilt_sigma_rad }),
-            rate: rate.map(|rate| to_camera * rate),
+            // A gimbal adds a turn of its own.
+            rate: rate.filter(|_| !setup.camera.mount.moves()).map(|rate| to_camera * rate),
         }
     }
 
-    pub fn warnings(&self, tree: &FrameTree, setup: &Setup, now: Stamp) -> impl Iterator<Item = String> {
+    pub fn warning(&self, tree: &FrameTree, setup: &Setup, now: Stamp) -> Option<String> {
         let (frame, body, rolling) = (&self.frame, &*setup.config.frames.body, setup.readout().is_some());
         let is_useful = |reading: &Reading| reading.up.is_some() || (rolling && reading.rate.is_some());
-        let useless = (setup.config.imu.enabled && !self.all.iter().any(is_useful)).then(|| {
+        let is_lost = now.saturating_sub(self.since) > DISCOVERY
+            && !is_on_board(tree, &setup.config.frames, frame)
+            && self.body_from_imu(0, tree, setup).is_none();
+        let warning = if is_lost {
+            format!(
+                "the IMU's frame {frame} has no transform to {body}, so it is left out, here and by a filter; put one on /tf_static"
+            )
+        } else if !setup.config.imu.enabled {
+            return None;
+        } else if self.orientation_is_unset {
+            format!(
+                "the IMU in the frame {frame:?} leaves its orientation unset (the identity, with no covariance), so its tilt is not used; run an attitude filter, such as imu_filter_madgwick"
+            )
+        } else if !self.all.iter().any(is_useful) {
             let wanted = if rolling { "" } else { " with an orientation" };
-            format!("imu.enabled is set, but no Imu message{wanted} has come; check its topic, or turn the setting off")
-        });
-        let is_lost = !frame.is_empty()
-            && now.saturating_sub(self.since) > DISCOVERY
-            && tree.fork(body, frame).is_none();
-        let lost = is_lost.then(|| format!("the IMU's frame {frame} has no transform to {body}, so a filter ignores it; put one on /tf_static"));
-        useless.into_iter().chain(lost)
+            format!(
+                "imu.enabled is set, but no Imu message{wanted} has come; check its topic, or turn the setting off"
+            )
+        } else {
+            return None;
+        };
+        Some(warning)
     }
 }

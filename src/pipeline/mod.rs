@@ -64,8 +64,8 @@ pub enum Input<'a> {
     Registered(Box<Registered>),
     /// The last input caused this panic.
     Fault(String),
-    /// Time has passed.
-    Tick,
+    /// Time has passed. It holds the time on ROS's clock.
+    Tick(Stamp),
 }
 
 pub enum Output<'a> {
@@ -103,6 +103,8 @@ pub struct Pipeline {
     imu: imu::Readings,
     /// The latest poses of either sensor, from which a cloud may start.
     poses: VecDeque<(Stamp, Pose)>,
+    /// The tags' size over that in the map, once a frame has shown it to be wrong.
+    wrong_tag_size: Option<f64>,
     pad: Option<PadTracker>,
     /// The landing circle takes its velocity from the filter until a TwistStamped comes.
     has_twist: bool,
@@ -126,6 +128,7 @@ impl Pipeline {
             clouds: Clouds::default(),
             imu: imu::Readings::default(),
             poses: VecDeque::new(),
+            wrong_tag_size: None,
             pad: setup.pad_tracker(),
             has_twist: false,
             broadcaster: Broadcaster::default(),
@@ -148,7 +151,7 @@ impl Pipeline {
                 self.adopt(self.locator.setup.clone());
                 self.refuse(Place::default(), &Reason::Fault(panic), sink);
             }
-            Input::Tick => {}
+            Input::Tick(time) => self.broadcaster.note_time(time),
         }
         self.solve_ready(self.now, sink);
         if self.health.is_due(self.now) {
@@ -158,7 +161,7 @@ impl Pipeline {
 
     /// Takes static transforms that were sent before the start.
     pub fn latch(&mut self, bytes: &[u8]) {
-        TfMessage::add_to(&mut self.tree, bytes, true);
+        TfMessage::add_to(&mut self.tree, bytes, true, |_, _| false);
     }
 
     /// No more input will come, so nothing waits for it.
@@ -178,7 +181,11 @@ impl Pipeline {
                 self.infos.add(topic, bytes, role == Role::CameraInfo, &mut self.locator.setup.cameras)
             }
             Role::Cloud => self.take_cloud(bytes, received),
-            Role::Tf | Role::StaticTf => TfMessage::add_to(&mut self.tree, bytes, role == Role::StaticTf),
+            Role::Tf | Role::StaticTf => {
+                TfMessage::add_to(&mut self.tree, bytes, role == Role::StaticTf, |parent, child| {
+                    self.broadcaster.is_ours(parent, child)
+                })
+            }
             Role::Imu => self.imu.add(bytes, self.now),
             Role::Twist => (twist, self.has_twist) = (decode_twist(TwistStamped::TYPE, bytes), true),
             Role::Filtered => {
@@ -205,11 +212,14 @@ impl Pipeline {
         if setup.config.camera == earlier.config.camera && setup.calibration == earlier.calibration {
             setup.cameras = earlier.cameras.clone();
         }
+        if setup.map.tags() != earlier.map.tags() || setup.calibration != earlier.calibration {
+            self.wrong_tag_size = None;
+        }
         self.infos.offer_again(&mut setup.cameras);
-        setup.camera.mount = setup
-            .camera
-            .mount_in(&self.tree, &setup.config.frames.body, &self.infos.image_frame)
-            .unwrap_or(setup.camera.mount);
+        let (frames, frame) = (&setup.config.frames, &self.infos.image_frame);
+        let stamp = self.tree.newest(&frames.body, frame).unwrap_or_default();
+        setup.camera.mount =
+            setup.camera.mount_in(&self.tree, frames, frame, stamp).unwrap_or(setup.camera.mount);
         match Locator::with(&setup) {
             Ok(locator) => self.locator = locator,
             Err(error) => self.health.note_refusal("solver_fault", error.to_string()),
@@ -229,8 +239,9 @@ impl Pipeline {
         let setup = &self.locator.setup;
         let warnings = (setup.warnings().into_iter())
             .chain(self.infos.warning(&setup.cameras))
-            .chain(self.imu.warnings(&self.tree, setup, self.now))
-            .chain(self.broadcaster.warning(&setup.config.frames));
+            .chain(setup.camera.disagreement(&self.tree, &setup.config.frames, &self.infos.image_frame))
+            .chain(self.imu.warning(&self.tree, setup, self.now))
+            .chain(self.broadcaster.warnings(&self.tree, &setup.config.frames));
         let findings = health::Findings {
             provenance: setup.provenance(&self.health.image_topic, &self.infos.topic),
             fault: self.filter.parting(self.now),

@@ -1,5 +1,6 @@
 //! Tests a fit's residuals for the two patterns that a wrong set-up leaves in them.
 
+use crate::estimate::model::WORST_SIZE_ERROR;
 use crate::estimate::model::tag_observation::{TagObservation, Unknowns, used};
 use crate::geometry::solver::NormalEquations;
 use nalgebra::Vector6;
@@ -15,6 +16,8 @@ pub struct Misfit {
     pub radial: f64,
     /// How much larger the tags are than mapped, relative to their spacing: 0.01 is 1%.
     pub size: f64,
+    /// The frame rules out a size that is wrong by [`WORST_SIZE_ERROR`].
+    pub size_is_right: bool,
     /// The step that the pose would take if the lens were corrected.
     pub lens_bias: Vector6<f64>,
     /// There were enough tags to tell.
@@ -47,6 +50,9 @@ impl Misfit {
         Self {
             radial,
             size,
+            size_is_right: (unknowns.tag_scale + step[6]).abs()
+                + 3.0 * (variance * covariance[(6, 6)]).sqrt()
+                < WORST_SIZE_ERROR,
             lens_bias: covariance.fixed_view::<6, 1>(0, 7) * (radial / covariance[(7, 7)]),
             tested: true,
         }

@@ -10,6 +10,11 @@ pub enum Reason {
     /// No calibration fits the image.
     #[error("{0}")]
     NoCalibration(String),
+    /// The camera's mount moves on `/tf`, and is not known at the image's stamp. It holds the two frames.
+    #[error(
+        "/tf has no transform from {0} at the image's stamp; publish the moving mount at 10 Hz or more, on the camera's clock"
+    )]
+    NoMount(String),
     /// The image's stamp is zero or not after the last one.
     #[error("{0}")]
     BadStamp(&'static str),
@@ -52,6 +57,7 @@ impl Reason {
         match self {
             Self::BadImage(_) => "bad_image",
             Self::NoCalibration(_) => "no_calibration",
+            Self::NoMount(_) => "no_mount",
             Self::BadStamp(_) => "bad_stamp",
             Self::Blank => "blank_image",
             Self::NoTags => "no_tags",

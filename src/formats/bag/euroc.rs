@@ -131,8 +131,9 @@ impl Sensor {
             }
             Kind::Imu => {
                 let [wx, wy, wz, ax, ay, az] = self.numbers(stamp, fields)?;
+                // The dataset's body frame is the IMU's.
                 let mut imu = Imu {
-                    header,
+                    header: Header::new(stamp, ""),
                     angular_velocity: [wx, wy, wz],
                     linear_acceleration: [ax, ay, az],
                     ..Imu::default()

@@ -2,7 +2,7 @@
 //! descriptors and config/pnp.yaml all come from here.
 
 use super::declare::declare;
-use super::types::{Choice, CovarianceMatrix, File, FrameName, Orientation};
+use super::types::{Choice, CovarianceMatrix, File, FrameName, OptionalFrameName, Orientation};
 use crate::geometry::Pose;
 use crate::geometry::covariance::Angles;
 use crate::map::family::Family;
@@ -32,7 +32,7 @@ declare! {
     }
     mount: MountConfig {
         /// The camera's optical frame (x right, y down, z forward) in the body frame, in metres.
-        /// While the mount is at these Nano+ values, a Kalibr file's is used, or else /tf_static's.
+        /// While the mount is at these Nano+ values, a Kalibr file's is used, or else tf's.
         position: [f64; 3] = nanoplus::MOUNT_POSITION, within(-1e3, 1e3);
         /// Its quaternion x, y, z, w; or its roll, pitch and yaw in radians.
         orientation: Orientation = Orientation(nanoplus::MOUNT_ORIENTATION);
@@ -126,13 +126,15 @@ declare! {
         body: FrameName = FrameName("base_link".into());
         /// Set it if something else broadcasts odom -> base_link. The node then broadcasts map -> odom,
         /// and never map -> base_link.
-        odom: String = String::new();
+        odom: OptionalFrameName = FrameName(String::new());
     }
     tf: TfConfig {
         /// Broadcast map -> base_link. Leave it off when a filter does.
         publish: bool = false;
         /// Broadcast each used tag's own pose in the image's frame, as FAMILY:ID.
         tags: bool = false;
+        /// map -> odom is stamped this many seconds ahead, so that a lookup at the present time succeeds.
+        tolerance_s: f64 = 0.2, within(0.0, 10.0);
     }
     pad: PadConfig {
         /// Look for a landing circle too, and publish it on pnp/pad.

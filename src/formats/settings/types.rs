@@ -3,6 +3,7 @@
 use crate::error::{Result, bail, error};
 use crate::formats::yaml::{Fault, Node};
 use crate::geometry::covariance::{is_positive_definite, row_major};
+use crate::geometry::frames::bare;
 use crate::geometry::{Pose, pose_from_rpy, pose_parts};
 use crate::map::family::Family;
 use nalgebra::{Matrix6, Quaternion, UnitQuaternion};
@@ -105,10 +106,13 @@ impl Setting for &'static Family {
     }
 }
 
+/// Without the leading slash that tf2 refuses.
 #[derive(Clone, Debug, PartialEq)]
-pub struct FrameName(pub(super) String);
+pub struct FrameName<const MAY_BE_EMPTY: bool = false>(pub(super) String);
 
-impl std::ops::Deref for FrameName {
+pub type OptionalFrameName = FrameName<true>;
+
+impl<const MAY_BE_EMPTY: bool> std::ops::Deref for FrameName<MAY_BE_EMPTY> {
     type Target = str;
 
     fn deref(&self) -> &str {
@@ -116,9 +120,10 @@ impl std::ops::Deref for FrameName {
     }
 }
 
-impl Setting for FrameName {
+impl<const MAY_BE_EMPTY: bool> Setting for FrameName<MAY_BE_EMPTY> {
     fn read(node: &Node, _: &Path) -> Result<Self, Fault> {
-        let name = Some(node.text()?).filter(|name| !name.is_empty() && !name.contains('\0'));
+        let name = Some(bare(&node.text()?).to_string())
+            .filter(|name| MAY_BE_EMPTY || !(name.is_empty() || name.contains('\0')));
         name.map(Self).ok_or_else(|| node.fault(error!("it is empty; give the name of a frame")))
     }
 
