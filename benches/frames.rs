@@ -1,7 +1,7 @@
 //! Times the baseline and our estimator on the frames of one bag, on one thread, and prints a line
 //! of JSON for each frame. benches/run.py makes the bags and the tables.
 //!
-//! Usage: frames BAG [--pad] [--tracking-only] [KEY=VALUE]...
+//! Usage: frames BAG [--pad] [--odometry] [--tracking-only] [KEY=VALUE]...
 
 use nalgebra::{Isometry3, Vector3};
 use opencv::core::{Mat, Point2d, Point3d, Vector};
@@ -92,6 +92,13 @@ fn main() -> Result<(), Failure> {
         ("tracking", Box::new(|frame, stamp| ours(&mut tracking, frame, stamp))),
         ("cold", Box::new(|frame, stamp| ours(&mut searching, frame, stamp))),
     ];
+    if arguments.iter().any(|word| word == "--odometry") {
+        let mut odometer = flight.odometer()?;
+        let follow = move |frame: &Frame, stamp| {
+            odometer(frame, stamp).map(|(pose, tags)| (Some(position(&pose)), tags))
+        };
+        contestants.push(("odometry", Box::new(follow)));
+    }
     if arguments.iter().any(|word| word == "--pad") {
         contestants.push(("pad", Box::new(|frame, stamp| pad(frame, stamp).then_some((None, false)))));
     }

@@ -111,6 +111,42 @@ def frames() -> None:
     table(header, ([name, *accuracy(rows)] for name, rows in races.items()))
 
 
+def odometry() -> None:
+    few = file("few.yaml", {"tags": [{"id": 0, "size": 0.152, "x": 0, "y": 0}]})
+    times = np.arange(0, 8, 0.005)
+    np.savetxt(
+        FOLDER / "away.csv",
+        np.c_[1 + times, 0.5 * times, 0 * times, 1 + 0 * times, np.zeros((1600, 3))],
+        delimiter=",",
+        header="t,x,y,z,roll,pitch,yaw",
+    )
+    races = {
+        "the mat, rendered": race([simulated()] * 3, "--odometry"),
+        "away from one tag, rendered": race(
+            [simulated("--map", few, "--track", FOLDER / "away.csv")], "--odometry", f"map.file={few}"
+        ),
+    }
+    if DATA.exists():
+        whole = DATA / "maryland/tags.yaml"
+        tags = yaml.safe_load(whole.read_text())["tag_bundles"][0]["layout"]
+        four = file("four.yaml", {"tags": [tag for tag in tags if tag["id"] in (11, 12, 14, 15)]})
+        for name, mapped in (("Maryland, real", whole), ("Maryland with four tags, real", four)):
+            races[name] = race([DATA / "maryland/straight_line"], "--odometry", f"map.file={mapped}")
+
+    def ratio(rows: Rows, has_tags: bool, other: str) -> str:
+        rows = [row for row in rows if row["odometry"]["position"] and row["odometry"]["tracked"] == has_tags]
+        ours, theirs = (sum(row[who]["ms"] for row in rows) for who in ("odometry", other))
+        return f"{ours / len(rows):.2f} ms ({ours / theirs:.2f})" if len(rows) > 100 else ""
+
+    table(
+        ["Mean time with odometry", "with tags (of the time without)", "on the floor (of libapriltag's)"],
+        (
+            [name, ratio(rows, True, "tracking"), ratio(rows, False, "baseline")]
+            for name, rows in races.items()
+        ),
+    )
+
+
 def scale() -> None:
     cases: dict[str, tuple[Path, list[str]]] = {
         "376x240": (simulated("--duration", 4), []),
@@ -401,7 +437,21 @@ def fusion() -> None:
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     each.__name__: each
-    for each in (frames, search, scale, replay, node, survey, pad, fusion, walk, testbench, stereo, lidar)
+    for each in (
+        frames,
+        odometry,
+        search,
+        scale,
+        replay,
+        node,
+        survey,
+        pad,
+        fusion,
+        walk,
+        testbench,
+        stereo,
+        lidar,
+    )
 }
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
-# robot_localization's EKF over pnp/pose and a gyro. It publishes odometry/filtered and map -> base_link.
+# robot_localization's EKF over pnp/pose, the floor's odometry and a gyro.
+# It publishes odometry/filtered and map -> base_link.
 # The launch file adapts the frames to the node's, and adds pnp/cloud_pose if there is a cloud.model.
 /**:
   ros__parameters:
@@ -25,6 +26,13 @@
     pose0_config: [true, true, true, true, true, true,
                    false, false, false, false, false, false, false, false, false]
     pose0_queue_size: 10
+
+    # Only frames with no pose come on this topic, so no frame counts twice. Their position is left out:
+    # it is the sum of these velocities. Their attitude keeps a gyro's bias from turning the path.
+    odom0: pnp/floor_odometry
+    odom0_config: [false, false, false, true, true, true,
+                   true, true, true, false, false, false, false, false, false]
+    odom0_queue_size: 10
 
     # The IMU's frame needs a transform to base_link, or it is ignored. The accelerometer is left out:
     # the filter has no state for its bias, and up to 3.9.4 removes gravity in the wrong frame unless

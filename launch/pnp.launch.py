@@ -77,7 +77,7 @@ def remappings(given: dict[str, str]) -> list[tuple[str, str]]:
     if given["name"] != ARGUMENTS["name"][0]:
         topics |= {
             f"pnp/{output}": f"{given['name']}/{output}"
-            for output in ("debug_image", "map", "pad", "cloud_pose")
+            for output in ("debug_image", "map", "pad", "cloud_pose", "odometry", "floor_odometry")
         }
     return [(ours, theirs) for ours, theirs in topics.items() if theirs]
 

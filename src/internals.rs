@@ -62,6 +62,17 @@ impl Flight {
         Locator::with(&setup)
     }
 
+    /// A function that gives each frame's odometry, as the node does: its position, and whether tags gave it.
+    pub fn odometer(
+        &self,
+    ) -> Result<impl FnMut(&crate::Frame, Stamp) -> Option<(Pose, bool)> + use<>, Error> {
+        let mut locator = self.locator(true)?;
+        Ok(move |frame: &crate::Frame, stamp| {
+            let has_pose = locator.locate(frame, stamp).is_ok();
+            Some((locator.odometry(frame, stamp, has_pose, None).ok()?.map_from_body, has_pose))
+        })
+    }
+
     pub fn corners(&self, id: u32) -> Option<[nalgebra::Point3<f64>; 4]> {
         self.setup.map.get(id).map(|tag| tag.corners())
     }

@@ -14,6 +14,7 @@ mod map;
 
 mod cloud;
 mod estimate;
+mod floor;
 mod formats;
 mod pad;
 

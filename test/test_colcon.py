@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import yaml
 from scipy.interpolate import interp1d
+from scipy.spatial.transform import Rotation
 
 from helpers import ROOT, TRUTH, needs_ros_tools, of_kind, truth_of
 from live import bags
@@ -197,3 +198,29 @@ def test_with_respawn_the_node_comes_back_and_the_filter_stays(workspace, live, 
     client.pause(4)
     assert children()["ekf_node"] == before["ekf_node"] and children()["pnp_node"] != before["pnp_node"]
     assert client.ask(of_kind(flight, bags.IMAGE)[0])
+
+
+def test_the_filter_rests_on_the_ground_after_a_landing(workspace, live, simulated):
+    client, odometry = with_filter(live, workspace)
+    records = list(bags.read(simulated("--flight", "ground", "--scribbles", "--imu", "raw")))
+    client.connect([bags.IMAGE, bags.INFO, bags.IMU])
+    list(client.play(records))
+    found = errors(odometry, records, 11 * bags.SECOND)
+    print(len(found), found.max())
+    assert len(found) > 20 and found.max() < 0.02
+    said = [each.message for report in client.reports for each in report.decode().status]
+    assert any("rests on no pose" in each for each in said)
+
+
+def test_the_filter_follows_the_floor_for_six_seconds(workspace, live, simulated, tmp_path):
+    times = np.arange(0, 8.5, 0.005)
+    turns = Rotation.from_euler("xyz", 0.05 * np.sin(np.outer(times, [2, 3, 1])))
+    path = np.c_[3 + 0.5 * times, 1.3 + 0.2 * np.sin(times), 1 + 0 * times]
+    np.savetxt(tmp_path / "track.tum", np.c_[100 + times, path, turns.as_quat()])
+    records = list(bags.read(simulated("--track", tmp_path / "track.tum", "--scribbles", "--imu", "raw")))
+    client, odometry = with_filter(live, workspace)
+    client.connect([bags.IMAGE, bags.INFO, bags.IMU])
+    list(client.play(records))
+    found = errors(odometry, records, bags.SECOND)
+    print(len(found), found.max())
+    assert records[-1].stamp - client.poses[-1].stamp > 6 * bags.SECOND and found.max() < 0.05 * 3

@@ -6,6 +6,7 @@ pub mod calibration;
 pub mod frame;
 pub mod lanes;
 pub mod lens;
+pub mod pyramid;
 #[cfg(test)]
 mod tests;
 

@@ -3,16 +3,18 @@
 use super::Passed;
 use super::files::write_keeping;
 use super::options::{Common, within};
-use super::terminal::say;
+use super::terminal::{say, tell};
 use crate::error::{Result, bail, counted};
 use crate::formats::map::{self, MOST_TAGS};
-use crate::map::TagMap;
+use crate::geometry::{Pose, pose_from_rpy};
+use crate::locator::Setup;
 use crate::map::family::Family;
 use crate::map::grid::Grid;
-use crate::print::{self, Paper, files};
+use crate::map::{TagMap, sheet};
+use crate::print::{self, Page, Paper, files};
 use std::path::PathBuf;
 
-/// It prints the map of the settings, the grid that --rows and --columns give, or single --tags.
+/// It prints the map of the settings, the grid that --rows and --columns give, single --tags, or a --takeoff sheet.
 #[derive(clap::Args)]
 pub struct Print {
     /// A .pdf or .svg file; the map goes beside it as .yaml. Tiled SVG takes a file a sheet
@@ -21,9 +23,15 @@ pub struct Print {
     /// Print so many tags, one a sheet, to lay down anyhow and survey
     #[arg(long, value_name = "COUNT", requires = "tag_size", conflicts_with_all = ["rows", "map"], value_parser = clap::value_parser!(u16).range(1..=2000))]
     tags: Option<u16>,
-    /// One page as large as the mat, or tiles; for --tags, whole is a4
-    #[arg(long, value_enum, ignore_case = true, default_value = "whole")]
-    paper: Paper,
+    /// Print a take-off sheet for the camera of the settings, at this height when the vehicle is on the ground
+    #[arg(long, value_name = "METRES", conflicts_with_all = ["rows", "tags"], value_parser = within(0.01, 2.0))]
+    takeoff: Option<f64>,
+    /// Write the map with that sheet on it: its middle tag at x and y in metres, turned by so many degrees
+    #[arg(long, value_name = "X,Y,YAW", requires = "takeoff", allow_hyphen_values = true, value_parser = placement)]
+    at: Option<Pose>,
+    /// One page as large as the mat, or tiles [default: whole, but a4 for --tags and --takeoff]
+    #[arg(long, value_enum, ignore_case = true)]
+    paper: Option<Paper>,
     /// Print a grid of so many rows, instead of the map
     #[arg(long, requires_all = ["columns", "tag_size"], conflicts_with = "map")]
     rows: Option<u16>,
@@ -36,7 +44,7 @@ pub struct Print {
     /// The space between black squares [default: the tag size]
     #[arg(long, value_name = "METRES", requires = "rows", value_parser = within(1e-4, 100.0))]
     gap: Option<f64>,
-    /// The lowest id of the grid, or of the single tags
+    /// The lowest id of the grid, the single tags or the take-off sheet
     #[arg(long, value_name = "ID", default_value_t = 0)]
     first_id: u32,
     #[command(flatten)]
@@ -46,15 +54,7 @@ pub struct Print {
 impl Print {
     pub fn run(self) -> Result<Passed> {
         let (setup, outputs) = self.common.load_sized([], self.tag_size)?;
-        let grid = self.tags.map(|count| (count, 1)).or(self.rows.zip(self.columns));
-        let map = match (grid, self.tag_size) {
-            (Some((rows, columns)), Some(size)) => {
-                self.grid(rows.into(), columns.into(), size, setup.map.family)?
-            }
-            _ => (*setup.map).clone(),
-        };
-        let lay_out = if self.tags.is_some() { print::single_tags } else { print::pages };
-        let pages = lay_out(&map, self.paper, setup.config.map.inverted)?;
+        let (map, pages) = self.lay_out(&setup)?;
         let sheets: Vec<(PathBuf, Vec<u8>)> =
             match (self.out.extension().unwrap_or_default().to_ascii_lowercase().to_str(), &pages[..]) {
                 (Some("pdf"), _) => vec![(self.out.clone(), files::pdf(&pages)?)],
@@ -88,15 +88,45 @@ impl Print {
         write_keeping(&outputs, &map_file, &map::to_text(&map, |_| None))?;
         let size = pages[0].size;
         say(format_args!(
-            "{} holds {} on {} of {:.0} x {:.0} mm. The map is {}.",
+            "{} holds {} of {:.0} x {:.0} mm. The map, with {}, is {}.",
             sheets[0].0.display(),
-            counted(map.tags().len(), "tag"),
             counted(pages.len(), "page"),
             size.x,
             size.y,
+            counted(map.tags().len(), "tag"),
             map_file.display()
         ));
         Ok(true)
+    }
+
+    /// The map to write, and the pages to print.
+    fn lay_out(&self, setup: &Setup) -> Result<(TagMap, Vec<Page>)> {
+        if let Some(height_m) = self.takeoff {
+            return self.takeoff_sheet(height_m, setup);
+        }
+        let map = match (self.tags.map(|count| (count, 1)).or(self.rows.zip(self.columns)), self.tag_size) {
+            (Some((rows, columns)), Some(size)) => {
+                self.grid(rows.into(), columns.into(), size, setup.map.family)?
+            }
+            _ => (*setup.map).clone(),
+        };
+        let lay_out = if self.tags.is_some() { print::single_tags } else { print::pages };
+        let pages = lay_out(&map, self.paper.unwrap_or(Paper::Whole), setup.config.map.inverted)?;
+        Ok((map, pages))
+    }
+
+    fn takeoff_sheet(&self, height_m: f64, setup: &Setup) -> Result<(TagMap, Vec<Page>)> {
+        let (camera, paper) =
+            (setup.calibration.camera(setup.config.camera.rectified)?, self.paper.unwrap_or(Paper::A4));
+        let view_m = height_m * camera.width.min(camera.height) as f64 / camera.focal_px();
+        let sheet = sheet::design(view_m, paper.window_m(), &setup.map, self.first_id)?;
+        let page = print::takeoff_page(&sheet, paper, setup.config.map.inverted)?;
+        let Some(map_from_sheet) = &self.at else { return Ok((sheet, vec![page])) };
+        let map = setup.map.with_sheet(&sheet, map_from_sheet, &(page.size / 1e3))?;
+        for covered in setup.map.tags().iter().filter(|tag| map.get(tag.id).is_none()) {
+            tell("note", format_args!("the sheet covers tag {}, which is left out of the map", covered.id));
+        }
+        Ok((map, vec![page]))
     }
 
     fn grid(&self, rows: usize, columns: usize, size: f64, family: &'static Family) -> Result<TagMap> {
@@ -108,5 +138,13 @@ impl Print {
             bail!("a gap of {gap} m leaves the tags no margin; give --gap {least_gap:.4} or more");
         }
         TagMap::new(family, Grid { first_id: self.first_id, ..Grid::even(rows, columns, size, gap) }.tags())
+    }
+}
+
+fn placement(text: &str) -> Result<Pose, String> {
+    match text.split(',').map(|word| within(-1e8, 1e8)(word.trim())).collect::<Result<Vec<f64>, _>>()?[..] {
+        [x, y] => Ok(Pose::translation(x, y, 0.0)),
+        [x, y, yaw] => Ok(pose_from_rpy([x, y, 0.0], [0.0, 0.0, yaw.to_radians()])),
+        _ => Err("give x and y in metres and the yaw in degrees, such as -0.3,1.2,90".into()),
     }
 }

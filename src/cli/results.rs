@@ -6,11 +6,14 @@ use crate::error::{Result, bail, counted};
 use crate::evaluate::score::{Scored, score};
 use crate::evaluate::stream::Stream;
 use crate::evaluate::summary::{Limits, Summary, length};
-use crate::evaluate::{Run, alignment, replay};
+use crate::evaluate::{OdometrySample, Run, alignment, replay};
 use crate::formats::output::Outputs;
 use crate::formats::track::{pose_text, push_numbers};
+use crate::geometry::{Pose, Stamp};
 use crate::locator::Setup;
 use crate::report;
+use nalgebra::Matrix6;
+use std::io::Write;
 use std::path::Path;
 
 pub struct Results<'a> {
@@ -25,7 +28,7 @@ impl Results<'_> {
         if folder.exists() && !folder.is_dir() {
             bail!("{}: it is a file; give a folder for --out", folder.display());
         }
-        ["poses.csv", "poses.tum", "summary.json", "report.html"]
+        ["poses.csv", "poses.tum", "odometry.csv", "summary.json", "report.html"]
             .iter()
             .try_for_each(|name| self.outputs.check(&folder.join(name)))
     }
@@ -40,20 +43,22 @@ impl Results<'_> {
         }
         let scored = score(run, angles, &self.setup.config.truth.noise.into());
         let summary = Summary::of(&run.name, &[(run, &scored)], self.limits);
-        let exhibits = report::worst_frames(run, &scored);
-        let wanted: Vec<_> = exhibits.iter().map(|(frame, _)| *frame).collect();
+        let exhibits = report::exhibits(run, &scored);
+        let mut wanted: Vec<_> = exhibits.iter().flatten().map(|(frame, _)| *frame).collect();
+        wanted.sort_by_key(|(place, _)| place.index);
+        wanted.dedup_by_key(|(place, _)| place.index);
         let pictures =
             stream.map_or(Ok(Vec::new()), |stream| replay::pictures(stream, self.setup, &wanted))?;
 
         self.outputs.write(&folder.join("poses.csv"), |file| {
-            writeln!(file, "t,x,y,z,qx,qy,qz,qw,tags{}", covariance_columns(6))?;
-            run.samples.iter().try_for_each(|sample| {
-                let mut line =
-                    format!("{},{}", pose_text(sample.stamp, &sample.map_from_body, ','), sample.tags);
-                push_numbers(&mut line, &sample.covariance.transpose(), ',');
-                writeln!(file, "{line}")
+            writeln!(file, "{}", pose_columns())?;
+            run.samples.iter().try_for_each(|it| {
+                writeln!(file, "{}", pose_row(it.stamp, &it.map_from_body, it.tags, &it.covariance))
             })
         })?;
+        if !run.odometry.is_empty() {
+            self.outputs.write(&folder.join("odometry.csv"), |file| write_odometry(file, &run.odometry))?;
+        }
         self.outputs.write(&folder.join("poses.tum"), |file| {
             run.samples.iter().try_for_each(|sample| {
                 writeln!(file, "{}", pose_text(sample.stamp, &sample.map_from_body, ' '))
@@ -75,6 +80,27 @@ impl Results<'_> {
         })?;
         self.outputs.write_bytes(&folder.join("report.html"), page)
     }
+}
+
+fn pose_columns() -> String {
+    format!("t,x,y,z,qx,qy,qz,qw,tags{}", covariance_columns(6))
+}
+
+fn pose_row(stamp: Stamp, pose: &Pose, tags: usize, covariance: &Matrix6<f64>) -> String {
+    let mut line = format!("{},{tags}", pose_text(stamp, pose, ','));
+    push_numbers(&mut line, &covariance.transpose(), ',');
+    line
+}
+
+fn write_odometry(file: &mut dyn Write, samples: &[OdometrySample]) -> std::io::Result<()> {
+    writeln!(file, "{},vx,vy,vz,wx,wy,wz{}", pose_columns(), covariance_columns(6).replace('c', "v"))?;
+    for OdometrySample { stamp, tags, outcome, .. } in samples {
+        let Ok(odometry) = outcome else { continue };
+        let mut line = pose_row(*stamp, &odometry.map_from_body, *tags, &odometry.covariance);
+        push_numbers(&mut line, odometry.twist.iter().chain(&odometry.twist_covariance.transpose()), ',');
+        writeln!(file, "{line}")?;
+    }
+    Ok(())
 }
 
 pub fn print(summary: &Summary, folder: &Path) {
@@ -115,5 +141,11 @@ pub fn print(summary: &Summary, folder: &Path) {
     summary.reasons.values().for_each(|refusals| {
         say(format_args!("  no pose   {}: {}", counted(refusals.frames, "frame"), refusals.example))
     });
+    if summary.followed > 0 {
+        say(format_args!(
+            "  odometry  {} with no pose followed the floor",
+            counted(summary.followed, "frame")
+        ));
+    }
     say(format_args!("  report    {}", folder.join("report.html").display()));
 }

@@ -48,6 +48,9 @@ pub struct Simulate {
     /// The standard deviation of the lens's blur
     #[arg(long, value_name = "PIXELS", default_value_t = 0.6, value_parser = within(0.0, 50.0))]
     blur: f64,
+    /// More blur with the camera 5 cm above the floor; it falls as the camera rises
+    #[arg(long, value_name = "PIXELS", default_value_t = 0.0, value_parser = within(0.0, 50.0))]
+    defocus: f64,
     /// How long motion smears each frame
     #[arg(long, value_name = "SECONDS", default_value_t = 0.002, value_parser = within(0.0, 1.0))]
     exposure: f64,
@@ -93,11 +96,11 @@ impl Simulate {
                 height_m: self.height,
                 yaw_rad: self.yaw.to_radians(),
             }
-            .track(setup.map.tags()),
+            .track(&setup.map, &setup.camera.mount.body_from_sensor),
         };
         let scene = match self.pad.or((self.flight == Flight::Approach).then_some(0.3)) {
             Some(radius) => Scene::of_pad(radius, !self.dark_pad, self.scribbles),
-            None => Scene::of_tags(setup.map.tags(), setup.map.family, self.scribbles),
+            None => Scene::of_map(&setup.map, self.scribbles),
         };
         let frame_times = self.frame_times(&track, setup.camera.time_offset)?;
         let shadows = self.shadows.map(|depth| Shadows { depth: depth as f32, time_s: 0.0 });
@@ -118,6 +121,7 @@ impl Simulate {
             sensor_stride,
             frame_times: &frame_times,
             optics,
+            defocus_px: self.defocus,
             imu: self.imu,
             seed: self.seed,
         }

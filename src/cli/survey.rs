@@ -11,6 +11,7 @@ use crate::evaluate::summary::length;
 use crate::evaluate::truth::TruthReader;
 use crate::formats::bag::Bag;
 use crate::formats::output::Outputs;
+use crate::formats::settings::config::MapConfig;
 use crate::formats::{calibration, map};
 use crate::locator::Setup;
 use crate::report;
@@ -28,6 +29,9 @@ pub struct Survey {
     /// The side of the tags' black square; needed for tags that --map does not have
     #[arg(long, value_name = "METRES", value_parser = within(1e-4, 100.0))]
     tag_size: Option<f64>,
+    /// The map file of a take-off sheet that lies among the tags; it is placed as one piece
+    #[arg(long, value_name = "FILE")]
+    sheet: Vec<PathBuf>,
     /// The map file to write; its drawing and its report go beside it, as .svg and .html
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
@@ -57,7 +61,7 @@ pub struct Survey {
 
 impl Survey {
     pub fn run(self) -> Result<Passed> {
-        let inputs = [&self.bag].into_iter().chain(&self.sources.truth);
+        let inputs = [&self.bag].into_iter().chain(&self.sources.truth).chain(&self.sheet);
         let (setup, outputs) = self.common.load_sized(inputs, self.tag_size)?;
         let earlier = Some(&*setup.map).filter(|_| setup.config.map.file.is_some());
         if earlier.is_none() && self.tag_size.is_none() {
@@ -75,6 +79,7 @@ impl Survey {
             family: setup.map.family,
             tag_size: self.tag_size,
             earlier,
+            sheets: self.sheets(&setup)?,
             uncertainty: setup.uncertainty(),
             origin: self.origin,
             planar: self.planar,
@@ -100,6 +105,23 @@ impl Survey {
         }
         survey.fault.iter().for_each(|fault| tell("error", format_args!("{}: {fault}", self.bag.display())));
         Ok(survey.fault.is_none())
+    }
+
+    /// Those of --sheet, and those of the given map.
+    fn sheets(&self, setup: &Setup) -> Result<Vec<Vec<crate::map::Tag>>> {
+        let mut sheets: Vec<_> = setup.map.sheets().collect();
+        for path in &self.sheet {
+            let given = map::read(&MapConfig { file: Some(path.clone()), ..setup.config.map.clone() })?;
+            if given.sheets.is_empty() || given.family != setup.map.family {
+                bail!(
+                    "{}: it holds no take-off sheet of {}; give the .yaml file that `pnp_obs print --takeoff` wrote",
+                    path.display(),
+                    setup.map.family.name
+                );
+            }
+            sheets.extend(given.sheets());
+        }
+        Ok(sheets)
     }
 
     /// The map's name with another ending.

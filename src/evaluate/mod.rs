@@ -10,6 +10,7 @@ pub mod summary;
 pub mod topics;
 pub mod truth;
 
+use crate::floor::{Lost, Odometry};
 use crate::geometry::{Pose, Stamp};
 use crate::locator::Provenance;
 use crate::locator::advice::TagRecord;
@@ -54,6 +55,14 @@ impl Sample {
     }
 }
 
+/// One image's odometry.
+pub struct OdometrySample {
+    pub frame: Place,
+    pub stamp: Stamp,
+    pub tags: usize,
+    pub outcome: Result<Odometry, Lost>,
+}
+
 /// The frames that had no pose for one reason.
 #[derive(Clone, Debug, serde::Serialize)]
 pub struct Refusals {
@@ -77,6 +86,11 @@ pub struct Diagnosis {
 pub struct Run {
     pub name: String,
     pub samples: Vec<Sample>,
+    pub odometry: Vec<OdometrySample>,
+    /// The stamp of every image that could be read, its place, and whether it had a pose.
+    pub timeline: Vec<(Stamp, Place, bool)>,
+    /// The output of the filter downstream, if the bag has it.
+    pub filtered: Vec<(Stamp, Pose)>,
     /// How many images there were, if that is known.
     pub frames: Option<usize>,
     pub reasons: BTreeMap<&'static str, Refusals>,
@@ -97,4 +111,15 @@ pub struct Run {
     pub diagnostics: Vec<Diagnosis>,
     /// Faults of the bag.
     pub warnings: Vec<String>,
+}
+
+impl Run {
+    /// The stamp of the first frame, or of the first pose.
+    pub fn start(&self) -> Stamp {
+        self.timeline
+            .first()
+            .map(|first| first.0)
+            .or(self.samples.first().map(|first| first.stamp))
+            .unwrap_or(0)
+    }
 }

@@ -2,11 +2,12 @@
 
 use super::stream::Stream;
 use super::truth::{TruthChoice, TruthReader};
-use super::{Diagnosis, Refusals, Run, Sample, causes};
+use super::{Diagnosis, OdometrySample, Refusals, Run, Sample, causes};
 use crate::error::{Result, bail, counted};
 use crate::estimate::Observation;
 use crate::estimate::covariance::sum;
 use crate::formats::image::Grey;
+use crate::formats::messages::{Message, Odometry};
 use crate::formats::settings::config::CovarianceMode;
 use crate::geometry::{Pose, Stamp, seconds};
 use crate::locator::advice::note_tags;
@@ -14,7 +15,7 @@ use crate::locator::overlay::Overlay;
 use crate::locator::sensor::Kind;
 use crate::locator::{Locator, Setup};
 use crate::pipeline::health::{Status, gist};
-use crate::pipeline::{Output, Place};
+use crate::pipeline::{Input, Output, Place, Role};
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::time::Instant;
@@ -34,6 +35,14 @@ pub fn replay(
         &truth.topics.clone(),
         |record| truth.take(record),
         |received, input| {
+            if let Input::Message(Role::Filtered, _, bytes) = input
+                && let Ok(filtered) = Odometry::decode(bytes)
+            {
+                collector
+                    .images
+                    .filtered
+                    .extend(filtered.pose.checked().map(|pose| (filtered.header.stamp(), pose)));
+            }
             collector.started = Some(Instant::now());
             pipeline.feed(received, input, &mut |output, locator| collector.take(output, locator, &progress));
             ControlFlow::Continue(())
@@ -82,6 +91,32 @@ impl Collector {
                     .or_insert_with(|| Refusals { frames: 0, example: text.into(), first_frame })
                     .frames += 1;
                 run
+            }
+            Output::Odometry(frame, stamp, outcome) => {
+                let tags = self
+                    .images
+                    .samples
+                    .last()
+                    .filter(|last| last.frame == Some(frame))
+                    .map_or(0, |last| last.tags);
+                self.images
+                    .solve_ms
+                    .last_mut()
+                    .into_iter()
+                    .for_each(|time| *time += elapsed.as_secs_f64() * 1e3);
+                return self.images.odometry.push(OdometrySample {
+                    frame,
+                    stamp,
+                    tags,
+                    outcome: outcome.cloned(),
+                });
+            }
+            Output::Frame(place, header, _, refusal) => {
+                return self.images.timeline.push((
+                    header.stamp() + setup.camera.time_offset,
+                    place,
+                    refusal.is_none(),
+                ));
             }
             Output::Status(status) => return self.note_status(status),
             _ => return,

@@ -49,6 +49,8 @@ pub struct Summary {
     pub frames: Option<usize>,
     pub solved: usize,
     pub tracked: usize,
+    /// Frames with no pose whose odometry came from the floor.
+    pub followed: usize,
     pub reasons: BTreeMap<&'static str, Refusals>,
     /// What the estimator used, if it ran here and on one bag.
     pub setup: Option<Provenance>,
@@ -97,6 +99,10 @@ impl Summary {
             frames: each().map(|run| run.frames).sum(),
             solved: samples().count(),
             tracked: samples().filter(|sample| sample.tracked).count(),
+            followed: each()
+                .flat_map(|run| &run.odometry)
+                .filter(|it| it.tags == 0 && it.outcome.is_ok())
+                .count(),
             reasons,
             setup: each().find_map(|run| run.provenance.clone()).filter(|_| runs.len() == 1),
             truth: each().find_map(|run| Some(run.truth.as_ref()?.source.clone())),

@@ -105,9 +105,16 @@ impl<'a> TruthReader<'a> {
             (TruthSource::Find, Some(bag)) => {
                 // What the node and its filter published is never the truth.
                 let is_ours = |topic: &Topic| {
-                    ["pnp/pose", "pnp/cloud_pose", "pnp/pad", "odometry/filtered"]
-                        .iter()
-                        .any(|name| topic.name.ends_with(name))
+                    [
+                        "pnp/pose",
+                        "pnp/odometry",
+                        "pnp/floor_odometry",
+                        "pnp/cloud_pose",
+                        "pnp/pad",
+                        "odometry/filtered",
+                    ]
+                    .iter()
+                    .any(|name| topic.name.ends_with(name))
                 };
                 let candidates: Vec<_> = bag
                     .of_kinds(&POSE_TYPES)

@@ -31,7 +31,7 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
     let first_line = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'));
     let is_clover = first_line
         .is_some_and(|line| line.starts_with(|first: char| first.is_ascii_digit()) && !line.contains(": "));
-    let mut sigmas_m = BTreeMap::new();
+    let (mut sigmas_m, mut sheets) = (BTreeMap::new(), BTreeMap::<u32, Vec<u32>>::new());
     let (family, mut tags) = if is_clover {
         (config.family, clover(text)?)
     } else {
@@ -43,7 +43,7 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
                 Some(node) => Family::named(&node.text()?).map_err(|error| node.fault(error))?,
                 None => config.family,
             };
-            Ok((family, tags_of(root, config, &mut sigmas_m)?))
+            Ok((family, tags_of(root, config, &mut sigmas_m, &mut sheets)?))
         })
         .map_err(|error| foreign::map(text).unwrap_or(error))?
     };
@@ -53,6 +53,7 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
     }
     let mut map = TagMap::new(family, tags)?;
     map.sigmas_m = sigmas_m;
+    sheets.values().for_each(|ids| map.join(ids));
     Ok(map)
 }
 
@@ -61,17 +62,27 @@ pub fn to_text(map: &TagMap, remark: impl Fn(&Tag) -> Option<String>) -> String 
     let line = |tag: &Tag| {
         let ([x, y, z], [qx, qy, qz, qw]) = pose_parts(&tag.map_from_tag);
         let sigma = map.sigmas_m.get(&tag.id).map_or(String::new(), |sigma| format!(", sigma: {sigma:.6}"));
+        let sheet = map
+            .sheets
+            .iter()
+            .position(|ids| ids.contains(&tag.id))
+            .map_or(String::new(), |index| format!(", sheet: {index}"));
         let remark = remark(tag).map_or(String::new(), |remark| format!("  # {remark}"));
         format!(
-            "  - {{id: {}, size: {}, x: {x:.6}, y: {y:.6}, z: {z:.6}, qw: {qw:.8}, qx: {qx:.8}, qy: {qy:.8}, qz: {qz:.8}{sigma}}}{remark}\n",
+            "  - {{id: {}, size: {}, x: {x:.6}, y: {y:.6}, z: {z:.6}, qw: {qw:.8}, qx: {qx:.8}, qy: {qy:.8}, qz: {qz:.8}{sigma}{sheet}}}{remark}\n",
             tag.id, tag.size
         )
     };
     format!("family: {}\ntags:\n{}", map.family.name, map.tags().iter().map(line).collect::<String>())
 }
 
-/// Also fills `sigmas_m`, for the tags that give their uncertainty.
-fn tags_of(root: &Node, config: &MapConfig, sigmas_m: &mut BTreeMap<u32, f64>) -> Result<Vec<Tag>, Fault> {
+/// Also fills `sigmas_m` and `sheets`, from the tags that give them.
+fn tags_of(
+    root: &Node,
+    config: &MapConfig,
+    sigmas_m: &mut BTreeMap<u32, f64>,
+    sheets: &mut BTreeMap<u32, Vec<u32>>,
+) -> Result<Vec<Tag>, Fault> {
     let list = match (root.get("grid"), root.get("tags"), root.get("tag_bundles")) {
         (Some(grid), None, None) => {
             return root
@@ -95,6 +106,12 @@ fn tags_of(root: &Node, config: &MapConfig, sigmas_m: &mut BTreeMap<u32, f64>) -
                     .number_within(0.0, 1e6)
                     .map_err(|fault| fault.about(format_args!("tag {id}: sigma")))?,
             );
+        }
+        if let Some(sheet) = entry.get("sheet") {
+            sheets
+                .entry(sheet.whole().map_err(|fault| fault.about(format_args!("tag {id}: sheet")))?)
+                .or_default()
+                .push(id);
         }
         tag_of(id, entry, config.tag_size).map_err(|fault| fault.about(format_args!("tag {id}")))
     };
@@ -143,7 +160,7 @@ fn tag_of(id: u32, entry: &Node, default_size: f64) -> Result<Tag, Fault> {
         pose_of(pose.require("translation")?, quaternion, ["x", "y", "z", "w"])?
             * pose_from_rpy([0.0; 3], [FRAC_PI_2, 0.0, FRAC_PI_2])
     } else {
-        entry.allow_only(&["id", "size", "x", "y", "z", "qw", "qx", "qy", "qz", "sigma", "name"])?;
+        entry.allow_only(&["id", "size", "x", "y", "z", "qw", "qx", "qy", "qz", "sigma", "sheet", "name"])?;
         pose_of(entry, entry, ["qx", "qy", "qz", "qw"])?
     };
     Ok(Tag { id, size: entry.number_or("size", default_size)?, map_from_tag })

@@ -4,6 +4,7 @@ pub mod advice;
 pub mod cameras;
 pub mod clouds;
 pub mod mount;
+mod odometry;
 pub mod overlay;
 mod readout;
 pub mod sensor;
@@ -15,6 +16,7 @@ pub use setup::{Provenance, Setup};
 use crate::camera::frame::Frame;
 use crate::error::Result;
 use crate::estimate::{Estimator, Observation, Reason, SeenTag};
+use crate::floor::Odometer;
 use crate::formats::settings::Settings;
 use mount::Mount;
 use overlay::Overlay;
@@ -42,6 +44,7 @@ pub struct Locator {
     pub(crate) estimator: Estimator,
     /// With the calibration and the mount of the last frame.
     pub(crate) setup: Setup,
+    pub(crate) odometer: Odometer,
     /// With `map.inverted`, the memory for each frame's negative.
     negative: Option<Vec<u8>>,
 }
@@ -56,7 +59,12 @@ impl Locator {
 
     pub(crate) fn with(setup: &Setup) -> Result<Self> {
         let estimator = Estimator::new(Arc::clone(&setup.map), setup.options())?;
-        Ok(Self { estimator, setup: setup.clone(), negative: setup.config.map.inverted.then(Vec::new) })
+        Ok(Self {
+            estimator,
+            setup: setup.clone(),
+            odometer: Odometer::default(),
+            negative: setup.config.map.inverted.then(Vec::new),
+        })
     }
 
     /// The estimator works in the camera's frame, so it carries on through a change of mount.

@@ -3,6 +3,7 @@
 pub mod aprilgrid;
 pub mod family;
 pub mod grid;
+pub mod sheet;
 mod tree;
 
 use crate::error::{Result, bail};
@@ -56,8 +57,10 @@ pub struct TagMap {
     /// In order of id.
     tags: Vec<Tag>,
     tree: SphereTree,
-    /// For each tag that is nested in another, the index of the largest that holds it.
+    /// For each tag that is nested in another or shares a sheet with it, the index of the largest of them.
     holders: BTreeMap<u32, usize>,
+    /// The ids on each take-off sheet.
+    pub(crate) sheets: Vec<Vec<u32>>,
     /// The mean of the tags' centres.
     pub(crate) middle: Vector3<f64>,
     /// The root mean square distance of their corners from it.
@@ -111,7 +114,16 @@ impl TagMap {
             ))
         };
         let holders = tags.iter().filter_map(holder).collect();
-        Ok(Self { family, tags, tree, holders, middle, radius, sigmas_m: BTreeMap::new() })
+        Ok(Self {
+            family,
+            tags,
+            tree,
+            holders,
+            sheets: Vec::new(),
+            middle,
+            radius,
+            sigmas_m: BTreeMap::new(),
+        })
     }
 
     pub(crate) fn tags(&self) -> &[Tag] {

@@ -3,6 +3,7 @@
 use super::guard::c_text;
 use super::queue::Queue;
 use crate::error::{Context, Result};
+use crate::floor::Source;
 use crate::formats::messages::split_stamp;
 use crate::geometry::covariance::row_major;
 use crate::geometry::statistics::mean;
@@ -14,8 +15,9 @@ use crate::pipeline::{Output, Scan};
 use nalgebra::{Matrix6, Point3};
 use r2r::geometry_msgs::msg::{
     Point, Pose, PoseWithCovariance, PoseWithCovarianceStamped, Quaternion, Transform, TransformStamped,
-    Vector3,
+    Twist, TwistWithCovariance, Vector3,
 };
+use r2r::nav_msgs::msg::Odometry;
 use r2r::sensor_msgs::msg::Image;
 use r2r::std_msgs::msg::{ColorRGBA, Header};
 use r2r::tf2_msgs::msg::TFMessage;
@@ -28,6 +30,9 @@ use tokio::sync::mpsc::UnboundedSender;
 /// Each keeps only its last few messages, so a stalled subscriber never holds the solver up.
 pub struct Publishers {
     pose: Publisher<PoseWithCovarianceStamped>,
+    odometry: Publisher<Odometry>,
+    /// The same, but only of frames that have no pose. A filter that fuses both counts each frame once.
+    floor_odometry: Publisher<Odometry>,
     pad: Option<Publisher<PoseWithCovarianceStamped>>,
     cloud: Option<Publisher<PoseWithCovarianceStamped>>,
     tf: Publisher<TFMessage>,
@@ -51,6 +56,8 @@ impl Publishers {
         let reliable = |depth| QosProfile::default().reliable().keep_last(depth);
         Ok(Self {
             pose: node.create_publisher("pnp/pose", reliable(100))?,
+            odometry: node.create_publisher("pnp/odometry", reliable(100))?,
+            floor_odometry: node.create_publisher("pnp/floor_odometry", reliable(100))?,
             pad: setup
                 .config
                 .pad
@@ -84,6 +91,24 @@ impl Publishers {
                     &seen.covariance,
                 ));
                 self.latencies_ms.push(seconds(queue.now() - place.received) * 1e3);
+            }
+            Output::Odometry(_, stamp, Ok(found)) => {
+                let PoseWithCovarianceStamped { header, pose } =
+                    with_covariance(stamp, &frames.map, &found.map_from_body, &found.covariance);
+                let [linear, angular] = [0, 3].map(|at| Vector3 {
+                    x: found.twist[at],
+                    y: found.twist[at + 1],
+                    z: found.twist[at + 2],
+                });
+                let twist = TwistWithCovariance {
+                    twist: Twist { linear, angular },
+                    covariance: row_major(&found.twist_covariance),
+                };
+                let message = Odometry { header, child_frame_id: c_text(&frames.body), pose, twist };
+                _ = self.odometry.publish(&message);
+                if found.source == Source::Floor {
+                    _ = self.floor_odometry.publish(&message);
+                }
             }
             Output::CloudPose(stamp, found) => {
                 let message = with_covariance(stamp, &frames.map, &found.pose, &found.covariance);

@@ -18,6 +18,9 @@ const SETTLING: Stamp = 1_000_000_000;
 pub struct FilterWatch {
     latest: Option<Latest>,
     parted: Option<Parted>,
+    /// When the filter was last heard, and when it was last given a pose or the floor's velocity.
+    heard: Option<Stamp>,
+    supported: Option<Stamp>,
 }
 
 struct Latest {
@@ -52,11 +55,11 @@ impl FilterWatch {
     /// Odometry of other frames than the poses' is another filter's, and is left alone.
     pub fn note_odometry(&mut self, odometry: &Odometry, frames: &FramesConfig, now: Stamp) {
         let is = |frame: &str, ours: &str| frame.is_empty() || bare(frame) == ours;
-        let Some(latest) = self.latest.as_ref().filter(|latest| {
-            now - latest.at < FRESH
-                && is(&odometry.header.frame_id, &frames.map)
-                && is(&odometry.child_frame_id, &frames.body)
-        }) else {
+        if !is(&odometry.header.frame_id, &frames.map) || !is(&odometry.child_frame_id, &frames.body) {
+            return;
+        }
+        self.heard = Some(now);
+        let Some(latest) = self.latest.as_ref().filter(|latest| now - latest.at < FRESH) else {
             return;
         };
         let apart =
@@ -64,6 +67,23 @@ impl FilterWatch {
         let is_far = apart[0] > latest.allowed[0] || apart[1] > latest.allowed[1];
         let since = self.parted.as_ref().map_or(now, |parted| parted.since);
         self.parted = is_far.then_some(Parted { since, until: now, apart });
+    }
+
+    pub fn note_support(&mut self, now: Stamp) {
+        self.supported = Some(now);
+    }
+
+    /// Says so if the filter is publishing with nothing from this node to go on.
+    pub fn state(&self, now: Stamp) -> Option<String> {
+        self.heard.filter(|heard| now - heard < SETTLING)?;
+        match self.supported.map(|then| now - then) {
+            None => Some("odometry/filtered rests on no pose from this node yet; do not fly on it".into()),
+            Some(..SETTLING) => None,
+            Some(age) => Some(format!(
+                "odometry/filtered has rested on no pose from this node for {:.1} s, and may be drifting",
+                seconds(age)
+            )),
+        }
     }
 
     pub fn parting(&self, now: Stamp) -> Option<String> {

@@ -3,6 +3,7 @@
 use super::stamps::Gaps;
 use crate::cloud::Refusal;
 use crate::estimate::Observation;
+use crate::floor::{Lost, Source};
 use crate::geometry::{Stamp, seconds};
 use crate::locator::Provenance;
 use crate::locator::sensor::Kind;
@@ -27,6 +28,8 @@ pub enum Level {
 pub struct Findings {
     pub provenance: Provenance,
     pub fault: Option<String>,
+    /// The filter downstream has nothing to go on.
+    pub filter: Option<String>,
     pub advice: Vec<String>,
     pub warnings: Vec<String>,
     pub restarts: u64,
@@ -60,6 +63,8 @@ struct Window {
     solved: u32,
     tracked: u32,
     refused: u32,
+    /// Of those, the ones with odometry from the floor.
+    followed: u32,
     tags: usize,
     residual_px: f64,
 }
@@ -85,6 +90,8 @@ pub struct Health {
     last_reason: Option<String>,
     /// The last frame that was solved or refused had no pose.
     failing: bool,
+    /// What the last frame's odometry came from, or why it had none.
+    odometry: Option<Result<Source, Lost>>,
     pub image_topic: String,
     pub pad: Option<&'static str>,
     clouds: Option<CloudHealth>,
@@ -129,6 +136,11 @@ impl Health {
         (self.last_reason, self.failing) = (Some(reason), true);
     }
 
+    pub fn note_odometry(&mut self, outcome: Result<Source, Lost>) {
+        self.window.followed += u32::from(outcome == Ok(Source::Floor));
+        self.odometry = Some(outcome);
+    }
+
     pub fn note_cloud(&mut self, outcome: Result<Vec<&'static str>, Refusal>, now: Stamp) {
         let clouds = self.clouds.get_or_insert_default();
         clouds.poses += u64::from(outcome.is_ok());
@@ -142,6 +154,10 @@ impl Health {
     /// The status since the last report.
     pub fn report(&mut self, findings: Findings, now: Stamp) -> Status {
         let (level, message) = self.verdict(&findings, now);
+        let message = match &findings.filter {
+            Some(filter) if level == Level::Error => format!("{message}; {filter}"),
+            _ => message,
+        };
         let window = std::mem::take(&mut self.window);
         let span_s = seconds(now.saturating_sub(self.window_start.replace(now).unwrap_or(now)).max(1));
         let mean = |sum: f64| sum / f64::from(window.solved.max(1));
@@ -163,6 +179,15 @@ impl Health {
         let mut add = |key: &str, value: &dyn std::fmt::Display| values.push((key.into(), value.to_string()));
         figures.iter().for_each(|(key, value)| add(key, &format_args!("{value:.3}")));
         counts.iter().for_each(|(key, count)| add(key, count));
+        let is_current = self.last_image.is_some_and(|last| now.saturating_sub(last) < REPORT_PERIOD);
+        let source = match self.odometry {
+            _ if is_current && !self.failing && self.poses > 0 => "tags",
+            Some(Ok(Source::Floor)) if is_current => "floor",
+            _ => "blind",
+        };
+        add("source", &source);
+        self.odometry.and_then(Result::err).iter().for_each(|lost| add("no_odometry", lost));
+        findings.filter.iter().for_each(|filter| add("filter", filter));
         findings.provenance.rows().iter().for_each(|(name, source)| add(name, source));
         self.reasons.iter().for_each(|(name, count)| add(&format!("no_pose.{name}"), count));
         self.last_reason.iter().for_each(|reason| add("last_reason", reason));
@@ -188,6 +213,7 @@ impl Health {
     fn verdict(&self, findings: &Findings, now: Stamp) -> (Level, String) {
         let (window, reason) = (&self.window, self.last_reason.as_deref().unwrap_or_default());
         let clouds = self.clouds.as_ref().map(|clouds| clouds.state(now));
+        let on_floor = window.followed > 0 && self.odometry.is_some_and(|outcome| outcome.is_ok());
         let fault = match (self.last_image, clouds.clone()) {
             // A vehicle may have no camera at all.
             (None, Some(state)) => {
@@ -200,10 +226,11 @@ impl Health {
             (Some(last), _) if now.saturating_sub(last) > SILENCE => {
                 Some("no image is coming: the camera has stopped".into())
             }
-            _ if self.failing && window.solved == 0 => Some(format!("no pose: {reason}")),
+            _ if self.failing && window.solved == 0 && !on_floor => Some(format!("no pose: {reason}")),
             _ => findings.fault.clone(),
         };
         let warning = (findings.advice.iter().chain(&findings.warnings).next().cloned())
+            .or_else(|| on_floor.then(|| format!("odometry is following the floor, because {reason}")))
             .or_else(|| (window.refused > 0).then(|| format!("some frames have no pose: {reason}")))
             .or(clouds.and_then(Result::err))
             .or_else(|| Gaps::warning(window.missed, window.received.into()));

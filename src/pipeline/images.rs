@@ -79,6 +79,9 @@ impl Pipeline {
                 Some(reason) => self.refuse(image.place, reason, sink),
                 None => self.publish(image, stamp, sink),
             }
+            if self.locator.setup.config.odometry.enabled {
+                self.publish_odometry(image.place, &frame, stamp, refusal.is_none(), sink);
+            }
         }
         self.follow_pad(&frame, stamp, sink);
         sink(Output::Frame(image.place, &image.header, &frame, refusal.as_ref()), &self.locator);
@@ -104,6 +107,7 @@ impl Pipeline {
         if self.images.stamps.admit(header.stamp()).map_err(Reason::BadStamp)? == Order::Restarted {
             self.locator.estimator.restart(None);
             self.poses.clear();
+            self.locator.odometer = Default::default();
         }
         let setup = &mut self.locator.setup;
         setup.cameras.adapt(&frame);
@@ -131,6 +135,25 @@ impl Pipeline {
         self.advisor.fade_until(stamp);
         self.advisor.note(observation, &self.locator.setup);
         self.remember(stamp, observation.map_from_body);
+    }
+
+    fn publish_odometry(
+        &mut self,
+        place: Place,
+        frame: &Frame,
+        stamp: Stamp,
+        has_pose: bool,
+        sink: &mut Sink,
+    ) {
+        let setup = &self.locator.setup;
+        let rate =
+            self.imu.at(stamp, &self.tree, setup).rate.map(|rate| setup.camera.mount.body_from_sensor * rate);
+        let odometry = self.locator.odometry(frame, stamp, has_pose, rate);
+        sink(Output::Odometry(place, stamp, odometry.as_ref().map_err(|lost| *lost)), &self.locator);
+        if odometry.is_ok() {
+            self.filter.note_support(self.now);
+        }
+        self.health.note_odometry(odometry.map(|odometry| odometry.source));
     }
 
     fn follow_pad(&mut self, frame: &Frame, stamp: Stamp, sink: &mut Sink) {

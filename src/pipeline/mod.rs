@@ -19,6 +19,7 @@ pub use intake::Place;
 use crate::camera::frame::Frame;
 use crate::error::Result;
 use crate::estimate::{Observation, Reason};
+use crate::floor::{self, Lost};
 use crate::formats::image::{Grey, Transport};
 use crate::formats::messages::{Header, Message, Odometry, TfMessage, TwistStamped, decode_twist};
 use crate::geometry::frames::FrameTree;
@@ -71,6 +72,8 @@ pub enum Input<'a> {
 pub enum Output<'a> {
     /// With the stamp to publish it under, as are those below.
     Pose(Place, Stamp, &'a Observation),
+    /// For each image that could be read, while `odometry.enabled` is set.
+    Odometry(Place, Stamp, Result<&'a floor::Odometry, Lost>),
     CloudPose(Stamp, &'a CloudPose),
     /// The landing circle if it is in view, and whether a velocity has come for it.
     Pad(Stamp, Option<Pad>, bool),
@@ -231,6 +234,7 @@ impl Pipeline {
     fn remember(&mut self, stamp: Stamp, map_from_body: Pose) {
         /// Some seconds of a quick camera, which is more than any cloud is late by.
         const MOST_POSES: usize = 256;
+        self.filter.note_support(self.now);
         self.poses.truncate(MOST_POSES);
         self.poses.push_front((stamp, map_from_body));
     }
@@ -245,6 +249,7 @@ impl Pipeline {
         let findings = health::Findings {
             provenance: setup.provenance(&self.health.image_topic, &self.infos.topic),
             fault: self.filter.parting(self.now),
+            filter: self.filter.state(self.now),
             advice: self.advisor.advice(setup),
             warnings: warnings.collect(),
             restarts: self.images.stamps.restarts,

@@ -25,6 +25,11 @@ pub enum Paper {
 }
 
 impl Paper {
+    /// The part that can be printed on, in metres.
+    pub fn window_m(self) -> Option<Vector2<f64>> {
+        self.size().map(|size| (size - BORDER) / 1e3)
+    }
+
     fn size(self) -> Option<Vector2<f64>> {
         match self {
             Self::Whole => None,
@@ -98,6 +103,20 @@ pub fn pages(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
         )
     };
     Ok((0..rows * columns).map(page).collect())
+}
+
+/// The one page of a take-off sheet. Its centre is that of the window.
+pub fn takeoff_page(sheet: &TagMap, paper: Paper, inverted: bool) -> Result<Page> {
+    let frame = Tag { map_from_tag: crate::geometry::Pose::identity(), ..sheet.tags()[0] };
+    let tags =
+        sheet.tags().iter().map(|tag| Ok(Printed { id: None, ..printed(tag, &frame, sheet, inverted)? }));
+    let tags: Vec<Printed> = tags.collect::<Result<_>>()?;
+    let [low, high] = bounds(tags.iter().flat_map(|tag| tag.bounds));
+    let window = paper.size().map_or((high - low).sup(&Vector2::new(190.0, 0.0)), |size| size - BORDER);
+    let footer = format!(
+        "Take-off sheet. Put the camera over the middle tag; x is to the right. Print at 100%: the bar is {SCALE_BAR_MM} mm."
+    );
+    Ok(page_of(&tags, Point2::from(-window / 2.0), window, window + BORDER, footer))
 }
 
 /// A sheet for each tag, with its id, its size and an arrow along its x axis.

@@ -2,6 +2,7 @@
 
 use super::html;
 use super::plot::{self, Ink, PALETTE, Plot, Point};
+use super::sources::FLOOR_INK;
 use crate::evaluate::Run;
 use crate::evaluate::causes::CAUSES;
 use crate::evaluate::replay::Picture;
@@ -31,32 +32,37 @@ pub struct Charts<'a> {
 
 impl Charts<'_> {
     pub fn time(&self, stamp: Stamp) -> f64 {
-        seconds(stamp.saturating_sub(self.run.samples.first().map_or(0, |sample| sample.stamp)))
+        seconds(stamp.saturating_sub(self.run.start()))
     }
 
-    /// The truth while there were poses, and the poses.
-    fn tracks(&self) -> [(Ink, Vec<(Stamp, Pose)>); 2] {
-        const MOST_TRUTH: usize = 1200;
-        let estimates: Vec<_> =
-            self.run.samples.iter().map(|sample| (sample.stamp, sample.map_from_body)).collect();
-        let span = estimates.first().zip(estimates.last()).map(|(first, last)| first.0..=last.0);
-        let truth: Vec<_> = self
-            .run
-            .truth
+    /// A chart over the whole bag, whatever part of it has values.
+    fn over_the_bag(&self, label: &str) -> Plot {
+        let mut plot = Plot::new(TIME, label);
+        plot.x_span.extend(self.run.timeline.last().into_iter().flat_map(|last| [0.0, self.time(last.0)]));
+        plot
+    }
+
+    /// The truth and the filter's output while there were frames, the floor's odometry, and the poses.
+    fn tracks(&self) -> [(Ink, Vec<(Stamp, Pose)>); 4] {
+        const MOST_SAMPLES: usize = 1200;
+        let run = self.run;
+        let end =
+            run.timeline.last().map(|last| last.0).or(run.samples.last().map(|last| last.stamp)).unwrap_or(0);
+        let meanwhile = |track: &[(Stamp, Pose)]| {
+            let within: Vec<_> =
+                track.iter().filter(|(stamp, _)| (run.start()..=end).contains(stamp)).collect();
+            within.iter().step_by(within.len().div_ceil(MOST_SAMPLES).max(1)).map(|sample| **sample).collect()
+        };
+        let floor = run
+            .odometry
             .iter()
-            .flat_map(|truth| truth.track.samples())
-            .filter(|(stamp, _)| span.as_ref().is_some_and(|span| span.contains(stamp)))
-            .collect();
+            .filter(|it| it.tags == 0)
+            .filter_map(|it| Some((it.stamp, it.outcome.as_ref().ok()?.map_from_body)));
         [
-            (
-                Ink::Truth,
-                truth
-                    .iter()
-                    .step_by(truth.len().div_ceil(MOST_TRUTH).max(1))
-                    .map(|sample| **sample)
-                    .collect(),
-            ),
-            (Ink::Estimate, estimates),
+            (Ink::Truth, meanwhile(run.truth.as_ref().map_or(&[], |truth| truth.track.samples()))),
+            (Ink::Cause(2), meanwhile(&run.filtered)),
+            (FLOOR_INK, floor.collect()),
+            (Ink::Estimate, run.samples.iter().map(|sample| (sample.stamp, sample.map_from_body)).collect()),
         ]
     }
 
@@ -80,13 +86,22 @@ impl Charts<'_> {
         let mut shapes: Vec<(Ink, Vec<Vector3<f64>>)> =
             tags.iter().map(|tag| (Ink::Area, tag.corners().map(|corner| corner.coords).into())).collect();
         for (ink, track) in self.tracks() {
-            let path: Vec<_> = track
-                .iter()
-                .step_by(track.len().div_ceil(MOST_POINTS).max(1))
-                .map(|(_, pose)| pose.translation.vector)
-                .collect();
-            above.shape(ink, path.iter().map(|point| (point.x, point.y)));
-            shapes.push((ink, path));
+            let (stride, times) = (
+                track.len().div_ceil(MOST_POINTS).max(1),
+                Vec::from_iter(track.iter().map(|it| (self.time(it.0), 0.0))),
+            );
+            let mut places = track.iter().map(|(_, pose)| pose.translation.vector);
+            for piece in plot::pieces(&times) {
+                let path: Vec<_> = places
+                    .by_ref()
+                    .take(piece.len())
+                    .collect::<Vec<_>>()
+                    .into_iter()
+                    .step_by(stride)
+                    .collect();
+                above.shape(ink, path.iter().map(|point| (point.x, point.y)));
+                shapes.push((ink, path));
+            }
         }
         html::wide_grid([above.svg(LARGE), plot::in_space(&shapes, LARGE)])
     }
@@ -100,7 +115,8 @@ impl Charts<'_> {
         };
         let tracks = self.tracks().map(|(ink, track)| (ink, track.iter().map(values).collect::<Vec<_>>()));
         html::grid((0..6).filter(|_| !self.run.samples.is_empty()).map(|axis| {
-            let mut plot = Plot::new(TIME, &format!("{} ({})", AXES[axis], if axis < 3 { "m" } else { "°" }));
+            let mut plot =
+                self.over_the_bag(&format!("{} ({})", AXES[axis], if axis < 3 { "m" } else { "°" }));
             tracks.iter().for_each(|(ink, track)| {
                 plot.series(
                     *ink,
@@ -116,7 +132,8 @@ impl Charts<'_> {
         let has_covariance = self.run.samples.iter().any(|sample| sample.covariance.m11 > 0.0);
         html::grid((0..6).filter(|_| has_covariance || !self.scored.is_empty()).map(|axis| {
             let (unit, factor) = if axis < 3 { ("mm", 1e3) } else { ("°", 1f64.to_degrees()) };
-            let mut plot = Plot::new(TIME, &format!("{} error ({unit})", AXES[axis]));
+            let quantity = if self.scored.is_empty() { "±3σ" } else { "error" };
+            let mut plot = self.over_the_bag(&format!("{} {quantity} ({unit})", AXES[axis]));
             let band: Vec<_> = self
                 .run
                 .samples
@@ -157,7 +174,7 @@ impl Charts<'_> {
         }
         let (shown, mut plot) = (
             (0..CAUSES.len()).filter(|cause| usual[*cause] > NEGLIGIBLE * largest),
-            Plot::new(TIME, "σ of position (mm)"),
+            self.over_the_bag("σ of position (mm)"),
         );
         plot.y_range = Some(0.0..1.15 * largest);
         shown.clone().for_each(|cause| plot.series(Ink::Cause(cause), &series(cause)));
@@ -168,7 +185,7 @@ impl Charts<'_> {
     pub fn consistency(&self) -> String {
         let nees = self.over_time(|scored| scored.nees);
         let (Some(first), Some(last)) = (nees.first(), nees.last()) else { return String::new() };
-        let mut plot = Plot::new(TIME, "NEES");
+        let mut plot = self.over_the_bag("NEES");
         plot.shape(Ink::Truth, [(first.0, 6.0), (last.0, 6.0)]);
         plot.shape(Ink::Alert, [(first.0, GATE_99), (last.0, GATE_99)]);
         plot.series(Ink::Estimate, &nees);
@@ -202,7 +219,7 @@ impl Charts<'_> {
                 rejected.to_string(),
             ]
         });
-        let mut count = Plot::new(TIME, "tags used");
+        let mut count = self.over_the_bag("tags used");
         count.series(
             Ink::Estimate,
             &self

@@ -3,6 +3,7 @@
 mod charts;
 mod html;
 mod plot;
+mod sources;
 pub mod survey;
 mod tables;
 
@@ -20,8 +21,13 @@ use plot::{Ink, Plot};
 /// A frame to show, with its pose if it had one, and its caption.
 pub type Exhibit = ((Place, Option<Pose>), String);
 
+/// The worst frames, and those from gaps.
+pub fn exhibits(run: &Run, scored: &[Scored]) -> [Vec<Exhibit>; 2] {
+    [worst_frames(run, scored), sources::gaps(run)]
+}
+
 /// The frames with the largest errors (with no truth, residuals), and one for each kind of refusal.
-pub fn worst_frames(run: &Run, scored: &[Scored]) -> Vec<Exhibit> {
+fn worst_frames(run: &Run, scored: &[Scored]) -> Vec<Exhibit> {
     const WORST: usize = 3;
     /// Neighbouring frames would show the same thing.
     const APART: usize = 10;
@@ -44,11 +50,7 @@ pub fn worst_frames(run: &Run, scored: &[Scored]) -> Vec<Exhibit> {
             };
             exhibits.push((
                 (frame, Some(sample.map_from_body)),
-                format!(
-                    "Frame {}, at {:.2} s: {fault}",
-                    frame.index,
-                    seconds(sample.stamp - run.samples[0].stamp)
-                ),
+                format!("Frame {}, at {:.2} s: {fault}", frame.index, seconds(sample.stamp - run.start())),
             ));
         }
     }
@@ -63,7 +65,7 @@ pub fn flight(
     run: &Run,
     scored: &[Scored],
     map: &TagMap,
-    exhibits: &[Exhibit],
+    [worst, gaps]: &[Vec<Exhibit>; 2],
     pictures: &[Picture],
 ) -> String {
     let charts = Charts { run, scored, map };
@@ -73,11 +75,13 @@ pub fn flight(
             caption,
         ))
     };
-    let legend = if scored.is_empty() {
-        "The estimate is blue."
-    } else {
-        "The estimate is blue and the truth orange."
-    };
+    let inks = [
+        (true, "Poses from tags are blue."),
+        (summary.followed > 0, " Odometry from the floor is green."),
+        (!run.filtered.is_empty(), " The filter's output is pink."),
+        (!scored.is_empty(), " The truth is orange."),
+    ];
+    let legend = &inks.iter().filter(|(is_drawn, _)| *is_drawn).map(|(_, words)| *words).collect::<String>();
     let (errors_title, errors_note) = match scored {
         [] => ("Uncertainty", "The ±3σ band of each pose's own covariance."),
         _ => ("Errors", "Estimate minus truth, in the ±3σ band of each pose's own covariance."),
@@ -85,6 +89,12 @@ pub fn flight(
     let content = [
         tables::opening(summary),
         html::section("Trajectory", legend, &charts.trajectory()),
+        html::section("Source", "What each frame's estimate came from.", &sources::chart(run)),
+        html::section(
+            "Gaps",
+            "A frame from each long stretch with no pose from tags.",
+            &html::grid(gaps.iter().filter_map(figure)),
+        ),
         html::section(errors_title, errors_note, &charts.errors()),
         html::section(
             "What the doubt is made of",
@@ -107,7 +117,7 @@ pub fn flight(
         html::section(
             "Worst frames",
             "Used tags are green and rejected ones red. Yellow crosses are the reprojected corners.",
-            &html::grid(exhibits.iter().filter_map(figure)),
+            &html::grid(worst.iter().filter_map(figure)),
         ),
     ];
     html::page(&summary.name, &summary.verdict, &content.concat())

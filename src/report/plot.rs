@@ -20,6 +20,8 @@ pub enum Ink {
     Area,
     /// The line of one of a few causes.
     Cause(usize),
+    /// A shape that is filled with a colour of the palette.
+    Bar(usize),
     /// A shape that is filled by a share of the way from pale to red, in 255ths.
     Heat(u8),
 }
@@ -47,6 +49,7 @@ impl Ink {
             Self::Cause(index) => {
                 RGBColor(PALETTE[index][0], PALETTE[index][1], PALETTE[index][2]).stroke_width(2 * ZOOM)
             }
+            Self::Bar(index) => Self::Cause(index).style().filled(),
             Self::Heat(heat) => {
                 let mix = |pale: f32, red: f32| (pale + (red - pale) * f32::from(heat) / 255.0) as u8;
                 RGBColor(mix(255.0, 235.0), mix(243.0, 95.0), mix(205.0, 60.0)).filled()
@@ -62,13 +65,16 @@ pub struct Plot {
     labels: Vec<(Point, String)>,
     /// Both axes have one scale, as a map needs.
     pub isometric: bool,
+    pub has_y_axis: bool,
+    /// The range of x shows at least this.
+    pub x_span: Vec<f64>,
     /// Overrides the range of y that would show everything.
     pub y_range: Option<Range<f64>>,
 }
 
 impl Plot {
     pub fn new(x: &str, y: &str) -> Self {
-        Self { axes: [x.into(), y.into()], ..Self::default() }
+        Self { axes: [x.into(), y.into()], has_y_axis: true, ..Self::default() }
     }
 
     /// A line, or for [`Ink::Area`] a polygon, through these very points.
@@ -105,7 +111,7 @@ impl Plot {
         const MARGIN: u32 = 8;
         let all = || self.shapes.iter().flat_map(|(_, points)| points);
         let (mut x, mut y) = (
-            range(all().map(|point| point.0)),
+            range(all().map(|point| point.0).chain(self.x_span.iter().copied())),
             self.y_range.clone().unwrap_or_else(|| range(all().map(|point| point.1))),
         );
         if self.isometric {
@@ -123,7 +129,7 @@ impl Plot {
             let mut mesh = chart.configure_mesh();
             mesh.max_light_lines(0)
                 .x_labels(8)
-                .y_labels(6)
+                .y_labels(if self.has_y_axis { 6 } else { 0 })
                 .bold_line_style(RGBColor(232, 235, 240).stroke_width(ZOOM))
                 .axis_style(TRANSPARENT);
             mesh.x_label_formatter(&tick).y_label_formatter(&tick);
@@ -239,7 +245,7 @@ fn widened(range: &Range<f64>, length: f64) -> Range<f64> {
 }
 
 /// The stretches between gaps in time that would show in a chart.
-fn pieces(points: &[Point]) -> impl Iterator<Item = &[Point]> {
+pub fn pieces(points: &[Point]) -> impl Iterator<Item = &[Point]> {
     let span = points.last().zip(points.first()).map_or(0.0, |(last, first)| (last.0 - first.0).abs());
     let gap = (5.0 * span / points.len() as f64).max(span / 200.0);
     points.chunk_by(move |a, b| (0.0..=gap).contains(&(b.0 - a.0)))

@@ -45,6 +45,8 @@ pub struct Simulation<'a> {
     /// When frames are taken, in rising order and within the track.
     pub frame_times: &'a [Stamp],
     pub optics: Optics,
+    /// More blur for a camera on the ground. It falls with the height, as that of a lens focused far away does.
+    pub defocus_px: f64,
     pub imu: ImuKind,
     pub seed: u64,
 }
@@ -94,10 +96,13 @@ impl Simulation<'_> {
         };
         let shadows =
             self.optics.shadows.map(|shadows| Shadows { time_s: seconds(time - first) as f32, ..shadows });
+        let nearness =
+            flights::ON_THE_GROUND_M / map_from_camera(0.0).translation.z.max(flights::ON_THE_GROUND_M);
+        let blur_px = self.optics.blur_px.hypot(self.defocus_px * nearness);
         let grey = renderer.photograph(
             self.scene,
             map_from_camera,
-            &Optics { shadows, ..self.optics },
+            &Optics { shadows, blur_px, ..self.optics },
             self.seed.rotate_left(40) ^ time as u64,
         )?;
         Ok(if self.setup.config.map.inverted {

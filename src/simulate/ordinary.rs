@@ -3,10 +3,11 @@
 use crate::error::Result;
 use crate::geometry::{Pose, motion, nanoseconds};
 use crate::locator::Setup;
-use crate::map::{Tag, TagMap};
+use crate::map::Tag;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
+use std::collections::BTreeMap;
 
 /// The `claimed` set-up, with an error drawn from each of its uncertainties.
 pub fn draw(claimed: &Setup, seed: u64) -> Result<Setup> {
@@ -28,12 +29,17 @@ pub fn draw(claimed: &Setup, seed: u64) -> Result<Setup> {
     ];
     actual.camera.mount.body_from_sensor *= motion(&mount.map(&mut error).into());
     let (growth, map) = (error(uncertainty.map_scale), &claimed.map);
+    let errors: BTreeMap<u32, Pose> = map
+        .tags()
+        .iter()
+        .map(|tag| (tag.id, motion(&uncertainty.tag_sigmas(tag.size).map(&mut error).into())))
+        .collect();
     let laid = |tag: &Tag| {
-        let outward = Pose::from((tag.centre().coords - map.middle) * growth);
+        let (outward, sheet) = (Pose::from((tag.centre().coords - map.middle) * growth), map.sheet_of(tag));
         let map_from_tag =
-            outward * tag.map_from_tag * motion(&uncertainty.tag_sigmas(tag.size).map(&mut error).into());
+            outward * sheet.map_from_tag * errors[&sheet.id] * sheet.map_from_tag.inv_mul(&tag.map_from_tag);
         Tag { id: tag.id, size: tag.size * (1.0 + growth), map_from_tag }
     };
-    actual.map = TagMap::new(map.family, map.tags().iter().map(laid).collect())?.into();
+    actual.map = map.with_tags(map.tags().iter().map(laid).collect())?.into();
     Ok(actual)
 }

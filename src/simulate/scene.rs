@@ -2,7 +2,7 @@
 
 use crate::geometry::{Pose, pose_from_rpy};
 use crate::map::family::{Cell, Family};
-use crate::map::{Tag, aprilgrid};
+use crate::map::{Tag, TagMap, aprilgrid};
 use fearless_simd::prelude::*;
 use fearless_simd::{f32x8, i32x8};
 use rand::rngs::SmallRng;
@@ -120,6 +120,17 @@ impl Scene {
             picture: Picture::Square { paint: BLACK },
         });
         Self { floor: Floor::new(WHITE, scribbles), decals: tags.iter().map(decal).chain(squares).collect() }
+    }
+
+    /// The paper of a take-off sheet hides the floor.
+    pub fn of_map(map: &TagMap, scribbles: bool) -> Self {
+        let mut scene = Self::of_tags(map.tags(), map.family, scribbles);
+        for (decal, tag) in scene.decals.iter_mut().zip(map.tags()) {
+            if map.sheets.iter().any(|ids| ids.contains(&tag.id)) {
+                *decal = Decal::tag(tag, map.family, true);
+            }
+        }
+        scene
     }
 
     /// A landing circle at the origin, among discs and squares of the same paint.

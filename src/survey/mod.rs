@@ -9,6 +9,7 @@ mod intrinsics;
 mod lens;
 mod network;
 mod reprojection;
+mod sheets;
 pub mod views;
 
 pub use findings::{Coverage, Survey};
@@ -42,6 +43,8 @@ pub struct Request<'a> {
     /// For tags that the earlier map does not have.
     pub tag_size: Option<f64>,
     pub earlier: Option<&'a TagMap>,
+    /// The tags of each take-off sheet, in any frame.
+    pub sheets: Vec<Vec<Tag>>,
     /// How well that map's tags lie where it says.
     pub uncertainty: SetupUncertainty,
     /// The tag whose frame is the map's; the lowest id if `None`.
@@ -140,6 +143,7 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
         coverage: Coverage::of(&network),
         fault: None,
     };
+    request.sheets.iter().try_for_each(|sheet| sheets::place(sheet, &mut survey))?;
     survey.judge(&network);
     Ok(survey)
 }
@@ -162,7 +166,11 @@ fn unplaced(
     let (mut counts, mut sizes) = (BTreeMap::<u32, usize>::new(), BTreeMap::new());
     views.iter().flat_map(|view| &view.seen).for_each(|seen| *counts.entry(seen.id).or_default() += 1);
     for (id, count) in counts {
-        match request.earlier.and_then(|map| map.get(id)).map(|tag| tag.size).or(request.tag_size) {
+        let on_sheet =
+            request.sheets.iter().find_map(|sheet| Some((sheet.iter().find(|tag| tag.id == id)?, sheet)));
+        let known = on_sheet.map(|(tag, _)| tag).or(request.earlier.and_then(|map| map.get(id)));
+        match known.map(|tag| tag.size).or(request.tag_size) {
+            _ if on_sheet.is_some_and(|(tag, sheet)| !sheets::is_large(tag, sheet)) => {}
             _ if count < min_views => {
                 _ = left_out.insert(id, format!("seen in only {}", counted(count, "frame")))
             }
@@ -266,7 +274,6 @@ fn merged(network: &Network, request: &Request) -> Result<(TagMap, Option<Compar
     let surveyed =
         network.tags.iter().map(|tag| Tag { map_from_tag: carried(&fit, &tag.map_from_tag), ..*tag });
     let others = earlier.tags().iter().filter(|tag| pairs.iter().all(|(surveyed, _)| surveyed.id != tag.id));
-    let mut map = TagMap::new(request.family, surveyed.chain(others.copied()).collect())?;
-    map.sigmas_m.clone_from(&earlier.sigmas_m);
+    let map = earlier.with_tags(surveyed.chain(others.copied()).collect())?;
     Ok((map, Some(comparison)))
 }

@@ -10,7 +10,8 @@ use rand::{RngExt, SeedableRng};
 
 /// The poses of a tour at 50 Hz.
 fn tour(rig: &Rig, height_m: f64, duration_s: f64) -> Vec<Pose> {
-    let track = Plan { flight: Flight::Tour, duration_s, height_m, yaw_rad: 0.2 }.track(rig.setup.map.tags());
+    let track = Plan { flight: Flight::Tour, duration_s, height_m, yaw_rad: 0.2 }
+        .track(&rig.setup.map, &Default::default());
     track.samples().iter().step_by(20).map(|(_, pose)| *pose).collect()
 }
 

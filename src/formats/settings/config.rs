@@ -59,6 +59,10 @@ declare! {
         /// Look for tags where the last poses predict them. false searches every frame whole, more slowly.
         enabled: bool = true;
     }
+    odometry: OdometryConfig {
+        /// Publish pnp/odometry: the pose with a velocity, from the floor's texture where no tag is in view.
+        enabled: bool = true;
+    }
     search: SearchConfig {
         /// quick is our own search, with libapriltag's behind it, spread over frames. libapriltag uses
         /// that alone, on the whole of every frame that is searched.

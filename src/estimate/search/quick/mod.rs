@@ -1,20 +1,21 @@
 //! Our own search: quick and rough, since one proven tag leads registration to all the others.
 //!
-//! A pass takes one level of the [`pyramid`], finds its dark [`blobs`], keeps those that are a
+//! A pass takes one level of the [`Pyramid`], finds its dark [`blobs`], keeps those that are a
 //! [`quad`], and has [`decode`] read them. Once its memory has grown to the frame, it allocates nothing.
 
 mod blobs;
 pub mod decode;
-mod pyramid;
 mod quad;
 
 use crate::camera::frame::Frame;
+use crate::camera::pyramid::Pyramid;
 use crate::map::family::Family;
 use blobs::Blobs;
 use fearless_simd::{Level, dispatch};
-use pyramid::Pyramid;
 pub use quad::Quad;
 
+/// In an image with a shorter side than this, few tags are both whole and wide enough to find.
+const LEAST_SIDE_PX: usize = 56;
 /// Shares of the way from the local black to the local white, below which a pixel is dark.
 const MIDDLE: f32 = 0.5;
 /// This parts squares that touch at a corner, where the grey is the middle one.
@@ -61,7 +62,7 @@ pub fn open_passes(frame: &Frame) -> impl Iterator<Item = Pass> + use<> {
 }
 
 fn passes(frame: &Frame, threshold: f32, bright: bool) -> impl Iterator<Item = Pass> + use<> {
-    (0..Pyramid::levels(frame)).rev().map(move |level| Pass { level, threshold, bright })
+    (0..Pyramid::levels(frame, LEAST_SIDE_PX)).rev().map(move |level| Pass { level, threshold, bright })
 }
 
 #[derive(Default)]
@@ -72,7 +73,7 @@ pub struct QuickSearch {
 
 impl QuickSearch {
     pub fn begin(&mut self, frame: &Frame) {
-        self.pyramid.build(frame);
+        self.pyramid.build(frame, LEAST_SIDE_PX);
     }
 
     /// Gives `visit` each quad in the frame that [`QuickSearch::begin`] was given.

@@ -1,11 +1,8 @@
 //! The frame, halved again and again. Large tags are found sooner in a small image, and pen strokes
 //! and noise fade from it.
 
-use crate::camera::frame::Frame;
+use super::frame::Frame;
 use fearless_simd::{Level, dispatch};
-
-/// In an image with a shorter side than this, few tags are both whole and wide enough to find.
-const LEAST_SIDE_PX: usize = 56;
 
 #[derive(Default)]
 pub struct Pyramid {
@@ -14,13 +11,13 @@ pub struct Pyramid {
 }
 
 impl Pyramid {
-    /// The frame itself counts as one.
-    pub fn levels(frame: &Frame) -> usize {
-        1 + (frame.width.min(frame.height) / LEAST_SIDE_PX).max(1).ilog2() as usize
+    /// How many levels keep at least `least_side_px` on the shorter side. The frame itself counts as one.
+    pub fn levels(frame: &Frame, least_side_px: usize) -> usize {
+        1 + (frame.width.min(frame.height) / least_side_px).max(1).ilog2() as usize
     }
 
-    pub fn build(&mut self, frame: &Frame) {
-        self.halves.resize_with(Self::levels(frame) - 1, Vec::new);
+    pub fn build(&mut self, frame: &Frame, least_side_px: usize) {
+        self.halves.resize_with(Self::levels(frame, least_side_px) - 1, Vec::new);
         for level in 0..self.halves.len() {
             let mut half = std::mem::take(&mut self.halves[level]);
             dispatch!(Level::new(), _ => halve(&self.level(frame, level), &mut half));

@@ -1,0 +1,329 @@
+//! A keyframe: its patches, where each lies on the floor, and where a later frame shows it.
+
+use super::consensus::{self, Flow};
+use super::filter::{Filter, Step, moved};
+use super::patch::{Match, Patch, REACH_PX};
+use super::{Lost, Plane, View};
+use crate::camera::frame::Frame;
+use crate::camera::pyramid::Pyramid;
+use crate::geometry::Pose;
+use nalgebra::{Matrix2, Matrix3, Matrix3x6, Point3, SMatrix, Vector2, Vector3, Vector6};
+use std::ops::Range;
+
+/// The coarsest level still has room for a few patches, and the finest is no finer than is needed.
+pub const LEAST_SIDE_PX: usize = 24;
+const MOST_SIDE_PX: usize = 200;
+/// Root mean square gradients, in grey levels a pixel. A patch under the first is not worth following. One
+/// over the second is more than noise, so if it is not found again, that speaks against the motion.
+const FAINT: f64 = 0.4;
+const STRONG: f64 = 4.0;
+
+/// A frame's pixels, kept for later.
+#[derive(Default)]
+pub struct Pixels {
+    bytes: Vec<u8>,
+    size: [usize; 2],
+}
+
+impl Pixels {
+    pub fn copy(&mut self, frame: &Frame) {
+        self.bytes.clear();
+        frame.rows().for_each(|row| self.bytes.extend_from_slice(row));
+        self.size = [frame.width, frame.height];
+    }
+
+    fn frame(&self) -> Option<Frame<'_>> {
+        Frame::new(&self.bytes, self.size[0], self.size[1], self.size[0])
+    }
+}
+
+/// A patch of the keyframe.
+struct Feature {
+    level: usize,
+    /// In the whole frame's pixels.
+    pixel: Vector2<f64>,
+    /// Its line of sight in the keyframe's body frame, and how that changes with the pixel.
+    origin: Point3<f64>,
+    direction: Vector3<f64>,
+    per_pixel: SMatrix<f64, 3, 2>,
+    is_strong: bool,
+    /// It has moved unlike the floor, as a shadow, a reflection or a box does, and has no vote.
+    is_suspect: bool,
+    /// Where the last frame showed it or should have, and its match there.
+    seen: Option<(Vector2<f64>, Option<Match>)>,
+}
+
+pub struct Keyframe {
+    pixels: Pixels,
+    pyramid: Pyramid,
+    features: Vec<Feature>,
+    pub plane: Plane,
+}
+
+/// The finest level and all coarser ones.
+fn levels(frame: &Frame) -> Range<usize> {
+    Pyramid::levels(frame, MOST_SIDE_PX) - 1..Pyramid::levels(frame, LEAST_SIDE_PX)
+}
+
+fn to_level(pixel: &Vector2<f64>, level: usize) -> Vector2<f64> {
+    (pixel.add_scalar(0.5) / zoom(level)).add_scalar(-0.5)
+}
+
+fn from_level(pixel: &Vector2<f64>, level: usize) -> Vector2<f64> {
+    (pixel.add_scalar(0.5) * zoom(level)).add_scalar(-0.5)
+}
+
+fn zoom(level: usize) -> f64 {
+    f64::from(1 << level)
+}
+
+/// The best-textured place in each cell of a grid over the image, and its root mean square gradient.
+fn textured_places<'a>(image: &'a Frame) -> impl Iterator<Item = (Vector2<f64>, f64)> + 'a {
+    const MOST_CELLS: f64 = 70.0;
+    const LEAST_CELL_PX: f64 = 6.0;
+    /// An edge fixes one direction, and counts for this share of a corner.
+    const EDGE_WORTH: f64 = 0.1;
+    let room = Vector2::new(image.width as f64, image.height as f64).add_scalar(-1.0 - 2.0 * REACH_PX);
+    let side = (room.product() / MOST_CELLS).sqrt().max(LEAST_CELL_PX);
+    let [columns, rows] = [room.x, room.y].map(|length| (length / side).ceil() as usize);
+    let (cell, tries) =
+        (Vector2::new(room.x / columns as f64, room.y / rows as f64), (side / 8.0).ceil().min(3.0) as usize);
+    (0..columns * rows).filter_map(move |index| {
+        let candidates = (0..tries * tries).filter_map(|inner| {
+            let within =
+                Vector2::new(inner % tries, inner / tries).map(|step| (step as f64 + 0.5) / tries as f64);
+            let place = (Vector2::new(index % columns, index / columns).cast() + within)
+                .component_mul(&cell)
+                .add_scalar(REACH_PX);
+            let texture = Patch::read(image, &place, &Matrix2::identity())?.texture();
+            Some((
+                texture.determinant().max(0.0).sqrt() + EDGE_WORTH * texture.trace(),
+                place,
+                texture.trace().sqrt(),
+            ))
+        });
+        candidates
+            .max_by(|a, b| a.0.total_cmp(&b.0))
+            .map(|(_, place, gradient)| (place, gradient))
+            .filter(|best| best.1 > FAINT)
+    })
+}
+
+impl Keyframe {
+    /// `twist` is the body's, in its own frame. `view` gives all but the pixels and the mount.
+    pub fn new(
+        pixels: Pixels,
+        body_from_camera: &Pose,
+        twist: &Vector6<f64>,
+        plane: Plane,
+        view: &View,
+    ) -> Self {
+        let (mut pyramid, mut features) = (Pyramid::default(), Vec::new());
+        if let Some(frame) = pixels.frame() {
+            pyramid.build(&frame, LEAST_SIDE_PX);
+            for level in levels(&frame) {
+                features.extend(textured_places(&pyramid.level(&frame, level)).filter_map(
+                    |(place, gradient)| {
+                        let pixel = from_level(&place, level);
+                        let ray = view.camera.unproject(&pixel)?;
+                        let slope =
+                            view.camera.project_with_jacobian(&ray)?.1.fixed_columns::<2>(0).try_inverse()?;
+                        let mount =
+                            moved(&Pose::identity(), twist * view.row_time_s(pixel.y)) * body_from_camera;
+                        Some(Feature {
+                            level,
+                            pixel,
+                            origin: mount * Point3::origin(),
+                            direction: mount * ray,
+                            per_pixel: mount.rotation.to_rotation_matrix().matrix().fixed_columns::<2>(0)
+                                * slope,
+                            is_strong: gradient > STRONG,
+                            is_suspect: false,
+                            seen: None,
+                        })
+                    },
+                ));
+            }
+        }
+        Self { pixels, pyramid, features, plane }
+    }
+
+    /// A keyframe of the frame that was followed last. Each patch is as suspect as the nearest one was there.
+    pub fn renew(&mut self, twist: &Vector6<f64>, view: &View) {
+        let mut pixels = std::mem::take(&mut self.pixels);
+        pixels.copy(view.frame);
+        let mut next = Self::new(pixels, &view.body_from_camera, twist, self.plane, view);
+        for feature in &mut next.features {
+            let judged = self.features.iter().filter(|old| old.level == feature.level && old.has_a_say());
+            let distances = judged.filter_map(|old| {
+                Some(((old.seen.as_ref()?.0 - feature.pixel).norm_squared(), old.is_suspect))
+            });
+            feature.is_suspect =
+                distances.min_by(|a, b| a.0.total_cmp(&b.0)).is_some_and(|nearest| nearest.1);
+        }
+        *self = next;
+    }
+
+    /// Finds the patches in a frame, from the coarsest level to the finest, and corrects the filter by them.
+    pub fn follow(&mut self, view: &View, pyramid: &Pyramid, filter: &mut Filter) -> Result<(), Lost> {
+        const LEAST_PATCHES: usize = 5;
+        /// By this share of the view, what moves with the camera has parted from the floor.
+        const TELLING_SHIFT: f64 = 0.02;
+        let (key_frame, prior) = self.pixels.frame().zip(filter.prior()).ok_or(Lost::NoStart)?;
+        let (mut step, mut flows) = (Step::zeros(), Vec::new());
+        self.features.iter_mut().for_each(|feature| feature.seen = None);
+        for level in levels(&key_frame).rev() {
+            let images = [self.pyramid.level(&key_frame, level), pyramid.level(view.frame, level)];
+            let motion = Motion::new(filter, step, self.plane, view);
+            for feature in self.features.iter_mut().filter(|feature| feature.level == level) {
+                feature.seen = motion.search(feature, &images);
+            }
+            flows.clear();
+            flows.extend(self.features.iter().filter(|it| !it.is_suspect).filter_map(|it| motion.flow(it)));
+            step = consensus::step(&flows, &prior, &step);
+        }
+        let voters = self.features.iter().filter(|it| !it.is_suspect && it.has_a_say()).count();
+        let agreeing = flows.iter().filter(|flow| flow.agrees(&step)).count();
+        if agreeing < LEAST_PATCHES || 3 * agreeing < voters {
+            let is_bare = self.features.iter().filter(|it| it.has_a_say()).count() < 2 * LEAST_PATCHES;
+            return Err(if is_bare { Lost::Bare } else { Lost::Disagrees });
+        }
+        let motion = Motion::new(filter, step, self.plane, view);
+        if self
+            .plane
+            .view_change(&(filter.key * view.body_from_camera), &(motion.pose * view.body_from_camera))
+            > TELLING_SHIFT
+        {
+            for feature in self.features.iter_mut().filter(|it| it.has_a_say()) {
+                feature.is_suspect = !motion.flow(feature).is_some_and(|flow| flow.agrees(&step));
+            }
+        }
+        let (step, posterior) = consensus::posterior(&flows, &prior, &step).ok_or(Lost::Disagrees)?;
+        filter.accept(&prior, &step, &posterior);
+        Ok(())
+    }
+}
+
+impl Feature {
+    fn has_a_say(&self) -> bool {
+        self.seen.as_ref().is_some_and(|(_, found)| self.is_strong || found.is_some())
+    }
+}
+
+/// One guess at the motion from the keyframe to a frame: the filter's, after a `step`.
+struct Motion<'a> {
+    key: Pose,
+    pose: Pose,
+    twist: Vector6<f64>,
+    step: Step,
+    plane: Plane,
+    view: &'a View<'a>,
+}
+
+/// Where a feature should appear, and the derivatives of that by the step and by its pixel in the keyframe.
+struct Transfer {
+    pixel: Vector2<f64>,
+    by_step: SMatrix<f64, 2, 12>,
+    by_pixel: Matrix2<f64>,
+}
+
+impl<'a> Motion<'a> {
+    fn new(filter: &Filter, step: Step, plane: Plane, view: &'a View) -> Self {
+        let (key, pose) = filter.poses_after(&step);
+        Self { key, pose, twist: filter.twist, step, plane, view }
+    }
+
+    /// Along the feature's line of sight to the plane, and into the frame at the time when `row` was read.
+    fn transfer(&self, feature: &Feature, row: f64) -> Option<Transfer> {
+        let (origin, direction, normal) =
+            (self.key * feature.origin, self.key * feature.direction, self.plane.normal);
+        let range = self.plane.range(&origin, &direction)?;
+        let point = origin + direction * range;
+        let pose = moved(&self.pose, self.twist * self.view.row_time_s(row));
+        let camera_from_map = (pose * self.view.body_from_camera).inverse();
+        let (pixel, projection) =
+            self.view.camera.project_with_jacobian(&(camera_from_map * point).coords)?;
+        let by_point = projection * camera_from_map.rotation.to_rotation_matrix();
+        let on_plane =
+            by_point * (Matrix3::identity() - direction * normal.transpose() / normal.dot(&direction));
+        let carried = |by: &Pose| -> Matrix3x6<f64> {
+            crate::geometry::motion_jacobian(&(point.coords - by.translation.vector))
+        };
+        let mut by_step = SMatrix::<f64, 2, 12>::zeros();
+        by_step.fixed_columns_mut::<6>(0).copy_from(&(on_plane * carried(&self.key)));
+        by_step.fixed_columns_mut::<6>(6).copy_from(&-(by_point * carried(&pose)));
+        Some(Transfer {
+            pixel,
+            by_step,
+            by_pixel: on_plane * self.key.rotation.to_rotation_matrix() * feature.per_pixel * range,
+        })
+    }
+
+    /// `None` if the feature is out of view. The `images` are the keyframe's and the frame's at its level.
+    fn search(&self, feature: &Feature, [key, image]: &[Frame; 2]) -> Option<(Vector2<f64>, Option<Match>)> {
+        /// No match is better than this, in its level's pixels.
+        const MATCH_SIGMA_PX: f64 = 0.08;
+        /// An uneven floor and an imperfect lens change each patch's shift by about this share.
+        const SHIFT_SIGMA: f64 = 0.005;
+        let (level, Transfer { pixel, by_pixel, .. }) =
+            (feature.level, self.transfer(feature, feature.pixel.y)?);
+        let (start, last) =
+            (to_level(&pixel, level), Vector2::new(image.width as f64 - 1.0, image.height as f64 - 1.0));
+        (start.inf(&(last - start)).min() > REACH_PX).then_some(())?;
+        let patch = Patch::read(key, &to_level(&feature.pixel, level), &by_pixel.try_inverse()?)?;
+        let least_sigma_px = MATCH_SIGMA_PX.hypot(SHIFT_SIGMA * (pixel - feature.pixel).norm() / zoom(level));
+        let found =
+            patch.find(image, &start, least_sigma_px).filter(|found| found.whitening != Matrix2::zeros());
+        Some((
+            pixel,
+            found.map(|found| Match {
+                centre: from_level(&found.centre, level),
+                whitening: found.whitening / zoom(level),
+            }),
+        ))
+    }
+
+    fn flow(&self, feature: &Feature) -> Option<Flow> {
+        let Match { centre, whitening } = feature.seen.as_ref()?.1.as_ref()?;
+        let transfer = self.transfer(feature, centre.y)?;
+        let jacobian = whitening * transfer.by_step;
+        Some(Flow { jacobian, residual: whitening * (transfer.pixel - centre) - jacobian * self.step })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::geometry::{numeric::assert_jacobian, pose_from_rpy};
+    use crate::testing::{Rig, above};
+
+    #[test]
+    fn a_transfer_and_its_jacobians_agree() {
+        let (rig, pose) = (Rig { scribbles: true, ..Rig::new() }, above(0.9, [0.1, -0.2, 0.7]));
+        let (grey, mut pixels) = (rig.film(&[pose]).remove(0), Pixels::default());
+        let (frame, body_from_camera) = (&grey.frame(), rig.setup.camera.mount.body_from_sensor);
+        let view =
+            View { frame, camera: &rig.camera, body_from_camera, readout_s: 0.0, stamp: 0, rate: None };
+        let plane = Plane { point: Point3::origin(), normal: Vector3::new(0.0, 0.1, 1.0).normalize() };
+        pixels.copy(frame);
+        let mut feature =
+            Keyframe::new(pixels, &body_from_camera, &Vector6::zeros(), plane, &view).features.remove(20);
+        let mut filter = Filter::new(pose, &SMatrix::identity());
+        filter.pose *= pose_from_rpy([0.05, 0.02, -0.1], [0.02, 0.03, 0.1]);
+        let at = |step, feature: &Feature| {
+            Motion::new(&filter, step, plane, &view).transfer(feature, 0.0).unwrap()
+        };
+        let transfer = at(Step::zeros(), &feature);
+        assert_jacobian(&transfer.by_step, |step| at(step, &feature).pixel);
+        for axis in 0..2 {
+            feature.direction =
+                body_from_camera * rig.camera.unproject(&(feature.pixel + Vector2::ith(axis, 1e-3))).unwrap();
+            assert!(
+                ((at(Step::zeros(), &feature).pixel - transfer.pixel) / 1e-3
+                    - transfer.by_pixel.column(axis))
+                .norm()
+                    < 1e-4
+            );
+        }
+    }
+}

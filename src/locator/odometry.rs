@@ -1,0 +1,87 @@
+//! Gives the odometer what the tags say: their pose, and the plane that they lie on.
+
+use super::Locator;
+use crate::camera::frame::Frame;
+use crate::estimate::Observation;
+use crate::estimate::covariance::sum;
+use crate::floor::{Fix, Lost, Odometry, Plane, Source, View};
+use crate::geometry::Stamp;
+use crate::geometry::covariance::{isotropic, propagate};
+use crate::geometry::small::product;
+use crate::map::{Tag, TagMap};
+use nalgebra::{Matrix3, Matrix6, Vector3};
+
+impl Locator {
+    /// The odometry of the frame that was located last, which `has_pose` or not. `rate` is a gyro's, in
+    /// the body's frame. The pose's covariance is in the convention of `covariance.angles`.
+    pub(crate) fn odometry(
+        &mut self,
+        frame: &Frame,
+        stamp: Stamp,
+        has_pose: bool,
+        rate: Option<Vector3<f64>>,
+    ) -> Result<Odometry, Lost> {
+        let (setup, options) = (&self.setup, &self.estimator.options.covariance);
+        let camera = setup.cameras.for_frame(frame).map_err(|_| Lost::NoStart)?;
+        let view = View {
+            frame,
+            camera,
+            body_from_camera: options.body_from_camera,
+            readout_s: setup.readout_s(),
+            stamp,
+            rate,
+        };
+        let observation = self.estimator.observation();
+        let mut odometry = match self.fix(observation).filter(|_| has_pose) {
+            Some(fix) => self.odometer.fix(&view, &fix),
+            None => self.odometer.follow(&view, |rough| plane_near(rough, &setup.map))?,
+        };
+        odometry.covariance = match odometry.source {
+            Source::Fix => observation.covariance,
+            Source::Floor => {
+                propagate(&options.angles.world_jacobian(&odometry.map_from_body), &odometry.covariance)
+            }
+        };
+        if let Some(unknown) = &options.setup {
+            // A mount that is off turns the twist, and gives a turn a lever arm.
+            let (speed, rate) = (odometry.twist.xyz().norm(), odometry.twist.fixed_rows::<3>(3).norm());
+            odometry.twist_covariance += isotropic(
+                (speed * unknown.mount_rad).hypot(rate * unknown.mount_m),
+                rate * unknown.mount_rad,
+            );
+        }
+        Ok(odometry)
+    }
+
+    fn fix(&self, observation: &Observation) -> Option<Fix> {
+        let (options, map_from_body) = (&self.estimator.options.covariance, observation.map_from_body);
+        let tag = self.setup.map.get(observation.tag_ids().next()?)?;
+        let (mut to_world, uncertainty) = (Matrix6::identity(), &observation.uncertainty);
+        let turns = options.angles.world_jacobian(&map_from_body).fixed_view::<3, 3>(3, 3).try_inverse()?;
+        to_world.fixed_view_mut::<3, 3>(3, 3).copy_from(&turns);
+        let [own, shared] = [sum(&uncertainty.own), options.fixed.unwrap_or_else(|| sum(&uncertainty.setup))]
+            .map(|covariance| product(&product(&to_world, &covariance), &to_world.transpose()));
+        Some(Fix { map_from_body, own, shared, plane: Plane { point: tag.centre(), normal: tag.normal() } })
+    }
+}
+
+/// The plane through the corners of the tags that lie near one tag's plane. A surveyed tag is too small to give it alone.
+fn plane_near(rough: &Plane, map: &TagMap) -> Plane {
+    const NEAR_M: f64 = 3.0;
+    /// The sine of the angle by which a tag on the same floor may seem to leave the plane.
+    const SLOPE: f64 = 0.03;
+    let lies_on_it = |tag: &&Tag| {
+        let offset = tag.centre() - rough.point;
+        offset.norm() < NEAR_M
+            && offset.dot(&rough.normal).abs() <= SLOPE * offset.norm()
+            && (tag.normal() - rough.normal).norm() < 2.0 * SLOPE
+    };
+    let corners: Vec<Vector3<f64>> =
+        map.tags().iter().filter(lies_on_it).flat_map(Tag::corners).map(|it| it.coords).collect();
+    let middle = corners.iter().sum::<Vector3<f64>>() / corners.len() as f64;
+    let scatter: Matrix3<f64> =
+        corners.iter().map(|corner| (corner - middle) * (corner - middle).transpose()).sum();
+    let eigen = scatter.symmetric_eigen();
+    let normal = eigen.eigenvectors.column(eigen.eigenvalues.imin());
+    Plane { point: middle.into(), normal: normal * normal.dot(&rough.normal).signum() }
+}

@@ -1,0 +1,37 @@
+//! A take-off sheet is one rigid piece. Its larger tags are surveyed, and they place all the others.
+
+use super::Survey;
+use super::compare::compare;
+use crate::error::Result;
+use crate::geometry::statistics::rms;
+use crate::map::Tag;
+
+/// Whether a tag of the `sheet` is large enough to be measured well from a walk.
+pub fn is_large(tag: &Tag, sheet: &[Tag]) -> bool {
+    sheet.iter().all(|other| other.size < 2.0 * tag.size)
+}
+
+/// Puts the whole `sheet` where its surveyed tags are, if there are any.
+pub fn place(sheet: &[Tag], survey: &mut Survey) -> Result<()> {
+    let surveyed = sheet.iter().filter(|tag| survey.tags.contains_key(&tag.id));
+    let pairs: Vec<(Tag, Tag)> = surveyed.filter_map(|tag| Some((*tag, *survey.map.get(tag.id)?))).collect();
+    if pairs.is_empty() {
+        survey
+            .left_out
+            .entry(sheet[0].id)
+            .or_insert("none of the larger tags of its take-off sheet was seen".into());
+        return Ok(());
+    }
+    let (map_from_sheet, ids) =
+        (compare(&pairs, false).earlier_from_survey, Vec::from_iter(sheet.iter().map(|tag| tag.id)));
+    let sigma_m = rms(pairs.iter().map(|(tag, _)| survey.tags[&tag.id].sigma_m));
+    let laid = sheet.iter().map(|tag| Tag { map_from_tag: map_from_sheet * tag.map_from_tag, ..*tag });
+    let others = survey.map.tags().iter().copied().filter(|tag| !ids.contains(&tag.id));
+    survey.map = survey.map.with_tags(others.chain(laid).collect())?;
+    if !survey.map.sheets.contains(&ids) {
+        survey.map.join(&ids);
+    }
+    survey.map.sigmas_m.extend(ids.iter().map(|id| (*id, sigma_m)));
+    survey.left_out.retain(|id, _| !ids.contains(id));
+    Ok(())
+}
