@@ -15,6 +15,7 @@ from helpers import (
     map_tags,
     nees,
     of_kind,
+    pixels,
     row_error,
     run,
     shared,
@@ -97,8 +98,9 @@ def test_every_frame_of_a_climb_from_the_sheet_has_a_pose(sheet, tmp_path, resul
         assert replayed.accuracy["consistency"]["inside_99"] > 0.97
 
 
-def test_every_frame_of_a_descent_onto_the_mat_has_odometry(tmp_path, results):
+def test_a_descent_onto_the_mat_has_odometry_until_there_is_nothing_to_see(tmp_path, results):
     random, times, ends, speeds, scores = np.random.default_rng(2), np.arange(2601) / 1000, [], [], []
+    whole = 0
     for trial in range(20):
         # Half of them slow down for the ground, and half are stopped by it.
         up = 1 - smooth(times, 0, 2.3) if trial % 2 else np.clip(1 - times / 2.3, 0, 1)
@@ -107,7 +109,15 @@ def test_every_frame_of_a_descent_onto_the_mat_has_odometry(tmp_path, results):
         angles = np.c_[0.04 * sway, random.uniform(-3, 3) + 0.2 * up]
         bag, truth, twists = flown(tmp_path / str(trial), lens, angles, "--scribbles", "--seed", trial)
         table = odometry(results("replay", bag, *WORLD, *NO_FLOOR))
-        assert len(table) == len(truth) and table[-1, 8] == 0, trial
+        truth, twists, unseen = (
+            truth[: len(table)],
+            twists[: len(table)],
+            of_kind(bag, bags.IMAGE)[len(table) :],
+        )
+        assert np.allclose(table[:, 0], truth[:, 0], rtol=0, atol=1e-6) and table[-1, 8] == 0, trial
+        # Between the scribbles there are places where a lens this near sees one stroke or edge, or none.
+        assert all(np.mean(np.hypot(*np.gradient(1.0 * pixels(each))) > 8) < 0.03 for each in unseen), trial
+        whole += not unseen
         errors = [row_error(*pair) for pair in zip(table, truth, strict=True)]
         ends.append(np.linalg.norm(errors[-1][:3]))
         speeds += [*np.linalg.norm(table[1:, 45:48] - twists[1:, :3], axis=1)]
@@ -119,7 +129,8 @@ def test_every_frame_of_a_descent_onto_the_mat_has_odometry(tmp_path, results):
     print(
         f"ends within {max(ends) * 1e3:.1f} mm, {speed * 100:.2f} cm/s RMS, {inside} inside, {np.median(scores, 0)}"
     )
-    assert max(ends) < 0.01 and speed < 0.02 and min(inside) >= 0.97
+    print(f"{whole} of 20 have odometry in every frame")
+    assert whole >= 15 and max(ends) < 0.01 and speed < 0.02 and min(inside) >= 0.97
 
 
 def test_on_real_frames_the_floor_carries_on_from_four_tags(results, tmp_path):

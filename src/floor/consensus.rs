@@ -9,7 +9,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 
 /// A patch whose χ² is above this moves in another way. One in 400 good ones is.
-const GATE: f64 = 12.0;
+pub const GATE: f64 = 12.0;
 
 /// A match's whitened reprojection error, as `residual + jacobian * step`.
 #[derive(Clone, Copy)]
@@ -56,11 +56,13 @@ pub fn step(flows: &[Flow], prior: &StepCovariance, last: &Step) -> Step {
 
 /// The final step and its covariance, from the flows that agree with `step`.
 pub fn posterior(flows: &[Flow], prior: &StepCovariance, step: &Step) -> Option<(Step, StepCovariance)> {
-    /// Patches overlap across levels and share the errors of the lens, so they count as no more than this many.
+    /// Patches share the errors of the lens, so they count as no more than this many.
     const INDEPENDENT: f64 = 15.0;
+    /// One mark on the floor gives about so many, on different levels.
+    const OVERLAP: f64 = 4.0;
     let agreeing = || flows.iter().filter(|flow| flow.agrees(step));
     let (normal, count) = (sum(&mut agreeing()), agreeing().count() as f64);
-    let weight = (INDEPENDENT / count).min(1.0) / (normal.squares_after(step) / count).max(1.0);
+    let weight = (INDEPENDENT / count).min(1.0 / OVERLAP) / (normal.squares_after(step) / count).max(1.0);
     let covariance = inverse(&(prior + normal.hessian * weight))?;
     Some((-covariance * normal.gradient * weight, covariance))
 }

@@ -2,10 +2,12 @@
 //!
 //! Errors and velocities are along and about the map's axes.
 
+use super::Plane;
 use crate::geometry::covariance::{Angles, isotropic};
 use crate::geometry::small::{inverse, product};
 use crate::geometry::{Pose, stack};
 use nalgebra::{Matrix3, Matrix6, SMatrix, SVector, UnitQuaternion, Vector3, Vector6};
+use std::ops::AddAssign;
 
 /// Where each part starts in the state.
 const KEY: usize = 0;
@@ -49,21 +51,27 @@ impl Filter {
         filter
     }
 
-    /// `jolt` multiplies the process noise.
-    pub fn predict(&mut self, dt: f64, jolt: f64) {
+    /// `jolt` multiplies the process noise. A vehicle that nears the `floor` must stop before it gets there,
+    /// which adds noise along the floor's normal.
+    pub fn predict(&mut self, dt: f64, jolt: f64, floor: &Plane) {
+        let closing = (-floor.normal.dot(&self.twist.xyz())).max(0.0);
+        let stop = stack(floor.normal, Vector3::zeros())
+            * (closing.powi(3) / floor.distance(&self.pose).max(closing * dt).max(f64::EPSILON)).sqrt();
+        let [linear, angular] = [0, 1].map(|part| (jolt * (LEAST_NOISE[part] + self.noise[part])).sqrt());
+        let noise = isotropic(linear, angular) + stop * stop.transpose();
         self.pose = moved(&self.pose, self.twist * dt);
         let covariance = &mut self.covariance;
         let rows = covariance.fixed_rows::<6>(POSE) + covariance.fixed_rows::<6>(TWIST) * dt;
         covariance.fixed_rows_mut::<6>(POSE).copy_from(&rows);
         let columns = covariance.fixed_columns::<6>(POSE) + covariance.fixed_columns::<6>(TWIST) * dt;
         covariance.fixed_columns_mut::<6>(POSE).copy_from(&columns);
-        for axis in 0..6 {
-            let (noise, pose, twist) =
-                (jolt * dt * (LEAST_NOISE[axis / 3] + self.noise[axis / 3]), POSE + axis, TWIST + axis);
-            covariance[(pose, pose)] += noise * dt * dt / 3.0;
-            covariance[(pose, twist)] += noise * dt / 2.0;
-            covariance[(twist, pose)] += noise * dt / 2.0;
-            covariance[(twist, twist)] += noise;
+        for (row, column, factor) in [
+            (POSE, POSE, dt * dt / 3.0),
+            (POSE, TWIST, dt / 2.0),
+            (TWIST, POSE, dt / 2.0),
+            (TWIST, TWIST, 1.0),
+        ] {
+            covariance.fixed_view_mut::<6, 6>(row, column).add_assign(noise * (factor * dt));
         }
     }
 

@@ -1,7 +1,7 @@
 //! A keyframe: its patches, where each lies on the floor, and where a later frame shows it.
 
 use super::consensus::{self, Flow};
-use super::filter::{Filter, Step, moved};
+use super::filter::{Filter, Step, StepCovariance, moved};
 use super::patch::{Match, Patch, REACH_PX};
 use super::{Lost, Plane, View};
 use crate::camera::frame::Frame;
@@ -17,6 +17,8 @@ const MOST_SIDE_PX: usize = 200;
 /// over the second is more than noise, so if it is not found again, that speaks against the motion.
 const FAINT: f64 = 0.4;
 const STRONG: f64 = 4.0;
+/// Fewer might agree by chance.
+const LEAST_PATCHES: usize = 3;
 
 /// A frame's pixels, kept for later.
 #[derive(Default)]
@@ -47,10 +49,38 @@ struct Feature {
     direction: Vector3<f64>,
     per_pixel: SMatrix<f64, 3, 2>,
     is_strong: bool,
-    /// It has moved unlike the floor, as a shadow, a reflection or a box does, and has no vote.
+    /// What lay here moved unlike the floor on the way to this keyframe, as a shadow, a reflection or a box does.
     is_suspect: bool,
-    /// Where the last frame showed it or should have, and its match there.
-    seen: Option<(Vector2<f64>, Option<Match>)>,
+    /// The same, in the last frame that could tell. Either takes its vote away.
+    strays: bool,
+    /// Where it was in the last frame that was followed, if it had a say there.
+    last_pixel: Option<Vector2<f64>>,
+}
+
+impl Feature {
+    fn votes(&self) -> bool {
+        !self.is_suspect && !self.strays
+    }
+}
+
+/// What one search of a frame found.
+pub struct Search {
+    filter: Filter,
+    prior: StepCovariance,
+    step: Step,
+    /// For each feature that has a say: where it should be, and its match if it has one.
+    seen: Vec<Option<(Vector2<f64>, Option<Match>)>>,
+    /// Of the features that vote, as are the two counts.
+    flows: Vec<Flow>,
+    voters: usize,
+    pub agreeing: usize,
+}
+
+impl Search {
+    /// So many patches agree that no other motion could do much better.
+    pub fn is_clear(&self) -> bool {
+        self.agreeing >= LEAST_PATCHES && 5 * self.agreeing >= 4 * self.voters
+    }
 }
 
 pub struct Keyframe {
@@ -139,7 +169,8 @@ impl Keyframe {
                                 * slope,
                             is_strong: gradient > STRONG,
                             is_suspect: false,
-                            seen: None,
+                            strays: false,
+                            last_pixel: None,
                         })
                     },
                 ));
@@ -148,65 +179,103 @@ impl Keyframe {
         Self { pixels, pyramid, features, plane }
     }
 
-    /// A keyframe of the frame that was followed last. Each patch is as suspect as the nearest one was there.
+    /// A keyframe of the frame that was followed last. A patch is suspect if the nearest one strayed there.
     pub fn renew(&mut self, twist: &Vector6<f64>, view: &View) {
         let mut pixels = std::mem::take(&mut self.pixels);
         pixels.copy(view.frame);
         let mut next = Self::new(pixels, &view.body_from_camera, twist, self.plane, view);
         for feature in &mut next.features {
-            let judged = self.features.iter().filter(|old| old.level == feature.level && old.has_a_say());
-            let distances = judged.filter_map(|old| {
-                Some(((old.seen.as_ref()?.0 - feature.pixel).norm_squared(), old.is_suspect))
-            });
+            let judged = self.features.iter().filter(|old| old.level <= feature.level);
+            let distances =
+                judged.filter_map(|old| Some(((old.last_pixel? - feature.pixel).norm_squared(), old.strays)));
             feature.is_suspect =
                 distances.min_by(|a, b| a.0.total_cmp(&b.0)).is_some_and(|nearest| nearest.1);
         }
         *self = next;
     }
 
-    /// Finds the patches in a frame, from the coarsest level to the finest, and corrects the filter by them.
-    pub fn follow(&mut self, view: &View, pyramid: &Pyramid, filter: &mut Filter) -> Result<(), Lost> {
-        const LEAST_PATCHES: usize = 5;
-        /// By this share of the view, what moves with the camera has parted from the floor.
-        const TELLING_SHIFT: f64 = 0.02;
+    /// Takes the vote from patches that have stayed where they were in the image, though the `filter` knows
+    /// that the floor has moved. The vehicle's own shadow may be most of what there is to see.
+    pub fn suspect_the_still(&mut self, view: &View, pyramid: &Pyramid, filter: &Filter) {
+        let Some(key_frame) = self.pixels.frame() else { return };
+        let motion = Motion::new(filter, Step::zeros(), self.plane, view);
+        for feature in &mut self.features {
+            let (level, place) = (feature.level, to_level(&feature.pixel, feature.level));
+            let is_still = || {
+                let expected =
+                    (to_level(&motion.transfer(feature, feature.pixel.y)?.pixel, level) - place).norm();
+                let patch =
+                    Patch::read(&self.pyramid.level(&key_frame, level), &place, &Matrix2::identity())?;
+                let found = patch.find(&pyramid.level(view.frame, level), &place, 0.0)?;
+                Some(expected > 1.0 && (found.centre - place).norm() < expected / 4.0)
+            };
+            feature.is_suspect = is_still() == Some(true);
+        }
+    }
+
+    /// Looks for the patches where the `filter` predicts them, from the coarsest level to the finest.
+    pub fn search(&self, view: &View, pyramid: &Pyramid, filter: Filter) -> Result<Search, Lost> {
         let (key_frame, prior) = self.pixels.frame().zip(filter.prior()).ok_or(Lost::NoStart)?;
-        let (mut step, mut flows) = (Step::zeros(), Vec::new());
-        self.features.iter_mut().for_each(|feature| feature.seen = None);
+        let (mut step, mut flows, mut seen) = (Step::zeros(), Vec::new(), vec![None; self.features.len()]);
         for level in levels(&key_frame).rev() {
             let images = [self.pyramid.level(&key_frame, level), pyramid.level(view.frame, level)];
-            let motion = Motion::new(filter, step, self.plane, view);
-            for feature in self.features.iter_mut().filter(|feature| feature.level == level) {
-                feature.seen = motion.search(feature, &images);
-            }
+            let motion = Motion::new(&filter, step, self.plane, view);
             flows.clear();
-            flows.extend(self.features.iter().filter(|it| !it.is_suspect).filter_map(|it| motion.flow(it)));
+            for (feature, seen) in self.features.iter().zip(&mut seen) {
+                if feature.level == level {
+                    *seen = motion
+                        .search(feature, &images)
+                        .filter(|(_, found)| feature.is_strong || found.is_some());
+                }
+                flows.extend(
+                    seen.filter(|_| feature.votes()).and_then(|(_, found)| motion.flow(feature, &found?)),
+                );
+            }
             step = consensus::step(&flows, &prior, &step);
         }
-        let voters = self.features.iter().filter(|it| !it.is_suspect && it.has_a_say()).count();
+        let voters = self
+            .features
+            .iter()
+            .zip(&seen)
+            .filter(|(feature, seen)| feature.votes() && seen.is_some())
+            .count();
         let agreeing = flows.iter().filter(|flow| flow.agrees(&step)).count();
+        Ok(Search { filter, prior, step, seen, flows, voters, agreeing })
+    }
+
+    /// The filter as a search corrects it, if enough of the patches agree.
+    pub fn accept(&mut self, search: Search, view: &View) -> Result<Filter, Lost> {
+        /// By this share of the view, what moves with the camera has parted from the floor.
+        const TELLING_SHIFT: f64 = 0.02;
+        /// As a share of the range. Patches along one line leave the motion more uncertain than this, and unchecked.
+        const LOOSEST: f64 = 0.05;
+        let Search { mut filter, prior, step, seen, flows, voters, agreeing } = search;
         if agreeing < LEAST_PATCHES || 3 * agreeing < voters {
-            let is_bare = self.features.iter().filter(|it| it.has_a_say()).count() < 2 * LEAST_PATCHES;
+            let is_bare = seen.iter().flatten().count() < 3 * LEAST_PATCHES;
             return Err(if is_bare { Lost::Bare } else { Lost::Disagrees });
         }
-        let motion = Motion::new(filter, step, self.plane, view);
-        if self
-            .plane
-            .view_change(&(filter.key * view.body_from_camera), &(motion.pose * view.body_from_camera))
-            > TELLING_SHIFT
-        {
-            for feature in self.features.iter_mut().filter(|it| it.has_a_say()) {
-                feature.is_suspect = !motion.flow(feature).is_some_and(|flow| flow.agrees(&step));
+        let motion = Motion::new(&filter, step, self.plane, view);
+        let [key, now] = [motion.key, motion.pose].map(|pose| pose * view.body_from_camera);
+        let is_telling = self.plane.view_change(&key, &now) > TELLING_SHIFT;
+        for (feature, seen) in self.features.iter_mut().zip(seen) {
+            feature.last_pixel = seen.map(|(pixel, _)| pixel);
+            if let Some((_, found)) = seen.filter(|_| is_telling) {
+                // An edge that lies along the motion agrees with it, whether it is on the floor or not.
+                let has_moved = |found: &Match| {
+                    (found.whitening * (found.centre - feature.pixel)).norm_squared() > consensus::GATE
+                };
+                let flow = found.filter(has_moved).and_then(|found| motion.flow(feature, &found));
+                feature.strays = !flow.is_some_and(|flow| flow.agrees(&step));
             }
         }
         let (step, posterior) = consensus::posterior(&flows, &prior, &step).ok_or(Lost::Disagrees)?;
+        let shift = |axis: usize| Step::ith(6 + axis, 1.0) - Step::ith(axis, 1.0);
+        let variance: f64 = (0..3).map(shift).map(|shift| shift.dot(&(posterior * shift))).sum();
+        if variance.sqrt() > LOOSEST * self.plane.distance(&now) {
+            return Err(Lost::Bare);
+        }
         filter.accept(&prior, &step, &posterior);
-        Ok(())
-    }
-}
-
-impl Feature {
-    fn has_a_say(&self) -> bool {
-        self.seen.as_ref().is_some_and(|(_, found)| self.is_strong || found.is_some())
+        Ok(filter)
     }
 }
 
@@ -283,8 +352,7 @@ impl<'a> Motion<'a> {
         ))
     }
 
-    fn flow(&self, feature: &Feature) -> Option<Flow> {
-        let Match { centre, whitening } = feature.seen.as_ref()?.1.as_ref()?;
+    fn flow(&self, feature: &Feature, Match { centre, whitening }: &Match) -> Option<Flow> {
         let transfer = self.transfer(feature, centre.y)?;
         let jacobian = whitening * transfer.by_step;
         Some(Flow { jacobian, residual: whitening * (transfer.pixel - centre) - jacobian * self.step })

@@ -169,7 +169,9 @@ impl Odometer {
         // The older snapshot is far enough back to tell the floor from what moves with the camera.
         if let Some(Snapshot { pixels, fix, body_from_camera, twist, .. }) = self.snapshots.drain(..).next() {
             earlier.set_key(fix.map_from_body, &fix.own, &(self.last_own * 4.0));
-            let keyframe = Keyframe::new(pixels, &body_from_camera, &twist, refine(&fix.plane), view);
+            let mut keyframe = Keyframe::new(pixels, &body_from_camera, &twist, refine(&fix.plane), view);
+            self.pyramid.build(view.frame, LEAST_SIDE_PX);
+            keyframe.suspect_the_still(view, &self.pyramid, &predicted(view, &earlier, dt, 1.0, &fix.plane));
             self.following = Some(Following { keyframe, shared: fix.shared, travel: [0.0; 2] });
             self.filter.iter_mut().for_each(|(_, filter)| filter.clone_from(&earlier));
         }
@@ -201,11 +203,15 @@ impl Odometer {
         self.pyramid.build(view.frame, LEAST_SIDE_PX);
         let (plane, mut landed) = (keyframe.plane, earlier.clone());
         landed.twist.fixed_rows_mut::<3>(0).axpy(-plane.normal.dot(&earlier.twist.xyz()), &plane.normal, 1.0);
-        let mut attempt = |from: &Filter, jolt| {
-            let mut filter = predicted(view, from, dt, jolt);
-            keyframe.follow(view, &self.pyramid, &mut filter).map(|()| filter)
+        let attempt = |from: &Filter, jolt| {
+            keyframe.search(view, &self.pyramid, predicted(view, from, dt, jolt, &plane))
         };
-        let mut filter = attempt(earlier, 1.0).or_else(|_| attempt(&landed, JOLT))?;
+        let mut best = attempt(earlier, 1.0)?;
+        if !best.is_clear() {
+            let jolted = attempt(&landed, JOLT)?;
+            best = if jolted.agreeing > best.agreeing { jolted } else { best };
+        }
+        let mut filter = keyframe.accept(best, view)?;
         filter.adapt(earlier, dt);
         let [key, now] = [filter.key, filter.pose].map(|pose| pose * view.body_from_camera);
         let leg = (now.translation.vector - key.translation.vector).norm();
@@ -228,7 +234,8 @@ impl Odometer {
                 && filter.clone().observe_pose(&fix.map_from_body, &fix.own) < SURPRISE
         };
         let keeps_on = tracked.as_ref().is_some_and(is_better);
-        let mut filter = tracked.map_or_else(|| predicted(view, &earlier, dt, 1.0), |(filter, _)| filter);
+        let mut filter =
+            tracked.map_or_else(|| predicted(view, &earlier, dt, 1.0, &fix.plane), |(filter, _)| filter);
         if !keeps_on {
             filter.set_pose(fix.map_from_body, &fix.own);
             self.following = None;
@@ -261,22 +268,22 @@ impl Odometer {
     }
 }
 
-fn predicted(view: &View, earlier: &Filter, dt: f64, jolt: f64) -> Filter {
+fn predicted(view: &View, earlier: &Filter, dt: f64, jolt: f64, floor: &Plane) -> Filter {
     let mut filter = earlier.clone();
-    filter.predict(dt, jolt);
+    filter.predict(dt, jolt, floor);
     view.rate.iter().for_each(|rate| filter.observe_rate(rate));
     filter
 }
 
 /// The filter after one more absolute pose. One that surprises it shows how much its process noise lacked.
 fn differentiate(view: &View, fix: &Fix, dt: f64, earlier: &Filter) -> Filter {
-    let mut filter = predicted(view, earlier, dt, 1.0);
+    let mut filter = predicted(view, earlier, dt, 1.0, &fix.plane);
     let surprise = filter.observe_pose(&fix.map_from_body, &fix.own);
     if !surprise.is_finite() {
         return Filter::new(fix.map_from_body, &fix.own);
     }
     if surprise > SURPRISE / 2.0 {
-        filter = predicted(view, earlier, dt, surprise);
+        filter = predicted(view, earlier, dt, surprise, &fix.plane);
         filter.observe_pose(&fix.map_from_body, &fix.own);
     }
     filter.adapt(earlier, dt);

@@ -19,6 +19,7 @@ pub struct Patch {
 }
 
 /// Where a patch was found.
+#[derive(Clone, Copy)]
 pub struct Match {
     pub centre: Vector2<f64>,
     /// Takes an error of that place to units of its standard deviation. Along an edge it gives zero.
