@@ -27,11 +27,11 @@
                    false, false, false, false, false, false, false, false, false]
     pose0_queue_size: 10
 
-    # Only frames with no pose come on this topic, so no frame counts twice. Their position is left out:
-    # it is the sum of these velocities. Their attitude keeps a gyro's bias from turning the path.
+    # Only frames with no pose come on this topic, so no frame counts twice. Only their twist is
+    # fused: their pose is its sum, and is no independent measurement.
     odom0: pnp/floor_odometry
-    odom0_config: [false, false, false, true, true, true,
-                   true, true, true, false, false, false, false, false, false]
+    odom0_config: [false, false, false, false, false, false,
+                   true, true, true, true, true, true, false, false, false]
     odom0_queue_size: 10
 
     # The IMU's frame needs a transform to base_link, or it is ignored. The accelerometer is left out:

@@ -18,6 +18,7 @@ mod floor;
 mod formats;
 mod pad;
 
+mod inertial;
 mod locator;
 
 mod pipeline;

@@ -213,7 +213,7 @@ def test_the_filter_rests_on_the_ground_after_a_landing(workspace, live, simulat
 
 
 def test_the_filter_follows_the_floor_for_six_seconds(workspace, live, simulated, tmp_path):
-    times = np.arange(0, 8.5, 0.005)
+    times = np.arange(0, 8.7, 0.005)
     turns = Rotation.from_euler("xyz", 0.05 * np.sin(np.outer(times, [2, 3, 1])))
     path = np.c_[3 + 0.5 * times, 1.3 + 0.2 * np.sin(times), 1 + 0 * times]
     np.savetxt(tmp_path / "track.tum", np.c_[100 + times, path, turns.as_quat()])

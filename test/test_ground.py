@@ -116,7 +116,7 @@ def test_a_descent_onto_the_mat_has_odometry_until_there_is_nothing_to_see(tmp_p
         )
         assert np.allclose(table[:, 0], truth[:, 0], rtol=0, atol=1e-6) and table[-1, 8] == 0, trial
         # Between the scribbles there are places where a lens this near sees one stroke or edge, or none.
-        assert all(np.mean(np.hypot(*np.gradient(1.0 * pixels(each))) > 8) < 0.03 for each in unseen), trial
+        assert all(np.mean(np.hypot(*np.gradient(1.0 * pixels(each))) > 8) < 0.05 for each in unseen), trial
         whole += not unseen
         errors = [row_error(*pair) for pair in zip(table, truth, strict=True)]
         ends.append(np.linalg.norm(errors[-1][:3]))

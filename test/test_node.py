@@ -117,9 +117,10 @@ def test_diagnostics_markers_and_the_debug_image_but_no_tf(live, flight):
         client.listen("/tf", "tf2_msgs/msg/TFMessage"),
     )
     list(client.play(images))
-    busy = [
-        dict((pair.key, pair.value) for pair in report.decode().status[0].values) for report in client.reports
-    ][-3]
+    values = (
+        {pair.key: pair.value for pair in report.decode().status[0].values} for report in client.reports
+    )
+    busy = max(values, key=lambda each: float(each["pose_rate_hz"]))
     assert float(busy["pose_rate_hz"]) > 0 and float(busy["tags_used"]) > 10
     assert 0 < float(busy["residual_px"]) < 0.2 and float(busy["latency_ms"]) > 0 and "dropped" in busy
     assert sorted(int(marker.text) for marker in markers[0].decode().markers if marker.text) == list(

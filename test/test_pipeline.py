@@ -113,7 +113,7 @@ def test_once_a_wrong_tag_size_is_shown_a_lone_tag_gives_no_pose(simulated, resu
         (
             "kalibr_imu_is_not_base_link/bag",
             ["--camera", "camchain-imucam.yaml"],
-            1,
+            None,
             "differs from that of /tf_static",
         ),
         ("two_vehicles_bag/both", [], 0.0001, None),
@@ -121,5 +121,7 @@ def test_once_a_wrong_tag_size_is_shown_a_lone_tag_gives_no_pose(simulated, resu
 )
 def test_an_imu_or_a_transform_that_cannot_be_trusted(results, monkeypatch, bag, words, most_m, warning):
     monkeypatch.chdir(shared(f"cases/{bag}").parent)
-    said = results("replay", shared(f"cases/{bag}"), *words, "--max-rms", most_m).summary["warnings"]
+    said = results(
+        "replay", shared(f"cases/{bag}"), *words, *(["--max-rms", most_m] if most_m else [])
+    ).summary["warnings"]
     assert warning in " ".join(said) if warning else not said

@@ -209,7 +209,7 @@ def test_the_report_is_self_contained_and_names_stay_text(flight, results, tmp_p
     )
     replayed = results("replay", bag)
     parser.feed((replayed.folder / "report.html").read_text())
-    assert "script" not in tags and tags.count("image") == 3 and tags.count("svg") == 21
+    assert "script" not in tags and tags.count("image") == 3 and tags.count("svg") == 22
     assert all(address.startswith("data:") for address in addresses)
     assert replayed.summary["verdict"] in text and any(f"/{name}." in each for each in text)
 

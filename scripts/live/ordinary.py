@@ -10,6 +10,12 @@ from PIL import Image
 from live import bags
 
 READOUT_S = 0.02
+# Options of `simulate` for a rolling shutter, a mount and a clock that nobody has measured, and a raw IMU.
+VEHICLE = (
+    f"--set=camera={{readout_s: {READOUT_S}, time_offset_s: -0.035}}",
+    "--set=mount={position: [0.06, 0.01, -0.04], orientation: [3.12, 0.03, -1.55]}",
+    "--imu=raw",
+)
 
 
 def lens(focal: float = 471.0, right: float = 326.5, down: float = 233.0) -> dict[str, Any]:
@@ -53,6 +59,16 @@ def walk() -> np.ndarray:
     return np.column_stack(
         [t + 1, *place, np.pi + 0.4 * np.sin(2.3 * t), 0.4 * np.sin(1.7 * t), 1.6 * np.sin(0.5 * t)]
     )
+
+
+def rocking() -> np.ndarray:
+    """The same walk with a whole vehicle, which is rocked about each of its axes."""
+    rows = walk()
+    t = rows[:, 0]
+    rows[:, 4:] = np.column_stack(
+        [0.4 * np.sin(4.1 * t), 0.4 * np.sin(3.3 * t), rows[:, 6] + 0.4 * np.sin(3.7 * t)]
+    )
+    return rows
 
 
 def as_sent(records: Iterable[bags.Record]) -> Iterator[bags.Record]:

@@ -1,6 +1,7 @@
-//! Calibrates the clock, the mount, the mocap frame and the covariance against truth.
+//! Calibrates the clock, the mount, the mocap frame and the covariance against truth. With no truth, see [`imu`].
 
 mod folds;
+pub mod imu;
 pub mod spread;
 mod truth_noise;
 
@@ -9,7 +10,6 @@ use crate::evaluate::Run;
 use crate::evaluate::alignment::{self, Alignment, CLOCK, Fitted, MOCAP, MOUNT, Pair, dependence};
 use crate::evaluate::score::Residuals;
 use crate::formats::settings::config::{CovarianceMode, UncertaintyConfig};
-use crate::formats::settings::write::parameter_file;
 use crate::geometry::covariance::{Angles, is_positive_definite, row_major};
 use crate::geometry::statistics::{mean, rms};
 use crate::geometry::{Pose, pose_parts, seconds};
@@ -139,7 +139,10 @@ fn pairs_of(runs: &[Run]) -> Result<Vec<Pair<'_>>> {
     let mut pairs = Vec::new();
     for run in runs {
         let Some(truth) = &run.truth else {
-            bail!("{}: it has no truth; name one with --truth-topic, --truth-frame or --truth", run.name)
+            bail!(
+                "{}: it has neither a truth nor an IMU; record the IMU, or name the truth with --truth-topic, --truth-frame or --truth",
+                run.name
+            )
         };
         pairs.extend(run.samples.iter().map(|sample| (sample, truth)));
     }
@@ -285,12 +288,5 @@ impl Calibration {
             ("truth.noise", json!(self.truth_noise.as_slice())),
         ]);
         settings
-    }
-
-    pub fn to_text(&self) -> String {
-        format!(
-            "# Made by `pnp_obs calibrate`. Pass it after your own settings.\n{}",
-            parameter_file(&self.settings())
-        )
     }
 }

@@ -4,17 +4,26 @@ use super::Passed;
 use super::files::write_keeping;
 use super::options::{Common, Sources};
 use super::replay::replay_all;
-use super::terminal::{say, tell_all};
+use super::terminal::{progress, say, tell_all};
+use crate::calibrate::imu::{self, ImuCalibration, Walk};
 use crate::calibrate::{self, Calibration};
-use crate::error::{Result, bail};
+use crate::error::{Context, Result, bail};
+use crate::evaluate::stream::Stream;
 use crate::evaluate::summary::length;
+use crate::evaluate::truth::TruthReader;
+use crate::formats::bag::Bag;
+use crate::formats::output::Outputs;
+use crate::formats::settings::write::parameter_file;
+use crate::locator::Setup;
 use crate::locator::sensor::Kind;
-use serde_json::json;
+use serde_json::{Value as Json, json};
 use std::path::PathBuf;
 
+/// With a truth, it finds the clock offset, the mount, the truth's frame and the covariance. With none, or
+/// with --no-truth, it finds the clock offset and the mount from the IMU.
 #[derive(clap::Args)]
 pub struct Calibrate {
-    /// Flights with truth, of one vehicle in one place; the livelier the better
+    /// Flights or walks of one vehicle in one place, with a truth or an IMU; the livelier the better
     #[arg(required = true, value_name = "BAG")]
     bags: Vec<PathBuf>,
     /// The parameter file to write
@@ -49,6 +58,9 @@ impl Calibrate {
     pub fn run(self) -> Result<Passed> {
         let (setup, outputs) = self.common.load(self.bags.iter().chain(&self.sources.truth))?;
         outputs.check(&self.out)?;
+        if let Some(walks) = self.walks(&setup)? {
+            return self.use_the_imu(&walks, &outputs);
+        }
         let sensor = if setup.model.is_some() { &setup.cloud } else { &setup.camera };
         let runs =
             replay_all(&self.bags, &calibrate::bare(&setup), &self.sources, |_, stream, mut runs, _| {
@@ -65,49 +77,117 @@ impl Calibrate {
             tell_all("advice", &run.advice);
         }
         let calibration = calibrate::calibrate(&runs, &setup, sensor)?;
-        write_keeping(&outputs, &self.out, &calibration.to_text())?;
+        self.write(&calibration.settings(), &outputs)?;
         if self.json {
             let fitted = &calibration.fitted;
-            let unknown = |(index, name): (usize, &str)| {
-                (
-                    name.into(),
-                    json!({"change": fitted.change[index], "sigma": fitted.sigma[index], "revealed": fitted.observable[index]}),
-                )
-            };
-            say(
-                json!({"unknowns": UNKNOWNS.into_iter().enumerate().map(unknown).collect::<serde_json::Map<_, _>>(), "trials": calibration.trials}),
-            );
+            let unknowns = to_json(fitted.change.as_slice(), fitted.sigma.as_slice(), &fitted.observable);
+            say(json!({"unknowns": unknowns, "trials": calibration.trials}));
         } else {
             print(&calibration);
-            say(format_args!(
-                "Pass {} with --config, or to the node as a parameter file.",
-                self.out.display()
-            ));
+            self.say_how_to_use();
         }
         Ok(true)
+    }
+
+    /// Unless a bag has a truth, or none has an IMU.
+    fn walks(&self, setup: &Setup) -> Result<Option<Vec<Walk>>> {
+        let (bags, choice) = (
+            self.bags.iter().map(|path| Bag::open(path)).collect::<Result<Vec<_>>>()?,
+            self.sources.truth(setup),
+        );
+        let mut streams = Vec::new();
+        for bag in &bags {
+            if setup.model.is_some()
+                || self.sources.truth.is_some()
+                || !TruthReader::new(&choice, Some(bag), None)?.topics.is_empty()
+            {
+                return Ok(None);
+            }
+            streams.push(Stream::of_images(bag, &self.sources.topics, setup)?);
+        }
+        let bar = progress(streams.iter().map(Stream::count).sum());
+        let walks = streams
+            .iter()
+            .all(Stream::has_imu)
+            .then(|| streams.iter().map(|stream| Walk::read(stream, setup, || bar.inc(1))).collect());
+        bags.iter().for_each(|bag| tell_all("warning", &bag.warnings()));
+        walks.transpose()
+    }
+
+    fn use_the_imu(&self, walks: &[Walk], outputs: &Outputs) -> Result<Passed> {
+        let found = imu::calibrate(walks).in_file(&self.bags[0])?;
+        let is_of_use = found.is_known.contains(&true);
+        if is_of_use {
+            self.write(&found.settings(), outputs)?;
+        }
+        if self.json {
+            say(
+                json!({"unknowns": to_json(found.change.as_slice(), found.sigma.as_slice(), &each_known(&found)), "advice": found.advice}),
+            );
+        } else if is_of_use {
+            print_from_the_imu(&found);
+            self.say_how_to_use();
+        }
+        tell_all(if is_of_use { "advice" } else { "error" }, &found.advice);
+        Ok(is_of_use)
+    }
+
+    fn write(&self, settings: &[(&str, Json)], outputs: &Outputs) -> Result<()> {
+        let text = format!(
+            "# Made by `pnp_obs calibrate`. Pass it after your own settings.\n{}",
+            parameter_file(settings)
+        );
+        write_keeping(outputs, &self.out, &text)
+    }
+
+    fn say_how_to_use(&self) {
+        say(format_args!("Pass {} with --config, or to the node as a parameter file.", self.out.display()));
+    }
+}
+
+fn each_known(found: &ImuCalibration) -> [bool; 7] {
+    [0, 1, 1, 1, 2, 2, 2].map(|part| found.is_known[part])
+}
+
+fn to_json(change: &[f64], sigma: &[f64], is_known: &[bool]) -> Json {
+    let unknown = |index: usize| {
+        (
+            UNKNOWNS[index],
+            json!({"change": change[index], "sigma": sigma[index], "revealed": is_known[index]}),
+        )
+    };
+    (0..change.len()).map(unknown).collect()
+}
+
+pub fn print_from_the_imu(found: &ImuCalibration) {
+    say("Changes to the settings, from the IMU:");
+    print_changes(found.change.as_slice(), found.sigma.as_slice(), &each_known(found));
+}
+
+fn print_changes(change: &[f64], sigma: &[f64], is_known: &[bool]) {
+    for (index, name) in UNKNOWNS.into_iter().enumerate().take(change.len()) {
+        let (factor, unit) = match index {
+            0 => (1e3, "ms"),
+            _ if name.contains("about") => (1f64.to_degrees(), "°"),
+            _ => (1e3, "mm"),
+        };
+        let remark = match (is_known[index], name.starts_with("mocap")) {
+            (true, _) => "",
+            (false, true) => "  not enough motion to tell it from the mount",
+            (false, false) => "  not enough motion to estimate it; left as it was",
+        };
+        say(format_args!(
+            "  {name:<14}{:>+10.3} ± {:.3} {unit}{remark}",
+            change[index] * factor,
+            sigma[index] * factor
+        ));
     }
 }
 
 fn print(calibration: &Calibration) {
     let Calibration { fitted, spread, spread_sigma, poses, .. } = calibration;
     say(format_args!("Changes to the settings, from {} poses:", poses[0]));
-    for (index, name) in UNKNOWNS.into_iter().enumerate() {
-        let (factor, unit) = match index {
-            0 => (1e3, "ms"),
-            _ if name.contains("about") => (1f64.to_degrees(), "°"),
-            _ => (1e3, "mm"),
-        };
-        let remark = match (fitted.observable[index], name.starts_with("mocap")) {
-            (true, _) => "",
-            (false, true) => "  the flight was too tame to tell it from the mount",
-            (false, false) => "  the flight was too tame to reveal it; left as it was",
-        };
-        say(format_args!(
-            "  {name:<14}{:>+10.3} ± {:.3} {unit}{remark}",
-            fitted.change[index] * factor,
-            fitted.sigma[index] * factor
-        ));
-    }
+    print_changes(fitted.change.as_slice(), fitted.sigma.as_slice(), &fitted.observable);
     say("Covariance:");
     say(format_args!(
         "  {:<7}{:<16}{:<22}√R (m, rad; R is ±{:.0}%)",

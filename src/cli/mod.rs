@@ -15,6 +15,7 @@ mod settings;
 mod simulate;
 mod survey;
 mod terminal;
+mod walk;
 
 use crate::error::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};

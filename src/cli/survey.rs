@@ -38,6 +38,12 @@ pub struct Survey {
     /// Find the lens and the readout time too, and write them here as ROS camera YAML
     #[arg(long, value_name = "FILE")]
     camera_out: Option<PathBuf>,
+    /// Write settings that are ready to launch: the files above and, if the walk has an IMU, the mount and the clock
+    #[arg(long, value_name = "FILE")]
+    config_out: Option<PathBuf>,
+    /// Turn the map so that its z points up, by the IMU's gravity
+    #[arg(long, conflicts_with = "planar")]
+    level: bool,
     /// The lens's model [default: the given camera's, or else the one that fits better]
     #[arg(long, value_enum, requires = "camera_out")]
     lens_model: Option<Model>,
@@ -70,10 +76,14 @@ impl Survey {
         let files: Vec<PathBuf> = [self.out.clone(), self.beside("svg"), self.beside("html")]
             .into_iter()
             .chain(self.camera_out.clone())
+            .chain(self.config_out.clone())
             .collect();
         files.iter().try_for_each(|path| outputs.check(path))?;
-        if let Some(path) = self.camera_out.as_ref().filter(|path| files[..3].contains(path)) {
-            bail!("{}: the map's files take that name; give --camera-out another", path.display());
+        if let Some(path) = files.iter().find(|path| files.iter().filter(|other| other == path).count() > 1) {
+            bail!(
+                "{}: another of the survey's files takes that name; give --camera-out or --config-out another",
+                path.display()
+            );
         }
         let mut request = Request {
             family: setup.map.family,
@@ -95,8 +105,22 @@ impl Survey {
             self.with_poses(&stream, &setup)?
         };
         tell_all("warning", &bag.warnings());
-        let survey = survey::survey(views, &request).in_file(&self.bag)?;
-        let said = self.write(&survey, &outputs)?;
+        let mut survey = survey::survey(views, &request).in_file(&self.bag)?;
+        let wants_imu = survey.fault.is_none() && (self.level || self.config_out.is_some());
+        let found = wants_imu.then(|| super::walk::calibrate(&stream, &setup, &survey, self.json)).flatten();
+        let is_level = !(wants_imu && self.level) || super::walk::level(&mut survey, found.as_ref())?;
+        let mut said = self.write(&survey, &outputs)?;
+        if let Some(path) = self.config_out.as_ref().filter(|_| survey.fault.is_none()) {
+            let text = super::walk::settings(
+                path,
+                &setup.config,
+                &self.out,
+                self.camera_out.as_ref(),
+                found.as_ref(),
+            )?;
+            write_keeping(&outputs, path, &text)?;
+            said += &format!(" Launch with config:={}", path.display());
+        }
         if self.json {
             say(serde_json::to_string(&survey).about("JSON")?);
         } else {
@@ -104,7 +128,7 @@ impl Survey {
             say(said);
         }
         survey.fault.iter().for_each(|fault| tell("error", format_args!("{}: {fault}", self.bag.display())));
-        Ok(survey.fault.is_none())
+        Ok(survey.fault.is_none() && is_level)
     }
 
     /// Those of --sheet, and those of the given map.

@@ -1,12 +1,14 @@
 //! What a frame gives: the body's pose, its covariance, and the tags that it rests on.
 
 use super::align::Found;
-use super::covariance::Uncertainty;
+use super::covariance::{Uncertainty, sum};
 use super::fit::{Fit, Misfit};
 use super::model::warp::Warp;
 use super::search::Match;
-use crate::geometry::Pose;
+use crate::geometry::covariance::sigmas;
 use crate::geometry::statistics::rms;
+use crate::geometry::{Pose, Stamp};
+use crate::inertial::PoseSample;
 use nalgebra::{Matrix6, Vector6};
 
 /// A measurement of the body's pose from one frame alone.
@@ -38,6 +40,14 @@ impl Observation {
 
     pub(crate) fn used(&self) -> impl Iterator<Item = &SeenTag> {
         self.tags.iter().filter(|tag| tag.verdict == Verdict::Used)
+    }
+
+    /// What an IMU is compared with.
+    pub(crate) fn sample(&self, stamp: Stamp) -> PoseSample {
+        let [variance_m2, variance_rad2] =
+            sigmas(&sum(&self.uncertainty.own)).map(|sigma| sigma * sigma / 3.0);
+        let position = self.camera_from_map.inverse().translation.vector;
+        PoseSample { stamp, position, attitude: self.map_from_body.rotation, variance_m2, variance_rad2 }
     }
 
     /// Moves a fit to the body frame, reusing the memory of the last observation.

@@ -91,6 +91,10 @@ impl<'a> Stream<'a> {
         self.images.iter().chain(&self.clouds).fold(0, |sum, topic| topic.count.saturating_add(sum))
     }
 
+    pub fn has_imu(&self) -> bool {
+        !self.with_role(Role::Imu).is_empty()
+    }
+
     fn with_role(&self, role: Role) -> Vec<&'a Topic> {
         self.topics.iter().filter(|(_, other)| *other == role).map(|(topic, _)| *topic).collect()
     }

@@ -96,6 +96,13 @@ pub fn sigmas(covariance: &Matrix6<f64>) -> [f64; 2] {
     [0, 3].map(|start| covariance.fixed_view::<3, 3>(start, start).trace().max(0.0).sqrt())
 }
 
+/// The largest standard deviation in any direction, and that direction.
+pub fn least_known(covariance: &Matrix3<f64>) -> (f64, Vector3<f64>) {
+    let eigen = covariance.symmetric_eigen();
+    let worst = eigen.eigenvalues.imax();
+    (eigen.eigenvalues[worst].sqrt(), eigen.eigenvectors.column(worst).into())
+}
+
 pub fn is_positive_definite(covariance: &Matrix6<f64>) -> bool {
     covariance.iter().all(|value| value.is_finite()) && covariance.cholesky().is_some()
 }

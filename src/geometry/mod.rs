@@ -10,7 +10,7 @@ pub mod solver;
 pub mod statistics;
 pub mod trajectory;
 
-use nalgebra::{Isometry3, Matrix3x6, Quaternion, UnitQuaternion, Vector3, Vector6};
+use nalgebra::{Isometry3, Matrix3, Matrix3x6, Quaternion, Rotation3, UnitQuaternion, Vector3, Vector6};
 
 pub type Pose = Isometry3<f64>;
 
@@ -68,6 +68,14 @@ pub fn rotation_vector(rotation: &UnitQuaternion<f64>) -> Vector3<f64> {
         return Vector3::zeros();
     }
     rotation.imag() * (2.0 * half_sine.atan2(rotation.w.abs()) / half_sine).copysign(rotation.w)
+}
+
+/// The rotation R that best takes vectors a to vectors b, from the sum of b·aᵀ (Kabsch).
+pub fn nearest_rotation(products: &Matrix3<f64>) -> Option<UnitQuaternion<f64>> {
+    let svd = products.try_svd(true, true, f64::EPSILON, 1000)?;
+    let (u, v_t) = (svd.u?, svd.v_t?);
+    let signs = Vector3::new(1.0, 1.0, (u * v_t).determinant().signum());
+    Some(Rotation3::from_matrix_unchecked(u * Matrix3::from_diagonal(&signs) * v_t).into())
 }
 
 pub fn stack(top: Vector3<f64>, bottom: Vector3<f64>) -> Vector6<f64> {

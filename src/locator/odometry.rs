@@ -3,7 +3,7 @@
 use super::Locator;
 use crate::camera::frame::Frame;
 use crate::estimate::Observation;
-use crate::estimate::covariance::sum;
+use crate::estimate::covariance::{USUAL_ACCELERATION, sum};
 use crate::floor::{Fix, Lost, Odometry, Plane, Source, View};
 use crate::geometry::Stamp;
 use crate::geometry::covariance::{isotropic, propagate};
@@ -42,14 +42,14 @@ impl Locator {
                 propagate(&options.angles.world_jacobian(&odometry.map_from_body), &odometry.covariance)
             }
         };
-        if let Some(unknown) = &options.setup {
-            // A mount that is off turns the twist, and gives a turn a lever arm.
-            let (speed, rate) = (odometry.twist.xyz().norm(), odometry.twist.fixed_rows::<3>(3).norm());
-            odometry.twist_covariance += isotropic(
-                (speed * unknown.mount_rad).hypot(rate * unknown.mount_m),
-                rate * unknown.mount_rad,
-            );
-        }
+        // A mount that is off turns the twist, and gives a turn a lever arm.
+        let (mount_m, mount_rad) =
+            options.setup.as_ref().map_or((0.0, 0.0), |setup| (setup.mount_m, setup.mount_rad));
+        let (speed, rate) = (odometry.twist.xyz().norm(), odometry.twist.fixed_rows::<3>(3).norm());
+        let (turn, stale) =
+            (mount_rad.hypot(options.fault.mount_rad), USUAL_ACCELERATION * options.fault.clock_s);
+        odometry.twist_covariance +=
+            isotropic((speed * turn).hypot(rate * mount_m).hypot(stale), (rate * turn).hypot(stale));
         Ok(odometry)
     }
 
@@ -59,8 +59,11 @@ impl Locator {
         let (mut to_world, uncertainty) = (Matrix6::identity(), &observation.uncertainty);
         let turns = options.angles.world_jacobian(&map_from_body).fixed_view::<3, 3>(3, 3).try_inverse()?;
         to_world.fixed_view_mut::<3, 3>(3, 3).copy_from(&turns);
-        let [own, shared] = [sum(&uncertainty.own), options.fixed.unwrap_or_else(|| sum(&uncertainty.setup))]
-            .map(|covariance| product(&product(&to_world, &covariance), &to_world.transpose()));
+        let [own, shared] = [
+            sum(&uncertainty.own),
+            options.fixed.unwrap_or_else(|| sum(&uncertainty.setup)) + uncertainty.fault,
+        ]
+        .map(|covariance| product(&product(&to_world, &covariance), &to_world.transpose()));
         Some(Fix { map_from_body, own, shared, plane: Plane { point: tag.centre(), normal: tag.normal() } })
     }
 }

@@ -102,6 +102,7 @@ impl Setup {
                 floor: self.camera.floor.into(),
                 fixed: (covariance.mode == CovarianceMode::Fixed).then_some(covariance.fixed.0),
                 max_sigma_m: self.config.limits.max_sigma_m,
+                fault: Default::default(),
             },
         }
     }

@@ -28,6 +28,7 @@ pub enum Level {
 pub struct Findings {
     pub provenance: Provenance,
     pub fault: Option<String>,
+    pub imu_check: String,
     /// The filter downstream has nothing to go on.
     pub filter: Option<String>,
     pub advice: Vec<String>,
@@ -47,9 +48,9 @@ pub struct Status {
     pub losses: Option<String>,
 }
 
-/// A line without its figures, by which to know it again when they change.
+/// The start of a line, without its figures, by which to know it again when they change.
 pub fn gist(line: &str) -> String {
-    let words = line.split(" (tags").next().unwrap_or(line);
+    let words = line.split([';', '(']).next().map(str::trim_end).unwrap_or(line);
     // The id in "tag 7 keeps disagreeing" is no figure.
     let (subject, rest) = words.split_at(words.find(" keeps ").unwrap_or(0));
     subject.to_string() + &rest.replace(|letter: char| letter.is_ascii_digit() || "+-".contains(letter), "")
@@ -186,6 +187,7 @@ impl Health {
             _ => "blind",
         };
         add("source", &source);
+        add("imu_check", &findings.imu_check);
         self.odometry.and_then(Result::err).iter().for_each(|lost| add("no_odometry", lost));
         findings.filter.iter().for_each(|filter| add("filter", filter));
         findings.provenance.rows().iter().for_each(|(name, source)| add(name, source));

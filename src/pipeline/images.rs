@@ -5,7 +5,7 @@ use super::stamps::Order;
 use super::{Output, Pipeline, Sink};
 use crate::camera::frame::Frame;
 use crate::error::Result;
-use crate::estimate::Reason;
+use crate::estimate::{Inertial, Reason};
 use crate::formats::image::Grey;
 use crate::formats::messages::Header;
 use crate::geometry::Stamp;
@@ -67,13 +67,15 @@ impl Pipeline {
     }
 
     fn solve(&mut self, image: &Image, sink: &mut Sink) {
+        self.has_solved = true;
         let (frame, stamp) = match self.admit(image) {
             Ok(admitted) => admitted,
             Err(reason) => return self.refuse(image.place, &reason, sink),
         };
         let mut refusal = None;
         if self.finds_tags {
-            self.locator.estimator.imu = self.imu.at(stamp, &self.tree, &self.locator.setup);
+            self.check_stamp(stamp, image.place.received);
+            self.locator.estimator.imu = self.inertial(stamp);
             refusal = self.locate(&frame, stamp).err();
             match &refusal {
                 Some(reason) => self.refuse(image.place, reason, sink),
@@ -82,9 +84,21 @@ impl Pipeline {
             if self.locator.setup.config.odometry.enabled {
                 self.publish_odometry(image.place, &frame, stamp, refusal.is_none(), sink);
             }
+            if refusal.is_none() {
+                self.check_pose(stamp);
+            }
         }
         self.follow_pad(&frame, stamp, sink);
         sink(Output::Frame(image.place, &image.header, &frame, refusal.as_ref()), &self.locator);
+    }
+
+    /// Through a wrong mount or clock, the IMU would mislead.
+    fn inertial(&self, stamp: Stamp) -> Inertial {
+        if self.imu_check.has_fault() {
+            Inertial::default()
+        } else {
+            self.imu.at(stamp, &self.tree, &self.locator.setup)
+        }
     }
 
     /// A frame of few tags cannot show a wrong tag size, so it is refused once another frame has shown one.
@@ -115,6 +129,9 @@ impl Pipeline {
         let (frames, image_frame) = (&setup.config.frames, &header.frame_id);
         let mount = setup.camera.mount_in(&self.tree, frames, image_frame, stamp);
         let mount = mount.ok_or_else(|| Reason::NoMount(format!("{} to {image_frame}", &*frames.body)))?;
+        if mount != setup.camera.mount && !mount.moves() {
+            self.imu_check = Default::default();
+        }
         self.locator.remount(mount);
         self.broadcaster.note_image(stamp);
         Ok((frame, stamp))
@@ -146,8 +163,7 @@ impl Pipeline {
         sink: &mut Sink,
     ) {
         let setup = &self.locator.setup;
-        let rate =
-            self.imu.at(stamp, &self.tree, setup).rate.map(|rate| setup.camera.mount.body_from_sensor * rate);
+        let rate = self.inertial(stamp).rate.map(|rate| setup.camera.mount.body_from_sensor * rate);
         let odometry = self.locator.odometry(frame, stamp, has_pose, rate);
         sink(Output::Odometry(place, stamp, odometry.as_ref().map_err(|lost| *lost)), &self.locator);
         if odometry.is_ok() {

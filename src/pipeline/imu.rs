@@ -1,10 +1,11 @@
-//! What an IMU says of the camera at a frame's stamp: which way is up, and how fast it turns.
+//! The IMU's recent readings, and what they say of the camera at a frame's stamp: which way is up, and how fast it turns.
 
 use super::intake::DISCOVERY;
 use crate::estimate::{Inertial, Up};
 use crate::formats::messages::{Imu, Message};
 use crate::geometry::frames::FrameTree;
 use crate::geometry::{Pose, Stamp, pose_from};
+use crate::inertial::{ImuSample, check};
 use crate::locator::Setup;
 use crate::locator::sensor::is_on_board;
 use nalgebra::Vector3;
@@ -14,8 +15,9 @@ use std::collections::VecDeque;
 const FARTHEST: u64 = 50_000_000;
 /// Its rate changes far sooner.
 const FARTHEST_RATE: u64 = 10_000_000;
-/// Two seconds of the quickest IMU, which is more than any image waits or is late by.
-const MOST_READINGS: usize = 2000;
+/// The check's window and its reach in time, for an IMU of up to 2 kHz.
+const KEPT: Stamp = check::WINDOW + 1_000_000_000;
+const MOST_READINGS: usize = 12_000;
 
 /// In the IMU's own frame.
 #[derive(Clone, Copy)]
@@ -23,6 +25,7 @@ struct Reading {
     stamp: Stamp,
     up: Option<Vector3<f64>>,
     rate: Option<Vector3<f64>>,
+    force: Option<Vector3<f64>>,
 }
 
 #[derive(Default)]
@@ -32,6 +35,8 @@ pub struct Readings {
     /// The IMU's frame, and when it was first heard.
     frame: String,
     since: Stamp,
+    /// When the last one was received.
+    heard: Stamp,
     /// Its driver leaves the orientation at the message's default.
     orientation_is_unset: bool,
 }
@@ -49,16 +54,52 @@ impl Readings {
         // A first variance of -1 says that there is no such measurement.
         let world_from_imu = pose_from([0.0; 3], imu.orientation)
             .filter(|_| imu.orientation_covariance[0] >= 0.0 && !self.orientation_is_unset);
-        let rate = Some(Vector3::from(imu.angular_velocity))
-            .filter(|rate| imu.angular_velocity_covariance[0] >= 0.0 && rate.norm().is_finite());
-        // They come in order, unless the clock has started again.
-        let kept = if self.all.back().is_some_and(|last| last.stamp > stamp) { 0 } else { MOST_READINGS };
-        self.all.drain(..self.all.len().saturating_sub(kept));
+        let [rate, force] = [
+            (imu.angular_velocity, imu.angular_velocity_covariance),
+            (imu.linear_acceleration, imu.linear_acceleration_covariance),
+        ]
+        .map(|(values, covariance)| {
+            Some(Vector3::from(values)).filter(|it| covariance[0] >= 0.0 && it.norm().is_finite())
+        });
+        match self.all.back().map(|last| last.stamp - stamp) {
+            // One that is repeated or a little late is dropped. A longer step back is a clock that has started again.
+            Some(0..DISCOVERY) => return,
+            Some(DISCOVERY..) => self.all.clear(),
+            _ => {}
+        }
+        let stale = self.all.partition_point(|reading| reading.stamp < stamp - KEPT);
+        self.all.drain(..stale.max(self.all.len().saturating_sub(MOST_READINGS)));
+        self.heard = now;
         self.all.push_back(Reading {
             stamp,
             up: world_from_imu.map(|pose| pose.rotation.inverse() * Vector3::z()),
             rate,
+            force,
         });
+    }
+
+    /// The readings after a stamp, in the body's axes, and where the IMU is on the body. `None` if that is not known.
+    pub fn since(
+        &self,
+        stamp: Stamp,
+        tree: &FrameTree,
+        setup: &Setup,
+    ) -> Option<(Vec<ImuSample>, Vector3<f64>)> {
+        let Pose { rotation, translation } = self.body_from_imu(self.all.back()?.stamp, tree, setup)?;
+        let sample = |reading: &Reading| {
+            Some(ImuSample {
+                stamp: reading.stamp,
+                rate: rotation * reading.rate?,
+                force: reading.force.map(|force| rotation * force),
+            })
+        };
+        let first = self.all.partition_point(|reading| reading.stamp <= stamp);
+        Some((self.all.range(first..).filter_map(sample).collect(), translation.vector))
+    }
+
+    /// What the IMU's clock shows `now`, while it is being heard.
+    pub fn clock(&self, now: Stamp) -> Option<Stamp> {
+        self.all.back().filter(|_| now - self.heard < DISCOVERY).map(|last| last.stamp + (now - self.heard))
     }
 
     /// Whether a frame that has `waited` so long should wait on for the reading after its stamp.

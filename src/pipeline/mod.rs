@@ -10,11 +10,14 @@ mod filter;
 pub mod health;
 mod images;
 pub mod imu;
+mod imu_check;
 mod intake;
 mod stamps;
 
 pub use clouds::{Registered, Scan};
 pub use intake::Place;
+
+use imu_check::ImuCheck;
 
 use crate::camera::frame::Frame;
 use crate::error::Result;
@@ -24,6 +27,7 @@ use crate::formats::image::{Grey, Transport};
 use crate::formats::messages::{Header, Message, Odometry, TfMessage, TwistStamped, decode_twist};
 use crate::geometry::frames::FrameTree;
 use crate::geometry::{Pose, Stamp};
+use crate::inertial::ImuSample;
 use crate::locator::advice::Advisor;
 use crate::locator::clouds::CloudPose;
 use crate::locator::sensor::Kind;
@@ -34,6 +38,7 @@ use clouds::Clouds;
 use filter::FilterWatch;
 use health::{Health, Status};
 use intake::{Infos, Intake};
+use nalgebra::Vector3;
 use std::collections::VecDeque;
 
 /// What a topic carries.
@@ -99,11 +104,13 @@ pub struct Pipeline {
     pub defers_scans: bool,
     /// When the last input was received. Only differences of it matter.
     now: Stamp,
+    has_solved: bool,
     tree: FrameTree,
     infos: Infos,
     images: Intake<Result<Grey<'static>>>,
     clouds: Clouds,
     imu: imu::Readings,
+    imu_check: ImuCheck,
     /// The latest poses of either sensor, from which a cloud may start.
     poses: VecDeque<(Stamp, Pose)>,
     /// The tags' size over that in the map, once a frame has shown it to be wrong.
@@ -125,11 +132,13 @@ impl Pipeline {
             finds_tags: true,
             defers_scans: false,
             now: Stamp::MIN,
+            has_solved: false,
             tree: FrameTree::default(),
             infos: Infos::new(info_topic),
             images: Intake::default(),
             clouds: Clouds::default(),
             imu: imu::Readings::default(),
+            imu_check: ImuCheck::default(),
             poses: VecDeque::new(),
             wrong_tag_size: None,
             pad: setup.pad_tracker(),
@@ -165,6 +174,11 @@ impl Pipeline {
     /// Takes static transforms that were sent before the start.
     pub fn latch(&mut self, bytes: &[u8]) {
         TfMessage::add_to(&mut self.tree, bytes, true, |_, _| false);
+    }
+
+    /// The IMU's readings after a stamp, in the body's axes, and its place on the body.
+    pub fn imu_since(&self, stamp: Stamp) -> Option<(Vec<ImuSample>, Vector3<f64>)> {
+        self.imu.since(stamp, &self.tree, &self.locator.setup)
     }
 
     /// No more input will come, so nothing waits for it.
@@ -223,6 +237,12 @@ impl Pipeline {
         let stamp = self.tree.newest(&frames.body, frame).unwrap_or_default();
         setup.camera.mount =
             setup.camera.mount_in(&self.tree, frames, frame, stamp).unwrap_or(setup.camera.mount);
+        let subject = |it: &Setup| {
+            (it.camera.mount.clone(), it.camera.time_offset, it.config.map.clone(), it.config.camera.clone())
+        };
+        if subject(&setup) != subject(earlier) {
+            self.imu_check = ImuCheck::default();
+        }
         match Locator::with(&setup) {
             Ok(locator) => self.locator = locator,
             Err(error) => self.health.note_refusal("solver_fault", error.to_string()),
@@ -241,16 +261,20 @@ impl Pipeline {
 
     fn report(&mut self, sink: &mut Sink) {
         let setup = &self.locator.setup;
-        let warnings = (setup.warnings().into_iter())
+        // Until a frame has been solved, the mount and the calibration may be still on their way.
+        let warnings = (setup.warnings().into_iter().filter(|_| self.has_solved))
             .chain(self.infos.warning(&setup.cameras))
             .chain(setup.camera.disagreement(&self.tree, &setup.config.frames, &self.infos.image_frame))
             .chain(self.imu.warning(&self.tree, setup, self.now))
+            .chain(self.imu_check.warning())
             .chain(self.broadcaster.warnings(&self.tree, &setup.config.frames));
+        let faults = self.imu_check.faults(setup);
         let findings = health::Findings {
             provenance: setup.provenance(&self.health.image_topic, &self.infos.topic),
-            fault: self.filter.parting(self.now),
+            fault: faults.first().cloned().or_else(|| self.filter.parting(self.now)),
+            imu_check: self.imu_check.state(),
             filter: self.filter.state(self.now),
-            advice: self.advisor.advice(setup),
+            advice: [faults, self.advisor.advice(setup)].concat(),
             warnings: warnings.collect(),
             restarts: self.images.stamps.restarts,
         };

@@ -15,6 +15,7 @@ use crate::formats::image::Grey;
 use crate::formats::messages::{self, CameraInfo, Header, Image, PoseStamped, TwistStamped};
 use crate::geometry::trajectory::{Matching, Trajectory, blend};
 use crate::geometry::{Pose, Stamp, nanoseconds, seconds};
+use crate::inertial::GRAVITY;
 use crate::locator::Setup;
 use imu::{ACCELEROMETER_NOISE, GYRO_NOISE, ImuKind};
 use nalgebra::Vector3;
@@ -27,7 +28,6 @@ use scene::{Scene, Shadows};
 
 /// The standard deviation of the simulated velocity, in m/s.
 const VELOCITY_NOISE: f64 = 0.005;
-const GRAVITY: f64 = 9.80665;
 /// Velocities are differences over this long, which also smooths a real track's jitter.
 const DIFFERENCE_WINDOW: Stamp = 40_000_000;
 

@@ -1,9 +1,9 @@
 //! Lays a survey over an earlier map, and finds the tags that have moved.
 
-use crate::geometry::Pose;
 use crate::geometry::statistics::{median, rms};
+use crate::geometry::{Pose, nearest_rotation};
 use crate::map::Tag;
-use nalgebra::{Matrix3, Point3, Rotation3, Similarity3, Vector3};
+use nalgebra::{Matrix3, Point3, Similarity3, Vector3};
 
 /// A tag has moved if it is this far off, and this many times as far as the usual tag.
 const LEAST_MOVE_M: f64 = 0.005;
@@ -70,12 +70,9 @@ fn best_fit(pairs: &[(Tag, Tag)]) -> Option<(Similarity3<f64>, Pose)> {
     let (from, to) = (from / points.len() as f64, to / points.len() as f64);
     let products: Matrix3<f64> =
         points.iter().map(|(a, b)| (b.coords - to) * (a.coords - from).transpose()).sum();
-    let svd = products.try_svd(true, true, f64::EPSILON, 1000).filter(|_| !points.is_empty())?;
-    let (u, v_t) = (svd.u?, svd.v_t?);
-    let signs = Vector3::new(1.0, 1.0, (u * v_t).determinant().signum());
-    let rotation = Rotation3::from_matrix_unchecked(u * Matrix3::from_diagonal(&signs) * v_t);
-    let scale = svd.singular_values.dot(&signs)
+    let rotation = nearest_rotation(&products).filter(|_| !points.is_empty())?;
+    let scale = rotation.to_rotation_matrix().matrix().dot(&products)
         / points.iter().map(|(a, _)| (a.coords - from).norm_squared()).sum::<f64>();
-    let placed = |scale: f64| Pose::from_parts((to - rotation * from * scale).into(), rotation.into());
+    let placed = |scale: f64| Pose::from_parts((to - rotation * from * scale).into(), rotation);
     (scale > 1e-6).then(|| (Similarity3::from_isometry(placed(scale), scale), placed(1.0)))
 }

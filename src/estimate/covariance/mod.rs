@@ -14,6 +14,9 @@ use crate::geometry::covariance::{Angles, is_positive_definite, sigmas};
 use nalgebra::{Matrix6, Vector6};
 use terms::Solved;
 
+/// Over a clock's error the twist changes too: by about this much a second, in m/s and rad/s.
+pub const USUAL_ACCELERATION: f64 = 2.0;
+
 #[derive(Clone, Debug)]
 pub struct Options {
     pub body_from_camera: Pose,
@@ -25,6 +28,14 @@ pub struct Options {
     /// Published in place of the sum.
     pub fixed: Option<Matrix6<f64>>,
     pub max_sigma_m: f64,
+    pub fault: Fault,
+}
+
+/// How far the mount and the clock have been shown to be off. It widens every covariance, even a fixed one.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Fault {
+    pub mount_rad: f64,
+    pub clock_s: f64,
 }
 
 /// Standard deviations of what no frame can see. The settings under `doubt` explain each.
@@ -64,6 +75,8 @@ pub struct Uncertainty {
     pub own: [Term; 11],
     /// What it cannot show.
     pub setup: [Term; 5],
+    /// What covers a [`Fault`].
+    pub fault: Matrix6<f64>,
     pub published: Matrix6<f64>,
 }
 
@@ -111,7 +124,13 @@ impl Uncertainty {
             ("clock", terms::clock(&solved, &uncertainties, velocity)),
             ("floor", terms::floor(&options.floor)),
         ];
-        Ok(Self { published: options.fixed.unwrap_or_else(|| sum(&own) + sum(&setup)), own, setup })
+        let fault = terms::fault(options, velocity);
+        Ok(Self {
+            published: options.fixed.unwrap_or_else(|| sum(&own) + sum(&setup)) + fault,
+            own,
+            setup,
+            fault,
+        })
     }
 
     pub fn terms(&self) -> impl Iterator<Item = &Term> {

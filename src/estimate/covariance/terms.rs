@@ -2,7 +2,7 @@
 //! add up to the inverse of the fit's Hessian: `noise`, `cover`, `tag` and `lone_tag`.
 
 use super::influence::{Influence, Information};
-use super::{Options, SetupUncertainty};
+use super::{Fault, Options, SetupUncertainty, USUAL_ACCELERATION};
 use crate::estimate::fit::Fit;
 use crate::estimate::model::View;
 use crate::estimate::model::tag_observation::{TagObservation, used};
@@ -17,6 +17,9 @@ use nalgebra::{Matrix6, SMatrix, Vector3, Vector4, Vector6};
 
 /// Undoing the bowing is good to about this share of itself, on rendered frames.
 const BOWING_UNCERTAINTY: f64 = 0.5;
+
+/// Along and about each axis, in m/s and rad/s, until two frames have shown it.
+const USUAL_SPEED: f64 = 1.0;
 
 type Term = Matrix6<f64>;
 
@@ -194,10 +197,20 @@ pub fn mount(solved: &Solved, setup: &SetupUncertainty) -> Term {
 
 /// The stamp's error, times the camera's `velocity` as a step in a second.
 pub fn clock(solved: &Solved, setup: &SetupUncertainty, velocity: Option<Vector6<f64>>) -> Term {
-    /// Along and about each axis, in m/s and rad/s, until two frames have shown it.
-    const USUAL_SPEED: f64 = 1.0;
     let speeds = velocity.map_or(isotropic(USUAL_SPEED, USUAL_SPEED), covering);
     solved.through_the_mount(&speeds) * setup.stamp_sigma_s().powi(2)
+}
+
+/// A known fault is too large to be linear, so it is covered alike along every axis.
+pub fn fault(options: &Options, velocity: Option<Vector6<f64>>) -> Term {
+    let (Fault { mount_rad, clock_s }, lever_m) =
+        (options.fault, options.body_from_camera.translation.vector.norm());
+    let [moved, turned] = [0, 3].map(|part| {
+        (velocity.map_or(USUAL_SPEED, |velocity| velocity.fixed_rows::<3>(part).norm())
+            + USUAL_ACCELERATION * clock_s)
+            * clock_s
+    });
+    isotropic(moved.hypot(mount_rad * lever_m), turned.hypot(mount_rad))
 }
 
 /// Whatever else the user knows of.

@@ -1,0 +1,248 @@
+//! The mount's orientation and the clock offset that make the camera's turns those of the gyro:
+//!
+//! gyro's turn over [t₀ + offset, t₁ + offset] = correction · camera's turn over [t₀, t₁] + bias · (t₁ − t₀)
+
+use super::{Gyro, Recording};
+use crate::geometry::solver::{NormalEquations, Problem, huber, minimize};
+use crate::geometry::statistics::{median, rms};
+use crate::geometry::{Stamp, nanoseconds, nearest_rotation, rotation_vector, seconds};
+use nalgebra::{Matrix3, SMatrix, SVector, UnitQuaternion, Vector3};
+
+/// Long enough for a turn to outgrow a pose's noise, and short enough to resolve a quick wobble.
+const SPAN_S: f64 = 0.1;
+/// The offsets that are tried reach this far either way.
+pub const FARTHEST_OFFSET_S: f64 = 0.6;
+/// Where the unknowns start, in a step and in the covariance.
+pub const CORRECTION: usize = 0;
+pub const OFFSET: usize = 3;
+const BIAS: usize = 4;
+/// What is known of them beforehand: nothing of the first two, and that a MEMS gyro's bias is this small.
+const PRIOR_SIGMAS: [f64; 7] = [1.0, 1.0, 1.0, 0.3, 0.03, 0.03, 0.03];
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Alignment {
+    /// Takes the body's axes as the mount has them to those of the IMU.
+    pub correction: UnitQuaternion<f64>,
+    /// To be added to the poses' stamps.
+    pub offset_s: f64,
+    pub bias: Vector3<f64>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Fitted {
+    pub alignment: Alignment,
+    pub covariance: SMatrix<f64, 7, 7>,
+    /// The root mean squares of the camera's rate, and of what the gyro leaves unexplained of it, in rad/s.
+    pub rate: f64,
+    pub unexplained: f64,
+}
+
+/// The camera's turn between two poses.
+#[derive(Clone, Copy)]
+struct Turn {
+    recording: usize,
+    stamps: [Stamp; 2],
+    angles: Vector3<f64>,
+    variance: f64,
+    /// Turns overlap. This is the share of it that the next one does not repeat.
+    share: f64,
+}
+
+impl Turn {
+    fn span_s(&self) -> f64 {
+        seconds(self.stamps[1] - self.stamps[0])
+    }
+
+    /// The gyro's turn at this offset.
+    fn measured(&self, gyros: &[Gyro], offset_s: f64) -> Option<Vector3<f64>> {
+        let (gyro, [from, to]) =
+            (&gyros[self.recording], self.stamps.map(|stamp| stamp + nanoseconds(offset_s)));
+        let indices = gyro.covering(from, to)?;
+        Some(rotation_vector(&(gyro.at(indices.start, from).inverse() * gyro.at(indices.end - 2, to))))
+    }
+
+    /// Its slope by the offset, across a whole span. The gyro's own rates hold vibration, which would seem to fix the offset.
+    fn slope(&self, gyros: &[Gyro], offset_s: f64) -> Option<Vector3<f64>> {
+        Some(
+            (self.measured(gyros, offset_s + SPAN_S / 2.0)?
+                - self.measured(gyros, offset_s - SPAN_S / 2.0)?)
+                / SPAN_S,
+        )
+    }
+}
+
+fn turns(recordings: &[Recording]) -> Vec<Turn> {
+    /// A gyro's noise over a span, and its scale error.
+    const GYRO_RAD: f64 = 1e-4;
+    const GYRO_SCALE: f64 = 0.002;
+    let turn = |recording: usize, index: usize| {
+        let poses = recordings[recording].poses;
+        let (from, to) = (&poses[index], &poses[recordings[recording].after(index, SPAN_S)?]);
+        let angles = rotation_vector(&(from.attitude.inverse() * to.attitude));
+        let variance =
+            from.variance_rad2 + to.variance_rad2 + GYRO_RAD.hypot(GYRO_SCALE * angles.norm()).powi(2);
+        let share = (poses[index + 1].stamp - from.stamp) as f64 / (to.stamp - from.stamp) as f64;
+        Some(Turn { recording, stamps: [from.stamp, to.stamp], angles, variance, share })
+    };
+    let of = |recording: usize| {
+        (0..recordings[recording].poses.len()).filter_map(move |index| turn(recording, index))
+    };
+    (0..recordings.len()).flat_map(of).collect()
+}
+
+fn gyros<'a>(recordings: &[Recording<'a>], bias: Vector3<f64>) -> Vec<Gyro<'a>> {
+    recordings.iter().map(|recording| Gyro::new(recording.imu, bias)).collect()
+}
+
+/// The best alignment, with no guess to start from.
+pub fn search(recordings: &[Recording]) -> Option<Fitted> {
+    const STEP_S: f64 = 0.02;
+    const MOST_TURNS: usize = 300;
+    let (turns, gyros) = (turns(recordings), gyros(recordings, Vector3::zeros()));
+    let some = || turns.iter().step_by(turns.len().div_ceil(MOST_TURNS).max(1));
+    let at_offset = |offset_s: f64| {
+        let pairs: Vec<_> =
+            some().filter_map(|turn| Some((turn, turn.measured(&gyros, offset_s)?))).collect();
+        let products: Matrix3<f64> =
+            pairs.iter().map(|(turn, gyro)| gyro * turn.angles.transpose() / turn.variance).sum();
+        let correction = nearest_rotation(&products).filter(|_| 2 * pairs.len() > some().count())?;
+        let misfit = median(pairs.iter().map(|(turn, gyro)| (gyro - correction * turn.angles).norm()));
+        Some((misfit, Alignment { correction, offset_s, bias: Vector3::zeros() }))
+    };
+    let steps = (FARTHEST_OFFSET_S / STEP_S) as i32;
+    let best = (-steps..=steps)
+        .filter_map(|step| at_offset(f64::from(step) * STEP_S))
+        .min_by(|a, b| a.0.total_cmp(&b.0))?;
+    refine(recordings, best.1)
+}
+
+/// The best alignment near `start`. What the motion does not show stays as it is there.
+pub fn refine(recordings: &[Recording], start: Alignment) -> Option<Fitted> {
+    const FEWEST_TURNS: usize = 8;
+    /// The median of χ² with three degrees of freedom.
+    const MEDIAN_SQUARES: f64 = 2.37;
+    /// Poses err alike for longer than a span, so the residuals' scatter understates the error by about this.
+    const CORRELATED: f64 = 4.0;
+    let (all, mut alignment, mut fitted) = (turns(recordings), start, None);
+    // The bias is linear only in small changes, and the scatter is known only once the fit is near.
+    for _ in 0..3 {
+        let gyros = gyros(recordings, alignment.bias);
+        let is_covered = |turn: &Turn| turn.slope(&gyros, alignment.offset_s).is_some();
+        let turns: Vec<Turn> = all.iter().copied().filter(is_covered).collect();
+        (turns.len() >= FEWEST_TURNS).then_some(())?;
+        let mut problem = Turns { turns, gyros, start, scatter: 1.0 };
+        let squares =
+            |turn: &Turn| Some(problem.residual(turn, &alignment)?.0.norm_squared() / turn.variance);
+        problem.scatter = (median(problem.turns.iter().filter_map(squares)) / MEDIAN_SQUARES).max(0.1);
+        let solution = minimize(&problem, alignment, 0.1)?;
+        alignment = solution.state;
+        let rate = |angles: Vector3<f64>, turn: &Turn| angles.norm() / turn.span_s();
+        fitted = Some(Fitted {
+            alignment,
+            covariance: solution.linear.covariance()? * CORRELATED,
+            rate: rms(problem.turns.iter().map(|turn| rate(turn.angles, turn))),
+            unexplained: rms(problem
+                .turns
+                .iter()
+                .filter_map(|turn| Some(rate(problem.residual(turn, &alignment)?.0, turn)))),
+        });
+    }
+    fitted
+}
+
+struct Turns<'a> {
+    turns: Vec<Turn>,
+    gyros: Vec<Gyro<'a>>,
+    start: Alignment,
+    /// A factor on every turn's variance.
+    scatter: f64,
+}
+
+impl Turns<'_> {
+    fn residual(&self, turn: &Turn, alignment: &Alignment) -> Option<(Vector3<f64>, SMatrix<f64, 3, 7>)> {
+        let (measured, expected) =
+            (turn.measured(&self.gyros, alignment.offset_s)?, alignment.correction * turn.angles);
+        let mut jacobian = SMatrix::<f64, 3, 7>::zeros();
+        jacobian.fixed_columns_mut::<3>(CORRECTION).copy_from(&expected.cross_matrix());
+        jacobian.set_column(OFFSET, &turn.slope(&self.gyros, alignment.offset_s).unwrap_or_default());
+        jacobian.fixed_columns_mut::<3>(BIAS).fill_diagonal(-turn.span_s());
+        Some((
+            measured - expected - (alignment.bias - self.gyros[turn.recording].bias) * turn.span_s(),
+            jacobian,
+        ))
+    }
+}
+
+impl Alignment {
+    fn moved(&self, step: &SVector<f64, 7>) -> Self {
+        Self {
+            correction: UnitQuaternion::new(step.fixed_rows::<3>(CORRECTION)) * self.correction,
+            offset_s: self.offset_s + step[OFFSET],
+            bias: self.bias + step.fixed_rows::<3>(BIAS),
+        }
+    }
+}
+
+impl Problem for Turns<'_> {
+    type State = Alignment;
+    type Linear = NormalEquations<7>;
+
+    fn linearize(&self, alignment: &Alignment) -> Option<(f64, Self::Linear)> {
+        /// The 99% point of χ² with three degrees of freedom.
+        const KNEE: f64 = 11.3;
+        let (mut normal, turned) =
+            (NormalEquations::default(), rotation_vector(&(alignment.correction / self.start.correction)));
+        let off = turned
+            .iter()
+            .copied()
+            .chain([alignment.offset_s - self.start.offset_s])
+            .chain(alignment.bias.iter().copied());
+        let weights = SVector::<f64, 7>::from(PRIOR_SIGMAS.map(f64::recip));
+        normal.add(
+            &SMatrix::from_diagonal(&weights),
+            &SVector::<f64, 7>::from_iterator(off).component_mul(&weights),
+            1.0,
+        );
+        let mut cost = normal.squares;
+        for turn in &self.turns {
+            let Some((residual, jacobian)) = self.residual(turn, alignment) else {
+                cost += KNEE * turn.share;
+                continue;
+            };
+            let variance = turn.variance * self.scatter;
+            let (loss, weight) = huber(residual.norm_squared() / variance, KNEE);
+            normal.add(&jacobian, &residual, turn.share * weight / variance);
+            cost += turn.share * loss;
+        }
+        Some((cost, normal))
+    }
+
+    fn step(&self, alignment: &Alignment, normal: &Self::Linear, damping: f64) -> Option<(Alignment, f64)> {
+        normal.solve(damping).map(|(step, gain)| (alignment.moved(&step), gain))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::inertial::tests::Vehicle;
+
+    #[test]
+    fn a_turn_and_its_jacobian_agree() {
+        let (poses, imu) = Vehicle::exact().fly(1.0, 0);
+        let (recordings, start) =
+            ([Recording { poses: &poses, imu: &imu }], Alignment { offset_s: 0.012, ..Default::default() });
+        let problem = Turns {
+            turns: turns(&recordings),
+            gyros: gyros(&recordings, Vector3::zeros()),
+            start,
+            scatter: 1.0,
+        };
+        let at = |step: SVector<f64, 7>| problem.residual(&problem.turns[4], &start.moved(&step)).unwrap();
+        // Stamps are whole nanoseconds, and the offset's column is a slope across a whole span.
+        for (index, column) in at(SVector::zeros()).1.column_iter().enumerate() {
+            let numeric = (at(SVector::ith(index, 1e-4)).0 - at(SVector::ith(index, -1e-4)).0) / 2e-4;
+            assert!((numeric - column).norm() < 0.02 * column.norm(), "{index}: {numeric} {column}");
+        }
+    }
+}
