@@ -24,7 +24,7 @@ ARGUMENTS = {
     "image_topic": ("camera/image_raw", "Image; CompressedImage is taken from /compressed below it"),
     "camera_info_topic": ("", "CameraInfo, if it is not camera_info beside image_topic"),
     "pose_topic": ("pnp/pose", "Where the pose is published"),
-    "imu_topic": ("imu/data", "Imu, for ekf:=true"),
+    "imu_topic": ("imu/data", "Imu, for the check of the mount and the clock, and for ekf:=true"),
     "velocity_topic": ("velocity", "TwistStamped of the body, for pad:=true"),
     "points_topic": ("points", "PointCloud2, for cloud_model"),
     "config": (str(CONFIG / "pnp.yaml"), "Parameter files, separated by commas; a later one wins"),
@@ -33,8 +33,12 @@ ARGUMENTS = {
     "cloud_model": ("", "Register clouds to this model, and publish pnp/cloud_pose (cloud.model)"),
     "rectified": ("", "The images are already rectified (camera.rectified)"),
     "pad": ("", "Publish the landing circle on pnp/pad (pad.enabled)"),
+    "mavlink_url": ("", "The autopilot, such as serial:/dev/ttyAMA0:921600 (mavlink.url)"),
     "use_sim_time": ("false", "Take the time from /clock"),
-    "broadcast": ("true", "With false, the node puts nothing on /tf, whatever its settings say"),
+    "broadcast": (
+        "true",
+        "With false, the node sends nothing to /tf or an autopilot, whatever its settings say",
+    ),
     "respawn": ("false", "Restart the node if it fails, and leave the filter running"),
     "ekf": ("false", "Also start robot_localization, which publishes odometry/filtered"),
     "ekf_config": (str(CONFIG / "ekf.yaml"), "robot_localization's parameter files, separated by commas"),
@@ -77,7 +81,7 @@ def remappings(given: dict[str, str]) -> list[tuple[str, str]]:
     if given["name"] != ARGUMENTS["name"][0]:
         topics |= {
             f"pnp/{output}": f"{given['name']}/{output}"
-            for output in ("debug_image", "map", "pad", "cloud_pose", "odometry", "floor_odometry")
+            for output in ("debug_image", "map", "pad", "cloud_pose", "target", "odometry", "floor_odometry")
         }
     return [(ours, theirs) for ours, theirs in topics.items() if theirs]
 
@@ -127,8 +131,10 @@ def nodes(context: LaunchContext) -> list[Action]:
         **{key: file(given[name]) for key, name in files.items() if given[name]},
         **{key: flag(given, name) for key, name in flags.items() if given[name]},
     }
+    if given["mavlink_url"]:
+        overrides |= {"mavlink.url": given["mavlink_url"]}
     if not flag(given, "broadcast"):
-        overrides |= {"tf.publish": False, "tf.tags": False, "frames.odom": ""}
+        overrides |= {"tf.publish": False, "tf.tags": False, "frames.odom": "", "mavlink.url": ""}
     # The node reads its own files, which launch_ros could not if they were in UTF-16.
     configs = [word for path in given["config"].split(",") for word in ("--config", file(path))]
     settings = checked_settings(given, configs, overrides)

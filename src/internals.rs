@@ -166,3 +166,48 @@ pub fn fuzz_bag(path: &Path) {
         bag.for_each(&bag.topics.iter().collect::<Vec<_>>(), |record| _ = decode_pose(&record));
     }
 }
+
+/// Gives `bytes` to the MAVLink link. Checksums would stop nearly all of them, so they are also taken as bare payloads.
+pub fn fuzz_mavlink(bytes: &[u8]) {
+    use mavlink::Message;
+    let config = crate::formats::settings::config::MavlinkConfig { target: true, ..Default::default() };
+    let (mut link, mut framer) = (crate::autopilot::Link::new(&config), crate::autopilot::Framer::new());
+    for (piece, now) in bytes.chunks(67).zip((0..).step_by(90_000_000)) {
+        let bare = mavlink::dialects::common::MavMessage::parse(
+            mavlink::MavlinkVersion::V2,
+            piece[0].into(),
+            &piece[1..],
+        );
+        for (header, message) in
+            framer.messages(piece).chain(bare.map(|message| (Default::default(), message)))
+        {
+            link.receive(&header, &message, now);
+        }
+        link.tick(now);
+        link.report(now);
+    }
+}
+
+/// Renders a frame for each `map_from_body`, of the set-up with ordinary errors drawn by a `seed`, or with none.
+pub fn live_camera(
+    settings: &Settings,
+    seed: Option<u64>,
+    mut next: impl FnMut(Option<&[u8]>) -> Option<Pose>,
+) -> Result<(), Error> {
+    use crate::simulate::{ordinary, render, scene::Scene};
+    let claimed = Setup::new(settings)?;
+    let setup = seed.map_or(Ok(claimed.clone()), |seed| ordinary::draw(&claimed, seed))?;
+    let (camera, scene) = (setup.calibration.camera(false)?, Scene::of_map(&setup.map, true));
+    let (renderer, mut pixels) = (render::Renderer::new(&camera), None);
+    let optics = render::Optics { blur_px: 0.6, exposure_s: 0.0, readout_s: 0.0, noise: 2.0, shadows: None };
+    for index in 0.. {
+        let Some(pose) = next(pixels.as_deref()) else { break };
+        pixels = Some(
+            renderer
+                .photograph(&scene, |_| pose * setup.camera.mount.body_from_sensor, &optics, index)?
+                .frame()
+                .packed(),
+        );
+    }
+    Ok(())
+}

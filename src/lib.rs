@@ -23,6 +23,8 @@ mod locator;
 
 mod pipeline;
 
+#[cfg(feature = "mavlink")]
+mod autopilot;
 mod calibrate;
 mod evaluate;
 mod print;

@@ -168,7 +168,8 @@ def test_one_walk_gives_settings_that_are_ready_to_fly(simulated, results, tmp_p
     after = results("replay", flight, "--config", tmp_path / "drone.yaml")
     print(after.summary["verdict"], after.nees, after.summary["doubt"])
     assert (
-        after.accuracy["position_m"]["rms"] < 0.0025 and 3 <= after.nees <= 12
+        after.accuracy["position_m"]["rms"] < 0.0025
+        and 3 <= after.nees <= 12
         and after.summary["advice"] == []
     )
 

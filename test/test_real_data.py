@@ -101,7 +101,7 @@ def test_marylands_even_and_odd_tags_differ_as_their_covariances_say(maryland_wi
     inside = np.mean(scores < GATE_99)
     print(f"median {np.median(distances) * 1e3:.2f} mm, NEES {np.median(scores):.2f}, {inside:.1%} inside")
     assert len(scores) >= 340 and np.median(distances) <= 0.0042
-    assert inside >= 0.93 and np.median(scores) >= 2.5
+    assert inside >= 0.97 and np.median(scores) >= 3
 
 
 @pytest.mark.parametrize(("tracking", "least"), [("true", 61), ("false", 58)])

@@ -35,6 +35,11 @@ pub fn estimate(pairs: &[Pair], alignment: &Alignment, mount: &Pose, angles: Ang
         let variance = mean(products.iter().map(|product| product[axis]));
         let standard_error =
             rms(products.iter().map(|product| product[axis] - variance)) / (products.len() as f64).sqrt();
-        if variance > BEYOND_CHANCE * standard_error { variance.sqrt() } else { 0.0 }
+        // A motion that jerks at the very moments of the frames passes for more noise than the whole error holds.
+        let whole = rms(pairs
+            .iter()
+            .filter(|pair| alignment.covers(pair))
+            .map(|pair| alignment.error(*pair, mount, angles)[axis]));
+        if variance > BEYOND_CHANCE * standard_error { variance.sqrt().min(whole) } else { 0.0 }
     })
 }

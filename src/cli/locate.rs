@@ -5,6 +5,7 @@ use super::files::distinct_names;
 use super::options::Common;
 use super::terminal::{BadInputs, say, tell, tell_all};
 use crate::error::{Result, counted};
+use crate::estimate::covariance::Target;
 use crate::estimate::{Reason, SeenTag, Verdict};
 use crate::formats::image::{Grey, png};
 use crate::geometry::covariance::{row_major, rpy, sigmas};
@@ -12,7 +13,7 @@ use crate::geometry::{Pose, pose_parts};
 use crate::locator::advice::Advisor;
 use crate::locator::{Locator, Setup};
 use nalgebra::Matrix6;
-use serde_json::json;
+use serde_json::{Value as Json, json};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -39,7 +40,7 @@ impl Locate {
         let (mut solved, mut bad_inputs) = (false, BadInputs::default());
         for ((path, name), index) in self.images.iter().zip(distinct_names(&self.images)).zip(1..) {
             let mut refuse = |reason: &Reason, error| {
-                say(self.refusal(path, reason, &[], &setup));
+                say(in_words(self.refusal(path, reason, &[], &setup)));
                 bad_inputs.note(error);
             };
             let grey = match Grey::from_file(path) {
@@ -56,9 +57,18 @@ impl Locate {
                 Some(reason @ Reason::NoCalibration(_)) => {
                     refuse(reason, crate::error::error!("{}: {reason}", path.display()))
                 }
-                Some(reason) => say(self.refusal(path, reason, &locator.refused_tags(reason), &setup)),
+                Some(reason) => {
+                    say(self.with_target(
+                        self.refusal(path, reason, &locator.refused_tags(reason), &setup),
+                        &locator,
+                    ));
+                    solved |= locator.estimator.target().is_some();
+                }
                 None => {
-                    say(if self.json { json_line(path, &locator) } else { text_line(path, &locator) });
+                    say(self.with_target(
+                        if self.json { json_line(path, &locator) } else { text_line(path, &locator).into() },
+                        &locator,
+                    ));
                     advisor.note(locator.observation(), &locator.setup);
                     solved = true;
                 }
@@ -83,18 +93,38 @@ impl Locate {
         bad_inputs.or(solved)
     }
 
-    fn refusal(&self, path: &Path, reason: &Reason, tags: &[SeenTag], setup: &Setup) -> String {
+    fn refusal(&self, path: &Path, reason: &Reason, tags: &[SeenTag], setup: &Setup) -> Json {
         let (image, text) = (path.display().to_string(), setup.explain(reason, tags));
         if self.json {
             let rejected: Vec<u32> =
                 tags.iter().filter(|tag| tag.verdict != Verdict::Used).map(|tag| tag.id).collect();
             let seen: Vec<u32> = tags.iter().map(|tag| tag.id).collect();
             json!({"image": image, "reason": text, "kind": reason.name(), "seen": seen, "rejected": rejected})
-                .to_string()
         } else {
-            format!("{image}: no pose: {text}")
+            format!("{image}: no pose: {text}").into()
         }
     }
+
+    fn with_target(&self, mut line: Json, locator: &Locator) -> String {
+        match locator.estimator.target() {
+            Some(Target { body_from_target, covariance }) if self.json => {
+                let (position, orientation) = pose_parts(body_from_target);
+                line["target"] = json!({"position": position, "orientation": orientation, "covariance": row_major(covariance)});
+                in_words(line)
+            }
+            Some(target) => format!(
+                "{}; the target is at {}",
+                in_words(line),
+                position_in_words(&target.body_from_target, &target.covariance)
+            ),
+            None => in_words(line),
+        }
+    }
+}
+
+/// A line of text as it is, or else as JSON.
+fn in_words(line: Json) -> String {
+    line.as_str().map_or_else(|| line.to_string(), String::from)
 }
 
 /// The image as a viewer shows it, unless only the stored one has the calibration's shape.
@@ -112,7 +142,7 @@ fn upright<'a>(path: &Path, stored: Grey<'a>, shown: Option<Grey<'a>>, locator: 
     grey
 }
 
-fn json_line(path: &Path, locator: &Locator) -> String {
+fn json_line(path: &Path, locator: &Locator) -> Json {
     let tag_poses = locator.tag_poses().into_iter().map(|tag| {
         let (position, orientation) = pose_parts(&tag.camera_from_tag);
         let corners = tag.corners.map(|corner| corner.map(<[f64; 2]>::from));
@@ -121,17 +151,16 @@ fn json_line(path: &Path, locator: &Locator) -> String {
     let observation = locator.observation();
     let (position, orientation) = pose_parts(&observation.map_from_body);
     json!({
-        "image": path.display().to_string(),
-        "position": position,
-        "orientation": orientation,
-        "covariance": row_major(&observation.covariance),
-        "tags": observation.tag_ids().collect::<Vec<_>>(),
-        "residual_px": observation.residual_px,
-        "tracked": observation.tracked,
-        "doubt": observation.uncertainty.terms().map(|(name, term)| (*name, json!(sigmas(term)))).collect::<serde_json::Value>(),
-        "tag_poses": tag_poses.collect::<Vec<_>>(),
+            "image": path.display().to_string(),
+            "position": position,
+            "orientation": orientation,
+            "covariance": row_major(&observation.covariance),
+            "tags": observation.tag_ids().collect::<Vec<_>>(),
+            "residual_px": observation.residual_px,
+            "tracked": observation.tracked,
+            "doubt": observation.uncertainty.terms().map(|(name, term)| (*name, json!(sigmas(term)))).collect::<serde_json::Value>(),
+            "tag_poses": tag_poses.collect::<Vec<_>>(),
     })
-    .to_string()
 }
 
 fn text_line(path: &Path, locator: &Locator) -> String {
@@ -143,10 +172,19 @@ fn text_line(path: &Path, locator: &Locator) -> String {
     format!("{}: {pose}, {tags}, residual {:.2} px", path.display(), observation.residual_px)
 }
 
+fn position_in_words(pose: &Pose, covariance: &Matrix6<f64>) -> String {
+    let position = [0, 1, 2]
+        .map(|axis| format!("{:.4}±{:.4}", pose.translation.vector[axis], covariance[(axis, axis)].sqrt()));
+    format!("xyz {} m", position.join(" "))
+}
+
 pub fn pose_in_words(pose: &Pose, covariance: &Matrix6<f64>) -> String {
-    let sigma = covariance.diagonal().map(f64::sqrt);
-    let position = [0, 1, 2].map(|axis| format!("{:.4}±{:.4}", pose.translation.vector[axis], sigma[axis]));
-    let angles = [0, 1, 2]
-        .map(|axis| format!("{:.2}±{:.2}", rpy(pose)[axis].to_degrees(), sigma[axis + 3].to_degrees()));
-    format!("xyz {} m, rpy {}°", position.join(" "), angles.join(" "))
+    let angles = [0, 1, 2].map(|axis| {
+        format!(
+            "{:.2}±{:.2}",
+            rpy(pose)[axis].to_degrees(),
+            covariance[(axis + 3, axis + 3)].sqrt().to_degrees()
+        )
+    });
+    format!("{}, rpy {}°", position_in_words(pose, covariance), angles.join(" "))
 }

@@ -90,7 +90,10 @@ impl Estimator {
             uncertainty,
             &self.options.covariance.body_from_camera,
         );
-        Ok(&self.observation)
+        self.observation
+            .uncertainty
+            .too_wide_m
+            .map_or(Ok(&self.observation), |sigma_m| Err(Reason::Uncertain(sigma_m)))
     }
 
     /// Aligns the mapped tags around a guess, fits the pose to them, and finds its covariance.
@@ -149,6 +152,15 @@ impl Estimator {
     /// The last that [`Estimator::estimate`] gave.
     pub fn observation(&self) -> &Observation {
         &self.observation
+    }
+
+    pub fn forget_target(&mut self) {
+        self.observation.uncertainty.target = None;
+    }
+
+    /// The target in the last frame, which may have had no pose.
+    pub fn target(&self) -> Option<&covariance::Target> {
+        self.observation.uncertainty.target.as_ref()
     }
 
     /// The mapped tags that were seen in the last frame, which had no pose.

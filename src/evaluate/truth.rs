@@ -111,6 +111,7 @@ impl<'a> TruthReader<'a> {
                         "pnp/floor_odometry",
                         "pnp/cloud_pose",
                         "pnp/pad",
+                        "pnp/target",
                         "odometry/filtered",
                     ]
                     .iter()

@@ -5,8 +5,8 @@
 use super::Plane;
 use crate::geometry::covariance::{Angles, isotropic};
 use crate::geometry::small::{inverse, product};
-use crate::geometry::{Pose, stack};
-use nalgebra::{Matrix3, Matrix6, SMatrix, SVector, UnitQuaternion, Vector3, Vector6};
+use crate::geometry::{Pose, moved, stack};
+use nalgebra::{Matrix3, Matrix6, SMatrix, SVector, Vector3, Vector6};
 use std::ops::AddAssign;
 
 /// Where each part starts in the state.
@@ -31,13 +31,6 @@ pub struct Filter {
     covariance: SMatrix<f64, 18, 18>,
     /// The process noise that recent changes of velocity have shown.
     noise: [f64; 2],
-}
-
-/// A pose after a small shift, and a small turn about its own origin.
-pub fn moved(pose: &Pose, step: Vector6<f64>) -> Pose {
-    let mut rotation = UnitQuaternion::new(step.fixed_rows::<3>(3)) * pose.rotation;
-    rotation.renormalize_fast();
-    Pose::from_parts((pose.translation.vector + step.xyz()).into(), rotation)
 }
 
 impl Filter {

@@ -1,12 +1,12 @@
 //! A keyframe: its patches, where each lies on the floor, and where a later frame shows it.
 
 use super::consensus::{self, Flow};
-use super::filter::{Filter, Step, StepCovariance, moved};
+use super::filter::{Filter, Step, StepCovariance};
 use super::patch::{Match, Patch, REACH_PX};
 use super::{Lost, Plane, View};
 use crate::camera::frame::Frame;
 use crate::camera::pyramid::Pyramid;
-use crate::geometry::Pose;
+use crate::geometry::{Pose, motion_jacobian, moved};
 use nalgebra::{Matrix2, Matrix3, Matrix3x6, Point3, SMatrix, Vector2, Vector3, Vector6};
 use std::ops::Range;
 
@@ -315,9 +315,8 @@ impl<'a> Motion<'a> {
         let by_point = projection * camera_from_map.rotation.to_rotation_matrix();
         let on_plane =
             by_point * (Matrix3::identity() - direction * normal.transpose() / normal.dot(&direction));
-        let carried = |by: &Pose| -> Matrix3x6<f64> {
-            crate::geometry::motion_jacobian(&(point.coords - by.translation.vector))
-        };
+        let carried =
+            |by: &Pose| -> Matrix3x6<f64> { motion_jacobian(&(point.coords - by.translation.vector)) };
         let mut by_step = SMatrix::<f64, 2, 12>::zeros();
         by_step.fixed_columns_mut::<6>(0).copy_from(&(on_plane * carried(&self.key)));
         by_step.fixed_columns_mut::<6>(6).copy_from(&-(by_point * carried(&pose)));

@@ -49,6 +49,13 @@ pub fn motion(step: &Vector6<f64>) -> Pose {
     Pose::new(step.fixed_rows::<3>(0).into(), step.fixed_rows::<3>(3).into())
 }
 
+/// A pose after a small shift, and a small turn about its own origin.
+pub fn moved(pose: &Pose, step: Vector6<f64>) -> Pose {
+    let mut rotation = UnitQuaternion::new(step.fixed_rows::<3>(3)) * pose.rotation;
+    rotation.renormalize_fast();
+    Pose::from_parts((pose.translation.vector + step.xyz()).into(), rotation)
+}
+
 /// The inverse of [`motion`].
 pub fn step_of(motion: &Pose) -> Vector6<f64> {
     stack(motion.translation.vector, rotation_vector(&motion.rotation))

@@ -82,6 +82,7 @@ impl Locator {
     pub fn locate(&mut self, frame: &Frame, stamp_ns: i64) -> Result<&Observation, Reason> {
         let frame = &self.negative.as_mut().map_or(*frame, |memory| frame.negative(memory));
         self.setup.cameras.adapt(frame);
+        self.estimator.forget_target();
         self.estimator.estimate(frame, self.setup.cameras.for_frame(frame)?, stamp_ns)
     }
 

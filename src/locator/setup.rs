@@ -6,7 +6,7 @@ use super::mount::Mount;
 use super::sensor::Sensor;
 use crate::camera::calibration::{Calibration, LensUncertainty};
 use crate::cloud::Model;
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, bail};
 use crate::estimate::covariance::SetupUncertainty;
 use crate::estimate::{LoneTag, Options, Readout, Reason, SeenTag, Verdict, covariance, search};
 use crate::formats;
@@ -59,6 +59,17 @@ impl Provenance {
 impl Setup {
     pub fn new(settings: &Settings) -> Result<Self> {
         let (config, camera) = (&settings.config, &settings.config.camera);
+        let [latitude, longitude, _] = config.mavlink.origin;
+        if latitude.abs() > 90.0 || longitude.abs() > 180.0 {
+            bail!(
+                "mavlink.origin: {latitude}, {longitude} is no place on Earth; give the latitude and the longitude in degrees, and then the altitude"
+            );
+        }
+        if config.mavlink.target && !config.target.enabled {
+            bail!(
+                "mavlink.target is set, but there is no target; set target.enabled and target.position too"
+            );
+        }
         let calibration = match &camera.file {
             Some(path) => {
                 let calibration = formats::calibration::read(path, &camera.name)?;
@@ -103,6 +114,7 @@ impl Setup {
                 fixed: (covariance.mode == CovarianceMode::Fixed).then_some(covariance.fixed.0),
                 max_sigma_m: self.config.limits.max_sigma_m,
                 fault: Default::default(),
+                target: self.config.target.enabled.then(|| self.config.target.position.into()),
             },
         }
     }

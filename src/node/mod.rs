@@ -1,14 +1,17 @@
 //! The `pnp_node` ROS 2 node.
 //!
-//! One thread spins rcl and one drives the pipeline. tokio's main task serves parameters and signals, and
+//! One thread spins rcl and one drives the pipeline; another may talk to an autopilot.
+//! tokio's main task serves parameters and signals, and
 //! reports on both threads. If either ends, so does the node, with an error.
 
 mod arguments;
 mod clock;
 mod feed;
 mod guard;
+mod link;
 mod log;
 mod parameters;
+mod port;
 mod publishers;
 mod queue;
 mod reporter;
@@ -146,8 +149,9 @@ impl Running {
 
         let parameters = Parameters::new(&mut node, settings, Arc::clone(&queue), Arc::clone(&clock))?;
         let (mut requests, services) = services::serve(&mut node, parameters)?;
+        let link = link::Handle::start(&mut node, &setup.config, &clock)?;
         let publishers =
-            Publishers::new(&mut node, &setup, solver::register_scans(Arc::clone(&queue)), reports)?;
+            Publishers::new(&mut node, &setup, solver::register_scans(Arc::clone(&queue)), reports, link)?;
         let reporter = Reporter::new(&mut node, arguments.logs_to_rosout())?;
         let topics = Topics::new(&name, &arguments.remappings());
         let mut subscriptions = Subscriptions::new(&mut node, &setup.config, &topics, &clock)?;

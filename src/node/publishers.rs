@@ -1,24 +1,27 @@
 //! Where the pipeline's outputs go.
 
 use super::guard::c_text;
+use super::link;
 use super::queue::Queue;
+use crate::autopilot::Estimate;
 use crate::error::{Context, Result};
 use crate::floor::Source;
 use crate::formats::messages::split_stamp;
 use crate::geometry::covariance::row_major;
 use crate::geometry::statistics::mean;
 use crate::geometry::{self, Stamp, pose_parts, seconds};
+use crate::inertial::ImuSample;
 use crate::locator::{Locator, Setup};
 use crate::map::{Tag, TagMap};
 use crate::pipeline::health::Status;
 use crate::pipeline::{Output, Scan};
-use nalgebra::{Matrix6, Point3};
+use nalgebra::{Matrix3, Matrix6, Point3};
 use r2r::geometry_msgs::msg::{
     Point, Pose, PoseWithCovariance, PoseWithCovarianceStamped, Quaternion, Transform, TransformStamped,
     Twist, TwistWithCovariance, Vector3,
 };
 use r2r::nav_msgs::msg::Odometry;
-use r2r::sensor_msgs::msg::Image;
+use r2r::sensor_msgs::msg::{Image, Imu};
 use r2r::std_msgs::msg::{ColorRGBA, Header};
 use r2r::tf2_msgs::msg::TFMessage;
 use r2r::visualization_msgs::msg::{Marker, MarkerArray};
@@ -35,6 +38,8 @@ pub struct Publishers {
     floor_odometry: Publisher<Odometry>,
     pad: Option<Publisher<PoseWithCovarianceStamped>>,
     cloud: Option<Publisher<PoseWithCovarianceStamped>>,
+    target: Publisher<PoseWithCovarianceStamped>,
+    link: Option<link::Handle>,
     tf: Publisher<TFMessage>,
     debug: Publisher<Image>,
     map: Publisher<MarkerArray>,
@@ -52,6 +57,7 @@ impl Publishers {
         setup: &Setup,
         scans: Sender<Box<Scan>>,
         statuses: UnboundedSender<Status>,
+        link: Option<link::Handle>,
     ) -> r2r::Result<Self> {
         let reliable = |depth| QosProfile::default().reliable().keep_last(depth);
         Ok(Self {
@@ -69,6 +75,8 @@ impl Publishers {
                 .as_ref()
                 .map(|_| node.create_publisher("pnp/cloud_pose", reliable(10)))
                 .transpose()?,
+            target: node.create_publisher("pnp/target", reliable(100))?,
+            link,
             tf: node.create_publisher("/tf", reliable(100))?,
             debug: node.create_publisher("pnp/debug_image", reliable(1))?,
             map: node.create_publisher("pnp/map", reliable(1).transient_local())?,
@@ -82,6 +90,18 @@ impl Publishers {
     /// A message that cannot be published is lost, as one is on a network.
     pub fn send(&mut self, output: Output, locator: &Locator, queue: &Queue) {
         let frames = &locator.setup.config.frames;
+        if let Some(link) = &self.link {
+            match output {
+                Output::Odometry(_, stamp, Ok(found)) => link.offer(Estimate::Odometry(
+                    stamp,
+                    Box::new(found.clone()),
+                    locator.setup.config.covariance.angles,
+                )),
+                Output::Target(stamp, target) => link.offer(Estimate::Target(stamp, Box::new(*target))),
+                Output::Hazard(hazard) => link.offer(Estimate::Hazard(hazard)),
+                _ => {}
+            }
+        }
         match output {
             Output::Pose(place, stamp, seen) => {
                 _ = self.pose.publish(&with_covariance(
@@ -109,6 +129,14 @@ impl Publishers {
                 if found.source == Source::Floor {
                     _ = self.floor_odometry.publish(&message);
                 }
+            }
+            Output::Target(stamp, target) => {
+                _ = self.target.publish(&with_covariance(
+                    stamp,
+                    &frames.body,
+                    &target.body_from_target,
+                    &target.covariance,
+                ))
             }
             Output::CloudPose(stamp, found) => {
                 let message = with_covariance(stamp, &frames.map, &found.pose, &found.covariance);
@@ -146,6 +174,7 @@ impl Publishers {
                 for (key, value) in [("latency_ms", mean(all).max(0.0)), ("worst_latency_ms", worst)] {
                     status.values.push((key.into(), format!("{value:.3}")));
                 }
+                self.link.iter().for_each(|link| link.add_to(&mut status));
                 _ = self.statuses.send(status);
             }
             _ => {}
@@ -211,6 +240,24 @@ fn with_covariance(
     PoseWithCovarianceStamped {
         header: header(stamp, frame_id),
         pose: PoseWithCovariance { pose: pose(frame_from_child), covariance: row_major(covariance) },
+    }
+}
+
+/// It has no orientation. The variances allow for a MEMS part's bias and a quadrotor's vibration.
+pub fn imu_message(sample: &ImuSample, frame_id: &str) -> Imu {
+    const SIGMAS: [f64; 2] = [0.02, 0.5];
+    let [angular_velocity_covariance, linear_acceleration_covariance] =
+        SIGMAS.map(|sigma| Matrix3::from_diagonal_element(sigma * sigma).as_slice().to_vec());
+    let [angular_velocity, linear_acceleration] =
+        [sample.rate, sample.force.unwrap_or_default()].map(|it| Vector3 { x: it.x, y: it.y, z: it.z });
+    Imu {
+        header: header(sample.stamp, frame_id),
+        orientation: pose(&geometry::Pose::identity()).orientation,
+        orientation_covariance: [&[-1.0][..], &[0.0; 8]].concat(),
+        angular_velocity,
+        angular_velocity_covariance,
+        linear_acceleration,
+        linear_acceleration_covariance,
     }
 }
 

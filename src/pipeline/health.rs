@@ -14,7 +14,7 @@ const REPORT_PERIOD: Stamp = 500_000_000;
 const SILENCE: Stamp = 2_000_000_000;
 
 /// The numbers are those of `diagnostic_msgs/DiagnosticStatus`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Level {
     #[default]
@@ -66,6 +66,7 @@ struct Window {
     refused: u32,
     /// Of those, the ones with odometry from the floor.
     followed: u32,
+    targets: u32,
     tags: usize,
     residual_px: f64,
 }
@@ -142,6 +143,10 @@ impl Health {
         self.odometry = Some(outcome);
     }
 
+    pub fn note_target(&mut self) {
+        self.window.targets += 1;
+    }
+
     pub fn note_cloud(&mut self, outcome: Result<Vec<&'static str>, Refusal>, now: Stamp) {
         let clouds = self.clouds.get_or_insert_default();
         clouds.poses += u64::from(outcome.is_ok());
@@ -165,6 +170,7 @@ impl Health {
         let figures = [
             ("image_rate_hz", f64::from(window.received) / span_s),
             ("pose_rate_hz", f64::from(window.solved) / span_s),
+            ("target_rate_hz", f64::from(window.targets) / span_s),
             ("tags_used", mean(window.tags as f64)),
             ("residual_px", mean(window.residual_px)),
             ("tracked_share", mean(window.tracked.into())),
@@ -228,7 +234,9 @@ impl Health {
             (Some(last), _) if now.saturating_sub(last) > SILENCE => {
                 Some("no image is coming: the camera has stopped".into())
             }
-            _ if self.failing && window.solved == 0 && !on_floor => Some(format!("no pose: {reason}")),
+            _ if self.failing && window.solved == 0 && !on_floor && window.targets == 0 => {
+                Some(format!("no pose: {reason}"))
+            }
             _ => findings.fault.clone(),
         };
         let warning = (findings.advice.iter().chain(&findings.warnings).next().cloned())

@@ -76,10 +76,15 @@ impl Pipeline {
         if self.finds_tags {
             self.check_stamp(stamp, image.place.received);
             self.locator.estimator.imu = self.inertial(stamp);
+            sink(Output::Hazard(self.imu_check.hazard()), &self.locator);
             refusal = self.locate(&frame, stamp).err();
             match &refusal {
                 Some(reason) => self.refuse(image.place, reason, sink),
                 None => self.publish(image, stamp, sink),
+            }
+            if let Some(target) = self.locator.estimator.target().filter(|_| self.wrong_tag_size.is_none()) {
+                sink(Output::Target(stamp, target), &self.locator);
+                self.health.note_target();
             }
             if self.locator.setup.config.odometry.enabled {
                 self.publish_odometry(image.place, &frame, stamp, refusal.is_none(), sink);

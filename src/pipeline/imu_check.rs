@@ -7,6 +7,14 @@ use crate::inertial::check::{Check, Verdict};
 use crate::inertial::turns::FARTHEST_OFFSET_S;
 use crate::locator::Setup;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hazard {
+    /// The mount or the clock is wrong.
+    Setup,
+    /// The map's z does not point up, as an autopilot takes it to.
+    TiltedMap,
+}
+
 #[derive(Default)]
 pub struct ImuCheck {
     check: Check,
@@ -54,6 +62,10 @@ impl ImuCheck {
         self.fault() != Fault::default()
     }
 
+    pub fn hazard(&self) -> Option<Hazard> {
+        self.has_fault().then_some(Hazard::Setup).or(self.map_is_tilted().then_some(Hazard::TiltedMap))
+    }
+
     fn offset_s(&self) -> Option<f64> {
         self.other_clock_s.or(self.check.clock.correction())
     }
@@ -91,7 +103,7 @@ impl ImuCheck {
     }
 
     /// Whether the map's z is known not to point up.
-    pub fn map_is_tilted(&self) -> bool {
+    fn map_is_tilted(&self) -> bool {
         self.check.tilt.correction().is_some() && self.check.mount_correction().is_none()
     }
 

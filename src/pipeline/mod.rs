@@ -15,12 +15,14 @@ mod intake;
 mod stamps;
 
 pub use clouds::{Registered, Scan};
+pub use imu_check::Hazard;
 pub use intake::Place;
 
 use imu_check::ImuCheck;
 
 use crate::camera::frame::Frame;
 use crate::error::Result;
+use crate::estimate::covariance::Target;
 use crate::estimate::{Observation, Reason};
 use crate::floor::{self, Lost};
 use crate::formats::image::{Grey, Transport};
@@ -79,6 +81,9 @@ pub enum Output<'a> {
     Pose(Place, Stamp, &'a Observation),
     /// For each image that could be read, while `odometry.enabled` is set.
     Odometry(Place, Stamp, Result<&'a floor::Odometry, Lost>),
+    Target(Stamp, &'a Target),
+    /// Before each frame's outputs: why no vehicle should be steered by them, if there is a reason.
+    Hazard(Option<Hazard>),
     CloudPose(Stamp, &'a CloudPose),
     /// The landing circle if it is in view, and whether a velocity has come for it.
     Pad(Stamp, Option<Pad>, bool),

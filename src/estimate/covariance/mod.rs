@@ -4,14 +4,17 @@
 //! [`terms`] has one function for each row of the table in docs/method.md.
 
 mod influence;
+mod target;
 mod terms;
+
+pub use target::Target;
 
 use crate::estimate::fit::Fit;
 use crate::estimate::model::tag_observation::TagObservation;
 use crate::estimate::model::{Reason, View};
 use crate::geometry::Pose;
 use crate::geometry::covariance::{Angles, is_positive_definite, sigmas};
-use nalgebra::{Matrix6, Vector6};
+use nalgebra::{Matrix6, Point3, Vector6};
 use terms::Solved;
 
 /// Over a clock's error the twist changes too: by about this much a second, in m/s and rad/s.
@@ -29,6 +32,8 @@ pub struct Options {
     pub fixed: Option<Matrix6<f64>>,
     pub max_sigma_m: f64,
     pub fault: Fault,
+    /// A point of the map to give in the body frame too.
+    pub target: Option<Point3<f64>>,
 }
 
 /// How far the mount and the clock have been shown to be off. It widens every covariance, even a fixed one.
@@ -78,6 +83,9 @@ pub struct Uncertainty {
     /// What covers a [`Fault`].
     pub fault: Matrix6<f64>,
     pub published: Matrix6<f64>,
+    pub target: Option<Target>,
+    /// The standard deviation of position, if only the target is certain enough to be given.
+    pub too_wide_m: Option<f64>,
 }
 
 impl Uncertainty {
@@ -107,7 +115,13 @@ impl Uncertainty {
         let [sigma_m, _] = sigmas(&sum(&own[1..]));
         let factors = options.scale * options.scale.transpose();
         own.iter_mut().for_each(|(_, term)| term.component_mul_assign(&factors));
-        if sigma_m > options.max_sigma_m || !is_positive_definite(&sum(&own)) {
+        let target_of = |terms: &mut dyn Iterator<Item = &Term>| {
+            Target::of(options.target.as_ref()?, fit, observations, terms, options)
+        };
+        let has_target = target_of(&mut own[1..].iter())
+            .is_some_and(|target| sigmas(&target.covariance)[0] <= options.max_sigma_m);
+        let too_wide_m = Some(sigma_m).filter(|sigma_m| *sigma_m > options.max_sigma_m);
+        if (too_wide_m.is_some() && !has_target) || !is_positive_definite(&sum(&own)) {
             return Err(Reason::Uncertain(sigma_m));
         }
         let uncertainties = options.setup.clone().unwrap_or_default();
@@ -115,21 +129,29 @@ impl Uncertainty {
             ("lens", terms::lens(&solved, &uncertainties)),
             (
                 "map",
-                options
-                    .setup
-                    .as_ref()
-                    .map_or(Matrix6::zeros(), |uncertainties| terms::map(&solved, uncertainties, view.map)),
+                options.setup.as_ref().map_or(Matrix6::zeros(), |uncertainties| {
+                    terms::map(
+                        &solved,
+                        uncertainties,
+                        view.map,
+                        &sum(own.iter().filter(|(name, _)| *name == "tag")),
+                    )
+                }),
             ),
             ("mount", terms::mount(&solved, &uncertainties)),
             ("clock", terms::clock(&solved, &uncertainties, velocity)),
             ("floor", terms::floor(&options.floor)),
         ];
         let fault = terms::fault(options, velocity);
+        let target =
+            target_of(&mut own.iter().chain(&setup).chain([&("fault", fault)])).filter(|_| has_target);
         Ok(Self {
             published: options.fixed.unwrap_or_else(|| sum(&own) + sum(&setup)) + fault,
             own,
             setup,
             fault,
+            target,
+            too_wide_m,
         })
     }
 

@@ -8,7 +8,7 @@ use crate::estimate::model::View;
 use crate::estimate::model::tag_observation::{TagObservation, used};
 use crate::estimate::search::pnp::middle;
 use crate::geometry::Pose;
-use crate::geometry::covariance::{body_jacobian, isotropic, lever_arm, off_the_tangent, propagate};
+use crate::geometry::covariance::{body_jacobian, isotropic, lever_arm, off_the_tangent, propagate, sigmas};
 use crate::geometry::small::product;
 use crate::geometry::stack;
 use crate::geometry::statistics::rms;
@@ -172,10 +172,13 @@ pub fn lens(solved: &Solved, setup: &SetupUncertainty) -> Term {
     solved.through_the_fit(&product(&gradients, &gradients.transpose()))
 }
 
-/// Each tag's placement and flatness, and the scale of the whole map about its middle.
-pub fn map(solved: &Solved, setup: &SetupUncertainty, map: &TagMap) -> Term {
+/// Each tag's placement and flatness, and the scale of the whole map about its middle. Misplaced tags scatter
+/// about the pose, so what the frame's own terms have `shown` of that is not counted again.
+pub fn map(solved: &Solved, setup: &SetupUncertainty, map: &TagMap, shown: &Term) -> Term {
+    let placement = solved.through_the_fit(&solved.influence.map);
+    let shown_share = (sigmas(shown)[0] / sigmas(&placement)[0].max(f64::MIN_POSITIVE)).powi(2).min(1.0);
     let from_middle = solved.fit.unknowns.camera_from_map.inverse().translation.vector - map.middle;
-    solved.through_the_fit(&solved.influence.map)
+    placement * (1.0 - shown_share)
         + covering(stack(from_middle * setup.map_scale, Vector3::zeros()))
         + surveyed(solved, map)
 }

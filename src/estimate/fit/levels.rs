@@ -12,9 +12,9 @@ use fearless_simd::{Level, dispatch};
 use nalgebra::SMatrix;
 
 /// An error that comes from the mat, the lens or a rolling shutter is alike in neighbouring tags.
-/// The pose absorbs about this many times as much of its variance as is left to see,
+/// With many tags, the pose absorbs about this many times as much of its variance as is left to see,
 /// as measured on the real Maryland frames.
-const ABSORBED: f64 = 3.0;
+const ABSORBED: f64 = 1.5;
 
 /// With this many tags or fewer, the fit is less linear and tells less about its own errors.
 pub const FEW: usize = 6;
@@ -23,8 +23,8 @@ const COVERED_SCATTER: f64 = 2.0;
 /// Real tags are shifted about three times as far as they are bent, on the Maryland frames.
 const SHIFT_PER_BEND: f64 = 3.0 * 3.0;
 /// The fewer the tags, the more of what they share the pose absorbs. This over their number is added to 1
-/// as a factor. Set on the first half of the Maryland frames.
-const FEW_ABSORB_MORE: f64 = 3.0;
+/// as a factor. Set on the Maryland frames, to keep poses from four tags inside their gate.
+const FEW_ABSORB_MORE: f64 = 10.0;
 /// The share of the memory that each frame keeps, and the most degrees of freedom that it lends.
 const KEPT: f64 = 0.98;
 const MOST_BORROWED: f64 = 12.0;

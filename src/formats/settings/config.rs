@@ -3,6 +3,7 @@
 
 use super::declare::declare;
 use super::types::{Choice, CovarianceMatrix, File, FrameName, OptionalFrameName, Orientation};
+use super::url::Url;
 use crate::geometry::Pose;
 use crate::geometry::covariance::Angles;
 use crate::map::family::Family;
@@ -139,6 +140,27 @@ declare! {
         tags: bool = false;
         /// map -> odom is stamped this many seconds ahead, so that a lookup at the present time succeeds.
         tolerance_s: f64 = 0.2, within(0.0, 10.0);
+    }
+    target: TargetConfig {
+        /// Publish one point of the map in the body frame, on pnp/target, even when the pose is too uncertain.
+        enabled: bool = false;
+        /// That point, in metres.
+        position: [f64; 3] = [0.0; 3], within(-1e8, 1e8);
+    }
+    mavlink: MavlinkConfig {
+        /// The autopilot: serial:DEVICE:BAUD, or udpin:, udpout: or tcpout: with HOST:PORT. Empty opens nothing.
+        url: Option<Url> = None, only_at_start();
+        /// Send the odometry as ODOMETRY. Turn it off to fly on GPS.
+        odometry: bool = true, only_at_start();
+        /// Send the target as LANDING_TARGET. It needs target.enabled.
+        target: bool = false, only_at_start();
+        /// Publish the autopilot's IMU on imu/data. Turn it off if another IMU is published there.
+        imu: bool = true, only_at_start();
+        /// The latitude and longitude (degrees) and the altitude (metres) of the map's origin, for an
+        /// autopilot that has no origin yet. With zeros, none is sent.
+        origin: [f64; 3] = [0.0; 3], within(-1e4, 1e4), only_at_start();
+        /// The autopilot's system id, if the link carries several. At 0, the first that is heard is taken.
+        system: f64 = 0.0, within(0.0, 255.0), only_at_start();
     }
     pad: PadConfig {
         /// Look for a landing circle too, and publish it on pnp/pad.

@@ -4,6 +4,7 @@ pub mod config;
 pub mod declare;
 mod sections;
 pub(super) mod types;
+pub mod url;
 pub mod write;
 
 use super::suggestion;

@@ -1,0 +1,134 @@
+//! What an autopilot's parameters must be for it to use what we send. They are only ever read.
+
+use super::Kind;
+use crate::formats::settings::config::MavlinkConfig;
+use mavlink::dialects::common::{MavParamType, PARAM_VALUE_DATA};
+use std::collections::BTreeMap;
+
+enum Rule {
+    /// The first is the one to advise.
+    OneOf(&'static [f64]),
+    /// A floor under our standard deviations, which hides them if it is higher.
+    AtMost(f64),
+    /// The delay, in so many units a second, and the least that the parameter takes.
+    Delay(f64, f64),
+}
+
+use Rule::{AtMost, Delay, OneOf};
+
+/// Our poses are the body's, so the autopilot must add no lever arm.
+const ZERO: Rule = OneOf(&[0.0]);
+/// In `EK3_SRC1_*`, ExternalNav.
+const VISION: f64 = 6.0;
+
+const ARDUPILOT_ODOMETRY: &[(&str, Rule)] = &[
+    ("VISO_TYPE", OneOf(&[1.0])),
+    ("AHRS_EKF_TYPE", OneOf(&[3.0])),
+    ("GPS1_TYPE", ZERO),
+    ("EK3_SRC1_POSXY", OneOf(&[VISION])),
+    ("EK3_SRC1_POSZ", OneOf(&[VISION])),
+    ("EK3_SRC1_VELXY", OneOf(&[VISION, 0.0])),
+    ("EK3_SRC1_VELZ", OneOf(&[VISION, 0.0])),
+    ("EK3_SRC1_YAW", OneOf(&[VISION])),
+    ("VISO_DELAY_MS", Delay(1e3, 0.0)),
+    ("VISO_POS_M_NSE", AtMost(0.1)),
+    ("VISO_SCALE", OneOf(&[1.0])),
+    ("VISO_POS_X", ZERO),
+    ("VISO_POS_Y", ZERO),
+    ("VISO_POS_Z", ZERO),
+];
+const ARDUPILOT_TARGET: &[(&str, Rule)] = &[
+    ("PLND_ENABLED", OneOf(&[1.0])),
+    ("PLND_TYPE", OneOf(&[1.0])),
+    ("PLND_LAG", Delay(1.0, 0.02)),
+    ("PLND_YAW_ALIGN", ZERO),
+    ("PLND_CAM_POS_X", ZERO),
+    ("PLND_CAM_POS_Y", ZERO),
+    ("PLND_CAM_POS_Z", ZERO),
+];
+const PX4_ODOMETRY: &[(&str, Rule)] = &[
+    ("EKF2_EV_CTRL", OneOf(&[15.0, 11.0])),
+    ("EKF2_HGT_REF", OneOf(&[3.0])),
+    ("EKF2_GPS_CTRL", ZERO),
+    (PX4_DELAY, Delay(1e3, 0.0)),
+    ("EKF2_EV_NOISE_MD", ZERO),
+    ("EKF2_EVP_NOISE", AtMost(0.01)),
+    ("EKF2_EV_POS_X", ZERO),
+    ("EKF2_EV_POS_Y", ZERO),
+    ("EKF2_EV_POS_Z", ZERO),
+];
+const PX4_DELAY: &str = "EKF2_EV_DELAY";
+
+pub struct Parameters {
+    kind: Kind,
+    rules: Vec<&'static (&'static str, Rule)>,
+    /// A name that this version of the autopilot lacks is never answered, and so never judged.
+    values: BTreeMap<&'static str, f64>,
+    requests: usize,
+}
+
+impl Parameters {
+    pub fn new(kind: Kind, config: &MavlinkConfig) -> Self {
+        let tables = match kind {
+            Kind::ArduPilot => [(config.odometry, ARDUPILOT_ODOMETRY), (config.target, ARDUPILOT_TARGET)],
+            Kind::Px4 => [(config.odometry, PX4_ODOMETRY), (false, &[])],
+        };
+        Self {
+            kind,
+            rules: tables.iter().filter(|table| table.0).flat_map(|table| table.1).collect(),
+            values: BTreeMap::new(),
+            requests: 0,
+        }
+    }
+
+    /// Each in turn, for ever, so that a change is noticed.
+    pub fn next_name(&mut self) -> Option<&'static str> {
+        self.requests += 1;
+        Some(self.rules[(self.requests - 1).checked_rem(self.rules.len())?].0)
+    }
+
+    pub fn note(&mut self, parameter: &PARAM_VALUE_DATA) {
+        // PX4 sends an integer's bytes in the float, and ArduPilot its value.
+        let is_bytewise =
+            self.kind == Kind::Px4 && parameter.param_type != MavParamType::MAV_PARAM_TYPE_REAL32;
+        let value = if is_bytewise {
+            f64::from(parameter.param_value.to_bits() as i32)
+        } else {
+            parameter.param_value.into()
+        };
+        if let Some((name, _)) = self.rules.iter().find(|(name, _)| parameter.param_id.to_str() == Ok(name)) {
+            self.values.insert(name, value);
+        }
+    }
+
+    /// How many have been read, of how many.
+    pub fn progress(&self) -> [usize; 2] {
+        [self.values.len(), self.rules.len()]
+    }
+
+    /// What PX4 takes off each stamp, in seconds.
+    pub fn px4_delay_s(&self) -> f64 {
+        self.values.get(PX4_DELAY).map_or(0.0, |delay_ms| delay_ms.clamp(0.0, 1e3) / 1e3)
+    }
+
+    /// Each wrong one, with the value to set.
+    pub fn wrong(&self, delay_s: Option<f64>) -> Vec<String> {
+        /// At 1 m/s this is as much as a pose's own error.
+        const DELAY_TOLERANCE_S: f64 = 0.015;
+        /// Parameters are single precision.
+        const ROUNDING: f64 = 1e-6;
+        let judge = |(name, rule): &&(&str, Rule)| {
+            let value = *self.values.get(name)?;
+            let right = match *rule {
+                OneOf(values) => {
+                    values.iter().all(|right| (right - value).abs() > ROUNDING).then_some(values[0])
+                }
+                AtMost(most) => (value > most + ROUNDING).then_some(most),
+                Delay(unit, least) => Some(((delay_s? * 1e3).round() * unit / 1e3).max(least))
+                    .filter(|right| (right - value).abs() > DELAY_TOLERANCE_S * unit),
+            };
+            Some(format!("{name} to {} (it is {})", right?, value as f32))
+        };
+        self.rules.iter().filter_map(judge).collect()
+    }
+}
