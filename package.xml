@@ -11,6 +11,7 @@
   <buildtool_depend>pkg-config</buildtool_depend>
   <build_depend>clang</build_depend>
   <build_depend>libclang-dev</build_depend>
+  <build_depend>nasm</build_depend>
 
   <!-- libapriltag is linked if it is installed, and otherwise built from the copy in its crate. -->
   <depend>libopencv-dev</depend>

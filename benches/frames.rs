@@ -105,6 +105,7 @@ fn main() -> Result<(), Failure> {
     if arguments.iter().any(|word| word == "--tracking-only") {
         contestants.retain(|(name, _)| *name == "tracking");
     }
+    let mut whole = flight.pipeline()?;
     for frames in flight.frames.chunks(TURN) {
         let mut lines: Vec<Value> =
             frames.iter().map(|(.., truth)| json!({"truth": truth.as_ref().map(position)})).collect();
@@ -117,6 +118,10 @@ fn main() -> Result<(), Failure> {
                 let ms = started.elapsed().as_secs_f64() * 1e3;
                 line[*name] = json!({"ms": ms, "position": outcome.and_then(|(position, _)| position), "tracked": outcome.is_some_and(|(_, tracked)| tracked)});
             }
+        }
+        for line in &mut lines {
+            let (pose, ms) = whole();
+            line["whole"] = json!({"ms": ms, "position": pose.as_ref().map(position)});
         }
         lines.iter().for_each(|line| println!("{line}"));
     }

@@ -12,12 +12,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 import yaml
 from scipy.ndimage import gaussian_filter
 
 from clouds import lidar, stereo, testbench
 from live import bags, ordinary
+from live.images import encoded
 from live.client import NODE, ROOT, Client, resident_mb, running
 from measure import DATA, FOLDER, PROGRAM, WORK, executable, output, table
 
@@ -111,6 +113,41 @@ def frames() -> None:
     table(header, ([name, *accuracy(rows)] for name, rows in races.items()))
 
 
+def decoding_ms(flight: Path) -> float:
+    """The median time that OpenCV takes to decode a bag's JPEG frames to grey."""
+    times = []
+    for data in (each.decode().data for each in bags.read(flight) if each.kind == bags.COMPRESSED):
+        started = time.perf_counter()
+        cv2.imdecode(data, cv2.IMREAD_GRAYSCALE)
+        times.append(time.perf_counter() - started)
+    return float(np.median(times) * 1e3)
+
+
+def full_hd(encoding: str, seconds: float = 3) -> Path:
+    """A flight at 1080p and 30 Hz, in an encoding."""
+    flight = simulated("--duration", seconds, "--rate", 30, *large_camera(1920, 1080))
+    records = (encoded(each, encoding) if each.kind == bags.IMAGE else each for each in bags.read(flight))
+    return bags.write(Path(tempfile.mkdtemp(dir=FOLDER)) / "flight", records)
+
+
+def encodings() -> None:
+    """From the message's bytes to the covariance and the odometry."""
+    rows, plain = [], full_hd("padded mono8")
+    for name in ("yuyv", "bayer_rggb8", "rgb8", "bgra8", "mono16", "jpeg"):
+        flight = full_hd(name)
+        # The machine's speed drifts, so the two take turns and the best turn of each counts.
+        turns = [(ms(race([flight], "--tracking-only"), "whole"), decoding_ms(flight) if name == "jpeg" else ms(race([plain], "--tracking-only"), "whole")) for _ in range(3)]
+        ours, other = np.min(turns, 0)
+        rows.append([f"1080p {name}, rendered", f"{ours:.2f}", "OpenCV's decoding" if name == "jpeg" else "mono8", f"{other:.2f}", f"{ours / other:.2f}"])
+        shutil.rmtree(flight)
+    if DATA.exists():
+        flight = DATA / "maryland/straight_line"
+        real = race([flight], f"map.file={DATA}/maryland/tags.yaml")
+        ours, other = ms(real, "whole"), ms(real, "baseline") + decoding_ms(flight)
+        rows.append(["Maryland, real JPEG", f"{ours:.2f}", "OpenCV's decoding and the baseline", f"{other:.2f}", f"1/{other / ours:.1f}"])
+    table(["Median ms a frame", "ours", "against", "its ms", "ratio"], rows)
+
+
 def odometry() -> None:
     few = file("few.yaml", {"tags": [{"id": 0, "size": 0.152, "x": 0, "y": 0}]})
     times = np.arange(0, 8, 0.005)
@@ -191,8 +228,8 @@ def large_camera(width: int, height: int) -> tuple[object, ...]:
     return "--camera", camera, "--blur", 0.6 * zoom
 
 
-def carpeted(flight: Path) -> Path:
-    """The same flight over a carpet with no tag: a pile, and a pattern of patches."""
+def tagless(flight: Path, is_dark: bool) -> Path:
+    """The same flight in the dark, or over a carpet with no tag: a pile, and a pattern of patches."""
     random = np.random.default_rng(0)
 
     def carpet(record: bags.Record) -> bags.Record:
@@ -201,10 +238,11 @@ def carpeted(flight: Path) -> Path:
             gaussian_filter(random.normal(size=(image.height, image.width)), blur) for blur in (1, 5)
         )
         greys = 110 + 20 * pile / pile.std() + 25 * np.tanh(2 * patches / patches.std())
+        greys = random.normal(10, 2, greys.shape) if is_dark else greys
         return record.changed(data=greys.clip(0, 255).astype(np.uint8).tobytes())
 
     records = (carpet(each) if each.kind == bags.IMAGE else each for each in bags.read(flight))
-    return bags.write(flight.with_name("carpet"), records)
+    return bags.write(flight.with_name("dark" if is_dark else "carpet"), records)
 
 
 def napa_ms(flight: Path) -> str:
@@ -224,17 +262,17 @@ def search() -> None:
     rows = []
     for width, height in ((376, 240), (640, 480), (1280, 800)):
         flight = simulated("--rate", 10, *large_camera(width, height))
-        mat, carpet = race([flight]), race([carpeted(flight)])
-        ours, theirs = (np.array([row[who]["ms"] for row in carpet]) for who in ("tracking", "baseline"))
-        figures = [
-            (ms(mat, "cold"), ms(mat, "baseline")),
-            (ours.mean(), theirs.mean()),
-            (ours.max(), float(np.median(theirs))),
-        ]
+        mat = race([flight])
+        figures = [(ms(mat, "cold"), ms(mat, "baseline"))]
+        for bag in (tagless(flight, False), tagless(flight, True)):
+            # Each frame's best of three, so that the worst frame is ours and not the system's.
+            turns = [race([bag]) for _ in range(3)]
+            ours, theirs = (np.min([[row[who]["ms"] for row in rows] for rows in turns], 0) for who in ("tracking", "baseline"))
+            figures += [(ours.mean(), theirs.mean()), (ours[1:].max(), float(np.median(theirs)))]
         cells = [f"{own:.2f} (1/{baseline / own:.1f})" for own, baseline in figures]
         rows.append([f"{width}x{height}", *cells, napa_ms(flight)])
     table(
-        ["ms, and of libapriltag's", "cold pose", "carpet, mean", "carpet, worst", "napa-vision detects"],
+        ["ms, and of libapriltag's", "cold pose", "carpet, mean", "carpet, worst", "dark, mean", "dark, worst", "napa-vision detects"],
         rows,
     )
 
@@ -261,12 +299,13 @@ def replay() -> None:
 
 
 def node() -> None:
-    images, rows = [each for each in bags.read(simulated()) if each.kind == bags.IMAGE], []
-    for name, program in (("bare r2r echo", executable("echo")), ("pnp_node", NODE)):
+    small, large = ([each for each in bags.read(bag) if each.kind in (bags.INFO, bags.IMAGE, bags.COMPRESSED)] for bag in (simulated(), full_hd("jpeg", 12)))
+    rows = []
+    for name, program, records in (("bare r2r echo, 376x240 at 50 Hz", executable("echo"), small), ("pnp_node, the same", NODE, small), ("pnp_node, 1080p MJPEG at 30 Hz", NODE, large)):
         with running([program], stderr=subprocess.DEVNULL) as process:
-            client = Client()
-            client.connect([bags.IMAGE])
-            list(client.play(images))
+            client, images = Client(), [each for each in records if each.kind != bags.INFO]
+            client.connect([images[0].kind, *[bags.INFO] * (program == NODE)])
+            list(client.play(records))
             latency = np.percentile([client.latency_ns(pose) or 0 for pose in client.poses], [50, 99]) / 1e6
             rows.append(
                 [
@@ -277,7 +316,7 @@ def node() -> None:
                 ]
             )
             client.close()
-    table(["At 50 Hz, through rclpy", "answered", "median ms", "99th ms", "peak MB"], rows)
+    table(["Through rclpy", "answered", "median ms", "99th ms", "peak MB"], rows)
 
 
 def survey() -> None:
@@ -437,9 +476,7 @@ def fusion() -> None:
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     each.__name__: each
-    for each in (
-        frames,
-        odometry,
+    for each in (frames, encodings, odometry,
         search,
         scale,
         replay,

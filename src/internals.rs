@@ -23,6 +23,8 @@ pub struct Flight {
     pub setup: Setup,
     /// Each frame's stamp, image and true `map_from_body`.
     pub frames: Vec<(Stamp, Grey<'static>, Option<Pose>)>,
+    /// Each frame's message.
+    messages: Vec<(Role, Vec<u8>)>,
 }
 
 impl Flight {
@@ -53,7 +55,18 @@ impl Flight {
         if let Some(truth) = reader.finish(&mut Vec::new())? {
             frames.iter_mut().for_each(|(stamp, _, pose)| *pose = truth.at(*stamp));
         }
-        Ok(Self { setup, frames })
+        let mut messages = Vec::new();
+        stream.read(
+            &[],
+            |_| {},
+            |_, input| {
+                if let Input::Message(role @ Role::Image(_), _, bytes) = input {
+                    messages.push((role, bytes.to_vec()));
+                }
+                std::ops::ControlFlow::Continue(())
+            },
+        );
+        Ok(Self { setup, frames, messages })
     }
 
     pub fn locator(&self, tracking: bool) -> Result<Locator, Error> {
@@ -70,6 +83,23 @@ impl Flight {
         Ok(move |frame: &crate::Frame, stamp| {
             let has_pose = locator.locate(frame, stamp).is_ok();
             Some((locator.odometry(frame, stamp, has_pose, None).ok()?.map_from_body, has_pose))
+        })
+    }
+
+    /// A function that takes each frame in turn from its message to its pose, as the node does, and gives the milliseconds too.
+    pub fn pipeline(&self) -> Result<impl FnMut() -> (Option<Pose>, f64), Error> {
+        let (mut pipeline, mut messages) =
+            (Pipeline::new(&self.setup, "", "")?, self.messages.iter().zip(&self.frames));
+        Ok(move || {
+            let Some(((role, bytes), (stamp, ..))) = messages.next() else { return (None, 0.0) };
+            // A node's message has just been received, and so is in the caches.
+            let (fresh, mut pose, started) = (bytes.clone(), None, std::time::Instant::now());
+            pipeline.feed(*stamp, Input::Message(*role, "", &fresh), &mut |output, _| {
+                if let Output::Pose(.., observation) = output {
+                    pose = Some(observation.map_from_body);
+                }
+            });
+            (pose, started.elapsed().as_secs_f64() * 1e3)
         })
     }
 

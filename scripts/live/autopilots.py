@@ -46,6 +46,7 @@ class Simulator:
         self.start: np.ndarray | None = None
         self.armed, self.stopped = False, False
         self.said: list[str] = []
+        self.track: list[Truth] = []
         if not self.link.wait_heartbeat(timeout=60):
             raise TimeoutError("the simulator sends no heartbeat; see simulator.log")
         listener = threading.Thread(target=self.listen)
@@ -78,6 +79,7 @@ class Simulator:
         # A gentle pull keeps the path smooth, as a camera's is.
         position = moved + 0.1 * (np.clip(moved, low, low + cell) - moved)
         self.truth = Truth(time.time_ns(), position, NED * Rotation.from_quat(np.roll(q, -1)) * FRD, velocity)
+        self.track.append(self.truth)
 
     def command(self, command: int, *parameters: float) -> None:
         self.link.mav.command_long_send(1, 1, command, 0, *parameters, *[0] * (7 - len(parameters)))

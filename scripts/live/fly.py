@@ -101,7 +101,9 @@ class Flight:
         self.run("after the dark", 3)
         for west in (3, 0):
             self.run("floor", 6, to=ABOVE - [west, 0, 0])
-        self.run("return", 6)
+        self.run("return", 4)
+        self.run("return", 3, to=START + [0, 0, 0.25])
+        self.run("return", 4)
         self.land()
         self.goal = self.start
         self.run(
@@ -314,6 +316,7 @@ def main() -> int:
         name,
         out / "flight.png",
     )
+    np.savetxt(out / "truth.tum", [[it.stamp / 1e9, *(start + it.position), *it.attitude.as_quat()] for it in simulator.track], fmt="%.6f")
     (out / "autopilot.log").write_text("\n".join(simulator.said))
     (out / "scores.json").write_text(json.dumps({key: round(value, 1) for key, value in scores.items()}))
     print(name, (out / "scores.json").read_text())

@@ -55,7 +55,7 @@ make_builder() {
   inside "$root" apt-get update -qq
   install_in "$root" cargo rustc libstd-rust-dev:"$1" \
     lib{apriltag,opencv-calib3d,opencv-imgproc,sqlite3,zstd}-dev:"$1" pkgconf:"$1" \
-    build-essential clang "g++-${GNU[$1]//_/-}" help2man libclang-dev qemu-user
+    build-essential clang cmake nasm "g++-${GNU[$1]//_/-}" help2man libclang-dev qemu-user
   touch "$ROOTS/$root/ready"
 }
 

@@ -10,7 +10,6 @@ use crate::geometry::Stamp;
 use crate::locator::Setup;
 use crate::locator::cameras::sibling_info_topic;
 use crate::pipeline::{Input, Output, Pipeline, Place, Role, Sink};
-use rayon::prelude::*;
 use std::cell::Cell;
 use std::ops::ControlFlow;
 
@@ -118,12 +117,9 @@ impl<'a> Stream<'a> {
         mut other: impl FnMut(&Record),
         mut visit: impl FnMut(Stamp, Input) -> ControlFlow<()>,
     ) {
-        /// Compressed images are decoded on all cores, this many at a time, or with this many messages between.
-        const BATCH: [usize; 2] = [16, 4096];
         let mut topics: Vec<&Topic> = self.topics.iter().map(|(topic, _)| *topic).collect();
         topics.extend(also.iter().filter(|topic| self.topics.iter().all(|(ours, _)| ours != *topic)));
-        let (mut batch, mut images) = (Vec::new(), 0);
-        let stopped = self.bag.read(&topics, None, |record| {
+        self.bag.read(&topics, None, |record| {
             if also.contains(&record.topic) {
                 other(&record);
             }
@@ -132,20 +128,8 @@ impl<'a> Stream<'a> {
             else {
                 return ControlFlow::Continue(());
             };
-            images += usize::from(role == Role::Image(Transport::Compressed));
-            if images == 0 {
-                return visit(record.received, Input::Message(role, &topic.name, record.bytes));
-            }
-            batch.push((record.received, role, &*topic.name, record.bytes.to_vec()));
-            if images == BATCH[0] || batch.len() == BATCH[1] {
-                images = 0;
-                flush(&std::mem::take(&mut batch), &mut visit)?;
-            }
-            ControlFlow::Continue(())
+            visit(record.received, Input::Message(role, &topic.name, record.bytes))
         });
-        if stopped.is_none() {
-            _ = flush(&batch, &mut visit);
-        }
     }
 
     /// Feeds the whole bag to a `pipeline`.
@@ -195,7 +179,9 @@ impl<'a> Stream<'a> {
                 moments.iter().position(|it| *it == record.received).map(|index| &mut found[index])
             {
                 *grey = (*count == 0)
-                    .then(|| Grey::from_message(record.bytes, transport).1.ok().map(Grey::into_owned))
+                    .then(|| {
+                        Grey::from_message(record.bytes, transport, Vec::new()).1.ok().map(Grey::into_owned)
+                    })
                     .flatten();
                 *count += 1;
             }
@@ -205,18 +191,4 @@ impl<'a> Stream<'a> {
             grey.iter().for_each(|grey| visit(*place, &grey.frame()));
         }
     }
-}
-
-fn flush(
-    batch: &[(Stamp, Role, &str, Vec<u8>)],
-    visit: &mut impl FnMut(Stamp, Input) -> ControlFlow<()>,
-) -> ControlFlow<()> {
-    let inputs = batch.par_iter().map(|(received, role, topic, bytes)| match *role {
-        Role::Image(transport) => {
-            let (header, grey) = Grey::from_message(bytes, transport);
-            (*received, Input::Image(topic, header, grey))
-        }
-        role => (*received, Input::Message(role, topic, bytes)),
-    });
-    inputs.collect::<Vec<_>>().into_iter().try_for_each(|(received, input)| visit(received, input))
 }

@@ -1,13 +1,12 @@
 //! Turns ROS images and image files into grey frames.
 
 use super::messages::{CompressedImage, Header, Image, Message};
-use super::text::{self, MEGABYTE, quoted};
+use super::pixels::{self, luma};
+use super::text::{self, MEGABYTE};
 use crate::camera::frame::{Frame, MAX_PIXELS, MAX_SIDE_PX};
 use crate::error::{Context, Result, bail, error};
 use image::metadata::Orientation;
 use image::{DynamicImage, GrayImage, ImageDecoder, ImageEncoder, ImageReader};
-use opencv::core::{Mat, MatTraitConstManual};
-use opencv::imgproc;
 use std::borrow::Cow;
 use std::io::Cursor;
 use std::path::Path;
@@ -46,6 +45,10 @@ impl<'a> Grey<'a> {
         Grey { pixels: self.pixels.into_owned().into(), ..self }
     }
 
+    pub fn into_memory(self) -> Vec<u8> {
+        if let Cow::Owned(memory) = self.pixels { memory } else { Vec::new() }
+    }
+
     fn checked(self) -> Result<Self> {
         check_size(self.width, self.height)?;
         match Frame::new(&self.pixels, self.width, self.height, self.stride) {
@@ -65,7 +68,7 @@ impl<'a> Grey<'a> {
     /// As it is stored, and as a viewer shows it if its EXIF orientation makes that another image.
     pub fn from_file(path: &Path) -> Result<(Self, Option<Self>)> {
         let bytes = text::read_bytes(path, LARGEST_FILE)?;
-        let stored = Self::decompress(&bytes).in_file(path)?;
+        let stored = Self::decompress(&bytes, Vec::new()).in_file(path)?;
         let shown = Some(exif_orientation(&bytes))
             .filter(|turn| *turn > 1)
             .map(|turn| stored.turned(turn))
@@ -81,16 +84,19 @@ impl<'a> Grey<'a> {
         Self::new(image.into_bytes(), width, height)
     }
 
-    pub fn from_message(bytes: &'a [u8], transport: Transport) -> (Header, Result<Self>) {
+    /// `memory` is that of an earlier image, from [`Grey::into_memory`], or else empty.
+    pub fn from_message(bytes: &'a [u8], transport: Transport, memory: Vec<u8>) -> (Header, Result<Self>) {
         let decoded = match transport {
-            Transport::Raw => Image::decode(bytes).map(|image| (image.header.clone(), Self::convert(&image))),
+            Transport::Raw => {
+                Image::decode(bytes).map(|image| (image.header.clone(), Self::convert(&image, memory)))
+            }
             Transport::Compressed => CompressedImage::decode(bytes).map(|image| {
                 let turn = image
                     .format
                     .strip_prefix(TURNED)
                     .and_then(|exif| exif.parse().ok())
                     .filter(|turn| *turn > 1);
-                let grey = Self::decompress(image.data);
+                let grey = Self::decompress(image.data, memory);
                 (
                     image.header,
                     if let Some(turn) = turn { grey.and_then(|grey| grey.turned(turn)) } else { grey },
@@ -100,10 +106,35 @@ impl<'a> Grey<'a> {
         decoded.unwrap_or_else(|error| (Header::decode(bytes).unwrap_or_default(), Err(error)))
     }
 
-    fn decompress(bytes: &[u8]) -> Result<Self> {
+    /// Only the luma of a sound JPEG, by libjpeg-turbo.
+    fn decode_luma(bytes: &[u8], mut memory: Vec<u8>) -> Option<Self> {
+        /// A progressive JPEG has about ten scans. One with thousands would take minutes.
+        const MOST_SCANS: u32 = 100;
+        let mut decoder = turbojpeg::Decompressor::new().ok()?;
+        decoder.set_scan_limit(MOST_SCANS).ok()?;
+        let turbojpeg::DecompressHeader { width, height, .. } = decoder.read_header(bytes).ok()?;
+        check_size(width, height).ok()?;
+        memory.resize(width * height, 0);
+        let format = turbojpeg::PixelFormat::GRAY;
+        decoder
+            .decompress(
+                bytes,
+                turbojpeg::Image { pixels: &mut memory[..], width, pitch: width, height, format },
+            )
+            .ok()?;
+        Self::new(memory, width, height).ok()
+    }
+
+    /// Other formats, and a JPEG that is damaged in any way, go to a decoder that makes what it can of them.
+    fn decompress(bytes: &[u8], memory: Vec<u8>) -> Result<Self> {
         /// USB cameras leave the standard Huffman tables out of their frames. The decoder supplies
         /// them only to a JPEG that starts so.
         const MOTION_JPEG: &[u8] = b"\xff\xd8\xff\xe0\x00\x08AVI1\x00\x00";
+        if let Some(grey) =
+            bytes.starts_with(&MOTION_JPEG[..2]).then(|| Self::decode_luma(bytes, memory)).flatten()
+        {
+            return Ok(grey);
+        }
         Self::decode(bytes).or_else(|error| match bytes.strip_prefix(&MOTION_JPEG[..2]) {
             Some(rest) => Self::decode(&[MOTION_JPEG, rest].concat()).map_err(|_| error),
             None => Err(error),
@@ -121,54 +152,29 @@ impl<'a> Grey<'a> {
         check_size(width, height)?;
         let pixels = match DynamicImage::from_decoder(decoder).map_err(|cause| unreadable(&cause))? {
             DynamicImage::ImageLuma8(grey) => grey.into_raw(),
-            DynamicImage::ImageLuma16(deep) => narrow(deep.as_raw()),
+            DynamicImage::ImageLuma16(deep) => {
+                let data = &Vec::from_iter(deep.iter().flat_map(|word| word.to_le_bytes()));
+                let (encoding, step) = ("mono16".into(), 2 * deep.width());
+                let raw = Image {
+                    width: deep.width(),
+                    encoding,
+                    step,
+                    ..Image::mono8(Header::default(), 2 * width, data)
+                };
+                Grey::convert(&raw, Vec::new())?.into_memory()
+            }
             colour => colour.into_rgb8().chunks_exact(3).map(|rgb| luma(rgb[0], rgb[1], rgb[2])).collect(),
         };
         Self::new(pixels, width, height)
     }
 
-    fn convert(image: &Image<'a>) -> Result<Self> {
-        let (width, height, stride) = (image.width as usize, image.height as usize, image.step as usize);
-        let (layout, channels, depth) = layout_of(&image.encoding)?;
+    fn convert(image: &Image<'a>, mut memory: Vec<u8>) -> Result<Self> {
+        let (width, height) = (image.width as usize, image.height as usize);
         check_size(width, height)?;
-        let row_bytes = width * channels * depth;
-        if stride < row_bytes || image.data.len() < stride * (height - 1) + row_bytes {
-            bail!(
-                "the {width}x{height} {} image has a step of {stride} and {} bytes, which is too few; check the camera driver",
-                image.encoding,
-                image.data.len()
-            );
+        if pixels::to_grey(image, &mut memory)? {
+            return Self::new(memory, width, height);
         }
-        let samples = if depth == 1 {
-            Self { pixels: image.data.into(), width: row_bytes, height, stride }
-        } else {
-            let word = if image.is_bigendian == 0 { u16::from_le_bytes } else { u16::from_be_bytes };
-            let rows =
-                image.data.chunks(stride).take(height).flat_map(|row| row[..row_bytes].chunks_exact(2));
-            let words: Vec<u16> = rows.map(|pair| word([pair[0], pair[1]])).collect();
-            Self { pixels: narrow(&words).into(), width: width * channels, height, stride: width * channels }
-        };
-        let pixels = || {
-            samples
-                .pixels
-                .chunks(samples.stride)
-                .take(height)
-                .flat_map(|row| row[..samples.width].chunks_exact(channels))
-        };
-        match layout {
-            Layout::Grey(_) if channels == 1 => samples.checked(),
-            Layout::Grey(offset) => Self::new(pixels().map(|pixel| pixel[offset]).collect(), width, height),
-            Layout::Colour { red } => Self::new(
-                pixels().map(|pixel| luma(pixel[red], pixel[1], pixel[2 - red])).collect(),
-                width,
-                height,
-            ),
-            Layout::Bayer(code) => Self::new(
-                demosaic(&samples.checked()?.frame().packed(), width, height, code).about("OpenCV")?,
-                width,
-                height,
-            ),
-        }
+        Self { pixels: image.data.into(), width, height, stride: image.step as usize }.checked()
     }
 }
 
@@ -179,40 +185,6 @@ pub fn exif_orientation(file: &[u8]) -> u8 {
         .ok()
         .and_then(|reader| reader.into_decoder().ok());
     decoder.and_then(|mut decoder| decoder.orientation().ok()).map_or(1, Orientation::to_exif)
-}
-
-enum Layout {
-    /// The grey is this sample of each pixel.
-    Grey(usize),
-    Colour {
-        red: usize,
-    },
-    Bayer(i32),
-}
-
-/// An encoding's layout, samples in a pixel, and bytes in a sample.
-fn layout_of(encoding: &str) -> Result<(Layout, usize, usize)> {
-    let name = encoding.to_lowercase();
-    let (base, depth) =
-        name.strip_suffix("16").map_or((name.strip_suffix('8').unwrap_or(&name), 1), |base| (base, 2));
-    Ok(match base {
-        "mono" | "8uc1" | "nv12" | "nv21" | "nv24" => (Layout::Grey(0), 1, depth),
-        "16uc1" => (Layout::Grey(0), 1, 2),
-        "yuyv" | "yuv422_yuy2" => (Layout::Grey(0), 2, 1),
-        "uyvy" | "yuv422" => (Layout::Grey(1), 2, 1),
-        "rgb" | "rgba" => (Layout::Colour { red: 0 }, base.len(), depth),
-        "bgr" | "bgra" => (Layout::Colour { red: 2 }, base.len(), depth),
-        "8uc3" => (Layout::Colour { red: 2 }, 3, 1),
-        // OpenCV names a pattern by the second row's second and third pixels.
-        "bayer_rggb" => (Layout::Bayer(imgproc::COLOR_BayerBG2GRAY), 1, depth),
-        "bayer_bggr" => (Layout::Bayer(imgproc::COLOR_BayerRG2GRAY), 1, depth),
-        "bayer_gbrg" => (Layout::Bayer(imgproc::COLOR_BayerGR2GRAY), 1, depth),
-        "bayer_grbg" => (Layout::Bayer(imgproc::COLOR_BayerGB2GRAY), 1, depth),
-        _ => bail!(
-            "the image encoding {} is unknown; send mono, rgb, bgr, Bayer or YUV 4:2:2",
-            quoted(encoding)
-        ),
-    })
 }
 
 fn check_size(width: usize, height: usize) -> Result<()> {
@@ -226,26 +198,6 @@ fn check_size(width: usize, height: usize) -> Result<()> {
         );
     }
     Ok(())
-}
-
-fn luma(red: u8, green: u8, blue: u8) -> u8 {
-    ((77 * u16::from(red) + 150 * u16::from(green) + 29 * u16::from(blue) + 128) >> 8) as u8
-}
-
-/// The top 8 of the bits that are in use: cameras put 10, 12 or 16 into a 16-bit sample.
-fn narrow(words: &[u16]) -> Vec<u8> {
-    let shift = 8u32.saturating_sub(words.iter().fold(0, |all, word| all | word).leading_zeros());
-    words.iter().map(|word| (word >> shift) as u8).collect()
-}
-
-fn demosaic(mosaic: &[u8], width: usize, height: usize, code: i32) -> opencv::Result<Vec<u8>> {
-    let mut grey = Mat::default();
-    imgproc::cvt_color_def(
-        &Mat::new_rows_cols_with_data(height as i32, width as i32, mosaic)?,
-        &mut grey,
-        code,
-    )?;
-    Ok(grey.data_bytes()?.into())
 }
 
 /// A PNG file of grey or RGB pixels, whichever their count implies.

@@ -9,6 +9,7 @@ pub mod map;
 pub mod matlab;
 pub mod messages;
 pub mod output;
+mod pixels;
 pub mod settings;
 #[cfg(test)]
 mod tests;

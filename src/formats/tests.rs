@@ -236,7 +236,7 @@ proptest! {
         let mut info = CameraInfo::new(Header::new(5, "camera"), &Calibration::nanoplus(), false).encode().unwrap();
         edits.into_iter().for_each(|(at, byte)| (image[at], info[at]) = (byte, byte));
         image.truncate(length.max(1000));
-        if let (_, Ok(grey)) = Grey::from_message(&image, Transport::Raw) {
+        if let (_, Ok(grey)) = Grey::from_message(&image, Transport::Raw, Vec::new()) {
             prop_assert_eq!(grey.frame().packed().len(), grey.frame().width * grey.frame().height);
         }
         if let Ok(camera) = CameraInfo::decode(&info).and_then(|info| info.calibration().camera(false)) {

@@ -86,6 +86,8 @@ pub struct Health {
     last_image: Option<Stamp>,
     received: u64,
     dropped: u64,
+    /// The same two counts over about the last three seconds.
+    lately: [f64; 2],
     gaps: Gaps,
     poses: u64,
     reasons: BTreeMap<&'static str, u64>,
@@ -110,6 +112,7 @@ impl Health {
         }
         self.window.missed += self.gaps.note(stamp);
         self.window.received += 1;
+        self.lately[0] += 1.0;
         (self.last_image, self.received) = (Some(now), self.received + 1);
     }
 
@@ -118,6 +121,7 @@ impl Health {
             Kind::Camera => {
                 self.note_image(&self.image_topic.clone(), stamp, now);
                 self.dropped += 1;
+                self.lately[1] += 1.0;
             }
             Kind::Cloud => self.clouds.get_or_insert_default().dropped += 1,
         }
@@ -164,6 +168,9 @@ impl Health {
             Some(filter) if level == Level::Error => format!("{message}; {filter}"),
             _ => message,
         };
+        /// The share of the recent counts that each report keeps.
+        const KEPT: f64 = 0.85;
+        self.lately = self.lately.map(|count| count * KEPT);
         let window = std::mem::take(&mut self.window);
         let span_s = seconds(now.saturating_sub(self.window_start.replace(now).unwrap_or(now)).max(1));
         let mean = |sum: f64| sum / f64::from(window.solved.max(1));
@@ -217,6 +224,15 @@ impl Health {
         }
     }
 
+    fn overload(&self) -> Option<String> {
+        /// Fewer are lost to one hiccup of the system.
+        const FEWEST: f64 = 8.0;
+        let [received, dropped] = self.lately;
+        (dropped > FEWEST.max(received / 10.0)).then(|| {
+            format!("the node cannot keep up, and drops {:.0}% of the frames; lower the camera's rate or resolution, send mono8, or free a core for it", 100.0 * dropped / received)
+        })
+    }
+
     /// The worst that is true.
     fn verdict(&self, findings: &Findings, now: Stamp) -> (Level, String) {
         let (window, reason) = (&self.window, self.last_reason.as_deref().unwrap_or_default());
@@ -240,6 +256,7 @@ impl Health {
             _ => findings.fault.clone(),
         };
         let warning = (findings.advice.iter().chain(&findings.warnings).next().cloned())
+            .or_else(|| self.overload())
             .or_else(|| on_floor.then(|| format!("odometry is following the floor, because {reason}")))
             .or_else(|| (window.refused > 0).then(|| format!("some frames have no pose: {reason}")))
             .or(clouds.and_then(Result::err))

@@ -30,6 +30,7 @@ impl Pipeline {
         let image = Arrival { place: self.images.next_place(received), header, content: grey };
         if self.images.waiting.is_empty() && self.is_ready(&image, self.now) {
             self.solve(&image, sink);
+            self.memory = image.content.map(Grey::into_memory).unwrap_or_default();
         } else {
             let Arrival { place, header, content } = image;
             self.images.waiting.push_back(Arrival { place, header, content: content.map(Grey::into_owned) });

@@ -63,8 +63,6 @@ pub enum Role {
 pub enum Input<'a> {
     /// A serialised message, and its topic.
     Message(Role, &'a str, &'a [u8]),
-    /// An image that has been decoded already, and its topic.
-    Image(&'a str, Header, Result<Grey<'a>>),
     /// A measurement with this stamp was replaced by a newer one before its turn.
     Dropped(Kind, Stamp),
     Settings(Box<Setup>),
@@ -113,6 +111,8 @@ pub struct Pipeline {
     tree: FrameTree,
     infos: Infos,
     images: Intake<Result<Grey<'static>>>,
+    /// That of the last image, for the next.
+    memory: Vec<u8>,
     clouds: Clouds,
     imu: imu::Readings,
     imu_check: ImuCheck,
@@ -141,6 +141,7 @@ impl Pipeline {
             tree: FrameTree::default(),
             infos: Infos::new(info_topic),
             images: Intake::default(),
+            memory: Vec::new(),
             clouds: Clouds::default(),
             imu: imu::Readings::default(),
             imu_check: ImuCheck::default(),
@@ -160,7 +161,6 @@ impl Pipeline {
         self.now = self.now.max(received);
         match input {
             Input::Message(role, topic, bytes) => self.take(role, topic, bytes, received, sink),
-            Input::Image(topic, header, grey) => self.take_image(topic, header, grey, received, sink),
             Input::Dropped(kind, stamp) => self.health.note_drop(kind, stamp, self.now),
             Input::Settings(setup) => self.adopt(*setup),
             Input::Registered(registered) => self.take_registered(*registered, sink),
@@ -196,7 +196,7 @@ impl Pipeline {
         let mut twist = None;
         match role {
             Role::Image(transport) => {
-                let (header, grey) = Grey::from_message(bytes, transport);
+                let (header, grey) = Grey::from_message(bytes, transport, std::mem::take(&mut self.memory));
                 self.take_image(topic, header, grey, received, sink);
             }
             Role::CameraInfo | Role::OtherCameraInfo => {

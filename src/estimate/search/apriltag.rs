@@ -6,9 +6,10 @@ use crate::map::family::Family;
 use nalgebra::Vector2;
 use std::mem::ManuallyDrop;
 
-/// Tiles are half of the frame each way, and overlap by half, so a tag of up to a quarter of the
-/// frame is whole in one. The middle one is first.
-const TILES: [[usize; 2]; 9] = [[1, 1], [0, 0], [2, 2], [2, 0], [0, 2], [1, 0], [1, 2], [0, 1], [2, 1]];
+/// A tile is two sevenths of the frame each way, and they overlap by half, so a tag of up to a seventh of
+/// the frame is whole in one.
+const STEPS: usize = 7;
+const TILES_ACROSS: usize = STEPS - 1;
 /// The shorter side of a decimated image stays above this.
 const LEAST_SIDE_PX: usize = 100;
 
@@ -17,7 +18,7 @@ const LEAST_SIDE_PX: usize = 100;
 pub enum Piece {
     /// The whole frame, at every so many pixels.
     Decimated(u8),
-    /// So many quarters from the left and from the top.
+    /// So many sevenths from the left and from the top.
     Tile([usize; 2]),
 }
 
@@ -32,10 +33,17 @@ impl Piece {
         Self::coarse(frame).into_iter().chain([Self::Decimated(1)])
     }
 
-    /// Pieces of a quarter of its cost, which together cover it, round and round.
+    /// Pieces of a twelfth of its cost, which together cover it, round and round. Every so often one is the
+    /// whole frame, decimated, for larger tags.
     pub fn nth(frame: &Frame, turn: usize) -> Self {
-        let tile = (turn % (TILES.len() + 1)).checked_sub(1).map(|index| Self::Tile(TILES[index]));
-        tile.or(Self::coarse(frame)).unwrap_or(Self::Decimated(1))
+        const WHOLE_EVERY: usize = 10;
+        /// It has no factor in common with the count of tiles, so each turn looks far from the last.
+        const STRIDE: usize = 17;
+        if turn.is_multiple_of(WHOLE_EVERY) {
+            return Self::Decimated((frame.width.min(frame.height) / LEAST_SIDE_PX + 2).min(8) as u8);
+        }
+        let index = (turn - turn / WHOLE_EVERY) * STRIDE % TILES_ACROSS.pow(2);
+        Self::Tile([index % TILES_ACROSS, index / TILES_ACROSS])
     }
 }
 
@@ -96,8 +104,8 @@ impl Detector {
         let (corner, window, decimation) = match piece {
             Piece::Decimated(decimation) => ([0; 2], Some(*frame), decimation),
             Piece::Tile([column, row]) => {
-                let corner = [column * frame.width / 4, row * frame.height / 4];
-                (corner, frame.window(corner, [frame.width / 2, frame.height / 2]), 1)
+                let corner = [column * frame.width / STEPS, row * frame.height / STEPS];
+                (corner, frame.window(corner, [2 * frame.width / STEPS, 2 * frame.height / STEPS]), 1)
             }
         };
         // libapriltag has pixel centres at halves; we have them at whole numbers.

@@ -1,5 +1,6 @@
-//! Which passes a frame gets. Ours are cheap, and every frame gets them all. A search by libapriltag
-//! costs many frames' time, so in a stream it is cut into pieces, and a frame gets at most one.
+//! Which passes a frame gets. A frame with time, or one just after a pose, gets all of ours. Where there have
+//! been no tags for a while, the costly parts take turns, so that no frame takes long: the finest pass for
+//! shadows, the look for other families, and the pieces into which libapriltag's search is cut.
 
 use super::apriltag::Piece;
 use super::quick::{self, blur_passes, shadow_passes, usual_passes};
@@ -7,9 +8,11 @@ use crate::camera::frame::Frame;
 use crate::geometry::Stamp;
 use crate::map::family::Family;
 
-/// Of frames in a row with no pose, one in so many gets a piece, which is a quarter of a whole
-/// search. At 50 Hz all pieces have had their turn in 1.2 s.
-const PIECE_EVERY: usize = 6;
+/// Of frames in a row with no pose, one in so many gets a piece, and the next but one the finest pass for
+/// shadows. At 50 Hz all pieces have had their turn in 3.2 s.
+const TURNS: usize = 4;
+/// So many frames after a pose, tags are likely to be there still.
+const HOPEFUL: usize = 3;
 /// And one in so many is searched for tags of other kinds instead.
 const OTHER_FAMILIES_EVERY: usize = 50;
 /// A frame that comes this long after the last is a photograph, with time for a whole search.
@@ -54,14 +57,17 @@ impl Plan {
         if method == Method::Quick {
             self.passes.extend(usual_passes(frame, family).map(Pass::Quick));
             self.whole_sweep = self.passes.len();
-            self.passes.extend(shadow_passes(frame, family).map(Pass::Quick));
+            let has_time = unhurried || self.failures < HOPEFUL || (self.failures % TURNS == 1 && !is_due);
+            self.passes.extend(
+                shadow_passes(frame, family).filter(|pass| has_time || pass.level > 0).map(Pass::Quick),
+            );
             self.passes.extend(blur_passes(frame, family).map(Pass::Quick).filter(|_| unhurried));
         }
         if unhurried || method == Method::LibAprilTag {
             self.passes.extend(Piece::whole(frame).map(Pass::Thorough));
             self.whole_sweep = self.passes.len();
-        } else if self.failures.is_multiple_of(PIECE_EVERY) && !is_due {
-            self.passes.push(Pass::Thorough(Piece::nth(frame, self.failures / PIECE_EVERY)));
+        } else if self.failures % TURNS == TURNS - 1 && !is_due {
+            self.passes.push(Pass::Thorough(Piece::nth(frame, self.failures / TURNS)));
         }
     }
 

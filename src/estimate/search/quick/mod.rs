@@ -28,7 +28,7 @@ const BELOW_SHADOWS: f32 = 0.17;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Pass {
     /// The image is halved this many times.
-    level: usize,
+    pub level: usize,
     threshold: f32,
     /// It looks for squares that are white inside.
     pub bright: bool,
