@@ -136,15 +136,37 @@ def encodings() -> None:
     for name in ("yuyv", "bayer_rggb8", "rgb8", "bgra8", "mono16", "jpeg"):
         flight = full_hd(name)
         # The machine's speed drifts, so the two take turns and the best turn of each counts.
-        turns = [(ms(race([flight], "--tracking-only"), "whole"), decoding_ms(flight) if name == "jpeg" else ms(race([plain], "--tracking-only"), "whole")) for _ in range(3)]
+        turns = [
+            (
+                ms(race([flight], "--tracking-only"), "whole"),
+                decoding_ms(flight) if name == "jpeg" else ms(race([plain], "--tracking-only"), "whole"),
+            )
+            for _ in range(3)
+        ]
         ours, other = np.min(turns, 0)
-        rows.append([f"1080p {name}, rendered", f"{ours:.2f}", "OpenCV's decoding" if name == "jpeg" else "mono8", f"{other:.2f}", f"{ours / other:.2f}"])
+        rows.append(
+            [
+                f"1080p {name}, rendered",
+                f"{ours:.2f}",
+                "OpenCV's decoding" if name == "jpeg" else "mono8",
+                f"{other:.2f}",
+                f"{ours / other:.2f}",
+            ]
+        )
         shutil.rmtree(flight)
     if DATA.exists():
         flight = DATA / "maryland/straight_line"
         real = race([flight], f"map.file={DATA}/maryland/tags.yaml")
         ours, other = ms(real, "whole"), ms(real, "baseline") + decoding_ms(flight)
-        rows.append(["Maryland, real JPEG", f"{ours:.2f}", "OpenCV's decoding and the baseline", f"{other:.2f}", f"1/{other / ours:.1f}"])
+        rows.append(
+            [
+                "Maryland, real JPEG",
+                f"{ours:.2f}",
+                "OpenCV's decoding and the baseline",
+                f"{other:.2f}",
+                f"1/{other / ours:.1f}",
+            ]
+        )
     table(["Median ms a frame", "ours", "against", "its ms", "ratio"], rows)
 
 
@@ -267,12 +289,23 @@ def search() -> None:
         for bag in (tagless(flight, False), tagless(flight, True)):
             # Each frame's best of three, so that the worst frame is ours and not the system's.
             turns = [race([bag]) for _ in range(3)]
-            ours, theirs = (np.min([[row[who]["ms"] for row in rows] for rows in turns], 0) for who in ("tracking", "baseline"))
+            ours, theirs = (
+                np.min([[row[who]["ms"] for row in rows] for rows in turns], 0)
+                for who in ("tracking", "baseline")
+            )
             figures += [(ours.mean(), theirs.mean()), (ours[1:].max(), float(np.median(theirs)))]
         cells = [f"{own:.2f} (1/{baseline / own:.1f})" for own, baseline in figures]
         rows.append([f"{width}x{height}", *cells, napa_ms(flight)])
     table(
-        ["ms, and of libapriltag's", "cold pose", "carpet, mean", "carpet, worst", "dark, mean", "dark, worst", "napa-vision detects"],
+        [
+            "ms, and of libapriltag's",
+            "cold pose",
+            "carpet, mean",
+            "carpet, worst",
+            "dark, mean",
+            "dark, worst",
+            "napa-vision detects",
+        ],
         rows,
     )
 
@@ -299,9 +332,16 @@ def replay() -> None:
 
 
 def node() -> None:
-    small, large = ([each for each in bags.read(bag) if each.kind in (bags.INFO, bags.IMAGE, bags.COMPRESSED)] for bag in (simulated(), full_hd("jpeg", 12)))
+    small, large = (
+        [each for each in bags.read(bag) if each.kind in (bags.INFO, bags.IMAGE, bags.COMPRESSED)]
+        for bag in (simulated(), full_hd("jpeg", 12))
+    )
     rows = []
-    for name, program, records in (("bare r2r echo, 376x240 at 50 Hz", executable("echo"), small), ("pnp_node, the same", NODE, small), ("pnp_node, 1080p MJPEG at 30 Hz", NODE, large)):
+    for name, program, records in (
+        ("bare r2r echo, 376x240 at 50 Hz", executable("echo"), small),
+        ("pnp_node, the same", NODE, small),
+        ("pnp_node, 1080p MJPEG at 30 Hz", NODE, large),
+    ):
         with running([program], stderr=subprocess.DEVNULL) as process:
             client, images = Client(), [each for each in records if each.kind != bags.INFO]
             client.connect([images[0].kind, *[bags.INFO] * (program == NODE)])
@@ -476,7 +516,10 @@ def fusion() -> None:
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     each.__name__: each
-    for each in (frames, encodings, odometry,
+    for each in (
+        frames,
+        encodings,
+        odometry,
         search,
         scale,
         replay,

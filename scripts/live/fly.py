@@ -316,7 +316,11 @@ def main() -> int:
         name,
         out / "flight.png",
     )
-    np.savetxt(out / "truth.tum", [[it.stamp / 1e9, *(start + it.position), *it.attitude.as_quat()] for it in simulator.track], fmt="%.6f")
+    np.savetxt(
+        out / "truth.tum",
+        [[it.stamp / 1e9, *(start + it.position), *it.attitude.as_quat()] for it in simulator.track],
+        fmt="%.6f",
+    )
     (out / "autopilot.log").write_text("\n".join(simulator.said))
     (out / "scores.json").write_text(json.dumps({key: round(value, 1) for key, value in scores.items()}))
     print(name, (out / "scores.json").read_text())

@@ -11,7 +11,9 @@ from PIL import Image
 from . import bags
 
 
-def raw(image: bags.Record, encoding: str, *channels: np.ndarray, padding: int = 0, **fields: Any) -> bags.Record:
+def raw(
+    image: bags.Record, encoding: str, *channels: np.ndarray, padding: int = 0, **fields: Any
+) -> bags.Record:
     rows = np.stack(channels, -1, dtype=channels[0].dtype).reshape(len(channels[0]), -1).view(np.uint8)
     rows = np.pad(rows, ((0, 0), (0, padding)), constant_values=99)
     return image.changed(encoding=encoding, step=rows.shape[1], data=rows.tobytes(), **fields)
@@ -20,7 +22,9 @@ def raw(image: bags.Record, encoding: str, *channels: np.ndarray, padding: int =
 def compressed(image: bags.Record, grey: np.ndarray, kind: str, mode: str, **options: Any) -> bags.Record:
     file = io.BytesIO()
     Image.fromarray(grey).convert(mode).save(file, kind, **options)
-    message = bags.TYPES.types[bags.COMPRESSED](image.decode().header, kind, np.frombuffer(file.getvalue(), np.uint8))
+    message = bags.TYPES.types[bags.COMPRESSED](
+        image.decode().header, kind, np.frombuffer(file.getvalue(), np.uint8)
+    )
     data = bytes(bags.TYPES.serialize_cdr(message, bags.COMPRESSED))
     return bags.Record(image.topic + "/compressed", bags.COMPRESSED, image.received, data)
 
@@ -41,7 +45,10 @@ def encodings(image: bags.Record) -> dict[str, Callable[[], bags.Record]]:
         "yuyv": partial(raw, image, "yuv422_yuy2", grey, half),
         "uyvy": partial(raw, image, "uyvy", half, grey),
         "yuv422": partial(raw, image, "yuv422", half, grey),
-        **{f"bayer_{order}8": partial(raw, image, f"bayer_{order}8", grey) for order in ("rggb", "bggr", "gbrg", "grbg")},
+        **{
+            f"bayer_{order}8": partial(raw, image, f"bayer_{order}8", grey)
+            for order in ("rggb", "bggr", "gbrg", "grbg")
+        },
         "bayer_rggb16": partial(raw, image, "bayer_rggb16", wide * 257),
         "png": partial(compressed, image, grey, "png", "L"),
         "jpeg": partial(compressed, image, grey, "jpeg", "RGB", quality=92),

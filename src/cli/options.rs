@@ -26,6 +26,9 @@ pub struct Common {
     /// The tag map (map.file)
     #[arg(long, value_name = "FILE")]
     map: Option<PathBuf>,
+    /// The tags' family, for a map that names none (map.family)
+    #[arg(long, value_name = "NAME")]
+    family: Option<String>,
     /// The images are already rectified (camera.rectified)
     #[arg(long)]
     rectified: bool,
@@ -70,6 +73,7 @@ impl Common {
         for (key, path) in [("camera.file", &self.camera), ("map.file", &self.map)] {
             path.iter().try_for_each(|path| settings.set_json(key, &path.to_string_lossy().into()))?;
         }
+        self.family.iter().try_for_each(|name| settings.set_json("map.family", &name.as_str().into()))?;
         settings.config.camera.rectified |= self.rectified;
         Ok(settings)
     }

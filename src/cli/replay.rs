@@ -20,7 +20,7 @@ pub struct Replay {
     /// rosbag2 folders or files, EuRoC folders, videos, or folders of photographs
     #[arg(required = true, value_name = "BAG")]
     bags: Vec<PathBuf>,
-    /// The folder for poses.csv, poses.tum, summary.json and report.html
+    /// The folder for poses.csv, odometry.csv, poses.tum, summary.json and report.html
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
     #[command(flatten)]

@@ -137,7 +137,7 @@ pub fn print(summary: &Summary, folder: &Path) {
     summary
         .uncertainty
         .iter()
-        .for_each(|uncertainty| say(format_args!("  doubt     {}", uncertainty.next_step)));
+        .for_each(|uncertainty| say(format_args!("  σ         {}", uncertainty.next_step)));
     summary.reasons.values().for_each(|refusals| {
         say(format_args!("  no pose   {}: {}", counted(refusals.frames, "frame"), refusals.example))
     });

@@ -57,7 +57,7 @@ pub struct Simulate {
     /// The standard deviation of the sensor's noise
     #[arg(long, value_name = "GREY_LEVELS", default_value_t = 2.0, value_parser = within(0.0, 255.0))]
     noise: f64,
-    /// Give the lens, the map, the mount and the clock errors, drawn by --seed from the settings under doubt
+    /// Give the lens, the map, the mount and the clock errors, drawn by --seed from the standard deviations under `doubt`
     #[arg(long)]
     ordinary: bool,
     /// Draw pen strokes on the floor, as the real mat has

@@ -17,6 +17,7 @@ use crate::locator::Setup;
 use crate::report;
 use crate::survey::views::{self, Optics, View, Walk};
 use crate::survey::{self, Given, Intrinsics, Model, Request};
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 /// A pose topic in a bag is taken as the body's pose, unless --no-truth or --camera-out is given.
@@ -29,6 +30,9 @@ pub struct Survey {
     /// The side of the tags' black square; needed for tags that --map does not have
     #[arg(long, value_name = "METRES", value_parser = within(1e-4, 100.0))]
     tag_size: Option<f64>,
+    /// The size of some tags that differ from the rest, such as 1,2,10-19=0.07
+    #[arg(long, value_name = "IDS=METRES", value_parser = sized_ids)]
+    size: Vec<BTreeMap<u32, f64>>,
     /// The map file of a take-off sheet that lies among the tags; it is placed as one piece
     #[arg(long, value_name = "FILE")]
     sheet: Vec<PathBuf>,
@@ -88,6 +92,7 @@ impl Survey {
         let mut request = Request {
             family: setup.map.family,
             tag_size: self.tag_size,
+            sizes: self.size.clone().into_iter().flatten().collect(),
             earlier,
             sheets: self.sheets(&setup)?,
             uncertainty: setup.uncertainty(),
@@ -232,6 +237,19 @@ impl Survey {
 fn walk(stream: &Stream, setup: &Setup, optics: Optics, truth: Option<&mut TruthReader>) -> Result<Walk> {
     let bar = progress(stream.count());
     views::collect(stream, setup, optics, truth, || bar.inc(1))
+}
+
+fn sized_ids(text: &str) -> Result<BTreeMap<u32, f64>, String> {
+    const FORM: &str = "give ids and a size in metres, such as 1,2,10-19=0.07";
+    let (ids, size) = text.split_once('=').ok_or(FORM)?;
+    let (size, id) = (within(1e-4, 100.0)(size)?, |word: &str| {
+        word.trim().parse::<u16>().map(u32::from).map_err(|_| FORM)
+    });
+    let ranges = ids
+        .split(',')
+        .map(|range| range.split_once('-').unwrap_or((range, range)))
+        .map(|(first, last)| Ok(id(first)?..=id(last)?));
+    Ok(ranges.collect::<Result<Vec<_>, &str>>()?.into_iter().flatten().map(|id| (id, size)).collect())
 }
 
 fn print(survey: &survey::Survey) {

@@ -4,6 +4,7 @@ use crate::error::{Error, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::fmt::Display;
 use std::io::Write;
+use std::time::Duration;
 
 /// Prints a line of results. A closed pipe, as from `| head`, is no failure.
 pub fn say(line: impl Display) {
@@ -33,11 +34,20 @@ impl BadInputs {
     }
 }
 
-/// A bar that shows only on a terminal, and is gone once dropped.
+/// A bar that is gone once dropped. In a pipe, it is a line every few seconds.
 pub fn progress(frames: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} frames, {eta} left")
         .unwrap_or_else(|_| ProgressStyle::default_bar());
-    ProgressBar::new(frames).with_style(style)
+    let bar = ProgressBar::new(frames).with_style(style);
+    let (watched, is_piped) = (bar.downgrade(), bar.is_hidden());
+    std::thread::spawn(move || {
+        while let Some(bar) =
+            is_piped.then(|| std::thread::sleep(Duration::from_secs(5))).and_then(|()| watched.upgrade())
+        {
+            tell("progress", format_args!("{} of {frames} frames", bar.position()));
+        }
+    });
+    bar
 }
 
 /// Names from a bag must not drive the terminal.

@@ -12,7 +12,7 @@ use std::io::Cursor;
 use std::path::Path;
 
 pub const LARGEST_FILE: u64 = 256 * MEGABYTE;
-/// The format of a photograph's message is this, and then the EXIF orientation to give it.
+/// The format of a photograph's message is this, and then its EXIF orientation.
 pub const TURNED: &str = "exif ";
 
 /// The two kinds of image message.
@@ -29,16 +29,24 @@ pub struct Grey<'a> {
     width: usize,
     height: usize,
     stride: usize,
+    /// How a viewer would turn it.
+    exif: u8,
 }
 
 impl<'a> Grey<'a> {
     /// From rows with no padding.
     pub fn new(pixels: Vec<u8>, width: usize, height: usize) -> Result<Self> {
-        Self { pixels: pixels.into(), width, height, stride: width }.checked()
+        Self { pixels: pixels.into(), width, height, stride: width, exif: 1 }.checked()
     }
 
     pub fn copy_of(frame: &Frame) -> Self {
-        Self { pixels: frame.packed().into(), width: frame.width, height: frame.height, stride: frame.width }
+        Self {
+            pixels: frame.packed().into(),
+            width: frame.width,
+            height: frame.height,
+            stride: frame.width,
+            exif: 1,
+        }
     }
 
     pub fn into_owned(self) -> Grey<'static> {
@@ -76,6 +84,12 @@ impl<'a> Grey<'a> {
         Ok((stored, shown))
     }
 
+    /// A photograph stays as the sensor took it, unless only the turned one has the calibration's `size`.
+    pub fn fitted_to(self, size: [usize; 2]) -> Result<Self> {
+        let is_on_its_side = self.exif > 4 && size == [self.height, self.width] && self.width != self.height;
+        if is_on_its_side { self.turned(self.exif) } else { Ok(self) }
+    }
+
     fn turned(&self, exif: u8) -> Result<Self> {
         let grey = GrayImage::from_raw(self.width as u32, self.height as u32, self.frame().packed());
         let mut image = DynamicImage::from(grey.unwrap_or_default());
@@ -91,16 +105,8 @@ impl<'a> Grey<'a> {
                 Image::decode(bytes).map(|image| (image.header.clone(), Self::convert(&image, memory)))
             }
             Transport::Compressed => CompressedImage::decode(bytes).map(|image| {
-                let turn = image
-                    .format
-                    .strip_prefix(TURNED)
-                    .and_then(|exif| exif.parse().ok())
-                    .filter(|turn| *turn > 1);
-                let grey = Self::decompress(image.data, memory);
-                (
-                    image.header,
-                    if let Some(turn) = turn { grey.and_then(|grey| grey.turned(turn)) } else { grey },
-                )
+                let exif = image.format.strip_prefix(TURNED).and_then(|exif| exif.parse().ok()).unwrap_or(1);
+                (image.header, Self::decompress(image.data, memory).map(|grey| Self { exif, ..grey }))
             }),
         };
         decoded.unwrap_or_else(|error| (Header::decode(bytes).unwrap_or_default(), Err(error)))
@@ -174,7 +180,7 @@ impl<'a> Grey<'a> {
         if pixels::to_grey(image, &mut memory)? {
             return Self::new(memory, width, height);
         }
-        Self { pixels: image.data.into(), width, height, stride: image.step as usize }.checked()
+        Self { pixels: image.data.into(), width, height, stride: image.step as usize, exif: 1 }.checked()
     }
 }
 
@@ -187,7 +193,7 @@ pub fn exif_orientation(file: &[u8]) -> u8 {
     decoder.and_then(|mut decoder| decoder.orientation().ok()).map_or(1, Orientation::to_exif)
 }
 
-fn check_size(width: usize, height: usize) -> Result<()> {
+pub(super) fn check_size(width: usize, height: usize) -> Result<()> {
     if width.min(height) < 16 {
         bail!("the image is {width}x{height}, too small to hold a tag; check the camera driver");
     }

@@ -1,5 +1,6 @@
 //! Tag maps: our grids and lists, Kalibr's AprilGrids, apriltag_ros bundles, WPILib field layouts and Clover maps.
 
+use super::boards::{self, length};
 use super::foreign;
 use super::settings::config::{MapConfig, Upright};
 use super::settings::types::check_quaternion;
@@ -9,10 +10,11 @@ use crate::error::{Context, Result, bail, error};
 use crate::geometry::{Pose, pose_from, pose_from_rpy, pose_parts};
 use crate::map::family::Family;
 use crate::map::grid::Grid;
-use crate::map::{Tag, TagMap, aprilgrid};
+use crate::map::{Tag, TagMap};
 use crate::nanoplus;
 use std::collections::BTreeMap;
 use std::f64::consts::FRAC_PI_2;
+use std::path::Path;
 
 /// No family has more ids.
 pub const MOST_TAGS: usize = 65_536;
@@ -32,15 +34,19 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
     let is_clover = first_line
         .is_some_and(|line| line.starts_with(|first: char| first.is_ascii_digit()) && !line.contains(": "));
     let (mut sigmas_m, mut sheets) = (BTreeMap::new(), BTreeMap::<u32, Vec<u32>>::new());
+    let (mut warning, folder) =
+        (None, config.file.as_deref().and_then(Path::parent).unwrap_or(Path::new("")));
     let (family, mut tags) = if is_clover {
-        (config.family, clover(text)?)
+        (config.family, foreign::fiducial_slam(text).map_or_else(|| clover(text), Err)?)
     } else {
         yaml::interpret(text, |root| {
             if let Some(kind) = root.get("target_type") {
-                return Ok((Family::aprilgrid(), kalibr_target(root, kind)?));
+                let (tags, unknown) = boards::kalibr_target(root, kind)?;
+                warning = unknown;
+                return Ok((Family::aprilgrid(), tags));
             }
             let family = match root.get("family") {
-                Some(node) => Family::named(&node.text()?).map_err(|error| node.fault(error))?,
+                Some(node) => boards::family(node, folder)?,
                 None => config.family,
             };
             Ok((family, tags_of(root, config, &mut sigmas_m, &mut sheets)?))
@@ -52,7 +58,7 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
         tags.iter_mut().for_each(|tag| *tag = tag.upside_down());
     }
     let mut map = TagMap::new(family, tags)?;
-    map.sigmas_m = sigmas_m;
+    (map.sigmas_m, map.warning) = (sigmas_m, warning);
     sheets.values().for_each(|ids| map.join(ids));
     Ok(map)
 }
@@ -73,7 +79,10 @@ pub fn to_text(map: &TagMap, remark: impl Fn(&Tag) -> Option<String>) -> String 
             tag.id, tag.size
         )
     };
-    format!("family: {}\ntags:\n{}", map.family.name, map.tags().iter().map(line).collect::<String>())
+    // A custom dictionary's name is a path, which may need quotes.
+    let name = map.family.name;
+    let family = if name.contains('.') { serde_json::Value::from(name).to_string() } else { name.into() };
+    format!("family: {family}\ntags:\n{}", map.tags().iter().map(line).collect::<String>())
 }
 
 /// Also fills `sigmas_m` and `sheets`, from the tags that give them.
@@ -83,6 +92,11 @@ fn tags_of(
     sigmas_m: &mut BTreeMap<u32, f64>,
     sheets: &mut BTreeMap<u32, Vec<u32>>,
 ) -> Result<Vec<Tag>, Fault> {
+    for (key, tags) in [("gridboard", boards::gridboard as fn(&Node) -> _), ("charuco", boards::charuco)] {
+        if let Some(board) = root.get(key) {
+            return root.allow_only(&["family", key, "name"]).and_then(|()| tags(board));
+        }
+    }
     let list = match (root.get("grid"), root.get("tags"), root.get("tag_bundles")) {
         (Some(grid), None, None) => {
             return root
@@ -116,25 +130,6 @@ fn tags_of(
         tag_of(id, entry, config.tag_size).map_err(|fault| fault.about(format_args!("tag {id}")))
     };
     list.list()?.iter().map(tag).collect()
-}
-
-fn kalibr_target(root: &Node, kind: &Node) -> Result<Vec<Tag>, Fault> {
-    if !kind.text()?.eq_ignore_ascii_case("aprilgrid") {
-        return Err(kind.fault(error!("a Kalibr {} has no tags; use an aprilgrid", quoted(&kind.text()?))));
-    }
-    let (columns, rows) =
-        (root.require("tagCols")?.whole()? as usize, root.require("tagRows")?.whole()? as usize);
-    let (spacing, most) = (root.require("tagSpacing")?, Family::aprilgrid().count());
-    if !(1..=most).contains(&columns.saturating_mul(rows)) {
-        return Err(
-            root.fault(error!("the grid has {rows} rows of {columns} tags; give from 1 to {most} tags"))
-        );
-    }
-    // The white beside a tag must be a cell wide.
-    if !(0.1..=10.0).contains(&spacing.number()?) {
-        return Err(spacing.fault(error!("tagSpacing is the gap as a share of tagSize; give from 0.1 to 10")));
-    }
-    Ok(aprilgrid::tags(columns, rows, root.require("tagSize")?.number()?, spacing.number()?))
 }
 
 fn bundle<'a>(bundles: &'a Node, name: &str) -> Result<&'a Node, Fault> {
@@ -181,18 +176,7 @@ fn pose_of(position: &Node, rotation: &Node, [x, y, z, w]: [&str; 4]) -> Result<
 
 fn grid_of(node: &Node) -> Result<Grid, Fault> {
     node.allow_only(&["rows", "columns", "size", "gap", "first_id", "row_gaps", "column_gaps"])?;
-    let length = |node: &Node| {
-        Some(node.number()?)
-            .filter(|length| *length > 0.0)
-            .ok_or_else(|| node.fault(error!("a size or gap must be above zero")))
-    };
-    let (rows, columns) =
-        (node.require("rows")?.whole()? as usize, node.require("columns")?.whole()? as usize);
-    if !(1..=MOST_TAGS).contains(&rows.saturating_mul(columns)) {
-        return Err(
-            node.fault(error!("the grid has {rows} rows of {columns} tags; give from 1 to {MOST_TAGS} tags"))
-        );
-    }
+    let [columns, rows] = boards::shape(node, ["columns", "rows"])?;
     let mut grid = Grid::even(rows, columns, length(node.require("size")?)?, length(node.require("gap")?)?);
     grid.first_id = node.get("first_id").map_or(Ok(0), Node::whole)?;
     for (key, gaps) in [("row_gaps", &mut grid.row_gaps), ("column_gaps", &mut grid.column_gaps)] {

@@ -1,6 +1,7 @@
 //! Files and messages, read into plain types and written from them.
 
 pub mod bag;
+mod boards;
 pub mod calibration;
 pub mod cloud;
 mod foreign;

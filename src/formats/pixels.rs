@@ -89,18 +89,18 @@ fn narrow(samples: &[u8], is_big_endian: bool, shift: u32, narrowed: &mut [u8]) 
 #[inline(always)]
 fn convert_row(samples: &[u8], layout: Layout, channels: usize, greys: &mut [u8]) {
     #[inline(always)]
-    fn each<const N: usize>(samples: &[u8], greys: &mut [u8], grey_of: impl Fn([u8; N]) -> u8) {
-        greys.iter_mut().zip(samples.as_chunks::<N>().0).for_each(|(grey, pixel)| *grey = grey_of(*pixel));
+    fn each<const N: usize>(samples: &[u8], greys: &mut [u8], grey_of: impl Fn(&[u8; N]) -> u8) {
+        greys.iter_mut().zip(samples.as_chunks::<N>().0).for_each(|(grey, pixel)| *grey = grey_of(pixel));
     }
     match (layout, channels) {
-        (Layout::Grey(0), 2) => each(samples, greys, |pair| u16::from_le_bytes(pair) as u8),
-        (Layout::Grey(_), 2) => each(samples, greys, |pair| (u16::from_le_bytes(pair) >> 8) as u8),
-        (Layout::Colour { red: 0 }, 3) => each(samples, greys, |[red, green, blue]| luma(red, green, blue)),
-        (Layout::Colour { .. }, 3) => each(samples, greys, |[blue, green, red]| luma(red, green, blue)),
+        (Layout::Grey(0), 2) => each(samples, greys, |pair| u16::from_le_bytes(*pair) as u8),
+        (Layout::Grey(_), 2) => each(samples, greys, |pair| (u16::from_le_bytes(*pair) >> 8) as u8),
+        (Layout::Colour { red: 0 }, 3) => each::<3>(samples, greys, |it| luma(it[0], it[1], it[2])),
+        (Layout::Colour { .. }, 3) => each::<3>(samples, greys, |it| luma(it[2], it[1], it[0])),
         (Layout::Colour { red: 0 }, _) => {
-            each(samples, greys, |[red, green, blue, _]| luma(red, green, blue))
+            each(samples, greys, |&[red, green, blue, _]| luma(red, green, blue))
         }
-        (Layout::Colour { .. }, _) => each(samples, greys, |[blue, green, red, _]| luma(red, green, blue)),
+        (Layout::Colour { .. }, _) => each(samples, greys, |&[blue, green, red, _]| luma(red, green, blue)),
         _ => greys.copy_from_slice(samples),
     }
 }

@@ -7,9 +7,11 @@ use std::path::Path;
 
 const LIMIT: u64 = 512 * MEGABYTE;
 
-const TIME: &[&str] = &["t", "time", "timestamp", "stamp"];
-const POSITION: [&[&str]; 4] = [TIME, &["x", "tx", "px"], &["y", "ty", "py"], &["z", "tz", "pz"]];
-const QUATERNION: [&[&str]; 4] = [&["qx"], &["qy"], &["qz"], &["qw"]];
+const EUROC_TIME: &str = "timestamp [ns]";
+const TIME: &[&str] = &["t", "time", "timestamp", "stamp", EUROC_TIME];
+const POSITION: [&[&str]; 4] =
+    [TIME, &["x", "tx", "px", "p_rs_r_x"], &["y", "ty", "py", "p_rs_r_y"], &["z", "tz", "pz", "p_rs_r_z"]];
+const QUATERNION: [&[&str]; 4] = [&["qx", "q_rs_x"], &["qy", "q_rs_y"], &["qz", "q_rs_z"], &["qw", "q_rs_w"]];
 const ANGLES: [&[&str]; 3] = [&["roll"], &["pitch"], &["yaw"]];
 
 /// The samples in the file's order. One that the tracker lost (NaN, empty or all zero) has no pose.
@@ -141,7 +143,7 @@ fn split(line: &str, delimiter: char) -> Vec<&str> {
 }
 
 fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<Table> {
-    let line = line.trim_start_matches(['#', '%', ' ']).to_lowercase();
+    let line = line.trim_start_matches(['#', '%', ' ']).replacen("\"#", "\"", 1).to_lowercase();
     let table = |delimiter: char, layout: &Vec<&[&str]>| {
         let fields = split(&line, delimiter);
         // A unit may follow a name, if it is the one that is assumed.
@@ -156,7 +158,9 @@ fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<Table> {
             delimiter,
             columns: layout.iter().map(column).collect::<Option<_>>()?,
             width: fields.len(),
-            factors: vec![1.0; layout.len()],
+            factors: (0..layout.len())
+                .map(|place| if place == 0 && fields.contains(&EUROC_TIME) { 1e-9 } else { 1.0 })
+                .collect(),
         })
     };
     let mut tables =

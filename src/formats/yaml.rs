@@ -63,7 +63,7 @@ pub fn interpret<T>(text: &str, read: impl FnOnce(&Node) -> Result<T, Fault>) ->
         let tabs = text.lines().any(|line| line.starts_with('\t'));
         error!(
             "it is not valid YAML: {cause}; {}",
-            if tabs { "indent with spaces, not tabs" } else { "correct it there" }
+            if tabs { "indent with spaces, not tabs" } else if text.contains(char::REPLACEMENT_CHARACTER) { "save the file as UTF-8" } else { "correct it there" }
         )
     })?;
     read(&root).map_err(|fault| {
@@ -143,6 +143,8 @@ impl Node {
 
     pub fn text(&self) -> Result<String, Fault> {
         match &self.value {
+            Value::Text(text) if text.contains(char::REPLACEMENT_CHARACTER) => Err(self
+                .fault(error!("its letters are in a code page that cannot be told; save the file as UTF-8"))),
             Value::Text(text) => Ok(text.trim().into()),
             Value::Number(number) => Ok(number.to_string()),
             Value::Bool(flag) => Ok(flag.to_string()),

@@ -8,8 +8,8 @@ use crate::floor::{Fix, Lost, Odometry, Plane, Source, View};
 use crate::geometry::Stamp;
 use crate::geometry::covariance::{isotropic, propagate};
 use crate::geometry::small::product;
-use crate::map::{Tag, TagMap};
-use nalgebra::{Matrix3, Matrix6, Vector3};
+use crate::map::{Tag, TagMap, plane_of};
+use nalgebra::{Matrix6, Vector3};
 
 impl Locator {
     /// The odometry of the frame that was located last, which `has_pose` or not. `rate` is a gyro's, in
@@ -71,20 +71,10 @@ impl Locator {
 /// The plane through the corners of the tags that lie near one tag's plane. A surveyed tag is too small to give it alone.
 fn plane_near(rough: &Plane, map: &TagMap) -> Plane {
     const NEAR_M: f64 = 3.0;
-    /// The sine of the angle by which a tag on the same floor may seem to leave the plane.
-    const SLOPE: f64 = 0.03;
-    let lies_on_it = |tag: &&Tag| {
-        let offset = tag.centre() - rough.point;
-        offset.norm() < NEAR_M
-            && offset.dot(&rough.normal).abs() <= SLOPE * offset.norm()
-            && (tag.normal() - rough.normal).norm() < 2.0 * SLOPE
+    let is_near = |tag: &&Tag| {
+        (tag.centre() - rough.point).norm() < NEAR_M && tag.lies_beside(&rough.point, &rough.normal)
     };
-    let corners: Vec<Vector3<f64>> =
-        map.tags().iter().filter(lies_on_it).flat_map(Tag::corners).map(|it| it.coords).collect();
-    let middle = corners.iter().sum::<Vector3<f64>>() / corners.len() as f64;
-    let scatter: Matrix3<f64> =
-        corners.iter().map(|corner| (corner - middle) * (corner - middle).transpose()).sum();
-    let eigen = scatter.symmetric_eigen();
-    let normal = eigen.eigenvectors.column(eigen.eigenvalues.imin());
-    Plane { point: middle.into(), normal: normal * normal.dot(&rough.normal).signum() }
+    let (point, normal) =
+        plane_of(&Vec::from_iter(map.tags().iter().filter(is_near).copied()), &rough.normal);
+    Plane { point, normal }
 }

@@ -187,7 +187,7 @@ impl Setup {
                 &*self.config.frames.body
             )
         });
-        self.cameras.warning().into_iter().chain(mount).collect()
+        self.cameras.warning().into_iter().chain(mount).chain(self.map.warning.clone()).collect()
     }
 
     /// The text of a reason, with the `tags` of its frame. One that blames the map says so when the user gave none.

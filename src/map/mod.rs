@@ -10,7 +10,7 @@ use crate::error::{Result, bail};
 use crate::geometry::statistics::rms;
 use crate::geometry::{Pose, pose_from_rpy};
 use family::Family;
-use nalgebra::{Point3, Vector3};
+use nalgebra::{Matrix3, Point3, Vector3};
 use std::collections::BTreeMap;
 use std::f64::consts::PI;
 use tree::{Sphere, SphereTree};
@@ -48,6 +48,26 @@ impl Tag {
     pub fn corners(&self) -> [Point3<f64>; 4] {
         CORNERS.map(|corner| self.point(corner))
     }
+
+    /// Whether it may lie on one floor with another tag that has this centre and normal.
+    pub fn lies_beside(&self, centre: &Point3<f64>, normal: &Vector3<f64>) -> bool {
+        /// The sine of the angle by which a sheet that curls, or is surveyed from afar, seems to leave its floor.
+        const SLOPE: f64 = 0.06;
+        let offset = self.centre() - centre;
+        offset.dot(normal).abs() <= SLOPE * offset.norm() && (self.normal() - normal).norm() < 2.0 * SLOPE
+    }
+}
+
+/// The middle of these tags' corners, and the normal of the plane through them, on the side of `up`.
+pub fn plane_of(tags: &[Tag], up: &Vector3<f64>) -> (Point3<f64>, Vector3<f64>) {
+    let corners = || tags.iter().flat_map(Tag::corners).map(|corner| corner.coords);
+    let middle = corners().sum::<Vector3<f64>>() / (4 * tags.len()) as f64;
+    let eigen = corners()
+        .map(|corner| (corner - middle) * (corner - middle).transpose())
+        .sum::<Matrix3<f64>>()
+        .symmetric_eigen();
+    let normal = eigen.eigenvectors.column(eigen.eigenvalues.imin());
+    (middle.into(), normal * normal.dot(up).signum())
 }
 
 /// Tags of one family, with distinct ids, in the map frame.
@@ -61,6 +81,8 @@ pub struct TagMap {
     holders: BTreeMap<u32, usize>,
     /// The ids on each take-off sheet.
     pub(crate) sheets: Vec<Vec<u32>>,
+    /// What its file holds that was not understood.
+    pub(crate) warning: Option<String>,
     /// The mean of the tags' centres.
     pub(crate) middle: Vector3<f64>,
     /// The root mean square distance of their corners from it.
@@ -120,6 +142,7 @@ impl TagMap {
             tree,
             holders,
             sheets: Vec::new(),
+            warning: None,
             middle,
             radius,
             sigmas_m: BTreeMap::new(),

@@ -16,7 +16,25 @@ pnp_node: pose with covariance from a camera over AprilTags, as a ROS 2 node.
 Usage: pnp_node [--config FILE]... [--set KEY=VALUE]...
                 [--ros-args [--params-file FILE] [-p KEY:=VALUE] [-r FROM:=TO]...]
 
-config/pnp.yaml explains every setting.";
+Subscribes to:
+  camera/image_raw    Image, or CompressedImage on camera/image_raw/compressed
+  camera/camera_info  CameraInfo, unless camera.file is set
+  imu/data            Imu, to check the mount and the clock
+  /tf, /tf_static     the camera's mount, unless the settings give it
+  odometry/filtered   Odometry, to watch the filter downstream
+  points, velocity    PointCloud2 with cloud.model, and TwistStamped with pad.enabled
+
+Publishes:
+  pnp/pose            PoseWithCovarianceStamped of base_link in map, for each frame with tags
+  pnp/odometry        Odometry, which follows the floor where no tag is in view
+  pnp/floor_odometry  the same, only for the frames that have no pose
+  pnp/target          the landing target in base_link, with target.enabled
+  pnp/pad             the landing circle in base_link, with pad.enabled
+  pnp/cloud_pose      the pose from point clouds, with cloud.model
+  imu/data            the autopilot's IMU, with mavlink.url
+  pnp/debug_image, pnp/map, /diagnostics, and /tf if the settings ask for it
+
+`pnp_obs settings` explains every setting.";
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Arguments {

@@ -197,7 +197,13 @@ impl Pipeline {
         match role {
             Role::Image(transport) => {
                 let (header, grey) = Grey::from_message(bytes, transport, std::mem::take(&mut self.memory));
-                self.take_image(topic, header, grey, received, sink);
+                let size = self
+                    .locator
+                    .setup
+                    .cameras
+                    .camera()
+                    .map_or([0; 2], |camera| [camera.width, camera.height]);
+                self.take_image(topic, header, grey.and_then(|grey| grey.fitted_to(size)), received, sink);
             }
             Role::CameraInfo | Role::OtherCameraInfo => {
                 self.infos.add(topic, bytes, role == Role::CameraInfo, &mut self.locator.setup.cameras)

@@ -99,7 +99,7 @@ pub fn pages(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
             corner,
             window,
             window + BORDER,
-            format!("{place}Print at 100%: the bar is {SCALE_BAR_MM} mm. {}", map.family.name),
+            format!("{place}Print at 100%: the bar is {SCALE_BAR_MM} mm. {}", family_name(map)),
         )
     };
     Ok((0..rows * columns).map(page).collect())
@@ -137,7 +137,8 @@ pub fn single_tags(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Pag
         }
         let footer = format!(
             "{} id {}, {size_mm:.1} mm. The arrow is its x. Print at 100%: the bar is {SCALE_BAR_MM} mm.",
-            map.family.name, tag.id
+            family_name(map),
+            tag.id
         );
         let mut page = page_of(&[printed], Point2::from(-window / 2.0), window, size, footer);
         let start = Point2::new(size.x / 2.0, MARGIN_MM + FOOTER_MM + CAPTION_MM / 2.0);
@@ -232,4 +233,9 @@ fn bounds(points: impl Iterator<Item = Point2<f64>>) -> [Point2<f64>; 2] {
 
 fn rectangle(corner: Point2<f64>, size: Vector2<f64>) -> Quad {
     [corner, corner + Vector2::x() * size.x, corner + size, corner + Vector2::y() * size.y]
+}
+
+/// A custom dictionary's name is the user's path, which does not belong on a page.
+fn family_name(map: &TagMap) -> &str {
+    if map.family.name.contains('.') { "custom dictionary" } else { map.family.name }
 }

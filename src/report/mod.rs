@@ -97,7 +97,7 @@ pub fn flight(
         ),
         html::section(errors_title, errors_note, &charts.errors()),
         html::section(
-            "What the doubt is made of",
+            "What the uncertainty is made of",
             summary.uncertainty.as_ref().map_or("", |uncertainty| &uncertainty.next_step),
             &charts.causes(),
         ),

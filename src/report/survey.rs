@@ -9,7 +9,14 @@ const SIZE: (u32, u32) = (560, 440);
 
 /// The map from above, as SVG. Tags that have moved have a red outline.
 pub fn drawing(survey: &Survey) -> String {
-    charts::mat(survey.map.tags().iter(), |tag| survey.moved_m.contains_key(&tag.id)).svg((800, 700))
+    let mut plot = charts::mat(survey.map.tags().iter(), |tag| survey.moved_m.contains_key(&tag.id));
+    for tag in survey.map.tags() {
+        plot.shape(
+            Ink::Estimate,
+            [[1.0, -0.4], [1.5, 0.0], [1.0, 0.4]].map(|place| (tag.point(place).x, tag.point(place).y)),
+        );
+    }
+    plot.svg((800, 700))
 }
 
 pub fn lens_rows(
@@ -19,7 +26,14 @@ pub fn lens_rows(
         ["focal lengths".into(), format!("{fx:.2}, {fy:.2} ± {:.2} px", uncertainty.focal * fx)],
         ["centre".into(), format!("{cx:.2}, {cy:.2} ± {:.2} px", uncertainty.centre_px)],
         [calibration.model.clone(), format!("{:.4?}", calibration.distortion)],
-        ["readout".into(), format!("{:.2} ± {:.2} ms", readout_s * 1e3, uncertainty.readout_s * 1e3)],
+        [
+            "readout".into(),
+            if uncertainty.readout_s > 0.0 {
+                format!("{:.2} ± {:.2} ms", readout_s * 1e3, uncertainty.readout_s * 1e3)
+            } else {
+                "not estimated".into()
+            },
+        ],
     ]
 }
 
@@ -57,7 +71,11 @@ pub fn page(name: &str, survey: &Survey) -> String {
                 survey.camera.iter().flat_map(lens_rows).map(Vec::from),
             )),
         ),
-        html::section("Map", "Tags that have moved have a red outline.", &drawing(survey)),
+        html::section(
+            "Map",
+            "Each arrow is a tag's x axis. Tags that have moved have a red outline.",
+            &drawing(survey),
+        ),
         html::section(
             "Over the image",
             "No tag was seen in a white patch, so the lens is only a guess there.",

@@ -76,7 +76,7 @@ impl Coverage {
 }
 
 impl Survey {
-    pub(super) fn judge(&mut self, network: &Network) {
+    pub(super) fn judge(&mut self, network: &Network, wrong_sizes: &[(u32, f64)]) {
         /// Good surveys of real tags leave under a tenth of this, in pixels or as a share of a tag's diagonal.
         const WORST_PX: f64 = 2.0;
         const WORST_SHARE: f64 = 0.03;
@@ -97,13 +97,20 @@ impl Survey {
             (None, false) => "the lens is wrong (find it with --camera-out)",
         };
         self.fault = match &self.camera {
+            _ if !wrong_sizes.is_empty() => Some(format!(
+                "not all tags have the size that was given: {}; measure them, and give their sizes with --size",
+                Vec::from_iter(
+                    wrong_sizes.iter().map(|(id, size)| format!("tag {id} seems to be {size:.3} m"))
+                )
+                .join(", ")
+            )),
             _ if misfits => Some(format!(
                 "no one map fits the frames (E* is {:.1} px, with {} left out): the tags were moved between frames, or some differ in size, or {other_cause}; fix the tags in place and walk again",
                 self.error_px,
-                counted(self.misdetections, "sighting")
+                counted(self.misdetections, "observation")
             )),
             Some(camera) if camera.is_noise => camera.advice.first().cloned(),
-            _ => None,
+            _ => network.left_out_together(),
         };
     }
 
@@ -111,7 +118,12 @@ impl Survey {
         match &self.fault {
             Some(fault) => format!("The survey failed: {fault}."),
             None => format!(
-                "{} from {}: E* is {:.3} px RMS, with {} left out.",
+                "The survey is good{}. It has {} from {}; E* is {:.3} px RMS, with {} left out.",
+                if self.camera.as_ref().is_some_and(|camera| !camera.advice.is_empty()) {
+                    ", but another walk would improve the lens"
+                } else {
+                    ", and ready to use"
+                },
                 counted(self.tags.len(), "tag"),
                 counted(self.frames, "frame"),
                 self.error_px,

@@ -59,7 +59,7 @@ impl Network {
 
     /// Places each new tag, or each tag `again`, where one frame puts it: the frame whose answer
     /// the others bear out best.
-    fn place_tags(&mut self, again: bool) {
+    pub fn place_tags(&mut self, again: bool) {
         const STARTS: usize = 8;
         const JUDGES: usize = 30;
         let index = self.index();

@@ -7,7 +7,7 @@ use crate::geometry::solver::NormalEquations;
 use nalgebra::{SMatrix, SVector, Vector1, Vector2, Vector3};
 use std::ops::Range;
 
-/// Two blocks of six, like two more tags. The last two numbers are spare.
+/// Two blocks of six, like two more tags. The last number is spare.
 pub type Parameters = SVector<f64, 12>;
 pub const FOCAL: usize = 0;
 /// fy over fx.
@@ -16,6 +16,8 @@ pub const CENTRE: Range<usize> = 2..4;
 /// In the order of the calibration file.
 pub const DISTORTION: Range<usize> = 4..9;
 pub const READOUT: usize = 9;
+/// How far outside its true place each edge of a tag is seen, in pixels. The focal length would absorb it.
+pub const EDGE_BIAS: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
 #[value(rename_all = "snake_case")]

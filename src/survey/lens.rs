@@ -1,6 +1,8 @@
 //! What is believed of a lens before a walk, and what the walk has estimated of it.
 
-use super::intrinsics::{ASPECT, CENTRE, DISTORTION, FOCAL, Intrinsics, Model, Parameters, READOUT};
+use super::intrinsics::{
+    ASPECT, CENTRE, DISTORTION, EDGE_BIAS, FOCAL, Intrinsics, Model, Parameters, READOUT,
+};
 use crate::camera::calibration::{Calibration, LensUncertainty};
 use nalgebra::SMatrix;
 use serde::Serialize;
@@ -15,7 +17,11 @@ const ANY_READOUT_S: f64 = 0.03;
 const ANY_PLUMB_BOB: [f64; 5] = [0.3, 0.3, 0.002, 0.002, 0.1];
 const ANY_EQUIDISTANT: [f64; 5] = [0.2, 0.05, 0.02, 0.005, 0.0];
 /// A focal length that is known less well than this share is only noise, and so is a readout time.
-const USEFUL_FOCAL: f64 = 0.02;
+const USEFUL_FOCAL: f64 = 0.12;
+/// One that is known less well than this is written with a warning.
+const GOOD_FOCAL: f64 = 0.02;
+/// Exposure and gamma move every edge of a tag by about this much, in pixels.
+const ANY_EDGE_BIAS: f64 = 0.3;
 const USEFUL_READOUT_S: f64 = 0.002;
 /// Errors that last a whole walk, of the model, the prints and the edges, make a lens about this many
 /// times as wrong as its residuals imply. Set on the room's photographs and TUM-VI's second camera.
@@ -66,12 +72,18 @@ impl Belief {
         let (mut sigma, side) = (Parameters::zeros(), start.size[0].max(start.size[1]) as f64);
         (sigma[FOCAL], sigma[ASPECT], sigma[READOUT]) =
             (ANY_FOCAL * centre[FOCAL], ANY_ASPECT, ANY_READOUT_S);
+        sigma[EDGE_BIAS] = ANY_EDGE_BIAS;
         sigma.rows_range_mut(CENTRE).fill(ANY_CENTRE * side);
         if !given.is_some_and(|given| given.rectified) {
             let any = if start.model == Model::PlumbBob { ANY_PLUMB_BOB } else { ANY_EQUIDISTANT };
             sigma.rows_range_mut(DISTORTION).copy_from_slice(&any);
         }
         Self { centre, sigma, given }
+    }
+
+    pub fn with_readout_held(mut self) -> Self {
+        self.sigma[READOUT] = 0.0;
+        self
     }
 
     /// Holds each part of the `found` lens that is no better than what there was. Returns the uncertainty of each
@@ -117,18 +129,28 @@ impl Belief {
             ),
         ];
         for (part, uncertainty, useful, cure) in parts {
-            if *uncertainty > useful && !(self.given.is_some() && has_changed(part.clone())) {
+            if *uncertainty > useful
+                && !(self.given.is_some()
+                    && has_changed(if part.start == FOCAL { FOCAL..ASPECT } else { part.clone() }))
+            {
                 self.sigma.rows_range_mut(part).fill(0.0);
                 *uncertainty = if self.given.is_some() { useful } else { *uncertainty };
-                advice.push(format!("the walk did not reveal {cure}"));
+                advice.push(format!(
+                    "these views are not enough to {} {cure}",
+                    if self.given.is_some() { "improve" } else { "estimate" }
+                ));
             }
         }
+        if self.sigma[FOCAL] > 0.0 && uncertainty.focal > GOOD_FOCAL {
+            advice.insert(0, format!("the focal length is known only to {:.0}%, and every range with it; tilt the camera more, by 30° each way", 100.0 * uncertainty.focal));
+        }
         // A global shutter is common, and costs less to follow, so a time that may be noise is not written.
-        if !has_changed(READOUT..READOUT + 1) {
+        let was_held = self.sigma[READOUT] == 0.0;
+        if was_held || !has_changed(READOUT..READOUT + 1) {
             self.sigma[READOUT] = 0.0;
-            if uncertainty.readout_s > USEFUL_READOUT_S {
+            if was_held || uncertainty.readout_s > USEFUL_READOUT_S {
                 uncertainty.readout_s = before.readout_s;
-                advice.push("the walk did not reveal the readout time; if the shutter rolls, take a video and turn faster".into());
+                advice.push("there was not enough motion to estimate the readout time; if the shutter rolls, take a video and turn faster".into());
             }
         }
         (uncertainty, advice)

@@ -8,8 +8,12 @@ mod guess;
 mod intrinsics;
 mod lens;
 mod network;
+mod outliers;
 mod reprojection;
 mod sheets;
+mod sizes;
+#[cfg(test)]
+mod tests;
 pub mod views;
 
 pub use findings::{Coverage, Survey};
@@ -25,7 +29,6 @@ use crate::map::family::Family;
 use crate::map::{Tag, TagMap};
 use compare::{Comparison, compare};
 use findings::Finding;
-use intrinsics::READOUT;
 use lens::Belief;
 use nalgebra::{Similarity3, Vector6};
 use network::Network;
@@ -42,6 +45,8 @@ pub struct Request<'a> {
     pub family: &'static Family,
     /// For tags that the earlier map does not have.
     pub tag_size: Option<f64>,
+    /// By id. They win over any other size.
+    pub sizes: BTreeMap<u32, f64>,
     pub earlier: Option<&'a TagMap>,
     /// The tags of each take-off sheet, in any frame.
     pub sheets: Vec<Vec<Tag>>,
@@ -62,18 +67,14 @@ pub fn rough_lens(views: Vec<View>, model: Option<Model>, request: &Request) -> 
     let first = views.first().ok_or_else(|| no_tags(request))?;
     let start = guess::first_lens(&views, [first.camera.width, first.camera.height]);
     let mut grown = unplaced(views, request, 1, &mut BTreeMap::new());
-    let held_shutter = |lens: &Intrinsics| {
-        let mut belief = Belief::about(lens, None);
-        belief.sigma[READOUT] = 0.0;
-        belief
-    };
-    grown.look_through(start, held_shutter(&start));
+    grown.look_through(start, Belief::about(&start, None).with_readout_held());
     grown.grow();
     grown.adjust(0, ROUGH);
-    grown.drop_misdetections();
+    grown.mend(0);
+    grown.sort_out();
     let trial = |model: Model| {
         let (mut network, lens) = (grown.clone(), Intrinsics::like(&grown.views[0].camera, Some(model), 0.0));
-        network.look_through(lens, held_shutter(&lens));
+        network.look_through(lens, Belief::about(&lens, None).with_readout_held());
         network.adjust(0, ROUGH * ROUGH);
         (
             mean(network.errors().into_iter().flatten().map(|error| error.clamp(1e-3, 1e3).ln())).exp(),
@@ -95,10 +96,13 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
         left_out.insert(*id, "never seen together with the rest".into());
     }
     if let Some((start, given)) = request.lens {
-        network.look_through(start, Belief::about(&start, given));
+        network.look_through(start, Belief::about(&start, given).with_readout_held());
     }
     refine(&mut network, 0, None, ROUGH);
-    let misdetections = network.drop_misdetections();
+    network.mend(0);
+    network.sort_out();
+    free_the_readout(&mut network, request);
+    network.sort_out();
     for (tag, errors) in network
         .tags
         .clone()
@@ -106,7 +110,7 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
         .zip(network.errors())
         .filter(|(_, errors)| errors.len() < request.min_views)
     {
-        left_out.insert(tag.id, format!("only {} of its sightings agree", errors.len()));
+        left_out.insert(tag.id, format!("only {} of its observations agree", errors.len()));
         network.tags.retain(|other| other.id != tag.id);
     }
     let origin = place_origin(&mut network, request)?;
@@ -114,8 +118,16 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
     let held =
         request.earlier.filter(|_| request.lens.is_some()).map(|earlier| (earlier, &request.uncertainty));
     refine(&mut network, origin, held, FINE);
+    let left_out_before: usize = network.views.iter().map(|view| view.left_out.len()).sum();
+    let misdetections = network.sort_out();
+    if misdetections != left_out_before {
+        refine(&mut network, origin, held, FINE);
+    }
     let unfixed = || error!("the frames do not fix the tags; film them again from more places");
     let camera = request.lens.map(|_| settle_lens(&mut network, origin).ok_or_else(unfixed)).transpose()?;
+    if !network.hold_frames && !network.planar && network.anchors.is_empty() {
+        network.move_origin(origin);
+    }
     let (covariances, errors) = (network.covariances(origin).ok_or_else(unfixed)?.0, network.errors());
     let finding = |(covariance, errors): (_, &Vec<f64>)| {
         let [sigma_m, sigma_rad] = sigmas(covariance);
@@ -144,8 +156,20 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
         fault: None,
     };
     request.sheets.iter().try_for_each(|sheet| sheets::place(sheet, &mut survey))?;
-    survey.judge(&network);
+    survey.judge(&network, &network.wrong_sizes(origin));
     Ok(survey)
+}
+
+/// The velocities come from the poses, so where frames are far apart a free readout time can run away with
+/// them. It stays free only if the errors end smaller.
+fn free_the_readout(network: &mut Network, request: &Request) {
+    let Some(((lens, _), (start, given))) = network.lens.clone().zip(request.lens) else { return };
+    let mut trial = network.clone();
+    trial.look_through(lens, Belief::about(&start, given));
+    refine(&mut trial, 0, None, ROUGH);
+    if trial.cost(f64::MAX) < network.cost(f64::MAX) {
+        *network = trial;
+    }
 }
 
 fn no_tags(request: &Request) -> crate::Error {
@@ -169,7 +193,7 @@ fn unplaced(
         let on_sheet =
             request.sheets.iter().find_map(|sheet| Some((sheet.iter().find(|tag| tag.id == id)?, sheet)));
         let known = on_sheet.map(|(tag, _)| tag).or(request.earlier.and_then(|map| map.get(id)));
-        match known.map(|tag| tag.size).or(request.tag_size) {
+        match request.sizes.get(&id).copied().or(known.map(|tag| tag.size)).or(request.tag_size) {
             _ if on_sheet.is_some_and(|(tag, sheet)| !sheets::is_large(tag, sheet)) => {}
             _ if count < min_views => {
                 _ = left_out.insert(id, format!("seen in only {}", counted(count, "frame")))

@@ -9,8 +9,8 @@ use crate::estimate::search::Detection;
 use crate::geometry::solver::minimize;
 use crate::geometry::statistics::{mean, median};
 use crate::geometry::{Stamp, pose_from_rpy, seconds, step_of};
-use crate::map::Tag;
-use nalgebra::{Matrix6, SMatrix};
+use crate::map::{Tag, plane_of};
+use nalgebra::{Matrix6, SMatrix, UnitQuaternion};
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
@@ -27,6 +27,8 @@ pub struct Network {
     /// The frames' poses are given.
     pub hold_frames: bool,
     pub planar: bool,
+    /// Even observations that are whole tags away pull on the network.
+    pub admits_all: bool,
     pub anchors: BTreeMap<u32, Anchor>,
     /// The lens of all the views, while it is free.
     pub lens: Option<(Intrinsics, Belief)>,
@@ -40,6 +42,7 @@ impl Network {
             // A corner that this lens cannot reach keeps its old ray, which only ever starts a search.
             view.seen
                 .iter_mut()
+                .chain(&mut view.left_out)
                 .for_each(|seen| *seen = Detection::new(seen.id, seen.corners, &camera).unwrap_or(*seen));
             (view.camera, view.readout_motion.readout_s) = (Arc::clone(&camera), lens.values[READOUT]);
         }
@@ -85,9 +88,23 @@ impl Network {
             .unwrap_or(1.0)
     }
 
-    /// Moves the map's frame to a tag's, and the frames with it.
+    /// Moves the map's frame to a tag's, and the frames with it. If most tags lie on one floor with that tag, the
+    /// plane z = 0 is theirs: a sheet with one edge lifted must not tilt the whole map.
     pub fn move_origin(&mut self, tag: usize) {
-        let map_from_origin = self.tags[tag].map_from_tag;
+        let (origin, mut map_from_origin) = (self.tags[tag], self.tags[tag].map_from_tag);
+        let on_floor: Vec<Tag> = self
+            .tags
+            .iter()
+            .copied()
+            .filter(|other| other.lies_beside(&origin.centre(), &origin.normal()))
+            .collect();
+        if 2 * on_floor.len() > self.tags.len() {
+            let (middle, normal) = plane_of(&on_floor, &origin.normal());
+            map_from_origin.rotation = UnitQuaternion::rotation_between(&origin.normal(), &normal)
+                .unwrap_or_default()
+                * map_from_origin.rotation;
+            map_from_origin.translation.vector -= normal * normal.dot(&(origin.centre() - middle));
+        }
         self.tags.iter_mut().for_each(|tag| tag.map_from_tag = map_from_origin.inv_mul(&tag.map_from_tag));
         self.views
             .iter_mut()
@@ -122,23 +139,6 @@ impl Network {
             .collect()
     }
 
-    /// Drops the observations that are far worse than the usual one, and returns how many they were.
-    pub fn drop_misdetections(&mut self) -> usize {
-        const LEAST_PX: f64 = 2.0;
-        const MEDIANS: f64 = 6.0;
-        let limit = LEAST_PX.max(MEDIANS * median(self.errors().into_iter().flatten()));
-        let (index, mut dropped) = (self.index(), 0);
-        for view in self.views.iter_mut().filter(|view| view.camera_from_map.is_some()) {
-            let fits = |seen: &&Detection| {
-                index.get(&seen.id).is_none_or(|tag| error_px(view, &self.tags[*tag], seen) <= limit)
-            };
-            let kept: Vec<Detection> = view.seen.iter().filter(fits).copied().collect();
-            dropped += view.seen.len() - kept.len();
-            view.seen = kept;
-        }
-        dropped
-    }
-
     /// Adjusts until the cost would fall by less than `tolerance` px² for each observation.
     pub fn adjust(&mut self, origin: usize, tolerance: f64) {
         let (problem, start) = self.problem(origin);
@@ -169,6 +169,7 @@ impl Network {
             // A misread id puts a tag a whole tag or more away, and no loss is robust enough for that.
             let plausible = |(tag, seen): &(usize, &Detection)| {
                 self.hold_frames
+                    || self.admits_all
                     || error_px(view, &self.tags[*tag], seen) < (seen.corners[0] - seen.corners[2]).norm()
             };
             (

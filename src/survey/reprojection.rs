@@ -1,6 +1,6 @@
 //! Where a frame should show a tag's corners, each at the time of its own row.
 
-use super::intrinsics::{Intrinsics, READOUT};
+use super::intrinsics::{EDGE_BIAS, Intrinsics, READOUT};
 use super::views::View;
 use crate::camera::Camera;
 use crate::estimate::model::readout_motion::{ReadoutMotion, share_of_row};
@@ -54,11 +54,20 @@ impl Eye<'_> {
                     READOUT,
                     &(projection * motion_jacobian(&turned) * self.readout_motion.velocity * share),
                 );
+                let outward = outward(&seen.corners, index);
+                of_lens.set_column(EDGE_BIAS, &outward);
+                all.residual.fixed_rows_mut::<2>(2 * index).axpy(lens.values[EDGE_BIAS], &outward, 1.0);
                 all.of_lens.fixed_rows_mut::<2>(2 * index).copy_from(&of_lens);
             }
         }
         Some(all)
     }
+}
+
+/// How a corner moves when both of its sides move outward by a pixel.
+fn outward(corners: &[Vector2<f64>; 4], index: usize) -> Vector2<f64> {
+    let [one, other] = [1, 3].map(|step| (corners[index] - corners[(index + step) % 4]).normalize());
+    (one + other) / one.perp(&other).abs()
 }
 
 /// The root mean square distance of a tag's corners from where they were seen.

@@ -7,7 +7,7 @@ use crate::error::{Result, bail};
 use crate::estimate::Reason;
 use crate::estimate::align::tag::{Prior, TagAligner};
 use crate::estimate::model::readout_motion::ReadoutMotion;
-use crate::estimate::search::{Detection, Finder};
+use crate::estimate::search::{Detection, Finder, OtherFamilies};
 use crate::evaluate::stream::Stream;
 use crate::evaluate::truth::TruthReader;
 use crate::formats::image::Grey;
@@ -26,6 +26,8 @@ pub struct View {
     pub camera: Arc<Camera>,
     pub readout_motion: ReadoutMotion,
     pub seen: Vec<Detection>,
+    /// Those that do not fit the network, for now.
+    pub left_out: Vec<Detection>,
     pub body_from_camera: Pose,
     /// Once it is known.
     pub camera_from_map: Option<Pose>,
@@ -59,9 +61,14 @@ pub fn collect(
     /// Enough to find a lens through which all of them can be aligned.
     const SPREAD: u64 = 100;
     let stride = if matches!(optics, Optics::Unknown) { stream.count().div_ceil(SPREAD).max(1) } else { 1 };
+    let mut other_tags = None;
     let (mut walk, mut waiting, mut refusal) = (Walk { views: Vec::new(), given: None }, Vec::new(), None);
     let mut flush = |waiting: &mut Vec<(Grey, View)>| {
         waiting.par_chunks_mut(FRAMES_FOR_EACH_CORE).for_each(|frames| find_tags(frames, setup.map.family));
+        if other_tags.is_none() && walk.views.iter().all(|view| view.seen.is_empty()) {
+            other_tags =
+                waiting.last().and_then(|(grey, _)| OtherFamilies::in_frame(&grey.frame(), setup.map.family));
+        }
         walk.views.extend(waiting.drain(..).map(|(_, view)| view));
     };
     let (mut last, mut negative) =
@@ -114,7 +121,15 @@ pub fn collect(
                     });
                     waiting.push((
                         grey,
-                        View { stamp, camera, readout_motion, seen, body_from_camera, camera_from_map: None },
+                        View {
+                            stamp,
+                            camera,
+                            readout_motion,
+                            seen,
+                            left_out: Vec::new(),
+                            body_from_camera,
+                            camera_from_map: None,
+                        },
                     ));
                 }
                 Err(reason) => refusal = Some(reason.to_string()),
@@ -131,6 +146,9 @@ pub fn collect(
         None => {}
     }
     walk.views.retain(|view| !view.seen.is_empty());
+    if let Some(reason) = other_tags.filter(|_| walk.views.is_empty()) {
+        bail!("{}: {reason}", stream.bag.path.display());
+    }
     Ok(walk)
 }
 

@@ -21,6 +21,12 @@ pub fn check(found: &Found, map: &TagMap) -> Result<(), Reason> {
         observed.alignment.evidence >= map.family.bit_count() as f64
             && (map.tags().len() == 1 || mirrored().is_none())
     };
+    // A marker that equals its own half turn shows no heading.
+    if found.used().count() == 1
+        && found.used().all(|observed| map.family.is_its_own_half_turn(observed.tag.id))
+    {
+        return Err(Reason::Unproven);
+    }
     if evidence - contradiction >= VERIFICATION_BITS
         || (contradiction == 0.0 && found.used().any(verifies_itself))
     {

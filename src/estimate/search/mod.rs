@@ -13,6 +13,7 @@ mod quick;
 
 pub use detection::{Detection, Match};
 pub use finder::Finder;
+pub use other_families::OtherFamilies;
 pub use plan::Method;
 
 use crate::camera::Camera;
@@ -22,8 +23,9 @@ use crate::estimate::model::tag_observation::{TagObservation, used};
 use crate::estimate::model::{Reason, View, WORST_SIZE_ERROR};
 use crate::geometry::{Pose, Stamp};
 use crate::map::family::Family;
-use other_families::OtherFamilies;
+
 use plan::Plan;
+use std::collections::BTreeSet;
 
 /// Each guess costs a registration, and a frame with more groups than this has no majority.
 const MOST_GUESSES: usize = 3;
@@ -31,6 +33,10 @@ const MOST_GUESSES: usize = 3;
 const FEW_TAGS: usize = 2;
 /// In grey levels. A frame with less between its darkest and brightest pixel holds no readable tag.
 const LEAST_RANGE: u8 = 8;
+
+/// Log₂ of the odds against chance before tags are said to be missing from the map. A tiled floor passes for
+/// two 4×4 markers.
+const UNMAPPED_BITS: f64 = 16.0;
 
 /// Where to look for tags.
 pub struct Guess {
@@ -168,16 +174,20 @@ impl Searcher {
 
     /// Why no guess gave a pose.
     pub fn reason(&mut self, view: &View) -> Reason {
+        // Among many markers of another kind, a few read as ours by chance.
+        if self.plan.looks_for_other_families {
+            self.other_families.look(&mut self.finder.quick, view.frame, view.map.family);
+        }
+        if let Some(reason) = &self.other_families.reason {
+            return reason.clone();
+        }
         if self.matches.is_empty() {
-            if self.plan.looks_for_other_families {
-                self.other_families.look(&mut self.finder.quick, view.frame, view.map.family);
-            }
+            let ids: BTreeSet<u32> = self.finder.found.iter().map(|seen| seen.id).collect();
+            let evidence = ids.len() as f64 * view.map.family.odds_against_chance(0).log2();
             let largest = self.finder.found.iter().max_by(|a, b| a.diagonal_px().total_cmp(&b.diagonal_px()));
-            return self
-                .other_families
-                .reason
-                .clone()
-                .or(largest.map(|seen| Reason::UnmappedTags(seen.id)))
+            return largest
+                .filter(|_| evidence >= UNMAPPED_BITS)
+                .map(|seen| Reason::UnmappedTags(seen.id))
                 .unwrap_or(Reason::NoTags);
         }
         if pnp::fit_only_upside_down(&self.matches, view.camera) {

@@ -7,8 +7,9 @@ use crate::estimate::model::Reason;
 use crate::map::family::Family;
 use std::collections::BTreeMap;
 
-/// Log₂ of the odds against chance that are needed. One marker of DICT_4X4_50 just gives them.
-const LEAST_EVIDENCE: f64 = 8.0;
+/// Log₂ of the odds against chance that are needed. Floors, text and other dictionaries' markers pass for
+/// single 4×4 markers, so it takes two of DICT_4X4_50, or one larger tag.
+const LEAST_EVIDENCE: f64 = 12.0;
 
 /// A way to read the frame.
 #[derive(Clone, Copy, PartialEq)]
@@ -40,12 +41,23 @@ impl OtherFamilies {
         Self { by_layout, reason: None }
     }
 
+    /// What a frame shows instead of our family's tags, if anything.
+    pub fn in_frame(frame: &Frame, ours: &Family) -> Option<Reason> {
+        let (mut others, mut quick) = (Self::new(), QuickSearch::default());
+        quick.begin(frame);
+        others.look(&mut quick, frame, ours);
+        others.reason
+    }
+
     /// `quick` must have begun on `frame`.
     pub fn look(&mut self, quick: &mut QuickSearch, frame: &Frame, ours: &Family) {
         // For each reading, log₂ of the odds against chance of each id that it has given.
         let mut evidence: Vec<(Reading, BTreeMap<u32, f64>)> = Vec::new();
+        let mut most_quads = 0;
         for pass in open_passes(frame) {
+            let mut quads = 0;
             quick.quads(frame, pass, |quad| {
+                quads += 1;
                 for (reading, tag) in self.readings(frame, quad, pass) {
                     let index =
                         evidence.iter().position(|(other, _)| *other == reading).unwrap_or(evidence.len());
@@ -55,10 +67,16 @@ impl OtherFamilies {
                         .insert(tag.id, reading.family.odds_against_chance(tag.wrong_bits).log2());
                 }
             });
+            most_quads = most_quads.max(quads);
         }
+        // The more quads there are for each tag that is read, the likelier it is that some read so by chance.
+        let odds = |tags: &BTreeMap<u32, f64>| {
+            let tries = (f64::from(most_quads) / tags.len() as f64).max(1.0);
+            tags.values().map(|bits| bits - 2.0 * tries.log2()).sum::<f64>()
+        };
         // Of equals the first has the usual name, but a Kalibr grid explains more than its tags alone.
         let preference = |reading: &Reading| (reading.family == ours, reading.family.has_corner_squares());
-        let scores = evidence.iter().rev().map(|(reading, tags)| (tags.values().sum::<f64>(), *reading));
+        let scores = evidence.iter().rev().map(|(reading, tags)| (odds(tags), *reading));
         let best = scores.max_by(|a, b| a.0.total_cmp(&b.0).then(preference(&a.1).cmp(&preference(&b.1))));
         let best = best.filter(|(bits, _)| *bits >= LEAST_EVIDENCE);
         self.reason = best.and_then(|(_, reading)| describe(reading, ours)).map(Reason::OtherTags);

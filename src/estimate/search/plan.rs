@@ -8,7 +8,7 @@ use crate::camera::frame::Frame;
 use crate::geometry::Stamp;
 use crate::map::family::Family;
 
-/// Of frames in a row with no pose, one in so many gets a piece, and the next but one the finest pass for
+/// Of frames in a row with no pose, one in so many gets a piece in place of our finest pass, and the next but one the finest pass for
 /// shadows. At 50 Hz all pieces have had their turn in 3.2 s.
 const TURNS: usize = 4;
 /// So many frames after a pose, tags are likely to be there still.
@@ -55,18 +55,24 @@ impl Plan {
         self.looks_for_other_families = unhurried || is_due;
         self.passes.clear();
         if method == Method::Quick {
-            self.passes.extend(usual_passes(frame, family).map(Pass::Quick));
-            self.whole_sweep = self.passes.len();
-            let has_time = unhurried || self.failures < HOPEFUL || (self.failures % TURNS == 1 && !is_due);
+            let (has_time, turn) = (unhurried || self.failures < HOPEFUL, self.failures % TURNS);
             self.passes.extend(
-                shadow_passes(frame, family).filter(|pass| has_time || pass.level > 0).map(Pass::Quick),
+                usual_passes(frame, family)
+                    .filter(|pass| has_time || pass.level > 0 || (turn > 0 && !is_due))
+                    .map(Pass::Quick),
+            );
+            self.whole_sweep = self.passes.len();
+            self.passes.extend(
+                shadow_passes(frame, family)
+                    .filter(|pass| has_time || pass.level > 0 || (turn == TURNS / 2 && !is_due))
+                    .map(Pass::Quick),
             );
             self.passes.extend(blur_passes(frame, family).map(Pass::Quick).filter(|_| unhurried));
         }
         if unhurried || method == Method::LibAprilTag {
             self.passes.extend(Piece::whole(frame).map(Pass::Thorough));
             self.whole_sweep = self.passes.len();
-        } else if self.failures % TURNS == TURNS - 1 && !is_due {
+        } else if self.failures.is_multiple_of(TURNS) && !is_due {
             self.passes.push(Pass::Thorough(Piece::nth(frame, self.failures / TURNS)));
         }
     }

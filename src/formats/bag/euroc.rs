@@ -97,7 +97,9 @@ impl Recording for Dataset {
 
 /// Lines of `nanoseconds,fields`, after a header.
 fn rows(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<(Stamp, String)>> {
-    let text = text::read(path, 512 * MEGABYTE)?;
+    // A spreadsheet may have quoted the fields, or parted them by semicolons and used decimal commas.
+    let text = text::read(path, 512 * MEGABYTE)?.replace('"', "");
+    let text = if text.contains(';') { text.replace(',', ".").replace(';', ",") } else { text };
     let (mut rows, mut skipped) = (Vec::new(), 0);
     for line in
         text.lines().map(str::trim).filter(|line| line.starts_with(|first: char| first.is_ascii_digit()))
@@ -125,7 +127,7 @@ impl Sensor {
         let header = Header::new(stamp, &self.folder.file_name().unwrap_or_default().to_string_lossy());
         match self.kind {
             Kind::Camera => {
-                let name = Path::new(fields.trim_matches('"')).file_name().unwrap_or_default();
+                let name = Path::new(fields).file_name().unwrap_or_default();
                 let data = &text::read_bytes(&self.folder.join("data").join(name), LARGEST_FILE)?;
                 CompressedImage { header, format: String::new(), data }.encode()
             }

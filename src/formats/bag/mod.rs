@@ -59,6 +59,10 @@ fn recording(path: &Path, warnings: &mut Vec<String>) -> Result<Option<Box<dyn R
         return Ok(Some(Box::new(video::Video::open(path).in_file(path)?)));
     }
     let photographs = Photographs::open(path).filter(|_| storage_in(path).is_empty());
+    match Photographs::unreadable(path).filter(|_| storage_in(path).is_empty()) {
+        Some(fault) if photographs.is_none() => bail!("{fault}"),
+        fault => warnings.extend(fault),
+    }
     Ok(photographs.map(|photographs| Box::new(photographs) as _))
 }
 

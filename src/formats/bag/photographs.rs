@@ -1,7 +1,7 @@
 //! A folder of photographs, read as a bag with one topic.
 
 use super::{Recording, Sink, Topic};
-use crate::error::Result;
+use crate::error::{Result, counted};
 use crate::formats::image::{LARGEST_FILE, TURNED, exif_orientation};
 use crate::formats::messages::{CompressedImage, Header, Message};
 use crate::formats::text;
@@ -15,6 +15,23 @@ const APART: Stamp = 1_000_000_000;
 pub struct Photographs(Vec<PathBuf>);
 
 impl Photographs {
+    /// Names the pictures in a `folder` that cannot be read, if it has any.
+    pub fn unreadable(folder: &Path) -> Option<String> {
+        let names = std::fs::read_dir(folder)
+            .ok()?
+            .flatten()
+            .map(|entry| entry.file_name().to_string_lossy().into_owned());
+        let is_other = |name: &String| {
+            [".heic", ".heif", ".tif", ".tiff", ".bmp", ".webp", ".dng", ".avif"]
+                .iter()
+                .any(|ending| name.to_lowercase().ends_with(ending))
+        };
+        let mut names: Vec<String> = names.filter(is_other).collect();
+        names.sort();
+        let some = names.iter().take(5).cloned().collect::<Vec<_>>().join(", ");
+        (!names.is_empty()).then(|| format!("{}: {} cannot be read ({some}); convert them to JPEG or PNG, as `heif-convert` does for HEIC", folder.display(), counted(names.len(), "picture")))
+    }
+
     /// In the order of their names, with numbers by their value; `None` if the folder has none.
     pub fn open(folder: &Path) -> Option<Self> {
         let name = |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
@@ -60,7 +77,7 @@ impl Recording for Photographs {
     }
 
     fn read(&self, names: &[&str], moments: Option<&[Stamp]>, sink: &mut Sink) -> Result<ControlFlow<()>> {
-        // One sensor took them all, so all are turned as the first is, however the camera was held.
+        // One sensor took them all, so the first one's orientation stands for all, however the camera was held.
         let format = format!(
             "{TURNED}{}",
             text::read_bytes(&self.0[0], LARGEST_FILE).map_or(1, |file| exif_orientation(&file))

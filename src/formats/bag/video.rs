@@ -1,18 +1,18 @@
 //! A video, read through `ffmpeg` as a bag with one topic.
 
 use super::{Recording, Sink, Topic};
-use crate::camera::frame::MAX_PIXELS;
 use crate::error::{Context, Result, bail, error};
+use crate::formats::image::check_size;
 use crate::formats::messages::{Header, Image, Message};
 use crate::geometry::{Stamp, nanoseconds};
 use serde_json::Value as Json;
 use std::ffi::OsString;
-use std::io::Read;
+use std::io::{Read, Seek};
 use std::ops::ControlFlow;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-const ENDINGS: [&str; 9] = ["mp4", "mov", "m4v", "mkv", "webm", "avi", "mts", "h264", "mjpeg"];
+const ENDINGS: [&str; 11] = ["mp4", "mov", "m4v", "mkv", "webm", "avi", "mts", "m2ts", "ts", "h264", "mjpeg"];
 /// A video starts at zero, which to ROS means "no stamp".
 const START: Stamp = 1_000_000_000;
 /// A playlist under a video's name must not make it fetch anything.
@@ -41,15 +41,16 @@ impl Video {
             .arg(&input)
             .output();
         let probe = probe.map_err(|cause| {
-            error!("a video is read through ffmpeg, which cannot be run ({cause}); install it")
+            error!("a video is read through ffprobe and ffmpeg, and ffprobe cannot be run ({cause}); install the package ffmpeg, which has both")
         })?;
         let Some((size, stamps)) = frames_listed(&probe.stdout) else {
             let cause = String::from_utf8_lossy(&probe.stderr);
             bail!(
-                "ffmpeg finds no video of a usable size in it ({}); copy it again",
+                "ffprobe finds no video in it ({}); copy it again",
                 cause.lines().last().unwrap_or("no error")
             );
         };
+        check_size(size[0], size[1])?;
         Ok(Self { input, size, stamps })
     }
 }
@@ -63,19 +64,20 @@ pub fn frames_listed(probed: &[u8]) -> Option<([usize; 2], Vec<Stamp>)> {
     let period_s = rate
         .and_then(|(frames, seconds)| Some(seconds.parse::<f64>().ok()? / frames.parse::<f64>().ok()?))
         .unwrap_or(1.0);
-    // A trimmed video keeps packets that are decoded but not shown.
-    let shown = found["packets"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter(|packet| !packet["flags"].as_str().unwrap_or("").contains('D'));
+    let has = |packet: &Json, flag: char| packet["flags"].as_str().is_some_and(|flags| flags.contains(flag));
+    let packets = found["packets"].as_array().map_or(&[][..], Vec::as_slice);
+    // Nothing before the first keyframe can be decoded, and a trimmed video keeps packets that are not shown.
+    let packets = &packets[packets.iter().position(|packet| has(packet, 'K')).unwrap_or(0)..];
+    let shown = packets.iter().filter(|packet| !has(packet, 'D'));
     let time_s = |(packet, index): (&Json, u32)| {
         packet["pts_time"].as_str().and_then(|time| time.parse().ok()).unwrap_or(f64::from(index) * period_s)
     };
     let mut stamps: Vec<Stamp> =
         shown.zip(0..).map(time_s).map(|time_s| START.saturating_add(nanoseconds(time_s))).collect();
+    let first = stamps.first().copied().filter(|_| packets.first().is_some_and(|packet| !has(packet, 'D')));
+    stamps.retain(|stamp| Some(*stamp) >= first);
     stamps.sort_unstable();
-    (1..=MAX_PIXELS).contains(&size[0].saturating_mul(size[1])).then_some((size, stamps))
+    (!size.contains(&0)).then_some((size, stamps))
 }
 
 impl Recording for Video {
@@ -93,7 +95,7 @@ impl Recording for Video {
         command.args([
             "-map",
             "0:v:0",
-            "-vsync",
+            passthrough_flag(),
             "passthrough",
             "-f",
             "rawvideo",
@@ -101,16 +103,28 @@ impl Recording for Video {
             "gray",
             "pipe:1",
         ]);
+        let mut said = tempfile::tempfile().about("a temporary file")?;
         let mut ffmpeg = command
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
-            .stderr(Stdio::null())
+            .stderr(said.try_clone().about("a temporary file")?)
             .spawn()
-            .about("ffmpeg")?;
+            .about("ffmpeg cannot be run; install it")?;
         let (mut pipe, mut pixels) = (ffmpeg.stdout.take(), vec![0; self.size[0] * self.size[1]]);
         let flow = self.stamps.iter().try_for_each(|stamp| {
             if pipe.as_mut().is_none_or(|pipe| pipe.read_exact(&mut pixels).is_err()) {
-                return ControlFlow::Break(Ok(ControlFlow::Continue(())));
+                let (has_failed, mut text) =
+                    (ffmpeg.wait().is_ok_and(|status| !status.success()), String::new());
+                _ = said.rewind().and_then(|()| said.read_to_string(&mut text));
+                let failure = error!(
+                    "ffmpeg has failed: {}",
+                    text.lines().rev().take(2).collect::<Vec<_>>().join("; ")
+                );
+                return ControlFlow::Break(if has_failed {
+                    Err(failure)
+                } else {
+                    Ok(ControlFlow::Continue(()))
+                });
             }
             if moments.is_some_and(|moments| !moments.contains(stamp)) {
                 return ControlFlow::Continue(());
@@ -123,4 +137,16 @@ impl Recording for Video {
         _ = ffmpeg.kill().and_then(|()| ffmpeg.wait());
         flow.break_value().unwrap_or(Ok(ControlFlow::Continue(())))
     }
+}
+
+/// FFmpeg has `-fps_mode` from 5.1, and `-vsync` before 9.
+fn passthrough_flag() -> &'static str {
+    let help = Command::new("ffmpeg")
+        .args(["-h", "long"])
+        .stdin(Stdio::null())
+        .output()
+        .map(|output| output.stdout)
+        .unwrap_or_default();
+    let help = String::from_utf8_lossy(&help);
+    if help.contains("-vsync") && !help.contains("-fps_mode") { "-vsync" } else { "-fps_mode" }
 }

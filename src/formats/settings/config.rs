@@ -44,7 +44,8 @@ declare! {
         file: File = None;
         /// For a file that names no family: tag36h11, tag25h9, tag16h5, tagCircle21h7,
         /// tagCircle49h12, tagStandard41h12, tagStandard52h13, tagCustom48h12, tag36h11_border2, aprilgrid,
-        /// or one of OpenCV's ArUco dictionaries, such as DICT_4X4_50 or DICT_ARUCO_ORIGINAL.
+        /// or one of OpenCV's ArUco dictionaries, such as DICT_4X4_50 or DICT_ARUCO_ORIGINAL; or the .yml file
+        /// of a custom one.
         family: &'static Family = Family::tag36h11();
         /// Side of the black square in metres, for a file that gives no size.
         tag_size: f64 = 0.0, within(0.0, 1e6);
@@ -65,24 +66,25 @@ declare! {
         enabled: bool = true;
     }
     search: SearchConfig {
-        /// quick is our own search, with libapriltag's behind it, spread over frames. libapriltag uses
-        /// that alone, on the whole of every frame that is searched.
+        /// How a frame is searched when tracking fails. quick uses our own detector, and runs libapriltag on a
+        /// small part of some frames. libapriltag runs that library alone on the whole frame, which is slower.
         method: SearchMethod = SearchMethod::Quick;
     }
     covariance: CovarianceConfig {
-        /// adaptive learns it from each frame; fixed always publishes covariance.fixed.
+        /// adaptive estimates the covariance from each frame; fixed always publishes covariance.fixed.
         mode: CovarianceMode = CovarianceMode::Adaptive;
         /// rpy is roll, pitch and yaw, for robot_localization.
         /// world is small rotations about the map's axes, for tf2 and MAVROS.
         angles: Angles = Angles::Rpy;
-        /// Add the doubt of the lens, the map, the mount and the clock, as `doubt` gives it. A file or flag
-        /// that gives covariance.floor without naming this turns it off.
+        /// Add the uncertainty of the lens, the map, the mount and the clock, from the standard deviations under
+        /// `doubt`. A file or flag that sets covariance.floor, and not this, turns it off.
         setup: bool = true;
-        /// Standard deviations (m and rad) added for whatever else no frame can see.
+        /// Standard deviations (m and rad) that are added to every pose, for errors that are not modelled.
         floor: [f64; 6] = [0.0; 6], within(0.0, 1e6);
-        /// Factors on the standard deviations that the frame itself shows.
+        /// Factors on the standard deviations that are estimated from the frame's own residuals.
         scale: [f64; 6] = [1.0; 6], within(1e-6, 1e6);
-        /// The error, in pixels, assumed in the shape of one tag or a pair, which cannot reveal their own.
+        /// One or two tags leave too few residuals to estimate their errors from. This error, in pixels, is
+        /// assumed in their shape instead.
         lone_tag_px: f64 = 0.04, within(0.0, 1e6);
         /// The error assumed in the size of a tag that is alone in view, as a share of it. A part of it
         /// is assumed in the shape too.
@@ -91,8 +93,8 @@ declare! {
         fixed: CovarianceMatrix = CovarianceMatrix::diagonal([4e-4, 4e-4, 4e-4, 3e-4, 3e-4, 1e-4]);
     }
     doubt: UncertaintyConfig {
-        /// Each of these is a standard deviation that is ordinary; `pnp_obs calibrate` finds yours, and
-        /// the files of `pnp_obs survey` bring their own. This is of the focal length, as a share of it.
+        /// These are the standard deviations of an ordinary set-up. `pnp_obs calibrate` measures yours, and the
+        /// files of `pnp_obs survey` bring their own. This one is of the focal length, as a share of it.
         focal: f64 = 0.003, within(0.0, 1.0);
         /// Of the image's centre, in pixels.
         centre_px: f64 = 1.5, within(0.0, 1e4);
@@ -115,7 +117,8 @@ declare! {
     }
     imu: ImuConfig {
         /// Let the tilt in the orientation of imu/data choose between a lone tag's two mirrored poses.
-        /// The map's z must point up. Its gyro also gives the turn during a rolling shutter.
+        /// The map's z must point up. Its gyro then also helps the odometry and a rolling shutter. The
+        /// mount and the clock are checked against the IMU whatever this says.
         enabled: bool = false;
         /// The standard deviation of that tilt about each axis, in radians.
         tilt_sigma_rad: f64 = 0.035, within(1e-4, 1.0);

@@ -97,8 +97,8 @@ impl Setting for File {
 }
 
 impl Setting for &'static Family {
-    fn read(node: &Node, _: &Path) -> Result<Self, Fault> {
-        Family::named(&node.text()?).map_err(|error| node.fault(error))
+    fn read(node: &Node, folder: &Path) -> Result<Self, Fault> {
+        crate::formats::boards::family(node, folder)
     }
 
     fn json(&self) -> Json {

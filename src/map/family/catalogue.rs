@@ -43,7 +43,7 @@ pub fn find(name: &str) -> Option<&'static Family> {
     let pattern = || match *name {
         WIDE | APRILGRID => from_libapriltag("tag36h11").map(|pattern| widened(pattern, *name == APRILGRID)),
         _ if APRILTAGS.contains(name) => from_libapriltag(name),
-        _ => from_opencv(name),
+        _ => builtin_dictionary(name).map(|dictionary| aruco(dictionary.marker_size(), dictionary.codes())),
     };
     family.get_or_init(|| Some(Family::new(name, pattern()?))).as_ref()
 }
@@ -82,26 +82,24 @@ fn widened(pattern: Pattern, corner_squares: bool) -> Pattern {
     }
 }
 
-/// The crate's codes run row by row from the lowest bit, with 1 for black.
-fn from_opencv(name: &str) -> Option<Pattern> {
-    let dictionary = builtin_dictionary(name)?;
-    let side = dictionary.marker_size();
+/// The codes run row by row from the lowest bit, with 1 for black.
+pub(super) fn aruco(side: usize, codes: &[u64]) -> Pattern {
     let bits = by_quarters(side as i32);
     let reordered =
         |code: &u64| bits.iter().fold(0, |ours, [x, y]| ours << 1 | (!code >> (y * side as i32 + x) & 1));
-    let codes: Vec<u64> = dictionary.codes().iter().map(reordered).collect();
+    let codes: Vec<u64> = codes.iter().map(reordered).collect();
     let nearest_before =
         |(index, code): (usize, &u64)| codes[..index].iter().map(|other| (code ^ other).count_ones()).min();
-    Some(Pattern {
+    Pattern {
         cells: side + 4,
         cells_at_border: side + 2,
         border_cells: 1,
         reversed: false,
         corner_squares: false,
-        distance: codes.iter().enumerate().filter_map(nearest_before).min()?,
+        distance: codes.iter().enumerate().filter_map(nearest_before).min().unwrap_or(1),
         codes,
         bits: bits.iter().map(|bit| bit.map(|index| index + 1)).collect(),
-    })
+    }
 }
 
 /// The cells of a square in the order that libapriltag needs: one quarter, its three turns, and the centre.

@@ -120,6 +120,12 @@ impl Family {
         })
     }
 
+    /// A dictionary of the user's, with markers of `side` bits each way. The codes run row by row from the
+    /// lowest bit, with 1 for black. Like every family, it lives as long as the program.
+    pub fn custom(name: String, side: usize, codes: &[u64]) -> &'static Self {
+        Box::leak(Box::new(Self::new(name.leak(), catalogue::aruco(side, codes))))
+    }
+
     pub fn all() -> impl Iterator<Item = &'static Self> {
         catalogue::names().filter_map(catalogue::find)
     }
@@ -155,7 +161,7 @@ impl Family {
 
     /// Whether it is one of OpenCV's dictionaries, which are upright as OpenCV draws them.
     pub fn is_opencvs(&self) -> bool {
-        self.name.starts_with("DICT_")
+        self.name.starts_with("DICT_") || catalogue::names().all(|name| name != self.name)
     }
 
     pub fn has_corner_squares(&self) -> bool {
@@ -212,6 +218,12 @@ impl Family {
             });
             self.codes.iter().position(|other| *other == code).map(|id| id as u32)
         })
+    }
+
+    pub fn is_its_own_half_turn(&self, id: u32) -> bool {
+        let (bitmap, last) = (self.bitmap(id), self.cells - 1);
+        self.code(|place| bitmap.at((last - place[0]) as isize, (last - place[1]) as isize).is_white())
+            == self.codes[id as usize]
     }
 
     /// The bits' columns and rows as libapriltag counts them, which wraps outside the border.
