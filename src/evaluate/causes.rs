@@ -15,7 +15,10 @@ pub const CAUSES: [(&str, &str); 9] = [
     ),
     ("few tags", "bring more tags, or larger ones, into view"),
     ("lens", "calibrate the lens with `pnp_obs survey --camera-out`"),
-    ("map", "survey the map with `pnp_obs survey --map`, and put the standard deviation of its scale in doubt.map_scale"),
+    (
+        "map",
+        "survey the map with `pnp_obs survey --map`, and put the standard deviation of its scale in doubt.map_scale",
+    ),
     (
         "mount",
         "find the mount with `pnp_obs calibrate`, or put its standard deviations in doubt.mount_m and doubt.mount_rad",

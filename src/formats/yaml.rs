@@ -63,7 +63,13 @@ pub fn interpret<T>(text: &str, read: impl FnOnce(&Node) -> Result<T, Fault>) ->
         let tabs = text.lines().any(|line| line.starts_with('\t'));
         error!(
             "it is not valid YAML: {cause}; {}",
-            if tabs { "indent with spaces, not tabs" } else if text.contains(char::REPLACEMENT_CHARACTER) { "save the file as UTF-8" } else { "correct it there" }
+            if tabs {
+                "indent with spaces, not tabs"
+            } else if text.contains(char::REPLACEMENT_CHARACTER) {
+                "save the file as UTF-8"
+            } else {
+                "correct it there"
+            }
         )
     })?;
     read(&root).map_err(|fault| {

@@ -32,12 +32,18 @@ impl Network {
             }
             (best, gain) = if share < 1.0 { (trial, 2.0 * gain) } else { (best, 1.0) };
         }
-        let ratios: Vec<f64> = best.tags.iter().zip(&self.tags).map(|(found, given)| found.size / given.size).collect();
+        let ratios: Vec<f64> =
+            best.tags.iter().zip(&self.tags).map(|(found, given)| found.size / given.size).collect();
         let differs = |ratio: f64, usual: f64| (ratio / usual - 1.0).abs() > WRONG;
         // Sizes show only against each other. The commonest is taken to be right, and of equals the origin's.
-        let usual = [ratios[origin]].into_iter().chain(ratios.iter().copied()).min_by_key(|usual| ratios.iter().filter(|ratio| differs(**ratio, *usual)).count());
+        let usual = [ratios[origin]]
+            .into_iter()
+            .chain(ratios.iter().copied())
+            .min_by_key(|usual| ratios.iter().filter(|ratio| differs(**ratio, *usual)).count());
         let usual = usual.filter(|_| best.cost(f64::MAX) < (1.0 - EXPLAINED) * self.cost(f64::MAX));
-        let wrong = |(tag, ratio): (&Tag, &f64)| usual.filter(|usual| differs(*ratio, *usual)).map(|usual| (tag.id, tag.size * ratio / usual));
+        let wrong = |(tag, ratio): (&Tag, &f64)| {
+            usual.filter(|usual| differs(*ratio, *usual)).map(|usual| (tag.id, tag.size * ratio / usual))
+        };
         self.tags.iter().zip(&ratios).filter_map(wrong).collect()
     }
 
