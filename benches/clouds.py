@@ -21,7 +21,10 @@ def register(scans: list[np.ndarray], model: Path) -> tuple[np.ndarray, np.ndarr
     """Each scan's pose as six numbers, and its six variances."""
     paths = [shapes.write_ply(FOLDER / f"{number}.ply", scan) for number, scan in enumerate(scans)]
     found = [
-        json.loads(line) for line in output(PROGRAM, "register", "--json", "--to", model, *paths).splitlines()
+        json.loads(line)
+        for line in output(
+            PROGRAM, "register", "--json", "--set=covariance.setup=false", "--to", model, *paths
+        ).splitlines()
     ]
     found = [each for each in found if "position" in each]
     assert len(found) >= 0.95 * len(scans)

@@ -1,6 +1,6 @@
 //! What the benchmarks and the fuzzers need beyond the public API. None of it is promised to stay.
 
-use crate::cloud::{Model, Options};
+use crate::cloud::{Model, Options, Scan};
 use crate::evaluate::stream::Stream;
 use crate::evaluate::truth::{TruthChoice, TruthReader, TruthSource, decode_pose};
 use crate::formats::bag::Bag;
@@ -159,14 +159,15 @@ pub fn fuzz_message(bytes: &[u8]) {
 pub fn fuzz_cloud(bytes: &[u8]) {
     let Ok(cloud) = formats::cloud::parse(bytes) else { return };
     let models = [
-        Model::of_triangles(cloud.triangles.into_iter()),
-        Model::of_points(cloud.points.clone(), cloud.normals, 100),
+        Model::of_triangles(cloud.triangles.clone()),
+        Model::of_points(cloud.points.clone(), cloud.normals.clone(), 100),
     ];
+    let scan = Scan { points: cloud.into_points(), ..Scan::default() };
     for model in models.iter().flatten() {
         _ = model.register(
-            &cloud.points,
+            &scan,
             &Pose::translation(0.01, 0.0, 0.0),
-            &Options { most_points: 100, least_overlap: 0.5 },
+            &Options { most_points: 100, least_overlap: 0.5, twist: Default::default() },
         );
     }
 }
@@ -177,8 +178,12 @@ pub fn timed_registration(scan: &Path, model: &Path) -> Result<(Option<Pose>, f6
         (Setup::new(&Settings::default())?, formats::cloud::read(scan)?, formats::cloud::read(model)?);
     let started = std::time::Instant::now();
     let model = Model::of_points(model.points, model.normals, setup.config.cloud.model_points as usize)?;
-    let found =
-        crate::locator::clouds::register(&model, &setup, &scan.points, &Pose::identity(), &Pose::identity());
+    let found = crate::locator::clouds::register(
+        &model,
+        &setup,
+        &Scan { points: scan.points, ..Scan::default() },
+        &Pose::identity(),
+    );
     Ok((found.ok().map(|found| found.pose), started.elapsed().as_secs_f64() * 1e3))
 }
 

@@ -125,7 +125,7 @@ def map_tags(path):
 
 
 def centres(tags, ids):
-    return np.array([[tags[each][axis] for axis in "xyz"] for each in ids], float)
+    return np.array([[tags[each].get(axis, 0) for axis in "xyz"] for each in ids], float)
 
 
 def aligned_distances(found, expected, scaled=False):

@@ -160,15 +160,18 @@ MAT = pytest.approx([0.22, 0.10, 1.10], abs=0.005)
 
 
 @pytest.mark.parametrize("name", ["exif3", "exif6"])
-def test_a_photograph_is_read_as_a_viewer_shows_it(results, tmp_path, name):
+def test_a_photograph_is_read_as_a_viewer_shows_it(name):
     (plain,), (turned,) = lines(*case("mat.png")), lines(*case(f"unreadable/{name}.jpg"))
     assert turned["position"] == MAT and turned["orientation"] == pytest.approx(
         plain["orientation"], abs=0.005
     )
+
+
+def test_a_folder_of_photographs_is_turned_where_only_that_fits_the_calibration(results, tmp_path):
     (tmp_path / "photos").mkdir()
-    shutil.copy(shared(f"cases/unreadable/{name}.jpg"), tmp_path / "photos")
+    shutil.copy(shared("cases/unreadable/exif6.jpg"), tmp_path / "photos")
     row = results("replay", tmp_path / "photos", *case("mat.png")[2:]).table[0]
-    assert row[4:8] == pytest.approx(turned["orientation"])
+    assert row[4:8] == pytest.approx(lines(*case("unreadable/exif6.jpg"))[0]["orientation"])
 
 
 def test_scaled_images_work_behind_the_setting_that_the_error_names():

@@ -12,6 +12,7 @@ from live import bags, shapes
 from live.client import LATCHED
 from vehicle import transforms
 
+OWN = "--set=covariance.setup=false"
 MOUNT = np.array([0.1, 0, -0.05]), Rotation.from_euler("xyz", [180, 0, -90], degrees=True)
 
 
@@ -47,6 +48,7 @@ def test_each_variance_that_the_shape_fixes_is_within_a_factor_of_two(tmp_path, 
         "--to",
         model_of(mesh, form, tmp_path),
         "--guess=0.02,-0.03,0.05,0.01,0.01,-0.01,1",
+        OWN,
     )
     free = [0, 1, 5] if shape == "plane" else []
     assert all(each["unfixed"] == (["x", "y", "yaw"] if free else []) for each in found)
@@ -68,6 +70,7 @@ def test_noisy_normals_do_not_make_sliding_on_a_plane_look_known(tmp_path, colum
         shapes.write_ply(tmp_path / "scan.ply", scan),
         "--to",
         shapes.write_ply(tmp_path / "model.ply", model[:, :columns]),
+        OWN,
     )
     assert found["unfixed"] == ["x", "y", "yaw"] and found["covariance"][14] < 0.001**2
 
@@ -85,7 +88,7 @@ def test_errors_that_neighbours_share_widen_the_covariance(tmp_path):
             for _ in range(20)
         )
         scans.append(shapes.write_ply(tmp_path / f"{number}.ply", random.normal(points + waves, 0.001)))
-    found = lines("register", *scans, "--to", model_of(mesh, "mesh", tmp_path))
+    found = lines("register", *scans, "--to", model_of(mesh, "mesh", tmp_path), OWN)
     ratios = np.mean(errors_of(found) ** 2, 0) / np.mean([each["covariance"][::7] for each in found], 0)
     print(ratios.round(2))
     assert ratios.min() > 0.5 and ratios.max() < 2

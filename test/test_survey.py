@@ -80,7 +80,10 @@ def test_with_no_poses_the_origin_tag_is_the_frame(sweep, mat, tmp_path, planar)
         tmp_path / "map.yaml",
     )
     tags = map_tags(tmp_path / "map.yaml")
-    assert [tags[7][key] for key in ("x", "y", "z", "qw")] == [0, 0, 0, 1]
+    # The plane is that of all the tags, so the origin tag may lie a little off it.
+    assert [tags[7][key] for key in ("x", "y", "z", "qw")] == pytest.approx(
+        [0, 0, 0, 1], abs=0 if planar else 5e-4
+    )
     assert all(tag["z"] == 0 for tag in tags.values()) == planar
     # The scale comes from the tags alone, whose outlines the scribbles thicken a little.
     assert len(tags) == 20 and aligned_distances(*errors_from(tmp_path / "map.yaml", mat)).max() < 0.002
@@ -100,7 +103,8 @@ def test_a_tag_moved_by_a_centimetre_is_named_and_unseen_tags_are_kept(sweep, ma
     assert refined[99]["x"] == 9 and refined[11]["x"] == pytest.approx(map_tags(mat)[11]["x"], abs=0.001)
 
 
-def test_misdetected_rare_and_unconnected_tags_are_left_out(simulated, sweep, mat, tmp_path):
+@pytest.mark.parametrize("swaps", [2, 4])
+def test_rare_misdetections_are_left_out_and_more_are_a_fault(simulated, sweep, mat, tmp_path, swaps):
     def glimpse(name, change, count):
         tags = [change(tag) for tag in map_tags(mat).values()]
         (tmp_path / name).write_text(yaml.dump({"tags": tags}))
@@ -108,16 +112,21 @@ def test_misdetected_rare_and_unconnected_tags_are_left_out(simulated, sweep, ma
             simulated("--map", tmp_path / name, "--duration", count / 50, "--height", 0.9), bags.IMAGE
         )
 
-    swapped = glimpse("swapped", lambda tag: {**tag, "id": {7: 12, 12: 7}.get(tag["id"], tag["id"])}, 4)
+    swapped = glimpse("swapped", lambda tag: {**tag, "id": {7: 12, 12: 7}.get(tag["id"], tag["id"])}, swaps)
     island = glimpse("island", lambda tag: {**tag, "id": tag["id"] + 100}, 5)
     rare = glimpse("rare", lambda tag: {**tag, "id": 50 if tag["id"] == 7 else tag["id"]}, 2)
     images = of_kind(sweep, bags.IMAGE) + swapped + island + rare
     bag = bags.write(
         tmp_path / "bag", (image.at((index + 1) * bags.SECOND) for index, image in enumerate(images))
     )
-    (survey,) = lines("survey", bag, "--tag-size", 0.12, "--out", tmp_path / "map.yaml")
+    (survey,) = lines(
+        "survey", bag, "--tag-size", 0.12, "--out", tmp_path / "map.yaml", status=int(swaps > 2)
+    )
+    if swaps > 2:
+        assert "[7, 12]" in survey["fault"] and not (tmp_path / "map.yaml").exists()
+        return
     assert (
-        survey["misdetections"] == 8
+        survey["misdetections"] == 4
         and "only 2" in survey["left_out"]["50"]
         and "together" in survey["left_out"]["107"]
     )

@@ -9,6 +9,7 @@ use crate::error::{Result, bail, error};
 use crate::evaluate::Run;
 use crate::evaluate::alignment::{self, Alignment, CLOCK, Fitted, MOCAP, MOUNT, Pair, dependence};
 use crate::evaluate::score::Residuals;
+use crate::formats::settings::config::CloudConfig;
 use crate::formats::settings::config::{CovarianceMode, UncertaintyConfig};
 use crate::geometry::covariance::{Angles, is_positive_definite, row_major};
 use crate::geometry::statistics::{mean, rms};
@@ -59,6 +60,9 @@ pub fn bare(setup: &Setup) -> Setup {
         (sensor.scale, sensor.floor, sensor.mount_sigmas) = ([1.0; 6], [0.0; 6], [0.0; 2]);
     }
     bare.config.doubt = UncertaintyConfig { exposure_s: 0.0, ..UncertaintyConfig::default() };
+    let (cloud, usual) = (&mut bare.config.cloud, CloudConfig::default());
+    (cloud.scale_doubt, cloud.range_doubt_m) = (usual.scale_doubt, usual.range_doubt_m);
+    (cloud.bend_doubt, cloud.sweep_s) = (usual.bend_doubt, usual.sweep_s);
     bare
 }
 
@@ -208,11 +212,20 @@ fn as_configured(pairs: &[Pair], setup: &Setup, sensor: &Sensor) -> Vec<Case> {
         (&setup.config.covariance, &setup.config.doubt, UncertaintyConfig::default());
     let (mount, noise) = (&sensor.mount.body_from_sensor, setup.config.truth.noise.into());
     let evidence = evidence(pairs, &Alignment::as_set(mount), noise, mount, config.angles);
-    let causes = Vector3::new(
-        uncertainty.focal / usual.focal,
-        uncertainty.placement_m / usual.placement_m,
-        setup.uncertainty().stamp_sigma_s() / usual.clock_s,
-    );
+    let causes = if sensor.kind == Kind::Cloud {
+        let (given, usual) = (&setup.config.cloud, CloudConfig::default());
+        Vector3::new(
+            given.scale_doubt / usual.scale_doubt,
+            given.bend_doubt / usual.bend_doubt,
+            given.sweep_s / usual.sweep_s,
+        )
+    } else {
+        Vector3::new(
+            uncertainty.focal / usual.focal,
+            uncertainty.placement_m / usual.placement_m,
+            setup.uncertainty().stamp_sigma_s() / usual.clock_s,
+        )
+    };
     let on = f64::from(config.setup);
     let floor = Vector6::from_fn(|axis, _| sensor.floor[axis].hypot(on * sensor.mount_sigmas[axis / 3]));
     match config.mode {
@@ -253,7 +266,12 @@ impl Calibration {
         let (uncertainty, scale, floor) =
             (&self.uncertainty, self.spread.scale.as_slice(), self.spread.floor.as_slice());
         let mut settings = if self.kind == Kind::Cloud {
+            let (usual, [range, bend, sweep]) = (CloudConfig::default(), self.spread.causes.into());
             vec![
+                ("cloud.scale_doubt", json!((range * usual.scale_doubt).min(1.0))),
+                ("cloud.range_doubt_m", json!((range * usual.range_doubt_m).min(1.0))),
+                ("cloud.bend_doubt", json!((bend * usual.bend_doubt).min(1.0))),
+                ("cloud.sweep_s", json!((sweep * usual.sweep_s).min(1.0))),
                 ("cloud.time_offset_s", json!(self.time_offset_s)),
                 ("cloud.position", json!(mount.0)),
                 ("cloud.orientation", json!(mount.1)),

@@ -15,7 +15,7 @@ pub struct Evidence {
     pub error: Vector6<f64>,
     /// What the frame itself shows.
     pub own: Matrix6<f64>,
-    /// The lens's, the map's and the clock's, at their default uncertainties.
+    /// The lens's, the map's and the clock's, or the three of a cloud's sensor, at their default uncertainties.
     pub causes: [Matrix6<f64>; 3],
     /// The standard deviations of the truth's own noise.
     pub truth_noise: Vector6<f64>,

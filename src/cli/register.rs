@@ -3,8 +3,8 @@
 use super::Passed;
 use super::locate::pose_in_words;
 use super::options::Common;
-use super::terminal::{BadInputs, say};
-use crate::cloud::Refusal;
+use super::terminal::{BadInputs, say, tell};
+use crate::cloud::{Refusal, Scan};
 use crate::error::{Result, counted, error};
 use crate::evaluate::summary::length;
 use crate::formats::cloud;
@@ -47,14 +47,14 @@ impl Register {
         let own = self.to.as_ref().map(|path| clouds::load_model(path, &setup.config.cloud)).transpose()?;
         let model =
             own.as_ref().or(setup.model.as_deref()).ok_or_else(|| error!("give the model with --to"))?;
+        clouds::unit_warning(model, &setup.config.cloud).iter().for_each(|warning| tell("warning", warning));
         let (mut solved, mut bad_inputs) = (false, BadInputs::default());
         for path in &self.scans {
             let outcome = match cloud::read(path) {
-                Ok(scan) => clouds::register(
+                Ok(file) => clouds::register(
                     model,
                     &setup,
-                    &scan.points,
-                    &Pose::identity(),
+                    &Scan { points: file.into_points(), times_s: Vec::new() },
                     &self.guess.unwrap_or_default(),
                 ),
                 Err(error) => {
@@ -71,7 +71,7 @@ impl Register {
 
 fn json_line(scan: &str, outcome: &Result<CloudPose, Refusal>) -> String {
     let line = match outcome {
-        Ok(CloudPose { pose, covariance, unfixed, points, residual_m }) => {
+        Ok(CloudPose { pose, covariance, unfixed, points, residual_m, .. }) => {
             let (position, orientation) = pose_parts(pose);
             json!({"scan": scan, "position": position, "orientation": orientation, "covariance": row_major(covariance), "unfixed": unfixed, "points": points, "residual_m": residual_m})
         }
@@ -82,7 +82,7 @@ fn json_line(scan: &str, outcome: &Result<CloudPose, Refusal>) -> String {
 
 fn text_line(scan: &str, outcome: &Result<CloudPose, Refusal>) -> String {
     match outcome {
-        Ok(CloudPose { pose, covariance, unfixed, points, residual_m }) => {
+        Ok(CloudPose { pose, covariance, unfixed, points, residual_m, .. }) => {
             let free = if unfixed.is_empty() {
                 String::new()
             } else {

@@ -1,7 +1,9 @@
 //! Pairs each point with the model, moves the scan, and again; then judges whether it has found the model.
 
 use super::information::{Information, PARTS, Pair, Pivot};
-use super::{Model, Options, Refusal, Registration};
+use super::scan::{Point, Scan, gather_neighbours, sample};
+use super::sensor::{Sensitivity, view_axis};
+use super::{FEWEST_POINTS, Model, Options, Refusal, Registration};
 use crate::geometry::solver::huber;
 use crate::geometry::statistics::{median, rms};
 use crate::geometry::{Pose, motion};
@@ -31,6 +33,10 @@ const TOO_SMOOTH: f64 = 3.0;
 /// Of the surfaces that face any one way, this share must fit.
 const LEAST_AGREEMENT: f64 = 0.3;
 
+/// Among clutter, the points on the model are sought in a sample so many times larger.
+const OVERSAMPLING: usize = 5;
+
+#[derive(Clone, Copy)]
 struct Progress {
     pose: Pose,
     sigma_m: f64,
@@ -40,31 +46,66 @@ struct Progress {
 
 pub fn register(
     model: &Model,
-    scan: &[Vector3<f64>],
+    scan: &Scan,
     guess: &Pose,
     options: &Options,
 ) -> Result<Registration, Refusal> {
-    let mut points = sample(scan, options.most_points);
-    gather_neighbours(&mut points, 2, |point| *point);
-    let mut progress = Progress { pose: *guess, sigma_m: f64::INFINITY, moved_m: 0.0 };
-    let lost = || Refusal::NotFound("the scan and the model have no surface in common".into());
-    settle(model, &sample(&points, FIRST_POINTS), &mut progress, SETTLED[0]).ok_or_else(lost)?;
-    let (mut pairs, information) = settle(model, &points, &mut progress, SETTLED[1]).ok_or_else(lost)?;
-    judge(
-        &pairs,
-        &information,
-        &progress,
-        pairs.iter().filter(|pair| pair.is_used()).count() as f64 / points.len() as f64,
-        options,
-    )
-    .map_err(Refusal::NotFound)?;
+    let in_order = |mut points: Vec<Point>| {
+        gather_neighbours(&mut points, 2, |point| point.at);
+        points
+    };
+    let whole = in_order(scan.deskewed(options.most_points, &options.twist));
+    let nearby = |pose: &Pose| {
+        let more = scan.deskewed(OVERSAMPLING * options.most_points, &options.twist);
+        in_order(model.bounds.nearby(&more, pose, options.most_points))
+    };
+    let mut noise_m = f64::INFINITY;
+    let mut attempt = |first: &[Point]| {
+        let mut progress = Progress { pose: *guess, sigma_m: f64::INFINITY, moved_m: 0.0 };
+        settle(model, &sample(first, FIRST_POINTS), &mut progress, SETTLED[0]).ok_or_else(lost)?;
+        noise_m = noise_m.min(progress.sigma_m);
+        let near = model.is_among_clutter(&whole, &progress.pose, noise_m).then(|| nearby(&progress.pose));
+        refine(model, near.as_deref(), &whole, progress, options, scan.times_s.is_empty())
+    };
+    // Points outside the bounds are clutter, or else they are the model's and the guess is far off.
+    match model.is_among_clutter(&whole, guess, 0.0).then(|| attempt(&nearby(guess))) {
+        Some(Ok(found)) => Ok(found),
+        _ => attempt(&whole),
+    }
+}
+
+fn lost() -> Refusal {
+    Refusal::NotFound("the scan and the model have no surface in common".into())
+}
+
+/// Fits the points that are `near` the model among clutter, or else the `whole` sample, and judges the fit.
+fn refine(
+    model: &Model,
+    near: Option<&[Point]>,
+    whole: &[Point],
+    mut progress: Progress,
+    options: &Options,
+    is_untimed: bool,
+) -> Result<Registration, Refusal> {
+    let points = near.unwrap_or(whole);
+    let (mut pairs, information) = settle(model, points, &mut progress, SETTLED[1]).ok_or_else(lost)?;
+    let mut overlap = pairs.iter().filter(|pair| pair.is_used()).count() as f64 / points.len() as f64;
+    if near.is_some() {
+        let limit_m = OUTLYING * progress.sigma_m;
+        overlap = model.bounds.overlap(&mut pairs, &information, [points, whole], &progress.pose, limit_m);
+    }
+    judge(&pairs, &information, &progress, overlap, options).map_err(Refusal::NotFound)?;
+    let ahead = view_axis(whole).filter(|_| is_untimed);
+    let sensitivity = Sensitivity::of(&information, &pairs, points, &progress.pose, ahead);
     // By their places on the model, or heavy noise would sort them by their residuals.
-    gather_neighbours(&mut pairs, points.len() / PARTS, Pair::foot);
+    let part = pairs.len() / PARTS;
+    gather_neighbours(&mut pairs, part, Pair::foot);
     let used = || pairs.iter().filter(|pair| pair.is_used());
     Ok(Registration {
         model_from_scan: progress.pose,
         points: used().count(),
         residual_m: rms(used().map(|pair| pair.residual_m)),
+        sensitivity,
         uncertainty: information.uncertainty(&pairs, FINEST * information.pivot.radius_m),
     })
 }
@@ -72,17 +113,29 @@ pub fn register(
 /// Returns the pairs of the last step.
 fn settle(
     model: &Model,
-    points: &[Vector3<f64>],
+    points: &[Point],
     progress: &mut Progress,
     settled: f64,
 ) -> Option<(Vec<Pair>, Information)> {
     let mut last = None;
     for _ in 0..MOST_STEPS {
         let placed: Vec<Vector3<f64>> =
-            points.iter().map(|point| progress.pose.transform_point(&(*point).into()).coords).collect();
+            points.iter().map(|point| progress.pose.transform_point(&point.at.into()).coords).collect();
         let pivot = Pivot::of(&placed)?;
-        let mut pairs: Vec<Pair> =
-            placed.iter().filter_map(|point| Some(Pair::new(point, &model.near(point)?, &pivot))).collect();
+        let pose = progress.pose;
+        let pair = |(index, placed): (usize, &Vector3<f64>)| {
+            let (patch, faces_alike) = match points[index].normal {
+                Some(normal) => {
+                    model.near_in_clutter(placed, &(pose.rotation * normal), &pose.translation.vector)?
+                }
+                None => (model.near(placed)?, true),
+            };
+            let mut pair = Pair::new(index, placed, &patch, &pivot);
+            pair.weight = f64::from(faces_alike);
+            Some(pair)
+        };
+        let mut pairs: Vec<Pair> = placed.iter().enumerate().filter_map(pair).collect();
+        (pairs.len() >= FEWEST_POINTS / 2).then_some(())?;
         let is_narrowing = narrow(progress, &pairs, &pivot);
         pairs.iter_mut().for_each(|pair| weigh(pair, progress.sigma_m));
         let information = Information::of(&pairs, pivot)?;
@@ -99,13 +152,14 @@ fn settle(
 
 /// Takes the noise from the pairs that are still inside the limit. Returns whether it is held above that.
 fn narrow(progress: &mut Progress, pairs: &[Pair], pivot: &Pivot) -> bool {
-    let inside = pairs.iter().filter(|pair| pair.distance_m < OUTLYING * progress.sigma_m);
+    let alike = || pairs.iter().filter(|pair| pair.is_used());
+    let inside = alike().filter(|pair| pair.distance_m < OUTLYING * progress.sigma_m);
     let shown =
         (MEDIAN_TO_SIGMA * median(inside.map(|pair| pair.residual_m.abs()))).max(FINEST * pivot.radius_m);
     let held = if progress.sigma_m.is_finite() {
         (NARROWING * progress.sigma_m).max(progress.moved_m / 2.0)
     } else {
-        rms(pairs.iter().map(|pair| pair.distance_m))
+        rms(alike().map(|pair| pair.distance_m))
     };
     progress.sigma_m = shown.max(held);
     held > shown
@@ -116,7 +170,7 @@ fn weigh(pair: &mut Pair, sigma_m: f64) {
         / (sigma_m * sigma_m + pair.roughness_m2)
         / (1.0 + pair.tilt_rad2 / UNCERTAIN_TILT_RAD2);
     let robust = huber((pair.residual_m / sigma_m).powi(2), KNEE * KNEE).1;
-    pair.weight = if pair.distance_m < OUTLYING * sigma_m { trust * robust } else { 0.0 };
+    pair.weight *= if pair.distance_m < OUTLYING * sigma_m { trust * robust } else { 0.0 };
 }
 
 fn judge(
@@ -141,35 +195,5 @@ fn judge(
         Err("the fit does not settle".into())
     } else {
         Ok(())
-    }
-}
-
-/// At most `count`, in order, and in no step with a sensor's rows.
-fn sample(points: &[Vector3<f64>], count: usize) -> Vec<Vector3<f64>> {
-    const GOLDEN: f64 = 0.618_033_988_749_895;
-    if points.len() <= count {
-        return points.to_vec();
-    }
-    let stride = points.len() as f64 / count as f64;
-    (0..count)
-        .map(|index| index as f64)
-        .map(|index| points[((index + (index * GOLDEN).fract()) * stride) as usize])
-        .collect()
-}
-
-/// Orders items so that each half, and each half of that, lies together, down to parts of `smallest`.
-fn gather_neighbours<T>(items: &mut [T], smallest: usize, place: fn(&T) -> Vector3<f64>) {
-    if items.len() > smallest.max(2) {
-        let first = place(&items[0]);
-        let (low, high) = items
-            .iter()
-            .map(place)
-            .fold((first, first), |(low, high), point| (low.inf(&point), high.sup(&point)));
-        let (axis, middle) =
-            ((high - low).imax(), (items.len() / 2).next_multiple_of(2).min(items.len() - 1));
-        items.select_nth_unstable_by(middle, |a, b| place(a)[axis].total_cmp(&place(b)[axis]));
-        let (first, second) = items.split_at_mut(middle);
-        gather_neighbours(first, smallest, place);
-        gather_neighbours(second, smallest, place);
     }
 }

@@ -40,6 +40,8 @@ impl Pivot {
 
 /// A point of the scan, with the model near it.
 pub struct Pair {
+    /// The point's place in the sample.
+    pub index: usize,
     /// Along the normal, and its derivative.
     pub residual_m: f64,
     pub slope: Vector6<f64>,
@@ -52,11 +54,12 @@ pub struct Pair {
 }
 
 impl Pair {
-    pub fn new(point: &Vector3<f64>, patch: &Patch, pivot: &Pivot) -> Self {
+    pub(super) fn new(index: usize, point: &Vector3<f64>, patch: &Patch, pivot: &Pivot) -> Self {
         let (offset, arm) = (point - patch.point, point - pivot.centre);
         let residual_m = patch.normal.dot(&offset);
         let past_edge_m = ((offset - patch.normal * residual_m).norm() - patch.reach_m).max(0.0);
         Self {
+            index,
             residual_m,
             slope: stack(patch.normal, arm.cross(&patch.normal)),
             distance_m: (residual_m * residual_m + past_edge_m * past_edge_m).sqrt(),
@@ -138,9 +141,18 @@ impl Information {
         })
     }
 
-    /// Gauss–Newton's, in the directions that are fixed.
+    /// Of the information, in the directions that are fixed.
+    pub fn inverse(&self) -> Matrix6<f64> {
+        self.fixed * self.fixed.transpose()
+    }
+
+    /// Gauss–Newton's.
     pub fn step(&self) -> Vector6<f64> {
-        -self.fixed * (self.fixed.transpose() * self.normal.gradient)
+        -self.inverse() * self.normal.gradient
+    }
+
+    pub fn fixes_all(&self) -> bool {
+        self.unfixed == Matrix6::zeros()
     }
 
     /// Of the surfaces that face one way, the share that is used; for the way where it is least.

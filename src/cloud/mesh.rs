@@ -2,7 +2,7 @@
 
 use super::Patch;
 use nalgebra::Vector3;
-use rstar::{AABB, PointDistance, RTree, RTreeObject};
+use rstar::{AABB, PointDistance, RTree, RTreeObject, SelectionFunction};
 
 pub struct Mesh(RTree<Triangle>);
 
@@ -12,18 +12,54 @@ struct Triangle {
 }
 
 impl Triangle {
+    /// Each one's start, and the way along it.
+    fn sides(&self) -> [(Vector3<f64>, Vector3<f64>); 3] {
+        [0, 1, 2].map(|index| (self.corners[index], self.corners[(index + 1) % 3] - self.corners[index]))
+    }
+
+    fn is_under(&self, point: &Vector3<f64>) -> bool {
+        self.sides().iter().all(|(start, along)| along.cross(&(point - start)).dot(&self.normal) >= 0.0)
+    }
+
+    fn patch(&self, point: &Vector3<f64>) -> Patch {
+        Patch {
+            point: self.nearest(point),
+            normal: self.normal,
+            tilt_rad2: 0.0,
+            roughness_m2: 0.0,
+            reach_m: 0.0,
+        }
+    }
+
     fn nearest(&self, point: &Vector3<f64>) -> Vector3<f64> {
-        let sides =
-            [0, 1, 2].map(|index| (self.corners[index], self.corners[(index + 1) % 3] - self.corners[index]));
-        if sides.iter().all(|(start, along)| along.cross(&(point - start)).dot(&self.normal) >= 0.0) {
+        if self.is_under(point) {
             return point - self.normal * self.normal.dot(&(point - self.corners[0]));
         }
-        let [a, b, c] = sides.map(|(start, along)| {
+        let [a, b, c] = self.sides().map(|(start, along)| {
             start + along * (along.dot(&(point - start)) / along.norm_squared()).clamp(0.0, 1.0)
         });
         [b, c].into_iter().fold(a, |best, other| {
             if (other - point).norm_squared() < (best - point).norm_squared() { other } else { best }
         })
+    }
+}
+
+/// Selects the triangles that a line of sight crosses.
+struct Sight {
+    eye: Vector3<f64>,
+    way: Vector3<f64>,
+}
+
+impl SelectionFunction<Triangle> for Sight {
+    fn should_unpack_parent(&self, bounds: &AABB<[f64; 3]>) -> bool {
+        let [low, high] = [bounds.lower(), bounds.upper()]
+            .map(|corner| (Vector3::from(corner) - self.eye).component_div(&self.way));
+        low.inf(&high).max().max(0.0) <= low.sup(&high).min().min(1.0)
+    }
+
+    fn should_unpack_leaf(&self, triangle: &Triangle) -> bool {
+        let share = triangle.normal.dot(&(triangle.corners[0] - self.eye)) / triangle.normal.dot(&self.way);
+        (0.0..1.0).contains(&share) && triangle.is_under(&(self.eye + self.way * share))
     }
 }
 
@@ -54,13 +90,23 @@ impl Mesh {
     }
 
     pub fn near(&self, point: &Vector3<f64>) -> Option<Patch> {
+        Some(self.0.nearest_neighbor((*point).into())?.patch(point))
+    }
+
+    /// The same, unless the mesh hides that patch from the `eye`. This needs no winding, which files get wrong. The patch is
+    /// lifted toward the eye's side by `lift_m`, which takes it into a solid if it faces away, and through a thin sheet.
+    pub fn visible_near(&self, point: &Vector3<f64>, eye: &Vector3<f64>, lift_m: f64) -> Option<Patch> {
         let triangle = self.0.nearest_neighbor((*point).into())?;
-        Some(Patch {
-            point: triangle.nearest(point),
-            normal: triangle.normal,
-            tilt_rad2: 0.0,
-            roughness_m2: 0.0,
-            reach_m: 0.0,
-        })
+        let patch = triangle.patch(point);
+        // From an edge, the lift could pass beside the solid.
+        let inward =
+            (triangle.corners.iter().sum::<Vector3<f64>>() / 3.0 - patch.point).cap_magnitude(lift_m);
+        let lifted =
+            patch.point + inward + patch.normal * lift_m.copysign(patch.normal.dot(&(eye - patch.point)));
+        self.0
+            .locate_with_selection_function(Sight { eye: *eye, way: lifted - eye })
+            .next()
+            .is_none()
+            .then_some(patch)
     }
 }

@@ -1,19 +1,27 @@
 //! Points and a guess in, pose and covariance out: point-to-plane ICP against a known model.
 //!
-//! [`icp`] finds the pose and judges it, and [`information`] says what the points know of it.
+//! [`icp`] finds the pose and judges it, and [`information`] says what the points know of it. [`clutter`] keeps other
+//! objects out, and [`sensor`] says what the errors of a whole scan would do.
 
+mod clutter;
 mod icp;
 mod information;
 mod mesh;
 mod points;
+mod scan;
+mod sensor;
 #[cfg(test)]
 mod tests;
+
+pub use scan::Scan;
 
 use crate::error::{Result, bail};
 use crate::geometry::Pose;
 use crate::geometry::covariance::{Angles, lever_arm, propagate};
+use clutter::Bounds;
 use information::Uncertainty;
-use nalgebra::{Matrix6, Vector3};
+use nalgebra::{Matrix6, Vector3, Vector6};
+use sensor::Sensitivity;
 
 /// Fewer cannot show both a pose and their own noise.
 const FEWEST_POINTS: usize = 20;
@@ -29,7 +37,7 @@ pub enum Refusal {
     NoMount(String),
     #[error("the scan has too few valid points ({0}); check the sensor and its range")]
     TooFewPoints(usize),
-    #[error("the model was not found: {0}; give a closer guess, and check that both are in metres")]
+    #[error("the model was not found: {0}; give a closer guess, and check cloud.model_unit")]
     NotFound(String),
 }
 
@@ -56,7 +64,10 @@ struct Patch {
     reach_m: f64,
 }
 
-pub struct Model(Surface);
+pub struct Model {
+    surface: Surface,
+    bounds: Bounds,
+}
 
 enum Surface {
     Points(Box<points::Points>),
@@ -65,7 +76,7 @@ enum Surface {
 
 impl std::fmt::Debug for Model {
     fn fmt(&self, text: &mut std::fmt::Formatter) -> std::fmt::Result {
-        text.write_str(if matches!(self.0, Surface::Mesh(_)) { "a mesh" } else { "a cloud" })
+        text.write_str(if matches!(self.surface, Surface::Mesh(_)) { "a mesh" } else { "a cloud" })
     }
 }
 
@@ -75,13 +86,17 @@ pub struct Options {
     pub most_points: usize,
     /// The share of it that must lie on the model.
     pub least_overlap: f64,
+    /// The sensor's, in its own axes, for a scan whose points have times.
+    pub twist: Vector6<f64>,
 }
 
 pub struct Registration {
+    /// In the middle of the sweep.
     pub model_from_scan: Pose,
     /// How many points were used, and the standard deviation of their distances from the model.
     pub points: usize,
     pub residual_m: f64,
+    pub sensitivity: Sensitivity,
     uncertainty: Uncertainty,
 }
 
@@ -97,46 +112,61 @@ impl Model {
                 "it has no triangles, and under {FEWEST_POINTS} valid points; give a cloud or a mesh of the model"
             );
         }
-        Ok(Self(Surface::Points(Box::new(points::Points::new(points, normals, most_points)))))
+        let bounds = Bounds::of(&points);
+        Ok(Self {
+            surface: Surface::Points(Box::new(points::Points::new(points, normals, most_points))),
+            bounds,
+        })
     }
 
-    pub fn of_triangles(triangles: impl Iterator<Item = [Vector3<f64>; 3]>) -> Result<Self> {
-        match mesh::Mesh::new(triangles) {
-            Some(mesh) => Ok(Self(Surface::Mesh(mesh))),
+    pub fn of_triangles(triangles: Vec<[Vector3<f64>; 3]>) -> Result<Self> {
+        let bounds = Bounds::of(triangles.as_flattened());
+        match mesh::Mesh::new(triangles.into_iter()) {
+            Some(mesh) => Ok(Self { surface: Surface::Mesh(mesh), bounds }),
             None => bail!("none of its triangles has an area; export the mesh again"),
         }
     }
 
+    /// The diagonal of its bounds, if that is likelier in millimetres than in metres. A scanned site may be far larger than a part.
+    pub fn suspect_size(&self) -> Option<f64> {
+        let largest_m = if matches!(self.surface, Surface::Mesh(_)) { 100.0 } else { 500.0 };
+        Some(self.bounds.diagonal_m()).filter(|diagonal| *diagonal > largest_m)
+    }
+
     fn near(&self, point: &Vector3<f64>) -> Option<Patch> {
-        match &self.0 {
+        match &self.surface {
             Surface::Points(points) => points.near(point),
             Surface::Mesh(mesh) => mesh.near(point),
         }
     }
 
-    /// The `scan`'s points must be finite.
-    pub fn register(
-        &self,
-        scan: &[Vector3<f64>],
-        guess: &Pose,
-        options: &Options,
-    ) -> Result<Registration, Refusal> {
-        if scan.len() < FEWEST_POINTS {
-            return Err(Refusal::TooFewPoints(scan.len()));
+    pub fn register(&self, scan: &Scan, guess: &Pose, options: &Options) -> Result<Registration, Refusal> {
+        if scan.points.len() < FEWEST_POINTS {
+            return Err(Refusal::TooFewPoints(scan.points.len()));
         }
         icp::register(self, scan, guess, options)
     }
 }
 
 impl Registration {
+    /// Takes a step of the fit to the error of a frame that is fixed to the scan.
+    pub fn to_frame(&self, model_from_frame: &Pose, angles: Angles) -> Matrix6<f64> {
+        angles.world_jacobian(model_from_frame)
+            * lever_arm(&(self.uncertainty.centre - model_from_frame.translation.vector))
+    }
+
+    /// The points' root mean square distance from their middle.
+    pub fn radius_m(&self) -> f64 {
+        self.uncertainty.radius_m
+    }
+
     /// The covariance of a frame that is fixed to the scan, and the names of its axes that the shape does not fix.
     pub fn covariance(&self, model_from_frame: &Pose, angles: Angles) -> (Matrix6<f64>, Vec<&'static str>) {
         /// Of a direction that is not fixed, in metres by which it moves the points.
         const UNFIXED_SIGMA_M: f64 = 1000.0;
         const AXES: [&str; 6] = ["x", "y", "z", "roll", "pitch", "yaw"];
-        let Uncertainty { fixed, unfixed, noise_rad, centre, radius_m } = &self.uncertainty;
-        let lever = lever_arm(&(centre - model_from_frame.translation.vector));
-        let to_frame = angles.world_jacobian(model_from_frame) * lever;
+        let Uncertainty { fixed, unfixed, noise_rad, radius_m, .. } = &self.uncertainty;
+        let to_frame = self.to_frame(model_from_frame, angles);
         let mut free = to_frame * unfixed;
         let mut names = Vec::new();
         for (axis, mut row) in free.row_iter_mut().enumerate() {

@@ -40,6 +40,10 @@ impl Points {
 
     pub fn near(&self, point: &Vector3<f64>) -> Option<Patch> {
         let index = self.tree.nearest_one::<SquaredEuclidean>(&(self.askew * point).into()).item as usize;
+        self.patch(index)
+    }
+
+    pub fn patch(&self, index: usize) -> Option<Patch> {
         *self.patches.get(index)?.get_or_init(|| {
             self.given(index).or_else(|| {
                 let first =

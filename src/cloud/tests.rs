@@ -15,9 +15,9 @@ fn a_pairs_slope_is_the_derivative_of_its_residual() {
     let (pivot, point) =
         (Pivot { centre: Vector3::new(1.0, 2.0, 3.0), radius_m: 1.0 }, Vector3::new(0.3, -0.2, 0.9));
     let patch = patch(Vector3::new(0.2, 0.1, 1.0), Vector3::new(1.0, -2.0, 0.5));
-    assert_jacobian(&Pair::new(&point, &patch, &pivot).slope.transpose(), |step| {
+    assert_jacobian(&Pair::new(0, &point, &patch, &pivot).slope.transpose(), |step| {
         let moved = motion(&step).transform_point(&(point - pivot.centre).into()).coords + pivot.centre;
-        Vector1::new(Pair::new(&moved, &patch, &pivot).residual_m)
+        Vector1::new(Pair::new(0, &moved, &patch, &pivot).residual_m)
     });
 }
 
@@ -27,7 +27,7 @@ fn the_information_form_is_the_thesiss_kalman_recursion() {
     let mut vector = |most: f64| Vector3::from_fn(|_, _| random.random_range(-most..most));
     let mut pair = |_| {
         let patch = patch(vector(1.0), vector(1.0));
-        Pair::new(&(patch.point + vector(0.1)), &patch, &pivot)
+        Pair::new(0, &(patch.point + vector(0.1)), &patch, &pivot)
     };
     let pairs: Vec<Pair> = (0..200).map(&mut pair).collect();
     let noise = pairs.iter().map(|pair| pair.residual_m.powi(2)).sum::<f64>() / pairs.len() as f64;

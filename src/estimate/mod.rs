@@ -127,18 +127,17 @@ impl Estimator {
         self.aligner.found.clear();
         self.searcher.begin(view, stamp)?;
         while let Some(guess) = self.searcher.next_guess(view) {
-            match self.register(view, stamp, &guess) {
-                Ok(solution)
-                    if self
-                        .searcher
-                        .accepts(&self.aligner.found.observations, self.aligner.found.expected) =>
-                {
+            let (outcome, found) = (self.register(view, stamp, &guess), &self.aligner.found);
+            match outcome {
+                Ok(solution) if self.searcher.accepts(&found.observations, found.expected) => {
                     return Ok(solution);
                 }
-                outcome => self.searcher.note_failure(
-                    outcome.err().unwrap_or(Reason::TagsDisagree),
-                    &self.aligner.found.observations,
-                ),
+                Ok(_) => self.searcher.note_failure(Reason::TagsDisagree, &found.observations),
+                Err(reason @ Reason::Uncertain(_)) => self.searcher.note_failure(reason, &found.observations),
+                Err(reason) => {
+                    self.searcher.note_failure(reason, &found.observations);
+                    self.searcher.drop_phantom(view.map.family);
+                }
             }
         }
         Err(self.searcher.reason(view))

@@ -81,7 +81,10 @@ impl Collector {
             }
             Output::CloudPose(stamp, found) => {
                 self.unfixed.extend(&found.unfixed);
-                self.clouds.samples.push(Sample::plain(stamp, found.pose, found.covariance));
+                let setup_terms = Some(Box::new(found.setup_terms));
+                self.clouds
+                    .samples
+                    .push(Sample { setup_terms, ..Sample::plain(stamp, found.pose, found.covariance) });
                 &mut self.clouds
             }
             Output::Refusal(kind, first_frame, name, text) => {

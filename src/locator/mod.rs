@@ -9,6 +9,7 @@ pub mod overlay;
 mod readout;
 pub mod sensor;
 mod setup;
+pub mod sweep;
 pub mod tags;
 
 pub use setup::{Provenance, Setup};

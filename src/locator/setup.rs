@@ -1,7 +1,7 @@
 //! Settings with their files loaded and checked, and the words for where each part came from.
 
 use super::cameras::Cameras;
-use super::clouds::load_model;
+use super::clouds::{load_model, unit_warning};
 use super::mount::Mount;
 use super::sensor::Sensor;
 use crate::camera::calibration::{Calibration, LensUncertainty};
@@ -188,6 +188,10 @@ impl Setup {
             )
         });
         self.cameras.warning().into_iter().chain(mount).chain(self.map.warning.clone()).collect()
+    }
+
+    pub fn model_warning(&self) -> Option<String> {
+        unit_warning(self.model.as_ref()?, &self.config.cloud)
     }
 
     /// The text of a reason, with the `tags` of its frame. One that blames the map says so when the user gave none.

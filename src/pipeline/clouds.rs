@@ -6,11 +6,13 @@ use super::{Output, Pipeline, Sink};
 use crate::cloud::{Model, Refusal};
 use crate::formats::cloud;
 use crate::formats::messages::{Header, Message};
-use crate::geometry::{Pose, Stamp};
+use crate::geometry::{Pose, Stamp, seconds};
 use crate::locator::Setup;
 use crate::locator::clouds::{CloudPose, register_mounted};
 use crate::locator::mount::Mount;
 use crate::locator::sensor::Kind;
+use crate::locator::sweep::{LONGEST_GAP_S, Moment};
+use nalgebra::Vector6;
 use std::sync::Arc;
 
 #[derive(Default)]
@@ -18,6 +20,9 @@ pub struct Clouds {
     intake: Intake<Vec<u8>>,
     /// A [`Scan`] is out.
     is_busy: bool,
+    earlier: Option<Moment>,
+    /// The body's latest twist.
+    pub odometry: Option<(Stamp, Vector6<f64>)>,
 }
 
 /// A serialised PointCloud2, with all that its registration needs.
@@ -28,18 +33,22 @@ pub struct Scan {
     model: Arc<Model>,
     setup: Setup,
     guess: Pose,
+    motion: (Option<Moment>, Option<Vector6<f64>>),
 }
 
 pub struct Registered {
     pub place: Place,
-    pub outcome: Result<(Stamp, CloudPose), Refusal>,
+    pub outcome: Result<(Stamp, CloudPose, Moment), Refusal>,
 }
 
 impl Scan {
-    pub fn register(&self) -> Result<(Stamp, CloudPose), Refusal> {
-        let points =
+    pub fn register(&self) -> Result<(Stamp, CloudPose, Moment), Refusal> {
+        let (points, times_s) =
             cloud::from_message(&self.bytes).map_err(|error| Refusal::BadCloud(error.to_string()))?;
-        Ok((self.stamp, register_mounted(&self.model, &self.setup, &points, &self.guess)?))
+        let scan = crate::cloud::Scan { points, times_s };
+        let (found, moment) =
+            register_mounted(&self.model, &self.setup, (self.stamp, &scan), &self.guess, self.motion)?;
+        Ok((self.stamp, found, moment))
     }
 }
 
@@ -100,13 +109,16 @@ impl Pipeline {
         let (stamp, config) = (header.stamp() + setup.cloud.time_offset, &setup.config.cloud);
         let nearest = self.poses.iter().min_by_key(|(time, _)| time.abs_diff(stamp));
         let guess = nearest.map_or(config.start_orientation.at(config.start_position), |(_, pose)| *pose);
-        Ok(Scan { place, stamp, bytes: content, model, setup: setup.clone(), guess })
+        let odometry = self.clouds.odometry.filter(|(time, _)| seconds(stamp - time).abs() < LONGEST_GAP_S);
+        let motion = (self.clouds.earlier, odometry.map(|(_, twist)| twist));
+        Ok(Scan { place, stamp, bytes: content, model, setup: setup.clone(), guess, motion })
     }
 
     pub(super) fn take_registered(&mut self, Registered { place, outcome }: Registered, sink: &mut Sink) {
         self.clouds.is_busy = false;
         match &outcome {
-            Ok((stamp, found)) => {
+            Ok((stamp, found, moment)) => {
+                self.clouds.earlier = Some(*moment);
                 sink(Output::CloudPose(*stamp, found), &self.locator);
                 self.remember(*stamp, found.pose);
             }
@@ -114,6 +126,6 @@ impl Pipeline {
                 sink(Output::Refusal(Kind::Cloud, place, refusal.name(), &refusal.to_string()), &self.locator)
             }
         }
-        self.health.note_cloud(outcome.map(|(_, found)| found.unfixed), self.now);
+        self.health.note_cloud(outcome.map(|(_, found, _)| found.unfixed), self.now);
     }
 }

@@ -222,6 +222,7 @@ impl Pipeline {
                 twist = decode_twist(Odometry::TYPE, bytes).filter(|_| !self.has_twist);
             }
         }
+        self.clouds.odometry = twist.or(self.clouds.odometry);
         if let Some((pad, (stamp, twist))) = self.pad.as_mut().zip(twist) {
             pad.add_velocity(stamp, twist);
         }
@@ -274,6 +275,7 @@ impl Pipeline {
         let setup = &self.locator.setup;
         // Until a frame has been solved, the mount and the calibration may be still on their way.
         let warnings = (setup.warnings().into_iter().filter(|_| self.has_solved))
+            .chain(setup.model_warning())
             .chain(self.infos.warning(&setup.cameras))
             .chain(setup.camera.disagreement(&self.tree, &setup.config.frames, &self.infos.image_frame))
             .chain(self.imu.warning(&self.tree, setup, self.now))

@@ -19,6 +19,8 @@ use terms::Solved;
 
 /// Over a clock's error the twist changes too: by about this much a second, in m/s and rad/s.
 pub const USUAL_ACCELERATION: f64 = 2.0;
+/// Along and about each axis, in m/s and rad/s, until two poses have shown it.
+pub const USUAL_SPEED: f64 = 1.0;
 
 #[derive(Clone, Debug)]
 pub struct Options {

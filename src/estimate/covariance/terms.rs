@@ -2,7 +2,7 @@
 //! add up to the inverse of the fit's Hessian: `noise`, `cover`, `tag` and `lone_tag`.
 
 use super::influence::{Influence, Information};
-use super::{Fault, Options, SetupUncertainty, USUAL_ACCELERATION};
+use super::{Fault, Options, SetupUncertainty, USUAL_ACCELERATION, USUAL_SPEED};
 use crate::estimate::fit::Fit;
 use crate::estimate::model::View;
 use crate::estimate::model::tag_observation::{TagObservation, used};
@@ -17,9 +17,6 @@ use nalgebra::{Matrix6, SMatrix, Vector3, Vector4, Vector6};
 
 /// Undoing the bowing is good to about this share of itself, on rendered frames.
 const BOWING_UNCERTAINTY: f64 = 0.5;
-
-/// Along and about each axis, in m/s and rad/s, until two frames have shown it.
-const USUAL_SPEED: f64 = 1.0;
 
 type Term = Matrix6<f64>;
 

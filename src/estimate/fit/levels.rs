@@ -14,7 +14,7 @@ use nalgebra::SMatrix;
 /// An error that comes from the mat, the lens or a rolling shutter is alike in neighbouring tags.
 /// With many tags, the pose absorbs about this many times as much of its variance as is left to see,
 /// as measured on the real Maryland frames.
-const ABSORBED: f64 = 1.5;
+const ABSORBED: f64 = 2.0;
 
 /// With this many tags or fewer, the fit is less linear and tells less about its own errors.
 pub const FEW: usize = 6;

@@ -62,6 +62,8 @@ struct Round {
     tried: Vec<bool>,
     guesses: usize,
     failure: Option<Reason>,
+    /// The match that made the last guess, if it was alone in that.
+    lone: Option<usize>,
     /// A fit was put off until so many passes have run.
     postponed: Option<usize>,
 }
@@ -140,6 +142,8 @@ impl Searcher {
         };
         round.guesses += 1;
         round.tried.iter_mut().zip(&group).for_each(|(tried, member)| *tried |= member);
+        round.lone =
+            group.iter().position(|member| *member).filter(|first| !group[first + 1..].contains(&true));
         let members = self.matches.iter().zip(group).filter(|(_, member)| *member);
         Some(Guess { camera_from_map, detected: members.map(|(seen, _)| *seen).collect() })
     }
@@ -165,6 +169,17 @@ impl Searcher {
         let must_wait = self.passes_run < passes_needed;
         self.round.postponed = self.round.postponed.or(must_wait.then_some(passes_needed));
         self.bears_out(observations) && !must_wait
+    }
+
+    /// A floor's texture can read as a marker of few bits. If the last guess came from such a marker alone, and could not be
+    /// verified, it no longer stands against another of its id.
+    pub fn drop_phantom(&mut self, family: &Family) {
+        let Some(lone) = self.round.lone.take() else { return };
+        let duplicates = self.matches.iter().filter(|(tag, _)| tag.id == self.matches[lone].0.id).count();
+        if duplicates > 1 && family.odds_against_chance(0).log2() < UNMAPPED_BITS {
+            self.matches.remove(lone);
+            self.round = Round { tried: vec![false; self.matches.len()], ..Round::default() };
+        }
     }
 
     pub fn note_failure(&mut self, reason: Reason, observations: &[TagObservation]) {

@@ -46,7 +46,7 @@ pub fn parse(bytes: &[u8]) -> Result<Cloud> {
             }),
             "binary_compressed" => fields.map(|(_, start, number)| Column {
                 start: start.saturating_mul(count),
-                stride: 4 << number as usize,
+                stride: number.size(),
                 number,
             }),
             _ => {
@@ -85,8 +85,8 @@ impl Header<'_> {
         let index = self.0.get("FIELDS")?.iter().position(|other| *other == name)?;
         let (values, bytes) = self.start_of(index);
         match (self.word("TYPE", index)?, self.number("SIZE", index)?) {
-            ("F", 4) => Some((values, bytes, Number::Single)),
-            ("F", 8) => Some((values, bytes, Number::Double)),
+            ("F", 4) => Some((values, bytes, Number::F32)),
+            ("F", 8) => Some((values, bytes, Number::F64)),
             _ => None,
         }
     }

@@ -1,96 +1,164 @@
-//! PLY files, of points or of polygons.
+//! PLY files, of points or of polygons. Real files have NaN in their text, any bytes in their comments and
+//! any punctuation in their names.
 
+use super::fields::Number;
 use super::{Cloud, check_count};
 use crate::error::{Error, Result, bail, error};
+use crate::formats::text::quoted;
 use nalgebra::Vector3;
-use ply_rs_bw::parser::{Parser, Reader};
-use ply_rs_bw::ply::{Property, PropertyAccess, PropertyAccessResult};
 
 const NAMES: [&str; 6] = ["x", "y", "z", "nx", "ny", "nz"];
+/// Each has two spellings, in the order of [`Number::ALL`].
+const TYPES: [[&str; 8]; 2] = [
+    ["char", "uchar", "short", "ushort", "int", "uint", "float", "double"],
+    ["int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64"],
+];
 
-struct Vertex([f64; 6]);
-
-impl PropertyAccess for Vertex {
-    fn new() -> Self {
-        Self([f64::NAN; 6])
-    }
-
-    fn set_property(&mut self, name: &str, property: Property) -> PropertyAccessResult {
-        let Some(index) = NAMES.iter().position(|known| *known == name) else {
-            return PropertyAccessResult::Ignored;
-        };
-        self.0[index] = match property {
-            Property::Float(value) => value.into(),
-            Property::Double(value) => value,
-            Property::Int(value) => value.into(),
-            Property::Short(value) => value.into(),
-            _ => f64::NAN,
-        };
-        PropertyAccessResult::Set
-    }
+#[derive(Clone, Copy, PartialEq)]
+enum Format {
+    Text,
+    LittleEndian,
+    BigEndian,
 }
 
-struct Face(Vec<usize>);
+struct Element {
+    name: String,
+    count: usize,
+    properties: Vec<Property>,
+}
 
-impl PropertyAccess for Face {
-    fn new() -> Self {
-        Self(Vec::new())
-    }
+struct Property {
+    /// The type of a list's length.
+    length: Option<Number>,
+    number: Number,
+    /// Its place among [`NAMES`].
+    coordinate: Option<usize>,
+    is_corners: bool,
+}
 
-    fn set_property(&mut self, name: &str, property: Property) -> PropertyAccessResult {
-        fn indices<T: TryInto<usize>>(list: Vec<T>) -> Vec<usize> {
-            list.into_iter().map(|index| index.try_into().unwrap_or(usize::MAX)).collect()
-        }
-        self.0 = match property {
-            _ if !name.starts_with("vertex_ind") => return PropertyAccessResult::Ignored,
-            Property::ListInt(list) => indices(list),
-            Property::ListUInt(list) => indices(list),
-            Property::ListShort(list) => indices(list),
-            Property::ListUShort(list) => indices(list),
-            Property::ListUChar(list) => indices(list),
-            _ => return PropertyAccessResult::Ignored,
-        };
-        PropertyAccessResult::Set
-    }
+/// The values that have not been read yet.
+struct Body<'a> {
+    bytes: &'a [u8],
+    format: Format,
 }
 
 fn damaged(cause: impl std::fmt::Display) -> Error {
-    let cause: String = cause.to_string().lines().next().unwrap_or_default().chars().take(120).collect();
     error!("it is not a whole PLY file ({cause}); export it again")
 }
 
 pub fn parse(bytes: &[u8]) -> Result<Cloud> {
-    let (mut reader, mut cloud, mut faces) = (Reader::new(bytes), Cloud::default(), Vec::new());
-    let header = Parser::<Vertex>::new().read_header(&mut reader).map_err(damaged)?;
-    for (name, element) in &header.elements {
-        if check_count(element.count)? > bytes.len() {
-            return Err(damaged("it lists more than it holds"));
+    let (elements, mut body) = header(bytes)?;
+    let (mut cloud, mut triangles, mut corners) = (Cloud::default(), Vec::<[u32; 3]>::new(), Vec::new());
+    for element in elements.iter().filter(|element| !element.properties.is_empty()) {
+        let has = |place: usize| element.properties.iter().any(|property| property.coordinate == Some(place));
+        let (is_vertex, is_face, has_normals) = (element.name == "vertex", element.name == "face", has(3));
+        if is_vertex && !(0..3).all(has) {
+            bail!("its vertices have no x, y and z; export it with those");
         }
-        if name == "vertex" {
-            if !NAMES[..3].iter().all(|name| element.properties.contains_key(*name)) {
-                bail!("its vertices have no x, y and z; export it with those");
+        for _ in 0..element.count {
+            let values = body.row(element, &mut corners)?;
+            if is_vertex {
+                cloud.points.push(Vector3::from_row_slice(&values[..3]));
+                cloud.normals.extend(has_normals.then(|| Vector3::from_row_slice(&values[3..])));
+            } else if is_face {
+                check_count(triangles.len() + corners.len().saturating_sub(2))?;
+                triangles.extend(corners.windows(2).skip(1).map(|side| [corners[0], side[0], side[1]]));
             }
-            let vertices = Parser::<Vertex>::new()
-                .read_payload_for_element(&mut reader, element, &header)
-                .map_err(damaged)?;
-            let part = |start: usize| {
-                vertices.iter().map(|vertex| Vector3::from_row_slice(&vertex.0[start..start + 3])).collect()
-            };
-            (cloud.points, cloud.normals) =
-                (part(0), if element.properties.contains_key("nx") { part(3) } else { Vec::new() });
-        } else {
-            let others = Parser::<Face>::new()
-                .read_payload_for_element(&mut reader, element, &header)
-                .map_err(damaged)?;
-            faces = if name == "face" { others } else { faces };
         }
     }
-    for Face(indices) in faces {
-        let corners =
-            indices.iter().map(|index| cloud.points.get(*index).copied()).collect::<Option<Vec<_>>>();
-        let corners = corners.ok_or_else(|| damaged("a face names a vertex that is not there"))?;
-        cloud.triangles.extend(corners.windows(2).skip(1).map(|side| [corners[0], side[0], side[1]]));
-        check_count(cloud.triangles.len())?;
-    }
+    let corner = |index: u32| cloud.points.get(index as usize).copied();
+    let triangles = triangles.into_iter().map(|[a, b, c]| Some([corner(a)?, corner(b)?, corner(c)?]));
+    cloud.triangles =
+        triangles.collect::<Option<_>>().ok_or_else(|| damaged("a face names a vertex that is not there"))?;
     Ok(cloud)
+}
+
+fn header(mut bytes: &[u8]) -> Result<(Vec<Element>, Body<'_>)> {
+    let (mut elements, mut format) = (Vec::<Element>::new(), None);
+    // The first line shows how lines end. A binary body may start with either byte.
+    let end = if bytes.starts_with(b"ply\r") && !bytes.starts_with(b"ply\r\n") { b'\r' } else { b'\n' };
+    loop {
+        let length =
+            bytes.iter().position(|byte| *byte == end).ok_or_else(|| damaged("its header has no end"))?;
+        let line = String::from_utf8_lossy(&bytes[..length]);
+        bytes = &bytes[length + 1..];
+        let unreadable = || damaged(format!("its header has {}", quoted(&line)));
+        let mut add = |length: Option<&str>, kind: &str, name: &str| {
+            let number =
+                |kind: &str| Some(Number::ALL[TYPES.as_flattened().iter().position(|it| *it == kind)? % 8]);
+            let length = length.map_or(Some(None), |length| number(length).map(Some))?;
+            let (coordinate, is_corners) =
+                (NAMES.iter().position(|it| *it == name), name.starts_with("vertex_ind"));
+            elements.last_mut()?.properties.push(Property {
+                length,
+                number: number(kind)?,
+                coordinate,
+                is_corners,
+            });
+            Some(())
+        };
+        match line.split_whitespace().collect::<Vec<_>>()[..] {
+            ["format", "ascii", ..] => format = Some(Format::Text),
+            ["format", "binary_little_endian", ..] => format = Some(Format::LittleEndian),
+            ["format", "binary_big_endian", ..] => format = Some(Format::BigEndian),
+            ["property", "list", length, kind, name, ..] => {
+                add(Some(length), kind, name).ok_or_else(unreadable)?
+            }
+            ["property", kind, name, ..] => add(None, kind, name).ok_or_else(unreadable)?,
+            ["element", name, count] => {
+                let count = check_count(count.parse().map_err(|_| unreadable())?)?;
+                elements.push(Element { name: name.into(), count, properties: Vec::new() });
+            }
+            ["end_header"] => {
+                return Ok((
+                    elements,
+                    Body { bytes, format: format.ok_or_else(|| damaged("its header has no format"))? },
+                ));
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Body<'_> {
+    /// The values of [`NAMES`] in the next row. A face's vertices go to `corners`.
+    fn row(&mut self, element: &Element, corners: &mut Vec<u32>) -> Result<[f64; 6]> {
+        let mut values = [f64::NAN; 6];
+        corners.clear();
+        for property in &element.properties {
+            let count = property.length.map_or(Ok(1), |length| check_count(self.next(length)? as usize))?;
+            for _ in 0..count {
+                let value = self.next(property.number)?;
+                property.coordinate.iter().for_each(|place| values[*place] = value);
+                corners.extend(property.is_corners.then_some(if value >= 0.0 {
+                    value as u32
+                } else {
+                    u32::MAX
+                }));
+            }
+        }
+        Ok(values)
+    }
+
+    fn next(&mut self, number: Number) -> Result<f64> {
+        let mut size = number.size();
+        if self.format == Format::Text {
+            self.bytes = self.bytes.trim_ascii_start();
+            size = self.bytes.iter().position(u8::is_ascii_whitespace).unwrap_or(self.bytes.len()).max(1);
+        }
+        let word = self.bytes.split_off(..size).ok_or_else(|| damaged("it lists more than it holds"))?;
+        let value = match self.format {
+            Format::LittleEndian => number.read(word),
+            Format::BigEndian => {
+                number.read(&std::array::from_fn::<u8, 8, _>(|index| word[size - 1 - index % size]))
+            }
+            Format::Text => str::from_utf8(word).ok().and_then(number_in),
+        };
+        value.ok_or_else(|| damaged(format!("{} is not a number", quoted(&String::from_utf8_lossy(word)))))
+    }
+}
+
+/// On Windows, programs write NaN as "-nan(ind)" or "1.#QNAN".
+fn number_in(word: &str) -> Option<f64> {
+    word.parse().ok().or_else(|| (word.contains("nan(") || word.contains(".#")).then_some(f64::NAN))
 }

@@ -174,13 +174,16 @@ declare! {
         velocity_sigma: [f64; 2] = [0.02, 0.01], within(1e-6, 1e6);
     }
     cloud: CloudConfig {
-        /// A PLY, PCD or STL file in the map's frame, in metres. With one, PointCloud2 on points gives pnp/cloud_pose.
+        /// A PLY, PCD or STL file in the map's frame. With one, PointCloud2 on points gives pnp/cloud_pose.
         model: File = None, only_at_start();
+        /// Its unit: m, cm, mm or in. unknown is taken as metres, with a warning if its size suggests millimetres.
+        model_unit: Unit = Unit::Unknown, only_at_start();
         /// A model with no normals is thinned to about so many points.
         model_points: f64 = 12000.0, within(100.0, 1e7);
         /// A scan is sampled to so many.
         scan_points: f64 = 4000.0, within(100.0, 1e7);
-        /// No pose is given when a smaller share of a scan lies on the model.
+        /// No pose is given when a smaller share of a scan lies on the model. Among other objects, only the points
+        /// within the model's bounds are counted.
         min_overlap: f64 = 0.5, within(0.0, 1.0);
         /// The body's position in the map for the first scan, if no tag has given one.
         start_position: [f64; 3] = [0.0; 3], within(-1e8, 1e8);
@@ -192,6 +195,14 @@ declare! {
         orientation: Orientation = Orientation([0.0, 0.0, 0.0, 1.0]);
         /// Standard deviations (m and rad) of that mount. `covariance.setup` switches them.
         mount_doubt: [f64; 2] = [0.005, 0.009], within(0.0, 10.0);
+        /// It also switches the next four. This is the standard deviation of a depth camera's scale, as a share of it.
+        scale_doubt: f64 = 0.003, within(0.0, 1.0);
+        /// That of its smooth bending of a scan, in metres at a range of 1 m. It grows with the square of the range.
+        bend_doubt: f64 = 0.0012, within(0.0, 1.0);
+        /// That of an offset in all the ranges of a lidar.
+        range_doubt_m: f64 = 0.01, within(0.0, 10.0);
+        /// How long a lidar's sweep takes, if its points have no times.
+        sweep_s: f64 = 0.1, within(0.0, 10.0);
         /// Seconds added to each cloud's stamp.
         time_offset_s: f64 = 0.0, within(-4e9, 4e9);
         /// Factors on the registration's standard deviations. `pnp_obs calibrate` finds them, and the floor.
@@ -274,6 +285,36 @@ pub enum SearchMethod {
 
 impl Choice for SearchMethod {
     const NAMES: &[(&str, Self)] = &[("quick", Self::Quick), ("libapriltag", Self::LibAprilTag)];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Unit {
+    Unknown,
+    Metre,
+    Centimetre,
+    Millimetre,
+    Inch,
+}
+
+impl Unit {
+    pub fn metres(self) -> f64 {
+        match self {
+            Self::Unknown | Self::Metre => 1.0,
+            Self::Centimetre => 0.01,
+            Self::Millimetre => 0.001,
+            Self::Inch => 0.0254,
+        }
+    }
+}
+
+impl Choice for Unit {
+    const NAMES: &[(&str, Self)] = &[
+        ("unknown", Self::Unknown),
+        ("m", Self::Metre),
+        ("cm", Self::Centimetre),
+        ("mm", Self::Millimetre),
+        ("in", Self::Inch),
+    ];
 }
 
 impl Choice for Angles {

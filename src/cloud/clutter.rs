@@ -1,0 +1,118 @@
+//! Keeps a scan's other objects from pulling the fit. Most lie outside the model's bounds. The floor beside a wall of
+//! the model is as near as the wall's own points are, but it faces another way. A box behind the model may face as its far wall
+//! does, but the sensor cannot see that wall.
+
+use super::information::{Information, Pair};
+use super::points::Points;
+use super::scan::{Point, sample};
+use super::{Model, Patch, Surface};
+use crate::geometry::Pose;
+use nalgebra::Vector3;
+
+/// A scan with more than this share outside a mesh's bounds shows other things too. A model that is itself a scan ends
+/// wherever its view did, so more is usual.
+const CLUTTERED: [f64; 2] = [0.005, 0.1];
+/// A model that is a smaller share of the scan may be any corner of it.
+const LEAST_SHARE: f64 = 0.03;
+/// Shares of the bounds' diagonal: how far outside a point is still on the model, and how far a guess may have put it.
+const TOUCHING: f64 = 0.01;
+const MISPLACED: f64 = 0.15;
+/// The sine of the angle by which noise and a guess may turn a normal.
+const TURNED: f64 = 0.35;
+/// Clutter passes these tests here and there, so a direction needs as many points as if each normal were this uncertain.
+const STRAY_TILT_RAD2: f64 = 0.04 * 0.04;
+
+/// A box along the model's axes.
+#[derive(Clone, Copy)]
+pub struct Bounds([Vector3<f64>; 2]);
+
+impl Bounds {
+    pub fn of<'a>(points: impl IntoIterator<Item = &'a Vector3<f64>>) -> Self {
+        let empty = [f64::MAX, f64::MIN].map(Vector3::repeat);
+        Self(points.into_iter().fold(empty, |[low, high], point| [low.inf(point), high.sup(point)]))
+    }
+
+    pub fn diagonal_m(&self) -> f64 {
+        (self.0[1] - self.0[0]).norm()
+    }
+
+    fn outside_m(&self, point: &Vector3<f64>) -> f64 {
+        (self.0[0] - point).sup(&(point - self.0[1])).max()
+    }
+
+    /// The points that `pose` puts within a margin of it.
+    fn around<'a>(
+        self,
+        points: &'a [Point],
+        pose: &'a Pose,
+        margin_m: f64,
+    ) -> impl Iterator<Item = &'a Point> {
+        points
+            .iter()
+            .filter(move |point| self.outside_m(&pose.transform_point(&point.at.into()).coords) <= margin_m)
+    }
+
+    /// How many points lie inside, or outside by no more than `noise_m`.
+    fn count(&self, points: &[Point], pose: &Pose, noise_m: f64) -> f64 {
+        self.around(points, pose, noise_m + TOUCHING * self.diagonal_m()).count() as f64
+    }
+
+    /// The share of the points inside that lie on the model, to within `limit_m`. It drops the other pairs that lie outside,
+    /// since they say nothing against the fit. The pairs are of the points that are `near`, of the `whole` scan.
+    pub fn overlap(
+        &self,
+        pairs: &mut Vec<Pair>,
+        information: &Information,
+        [near, whole]: [&[Point]; 2],
+        pose: &Pose,
+        limit_m: f64,
+    ) -> f64 {
+        let is_inside = |pair: &Pair| self.count(&near[pair.index..=pair.index], pose, 0.0) > 0.0;
+        let used = pairs.iter().filter(|pair| pair.is_used()).count() as f64;
+        // A face that fixes too little to be told by its shape must end where the model's does, or it may be the floor.
+        let overhangs = |pair: &&Pair| !pair.is_used() && pair.residual_m.abs() < limit_m && !is_inside(pair);
+        let overhanging = if information.fixes_all() { 0 } else { pairs.iter().filter(overhangs).count() };
+        pairs.retain(|pair| pair.is_used() || is_inside(pair));
+        let share = used / (self.count(near, pose, 0.0).max(used) + 2.0 * overhanging as f64);
+        let of_the_whole = share * self.count(whole, pose, limit_m) / whole.len() as f64;
+        if of_the_whole > LEAST_SHARE { share } else { of_the_whole }
+    }
+
+    /// At most `count` of the points that may be on the model, each with the scan's own normal.
+    pub fn nearby(&self, points: &[Point], pose: &Pose, count: usize) -> Vec<Point> {
+        let near: Vec<Point> = self.around(points, pose, MISPLACED * self.diagonal_m()).copied().collect();
+        let mut near = sample(&near, count);
+        let surface = Points::new(near.iter().map(|point| point.at).collect(), Vec::new(), usize::MAX);
+        for (index, point) in near.iter_mut().enumerate() {
+            point.normal = Some(surface.patch(index).map_or(Vector3::zeros(), |patch| patch.normal));
+        }
+        near
+    }
+}
+
+impl Model {
+    pub(super) fn is_among_clutter(&self, points: &[Point], pose: &Pose, sigma_m: f64) -> bool {
+        /// Noise puts hardly a point further out than so many standard deviations.
+        const SIGMAS: f64 = 4.0;
+        let usual = CLUTTERED[usize::from(matches!(self.surface, Surface::Points(_)))];
+        self.bounds.count(points, pose, SIGMAS * sigma_m) < (1.0 - usual) * points.len() as f64
+    }
+
+    /// The patch for a point of a cluttered scan, which lies at `placed` with this `normal`, and whether the two face alike.
+    /// A point that faces another way still speaks against the fit, unless it lies outside the bounds.
+    pub(super) fn near_in_clutter(
+        &self,
+        placed: &Vector3<f64>,
+        normal: &Vector3<f64>,
+        eye: &Vector3<f64>,
+    ) -> Option<(Patch, bool)> {
+        let touching_m = TOUCHING * self.bounds.diagonal_m();
+        let patch = match &self.surface {
+            Surface::Mesh(mesh) => mesh.visible_near(placed, eye, touching_m),
+            Surface::Points(points) => points.near(placed),
+        }?;
+        let faces_alike = 1.0 - normal.dot(&patch.normal).powi(2) < TURNED.powi(2) + patch.tilt_rad2;
+        (faces_alike || self.bounds.outside_m(placed) < -touching_m)
+            .then_some((Patch { tilt_rad2: patch.tilt_rad2 + STRAY_TILT_RAD2, ..patch }, faces_alike))
+    }
+}
