@@ -19,8 +19,8 @@ from scipy.ndimage import gaussian_filter
 
 from clouds import lidar, stereo, testbench
 from live import bags, ordinary
-from live.images import encoded
 from live.client import NODE, ROOT, Client, resident_mb, running
+from live.images import encoded
 from measure import DATA, FOLDER, PROGRAM, WORK, executable, output, table
 
 HEAVY = ("--blur", 1.6, "--exposure", 0.015, "--noise", 6)

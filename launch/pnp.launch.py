@@ -107,7 +107,7 @@ def filter_frames(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def cloud_input(files: list[str], settings: dict[str, Any]) -> dict[str, Any]:
-    """Gives the filter pnp/cloud_pose if there is a model. An input that is never used is a standing warning."""
+    """Gives the filter pnp/cloud_pose only if there is a model, since it warns of an unused input."""
     given: dict[str, Any] = {}
     for path in files:
         for section in yaml.safe_load(Path(path).read_bytes()).values():

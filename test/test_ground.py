@@ -32,7 +32,7 @@ def odometry(replayed):
 
 
 def flown(folder, lens, angles, *options):
-    """A bag of the camera's path at 1 kHz, and the truth at its frames: rows as in odometry.csv, and twists."""
+    """A bag of the camera's path at 1 kHz, and the true poses and twists at its frames."""
     times, turns = np.arange(len(lens)) / 1000, Rotation.from_euler("xyz", angles)
     table = np.c_[100 + times, lens - turns.apply(LENS), turns.as_quat()]
     folder.mkdir()
@@ -126,9 +126,7 @@ def test_a_descent_onto_the_mat_has_odometry_until_there_is_nothing_to_see(tmp_p
             for error, row, twist in zip(errors, table, twists, strict=True)
         ]
     inside, speed = np.mean(np.array(scores) < GATE_99, 0), np.sqrt(np.mean(np.square(speeds)))
-    print(
-        f"ends within {max(ends) * 1e3:.1f} mm, {speed * 100:.2f} cm/s RMS, {inside} inside, {np.median(scores, 0)}"
-    )
+    print(f"ends within {max(ends) * 1e3:.1f} mm, {speed * 100:.2f} cm/s RMS, {inside} inside")
     print(f"{whole} of 20 have odometry in every frame")
     assert whole >= 15 and max(ends) < 0.01 and speed < 0.02 and min(inside) >= 0.97
 
@@ -147,9 +145,7 @@ def test_on_real_frames_the_floor_carries_on_from_four_tags(results, tmp_path):
     scores = np.array(
         [nees(error, row[9:45] + true[9:]) for error, (row, true) in zip(errors, pairs, strict=True)]
     )
-    print(
-        f"{len(table)} frames, {len(pairs)} on the floor, {drift * 1e3:.1f} mm in 30, {errors[-1].round(3)} at the end"
-    )
+    print(f"{len(table)} frames, {len(pairs)} on the floor, {drift * 1e3:.1f} mm in 30")
     print(f"median NEES {np.median(scores):.1f}, {np.mean(scores < GATE_99):.1%} inside")
     assert len(table) >= 0.9 * full.summary["frames"] and len(pairs) > 200
     assert drift < 0.01 and np.mean(scores < GATE_99) >= 0.9

@@ -6,8 +6,8 @@ import pytest
 
 from helpers import ROOT
 
-LAYERS = """error geometry nanoplus camera map cloud floor inertial estimate formats pad locator pipeline autopilot
-    evaluate simulate print calibrate survey report cli node"""
+LAYERS = """error geometry nanoplus camera map cloud floor inertial estimate formats pad locator
+    pipeline autopilot evaluate simulate print calibrate survey report cli node"""
 STAGES = "model predict search align fit covariance observation"
 
 

@@ -74,9 +74,7 @@ def test_the_floor_and_other_objects_do_not_pull_the_fit(tmp_path, sides):
             scores.append(nees(error_of(found, eye, turn), found["covariance"]))
             fixed += not found["unfixed"]
     outside = np.mean(np.array(scores) > GATE_99)
-    print(
-        f"{len(scores)} poses, {fixed} of them whole; {outside:.1%} outside, median NEES {np.median(scores):.1f}"
-    )
+    print(f"{len(scores)} poses, {fixed} of them whole; {outside:.1%} outside")
     assert len(scores) >= 180 and fixed >= 40 and outside <= 0.02
 
 
@@ -100,7 +98,10 @@ def test_a_bare_floor_does_not_pass_for_the_platforms_top(tmp_path):
     model = shapes.write_stl(tmp_path / "model.stl", box([-0.4, -0.3, 0], [0.4, 0.3, 0.2]))
     floor = np.random.default_rng(0).normal(shapes.rays_of(100, 75, 70) * 1.2, 0.001)
     scan = shapes.write_ply(tmp_path / "scan.ply", floor)
-    assert lines("register", scan, "--to", model, "--guess=0,0,1.38,1,0,0,0", status=1)[0]["kind"] == "model_not_found"
+    assert (
+        lines("register", scan, "--to", model, "--guess=0,0,1.38,1,0,0,0", status=1)[0]["kind"]
+        == "model_not_found"
+    )
 
 
 def kinect(pair, folder, *words):
@@ -238,7 +239,8 @@ def test_all_solids_are_read_and_millimetres_are_named():
 def test_a_binary_mesh_of_quadrilaterals_in_either_byte_order(tmp_path, order):
     end, corners = "<" if order == "little" else ">", [[0, 0, 1], [1, 0, 1], [1, 2, 1], [0, 2, 1]]
     header = (
-        f"ply\r\nformat binary_{order}_endian 1.0\r\nelement vertex 4\r\nproperty double x\r\nproperty short y\r\n"
+        f"ply\r\nformat binary_{order}_endian 1.0\r\nelement vertex 4\r\n"
+        "property double x\r\nproperty short y\r\n"
         "property float32 z\r\nelement face 1\r\nproperty list uchar int vertex_index\r\nend_header\r\n"
     )
     body = b"".join(struct.pack(f"{end}dhf", *corner) for corner in corners) + struct.pack(

@@ -1,4 +1,4 @@
-"""The simulators of ArduCopter and PX4, as a ground station sees them. Poses are east-north-up, from the start."""
+"""The simulators of ArduCopter and PX4, as a ground station sees them. Poses are east-north-up."""
 
 import os
 import subprocess
@@ -33,7 +33,7 @@ class Truth(NamedTuple):
 
 
 class Simulator:
-    """Both simulators report their true position in steps of 1 cm, so it is refined by their true velocity."""
+    """Both simulators report their true position in steps of 1 cm, so we refine it by their velocity."""
 
     node_url: str
     frame: int

@@ -131,7 +131,7 @@ class Flight:
 def camera(
     arguments: argparse.Namespace, simulator: Simulator, start: np.ndarray, settings: Path, stack: ExitStack
 ) -> tuple[Callable[[bool], None], list[bags.Record], list[bags.Record]]:
-    """Starts the node. Returns a function that shows it the present view, all its odometry, and that from the floor."""
+    """Starts the node. Returns a function that sends it a frame, its odometry, and that from the floor."""
     seed = [] if arguments.exact else [arguments.seed]
     renderer = stack.enter_context(
         running([arguments.renderer, settings, *seed], stdin=subprocess.PIPE, stdout=subprocess.PIPE)

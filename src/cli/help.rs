@@ -8,7 +8,7 @@ const EXAMPLES: [&str; 13] = [
     "evaluate flight --pose-topic /odometry/filtered --out results",
     "simulate --flight lively --ordinary --out flight",
     "calibrate flight1 flight2 --config drone.yaml --out calibrated.yaml",
-    "survey walk.mp4 --tag-size 0.15 --out floor.yaml --camera-out camera.yaml",
+    "survey walk --tag-size 0.15 --out floor.yaml --camera-out camera.yaml --config-out drone.yaml",
     "print --tags 12 --tag-size 0.15 --out tags.pdf",
     "pad approach --out results",
     "register scan.pcd --to platform.stl --guess 0,0,2,1,0,0,0",
@@ -21,10 +21,9 @@ const EXAMPLES: [&str; 13] = [
 /// Shared flags that a verb has no use for. It takes them all the same, as it always has.
 fn unused(verb: &str) -> &'static [&'static str] {
     match verb {
-        "import" | "info" => &["config", "set", "camera", "map", "rectified"],
-        "register" => &["camera", "map", "rectified"],
-        "print" => &["camera", "rectified"],
-        "pad" => &["map"],
+        "import" | "info" => &["config", "set", "camera", "map", "family", "rectified"],
+        "register" => &["camera", "map", "family", "rectified"],
+        "pad" => &["map", "family"],
         "evaluate" | "survey" => &["cloud_topic"],
         _ => &[],
     }

@@ -20,7 +20,7 @@ pub struct Print {
     /// A .pdf or .svg file; the map goes beside it as .yaml. Tiled SVG takes a file a sheet
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
-    /// Print so many tags, one a sheet, to lay down anyhow and survey
+    /// Print so many tags, one a sheet, to lay down in any pattern and survey
     #[arg(long, value_name = "COUNT", requires = "tag_size", conflicts_with_all = ["rows", "map"], value_parser = clap::value_parser!(u16).range(1..=2000))]
     tags: Option<u16>,
     /// Print a take-off sheet for the camera of the settings, at this height when the vehicle is on the ground
