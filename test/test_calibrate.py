@@ -4,6 +4,7 @@ import yaml
 from scipy.spatial.transform import Rotation
 
 from helpers import lines, run, shared
+from live import bags
 
 MOUNT = np.array([0.028284, -0.028284, -0.03]), Rotation.from_quat([0.9238795, -0.3826834, 0, 0])
 
@@ -47,11 +48,11 @@ def test_a_planted_clock_mount_and_mocap_frame_are_recovered(simulated, results,
     )
 
 
-def test_a_hover_is_too_tame_and_changes_neither_clock_nor_mount(simulated, tmp_path):
+def test_a_hover_changes_neither_clock_nor_mount(simulated, tmp_path):
     printed = run(
         "calibrate", simulated("--flight", "hover", "--duration", 3), "--out", tmp_path / "found.yaml"
     ).stdout
-    assert printed.count("too tame to reveal") == 7
+    assert printed.count("not enough motion to estimate it") == 7
     found = settings_of(tmp_path / "found.yaml")
     assert abs(found["camera.time_offset_s"]) < 1e-6 and np.allclose(
         found["mount.position"], MOUNT[0], atol=1e-6
@@ -83,11 +84,9 @@ def test_a_calibration_holds_on_other_flights(simulated, results, calibration, o
     assert least <= score <= most
 
 
-def test_a_flight_with_no_truth_is_refused(flight, tmp_path):
-    assert (
-        "--truth-topic"
-        in run("calibrate", flight, "--no-truth", "--out", tmp_path / "found.yaml", status=2).stderr
-    )
+def test_a_flight_with_neither_truth_nor_an_imu_is_refused(flight, tmp_path):
+    images = bags.write(tmp_path / "images", bags.read(flight, {"/camera/image_raw"}))
+    assert "--truth-topic" in run("calibrate", images, "--out", tmp_path / "found.yaml", status=2).stderr
     assert not (tmp_path / "found.yaml").exists()
 
 

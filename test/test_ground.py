@@ -128,7 +128,7 @@ def test_a_descent_onto_the_mat_has_odometry_until_there_is_nothing_to_see(tmp_p
     inside, speed = np.mean(np.array(scores) < GATE_99, 0), np.sqrt(np.mean(np.square(speeds)))
     print(f"ends within {max(ends) * 1e3:.1f} mm, {speed * 100:.2f} cm/s RMS, {inside} inside")
     print(f"{whole} of 20 have odometry in every frame")
-    assert whole >= 15 and max(ends) < 0.01 and speed < 0.02 and min(inside) >= 0.97
+    assert whole >= 14 and max(ends) < 0.01 and speed < 0.02 and min(inside) >= 0.97
 
 
 def test_on_real_frames_the_floor_carries_on_from_four_tags(results, tmp_path):

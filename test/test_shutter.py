@@ -20,7 +20,7 @@ def figures(run):
 
 
 def likely_readout(run):
-    return float(re.search(r"camera.readout_s to about (\S+),", run.summary["advice"][0])[1])
+    return float(re.search(r"camera.readout_s to about (\S+),", " ".join(run.summary["advice"]))[1])
 
 
 def test_the_independently_rendered_flight_is_a_fifth_as_wrong_as_the_baselines_47_mm(results):
@@ -46,6 +46,7 @@ def test_the_readout_time_takes_nine_tenths_of_the_error_away(simulated, results
     error, inside = figures(results("replay", bag, given, f"--set=imu.enabled={imu}", *NO_FLOOR))
     assert error < figures(ignored)[0] / 10 and inside >= 0.95
     assert likely_readout(ignored) == pytest.approx(readout, rel=0.3)
+    assert "mount.orientation" not in str(ignored.summary["advice"])
 
 
 def test_a_still_camera_does_not_oscillate_even_if_the_readout_takes_the_whole_frame(simulated, results):

@@ -12,7 +12,7 @@ use crate::evaluate::score::Residuals;
 use crate::formats::settings::config::CloudConfig;
 use crate::formats::settings::config::{CovarianceMode, UncertaintyConfig};
 use crate::geometry::covariance::{Angles, is_positive_definite, row_major};
-use crate::geometry::statistics::{mean, rms};
+use crate::geometry::statistics::rms;
 use crate::geometry::{Pose, pose_parts, seconds};
 use crate::locator::Setup;
 use crate::locator::sensor::{Kind, Sensor};
@@ -88,7 +88,8 @@ pub fn calibrate(runs: &[Run], setup: &Setup, sensor: &Sensor) -> Result<Calibra
     let fixed = Residuals::of(&errors).map(|r| Matrix6::from(r.about_zero));
     let fixed = fixed.filter(|r| is_positive_definite(r) && !testing.is_empty()).ok_or(too_few)?;
     let form = likelier_form(&training);
-    let spread = form(&training);
+    let spread_sigma = spread::standard_error(&training, form);
+    let spread = form(&training).expected(&spread_sigma);
     let trials = [
         ("before", as_configured(&left_out, setup, sensor)),
         ("after", spread.apply(&testing)),
@@ -112,7 +113,7 @@ pub fn calibrate(runs: &[Run], setup: &Setup, sensor: &Sensor) -> Result<Calibra
         kind: sensor.kind,
         fitted,
         spread,
-        spread_sigma: standard_error(&training, form),
+        spread_sigma,
         fixed,
         fixed_sigma: (2.0 * dependence(&errors) / errors.len() as f64).sqrt(),
         poses: [training.len(), testing.len()],
@@ -238,18 +239,6 @@ fn as_configured(pairs: &[Pair], setup: &Setup, sensor: &Sensor) -> Vec<Case> {
 
 fn with_constant(evidence: &[Evidence], covariance: Matrix6<f64>) -> Vec<Case> {
     evidence.iter().map(|one| (one.error, covariance)).collect()
-}
-
-/// From the scatter of fits to each quarter of the cases.
-fn standard_error(cases: &[Evidence], form: fn(&[Evidence]) -> Spread) -> Spread {
-    let parts: Vec<Spread> = cases.chunks(cases.len().div_ceil(4)).map(form).collect();
-    let of = |pick: fn(&Spread) -> Vector6<f64>| {
-        Vector6::from_fn(|axis, _| {
-            let centre = mean(parts.iter().map(|part| pick(part)[axis]));
-            rms(parts.iter().map(|part| pick(part)[axis] - centre)) / (parts.len() as f64 - 1.0).sqrt()
-        })
-    };
-    Spread { scale: of(|spread| spread.scale), floor: of(|spread| spread.floor), causes: Vector3::zeros() }
 }
 
 impl Trial {

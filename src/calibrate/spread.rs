@@ -39,6 +39,15 @@ impl Spread {
         evidence.iter().map(case).collect()
     }
 
+    /// A standard deviation that is itself uncertain by `sigma` gives another flight a variance that is larger by its square.
+    pub fn expected(self, sigma: &Self) -> Self {
+        Self {
+            scale: self.scale.zip_map(&sigma.scale, f64::hypot),
+            floor: self.floor.zip_map(&sigma.floor, f64::hypot),
+            ..self
+        }
+    }
+
     /// The paper's C: on each axis, the root of the geometric mean of seen over predicted variance.
     pub fn per_axis(evidence: &[Evidence]) -> Self {
         let cases = &evidence.iter().map(|one| (one.error, one.own)).collect::<Vec<Case>>();
@@ -88,6 +97,18 @@ impl Spread {
         }
         of(&logs)
     }
+}
+
+/// From the scatter of fits to each quarter of the cases.
+pub fn standard_error(cases: &[Evidence], form: fn(&[Evidence]) -> Spread) -> Spread {
+    let parts: Vec<Spread> = cases.chunks(cases.len().div_ceil(4)).map(form).collect();
+    let of = |pick: fn(&Spread) -> Vector6<f64>| {
+        Vector6::from_fn(|axis, _| {
+            let centre = mean(parts.iter().map(|part| pick(part)[axis]));
+            rms(parts.iter().map(|part| pick(part)[axis] - centre)) / (parts.len() as f64 - 1.0).sqrt()
+        })
+    };
+    Spread { scale: of(|spread| spread.scale), floor: of(|spread| spread.floor), causes: Vector3::zeros() }
 }
 
 /// How well covariances describe their errors.

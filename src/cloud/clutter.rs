@@ -70,12 +70,28 @@ impl Bounds {
         let is_inside = |pair: &Pair| self.count(&near[pair.index..=pair.index], pose, 0.0) > 0.0;
         let used = pairs.iter().filter(|pair| pair.is_used()).count() as f64;
         // A face that fixes too little to be told by its shape must end where the model's does, or it may be the floor.
-        let overhangs = |pair: &&Pair| !pair.is_used() && pair.residual_m.abs() < limit_m && !is_inside(pair);
-        let overhanging = if information.fixes_all() { 0 } else { pairs.iter().filter(overhangs).count() };
+        let overhanging =
+            if information.fixes_all() { 0 } else { self.overhanging(pairs, near, pose, limit_m) };
         pairs.retain(|pair| pair.is_used() || is_inside(pair));
         let share = used / (self.count(near, pose, 0.0).max(used) + 2.0 * overhanging as f64);
         let of_the_whole = share * self.count(whole, pose, limit_m) / whole.len() as f64;
         if of_the_whole > LEAST_SHARE { share } else { of_the_whole }
+    }
+
+    /// How many points lie outside, and yet in the plane of a face that the used pairs are on.
+    fn overhanging(&self, pairs: &[Pair], points: &[Point], pose: &Pose, limit_m: f64) -> usize {
+        /// Enough to fall on each large face.
+        const PLANES: usize = 8;
+        let placed = |index: usize| pose.transform_point(&points[index].at.into()).coords;
+        let touching_m = TOUCHING * self.diagonal_m();
+        let outside: Vec<_> =
+            (0..points.len()).map(placed).filter(|at| self.outside_m(at) > touching_m).collect();
+        let used: Vec<_> = pairs.iter().filter(|pair| pair.is_used()).collect();
+        let in_plane = |pair: &&Pair| {
+            let (normal, on) = (pair.slope.xyz(), placed(pair.index));
+            outside.iter().filter(|at| normal.dot(&(*at - on)).abs() < limit_m).count()
+        };
+        used.iter().step_by(used.len().div_ceil(PLANES).max(1)).map(in_plane).max().unwrap_or(0)
     }
 
     /// At most `count` of the points that may be on the model, each with the scan's own normal.

@@ -75,7 +75,7 @@ impl Collector {
         let elapsed = self.started.map(|started| started.elapsed()).unwrap_or_default();
         let run = match output {
             Output::Pose(place, stamp, observation) => {
-                note_tags(&mut self.images.tags, observation);
+                note_tags(&mut self.images.tags, &observation.tags);
                 self.images.samples.push(sample(stamp, place, observation, setup));
                 &mut self.images
             }

@@ -1,5 +1,5 @@
 //! Watches the last few seconds of poses and IMU readings for a wrong mount or clock. A verdict stands
-//! until later motion is enough to give another.
+//! until later motion is enough to give another, or to refute it.
 
 use super::turns::{self, Alignment, CORRECTION, Fitted, OFFSET};
 use super::{GRAVITY, ImuSample, PoseSample, Recording};
@@ -100,7 +100,11 @@ impl Check {
         let (correction, is_whole) = observable_part(&alignment.correction, &unknown);
         let (angles, spread) =
             (rotation_vector(&correction), unknown + Matrix3::identity() * allowed_rad.powi(2));
-        if spread.cholesky().is_some_and(|spread| angles.dot(&spread.solve(&angles)) > MOUNT_SIGMAS.powi(2)) {
+        let rules_out = |other: Vector3<f64>| {
+            let off = angles - other;
+            spread.cholesky().is_some_and(|spread| off.dot(&spread.solve(&off)) > MOUNT_SIGMAS.powi(2))
+        };
+        if rules_out(Vector3::zeros()) {
             if is_whole || self.mount.correction().is_none() {
                 self.mount = Verdict::Wrong(correction);
             }
@@ -108,6 +112,12 @@ impl Check {
             && (self.mount == Verdict::Unchecked || angles.norm() < MOUNT_SIGMAS / 2.0 * allowed_rad)
         {
             self.mount = Verdict::Right;
+        } else if self
+            .mount
+            .correction()
+            .is_some_and(|earlier| is_whole && rules_out(rotation_vector(&earlier)))
+        {
+            self.mount = Verdict::Unchecked;
         }
         let (offset_s, unknown) = (alignment.offset_s, covariance[(OFFSET, OFFSET)].sqrt());
         if offset_s.abs() > CLOCK_SIGMAS * allowed_s.hypot(unknown) {

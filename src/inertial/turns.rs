@@ -139,7 +139,7 @@ pub fn refine(recordings: &[Recording], start: Alignment) -> Option<Fitted> {
         let rate = |angles: Vector3<f64>, turn: &Turn| angles.norm() / turn.span_s();
         fitted = Some(Fitted {
             alignment,
-            covariance: solution.linear.covariance()? * CORRELATED,
+            covariance: solution.linear.covariance()? * CORRELATED * small_sample_factor(problem.turns.len()),
             rate: rms(problem.turns.iter().map(|turn| rate(turn.angles, turn))),
             unexplained: rms(problem
                 .turns
@@ -148,6 +148,13 @@ pub fn refine(recordings: &[Recording], start: Alignment) -> Option<Fitted> {
         });
     }
     fitted
+}
+
+/// The scatter is a median, so it rests on half of the turns, and the unknowns can fit a few of those closely.
+/// This factor on the covariance is about the F distribution's 99.9% point over that of χ².
+fn small_sample_factor(turns: usize) -> f64 {
+    let unknowns = PRIOR_SIGMAS.len() as f64;
+    (1.0 + unknowns / (3.0 * turns as f64 / 2.0 - unknowns)).powi(2)
 }
 
 struct Turns<'a> {

@@ -6,7 +6,7 @@ use super::readout::ReadoutTest;
 use crate::camera::Camera;
 use crate::estimate::search::Detection;
 use crate::estimate::search::pnp;
-use crate::estimate::{Observation, Verdict, WRONG_RADIAL};
+use crate::estimate::{Observation, SeenTag, Verdict, WRONG_RADIAL};
 use crate::geometry::{Stamp, seconds};
 use crate::map::TagMap;
 use std::collections::BTreeMap;
@@ -38,8 +38,8 @@ impl TagRecord {
     }
 }
 
-pub fn note_tags(records: &mut BTreeMap<u32, TagRecord>, observation: &Observation) {
-    for tag in &observation.tags {
+pub fn note_tags<'a>(records: &mut BTreeMap<u32, TagRecord>, tags: impl IntoIterator<Item = &'a SeenTag>) {
+    for tag in tags {
         let record = records.entry(tag.id).or_default();
         match tag.verdict {
             Verdict::Used => record.used += 1.0,
@@ -99,7 +99,13 @@ impl Advisor {
                 *tally = Tally { frames: tally.frames + 1.0, sum: tally.sum + value };
             }
         }
-        note_tags(&mut self.tags, observation);
+        // A tag that the border cuts is seen only in part, and where the lens is known worst, so its rejection proves nothing.
+        let is_whole =
+            |tag: &SeenTag| cameras.camera().and_then(|camera| tag.warp.whole_corners(camera)).is_some();
+        note_tags(
+            &mut self.tags,
+            observation.tags.iter().filter(|tag| tag.verdict == Verdict::Used || is_whole(tag)),
+        );
     }
 
     /// Lets advice follow about the last five seconds of poses. Nothing fades while there are none.
@@ -191,12 +197,10 @@ fn fits_only_the_other_way(observation: &Observation, cameras: &Cameras, map: &T
     /// For the ten degrees of freedom of two tags, chance gives such a ratio of costs once in fifty.
     const FAR_BETTER: f64 = 4.0;
     let (ours, other) = (cameras.camera()?, cameras.calibration().camera(!cameras.rectified).ok()?);
-    let whole = observation.used().filter_map(|seen| {
-        let corners =
-            seen.warp.corners(ours).filter(|corners| corners.iter().all(|corner| ours.contains(corner)))?;
-        Some((*map.get(seen.id)?, corners))
-    });
-    let whole: Vec<_> = whole.collect();
+    let whole: Vec<_> = observation
+        .used()
+        .filter_map(|seen| map.get(seen.id).copied().zip(seen.warp.whole_corners(ours)))
+        .collect();
     let cost = |camera: &Camera| {
         let matches =
             whole.iter().map(|(tag, corners)| Some((*tag, Detection::new(tag.id, *corners, camera)?)));

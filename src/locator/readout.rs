@@ -25,9 +25,7 @@ impl ReadoutTest {
         const FEWEST_TAGS: usize = 3;
         let (velocity, mut normal, mut count) = (observation.velocity?, NormalEquations::<8>::default(), 0);
         for seen in observation.used() {
-            let Some(pixels) =
-                seen.warp.corners(camera).filter(|pixels| pixels.iter().all(|pixel| camera.contains(pixel)))
-            else {
+            let Some(pixels) = seen.warp.whole_corners(camera) else {
                 continue;
             };
             let (tag, pose) = (map.get(seen.id)?, &observation.camera_from_map);

@@ -70,13 +70,15 @@ impl ImuCheck {
         self.other_clock_s.or(self.check.clock.correction())
     }
 
-    /// Each fault, with the value to set.
-    pub fn faults(&self, setup: &Setup) -> Vec<String> {
+    /// Each fault, with the value to set. Unless the `camera_fits`, its lens or shutter may be what skews the turns.
+    pub fn faults(&self, setup: &Setup, camera_fits: bool) -> Vec<String> {
         let mount = self.check.mount_correction().map(|correction| {
             let (mut right, angle) = (setup.camera.mount.body_from_sensor, correction.angle().to_degrees());
             right.rotation = correction * right.rotation;
             let [x, y, z, w] = pose_parts(&right).1;
-            let cure = if setup.camera.mount.moves() {
+            let cure = if !camera_fits {
+                "follow the other advice first, since that fault may be the cause".into()
+            } else if setup.camera.mount.moves() {
                 "correct its transform on /tf".into()
             } else {
                 format!("set mount.orientation to [{x:.4}, {y:.4}, {z:.4}, {w:.4}], or run `pnp_obs calibrate`")

@@ -274,20 +274,20 @@ impl Pipeline {
     fn report(&mut self, sink: &mut Sink) {
         let setup = &self.locator.setup;
         // Until a frame has been solved, the mount and the calibration may be still on their way.
-        let warnings = (setup.warnings().into_iter().filter(|_| self.has_solved))
+        let warnings = (setup.warnings().into_iter().chain(self.infos.warning(&setup.cameras)))
+            .filter(|_| self.has_solved)
             .chain(setup.model_warning())
-            .chain(self.infos.warning(&setup.cameras))
             .chain(setup.camera.disagreement(&self.tree, &setup.config.frames, &self.infos.image_frame))
             .chain(self.imu.warning(&self.tree, setup, self.now))
             .chain(self.imu_check.warning())
             .chain(self.broadcaster.warnings(&self.tree, &setup.config.frames));
-        let faults = self.imu_check.faults(setup);
+        let faults = self.imu_check.faults(setup, self.advisor.camera_and_size_fit(setup));
         let findings = health::Findings {
             provenance: setup.provenance(&self.health.image_topic, &self.infos.topic),
             fault: faults.first().cloned().or_else(|| self.filter.parting(self.now)),
             imu_check: self.imu_check.state(),
             filter: self.filter.state(self.now),
-            advice: [faults, self.advisor.advice(setup)].concat(),
+            advice: [self.advisor.advice(setup), faults].concat(),
             warnings: warnings.collect(),
             restarts: self.images.stamps.restarts,
         };

@@ -57,6 +57,11 @@ impl Warp {
         Some([a?, b?, c?, d?])
     }
 
+    /// The corners, if all are in the image.
+    pub fn whole_corners(&self, camera: &Camera) -> Option<[Vector2<f64>; 4]> {
+        self.corners(camera).filter(|corners| corners.iter().all(|corner| camera.contains(corner)))
+    }
+
     /// The pixel of a point of the tag, and its derivative along the tag's axes.
     pub fn local(&self, camera: &Camera, point: [f64; 2]) -> Option<(Vector2<f64>, Matrix2<f64>)> {
         let (pixel, jacobian) = camera.project_with_jacobian(&self.ray(point))?;
