@@ -44,7 +44,7 @@ impl Spread {
         Self {
             scale: self.scale.zip_map(&sigma.scale, f64::hypot),
             floor: self.floor.zip_map(&sigma.floor, f64::hypot),
-            ..self
+            causes: self.causes.zip_map(&sigma.causes, f64::hypot),
         }
     }
 
@@ -102,13 +102,15 @@ impl Spread {
 /// From the scatter of fits to each quarter of the cases.
 pub fn standard_error(cases: &[Evidence], form: fn(&[Evidence]) -> Spread) -> Spread {
     let parts: Vec<Spread> = cases.chunks(cases.len().div_ceil(4)).map(form).collect();
-    let of = |pick: fn(&Spread) -> Vector6<f64>| {
-        Vector6::from_fn(|axis, _| {
-            let centre = mean(parts.iter().map(|part| pick(part)[axis]));
-            rms(parts.iter().map(|part| pick(part)[axis] - centre)) / (parts.len() as f64 - 1.0).sqrt()
-        })
+    let of = |pick: &dyn Fn(&Spread) -> f64| {
+        let centre = mean(parts.iter().map(pick));
+        rms(parts.iter().map(|part| pick(part) - centre)) / (parts.len() as f64 - 1.0).sqrt()
     };
-    Spread { scale: of(|spread| spread.scale), floor: of(|spread| spread.floor), causes: Vector3::zeros() }
+    Spread {
+        scale: Vector6::from_fn(|axis, _| of(&|part| part.scale[axis])),
+        floor: Vector6::from_fn(|axis, _| of(&|part| part.floor[axis])),
+        causes: Vector3::from_fn(|cause, _| of(&|part| part.causes[cause])),
+    }
 }
 
 /// How well covariances describe their errors.

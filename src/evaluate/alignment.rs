@@ -128,12 +128,15 @@ fn observable(change: &Unknowns, sigma: &Unknowns) -> [bool; 13] {
     })
 }
 
-/// How many consecutive errors are worth one independent one, from their correlation at lag one.
+/// How many consecutive errors are worth one independent one, from their correlation at lag one. Each axis
+/// counts alike, whatever its unit, or a truth's noisy angles would hide how slowly the position's error changes.
 pub fn dependence(errors: &[Vector6<f64>]) -> f64 {
-    let correlation = mean(errors.windows(2).map(|pair| pair[0].dot(&pair[1])))
-        / mean(errors.iter().map(Vector6::norm_squared));
-    let correlation = if correlation > 0.0 { correlation.min(0.99) } else { 0.0 };
-    (1.0 + correlation) / (1.0 - correlation)
+    mean((0..6).map(|axis| {
+        let correlation = mean(errors.windows(2).map(|pair| pair[0][axis] * pair[1][axis]))
+            / mean(errors.iter().map(|error| error[axis].powi(2)));
+        let correlation = if correlation > 0.0 { correlation.min(0.99) } else { 0.0 };
+        (1.0 + correlation) / (1.0 - correlation)
+    }))
 }
 
 /// The offset at which the two tracks' speeds agree best, which no frame or mount changes.
