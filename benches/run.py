@@ -478,7 +478,7 @@ def fusion() -> None:
     output(PROGRAM, "calibrate", simulated("--seed", 1), "--out", FOLDER / "calibrated.yaml")
     configs = {
         "adaptive, calibrated": FOLDER / "calibrated.yaml",
-        "adaptive, default doubts": ROOT / "config/pnp.yaml",
+        "adaptive, default settings": ROOT / "config/pnp.yaml",
         "the paper's fixed R": ROOT / "config/fixed_covariance.yaml",
     }
     ekf = (

@@ -118,12 +118,12 @@ def test_messages_still_in_sqlites_journal_are_read_and_nothing_is_touched(fligh
 
 def test_an_ambiguous_topic_lists_the_candidates(flight, results, tmp_path):
     records = list(bags.read(flight))
-    twins = [
+    copies = [
         record._replace(topic="/other" + record.topic)
         for record in records
         if record.kind == bags.IMAGE or record.topic == TRUTH
     ]
-    bag = bags.write(tmp_path / "twins", records + twins)
+    bag = bags.write(tmp_path / "copies", records + copies)
     refusal = run("replay", bag, "--out", tmp_path / "out", status=2).stderr
     assert all(words in refusal for words in ("/other/camera/image_raw", "--image-topic"))
     refusal = run(

@@ -134,7 +134,15 @@ def test_the_guides_launch_line_passes_its_bench_check(followed, workspace, live
     (folder, _), (words,) = followed, commands(GUIDE, "ros2 launch")
     script = 'source "$0/install/local_setup.bash" && cd "$1" && exec "${@:2}"'
     client = live(
-        command=lambda namespace: ["bash", "-c", script, workspace, folder, *words, f"namespace:={namespace}"],
+        command=lambda namespace: [
+            "bash",
+            "-c",
+            script,
+            workspace,
+            folder,
+            *words,
+            f"namespace:={namespace}",
+        ],
         connect=False,
     )
     client.advertise(bags.COMPRESSED, "/down/image_raw/compressed")

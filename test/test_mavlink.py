@@ -250,7 +250,7 @@ def test_the_reset_counter_steps_when_a_tag_corrects_a_drifted_pose(live, simula
 def test_other_systems_and_garbage_are_survived_and_reported(live, flight):
     client, autopilot = over_udp(live, ARDUPILOT, "--set", "mavlink.origin=[1, 2, 3]")
     connected(client)
-    station, stranger = (
+    station, other_vehicle = (
         another(client, mavlink.MAV_AUTOPILOT_INVALID, system=255),
         another(client, PX4, system=9),
     )
@@ -264,7 +264,7 @@ def test_other_systems_and_garbage_are_survived_and_reported(live, flight):
     assert (
         len(autopilot.of("ODOMETRY")) > 30
         and not station.heard
-        and not stranger.heard
+        and not other_vehicle.heard
         and len(client.poses) > 90
     )
 

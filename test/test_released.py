@@ -54,6 +54,21 @@ def test_released_maps_open_whole(releases, simulated, results, name):
         assert f"({len(tags)} of tag36h11)" in summary["setup"]["map"]
 
 
+def test_a_released_surveyed_camera_opens_whole(releases, results, tmp_path):
+    paths = [path for release in releases for path in release.glob("camera.yaml")]
+    assert paths
+    for path in paths:
+        stored = yaml.safe_load(path.read_text())
+        uncertainty = stored.pop("doubt")
+        (tmp_path / "plain.yaml").write_text(yaml.dump(stored))
+        same = [f"--set=doubt.{key}={uncertainty[key]}" for key in ("focal", "centre_px", "distortion")]
+        whole, spelt_out, plain = (
+            results("replay", path.with_name("flight"), "--camera", *words).table
+            for words in ([path], [tmp_path / "plain.yaml", *same], [tmp_path / "plain.yaml"])
+        )
+        assert np.allclose(whole, spelt_out, rtol=1e-6, atol=0) and not np.allclose(whole, plain, atol=0)
+
+
 def test_a_released_flight_gives_its_released_results_which_still_open(releases, results):
     for release in releases:
         now = results("replay", release / "flight", "--config", release / "calibrated.yaml")
