@@ -137,7 +137,7 @@ def test_a_wrong_lens_size_or_tag_names_itself(simulated, flight, live, tmp_path
 
 
 def test_frames_come_faster_than_they_are_solved(flight, live):
-    camera = Camera(flight, live("-p", "tracking.enabled:=false"))
+    camera = Camera(flight, live("-p", "tracking.enabled:=false", "-p", "search.method:=libapriltag"))
     for image in [camera.next() for _ in range(300)]:
         camera.client.send(image)
     poses = camera.client.poses

@@ -4,6 +4,7 @@ import pytest
 import yaml
 from rcl_interfaces import srv
 from rclpy.parameter import Parameter
+from rclpy.qos import QoSProfile
 
 from helpers import ROOT, of_kind, run
 from live import bags
@@ -41,7 +42,9 @@ def test_the_node_outlives_a_thousand_impatient_clients_on_every_service(live, f
 
 def test_many_requests_at_once_all_get_answers(live):
     client = live()
-    service = client.node.create_client(srv.SetParameters, "pnp_node/set_parameters")
+    # By default, the client itself would keep only the last ten answers.
+    deep = QoSProfile(depth=100)
+    service = client.node.create_client(srv.SetParameters, "pnp_node/set_parameters", qos_profile=deep)
     assert service.wait_for_service(10)
     client.pause(0.5)
     requests = (srv.SetParameters.Request(parameters=changes(limits__max_sigma_m=1.0 + n)) for n in range(63))
@@ -108,6 +111,7 @@ def test_every_setting_is_listed_and_described(live):
     found = {each.name: each for each in answer.descriptors}
     assert all(len(each.description) > 20 and each.type for each in found.values())
     read_only = {"camera.transport", "camera.qos", "pad.enabled", "cloud.model", "use_sim_time"}
+    read_only |= {"cloud.model_unit", *(f"mavlink.{key}" for key in groups["mavlink"])}
     assert {name for name in names if found[name].read_only} == read_only
     assert found["limits.max_sigma_m"].floating_point_range[0].from_value == 1e-6
 
