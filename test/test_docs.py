@@ -4,6 +4,7 @@ import json
 import math
 import re
 import shlex
+import time
 
 import numpy as np
 import pytest
@@ -149,7 +150,12 @@ def test_the_guides_launch_line_passes_its_bench_check(followed, workspace, live
     client.advertise(bags.IMU, "/imu/data")
     client.connect([bags.COMPRESSED, bags.IMU])
     filtered = client.listen("odometry/filtered", "nav_msgs/msg/Odometry", 10_000)
-    list(client.play(list(bags.read(folder / "walk"))[:1500]))
-    said = client.status()
-    assert f'"{said["imu_check"]}"' in GUIDE and said["source"] == "tags"
-    assert np.linalg.norm(filtered[-1].position() - client.poses[-1].position()) < 0.2
+    walk = list(bags.read(folder / "walk"))[:1500]
+    to_now = time.time_ns() - walk[0].received
+    list(client.play(each.at(each.stamp + to_now) for each in walk))
+    statuses = [status for report in client.reports for status in report.decode().status]
+    good = [{it.key: it.value for it in each.values} for each in statuses if f'"{each.message}"' in GUIDE]
+    assert any(f'"{each["imu_check"]}"' in GUIDE and each["source"] == "tags" for each in good)
+    last = client.poses[-1]
+    fused = min(filtered, key=lambda each: abs(each.stamp - last.stamp))
+    assert np.linalg.norm(fused.position() - last.position()) < 0.1
