@@ -6,6 +6,7 @@
 use super::intrinsics::{Intrinsics, Parameters, READOUT};
 use super::lens::Belief;
 use super::reprojection::{Eye, Reprojected};
+use super::skyline::Skyline;
 use super::views::View;
 use crate::estimate::model::readout_motion::ReadoutMotion;
 use crate::estimate::search::Detection;
@@ -13,9 +14,7 @@ use crate::geometry::small::product;
 use crate::geometry::solver::{NormalEquations, Problem, huber};
 use crate::geometry::{Pose, motion, step_of};
 use crate::map::Tag;
-use nalgebra::{DMatrix, Matrix6, SMatrix, Vector6};
-use nalgebra_sparse::factorization::CscCholesky;
-use nalgebra_sparse::{CooMatrix, CscMatrix};
+use nalgebra::{Matrix6, SMatrix, Vector6};
 use rayon::prelude::*;
 use std::collections::BTreeMap;
 
@@ -65,7 +64,7 @@ pub struct Linear {
 type Couplings = Vec<(usize, Matrix6<f64>)>;
 
 /// The factored system in the blocks, its right side, and the inverse of each frame's block.
-type Reduced = (CscCholesky<f64>, DMatrix<f64>, Vec<Matrix6<f64>>);
+type Reduced = (Skyline, Vec<Vector6<f64>>, Vec<Matrix6<f64>>);
 
 impl Linear {
     /// Adds residuals that depend on some blocks, in rising order.
@@ -104,18 +103,14 @@ impl Adjustment<'_> {
     pub fn covariances(&self, unknowns: &Unknowns) -> Option<(Vec<Matrix6<f64>>, SMatrix<f64, 12, 12>)> {
         let linear = self.linearize(unknowns)?.1;
         let (factor, ..) = self.reduce(&linear, 0.0)?;
-        let diagonal = |block: usize, size: usize| {
-            let mut columns = DMatrix::zeros(6 * linear.blocks.len(), size);
-            columns.rows_mut(6 * block, size).fill_diagonal(self.variance_px2);
-            factor.solve_mut(&mut columns);
-            columns.rows(6 * block, size).into_owned()
+        let of_tag = |tag: usize| {
+            self.freedom(tag) * factor.inverse_at::<6>(tag) * self.freedom(tag) * self.variance_px2
         };
-        let of_tag =
-            |tag: usize| self.freedom(tag) * diagonal(tag, 6).fixed_view::<6, 6>(0, 0) * self.freedom(tag);
         let of_lens = |_| {
             self.lens_units()
-                * diagonal(unknowns.tags.len(), 12).fixed_view::<12, 12>(0, 0)
+                * factor.inverse_at::<12>(unknowns.tags.len())
                 * self.lens_units()
+                * self.variance_px2
         };
         Some((
             (0..unknowns.tags.len()).into_par_iter().map(of_tag).collect(),
@@ -147,20 +142,10 @@ impl Adjustment<'_> {
                     *row.entry(*other).or_default() -= product(&carried, &coupling.transpose());
                 }
             }
-            (row, gradient)
+            (row, -gradient)
         };
-        let (rows, gradients): (Vec<_>, Vec<_>) = users.into_par_iter().enumerate().map(row).unzip();
-        let mut matrix = CooMatrix::new(6 * rows.len(), 6 * rows.len());
-        for (block, row) in rows.iter().enumerate() {
-            for (other, values) in row {
-                matrix.push_matrix(6 * block, 6 * other, values);
-                if *other != block {
-                    matrix.push_matrix(6 * other, 6 * block, &values.transpose());
-                }
-            }
-        }
-        let right = DMatrix::from_iterator(6 * rows.len(), 1, gradients.iter().flatten().map(|value| -value));
-        Some((CscCholesky::factor(&CscMatrix::from(&matrix)).ok()?, right, inverses))
+        let (rows, right): (Vec<_>, Vec<_>) = users.into_par_iter().enumerate().map(row).unzip();
+        Some((Skyline::factor(&rows)?, right, inverses))
     }
 
     /// Adds one frame, and returns its cost.
@@ -263,24 +248,20 @@ impl Problem for Adjustment<'_> {
     fn step(&self, unknowns: &Unknowns, linear: &Linear, damping: f64) -> Option<(Unknowns, f64)> {
         let (factor, right, inverses) = self.reduce(linear, damping)?;
         let steps = factor.solve(&right);
-        let step_of = |block: usize| steps.fixed_view::<6, 1>(6 * block, 0).into_owned();
         let mut moved = unknowns.clone();
         let mut gain: f64 =
-            linear.gradients.iter().enumerate().map(|(block, gradient)| -gradient.dot(&step_of(block))).sum();
-        moved
-            .tags
-            .iter_mut()
-            .enumerate()
-            .for_each(|(index, tag)| tag.map_from_tag *= motion(&step_of(index)));
+            linear.gradients.iter().enumerate().map(|(block, gradient)| -gradient.dot(&steps[block])).sum();
+        moved.tags.iter_mut().enumerate().for_each(|(index, tag)| tag.map_from_tag *= motion(&steps[index]));
         if let Some(lens) = &mut moved.lens {
-            lens.values += self.lens_units() * steps.fixed_view::<12, 1>(6 * unknowns.tags.len(), 0);
+            lens.values += self.lens_units()
+                * Parameters::from_iterator(steps[unknowns.tags.len()..].iter().flatten().copied());
         }
         for ((frame, (own, couplings)), inverse) in moved.frames.iter_mut().zip(&linear.frames).zip(inverses)
         {
             let step = -inverse
-                * couplings.iter().fold(own.gradient, |sum, (block, coupling)| {
-                    sum + coupling.transpose() * step_of(*block)
-                });
+                * couplings
+                    .iter()
+                    .fold(own.gradient, |sum, (block, coupling)| sum + coupling.transpose() * steps[*block]);
             *frame = motion(&step) * *frame;
             gain -= own.gradient.dot(&step);
         }

@@ -12,6 +12,7 @@ mod outliers;
 mod reprojection;
 mod sheets;
 mod sizes;
+mod skyline;
 #[cfg(test)]
 mod tests;
 pub mod views;
