@@ -86,7 +86,8 @@ impl Flight {
         })
     }
 
-    /// A function that takes each frame in turn from its message to its pose, as the node does, and gives the milliseconds too.
+    /// A function that takes each frame in turn from its message to its pose, as the node does, and gives the
+    /// milliseconds too.
     pub fn pipeline(&self) -> Result<impl FnMut() -> (Option<Pose>, f64), Error> {
         let (mut pipeline, mut messages) =
             (Pipeline::new(&self.setup, "", "")?, self.messages.iter().zip(&self.frames));
@@ -202,7 +203,8 @@ pub fn fuzz_bag(path: &Path) {
     }
 }
 
-/// Gives `bytes` to the MAVLink link. Checksums would stop nearly all of them, so they are also taken as bare payloads.
+/// Gives `bytes` to the MAVLink link. Checksums would stop nearly all of them, so they are also taken as bare
+/// payloads.
 pub fn fuzz_mavlink(bytes: &[u8]) {
     use mavlink::Message;
     let config = crate::formats::settings::config::MavlinkConfig { target: true, ..Default::default() };
@@ -223,7 +225,8 @@ pub fn fuzz_mavlink(bytes: &[u8]) {
     }
 }
 
-/// Renders a frame for each `map_from_body`, of the set-up with ordinary errors drawn by a `seed`, or with none.
+/// Renders a frame for each `map_from_body`, of the set-up with ordinary errors drawn by a `seed`, or with
+/// none.
 pub fn live_camera(
     settings: &Settings,
     seed: Option<u64>,

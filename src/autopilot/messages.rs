@@ -36,7 +36,8 @@ pub fn odometry(
     angles: Angles,
     reset_counter: u8,
 ) -> MavMessage {
-    /// ArduPilot trusts any velocity alike, so one that is more uncertain than this, in m/s, is sent as unknown.
+    /// ArduPilot trusts any velocity alike, so one that is more uncertain than this, in m/s, is sent as
+    /// unknown.
     const LOOSEST_SPEED: f64 = 0.5;
     /// Quality falls from 100 to 1 as the standard deviation of position grows to this.
     const POOR_M: f64 = 0.5;
@@ -80,7 +81,8 @@ pub fn odometry(
     })
 }
 
-/// In the body's frame, as ArduPilot takes it; or, given the autopilot's own `local_from_body`, in that frame, as PX4 does.
+/// In the body's frame, as ArduPilot takes it; or, given the autopilot's own `local_from_body`, in that
+/// frame, as PX4 does.
 pub fn landing_target(stamp: Stamp, target: &Target, local_from_body: Option<&Pose>) -> MavMessage {
     let ahead = flipped(target.body_from_target.translation.vector);
     let place =

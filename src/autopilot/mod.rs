@@ -9,6 +9,7 @@ mod peer;
 mod report;
 
 pub use framing::Framer;
+#[cfg(feature = "ros")]
 pub use report::Report;
 
 use crate::estimate::covariance::Target;
@@ -29,7 +30,8 @@ use std::collections::{BTreeSet, VecDeque};
 const SILENCE: Stamp = 3_000_000_000;
 /// One parameter is asked for at each tick.
 const TICK: Stamp = 200_000_000;
-/// Both autopilots stop using a sensor whose samples are further apart than about this, so an older estimate is dropped.
+/// Both autopilots stop using a sensor whose samples are further apart than about this, so an older estimate
+/// is dropped.
 const STALE: Stamp = 300_000_000;
 /// The whole frames' lengths, and the share of a serial line that each stream may take in its direction.
 const ODOMETRY_BYTES: f64 = 245.0;
@@ -186,7 +188,8 @@ impl Link {
                 self.admit(0, is_wanted, stamp, now)
                     .map(|peer| (peer.kind, peer.parameters.px4_delay_s()))
                     .map(|(kind, delay_s)| {
-                        // PX4 takes its delay off the time of arrival at first, and off this stamp once the clocks are synchronised.
+                        // PX4 takes its delay off the time of arrival at first, and off this stamp once the
+                        // clocks are synchronised.
                         messages::odometry(
                             kind,
                             stamp + nanoseconds(delay_s),
@@ -206,7 +209,8 @@ impl Link {
         self.outbox.extend(message);
     }
 
-    /// Steps the counter when a tag corrects a pose that has drifted, so that the autopilot takes the jump for no motion.
+    /// Steps the counter when a tag corrects a pose that has drifted, so that the autopilot takes the jump
+    /// for no motion.
     fn count_reset(&mut self, stamp: Stamp, odometry: &Odometry) {
         /// A smaller jump is lost in the autopilots' own floors under our standard deviations.
         const JUMP_M: f64 = 0.02;

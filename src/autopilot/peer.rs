@@ -69,7 +69,8 @@ impl Peer {
             .filter(|reading| self.readings.back().is_none_or(|(last, _)| reading.stamp > *last))?;
         self.readings.retain(|(_, came)| (now - 2 * SECOND..=now).contains(came));
         self.readings.push_back((reading.stamp, now));
-        // The reading that came soonest tells the clocks apart best. Two seconds are too short for them to drift.
+        // The reading that came soonest tells the clocks apart best. Two seconds are too short for them to
+        // drift.
         let apart = self.readings.iter().map(|(made, came)| came - made).min()?;
         Some(ImuSample { stamp: reading.stamp + apart, ..reading })
     }

@@ -32,7 +32,8 @@ impl Link {
             };
             return Report { faults: vec![(Level::Error, fault)], values: Vec::new() };
         };
-        // ArduPilot removes the jitter from our stamps, which leaves the least delay. PX4 starts with the usual one.
+        // ArduPilot removes the jitter from our stamps, which leaves the least delay. PX4 starts with the
+        // usual one.
         let share = if peer.kind == Kind::ArduPilot { 0.1 } else { 0.5 };
         let delay_s =
             (self.delays_s.len() >= FEWEST_DELAYS).then(|| quantile(self.delays_s.iter().copied(), share));

@@ -1,4 +1,5 @@
-//! Calibrates the clock, the mount, the mocap frame and the covariance against truth. With no truth, see [`imu`].
+//! Calibrates the clock, the mount, the mocap frame and the covariance against truth. With no truth, see
+//! [`imu`].
 
 mod folds;
 pub mod imu;
@@ -186,8 +187,9 @@ fn likelier_form(evidence: &[Evidence]) -> fn(&[Evidence]) -> Spread {
     if per_axis < with_floor { Spread::per_axis } else { Spread::with_floor }
 }
 
-/// The uncertainties that the flight has shown. What it had too little motion to estimate keeps its `earlier` uncertainty: with
-/// a vehicle that stays put, the fitted frames take up every error of the lens and the map too.
+/// The uncertainties that the flight has shown. What it had too little motion to estimate keeps its `earlier`
+/// uncertainty: with a vehicle that stays put, the fitted frames take up every error of the lens and the map
+/// too.
 fn uncertainty(fitted: &Fitted, spread: &Spread, earlier: &UncertaintyConfig) -> UncertaintyConfig {
     let (usual, [lens, map, clock]) = (UncertaintyConfig::default(), spread.causes.into());
     let mut uncertainty = earlier.clone();
@@ -196,7 +198,8 @@ fn uncertainty(fitted: &Fitted, spread: &Spread, earlier: &UncertaintyConfig) ->
             ((clock * usual.clock_s).hypot(fitted.sigma[CLOCK]), 0.0);
     }
     if !fitted.observable[MOUNT..MOCAP].contains(&false) {
-        // What an axis has beyond the best one's uncertainty, it trades with the truth's frame, and no error shows it.
+        // What an axis has beyond the best one's uncertainty, it trades with the truth's frame, and no error
+        // shows it.
         let [mount_m, mount_rad] = [MOUNT, MOUNT + 3].map(|start| fitted.sigma.rows(start, 3).min());
         (uncertainty.mount_m, uncertainty.mount_rad) = (mount_m, mount_rad);
         (uncertainty.focal, uncertainty.centre_px, uncertainty.distortion) =

@@ -1,4 +1,5 @@
-//! Fits the scale, the uncertainties and the floor that make predicted covariances match the errors that were seen.
+//! Fits the scale, the uncertainties and the floor that make predicted covariances match the errors that were
+//! seen.
 
 use crate::evaluate::alignment::dependence;
 use crate::evaluate::score::Consistency;
@@ -39,7 +40,8 @@ impl Spread {
         evidence.iter().map(case).collect()
     }
 
-    /// A standard deviation that is itself uncertain by `sigma` gives another flight a variance that is larger by its square.
+    /// A standard deviation that is itself uncertain by `sigma` gives another flight a variance that is
+    /// larger by its square.
     pub fn expected(self, sigma: &Self) -> Self {
         Self {
             scale: self.scale.zip_map(&sigma.scale, f64::hypot),
@@ -58,8 +60,8 @@ impl Spread {
         }
     }
 
-    /// One scale for all axes, a factor for each cause and a floor for each axis, by maximum likelihood. One scale keeps the
-    /// strong correlation of position with tilt, which a scale for each axis bends.
+    /// One scale for all axes, a factor for each cause and a floor for each axis, by maximum likelihood. One
+    /// scale keeps the strong correlation of position with tilt, which a scale for each axis bends.
     pub fn with_floor(cases: &[Evidence]) -> Self {
         /// Of their logarithms. A flight that cannot tell them from the floor leaves them near 1, since
         /// another flight, higher up or over fewer tags, will depend on them.

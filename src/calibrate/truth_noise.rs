@@ -35,7 +35,8 @@ pub fn estimate(pairs: &[Pair], alignment: &Alignment, mount: &Pose, angles: Ang
         let variance = mean(products.iter().map(|product| product[axis]));
         let standard_error =
             rms(products.iter().map(|product| product[axis] - variance)) / (products.len() as f64).sqrt();
-        // A motion that jerks at the very moments of the frames passes for more noise than the whole error holds.
+        // A motion that jerks at the very moments of the frames passes for more noise than the whole error
+        // holds.
         let whole = rms(pairs
             .iter()
             .filter(|pair| alignment.covers(pair))

@@ -43,9 +43,9 @@ enum Verb {
     Evaluate(replay::Evaluate),
     /// Render a flight into a bag, with truth and IMU
     Simulate(simulate::Simulate),
-    /// Find the clock offset, the mount, the mocap frame and the covariance from flights with truth
+    /// Find the mount and the clock offset from an IMU or a truth, and the covariance from a truth
     Calibrate(calibrate::Calibrate),
-    /// Find the map and the lens from a walk over the tags, or refine them
+    /// Find the map, the lens and the mount from a walk over the tags, or refine them
     Survey(survey::Survey),
     /// Draw a mat true to scale, as PDF or SVG, with its map file
     Print(print::Print),

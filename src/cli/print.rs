@@ -14,7 +14,8 @@ use crate::map::{TagMap, sheet};
 use crate::print::{self, Page, Paper, files};
 use std::path::PathBuf;
 
-/// It prints the map of the settings, the grid that --rows and --columns give, single --tags, or a --takeoff sheet.
+/// It prints the map of the settings, the grid that --rows and --columns give, single --tags, or a --takeoff
+/// sheet.
 #[derive(clap::Args)]
 pub struct Print {
     /// A .pdf or .svg file; the map goes beside it as .yaml. Tiled SVG takes a file a sheet

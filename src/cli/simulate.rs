@@ -57,7 +57,8 @@ pub struct Simulate {
     /// The standard deviation of the sensor's noise
     #[arg(long, value_name = "GREY_LEVELS", default_value_t = 2.0, value_parser = within(0.0, 255.0))]
     noise: f64,
-    /// Give the lens, the map, the mount and the clock errors, drawn by --seed from the standard deviations under `doubt`
+    /// Give the lens, the map, the mount and the clock errors, drawn by --seed from the standard deviations
+    /// under `doubt`
     #[arg(long)]
     ordinary: bool,
     /// Draw pen strokes on the floor, as the real mat has
@@ -66,7 +67,8 @@ pub struct Simulate {
     /// Move hard-edged shadows over the floor, which take this share of the light
     #[arg(long, value_name = "SHARE", value_parser = within(0.0, 1.0))]
     shadows: Option<f64>,
-    /// Show a landing circle of this radius at the origin, instead of the map [default: 0.3 for --flight approach]
+    /// Show a landing circle of this radius at the origin, instead of the map [default: 0.3 for --flight
+    /// approach]
     #[arg(long, value_name = "METRES", value_parser = positive)]
     pad: Option<f64>,
     /// Paint the circle dark on bright

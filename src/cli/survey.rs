@@ -42,7 +42,8 @@ pub struct Survey {
     /// Find the lens and the readout time too, and write them here as ROS camera YAML
     #[arg(long, value_name = "FILE")]
     camera_out: Option<PathBuf>,
-    /// Write settings that are ready to launch: the files above and, if the walk has an IMU, the mount and the clock
+    /// Write settings that are ready to launch: the files above and, if the walk has an IMU, the mount and
+    /// the clock
     #[arg(long, value_name = "FILE")]
     config_out: Option<PathBuf>,
     /// Turn the map so that its z points up, by the IMU's gravity

@@ -73,7 +73,8 @@ pub fn level(survey: &mut Survey, found: Option<&ImuCalibration>) -> Result<bool
     Ok(true)
 }
 
-/// The text of a settings file at `path`: the user's own settings, the survey's files, and what the IMU has shown.
+/// The text of a settings file at `path`: the user's own settings, the survey's files, and what the IMU has
+/// shown.
 pub fn settings(
     path: &Path,
     given: &Config,

@@ -14,7 +14,8 @@ const OUTLYING: f64 = 6.0;
 const KNEE: f64 = 2.0;
 /// A Gaussian's standard deviation over its median size.
 const MEDIAN_TO_SIGMA: f64 = 1.4826;
-/// The limit narrows by at most this factor a step, or a floor that fits would shut out the walls that do not yet.
+/// The limit narrows by at most this factor a step, or a floor that fits would shut out the walls that do not
+/// yet.
 const NARROWING: f64 = 0.6;
 /// A normal that is this uncertain counts half.
 const UNCERTAIN_TILT_RAD2: f64 = 0.1 * 0.1;

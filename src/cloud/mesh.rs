@@ -93,8 +93,9 @@ impl Mesh {
         Some(self.0.nearest_neighbor((*point).into())?.patch(point))
     }
 
-    /// The same, unless the mesh hides that patch from the `eye`. This needs no winding, which files get wrong. The patch is
-    /// lifted toward the eye's side by `lift_m`, which takes it into a solid if it faces away, and through a thin sheet.
+    /// The same, unless the mesh hides that patch from the `eye`. This needs no winding, which files get
+    /// wrong. The patch is lifted toward the eye's side by `lift_m`, which takes it into a solid if it faces
+    /// away, and through a thin sheet.
     pub fn visible_near(&self, point: &Vector3<f64>, eye: &Vector3<f64>, lift_m: f64) -> Option<Patch> {
         let triangle = self.0.nearest_neighbor((*point).into())?;
         let patch = triangle.patch(point);

@@ -1,7 +1,7 @@
 //! Points and a guess in, pose and covariance out: point-to-plane ICP against a known model.
 //!
-//! [`icp`] finds the pose and judges it, and [`information`] says what the points know of it. [`clutter`] keeps other
-//! objects out, and [`sensor`] says what the errors of a whole scan would do.
+//! [`icp`] finds the pose and judges it, and [`information`] says what the points know of it. [`clutter`]
+//! keeps other objects out, and [`sensor`] says what the errors of a whole scan would do.
 
 mod clutter;
 mod icp;
@@ -127,7 +127,8 @@ impl Model {
         }
     }
 
-    /// The diagonal of its bounds, if that is likelier in millimetres than in metres. A scanned site may be far larger than a part.
+    /// The diagonal of its bounds, if that is likelier in millimetres than in metres. A scanned site may be
+    /// far larger than a part.
     pub fn suspect_size(&self) -> Option<f64> {
         let largest_m = if matches!(self.surface, Surface::Mesh(_)) { 100.0 } else { 500.0 };
         Some(self.bounds.diagonal_m()).filter(|diagonal| *diagonal > largest_m)
@@ -160,7 +161,8 @@ impl Registration {
         self.uncertainty.radius_m
     }
 
-    /// The covariance of a frame that is fixed to the scan, and the names of its axes that the shape does not fix.
+    /// The covariance of a frame that is fixed to the scan, and the names of its axes that the shape does not
+    /// fix.
     pub fn covariance(&self, model_from_frame: &Pose, angles: Angles) -> (Matrix6<f64>, Vec<&'static str>) {
         /// Of a direction that is not fixed, in metres by which it moves the points.
         const UNFIXED_SIGMA_M: f64 = 1000.0;

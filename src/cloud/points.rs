@@ -9,7 +9,8 @@ use rustc_hash::FxHashMap;
 use std::num::NonZero;
 use std::sync::OnceLock;
 
-/// A plane is fitted to so many points, and to the larger number if that leaves its tilt more uncertain than this.
+/// A plane is fitted to so many points, and to the larger number if that leaves its tilt more uncertain than
+/// this.
 const NEIGHBOURS: [usize; 2] = [10, 40];
 const GOOD_TILT_RAD2: f64 = 0.15 * 0.15;
 /// A normal that is known no better than this says nothing.
@@ -103,7 +104,8 @@ impl Points {
     }
 }
 
-/// The means of the points in cubes, of a size that leaves about `most`. That evens out a scan's rings and rows.
+/// The means of the points in cubes, of a size that leaves about `most`. That evens out a scan's rings and
+/// rows.
 fn thinned(points: &[Vector3<f64>], most: usize) -> Vec<Vector3<f64>> {
     const MOST_TRIES: usize = 6;
     let some = || points.iter().step_by(points.len().div_ceil(500));

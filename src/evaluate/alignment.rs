@@ -129,7 +129,8 @@ fn observable(change: &Unknowns, sigma: &Unknowns) -> [bool; 13] {
 }
 
 /// How many consecutive errors are worth one independent one, from their correlation at lag one. Each axis
-/// counts alike, whatever its unit, or a truth's noisy angles would hide how slowly the position's error changes.
+/// counts alike, whatever its unit, or a truth's noisy angles would hide how slowly the position's error
+/// changes.
 pub fn dependence(errors: &[Vector6<f64>]) -> f64 {
     mean((0..6).map(|axis| {
         let correlation = mean(errors.windows(2).map(|pair| pair[0][axis] * pair[1][axis]))

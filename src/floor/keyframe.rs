@@ -49,7 +49,8 @@ struct Feature {
     direction: Vector3<f64>,
     per_pixel: SMatrix<f64, 3, 2>,
     is_strong: bool,
-    /// What lay here moved unlike the floor on the way to this keyframe, as a shadow, a reflection or a box does.
+    /// What lay here moved unlike the floor on the way to this keyframe, as a shadow, a reflection or a box
+    /// does.
     is_suspect: bool,
     /// The same, in the last frame that could tell. Either takes its vote away.
     strays: bool,
@@ -247,7 +248,8 @@ impl Keyframe {
     pub fn accept(&mut self, search: Search, view: &View) -> Result<Filter, Lost> {
         /// By this share of the view, what moves with the camera has parted from the floor.
         const TELLING_SHIFT: f64 = 0.02;
-        /// As a share of the range. Patches along one line leave the motion more uncertain than this, and unchecked.
+        /// As a share of the range. Patches along one line leave the motion more uncertain than this, and
+        /// unchecked.
         const LOOSEST: f64 = 0.05;
         let Search { mut filter, prior, step, seen, flows, voters, agreeing } = search;
         if agreeing < LEAST_PATCHES || 3 * agreeing < voters {

@@ -20,7 +20,8 @@ fn flight(speed: f64) -> Vec<Pose> {
     (0..FRAMES).map(|index| pose(seconds(index as Stamp * PERIOD))).collect()
 }
 
-/// The frames off the end of the mat, with each pixel changed by a function of the frame's index, the pixel and its grey.
+/// The frames off the end of the mat, with each pixel changed by a function of the frame's index, the pixel
+/// and its grey.
 fn film(rig: &Rig, poses: &[Pose], change: impl Fn(usize, Vector2<f64>, u8) -> u8) -> Vec<Grey<'static>> {
     let changed = |(index, grey): (usize, &Grey)| {
         let (pixels, width) = (grey.frame().packed(), rig.camera.width);

@@ -26,7 +26,8 @@ pub fn map(text: &str) -> Option<Error> {
     named(text, &MAPS, "list its tags as in docs/files.md, or make a map with `pnp_obs survey`")
 }
 
-/// Its lines begin as Clover's do, but have no size, and end with a variance, a count and the ids of neighbours.
+/// Its lines begin as Clover's do, but have no size, and end with a variance, a count and the ids of
+/// neighbours.
 pub fn fiducial_slam(text: &str) -> Option<Error> {
     let is_one =
         |line: &str| line.split_whitespace().nth(8).is_some_and(|count| count.parse::<u32>().is_ok());

@@ -1,4 +1,5 @@
-//! Tag maps: our grids and lists, Kalibr's AprilGrids, apriltag_ros bundles, WPILib field layouts and Clover maps.
+//! Tag maps: our grids and lists, Kalibr's AprilGrids, apriltag_ros bundles, WPILib field layouts and Clover
+//! maps.
 
 use super::boards::{self, length};
 use super::foreign;

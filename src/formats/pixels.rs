@@ -37,7 +37,8 @@ fn layout_of(encoding: &str) -> Result<(Layout, usize, usize)> {
     })
 }
 
-/// Fills `grey` with rows that have no padding. Returns false instead if the image's own bytes are grey already.
+/// Fills `grey` with rows that have no padding. Returns false instead if the image's own bytes are grey
+/// already.
 pub fn to_grey(image: &Image, grey: &mut Vec<u8>) -> Result<bool> {
     let (width, height, stride) = (image.width as usize, image.height as usize, image.step as usize);
     let (layout, channels, depth) = layout_of(&image.encoding)?;

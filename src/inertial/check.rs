@@ -9,7 +9,8 @@ use nalgebra::{Matrix3, UnitQuaternion, Vector3};
 use std::collections::VecDeque;
 use std::f64::consts::FRAC_PI_2;
 
-/// How far back it looks, how often before and after it has a verdict on both, and the least time between the poses that it keeps.
+/// How far back it looks, how often before and after it has a verdict on both, and the least time between the
+/// poses that it keeps.
 pub const WINDOW: Stamp = 5_000_000_000;
 const PERIODS: [Stamp; 2] = [250_000_000, 1_000_000_000];
 const POSE_SPACING: Stamp = 45_000_000;
@@ -75,7 +76,8 @@ impl Check {
         let explains = |fitted: &Fitted| fitted.unexplained < UNEXPLAINED * fitted.rate;
         let best = turns::refine(&[recording], Alignment::default()).filter(|near| near.rate > SLOWEST).map(
             |near| {
-                // A rhythmic motion fits at other offsets too, so the set-up yields only to what fits far better.
+                // A rhythmic motion fits at other offsets too, so the set-up yields only to what fits far
+                // better.
                 let is_far_already = near.alignment.correction.angle() > FAR_RAD;
                 let far = (is_far_already || near.unexplained > UNEXPLAINED / 4.0 * near.rate)
                     .then(|| turns::search(&[recording]))
@@ -140,8 +142,8 @@ impl Check {
     }
 }
 
-/// Turns about one axis say nothing of the mount about that axis, where a fit only follows the noise. Returns the
-/// correction without that part, and whether it had none.
+/// Turns about one axis say nothing of the mount about that axis, where a fit only follows the noise. Returns
+/// the correction without that part, and whether it had none.
 fn observable_part(
     correction: &UnitQuaternion<f64>,
     covariance: &Matrix3<f64>,

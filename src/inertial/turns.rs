@@ -61,7 +61,8 @@ impl Turn {
         Some(rotation_vector(&(gyro.at(indices.start, from).inverse() * gyro.at(indices.end - 2, to))))
     }
 
-    /// Its slope by the offset, across a whole span. The gyro's own rates hold vibration, which would seem to fix the offset.
+    /// Its slope by the offset, across a whole span. The gyro's own rates hold vibration, which would seem to
+    /// fix the offset.
     fn slope(&self, gyros: &[Gyro], offset_s: f64) -> Option<Vector3<f64>> {
         Some(
             (self.measured(gyros, offset_s + SPAN_S / 2.0)?

@@ -99,7 +99,8 @@ impl Advisor {
                 *tally = Tally { frames: tally.frames + 1.0, sum: tally.sum + value };
             }
         }
-        // A tag that the border cuts is seen only in part, and where the lens is known worst, so its rejection proves nothing.
+        // A tag that the border cuts is seen only in part, and where the lens is known worst, so its
+        // rejection proves nothing.
         let is_whole =
             |tag: &SeenTag| cameras.camera().and_then(|camera| tag.warp.whole_corners(camera)).is_some();
         note_tags(

@@ -34,7 +34,8 @@ pub struct CloudPose {
     /// The body in the map.
     pub pose: Pose,
     pub covariance: Matrix6<f64>,
-    /// What the errors of range, the bending and an untimed sweep add. With an itemized set-up, `covariance` lacks them.
+    /// What the errors of range, the bending and an untimed sweep add. With an itemized set-up, `covariance`
+    /// lacks them.
     pub setup_terms: [Matrix6<f64>; 3],
     /// The axes that the shape does not fix.
     pub unfixed: Vec<&'static str>,
@@ -52,8 +53,9 @@ pub fn register(model: &Model, setup: &Setup, scan: &Scan, guess: &Pose) -> Resu
     Ok(cloud_pose(&found, found.model_from_scan, scan, &Twist::default(), setup))
 }
 
-/// The body's pose at `stamp`, from the set-up's own sensor, which may move during its sweep. It starts from a `guess` at the
-/// body, the sensor's `earlier` moment, and its twist by the `odometry`. It also returns this scan's moment, for the next.
+/// The body's pose at `stamp`, from the set-up's own sensor, which may move during its sweep. It starts from
+/// a `guess` at the body, the sensor's `earlier` moment, and its twist by the `odometry`. It also returns
+/// this scan's moment, for the next.
 pub fn register_mounted(
     model: &Model,
     setup: &Setup,

@@ -68,7 +68,8 @@ impl Locator {
     }
 }
 
-/// The plane through the corners of the tags that lie near one tag's plane. A surveyed tag is too small to give it alone.
+/// The plane through the corners of the tags that lie near one tag's plane. A surveyed tag is too small to
+/// give it alone.
 fn plane_near(rough: &Plane, map: &TagMap) -> Plane {
     const NEAR_M: f64 = 3.0;
     let is_near = |tag: &&Tag| {

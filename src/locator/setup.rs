@@ -194,7 +194,8 @@ impl Setup {
         unit_warning(self.model.as_ref()?, &self.config.cloud)
     }
 
-    /// The text of a reason, with the `tags` of its frame. One that blames the map says so when the user gave none.
+    /// The text of a reason, with the `tags` of its frame. One that blames the map says so when the user gave
+    /// none.
     pub fn explain(&self, reason: &Reason, tags: &[SeenTag]) -> String {
         let ids = |name: &str, kept: bool| {
             let ids: Vec<_> = tags

@@ -1,7 +1,8 @@
 //! The motion of a lidar during its sweep.
 //!
-//! A scan that is deskewed with a wrong twist still gives nearly the right pose for the middle of its sweep. So the twist
-//! is taken between those middles. Between the stamps, each error in it would make a larger one in the next.
+//! A scan that is deskewed with a wrong twist still gives nearly the right pose for the middle of its sweep.
+//! So the twist is taken between those middles. Between the stamps, each error in it would make a larger one
+//! in the next.
 
 use crate::cloud::{Refusal, Registration, Scan};
 use crate::estimate::covariance::{USUAL_ACCELERATION, USUAL_SPEED};
@@ -33,8 +34,8 @@ pub struct Moment {
 }
 
 impl Twist {
-    /// The covariance of a pose from points that were taken at unknown times in a sweep. The stamp may mark either end of
-    /// it, and a turn bends a scan of this radius as a shift does.
+    /// The covariance of a pose from points that were taken at unknown times in a sweep. The stamp may mark
+    /// either end of it, and a turn bends a scan of this radius as a shift does.
     pub fn untimed(&self, sweep_s: f64, radius_m: f64) -> Matrix6<f64> {
         let [speed, rate] = sizes(&self.value);
         let (speed, rate) = (speed.hypot(self.sigmas[0]), rate.hypot(self.sigmas[1]));
@@ -53,8 +54,8 @@ pub fn at_the_sensor(twist: &Vector6<f64>, body_from_sensor: &Pose) -> Vector6<f
     stack(turn * (twist.xyz() + rate.cross(&body_from_sensor.translation.vector)), turn * rate)
 }
 
-/// Registers a scan, takes the twist from the `earlier` moment to the result, and again until the two agree. With no
-/// such moment, the twist is that of the `odometry`, or unknown.
+/// Registers a scan, takes the twist from the `earlier` moment to the result, and again until the two agree.
+/// With no such moment, the twist is that of the `odometry`, or unknown.
 pub fn follow(
     stamp: Stamp,
     scan: &Scan,
@@ -77,7 +78,8 @@ pub fn follow(
         pose = found.model_from_scan;
         if let Some(earlier) = earlier {
             let value = step_of(&earlier.pose.inv_mul(&pose)) / gap_s(&earlier);
-            // This is the mean twist since the last sweep. It differs from this sweep's about as it does from the one before.
+            // This is the mean twist since the last sweep. It differs from this sweep's about as it does from
+            // the one before.
             let usual = USUAL_ACCELERATION * gap_s(&earlier) / 2.0;
             let (change, unused) = (sizes(&(value - expected.value)), sizes(&(value - used)));
             let sigma = |part: usize| {

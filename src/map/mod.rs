@@ -51,7 +51,8 @@ impl Tag {
 
     /// Whether it may lie on one floor with another tag that has this centre and normal.
     pub fn lies_beside(&self, centre: &Point3<f64>, normal: &Vector3<f64>) -> bool {
-        /// The sine of the angle by which a sheet that curls, or is surveyed from afar, seems to leave its floor.
+        /// The sine of the angle by which a sheet that curls, or is surveyed from afar, seems to leave its
+        /// floor.
         const SLOPE: f64 = 0.06;
         let offset = self.centre() - centre;
         offset.dot(normal).abs() <= SLOPE * offset.norm() && (self.normal() - normal).norm() < 2.0 * SLOPE

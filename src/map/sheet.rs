@@ -11,7 +11,8 @@ use nalgebra::Vector2;
 const SHARE_OF_VIEW: f64 = 0.52;
 /// The tags along a side of the middle. The most leave a whole view's width for a careless placement.
 const MIDDLE: [f64; 2] = [3.0, 7.0];
-/// Each band's tags are at most this much larger than the last, so that they are in view before those are too small.
+/// Each band's tags are at most this much larger than the last, so that they are in view before those are too
+/// small.
 const GROWTH: f64 = 2.5;
 
 /// A sheet about its own centre, for a camera that sees `view` of the floor across its shorter side. It fills

@@ -131,7 +131,8 @@ impl Carrier {
     }
 
     fn show_traffic(&self, url: &Url, [bytes, messages]: [usize; 2], is_behind: bool) {
-        /// No MAVLink frame is longer. A few of other dialects, or one that is not complete yet, are no garbage.
+        /// No MAVLink frame is longer. A few of other dialects, or one that is not complete yet, are no
+        /// garbage.
         const LONGEST_FRAME: usize = 280;
         const SPARE_FRAMES: usize = 3;
         let mut report = self.link.report(self.clock.now());

@@ -21,7 +21,8 @@ const BREATHING_SPACE: Duration = Duration::from_millis(20);
 /// So many can wait meanwhile, which bounds how long a flood is felt after it has ended.
 const MOST_REPLIES: usize = 16;
 
-/// So many requests can wait for their turn: more than there are settings, as a client may ask for each at once.
+/// So many requests can wait for their turn: more than there are settings, as a client may ask for each at
+/// once.
 const MOST_REQUESTS: usize = 256;
 
 /// Carries out one request.

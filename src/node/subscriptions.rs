@@ -92,7 +92,8 @@ impl Subscriptions {
             while let Some((delivery, bytes)) = feed.take() {
                 let mut is_new = true;
                 if matches!(role, Role::Image(_)) {
-                    // A stamp that comes twice by the same way is the camera's fault, and the pipeline names it.
+                    // A stamp that comes twice by the same way is the camera's fault, and the pipeline names
+                    // it.
                     let seen = (Header::decode(&bytes).unwrap_or_default().stamp(), (*role, delivery));
                     is_new =
                         self.recent.contains(&seen) || self.recent.iter().all(|(stamp, _)| *stamp != seen.0);

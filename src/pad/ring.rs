@@ -155,7 +155,8 @@ impl Picture<'_> {
                     .map(|grey| f64::from((grey - paint).abs() < (grey - ground).abs())),
             )
         };
-        // Inside the outer edge the ground comes back all round. Inside a disc, or a ring's inner edge, it does not.
+        // Inside the outer edge the ground comes back all round. Inside a disc, or a ring's inner edge, it
+        // does not.
         let gap = (11..=19)
             .rev()
             .map(|twentieths| f64::from(twentieths) / 20.0)

@@ -1,4 +1,5 @@
-//! The IMU's recent readings, and what they say of the camera at a frame's stamp: which way is up, and how fast it turns.
+//! The IMU's recent readings, and what they say of the camera at a frame's stamp: which way is up, and how
+//! fast it turns.
 
 use super::intake::DISCOVERY;
 use crate::estimate::{Inertial, Up};
@@ -62,7 +63,8 @@ impl Readings {
             Some(Vector3::from(values)).filter(|it| covariance[0] >= 0.0 && it.norm().is_finite())
         });
         match self.all.back().map(|last| last.stamp - stamp) {
-            // One that is repeated or a little late is dropped. A longer step back is a clock that has started again.
+            // One that is repeated or a little late is dropped. A longer step back is a clock that has
+            // started again.
             Some(0..DISCOVERY) => return,
             Some(DISCOVERY..) => self.all.clear(),
             _ => {}
@@ -78,7 +80,8 @@ impl Readings {
         });
     }
 
-    /// The readings after a stamp, in the body's axes, and where the IMU is on the body. `None` if that is not known.
+    /// The readings after a stamp, in the body's axes, and where the IMU is on the body. `None` if that is
+    /// not known.
     pub fn since(
         &self,
         stamp: Stamp,

@@ -70,7 +70,8 @@ impl ImuCheck {
         self.other_clock_s.or(self.check.clock.correction())
     }
 
-    /// Each fault, with the value to set. Unless the `camera_fits`, its lens or shutter may be what skews the turns.
+    /// Each fault, with the value to set. Unless the `camera_fits`, its lens or shutter may be what skews the
+    /// turns.
     pub fn faults(&self, setup: &Setup, camera_fits: bool) -> Vec<String> {
         let mount = self.check.mount_correction().map(|correction| {
             let (mut right, angle) = (setup.camera.mount.body_from_sensor, correction.angle().to_degrees());

@@ -86,8 +86,8 @@ impl Belief {
         self
     }
 
-    /// Holds each part of the `found` lens that is no better than what there was. Returns the uncertainty of each
-    /// part as it then stands, and what to do about those that are held.
+    /// Holds each part of the `found` lens that is no better than what there was. Returns the uncertainty of
+    /// each part as it then stands, and what to do about those that are held.
     pub fn hold_unobservable(
         &mut self,
         found: &Intrinsics,

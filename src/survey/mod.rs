@@ -61,7 +61,8 @@ pub struct Request<'a> {
     pub lens: Option<(Intrinsics, Option<Given>)>,
 }
 
-/// A rough lens from a spread of `views`, with no given one: in this `model`, or else in the one that fits better.
+/// A rough lens from a spread of `views`, with no given one: in this `model`, or else in the one that fits
+/// better.
 pub fn rough_lens(views: Vec<View>, model: Option<Model>, request: &Request) -> Result<Intrinsics> {
     /// A fisheye's model must lower the typical error by this factor, since fewer tools take it.
     const CLEARLY_BETTER: f64 = 0.95;

@@ -88,8 +88,8 @@ impl Network {
             .unwrap_or(1.0)
     }
 
-    /// Moves the map's frame to a tag's, and the frames with it. If most tags lie on one floor with that tag, the
-    /// plane z = 0 is theirs: a sheet with one edge lifted must not tilt the whole map.
+    /// Moves the map's frame to a tag's, and the frames with it. If most tags lie on one floor with that tag,
+    /// the plane z = 0 is theirs: a sheet with one edge lifted must not tilt the whole map.
     pub fn move_origin(&mut self, tag: usize) {
         let (origin, mut map_from_origin) = (self.tags[tag], self.tags[tag].map_from_tag);
         let on_floor: Vec<Tag> = self

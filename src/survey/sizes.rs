@@ -11,7 +11,8 @@ use nalgebra::SMatrix;
 impl Network {
     /// Each such tag's id, and the size that it seems to have.
     pub fn wrong_sizes(&self, origin: usize) -> Vec<(u32, f64)> {
-        /// With the frames held, a wrong size shows by at least this share, though they have absorbed most of it.
+        /// With the frames held, a wrong size shows by at least this share, though they have absorbed most of
+        /// it.
         const SUSPECT: f64 = 0.002;
         /// No printer is off by this share, and sizes that are right explain most of the errors.
         const WRONG: f64 = 0.03;
@@ -21,7 +22,8 @@ impl Network {
         if best.clone().resize_tags(1.0) < SUSPECT {
             return Vec::new();
         }
-        // Frames and sizes creep toward each other in turn, so each step that helps is followed by a longer one.
+        // Frames and sizes creep toward each other in turn, so each step that helps is followed by a longer
+        // one.
         for round in 0..ROUNDS {
             let mut trial = best.clone();
             trial.resize_tags(gain);
@@ -47,10 +49,12 @@ impl Network {
         self.tags.iter().zip(&ratios).filter_map(wrong).collect()
     }
 
-    /// So many Gauss–Newton steps in one of each tag's pose and size, with the frames held. Returns the largest change of size, as a share.
+    /// So many Gauss–Newton steps in one of each tag's pose and size, with the frames held. Returns the
+    /// largest change of size, as a share.
     fn resize_tags(&mut self, gain: f64) -> f64 {
         const NUDGE: f64 = 1e-4;
-        /// A tag that is seen from one place has no size to find. This holds it, as a prior of 30% against errors of 0.1 px.
+        /// A tag that is seen from one place has no size to find. This holds it, as a prior of 30% against
+        /// errors of 0.1 px.
         const STIFFNESS: f64 = 0.1;
         let observations = self.observations();
         let resized = |tag: &Tag| {

@@ -1,5 +1,6 @@
-//! The Cholesky factor L of a sparse system in blocks of six. Each row is stored from its first block on, which is
-//! all that can fill in. On a survey's bands, this is several times as fast as a factor of single numbers.
+//! The Cholesky factor L of a sparse system in blocks of six. Each row is stored from its first block on,
+//! which is all that can fill in. On a survey's bands, this is several times as fast as a factor of single
+//! numbers.
 
 use crate::geometry::small::{product, whitening};
 use nalgebra::{Matrix6, SMatrix};

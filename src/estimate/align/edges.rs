@@ -36,7 +36,8 @@ const LEAST_HEIGHT: f32 = 0.3;
 const RAMP_END: f32 = 0.6;
 /// With a smaller share of the samples on a ramp, their slopes do not tell the blur.
 const FEWEST_ON_RAMP: f64 = 0.3;
-/// Series in z, fitted over -1 to 1: Φ⁻¹((1 + z) / 2) in odd powers, and the Gaussian's density there in even ones.
+/// Series in z, fitted over -1 to 1: Φ⁻¹((1 + z) / 2) in odd powers, and the Gaussian's density there in even
+/// ones.
 const PROBIT: [f32; 3] = [1.2533, 0.3, 0.25];
 const DENSITY: [f32; 3] = [0.3989, 0.3133, 0.06];
 /// A Gaussian's tail beyond one cell is about this times the cube of its tail beyond half a cell.

@@ -15,7 +15,8 @@ const TYPICAL_PLACE_M: f64 = 0.001;
 const TYPICAL_SHAPE: f64 = 0.003;
 
 /// The variances of the errors that all the samples of one tag share: misplacement, misprinting, curled
-/// paper, and what the lens model misses just there. They are in px² for a far tag; see [`TagObservation::to_level`].
+/// paper, and what the lens model misses just there. They are in px² for a far tag; see
+/// [`TagObservation::to_level`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Shared {
     pub shift: f64,

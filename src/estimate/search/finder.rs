@@ -52,7 +52,8 @@ impl Finder {
         }
     }
 
-    /// All that our search finds, and libapriltag if it `is_thorough`, for those who have no map to lead them from one tag to the rest.
+    /// All that our search finds, and libapriltag if it `is_thorough`, for those who have no map to lead them
+    /// from one tag to the rest.
     pub fn find_all(&mut self, frame: &Frame, camera: &Camera, is_thorough: bool) -> &[Detection] {
         /// libapriltag takes the finest search that leaves the shorter side under this.
         const MOST_SIDE_PX: usize = 700;

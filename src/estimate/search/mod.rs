@@ -171,8 +171,8 @@ impl Searcher {
         self.bears_out(observations) && !must_wait
     }
 
-    /// A floor's texture can read as a marker of few bits. If the last guess came from such a marker alone, and could not be
-    /// verified, it no longer stands against another of its id.
+    /// A floor's texture can read as a marker of few bits. If the last guess came from such a marker alone,
+    /// and could not be verified, it no longer stands against another of its id.
     pub fn drop_phantom(&mut self, family: &Family) {
         let Some(lone) = self.round.lone.take() else { return };
         let duplicates = self.matches.iter().filter(|(tag, _)| tag.id == self.matches[lone].0.id).count();

@@ -8,8 +8,8 @@ use crate::camera::frame::Frame;
 use crate::geometry::Stamp;
 use crate::map::family::Family;
 
-/// Of frames in a row with no pose, one in so many gets a piece in place of our finest pass, and the next but one the finest pass for
-/// shadows. At 50 Hz all pieces have had their turn in 3.2 s.
+/// Of frames in a row with no pose, one in so many gets a piece in place of our finest pass, and the next but
+/// one the finest pass for shadows. At 50 Hz all pieces have had their turn in 3.2 s.
 const TURNS: usize = 4;
 /// So many frames after a pose, tags are likely to be there still.
 const HOPEFUL: usize = 3;

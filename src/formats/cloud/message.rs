@@ -45,8 +45,8 @@ pub fn from_message(bytes: &[u8]) -> Result<(Vec<Vector3<f64>>, Vec<f64>)> {
     Ok((points, after_the_stamp(times, seconds(message.header.stamp()))))
 }
 
-/// Drivers count in seconds or nanoseconds, from the stamp or from the clock's start. Only one of those gives a sweep
-/// that lies near the stamp. Times that fit none are left out.
+/// Drivers count in seconds or nanoseconds, from the stamp or from the clock's start. Only one of those gives
+/// a sweep that lies near the stamp. Times that fit none are left out.
 fn after_the_stamp(times: Vec<f64>, stamp_s: f64) -> Vec<f64> {
     let (first, last) =
         times.iter().fold((f64::MAX, f64::MIN), |(first, last), time| (first.min(*time), last.max(*time)));
