@@ -8,6 +8,7 @@ use crate::geometry::solver::huber;
 use crate::geometry::statistics::{median, rms};
 use crate::geometry::{Pose, motion};
 use nalgebra::Vector3;
+use std::cell::LazyCell;
 
 /// In standard deviations: the thesis's limit for outliers, and where a pair's pull stops growing.
 const OUTLYING: f64 = 6.0;
@@ -37,7 +38,6 @@ const LEAST_AGREEMENT: f64 = 0.3;
 /// Among clutter, the points on the model are sought in a sample so many times larger.
 const OVERSAMPLING: usize = 5;
 
-#[derive(Clone, Copy)]
 struct Progress {
     pose: Pose,
     sigma_m: f64,
@@ -56,10 +56,8 @@ pub fn register(
         points
     };
     let whole = in_order(scan.deskewed(options.most_points, &options.twist));
-    let nearby = |pose: &Pose| {
-        let more = scan.deskewed(OVERSAMPLING * options.most_points, &options.twist);
-        in_order(model.bounds.nearby(&more, pose, options.most_points))
-    };
+    let more = LazyCell::new(|| scan.deskewed(OVERSAMPLING * options.most_points, &options.twist));
+    let nearby = |pose: &Pose| in_order(model.bounds.nearby(&more, pose, options.most_points));
     let mut noise_m = f64::INFINITY;
     let mut attempt = |first: &[Point]| {
         let mut progress = Progress { pose: *guess, sigma_m: f64::INFINITY, moved_m: 0.0 };

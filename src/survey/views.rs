@@ -184,6 +184,7 @@ fn find_tags(frames: &mut [(Grey, View)], family: &'static Family) {
 
 /// A tag that is cut by the border, or whose edges do not fit, is left out.
 fn sharpen(aligner: &mut TagAligner, frame: &Frame, camera: &Camera, tag: &Detection) -> Option<Detection> {
-    let corners = aligner.align(frame, camera, tag.id, &tag.warp, Prior::Rough).ok()?.warp.corners(camera)?;
-    Detection::new(tag.id, corners, camera).filter(|_| corners.iter().all(|corner| camera.contains(corner)))
+    let corners =
+        aligner.align(frame, camera, tag.id, &tag.warp, Prior::Rough).ok()?.warp.whole_corners(camera)?;
+    Detection::new(tag.id, corners, camera)
 }
