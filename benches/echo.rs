@@ -14,7 +14,10 @@ fn main() -> r2r::Result<()> {
     loop {
         node.spin_once(Duration::from_millis(100));
         while let Some(Some(image)) = images.next().now_or_never() {
-            poses.publish(&PoseWithCovarianceStamped { header: image.header, ..Default::default() })?;
+            poses.publish(&PoseWithCovarianceStamped {
+                header: image.header,
+                ..Default::default()
+            })?;
         }
     }
 }

@@ -26,20 +26,25 @@ struct Baseline<'a> {
 
 impl<'a> Baseline<'a> {
     fn new(flight: &'a Flight) -> Result<Self, Failure> {
-        let (setup, family) =
-            (&flight.setup, flight.setup.config.map.family.name.parse::<apriltag::Family>()?);
+        let setup = &flight.setup;
+        let family = flight.setup.config.map.family.name.parse::<apriltag::Family>()?;
         // Two corrected bits, the default, would take gigabytes for the families of large maps.
         let corrected_bits = if matches!(family, apriltag::Family::Tag36h11(_)) { 2 } else { 0 };
         Ok(Self {
             flight,
-            detector: apriltag::Detector::builder().add_family_bits(family, corrected_bits).build()?,
-            matrix: Mat::from_slice_2d(&<[[f64; 3]; 3]>::from(setup.calibration.matrix.transpose()))?,
+            detector: apriltag::Detector::builder()
+                .add_family_bits(family, corrected_bits)
+                .build()?,
+            matrix: Mat::from_slice_2d(&<[[f64; 3]; 3]>::from(
+                setup.calibration.matrix.transpose(),
+            ))?,
             distortion: Vector::from_slice(&setup.calibration.distortion),
         })
     }
 
     fn locate(&mut self, frame: &Frame) -> Option<Isometry3<f64>> {
-        let (mut points, mut pixels) = (Vector::<Point3d>::new(), Vector::<Point2d>::new());
+        let mut points = Vector::<Point3d>::new();
+        let mut pixels = Vector::<Point2d>::new();
         for tag in detect(&mut self.detector, frame, 1) {
             for (corner, [u, v]) in
                 self.flight.corners(tag.id() as u32).into_iter().flatten().zip(tag.corners())
@@ -48,7 +53,8 @@ impl<'a> Baseline<'a> {
                 pixels.push(Point2d::new(u - 0.5, v - 0.5));
             }
         }
-        let (mut rotation, mut translation) = (Vector::<f64>::new(), Vector::<f64>::new());
+        let mut rotation = Vector::<f64>::new();
+        let mut translation = Vector::<f64>::new();
         opencv::calib3d::solve_pnp_def(
             &points,
             &pixels,
@@ -71,8 +77,11 @@ fn position(pose: &Isometry3<f64>) -> [f64; 3] {
 }
 
 fn main() -> Result<(), Failure> {
-    let arguments: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
-    let Some(bag) = arguments.first() else { return Err("run scripts/bench, which makes the bags".into()) };
+    let arguments: Vec<String> =
+        std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    let Some(bag) = arguments.first() else {
+        return Err("run scripts/bench, which makes the bags".into());
+    };
     let mut settings = Settings::default();
     arguments[1..]
         .iter()
@@ -81,14 +90,23 @@ fn main() -> Result<(), Failure> {
     opencv::core::set_num_threads(0)?;
     let flight = Flight::load(bag.as_ref(), &settings)?;
 
-    let (mut baseline, mut tracking, mut searching, mut pad) =
-        (Baseline::new(&flight)?, flight.locator(true)?, flight.locator(false)?, flight.pad_finder()?);
+    let mut baseline = Baseline::new(&flight)?;
+    let mut tracking = flight.locator(true)?;
+    let mut searching = flight.locator(false)?;
+    let mut pad = flight.pad_finder()?;
     let ours = |locator: &mut pnp_obs::Locator, frame: &Frame, stamp| {
-        locator.locate(frame, stamp).ok().map(|seen| (Some(position(&seen.map_from_body)), seen.tracked))
+        locator
+            .locate(frame, stamp)
+            .ok()
+            .map(|seen| (Some(position(&seen.map_from_body)), seen.tracked))
     };
-    type Contestant<'a> = (&'a str, Box<dyn FnMut(&Frame, i64) -> Option<(Option<[f64; 3]>, bool)> + 'a>);
+    type Contestant<'a> =
+        (&'a str, Box<dyn FnMut(&Frame, i64) -> Option<(Option<[f64; 3]>, bool)> + 'a>);
     let mut contestants: Vec<Contestant> = vec![
-        ("baseline", Box::new(|frame, _| baseline.locate(frame).map(|pose| (Some(position(&pose)), false)))),
+        (
+            "baseline",
+            Box::new(|frame, _| baseline.locate(frame).map(|pose| (Some(position(&pose)), false))),
+        ),
         ("tracking", Box::new(|frame, stamp| ours(&mut tracking, frame, stamp))),
         ("cold", Box::new(|frame, stamp| ours(&mut searching, frame, stamp))),
     ];
@@ -100,15 +118,18 @@ fn main() -> Result<(), Failure> {
         contestants.push(("odometry", Box::new(follow)));
     }
     if arguments.iter().any(|word| word == "--pad") {
-        contestants.push(("pad", Box::new(|frame, stamp| pad(frame, stamp).then_some((None, false)))));
+        contestants
+            .push(("pad", Box::new(|frame, stamp| pad(frame, stamp).then_some((None, false)))));
     }
     if arguments.iter().any(|word| word == "--tracking-only") {
         contestants.retain(|(name, _)| *name == "tracking");
     }
     let mut whole = flight.pipeline()?;
     for frames in flight.frames.chunks(TURN) {
-        let mut lines: Vec<Value> =
-            frames.iter().map(|(.., truth)| json!({"truth": truth.as_ref().map(position)})).collect();
+        let mut lines: Vec<Value> = frames
+            .iter()
+            .map(|(.., truth)| json!({"truth": truth.as_ref().map(position)}))
+            .collect();
         for (name, contestant) in &mut contestants {
             for ((stamp, grey, _), line) in frames.iter().zip(&mut lines) {
                 // A node's frame has just been received, and so is in the caches.
@@ -123,7 +144,9 @@ fn main() -> Result<(), Failure> {
             let (pose, ms) = whole();
             line["whole"] = json!({"ms": ms, "position": pose.as_ref().map(position)});
         }
-        lines.iter().for_each(|line| println!("{line}"));
+        for line in lines.iter() {
+            println!("{line}");
+        }
     }
     Ok(())
 }

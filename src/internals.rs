@@ -30,30 +30,41 @@ pub struct Flight {
 impl Flight {
     /// The set-up gets the bag's own calibration.
     pub fn load(path: &Path, settings: &Settings) -> Result<Self, Error> {
-        let (bag, setup, mut frames) = (Bag::open(path)?, Setup::new(settings)?, Vec::new());
+        let bag = Bag::open(path)?;
+        let setup = Setup::new(settings)?;
+        let mut frames = Vec::new();
         let choice = TruthChoice {
             source: TruthSource::Find,
             scale: 1.0,
             matching: None,
             map_from_mocap: Pose::identity(),
         };
-        let (stream, mut reader) = (
-            Stream::of_images(&bag, &Default::default(), &setup)?,
-            TruthReader::new(&choice, Some(&bag), None)?,
-        );
+        let stream = Stream::of_images(&bag, &Default::default(), &setup)?;
+        let mut reader = TruthReader::new(&choice, Some(&bag), None)?;
         let mut pipeline = stream.pipeline(&setup)?;
         pipeline.finds_tags = false;
-        stream.play(&mut pipeline, &reader.topics.clone(), |record| reader.take(record), &mut |output, _| {
-            if let Output::Frame(_, header, frame, _) = output {
-                frames.push((header.stamp() + setup.camera.time_offset, Grey::copy_of(frame), None));
-            }
-        });
+        stream.play(
+            &mut pipeline,
+            &reader.topics.clone(),
+            |record| reader.take(record),
+            &mut |output, _| {
+                if let Output::Frame(_, header, frame, _) = output {
+                    frames.push((
+                        header.stamp() + setup.camera.time_offset,
+                        Grey::copy_of(frame),
+                        None,
+                    ));
+                }
+            },
+        );
         let setup = Setup {
             calibration: pipeline.locator.setup.cameras.calibration().clone(),
             ..pipeline.locator.setup
         };
         if let Some(truth) = reader.finish(&mut Vec::new())? {
-            frames.iter_mut().for_each(|(stamp, _, pose)| *pose = truth.at(*stamp));
+            for (stamp, _, pose) in frames.iter_mut() {
+                *pose = truth.at(*stamp);
+            }
         }
         let mut messages = Vec::new();
         stream.read(
@@ -75,7 +86,8 @@ impl Flight {
         Locator::with(&setup)
     }
 
-    /// A function that gives each frame's odometry, as the node does: its position, and whether tags gave it.
+    /// A function that gives each frame's odometry, as the node does: its position, and whether
+    /// tags gave it.
     pub fn odometer(
         &self,
     ) -> Result<impl FnMut(&crate::Frame, Stamp) -> Option<(Pose, bool)> + use<>, Error> {
@@ -86,15 +98,17 @@ impl Flight {
         })
     }
 
-    /// A function that takes each frame in turn from its message to its pose, as the node does, and gives the
-    /// milliseconds too.
+    /// A function that takes each frame in turn from its message to its pose, as the node does, and
+    /// gives the milliseconds too.
     pub fn pipeline(&self) -> Result<impl FnMut() -> (Option<Pose>, f64), Error> {
-        let (mut pipeline, mut messages) =
-            (Pipeline::new(&self.setup, "", "")?, self.messages.iter().zip(&self.frames));
+        let mut pipeline = Pipeline::new(&self.setup, "", "")?;
+        let mut messages = self.messages.iter().zip(&self.frames);
         Ok(move || {
             let Some(((role, bytes), (stamp, ..))) = messages.next() else { return (None, 0.0) };
             // A node's message has just been received, and so is in the caches.
-            let (fresh, mut pose, started) = (bytes.clone(), None, std::time::Instant::now());
+            let fresh = bytes.clone();
+            let mut pose = None;
+            let started = std::time::Instant::now();
             pipeline.feed(*stamp, Input::Message(*role, "", &fresh), &mut |output, _| {
                 if let Output::Pose(.., observation) = output {
                     pose = Some(observation.map_from_body);
@@ -110,7 +124,8 @@ impl Flight {
 
     /// A function that looks for the landing circle in each frame, and says whether it is there.
     pub fn pad_finder(&self) -> Result<impl FnMut(&crate::Frame, Stamp) -> bool, Error> {
-        let (config, camera) = (&self.setup.config.pad, self.setup.calibration.camera(false)?);
+        let config = &self.setup.config.pad;
+        let camera = self.setup.calibration.camera(false)?;
         let mut tracker = crate::pad::PadTracker::new(
             self.setup.camera.mount.body_from_sensor,
             config.radius,
@@ -122,7 +137,8 @@ impl Flight {
 
 /// Gives `bytes` to the text parser that their first byte chooses.
 pub fn fuzz_text(bytes: &[u8]) {
-    let Some((choice, Ok(text))) = bytes.split_first().map(|(choice, rest)| (choice, text::decode(rest)))
+    let Some((choice, Ok(text))) =
+        bytes.split_first().map(|(choice, rest)| (choice, text::decode(rest)))
     else {
         return;
     };
@@ -133,7 +149,10 @@ pub fn fuzz_text(bytes: &[u8]) {
                 .load_text(&text, Path::new(""), None)
                 .map(|()| formats::settings::write::described(&settings.config))
         }
-        1 => _ = formats::calibration::parse(&text, "").and_then(|calibration| calibration.camera(false)),
+        1 => {
+            _ = formats::calibration::parse(&text, "")
+                .and_then(|calibration| calibration.camera(false))
+        }
         2 => _ = formats::map::parse(&text, &settings.config.map),
         3 => _ = formats::bag::video::frames_listed(text.as_bytes()),
         _ => _ = formats::track::parse(&text),
@@ -144,7 +163,8 @@ pub fn fuzz_text(bytes: &[u8]) {
 pub fn fuzz_message(bytes: &[u8]) {
     _ = formats::cloud::from_message(bytes);
     _ = formats::image::exif_orientation(bytes);
-    let Ok(mut pipeline) = Setup::new(&Settings::default()).and_then(|setup| Pipeline::new(&setup, "", ""))
+    let Ok(mut pipeline) =
+        Setup::new(&Settings::default()).and_then(|setup| Pipeline::new(&setup, "", ""))
     else {
         return;
     };
@@ -175,10 +195,12 @@ pub fn fuzz_cloud(bytes: &[u8]) {
 
 /// The pose of `scan` in `model`, and the milliseconds from points in memory to the covariance.
 pub fn timed_registration(scan: &Path, model: &Path) -> Result<(Option<Pose>, f64), Error> {
-    let (setup, scan, model) =
-        (Setup::new(&Settings::default())?, formats::cloud::read(scan)?, formats::cloud::read(model)?);
+    let setup = Setup::new(&Settings::default())?;
+    let scan = formats::cloud::read(scan)?;
+    let model = formats::cloud::read(model)?;
     let started = std::time::Instant::now();
-    let model = Model::of_points(model.points, model.normals, setup.config.cloud.model_points as usize)?;
+    let model =
+        Model::of_points(model.points, model.normals, setup.config.cloud.model_points as usize)?;
     let found = crate::locator::clouds::register(
         &model,
         &setup,
@@ -195,7 +217,8 @@ pub fn fuzz_bag(path: &Path) {
     }
     let folder = tempfile::tempdir().ok().filter(|folder| {
         ["cam0", "imu0", "mocap0"].map(|sensor| folder.path().join(sensor)).iter().all(|sensor| {
-            std::fs::create_dir(sensor).is_ok() && std::fs::copy(path, sensor.join("data.csv")).is_ok()
+            std::fs::create_dir(sensor).is_ok()
+                && std::fs::copy(path, sensor.join("data.csv")).is_ok()
         })
     });
     for bag in folder.iter().map(|folder| folder.path()).chain([path]).flat_map(Bag::open) {
@@ -203,12 +226,14 @@ pub fn fuzz_bag(path: &Path) {
     }
 }
 
-/// Gives `bytes` to the MAVLink link. Checksums would stop nearly all of them, so they are also taken as bare
-/// payloads.
+/// Gives `bytes` to the MAVLink link. Checksums would stop nearly all of them, so they are also
+/// taken as bare payloads.
 pub fn fuzz_mavlink(bytes: &[u8]) {
     use mavlink::Message;
-    let config = crate::formats::settings::config::MavlinkConfig { target: true, ..Default::default() };
-    let (mut link, mut framer) = (crate::autopilot::Link::new(&config), crate::autopilot::Framer::new());
+    let config =
+        crate::formats::settings::config::MavlinkConfig { target: true, ..Default::default() };
+    let mut link = crate::autopilot::Link::new(&config);
+    let mut framer = crate::autopilot::Framer::new();
     for (piece, now) in bytes.chunks(67).zip((0..).step_by(90_000_000)) {
         let bare = mavlink::dialects::common::MavMessage::parse(
             mavlink::MavlinkVersion::V2,
@@ -225,8 +250,8 @@ pub fn fuzz_mavlink(bytes: &[u8]) {
     }
 }
 
-/// Renders a frame for each `map_from_body`, of the set-up with ordinary errors drawn by a `seed`, or with
-/// none.
+/// Renders a frame for each `map_from_body`, of the set-up with ordinary errors drawn by a `seed`,
+/// or with none.
 pub fn live_camera(
     settings: &Settings,
     seed: Option<u64>,
@@ -235,9 +260,12 @@ pub fn live_camera(
     use crate::simulate::{ordinary, render, scene::Scene};
     let claimed = Setup::new(settings)?;
     let setup = seed.map_or(Ok(claimed.clone()), |seed| ordinary::draw(&claimed, seed))?;
-    let (camera, scene) = (setup.calibration.camera(false)?, Scene::of_map(&setup.map, true));
-    let (renderer, mut pixels) = (render::Renderer::new(&camera), None);
-    let optics = render::Optics { blur_px: 0.6, exposure_s: 0.0, readout_s: 0.0, noise: 2.0, shadows: None };
+    let camera = setup.calibration.camera(false)?;
+    let scene = Scene::of_map(&setup.map, true);
+    let renderer = render::Renderer::new(&camera);
+    let mut pixels = None;
+    let optics =
+        render::Optics { blur_px: 0.6, exposure_s: 0.0, readout_s: 0.0, noise: 2.0, shadows: None };
     for index in 0.. {
         let Some(pose) = next(pixels.as_deref()) else { break };
         pixels = Some(

@@ -23,7 +23,8 @@ pub fn seeded(cases: u32) -> proptest::test_runner::Config {
     Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }
 
-/// A file of the reference material beside the repository. If it is absent, says that the test is skipped.
+/// A file of the reference material beside the repository. If it is absent, says that the test is
+/// skipped.
 pub fn shared(name: &str) -> Option<PathBuf> {
     let path = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../shared").join(name);
     if !path.exists() {
@@ -55,13 +56,20 @@ impl Rig {
     pub fn new() -> Self {
         let mut setup = Setup::new(&Settings::default()).unwrap();
         setup.config.covariance.setup = false;
-        let (camera, floor) = (setup.calibration.camera(false).unwrap(), setup.map.tags().to_vec());
+        let camera = setup.calibration.camera(false).unwrap();
+        let floor = setup.map.tags().to_vec();
         Self {
             setup,
             camera,
             floor,
             scribbles: false,
-            optics: Optics { blur_px: 0.6, exposure_s: 0.0, readout_s: 0.0, noise: 2.0, shadows: None },
+            optics: Optics {
+                blur_px: 0.6,
+                exposure_s: 0.0,
+                readout_s: 0.0,
+                noise: 2.0,
+                shadows: None,
+            },
         }
     }
 
@@ -78,9 +86,10 @@ impl Rig {
 
     /// A frame from each `map_from_body`, each with noise of its own.
     pub fn film(&self, poses: &[Pose]) -> Vec<Grey<'static>> {
-        let (renderer, scene) =
-            (Renderer::new(&self.camera), Scene::of_tags(&self.floor, self.setup.map.family, self.scribbles));
-        let (mount, optics) = (self.setup.camera.mount.body_from_sensor, self.optics);
+        let renderer = Renderer::new(&self.camera);
+        let scene = Scene::of_tags(&self.floor, self.setup.map.family, self.scribbles);
+        let mount = self.setup.camera.mount.body_from_sensor;
+        let optics = self.optics;
         poses
             .par_iter()
             .enumerate()
@@ -100,7 +109,9 @@ impl Rig {
         frames
             .iter()
             .zip(1..)
-            .map(|(grey, index)| estimator.estimate(&grey.frame(), &self.camera, index * PERIOD).cloned())
+            .map(|(grey, index)| {
+                estimator.estimate(&grey.frame(), &self.camera, index * PERIOD).cloned()
+            })
             .collect()
     }
 

@@ -21,7 +21,8 @@ fn settings_a_locator_and_an_observation() -> Result<(), Error> {
     assert!((&refusal as &dyn std::error::Error).to_string().contains("camera.rectified"));
     is_plain(&(settings.clone(), refusal, Observation::default(), Reason::Blank));
 
-    let (mut locator, pixels) = (Locator::new(&settings)?, vec![0_u8; 376 * 240]);
+    let mut locator = Locator::new(&settings)?;
+    let pixels = vec![0_u8; 376 * 240];
     let frame: Option<Frame> = Frame::new(&pixels, 376_usize, 240_usize, 376_usize);
     assert_eq!(locator.locate(&frame.unwrap(), 1_i64).map(parts), Err(Reason::Blank));
     Ok(())
@@ -42,5 +43,7 @@ fn reasons_keep_their_shapes_and_names() {
         (Reason::Uncertain(1.0_f64), "uncertain"),
         (Reason::Fault(String::new()), "solver_fault"),
     ];
-    reasons.iter().for_each(|(reason, name)| assert_eq!(reason.name(), *name));
+    for (reason, name) in reasons.iter() {
+        assert_eq!(reason.name(), *name);
+    }
 }

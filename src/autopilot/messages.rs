@@ -1,5 +1,5 @@
-//! Our estimates as MAVLink messages, and the autopilot's as ours. ROS has east-north-up and forward-left-up
-//! axes; MAVLink has north-east-down and forward-right-down.
+//! Our estimates as MAVLink messages, and the autopilot's as ours. ROS has east-north-up and
+//! forward-left-up axes; MAVLink has north-east-down and forward-right-down.
 
 use super::Kind;
 use crate::estimate::covariance::Target;
@@ -24,7 +24,8 @@ fn microseconds(stamp: Stamp) -> u64 {
 }
 
 fn upper_triangle(covariance: &Matrix6<f64>) -> [f32; 21] {
-    let mut entries = (0..6).flat_map(|row| (row..6).map(move |column| covariance[(row, column)] as f32));
+    let mut entries =
+        (0..6).flat_map(|row| (row..6).map(move |column| covariance[(row, column)] as f32));
     std::array::from_fn(|_| entries.next().unwrap_or_default())
 }
 
@@ -36,8 +37,8 @@ pub fn odometry(
     angles: Angles,
     reset_counter: u8,
 ) -> MavMessage {
-    /// ArduPilot trusts any velocity alike, so one that is more uncertain than this, in m/s, is sent as
-    /// unknown.
+    /// ArduPilot trusts any velocity alike, so one that is more uncertain than this, in m/s, is
+    /// sent as unknown.
     const LOOSEST_SPEED: f64 = 0.5;
     /// Quality falls from 100 to 1 as the standard deviation of position grows to this.
     const POOR_M: f64 = 0.5;
@@ -46,12 +47,15 @@ pub fn odometry(
         pose_parts(&(ned_from_enu() * map_from_body * pose_from_rpy([0.0; 3], [PI, 0.0, 0.0])));
     let flips = Matrix6::from_diagonal(&Vector6::new(1.0, -1.0, -1.0, 1.0, -1.0, -1.0));
     let mut to_ned = flips;
-    to_ned.fixed_view_mut::<3, 3>(0, 0).copy_from(ned_from_enu().rotation.to_rotation_matrix().matrix());
+    to_ned
+        .fixed_view_mut::<3, 3>(0, 0)
+        .copy_from(ned_from_enu().rotation.to_rotation_matrix().matrix());
     if angles == Angles::World {
         to_ned *= Angles::Rpy.world_jacobian(map_from_body);
     }
     let is_known = sigmas(&odometry.twist_covariance)[0] < LOOSEST_SPEED;
-    let twist = (flips * odometry.twist).map(|value| if is_known { value as f32 } else { f32::NAN });
+    let twist =
+        (flips * odometry.twist).map(|value| if is_known { value as f32 } else { f32::NAN });
     MavMessage::ODOMETRY(ODOMETRY_DATA {
         time_usec: microseconds(stamp),
         frame_id: match kind {
@@ -81,12 +85,13 @@ pub fn odometry(
     })
 }
 
-/// In the body's frame, as ArduPilot takes it; or, given the autopilot's own `local_from_body`, in that
-/// frame, as PX4 does.
+/// In the body's frame, as ArduPilot takes it; or, given the autopilot's own `local_from_body`, in
+/// that frame, as PX4 does.
 pub fn landing_target(stamp: Stamp, target: &Target, local_from_body: Option<&Pose>) -> MavMessage {
     let ahead = flipped(target.body_from_target.translation.vector);
-    let place =
-        local_from_body.map_or(ahead, |pose| pose.transform_point(&ahead.into()).coords).cast::<f32>();
+    let place = local_from_body
+        .map_or(ahead, |pose| pose.transform_point(&ahead.into()).coords)
+        .cast::<f32>();
     MavMessage::LANDING_TARGET(LANDING_TARGET_DATA {
         time_usec: microseconds(stamp),
         frame: if local_from_body.is_some() {
@@ -139,10 +144,16 @@ pub fn request(
 }
 
 #[expect(deprecated, reason = "ArduCopter 4.6 lacks the command that replaces it")]
-pub fn origin(kind: Kind, target_system: u8, [latitude, longitude, altitude_m]: [f64; 3]) -> MavMessage {
-    // PX4 takes the map's z for the altitude, and would shift its local frame by any other origin's.
+pub fn origin(
+    kind: Kind,
+    target_system: u8,
+    [latitude, longitude, altitude_m]: [f64; 3],
+) -> MavMessage {
+    // PX4 takes the map's z for the altitude, and would shift its local frame by any other
+    // origin's.
     let altitude_m = if kind == Kind::Px4 { 0.0 } else { altitude_m };
-    let (latitude, longitude) = ((latitude * 1e7).round() as i32, (longitude * 1e7).round() as i32);
+    let latitude = (latitude * 1e7).round() as i32;
+    let longitude = (longitude * 1e7).round() as i32;
     MavMessage::SET_GPS_GLOBAL_ORIGIN(SET_GPS_GLOBAL_ORIGIN_DATA {
         latitude,
         longitude,

@@ -1,5 +1,6 @@
-//! The talk with ArduPilot or PX4, with no I/O: MAVLink messages and estimates in, MAVLink messages and IMU
-//! readings out. It never sets a parameter, changes a mode or arms. All times are on ROS's clock.
+//! The talk with ArduPilot or PX4, with no I/O: MAVLink messages and estimates in, MAVLink messages
+//! and IMU readings out. It never sets a parameter, changes a mode or arms. All times are on ROS's
+//! clock.
 #![cfg_attr(not(feature = "ros"), allow(dead_code))]
 
 mod framing;
@@ -30,10 +31,11 @@ use std::collections::{BTreeSet, VecDeque};
 const SILENCE: Stamp = 3_000_000_000;
 /// One parameter is asked for at each tick.
 const TICK: Stamp = 200_000_000;
-/// Both autopilots stop using a sensor whose samples are further apart than about this, so an older estimate
-/// is dropped.
+/// Both autopilots stop using a sensor whose samples are further apart than about this, so an older
+/// estimate is dropped.
 const STALE: Stamp = 300_000_000;
-/// The whole frames' lengths, and the share of a serial line that each stream may take in its direction.
+/// The whole frames' lengths, and the share of a serial line that each stream may take in its
+/// direction.
 const ODOMETRY_BYTES: f64 = 245.0;
 const TARGET_BYTES: f64 = 72.0;
 const IMU_BYTES: f64 = 75.0;
@@ -83,7 +85,8 @@ impl Link {
 
     /// We are a component of the autopilot's system.
     pub fn header(&self, sequence: u8) -> MavHeader {
-        let system_id = self.peer.as_ref().map_or((self.config.system as u8).max(1), |peer| peer.address[0]);
+        let system_id =
+            self.peer.as_ref().map_or((self.config.system as u8).max(1), |peer| peer.address[0]);
         MavHeader {
             system_id: system_id.into(),
             component_id: MavComponent::MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY as u8,
@@ -96,14 +99,20 @@ impl Link {
     }
 
     /// Returns an IMU reading if the message is one.
-    pub fn receive(&mut self, header: &MavHeader, message: &MavMessage, now: Stamp) -> Option<ImuSample> {
+    pub fn receive(
+        &mut self,
+        header: &MavHeader,
+        message: &MavMessage,
+        now: Stamp,
+    ) -> Option<ImuSample> {
         if let MavMessage::HEARTBEAT(heartbeat) = message {
             self.meet(header, heartbeat, now);
         }
         let is_ours = self.is_from_the_autopilot(header);
         let peer = self.peer.as_mut().filter(|_| is_ours)?;
         if peer.has_rebooted(message) {
-            (*peer, self.reboots) = (Peer::new(peer.address, peer.kind, &self.config, now), self.reboots + 1);
+            *peer = Peer::new(peer.address, peer.kind, &self.config, now);
+            self.reboots += 1;
         }
         if let MavMessage::TIMESYNC(request @ TIMESYNC_DATA { tc1: 0, .. }) = message {
             let [target_system, target_component] = peer.address;
@@ -117,7 +126,8 @@ impl Link {
         peer.take(message, now).filter(|_| self.config.imu)
     }
 
-    /// The first autopilot that is heard stays ours, even through a silence: another would be another vehicle.
+    /// The first autopilot that is heard stays ours, even through a silence: another would be
+    /// another vehicle.
     fn meet(&mut self, header: &MavHeader, heartbeat: &HEARTBEAT_DATA, now: Stamp) {
         let kind = match heartbeat.autopilot {
             MavAutopilot::MAV_AUTOPILOT_ARDUPILOTMEGA => Kind::ArduPilot,
@@ -128,7 +138,9 @@ impl Link {
         match &self.peer {
             Some(peer) if peer.address == address && peer.kind == kind => {}
             Some(peer) if peer.address != address => _ = self.others.insert(system),
-            _ if ![0, system].contains(&(self.config.system as u8)) => _ = self.others.insert(system),
+            _ if ![0, system].contains(&(self.config.system as u8)) => {
+                _ = self.others.insert(system)
+            }
             _ => self.peer = Some(Peer::new(address, kind, &self.config, now)),
         }
     }
@@ -143,8 +155,10 @@ impl Link {
         if now.abs_diff(self.last_tick) < TICK as u64 {
             return;
         }
-        let (turn, imu_rate_hz) = (self.ticks, self.imu_rate_hz());
-        (self.last_tick, self.ticks) = (now, turn + 1);
+        let turn = self.ticks;
+        let imu_rate_hz = self.imu_rate_hz();
+        self.last_tick = now;
+        self.ticks = turn + 1;
         self.outbox.extend(turn.is_multiple_of(HEARTBEAT_EVERY).then(messages::heartbeat));
         let Some(peer) = &mut self.peer else { return };
         if now - peer.heard > SILENCE {
@@ -158,11 +172,12 @@ impl Link {
             target_component,
             param_id: name.into(),
         };
-        self.outbox.extend(peer.parameters.next_name().map(read).map(MavMessage::PARAM_REQUEST_READ));
+        self.outbox
+            .extend(peer.parameters.next_name().map(read).map(MavMessage::PARAM_REQUEST_READ));
         let request = |id, rate_hz| messages::request(peer.address, id, rate_hz);
         let lacks_imu = self.config.imu && peer.imu_rate_hz(now) < imu_rate_hz / 2.0;
-        let (lacks_origin, has_given_one) =
-            (self.config.odometry && !peer.has_origin, self.config.origin != [0.0; 3]);
+        let lacks_origin = self.config.odometry && !peer.has_origin;
+        let has_given_one = self.config.origin != [0.0; 3];
         self.outbox.extend(match turn % REQUESTS_EVERY {
             1 if lacks_imu => Some(request(HIGHRES_IMU_DATA::ID, Some(imu_rate_hz))),
             9 if lacks_imu && peer.kind == Kind::ArduPilot => {
@@ -188,8 +203,8 @@ impl Link {
                 self.admit(0, is_wanted, stamp, now)
                     .map(|peer| (peer.kind, peer.parameters.px4_delay_s()))
                     .map(|(kind, delay_s)| {
-                        // PX4 takes its delay off the time of arrival at first, and off this stamp once the
-                        // clocks are synchronised.
+                        // PX4 takes its delay off the time of arrival at first, and off this stamp
+                        // once the clocks are synchronised.
                         messages::odometry(
                             kind,
                             stamp + nanoseconds(delay_s),
@@ -203,14 +218,16 @@ impl Link {
                 .admit(1, self.config.target && self.hazard != Some(Hazard::Setup), stamp, now)
                 .and_then(|peer| match peer.kind {
                     Kind::ArduPilot => Some(messages::landing_target(stamp, &target, None)),
-                    Kind::Px4 => Some(messages::landing_target(stamp, &target, Some(peer.pose_near(stamp)?))),
+                    Kind::Px4 => {
+                        Some(messages::landing_target(stamp, &target, Some(peer.pose_near(stamp)?)))
+                    }
                 }),
         };
         self.outbox.extend(message);
     }
 
-    /// Steps the counter when a tag corrects a pose that has drifted, so that the autopilot takes the jump
-    /// for no motion.
+    /// Steps the counter when a tag corrects a pose that has drifted, so that the autopilot takes
+    /// the jump for no motion.
     fn count_reset(&mut self, stamp: Stamp, odometry: &Odometry) {
         /// A smaller jump is lost in the autopilots' own floors under our standard deviations.
         const JUMP_M: f64 = 0.02;
@@ -231,7 +248,8 @@ impl Link {
     /// The autopilot, if an estimate of this `stream` is to be sent to it now.
     fn admit(&mut self, stream: usize, is_wanted: bool, stamp: Stamp, now: Stamp) -> Option<&Peer> {
         const DELAYS_KEPT: usize = 200;
-        (is_wanted && stamp.abs_diff(self.sent[stream]) >= nanoseconds(self.least_period_s()) as u64)
+        (is_wanted
+            && stamp.abs_diff(self.sent[stream]) >= nanoseconds(self.least_period_s()) as u64)
             .then_some(())?;
         self.sent[stream] = stamp;
         if now.abs_diff(stamp) >= STALE as u64 {
@@ -246,14 +264,18 @@ impl Link {
 
     fn bytes_a_second(&self) -> f64 {
         // A byte on a serial line takes a start bit and a stop bit too.
-        if let Some(Url::Serial(_, baud)) = self.config.url { f64::from(baud) / 10.0 } else { f64::INFINITY }
+        if let Some(Url::Serial(_, baud)) = self.config.url {
+            f64::from(baud) / 10.0
+        } else {
+            f64::INFINITY
+        }
     }
 
     fn least_period_s(&self) -> f64 {
         /// ArduPilot drops a sample that comes under 20 ms after the last.
         const QUICKEST_S: f64 = 0.021;
-        let bytes =
-            f64::from(self.config.odometry) * ODOMETRY_BYTES + f64::from(self.config.target) * TARGET_BYTES;
+        let bytes = f64::from(self.config.odometry) * ODOMETRY_BYTES
+            + f64::from(self.config.target) * TARGET_BYTES;
         QUICKEST_S.max(bytes / (LINE_SHARE * self.bytes_a_second()))
     }
 

@@ -70,7 +70,9 @@ pub struct Parameters {
 impl Parameters {
     pub fn new(kind: Kind, config: &MavlinkConfig) -> Self {
         let tables = match kind {
-            Kind::ArduPilot => [(config.odometry, ARDUPILOT_ODOMETRY), (config.target, ARDUPILOT_TARGET)],
+            Kind::ArduPilot => {
+                [(config.odometry, ARDUPILOT_ODOMETRY), (config.target, ARDUPILOT_TARGET)]
+            }
             Kind::Px4 => [(config.odometry, PX4_ODOMETRY), (false, &[])],
         };
         Self {
@@ -96,7 +98,9 @@ impl Parameters {
         } else {
             parameter.param_value.into()
         };
-        if let Some((name, _)) = self.rules.iter().find(|(name, _)| parameter.param_id.to_str() == Ok(name)) {
+        if let Some((name, _)) =
+            self.rules.iter().find(|(name, _)| parameter.param_id.to_str() == Ok(name))
+        {
             self.values.insert(name, value);
         }
     }

@@ -1,4 +1,5 @@
-//! What is known of the autopilot since it last started: its kind, its clock, its parameters and its own pose.
+//! What is known of the autopilot since it last started: its kind, its clock, its parameters and
+//! its own pose.
 
 use super::parameters::Parameters;
 use super::{Kind, messages};
@@ -20,7 +21,8 @@ pub struct Peer {
     highres_heard: Option<Stamp>,
     pub has_origin: bool,
     pub parameters: Parameters,
-    /// The last two seconds of IMU readings: each one's time on the autopilot's clock, and when it came.
+    /// The last two seconds of IMU readings: each one's time on the autopilot's clock, and when it
+    /// came.
     readings: VecDeque<(Stamp, Stamp)>,
     /// The last second of its own estimates, in its own frames, with when each came.
     poses: VecDeque<(Stamp, Pose)>,
@@ -48,7 +50,8 @@ impl Peer {
             .is_some_and(|(reading, (last, _))| reading.stamp < last - SECOND)
     }
 
-    /// Takes a message of the autopilot's. An IMU reading is returned, in ROS's axes and on ROS's clock.
+    /// Takes a message of the autopilot's. An IMU reading is returned, in ROS's axes and on ROS's
+    /// clock.
     pub fn take(&mut self, message: &MavMessage, now: Stamp) -> Option<ImuSample> {
         self.heard = now;
         match message {
@@ -59,7 +62,8 @@ impl Peer {
                 let [w, x, y, z] = own.q.map(f64::from);
                 self.poses.retain(|(then, _)| (now - SECOND..=now).contains(then));
                 self.poses.extend(
-                    pose_from([own.x, own.y, own.z].map(f64::from), [x, y, z, w]).map(|pose| (now, pose)),
+                    pose_from([own.x, own.y, own.z].map(f64::from), [x, y, z, w])
+                        .map(|pose| (now, pose)),
                 );
             }
             _ => {}
@@ -69,8 +73,8 @@ impl Peer {
             .filter(|reading| self.readings.back().is_none_or(|(last, _)| reading.stamp > *last))?;
         self.readings.retain(|(_, came)| (now - 2 * SECOND..=now).contains(came));
         self.readings.push_back((reading.stamp, now));
-        // The reading that came soonest tells the clocks apart best. Two seconds are too short for them to
-        // drift.
+        // The reading that came soonest tells the clocks apart best. Two seconds are too short for
+        // them to drift.
         let apart = self.readings.iter().map(|(made, came)| came - made).min()?;
         Some(ImuSample { stamp: reading.stamp + apart, ..reading })
     }
@@ -98,7 +102,8 @@ impl Peer {
         };
         let [rate, force] = [rate, force].map(|values| messages::flipped(Vector3::from(values)));
         let stamp =
-            Stamp::try_from(time_usec).ok().filter(|time_usec| *time_usec < Stamp::MAX / 4000)? * 1000;
+            Stamp::try_from(time_usec).ok().filter(|time_usec| *time_usec < Stamp::MAX / 4000)?
+                * 1000;
         (rate + force).norm().is_finite().then_some(ImuSample { stamp, rate, force: Some(force) })
     }
 

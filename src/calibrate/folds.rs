@@ -1,6 +1,7 @@
 //! A calibration's own uncertainty, from fits that each leave a quarter of the flight out.
 //!
-//! A truth has slow errors, which a fit takes for the mount's. Only other parts of the flight show that.
+//! A truth has slow errors, which a fit takes for the mount's. Only other parts of the flight show
+//! that.
 
 use crate::evaluate::alignment::{self, Alignment, MOCAP, Pair, Unknowns};
 use crate::geometry::Pose;
@@ -25,8 +26,11 @@ impl<'a> Folds<'a> {
         let fits = |least_sigma: &Unknowns| {
             let without = |fold: usize| {
                 let others = [&parts[..fold], &parts[fold + 1..]].concat().concat();
-                let some: Vec<Pair> =
-                    others.iter().step_by(others.len().div_ceil(MOST_POSES).max(1)).copied().collect();
+                let some: Vec<Pair> = others
+                    .iter()
+                    .step_by(others.len().div_ceil(MOST_POSES).max(1))
+                    .copied()
+                    .collect();
                 alignment::fit(&some, mount, angles, least_sigma)
             };
             (0..parts.len()).into_par_iter().map(without).collect::<Option<Vec<_>>>()

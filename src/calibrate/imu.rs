@@ -14,7 +14,8 @@ use nalgebra::{Matrix3, SVector, Vector3};
 use serde_json::{Value as Json, json};
 use std::ops::ControlFlow;
 
-/// A value is changed only if it is known this well: the clock, the mount's position, and its orientation.
+/// A value is changed only if it is known this well: the clock, the mount's position, and its
+/// orientation.
 const WORST_SIGMAS: [f64; 3] = [0.005, 0.005, 0.009];
 
 /// One bag's poses and IMU readings.
@@ -30,10 +31,14 @@ pub struct Walk {
 impl Walk {
     /// `progress` is told of each frame.
     pub fn read(stream: &Stream, setup: &Setup, progress: impl Fn()) -> Result<Self> {
-        let (mut setup, name) = (setup.clone(), stream.bag.path.display());
-        (setup.config.imu.enabled, setup.config.odometry.enabled) = (false, false);
-        let (mut pipeline, mut poses, mut imu, mut leads_s) =
-            (stream.pipeline(&setup)?, Vec::new(), Vec::<ImuSample>::new(), [Vec::new(), Vec::new()]);
+        let mut setup = setup.clone();
+        let name = stream.bag.path.display();
+        setup.config.imu.enabled = false;
+        setup.config.odometry.enabled = false;
+        let mut pipeline = stream.pipeline(&setup)?;
+        let mut poses = Vec::new();
+        let mut imu = Vec::<ImuSample>::new();
+        let mut leads_s = [Vec::new(), Vec::new()];
         let mut imu_position = None;
         stream.read(
             &[],
@@ -68,7 +73,8 @@ impl Walk {
         })?;
         if sensor.mount.moves() {
             bail!(
-                "{name}: the mount moves on /tf, so it cannot be calibrated; lock the gimbal, and set mount.position and mount.orientation"
+                "{name}: the mount moves on /tf, so it cannot be calibrated; lock the gimbal, and \
+                 set mount.position and mount.orientation"
             );
         }
         // Stamps of another clock show against the recorder's.
@@ -78,7 +84,9 @@ impl Walk {
             .map_or(0, nanoseconds);
         poses.sort_by_key(|pose| pose.stamp);
         poses.dedup_by_key(|pose| pose.stamp);
-        poses.iter_mut().for_each(|pose| pose.stamp += shift);
+        for pose in poses.iter_mut() {
+            pose.stamp += shift;
+        }
         Ok(Self { poses, imu, imu_position, sensor, shift })
     }
 }
@@ -100,11 +108,13 @@ pub struct ImuCalibration {
 pub fn calibrate(walks: &[Walk]) -> Result<ImuCalibration> {
     /// A true alignment explains all but this share of the turns.
     const UNEXPLAINED: f64 = 0.35;
-    const MOVE: &str =
-        "hold the vehicle over the tags, and rock it briskly about each of its three axes for ten seconds";
-    let (first, mount) = (&walks[0], &walks[0].sensor.mount);
+    const MOVE: &str = "hold the vehicle over the tags, and rock it briskly about each of its three axes for ten \
+         seconds";
+    let first = &walks[0];
+    let mount = &walks[0].sensor.mount;
     if walks.iter().any(|walk| {
-        walk.sensor.mount != *mount || (walk.shift - first.shift).abs() > nanoseconds(FARTHEST_OFFSET_S)
+        walk.sensor.mount != *mount
+            || (walk.shift - first.shift).abs() > nanoseconds(FARTHEST_OFFSET_S)
     }) {
         bail!("the bags have different mounts or clocks; calibrate on one of them");
     }
@@ -124,8 +134,8 @@ pub fn calibrate(walks: &[Walk]) -> Result<ImuCalibration> {
 
     let of_turn: Matrix3<f64> = turns.covariance.fixed_view::<3, 3>(CORRECTION, CORRECTION).into();
     let of_lever = forces.as_ref().map_or(Matrix3::identity(), |forces| forces.lever_covariance);
-    let (clock_sigma_s, explains) =
-        (turns.covariance[(OFFSET, OFFSET)].sqrt(), turns.unexplained < UNEXPLAINED * turns.rate);
+    let clock_sigma_s = turns.covariance[(OFFSET, OFFSET)].sqrt();
+    let explains = turns.unexplained < UNEXPLAINED * turns.rate;
     let [position, orientation] = [&of_lever, &of_turn].map(least_known);
     // Until the orientation is known, a rhythmic motion fits at other offsets too.
     let is_oriented = explains && orientation.0 < WORST_SIGMAS[2];
@@ -134,24 +144,41 @@ pub fn calibrate(walks: &[Walk]) -> Result<ImuCalibration> {
         is_oriented && position.0 < WORST_SIGMAS[1],
         is_oriented,
     ];
-    let others = |axis: Vector3<f64>| ["pitch and yaw", "roll and yaw", "roll and pitch"][axis.iamax()];
+    let others =
+        |axis: Vector3<f64>| ["pitch and yaw", "roll and yaw", "roll and pitch"][axis.iamax()];
     let advice = match is_known {
-        _ if !explains => vec![format!("the vehicle hardly turned, or its gyro does not turn as the camera does; check that the gyro is in rad/s, then {MOVE}")],
-        [.., false] => vec![format!("there was not enough motion to estimate the mount; add {}", others(orientation.1))],
+        _ if !explains => vec![format!(
+            "the vehicle hardly turned, or its gyro does not turn as the camera does; check that \
+             the gyro is in rad/s, then {MOVE}"
+        )],
+        [.., false] => vec![format!(
+            "there was not enough motion to estimate the mount; add {}",
+            others(orientation.1)
+        )],
         [clock, lever, _] => [
-            (!clock).then(|| "there was not enough motion to estimate the clock offset; change the direction of turning more often".into()),
-            (!lever && forces.is_none()).then(|| "the IMU gives no acceleration, so measure mount.position with a ruler".into()),
-            (!lever && forces.is_some()).then(|| format!("there was not enough motion to estimate the mount's position; add quicker and wider {}", others(position.1))),
+            (!clock).then(|| {
+                "there was not enough motion to estimate the clock offset; change the direction \
+                 of turning more often"
+                    .into()
+            }),
+            (!lever && forces.is_none()).then(|| {
+                "the IMU gives no acceleration, so measure mount.position with a ruler".into()
+            }),
+            (!lever && forces.is_some()).then(|| {
+                format!(
+                    "there was not enough motion to estimate the mount's position; add quicker \
+                     and wider {}",
+                    others(position.1)
+                )
+            }),
         ]
         .into_iter()
         .flatten()
         .collect(),
     };
 
-    let (earlier, offset_s) = (
-        mount.body_from_sensor,
-        if is_known[0] { turns.alignment.offset_s + seconds(first.shift) } else { 0.0 },
-    );
+    let earlier = mount.body_from_sensor;
+    let offset_s = if is_known[0] { turns.alignment.offset_s + seconds(first.shift) } else { 0.0 };
     let mut found = earlier;
     found.rotation =
         if is_oriented { turns.alignment.correction * earlier.rotation } else { earlier.rotation };
@@ -170,9 +197,15 @@ pub fn calibrate(walks: &[Walk]) -> Result<ImuCalibration> {
             found.translation.vector - earlier.translation.vector,
             rotation_vector(&(found.rotation / earlier.rotation)),
         ),
-        sigma: seven(clock_sigma_s, of_lever.diagonal().map(f64::sqrt), of_turn.diagonal().map(f64::sqrt)),
+        sigma: seven(
+            clock_sigma_s,
+            of_lever.diagonal().map(f64::sqrt),
+            of_turn.diagonal().map(f64::sqrt),
+        ),
         is_known,
-        gravity: forces.filter(|_| is_oriented).map(|forces| (forces.gravity, forces.gravity_sigma_rad)),
+        gravity: forces
+            .filter(|_| is_oriented)
+            .map(|forces| (forces.gravity, forces.gravity_sigma_rad)),
         advice,
     })
 }

@@ -1,5 +1,5 @@
-//! Calibrates the clock, the mount, the mocap frame and the covariance against truth. With no truth, see
-//! [`imu`].
+//! Calibrates the clock, the mount, the mocap frame and the covariance against truth. With no
+//! truth, see [`imu`].
 
 mod folds;
 pub mod imu;
@@ -52,36 +52,47 @@ pub struct Trial {
     pub grade: Grade,
 }
 
-/// The set-up to replay with: it gives the frame's own covariance, and the default uncertainties apart from it.
+/// The set-up to replay with: it gives the frame's own covariance, and the default uncertainties
+/// apart from it.
 pub fn bare(setup: &Setup) -> Setup {
     let mut bare = Setup { itemized: true, ..setup.clone() };
-    (bare.config.covariance.setup, bare.calibration.uncertainty) = (true, None);
+    bare.config.covariance.setup = true;
+    bare.calibration.uncertainty = None;
     for sensor in [&mut bare.camera, &mut bare.cloud] {
-        (sensor.scale, sensor.floor, sensor.mount_sigmas) = ([1.0; 6], [0.0; 6], [0.0; 2]);
+        sensor.scale = [1.0; 6];
+        sensor.floor = [0.0; 6];
+        sensor.mount_sigmas = [0.0; 2];
     }
     bare.config.doubt = UncertaintyConfig { exposure_s: 0.0, ..UncertaintyConfig::default() };
-    let (cloud, usual) = (&mut bare.config.cloud, CloudConfig::default());
-    (cloud.scale_doubt, cloud.range_doubt_m) = (usual.scale_doubt, usual.range_doubt_m);
-    (cloud.bend_doubt, cloud.sweep_s) = (usual.bend_doubt, usual.sweep_s);
+    let cloud = &mut bare.config.cloud;
+    let usual = CloudConfig::default();
+    cloud.scale_doubt = usual.scale_doubt;
+    cloud.range_doubt_m = usual.range_doubt_m;
+    cloud.bend_doubt = usual.bend_doubt;
+    cloud.sweep_s = usual.sweep_s;
     bare
 }
 
 /// `runs` must have been made with [`bare`].
 pub fn calibrate(runs: &[Run], setup: &Setup, sensor: &Sensor) -> Result<Calibration> {
     let sensor = &as_mounted(sensor, runs)?;
-    let (mount, angles) = (&sensor.mount.body_from_sensor, setup.config.covariance.angles);
+    let mount = &sensor.mount.body_from_sensor;
+    let angles = setup.config.covariance.angles;
     let pairs = pairs_of(runs)?;
     let too_few = error!(
-        "too few of the {} poses have a truth; calibrate on a flight of some seconds or more, with truth throughout",
+        "too few of the {} poses have a truth; calibrate on a flight of some seconds or more, \
+         with truth throughout",
         pairs.len()
     );
     let (fitting, left_out) = split(&pairs);
-    let folds =
-        Folds::of(&fitting, mount, angles).filter(|_| pairs.len() >= FEWEST_POSES).ok_or(too_few.clone())?;
+    let folds = Folds::of(&fitting, mount, angles)
+        .filter(|_| pairs.len() >= FEWEST_POSES)
+        .ok_or(too_few.clone())?;
     let fitted = alignment::fit(&fitting, mount, angles, &folds.sigma).ok_or(too_few.clone())?;
     let truth_noise = truth_noise::estimate(&pairs, &fitted.alignment, mount, angles);
-    let unseen =
-        |(pairs, alignment): &(&[Pair], Alignment)| evidence(pairs, alignment, truth_noise, mount, angles);
+    let unseen = |(pairs, alignment): &(&[Pair], Alignment)| {
+        evidence(pairs, alignment, truth_noise, mount, angles)
+    };
     let training: Vec<Evidence> = folds.quarters.iter().flat_map(unseen).collect();
     let testing = unseen(&(&left_out, fitted.alignment));
     let errors: Vec<_> = training.iter().map(|one| one.error).collect();
@@ -123,17 +134,21 @@ pub fn calibrate(runs: &[Run], setup: &Setup, sensor: &Sensor) -> Result<Calibra
 
 /// The sensor with the mount that the bags gave it.
 fn as_mounted(configured: &Sensor, runs: &[Run]) -> Result<Sensor> {
-    let (mut sensor, mut mounts) =
-        (configured.clone(), runs.iter().flat_map(|run| &run.sensor).map(|it| &it.mount));
+    let mut sensor = configured.clone();
+    let mut mounts = runs.iter().flat_map(|run| &run.sensor).map(|it| &it.mount);
     sensor.mount = mounts.next().unwrap_or(&configured.mount).clone();
     if sensor.mount.moves() {
         bail!(
-            "the mount moves on /tf, so it cannot be calibrated; lock the gimbal, and set mount.position and mount.orientation"
+            "the mount moves on /tf, so it cannot be calibrated; lock the gimbal, and set \
+             mount.position and mount.orientation"
         );
     }
-    if let Some(other) = mounts.find(|other| other.body_from_sensor != sensor.mount.body_from_sensor) {
+    if let Some(other) =
+        mounts.find(|other| other.body_from_sensor != sensor.mount.body_from_sensor)
+    {
         bail!(
-            "the bags have different mounts, {} and {other}; set mount.position and mount.orientation",
+            "the bags have different mounts, {} and {other}; set mount.position and \
+             mount.orientation",
             sensor.mount
         );
     }
@@ -145,7 +160,8 @@ fn pairs_of(runs: &[Run]) -> Result<Vec<Pair<'_>>> {
     for run in runs {
         let Some(truth) = &run.truth else {
             bail!(
-                "{}: it has neither a truth nor an IMU; record the IMU, or name the truth with --truth-topic, --truth-frame or --truth",
+                "{}: it has neither a truth nor an IMU; record the IMU, or name the truth with \
+                 --truth-topic, --truth-frame or --truth",
                 run.name
             )
         };
@@ -156,7 +172,8 @@ fn pairs_of(runs: &[Run]) -> Result<Vec<Pair<'_>>> {
 
 /// The pairs to fit, and those to leave out.
 fn split<'a>(pairs: &[Pair<'a>]) -> (Vec<Pair<'a>>, Vec<Pair<'a>>) {
-    let (mut fitting, mut left_out) = (Vec::new(), Vec::new());
+    let mut fitting = Vec::new();
+    let mut left_out = Vec::new();
     for (index, stretch) in pairs.chunks(pairs.len().div_ceil(STRETCHES).max(1)).enumerate() {
         if index % 3 == 1 { &mut left_out } else { &mut fitting }.extend(stretch);
     }
@@ -181,42 +198,51 @@ fn evidence(
 }
 
 fn likelier_form(evidence: &[Evidence]) -> fn(&[Evidence]) -> Spread {
-    let [per_axis, with_floor] =
-        [Spread::per_axis, Spread::with_floor].map(|form| surprise(&form(evidence).apply(evidence)));
+    let [per_axis, with_floor] = [Spread::per_axis, Spread::with_floor]
+        .map(|form| surprise(&form(evidence).apply(evidence)));
     if per_axis < with_floor { Spread::per_axis } else { Spread::with_floor }
 }
 
-/// The uncertainties that the flight has shown. What it had too little motion to estimate keeps its `earlier`
-/// uncertainty: with a vehicle that stays put, the fitted frames take up every error of the lens and the map
-/// too.
+/// The uncertainties that the flight has shown. What it had too little motion to estimate keeps its
+/// `earlier` uncertainty: with a vehicle that stays put, the fitted frames take up every error of
+/// the lens and the map too.
 fn uncertainty(fitted: &Fitted, spread: &Spread, earlier: &UncertaintyConfig) -> UncertaintyConfig {
-    let (usual, [lens, map, clock]) = (UncertaintyConfig::default(), spread.causes.into());
+    let usual = UncertaintyConfig::default();
+    let [lens, map, clock] = spread.causes.into();
     let mut uncertainty = earlier.clone();
     if fitted.observable[CLOCK] {
-        (uncertainty.clock_s, uncertainty.exposure_s) =
-            ((clock * usual.clock_s).hypot(fitted.sigma[CLOCK]), 0.0);
+        uncertainty.clock_s = (clock * usual.clock_s).hypot(fitted.sigma[CLOCK]);
+        uncertainty.exposure_s = 0.0;
     }
     if !fitted.observable[MOUNT..MOCAP].contains(&false) {
-        // What an axis has beyond the best one's uncertainty, it trades with the truth's frame, and no error
-        // shows it.
-        let [mount_m, mount_rad] = [MOUNT, MOUNT + 3].map(|start| fitted.sigma.rows(start, 3).min());
-        (uncertainty.mount_m, uncertainty.mount_rad) = (mount_m, mount_rad);
-        (uncertainty.focal, uncertainty.centre_px, uncertainty.distortion) =
-            (lens * usual.focal, lens * usual.centre_px, lens * usual.distortion);
-        (uncertainty.placement_m, uncertainty.flatness_m, uncertainty.map_scale) =
-            (map * usual.placement_m, map * usual.flatness_m, map * usual.map_scale);
+        // What an axis has beyond the best one's uncertainty, it trades with the truth's frame, and
+        // no error shows it.
+        let [mount_m, mount_rad] =
+            [MOUNT, MOUNT + 3].map(|start| fitted.sigma.rows(start, 3).min());
+        uncertainty.mount_m = mount_m;
+        uncertainty.mount_rad = mount_rad;
+        uncertainty.focal = lens * usual.focal;
+        uncertainty.centre_px = lens * usual.centre_px;
+        uncertainty.distortion = lens * usual.distortion;
+        uncertainty.placement_m = map * usual.placement_m;
+        uncertainty.flatness_m = map * usual.flatness_m;
+        uncertainty.map_scale = map * usual.map_scale;
     }
     uncertainty
 }
 
-/// The cases as the settings give them, with nothing calibrated. The mount's uncertainty counts as a floor.
+/// The cases as the settings give them, with nothing calibrated. The mount's uncertainty counts as
+/// a floor.
 fn as_configured(pairs: &[Pair], setup: &Setup, sensor: &Sensor) -> Vec<Case> {
-    let (config, uncertainty, usual) =
-        (&setup.config.covariance, &setup.config.doubt, UncertaintyConfig::default());
-    let (mount, noise) = (&sensor.mount.body_from_sensor, setup.config.truth.noise.into());
+    let config = &setup.config.covariance;
+    let uncertainty = &setup.config.doubt;
+    let usual = UncertaintyConfig::default();
+    let mount = &sensor.mount.body_from_sensor;
+    let noise = setup.config.truth.noise.into();
     let evidence = evidence(pairs, &Alignment::as_set(mount), noise, mount, config.angles);
     let causes = if sensor.kind == Kind::Cloud {
-        let (given, usual) = (&setup.config.cloud, CloudConfig::default());
+        let given = &setup.config.cloud;
+        let usual = CloudConfig::default();
         Vector3::new(
             given.scale_doubt / usual.scale_doubt,
             given.bend_doubt / usual.bend_doubt,
@@ -230,7 +256,8 @@ fn as_configured(pairs: &[Pair], setup: &Setup, sensor: &Sensor) -> Vec<Case> {
         )
     };
     let on = f64::from(config.setup);
-    let floor = Vector6::from_fn(|axis, _| sensor.floor[axis].hypot(on * sensor.mount_sigmas[axis / 3]));
+    let floor =
+        Vector6::from_fn(|axis, _| sensor.floor[axis].hypot(on * sensor.mount_sigmas[axis / 3]));
     match config.mode {
         CovarianceMode::Fixed => with_constant(&evidence, config.fixed.0),
         CovarianceMode::Adaptive => {
@@ -245,19 +272,27 @@ fn with_constant(evidence: &[Evidence], covariance: Matrix6<f64>) -> Vec<Case> {
 
 impl Trial {
     fn of(name: &'static str, cases: &[Case]) -> Self {
-        let error = |start: usize| rms(cases.iter().map(|(error, _)| error.fixed_rows::<3>(start).norm()));
-        Self { name, position_rms_m: error(0), angle_rms_deg: error(3).to_degrees(), grade: Grade::of(cases) }
+        let error =
+            |start: usize| rms(cases.iter().map(|(error, _)| error.fixed_rows::<3>(start).norm()));
+        Self {
+            name,
+            position_rms_m: error(0),
+            angle_rms_deg: error(3).to_degrees(),
+            grade: Grade::of(cases),
+        }
     }
 }
 
 impl Calibration {
     pub fn settings(&self) -> Vec<(&'static str, Json)> {
-        let (mount, mocap) =
-            (pose_parts(&self.fitted.alignment.body_from_camera), pose_parts(&self.map_from_mocap));
-        let (uncertainty, scale, floor) =
-            (&self.uncertainty, self.spread.scale.as_slice(), self.spread.floor.as_slice());
+        let mount = pose_parts(&self.fitted.alignment.body_from_camera);
+        let mocap = pose_parts(&self.map_from_mocap);
+        let uncertainty = &self.uncertainty;
+        let scale = self.spread.scale.as_slice();
+        let floor = self.spread.floor.as_slice();
         let mut settings = if self.kind == Kind::Cloud {
-            let (usual, [range, bend, sweep]) = (CloudConfig::default(), self.spread.causes.into());
+            let usual = CloudConfig::default();
+            let [range, bend, sweep] = self.spread.causes.into();
             vec![
                 ("cloud.scale_doubt", json!((range * usual.scale_doubt).min(1.0))),
                 ("cloud.range_doubt_m", json!((range * usual.range_doubt_m).min(1.0))),

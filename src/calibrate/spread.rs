@@ -1,5 +1,5 @@
-//! Fits the scale, the uncertainties and the floor that make predicted covariances match the errors that were
-//! seen.
+//! Fits the scale, the uncertainties and the floor that make predicted covariances match the errors
+//! that were seen.
 
 use crate::evaluate::alignment::dependence;
 use crate::evaluate::score::Consistency;
@@ -16,7 +16,8 @@ pub struct Evidence {
     pub error: Vector6<f64>,
     /// What the frame itself shows.
     pub own: Matrix6<f64>,
-    /// The lens's, the map's and the clock's, or the three of a cloud's sensor, at their default uncertainties.
+    /// The lens's, the map's and the clock's, or the three of a cloud's sensor, at their default
+    /// uncertainties.
     pub causes: [Matrix6<f64>; 3],
     /// The standard deviations of the truth's own noise.
     pub truth_noise: Vector6<f64>,
@@ -33,15 +34,16 @@ pub struct Spread {
 impl Spread {
     pub fn apply(&self, evidence: &[Evidence]) -> Vec<Case> {
         let case = |one: &Evidence| {
-            let causes = one.causes.iter().zip(&self.causes).map(|(term, factor)| term * (factor * factor));
+            let causes =
+                one.causes.iter().zip(&self.causes).map(|(term, factor)| term * (factor * factor));
             let floor = self.floor.zip_map(&one.truth_noise, f64::hypot);
             (one.error, widen(&one.own, &self.scale, &floor) + causes.sum::<Matrix6<f64>>())
         };
         evidence.iter().map(case).collect()
     }
 
-    /// A standard deviation that is itself uncertain by `sigma` gives another flight a variance that is
-    /// larger by its square.
+    /// A standard deviation that is itself uncertain by `sigma` gives another flight a variance
+    /// that is larger by its square.
     pub fn expected(self, sigma: &Self) -> Self {
         Self {
             scale: self.scale.zip_map(&sigma.scale, f64::hypot),
@@ -60,11 +62,12 @@ impl Spread {
         }
     }
 
-    /// One scale for all axes, a factor for each cause and a floor for each axis, by maximum likelihood. One
-    /// scale keeps the strong correlation of position with tilt, which a scale for each axis bends.
+    /// One scale for all axes, a factor for each cause and a floor for each axis, by maximum
+    /// likelihood. One scale keeps the strong correlation of position with tilt, which a scale for
+    /// each axis bends.
     pub fn with_floor(cases: &[Evidence]) -> Self {
-        /// Of their logarithms. A flight that cannot tell them from the floor leaves them near 1, since
-        /// another flight, higher up or over fewer tags, will depend on them.
+        /// Of their logarithms. A flight that cannot tell them from the floor leaves them near 1,
+        /// since another flight, higher up or over fewer tags, will depend on them.
         const SCALE_SPREAD: f64 = 0.3;
         const CAUSE_SPREAD: f64 = 2.0;
         const MOST_CASES: usize = 1000;
@@ -78,22 +81,28 @@ impl Spread {
             causes: logs.fixed_rows::<3>(7).map(f64::exp),
         };
         let cost = |logs: &SVector<f64, 10>| {
-            let strain =
-                (logs[6] / SCALE_SPREAD).powi(2) + logs.rows(7, 3).norm_squared() / CAUSE_SPREAD.powi(2);
+            let strain = (logs[6] / SCALE_SPREAD).powi(2)
+                + logs.rows(7, 3).norm_squared() / CAUSE_SPREAD.powi(2);
             surprise(&of(logs).apply(&cases)) + strain / 2.0 / independent
         };
         let mut logs = SVector::from_fn(|axis, _| {
-            if axis >= 6 { 0.0 } else { (0.3 * rms(cases.iter().map(|one| one.error[axis]))).max(1e-9).ln() }
+            if axis >= 6 {
+                0.0
+            } else {
+                (0.3 * rms(cases.iter().map(|one| one.error[axis]))).max(1e-9).ln()
+            }
         });
         let mut least = cost(&logs);
         // A pattern search: the likelihood is no sum of squares, and ten numbers are few.
         for stride in [1.0, 1.0, 0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.03] {
-            for step in (0..10)
-                .rev()
-                .flat_map(|axis| [-stride, stride].map(|stride| SVector::<f64, 10>::ith(axis, stride)))
-            {
-                while let Some(lower) = Some(cost(&(logs + step))).filter(|cost| *cost < least - 1e-4) {
-                    (logs, least) = (logs + step, lower);
+            for step in (0..10).rev().flat_map(|axis| {
+                [-stride, stride].map(|stride| SVector::<f64, 10>::ith(axis, stride))
+            }) {
+                while let Some(lower) =
+                    Some(cost(&(logs + step))).filter(|cost| *cost < least - 1e-4)
+                {
+                    logs += step;
+                    least = lower;
                 }
             }
         }
@@ -126,7 +135,8 @@ pub struct Grade {
 
 impl Grade {
     pub fn of(cases: &[Case]) -> Self {
-        let all: Vec<f64> = cases.iter().filter_map(|(error, covariance)| nees(error, covariance)).collect();
+        let all: Vec<f64> =
+            cases.iter().filter_map(|(error, covariance)| nees(error, covariance)).collect();
         Self {
             consistency: Consistency::of(&all),
             rmsle: rms((0..6).flat_map(|axis| log_ratios(cases, axis))),
@@ -138,18 +148,21 @@ impl Grade {
 /// The mean negative log-likelihood, less a constant. Both too wide and too narrow raise it.
 pub fn surprise(cases: &[Case]) -> f64 {
     let one = |(error, covariance): &Case| {
-        covariance
-            .cholesky()
-            .map_or(f64::INFINITY, |factor| (error.dot(&factor.solve(error)) + factor.ln_determinant()) / 2.0)
+        covariance.cholesky().map_or(f64::INFINITY, |factor| {
+            (error.dot(&factor.solve(error)) + factor.ln_determinant()) / 2.0
+        })
     };
     mean(cases.iter().map(one))
 }
 
-/// The paper repeats each pose 100 times. A flight does not, so frames of like prediction are binned.
+/// The paper repeats each pose 100 times. A flight does not, so frames of like prediction are
+/// binned.
 fn log_ratios(cases: &[Case], axis: usize) -> Vec<f64> {
     const BIN: usize = 40;
-    let mut pairs: Vec<(f64, f64)> =
-        cases.iter().map(|(error, covariance)| (covariance[(axis, axis)], error[axis].powi(2))).collect();
+    let mut pairs: Vec<(f64, f64)> = cases
+        .iter()
+        .map(|(error, covariance)| (covariance[(axis, axis)], error[axis].powi(2)))
+        .collect();
     pairs.sort_by(|a, b| a.0.total_cmp(&b.0));
     let size = pairs.len().div_ceil((pairs.len() / BIN).max(1)).max(1);
     pairs

@@ -14,7 +14,12 @@ use nalgebra::Vector6;
 const BEYOND_CHANCE: f64 = 4.0;
 
 /// Standard deviations on each axis.
-pub fn estimate(pairs: &[Pair], alignment: &Alignment, mount: &Pose, angles: Angles) -> Vector6<f64> {
+pub fn estimate(
+    pairs: &[Pair],
+    alignment: &Alignment,
+    mount: &Pose,
+    angles: Angles,
+) -> Vector6<f64> {
     let truth = |(sample, truth): &Pair| {
         Some(
             alignment.map_from_truth
@@ -33,10 +38,10 @@ pub fn estimate(pairs: &[Pair], alignment: &Alignment, mount: &Pose, angles: Ang
     let products: Vec<Vector6<f64>> = pairs.windows(3).filter_map(shared).collect();
     Vector6::from_fn(|axis, _| {
         let variance = mean(products.iter().map(|product| product[axis]));
-        let standard_error =
-            rms(products.iter().map(|product| product[axis] - variance)) / (products.len() as f64).sqrt();
-        // A motion that jerks at the very moments of the frames passes for more noise than the whole error
-        // holds.
+        let standard_error = rms(products.iter().map(|product| product[axis] - variance))
+            / (products.len() as f64).sqrt();
+        // A motion that jerks at the very moments of the frames passes for more noise than the
+        // whole error holds.
         let whole = rms(pairs
             .iter()
             .filter(|pair| alignment.covers(pair))

@@ -25,7 +25,8 @@ pub struct Calibration {
     /// What only a survey's files hold.
     pub readout_s: Option<f64>,
     pub uncertainty: Option<LensUncertainty>,
-    /// What a Kalibr file calls the camera: its key, such as `cam0`, after its `rostopic` if it has one.
+    /// What a Kalibr file calls the camera: its key, such as `cam0`, after its `rostopic` if it has
+    /// one.
     pub names: Vec<String>,
 }
 
@@ -39,7 +40,12 @@ pub struct LensUncertainty {
 }
 
 impl Calibration {
-    pub fn new(size: [usize; 2], [fx, fy, cx, cy]: [f64; 4], model: &str, distortion: &[f64]) -> Self {
+    pub fn new(
+        size: [usize; 2],
+        [fx, fy, cx, cy]: [f64; 4],
+        model: &str,
+        distortion: &[f64],
+    ) -> Self {
         Self {
             width: size[0],
             height: size[1],
@@ -57,8 +63,12 @@ impl Calibration {
 
     /// The downward camera of the Nano+.
     pub fn nanoplus() -> Self {
-        let camera =
-            Self::new(nanoplus::IMAGE_SIZE, nanoplus::INTRINSICS, "plumb_bob", &nanoplus::DISTORTION);
+        let camera = Self::new(
+            nanoplus::IMAGE_SIZE,
+            nanoplus::INTRINSICS,
+            "plumb_bob",
+            &nanoplus::DISTORTION,
+        );
         Self { rectified_matrix: Some(camera.matrix), ..camera }
     }
 
@@ -74,11 +84,22 @@ impl Calibration {
         self.rectified_matrix.filter(|p| p.m11 != 0.0)
     }
 
-    /// With its focal length longer by a share, its centre moved, and its first radial coefficient raised.
+    /// With its focal length longer by a share, its centre moved, and its first radial coefficient
+    /// raised.
     pub fn changed(&self, [focal, right, down, radial]: [f64; 4]) -> Self {
         let changed = |matrix: Matrix3<f64>| {
             matrix
-                + Matrix3::new(focal * matrix.m11, 0.0, right, 0.0, focal * matrix.m22, down, 0.0, 0.0, 0.0)
+                + Matrix3::new(
+                    focal * matrix.m11,
+                    0.0,
+                    right,
+                    0.0,
+                    focal * matrix.m22,
+                    down,
+                    0.0,
+                    0.0,
+                    0.0,
+                )
         };
         let mut lens = Self {
             matrix: changed(self.matrix),
@@ -86,7 +107,8 @@ impl Calibration {
             ..self.clone()
         };
         if !self.distorts() {
-            (lens.model, lens.distortion) = ("plumb_bob".into(), vec![0.0; 5]);
+            lens.model = "plumb_bob".into();
+            lens.distortion = vec![0.0; 5];
         }
         lens.distortion[0] += radial;
         lens
@@ -112,10 +134,12 @@ impl Calibration {
 
     /// K with D for raw images, and P alone for rectified ones.
     pub fn camera(&self, rectified: bool) -> Result<Camera> {
-        let (width, height) = (self.width, self.height);
+        let width = self.width;
+        let height = self.height;
         if !(1..=MAX_SIDE_PX).contains(&width) || !(1..=MAX_SIDE_PX).contains(&height) {
             bail!(
-                "the image size is {width}x{height}; give the calibrated size, at most {MAX_SIDE_PX} px a side"
+                "the image size is {width}x{height}; give the calibrated size, at most \
+                 {MAX_SIDE_PX} px a side"
             );
         }
         let (lens, tilt) = self.lens()?;
@@ -124,7 +148,10 @@ impl Calibration {
             projection => (projection.unwrap_or(self.matrix), Lens::Pinhole, Matrix3::identity()),
         };
         if matrix.m11 == 0.0 && matrix.m22 == 0.0 {
-            bail!("the camera is uncalibrated (its camera matrix is zero); calibrate it, or set camera.file");
+            bail!(
+                "the camera is uncalibrated (its camera matrix is zero); calibrate it, or set \
+                 camera.file"
+            );
         }
         let usual_form = matrix.m21 == 0.0 && matrix.row(2) == Vector3::z().transpose();
         if !(usual_form
@@ -133,7 +160,8 @@ impl Calibration {
             && matrix.m22 >= 1.0)
         {
             bail!(
-                "the camera matrix must be [fx, 0, cx, 0, fy, cy, 0, 0, 1] in pixels, with fx and fy positive"
+                "the camera matrix must be [fx, 0, cx, 0, fy, cy, 0, 0, 1] in pixels, with fx and \
+                 fy positive"
             );
         }
         let pixel_from_distorted = matrix * tilt;
@@ -142,13 +170,16 @@ impl Calibration {
 
     /// The lens, and the homography of a tilted sensor.
     fn lens(&self) -> Result<(Lens, Matrix3<f64>)> {
-        let (model, count) = (self.model.to_lowercase(), self.distortion.len());
+        let model = self.model.to_lowercase();
+        let count = self.distortion.len();
         if !self.distortion.iter().all(|value| value.is_finite()) {
             bail!("a distortion coefficient is not a finite number; calibrate the camera again");
         }
         let d = |index: usize| self.distortion.get(index).copied().unwrap_or(0.0);
-        let zero_from = |index: usize| self.distortion.iter().skip(index).all(|value| *value == 0.0);
-        let (radial, tangential) = ([0, 1, 4].map(d), [2, 3].map(d));
+        let zero_from =
+            |index: usize| self.distortion.iter().skip(index).all(|value| *value == 0.0);
+        let radial = [0, 1, 4].map(d);
+        let tangential = [2, 3].map(d);
         let lens = match model.as_str() {
             "" | "none" if zero_from(0) => Lens::Pinhole,
             "plumb_bob" | "rational_polynomial" | "radtan" | "radial-tangential" => match count {
@@ -160,19 +191,25 @@ impl Calibration {
                     divisor: [5, 6, 7].map(d),
                     prism: [8, 9, 10, 11].map(d),
                 },
-                _ => bail!("{model} takes 4, 5, 8, 12 or 14 distortion coefficients, but there are {count}"),
+                _ => bail!(
+                    "{model} takes 4, 5, 8, 12 or 14 distortion coefficients, but there are {count}"
+                ),
             },
-            "equidistant" | "fisheye" if count >= 4 && zero_from(4) => Lens::Equidistant([0, 1, 2, 3].map(d)),
+            "equidistant" | "fisheye" if count >= 4 && zero_from(4) => {
+                Lens::Equidistant([0, 1, 2, 3].map(d))
+            }
             "equidistant" | "fisheye" => {
                 bail!("{model} takes 4 distortion coefficients, but there are {count}")
             }
             _ => bail!(
-                "the distortion model {:?} is unknown; calibrate with plumb_bob, rational_polynomial or equidistant",
+                "the distortion model {:?} is unknown; calibrate with plumb_bob, \
+                 rational_polynomial or equidistant",
                 self.model
             ),
         };
         let turn = Rotation3::from_euler_angles(-d(12), -d(13), 0.0).into_inner();
-        let onto_sensor = Matrix3::new(turn.m33, 0.0, -turn.m13, 0.0, turn.m33, -turn.m23, 0.0, 0.0, 1.0);
+        let onto_sensor =
+            Matrix3::new(turn.m33, 0.0, -turn.m13, 0.0, turn.m33, -turn.m23, 0.0, 0.0, 1.0);
         Ok((lens, onto_sensor * turn))
     }
 }

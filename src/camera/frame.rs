@@ -54,14 +54,20 @@ impl<'a> Frame<'a> {
     }
 
     /// The part of this `size` whose top-left pixel is at `corner`, unless it is too small.
-    pub(crate) fn window(&self, [left, top]: [usize; 2], [width, height]: [usize; 2]) -> Option<Self> {
+    pub(crate) fn window(
+        &self,
+        [left, top]: [usize; 2],
+        [width, height]: [usize; 2],
+    ) -> Option<Self> {
         Self::new(&self.pixels[top * self.stride + left..], width, height, self.stride)
     }
 
     /// With black and white swapped, in `memory`.
     pub(crate) fn negative<'b>(&self, memory: &'b mut Vec<u8>) -> Frame<'b> {
         memory.clear();
-        self.rows().for_each(|row| memory.extend(row.iter().map(|grey| !grey)));
+        for row in self.rows() {
+            memory.extend(row.iter().map(|grey| !grey));
+        }
         Frame { pixels: memory, width: self.width, height: self.height, stride: self.width }
     }
 
@@ -79,7 +85,8 @@ impl<'a> Frame<'a> {
     #[inline(always)]
     pub(crate) fn nearest<S: Simd>(&self, points: [f32x8<S>; 2]) -> (f32x8<S>, mask32x8<S>) {
         let (inside, [u, v]) = self.confine(points);
-        let offsets = (v + 0.5).to_int::<i32x8<S>>() * self.stride as i32 + (u + 0.5).to_int::<i32x8<S>>();
+        let offsets =
+            (v + 0.5).to_int::<i32x8<S>>() * self.stride as i32 + (u + 0.5).to_int::<i32x8<S>>();
         // SAFETY: the points are confined to 3 px inside, so three more pixels follow each.
         ((unsafe { self.gather(offsets) } & 0xff).to_float(), inside)
     }
@@ -89,23 +96,29 @@ impl<'a> Frame<'a> {
     #[inline(always)]
     pub(crate) fn sample<S: Simd>(&self, points: [f32x8<S>; 2]) -> Samples<S> {
         let (inside, [u, v]) = self.confine(points);
-        let (column, row): (i32x8<S>, i32x8<S>) = (u.to_int(), v.to_int());
+        let column: i32x8<S> = u.to_int();
+        let row: i32x8<S> = v.to_int();
         let (across, across_slope) = spline(u - column.to_float::<f32x8<S>>());
         let (down, down_slope) = spline(v - row.to_float::<f32x8<S>>());
         let corner = (row - 1) * self.stride as i32 + (column - 1);
         let zero = splat(u.simd, 0.0);
-        let (mut value, mut gradient) = (zero, [zero; 2]);
+        let mut value = zero;
+        let mut gradient = [zero; 2];
         for line in 0..4 {
             // SAFETY: the points are confined to 3 px inside, and the 4×4 block reaches only 2.
             let words = unsafe { self.gather(corner + (line * self.stride) as i32) };
-            let (mut level, mut slope) = (zero, zero);
+            let mut level = zero;
+            let mut slope = zero;
             for byte in 0..4 {
                 let grey: f32x8<S> = ((words >> (8 * byte as u32)) & 0xff).to_float();
                 level = grey.mul_add(across[byte], level);
                 slope = grey.mul_add(across_slope[byte], slope);
             }
             value = level.mul_add(down[line], value);
-            gradient = [slope.mul_add(down[line], gradient[0]), level.mul_add(down_slope[line], gradient[1])];
+            gradient = [
+                slope.mul_add(down[line], gradient[0]),
+                level.mul_add(down_slope[line], gradient[1]),
+            ];
         }
         Samples { value, gradient, inside }
     }
@@ -123,7 +136,8 @@ impl<'a> Frame<'a> {
     #[inline(always)]
     fn confine<S: Simd>(&self, [u, v]: [f32x8<S>; 2]) -> (mask32x8<S>, [f32x8<S>; 2]) {
         let low = splat(u.simd, MARGIN_PX.into());
-        let (right, bottom) = (self.width as f32 - 1.0 - MARGIN_PX, self.height as f32 - 1.0 - MARGIN_PX);
+        let right = self.width as f32 - 1.0 - MARGIN_PX;
+        let bottom = self.height as f32 - 1.0 - MARGIN_PX;
         let inside = u.simd_ge(low) & u.simd_le(right) & v.simd_ge(low) & v.simd_le(bottom);
         (inside, [inside.select(u, low), inside.select(v, low)])
     }
@@ -150,7 +164,8 @@ impl<'a> Frame<'a> {
 #[inline(always)]
 fn spline<S: Simd>(t: f32x8<S>) -> ([f32x8<S>; 4], [f32x8<S>; 4]) {
     let s = 1.0 - t;
-    let (half_s2, half_t2) = (s * s * 0.5, t * t * 0.5);
+    let half_s2 = s * s * 0.5;
+    let half_t2 = t * t * 0.5;
     (
         [
             half_s2 * s * (1.0 / 3.0),

@@ -41,7 +41,10 @@ impl Lens {
             Self::PlumbBob { radial, tangential } => bent(x, y, series(radial, r2), tangential),
             Self::Rational { radial, tangential, divisor, prism: [s1, s2, s3, s4] } => {
                 let (u, v) = bent(x, y, series(radial, r2) / series(divisor, r2), tangential);
-                (u + r2 * (x.like(*s1) + x.like(*s2) * r2), v + r2 * (x.like(*s3) + x.like(*s4) * r2))
+                (
+                    u + r2 * (x.like(*s1) + x.like(*s2) * r2),
+                    v + r2 * (x.like(*s3) + x.like(*s4) * r2),
+                )
             }
             Self::Equidistant(k) => {
                 let r = (r2 + x.like(TINY_RADIUS_SQUARED)).root();
@@ -56,29 +59,35 @@ impl Lens {
     pub fn jacobian(&self, point: &Vector2<f64>) -> Matrix2<f64> {
         let r2 = point.norm_squared();
         // Of point·gain(r²), given the gain and its slope in r².
-        let radial_part =
-            |gain: f64, slope: f64| Matrix2::identity() * gain + point * point.transpose() * (2.0 * slope);
+        let radial_part = |gain: f64, slope: f64| {
+            Matrix2::identity() * gain + point * point.transpose() * (2.0 * slope)
+        };
         let tangential_part = |[p1, p2]: [f64; 2]| {
             let p = Vector2::new(p2, p1);
-            (Matrix2::identity() * p.dot(point) + point * p.transpose() + p * point.transpose()) * 2.0
+            (Matrix2::identity() * p.dot(point) + point * p.transpose() + p * point.transpose())
+                * 2.0
         };
         match self {
             Self::Pinhole => Matrix2::identity(),
             Self::PlumbBob { radial, tangential } => {
-                radial_part(series(radial, r2), series_slope(radial, r2)) + tangential_part(*tangential)
+                radial_part(series(radial, r2), series_slope(radial, r2))
+                    + tangential_part(*tangential)
             }
             Self::Rational { radial, tangential, divisor, prism: [s1, s2, s3, s4] } => {
                 let below = series(divisor, r2);
                 let gain = series(radial, r2) / below;
                 let slope = (series_slope(radial, r2) - gain * series_slope(divisor, r2)) / below;
-                let prism = Vector2::new(s1 + 2.0 * s2 * r2, s3 + 2.0 * s4 * r2) * point.transpose() * 2.0;
+                let prism =
+                    Vector2::new(s1 + 2.0 * s2 * r2, s3 + 2.0 * s4 * r2) * point.transpose() * 2.0;
                 radial_part(gain, slope) + tangential_part(*tangential) + prism
             }
             Self::Equidistant(k) => {
                 let r = (r2 + TINY_RADIUS_SQUARED).sqrt();
-                let (theta, theta2) = (r.atan(), r.atan().powi(2));
+                let theta = r.atan();
+                let theta2 = r.atan().powi(2);
                 let gain = theta * series(k, theta2) / r;
-                let growth = (series(k, theta2) + 2.0 * theta2 * series_slope(k, theta2)) / (1.0 + r2);
+                let growth =
+                    (series(k, theta2) + 2.0 * theta2 * series_slope(k, theta2)) / (1.0 + r2);
                 radial_part(gain, (growth - gain) / (2.0 * r * r))
             }
         }
@@ -88,7 +97,8 @@ impl Lens {
 /// A point with its radial `gain` and the tangential terms applied.
 #[inline(always)]
 fn bent<T: Lanes>(x: T, y: T, gain: T, [p1, p2]: &[f64; 2]) -> (T, T) {
-    let (r2, gain) = (x * x + y * y, gain + x.like(2.0 * p1) * y + x.like(2.0 * p2) * x);
+    let r2 = x * x + y * y;
+    let gain = gain + x.like(2.0 * p1) * y + x.like(2.0 * p2) * x;
     (x * gain + x.like(*p2) * r2, y * gain + x.like(*p1) * r2)
 }
 

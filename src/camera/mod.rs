@@ -32,15 +32,24 @@ pub struct Camera {
 }
 
 impl Camera {
-    pub(crate) fn new(width: usize, height: usize, pixel_from_distorted: Matrix3<f64>, lens: Lens) -> Self {
+    pub(crate) fn new(
+        width: usize,
+        height: usize,
+        pixel_from_distorted: Matrix3<f64>,
+        lens: Lens,
+    ) -> Self {
         const WIDEST_DEG: u32 = 84;
         const LEAST_SLOPE: f64 = 0.005;
-        let radii = (1..=WIDEST_DEG * 10).map(|tenths| (f64::from(tenths) / 10.0).to_radians().tan());
-        let unfolded =
-            |radius: &f64| lens.jacobian(&Vector2::new(*radius, 0.0)).diagonal().min() > LEAST_SLOPE;
+        let radii =
+            (1..=WIDEST_DEG * 10).map(|tenths| (f64::from(tenths) / 10.0).to_radians().tan());
+        let unfolded = |radius: &f64| {
+            lens.jacobian(&Vector2::new(*radius, 0.0)).diagonal().min() > LEAST_SLOPE
+        };
         let reach = radii.take_while(unfolded).last().unwrap_or(0.0);
-        let mut camera = Self { width, height, lens, pixel_from_distorted, reach, corner_radius: reach };
-        let (right, bottom) = (width as f64, height as f64);
+        let mut camera =
+            Self { width, height, lens, pixel_from_distorted, reach, corner_radius: reach };
+        let right = width as f64;
+        let bottom = height as f64;
         camera.corner_radius = [[0.0, 0.0], [right, 0.0], [0.0, bottom], [right, bottom]]
             .map(|corner| camera.unproject(&corner.into()).map_or(reach, |ray| ray.xy().norm()))
             .into_iter()
@@ -50,7 +59,12 @@ impl Camera {
 
     /// A pinhole with its axis at pixel zero, for measuring rays in pixels.
     pub(crate) fn ideal(focal_px: f64) -> Self {
-        Self::new(1, 1, Matrix3::from_diagonal(&Vector3::new(focal_px, focal_px, 1.0)), Lens::Pinhole)
+        Self::new(
+            1,
+            1,
+            Matrix3::from_diagonal(&Vector3::new(focal_px, focal_px, 1.0)),
+            Lens::Pinhole,
+        )
     }
 
     /// The focal length in pixels, as the mean of the two.
@@ -91,7 +105,8 @@ impl Camera {
     #[inline(always)]
     pub(crate) fn project_lanes<S: Simd>(&self, [x, y, z]: [f32x8<S>; 3]) -> [f32x8<S>; 2] {
         let inverse = 1.0 / z;
-        let (x, y) = (x * inverse, y * inverse);
+        let x = x * inverse;
+        let y = y * inverse;
         let valid = z.simd_gt(0.0) & (x * x + y * y).simd_le(x.like(self.reach * self.reach));
         let [u, v] = self.pixel(x, y);
         [only(valid, u), only(valid, v)]
@@ -111,8 +126,9 @@ impl Camera {
         None
     }
 
-    /// How the ray of a fixed pixel moves on the plane z = 1, less for each unit that these grow: the
-    /// focal length as a share of itself, the centre's x and y in pixels, and the first radial coefficient.
+    /// How the ray of a fixed pixel moves on the plane z = 1, less for each unit that these grow:
+    /// the focal length as a share of itself, the centre's x and y in pixels, and the first radial
+    /// coefficient.
     #[inline(always)]
     pub(crate) fn ray_shifts(&self, ray: &Vector3<f64>) -> Matrix2x4<f64> {
         // The corner of a cut tag can lie far outside the image, where no lens model holds.
@@ -125,7 +141,8 @@ impl Camera {
             _ => ideal * ideal.norm_squared(),
         };
         let k = &self.pixel_from_distorted;
-        let distorted = Matrix2x4::new(x, 1.0 / k.m11, 0.0, radial.x, y, 0.0, 1.0 / k.m22, radial.y);
+        let distorted =
+            Matrix2x4::new(x, 1.0 / k.m11, 0.0, radial.x, y, 0.0, 1.0 / k.m22, radial.y);
         self.lens.jacobian(&ideal).try_inverse().unwrap_or_default() * distorted
     }
 
@@ -141,10 +158,8 @@ impl Camera {
         if k.m31 == 0.0 && k.m32 == 0.0 && k.m21 == 0.0 {
             return [u, x.like(k.m22) * y + x.like(k.m23)];
         }
-        let (v, w) = (
-            x.like(k.m21) * x + x.like(k.m22) * y + x.like(k.m23),
-            x.like(k.m31) * x + x.like(k.m32) * y + x.like(k.m33),
-        );
+        let v = x.like(k.m21) * x + x.like(k.m22) * y + x.like(k.m23);
+        let w = x.like(k.m31) * x + x.like(k.m32) * y + x.like(k.m33);
         [u / w, v / w]
     }
 

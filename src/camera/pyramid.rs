@@ -11,7 +11,8 @@ pub struct Pyramid {
 }
 
 impl Pyramid {
-    /// How many levels keep at least `least_side_px` on the shorter side. The frame itself counts as one.
+    /// How many levels keep at least `least_side_px` on the shorter side. The frame itself counts
+    /// as one.
     pub fn levels(frame: &Frame, least_side_px: usize) -> usize {
         1 + (frame.width.min(frame.height) / least_side_px).max(1).ilog2() as usize
     }
@@ -26,9 +27,11 @@ impl Pyramid {
     }
 
     pub fn level<'a>(&'a self, frame: &Frame<'a>, level: usize) -> Frame<'a> {
-        let (width, height) = (frame.width >> level, frame.height >> level);
-        let half =
-            level.checked_sub(1).and_then(|index| Frame::new(&self.halves[index], width, height, width));
+        let width = frame.width >> level;
+        let height = frame.height >> level;
+        let half = level
+            .checked_sub(1)
+            .and_then(|index| Frame::new(&self.halves[index], width, height, width));
         half.unwrap_or(*frame)
     }
 }
@@ -38,10 +41,13 @@ fn halve(frame: &Frame, half: &mut Vec<u8>) {
     let width = frame.width / 2;
     half.resize(width * (frame.height / 2), 0);
     for (row, means) in half.chunks_exact_mut(width).enumerate() {
-        let [upper, lower] = [2 * row, 2 * row + 1].map(|row| &frame.row(row).as_chunks::<2>().0[..width]);
+        let [upper, lower] =
+            [2 * row, 2 * row + 1].map(|row| &frame.row(row).as_chunks::<2>().0[..width]);
         for ((mean, upper), lower) in means.iter_mut().zip(upper).zip(lower) {
-            let (upper, lower) = (u16::from_le_bytes(*upper), u16::from_le_bytes(*lower));
-            *mean = (((upper & 0xff) + (upper >> 8) + (lower & 0xff) + (lower >> 8) + 2) >> 2) as u8;
+            let upper = u16::from_le_bytes(*upper);
+            let lower = u16::from_le_bytes(*lower);
+            *mean =
+                (((upper & 0xff) + (upper >> 8) + (lower & 0xff) + (lower >> 8) + 2) >> 2) as u8;
         }
     }
 }

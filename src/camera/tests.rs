@@ -8,23 +8,31 @@ use nalgebra::{Vector2, Vector3};
 use opencv::core::{Mat, Point2d, Point3d, Vector};
 
 fn calibrations() -> Vec<Calibration> {
-    let all = [-0.3, 0.1, 0.002, -0.001, -0.02, 0.05, -0.01, 0.003, 0.002, -0.001, 0.003, 0.001, 0.02, -0.03];
-    let of =
-        |model, distortion| Calibration::new([640, 480], [450.0, 455.0, 310.0, 250.0], model, distortion);
-    let mut calibrations = Vec::from([0, 4, 5, 8, 12, 14].map(|count| of("plumb_bob", &all[..count])));
+    let all = [
+        -0.3, 0.1, 0.002, -0.001, -0.02, 0.05, -0.01, 0.003, 0.002, -0.001, 0.003, 0.001, 0.02,
+        -0.03,
+    ];
+    let of = |model, distortion| {
+        Calibration::new([640, 480], [450.0, 455.0, 310.0, 250.0], model, distortion)
+    };
+    let mut calibrations =
+        Vec::from([0, 4, 5, 8, 12, 14].map(|count| of("plumb_bob", &all[..count])));
     calibrations.push(of("equidistant", &[-0.02, 0.01, -0.007, 0.003]));
     calibrations
 }
 
 fn points() -> impl Iterator<Item = Vector3<f64>> {
-    (-3..=3).flat_map(|x| (-2..=2).map(move |y| Vector3::new(f64::from(x) * 0.3, f64::from(y) * 0.3, 1.5)))
+    (-3..=3).flat_map(|x| {
+        (-2..=2).map(move |y| Vector3::new(f64::from(x) * 0.3, f64::from(y) * 0.3, 1.5))
+    })
 }
 
 fn opencv_pixel(calibration: &Calibration, point: &Vector3<f64>) -> Vector2<f64> {
     let points = Vector::<Point3d>::from_iter([Point3d::new(point.x, point.y, point.z)]);
-    let matrix = Mat::from_slice_2d(&<[[f64; 3]; 3]>::from(calibration.matrix.transpose())).unwrap();
-    let (zero, distortion) =
-        (Vector::<f64>::from_slice(&[0.0; 3]), Vector::<f64>::from_slice(&calibration.distortion));
+    let matrix =
+        Mat::from_slice_2d(&<[[f64; 3]; 3]>::from(calibration.matrix.transpose())).unwrap();
+    let zero = Vector::<f64>::from_slice(&[0.0; 3]);
+    let distortion = Vector::<f64>::from_slice(&calibration.distortion);
     let mut pixels = Vector::<Point2d>::new();
     if calibration.model == "equidistant" {
         opencv::calib3d::fisheye_project_points_vec_def(
@@ -37,8 +45,15 @@ fn opencv_pixel(calibration: &Calibration, point: &Vector3<f64>) -> Vector2<f64>
         )
         .unwrap();
     } else {
-        opencv::calib3d::project_points_def(&points, &zero, &zero, &matrix, &distortion, &mut pixels)
-            .unwrap();
+        opencv::calib3d::project_points_def(
+            &points,
+            &zero,
+            &zero,
+            &matrix,
+            &distortion,
+            &mut pixels,
+        )
+        .unwrap();
     }
     let pixel = pixels.get(0).unwrap();
     Vector2::new(pixel.x, pixel.y)
@@ -68,7 +83,8 @@ fn points_behind_the_camera_or_past_the_fold_of_the_lens_have_no_pixel() {
 
 #[test]
 fn sampling_reproduces_a_ramp_and_masks_the_outside() {
-    let pixels: Vec<u8> = (0..20 * 24).map(|index| (index % 24 * 3 + index / 24 * 5) as u8).collect();
+    let pixels: Vec<u8> =
+        (0..20 * 24).map(|index| (index % 24 * 3 + index / 24 * 5) as u8).collect();
     let frame = Frame::new(&pixels, 20, 20, 24).unwrap();
     // The baseline level is the code that older processors run.
     for level in [Level::new(), Level::baseline()] {

@@ -19,11 +19,12 @@ use crate::locator::sensor::Kind;
 use serde_json::{Value as Json, json};
 use std::path::PathBuf;
 
-/// With a truth, it finds the clock offset, the mount, the truth's frame and the covariance. With none, or
-/// with --no-truth, it finds the clock offset and the mount from the IMU.
+/// With a truth, it finds the clock offset, the mount, the truth's frame and the covariance. With
+/// none, or with --no-truth, it finds the clock offset and the mount from the IMU.
 #[derive(clap::Args)]
 pub struct Calibrate {
-    /// Flights or walks of one vehicle in one place, with a truth or an IMU; the livelier the better
+    /// Flights or walks of one vehicle in one place, with a truth or an IMU; the livelier the
+    /// better
     #[arg(required = true, value_name = "BAG")]
     bags: Vec<PathBuf>,
     /// The parameter file to write
@@ -62,8 +63,11 @@ impl Calibrate {
             return self.use_the_imu(&walks, &outputs);
         }
         let sensor = if setup.model.is_some() { &setup.cloud } else { &setup.camera };
-        let runs =
-            replay_all(&self.bags, &calibrate::bare(&setup), &self.sources, |_, stream, mut runs, _| {
+        let runs = replay_all(
+            &self.bags,
+            &calibrate::bare(&setup),
+            &self.sources,
+            |_, stream, mut runs, _| {
                 if sensor.kind == Kind::Cloud && stream.clouds.is_none() {
                     bail!(
                         "{}: it has no clouds; to calibrate the camera, pass --set cloud.model=",
@@ -71,7 +75,8 @@ impl Calibrate {
                     );
                 }
                 Ok(runs.pop().unwrap_or_default())
-            })?;
+            },
+        )?;
         for run in &runs {
             tell_all("warning", &run.warnings);
             tell_all("advice", &run.advice);
@@ -80,7 +85,8 @@ impl Calibrate {
         self.write(&calibration.settings(), &outputs)?;
         if self.json {
             let fitted = &calibration.fitted;
-            let unknowns = to_json(fitted.change.as_slice(), fitted.sigma.as_slice(), &fitted.observable);
+            let unknowns =
+                to_json(fitted.change.as_slice(), fitted.sigma.as_slice(), &fitted.observable);
             say(json!({"unknowns": unknowns, "trials": calibration.trials}));
         } else {
             print(&calibration);
@@ -91,10 +97,8 @@ impl Calibrate {
 
     /// Unless a bag has a truth, or none has an IMU.
     fn walks(&self, setup: &Setup) -> Result<Option<Vec<Walk>>> {
-        let (bags, choice) = (
-            self.bags.iter().map(|path| Bag::open(path)).collect::<Result<Vec<_>>>()?,
-            self.sources.truth(setup),
-        );
+        let bags = self.bags.iter().map(|path| Bag::open(path)).collect::<Result<Vec<_>>>()?;
+        let choice = self.sources.truth(setup);
         let mut streams = Vec::new();
         for bag in &bags {
             if setup.model.is_some()
@@ -106,11 +110,12 @@ impl Calibrate {
             streams.push(Stream::of_images(bag, &self.sources.topics, setup)?);
         }
         let bar = progress(streams.iter().map(Stream::count).sum());
-        let walks = streams
-            .iter()
-            .all(Stream::has_imu)
-            .then(|| streams.iter().map(|stream| Walk::read(stream, setup, || bar.inc(1))).collect());
-        bags.iter().for_each(|bag| tell_all("warning", &bag.warnings()));
+        let walks = streams.iter().all(Stream::has_imu).then(|| {
+            streams.iter().map(|stream| Walk::read(stream, setup, || bar.inc(1))).collect()
+        });
+        for bag in bags.iter() {
+            tell_all("warning", &bag.warnings());
+        }
         walks.transpose()
     }
 
@@ -141,7 +146,10 @@ impl Calibrate {
     }
 
     fn say_how_to_use(&self) {
-        say(format_args!("Pass {} with --config, or to the node as a parameter file.", self.out.display()));
+        say(format_args!(
+            "Pass {} with --config, or to the node as a parameter file.",
+            self.out.display()
+        ));
     }
 }
 
@@ -199,7 +207,10 @@ fn print(calibration: &Calibration) {
     for (axis, name) in ["x", "y", "z", "roll", "pitch", "yaw"].into_iter().enumerate() {
         let scale = format!("{:.2} ± {:.2}", spread.scale[axis], spread_sigma.scale[axis]);
         let floor = format!("{:.1e} ± {:.1e}", spread.floor[axis], spread_sigma.floor[axis]);
-        say(format_args!("  {name:<7}{scale:<16}{floor:<22}{:.1e}", calibration.fixed[(axis, axis)].sqrt()));
+        say(format_args!(
+            "  {name:<7}{scale:<16}{floor:<22}{:.1e}",
+            calibration.fixed[(axis, axis)].sqrt()
+        ));
     }
     for (key, value) in calibration.settings().iter().filter(|(key, _)| key.starts_with("doubt.")) {
         say(format_args!("  {key:<19}{:.1e}", value.as_f64().unwrap_or_default()));

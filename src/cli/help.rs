@@ -48,8 +48,10 @@ mod tests {
     fn every_verb_describes_its_arguments_and_has_an_example_that_parses() {
         let command = crate::cli::command();
         for verb in command.get_subcommands() {
-            let example =
-                verb.get_after_help().unwrap_or_else(|| panic!("{verb} has no example")).to_string();
+            let example = verb
+                .get_after_help()
+                .unwrap_or_else(|| panic!("{verb} has no example"))
+                .to_string();
             command.clone().try_get_matches_from(example.split_whitespace().skip(1)).unwrap();
             for argument in verb.get_arguments() {
                 let help = argument.get_help().map(ToString::to_string).unwrap_or_default();

@@ -33,11 +33,14 @@ pub struct Locate {
 
 impl Locate {
     pub fn run(self) -> Result<Passed> {
-        /// Photographs have no stamps. This far apart, one says nothing of the next one's attitude or speed.
+        /// Photographs have no stamps. This far apart, one says nothing of the next one's attitude
+        /// or speed.
         const FRAME_PERIOD: i64 = 10_000_000_000;
         let (setup, outputs) = self.common.load(&self.images)?;
-        let (mut locator, mut advisor) = (Locator::with(&setup)?, Advisor::default());
-        let (mut solved, mut bad_inputs) = (false, BadInputs::default());
+        let mut locator = Locator::with(&setup)?;
+        let mut advisor = Advisor::default();
+        let mut solved = false;
+        let mut bad_inputs = BadInputs::default();
         for ((path, name), index) in self.images.iter().zip(distinct_names(&self.images)).zip(1..) {
             let mut refuse = |reason: &Reason, error| {
                 say(in_words(self.refusal(path, reason, &[], &setup)));
@@ -66,7 +69,11 @@ impl Locate {
                 }
                 None => {
                     say(self.with_target(
-                        if self.json { json_line(path, &locator) } else { text_line(path, &locator).into() },
+                        if self.json {
+                            json_line(path, &locator)
+                        } else {
+                            text_line(path, &locator).into()
+                        },
                         &locator,
                     ));
                     advisor.note(locator.observation(), &locator.setup);
@@ -75,7 +82,9 @@ impl Locate {
             }
             if let Some(target) = &self.overlay {
                 let is_file = self.images.len() == 1
-                    && target.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("png"));
+                    && target
+                        .extension()
+                        .is_some_and(|extension| extension.eq_ignore_ascii_case("png"));
                 let zoom = (1000 / frame.width).clamp(1, 3);
                 let picture = png(
                     &locator.overlay(refusal.as_ref()).draw(&frame, zoom)?,
@@ -83,7 +92,11 @@ impl Locate {
                     frame.height * zoom,
                 )?;
                 outputs.write_bytes(
-                    &if is_file { target.clone() } else { target.join(format!("{name}_overlay.png")) },
+                    &if is_file {
+                        target.clone()
+                    } else {
+                        target.join(format!("{name}_overlay.png"))
+                    },
                     picture,
                 )?;
             }
@@ -94,7 +107,8 @@ impl Locate {
     }
 
     fn refusal(&self, path: &Path, reason: &Reason, tags: &[SeenTag], setup: &Setup) -> Json {
-        let (image, text) = (path.display().to_string(), setup.explain(reason, tags));
+        let image = path.display().to_string();
+        let text = setup.explain(reason, tags);
         if self.json {
             let rejected: Vec<u32> =
                 tags.iter().filter(|tag| tag.verdict != Verdict::Used).map(|tag| tag.id).collect();
@@ -128,10 +142,20 @@ fn in_words(line: Json) -> String {
 }
 
 /// The image as a viewer shows it, unless only the stored one has the calibration's shape.
-fn upright<'a>(path: &Path, stored: Grey<'a>, shown: Option<Grey<'a>>, locator: &Locator) -> Grey<'a> {
+fn upright<'a>(
+    path: &Path,
+    stored: Grey<'a>,
+    shown: Option<Grey<'a>>,
+    locator: &Locator,
+) -> Grey<'a> {
     let Some(shown) = shown else { return stored };
     let fits = |grey: &Grey| {
-        locator.setup.cameras.calibration().scaled_to([grey.frame().width, grey.frame().height]).is_some()
+        locator
+            .setup
+            .cameras
+            .calibration()
+            .scaled_to([grey.frame().width, grey.frame().height])
+            .is_some()
     };
     let (grey, how) = if fits(&stored) && !fits(&shown) {
         (stored, "ignored, to fit the calibration")
@@ -165,16 +189,15 @@ fn json_line(path: &Path, locator: &Locator) -> Json {
 
 fn text_line(path: &Path, locator: &Locator) -> String {
     let observation = locator.observation();
-    let (pose, tags) = (
-        pose_in_words(&observation.map_from_body, &observation.covariance),
-        counted(observation.tag_ids().count(), "tag"),
-    );
+    let pose = pose_in_words(&observation.map_from_body, &observation.covariance);
+    let tags = counted(observation.tag_ids().count(), "tag");
     format!("{}: {pose}, {tags}, residual {:.2} px", path.display(), observation.residual_px)
 }
 
 fn position_in_words(pose: &Pose, covariance: &Matrix6<f64>) -> String {
-    let position = [0, 1, 2]
-        .map(|axis| format!("{:.4}±{:.4}", pose.translation.vector[axis], covariance[(axis, axis)].sqrt()));
+    let position = [0, 1, 2].map(|axis| {
+        format!("{:.4}±{:.4}", pose.translation.vector[axis], covariance[(axis, axis)].sqrt())
+    });
     format!("xyz {} m", position.join(" "))
 }
 

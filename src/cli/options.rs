@@ -36,7 +36,10 @@ pub struct Common {
 
 impl Common {
     /// The set-up, and a writer that spares its files and the verb's other `inputs`.
-    pub fn load<'a>(&self, inputs: impl IntoIterator<Item = &'a PathBuf>) -> Result<(Setup, Outputs)> {
+    pub fn load<'a>(
+        &self,
+        inputs: impl IntoIterator<Item = &'a PathBuf>,
+    ) -> Result<(Setup, Outputs)> {
         self.load_sized(inputs, None)
     }
 
@@ -48,15 +51,20 @@ impl Common {
     ) -> Result<(Setup, Outputs)> {
         let mut settings = self.settings(None)?;
         tag_size.iter().try_for_each(|size| settings.set_json("map.tag_size", &(*size).into()))?;
-        let (setup, mut outputs) = (Setup::new(&settings)?, Outputs::default());
-        inputs.into_iter().for_each(|path| outputs.protect(path));
+        let setup = Setup::new(&settings)?;
+        let mut outputs = Outputs::default();
+        for path in inputs {
+            outputs.protect(path);
+        }
         let files = self
             .config
             .iter()
             .chain(&setup.config.camera.file)
             .chain(&setup.config.map.file)
             .chain(&setup.config.cloud.model);
-        files.for_each(|path| outputs.protect(path));
+        for path in files {
+            outputs.protect(path);
+        }
         Ok((setup, outputs))
     }
 
@@ -71,9 +79,12 @@ impl Common {
             settings.set(key.trim_end_matches(':'), value).about("--set")?;
         }
         for (key, path) in [("camera.file", &self.camera), ("map.file", &self.map)] {
-            path.iter().try_for_each(|path| settings.set_json(key, &path.to_string_lossy().into()))?;
+            path.iter()
+                .try_for_each(|path| settings.set_json(key, &path.to_string_lossy().into()))?;
         }
-        self.family.iter().try_for_each(|name| settings.set_json("map.family", &name.as_str().into()))?;
+        self.family
+            .iter()
+            .try_for_each(|name| settings.set_json("map.family", &name.as_str().into()))?;
         settings.config.camera.rectified |= self.rectified;
         Ok(settings)
     }
@@ -120,10 +131,16 @@ impl Sources {
             (.., Some(topic)) => TruthSource::Topic(topic.clone()),
             _ => TruthSource::Find,
         };
-        let nearest = self.nearest.map(|offset_s| Matching::Nearest { max_offset: nanoseconds(offset_s) });
-        let matching =
-            nearest.or(self.max_gap.map(|gap_s| Matching::Interpolate { max_gap: nanoseconds(gap_s) }));
-        TruthChoice { source, scale: self.truth_scale, matching, map_from_mocap: setup.config.truth.pose() }
+        let nearest =
+            self.nearest.map(|offset_s| Matching::Nearest { max_offset: nanoseconds(offset_s) });
+        let matching = nearest
+            .or(self.max_gap.map(|gap_s| Matching::Interpolate { max_gap: nanoseconds(gap_s) }));
+        TruthChoice {
+            source,
+            scale: self.truth_scale,
+            matching,
+            map_from_mocap: setup.config.truth.pose(),
+        }
     }
 }
 

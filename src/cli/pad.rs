@@ -37,16 +37,19 @@ pub struct Pad {
 impl Pad {
     pub fn run(self) -> Result<Passed> {
         let (setup, outputs) = self.common.load([&self.bag])?;
-        let (table, page) = (self.out.join("pad.csv"), self.out.join("report.html"));
+        let table = self.out.join("pad.csv");
+        let page = self.out.join("report.html");
         [&table, &page].into_iter().try_for_each(|path| outputs.check(path))?;
         let bag = Bag::open(&self.bag)?;
         let (pads, frames) = self.follow(&bag, &setup)?;
         let verdict = match pads.last() {
             None => format!("No landing circle is in {}.", counted(frames, "frame")),
             Some((_, pad)) => {
-                let radius = format!("{} ± {}", length(pad.state[6]), length(pad.covariance[(6, 6)].sqrt()));
+                let radius =
+                    format!("{} ± {}", length(pad.state[6]), length(pad.covariance[(6, 6)].sqrt()));
                 format!(
-                    "The circle is in {} of {}; at the end it is {} away, with a radius of {radius}.",
+                    "The circle is in {} of {}; at the end it is {} away, with a radius of \
+                     {radius}.",
                     pads.len(),
                     counted(frames, "frame"),
                     length(pad.state.xyz().norm())
@@ -74,7 +77,8 @@ impl Pad {
     /// The pad in each frame that shows it, and the number of frames.
     fn follow(&self, bag: &Bag, setup: &Setup) -> Result<(Vec<(Stamp, pad::Pad)>, usize)> {
         const KINDS: [&str; 2] = [TwistStamped::TYPE, Odometry::TYPE];
-        let (mut stream, mut setup) = (Stream::of_images(bag, &self.topics, setup)?, setup.clone());
+        let mut stream = Stream::of_images(bag, &self.topics, setup)?;
+        let mut setup = setup.clone();
         let topic = match &self.velocity_topic {
             Some(name) => Some(bag.named(name, &KINDS)?),
             None => bag.only(&bag.of_kinds(&KINDS), "--velocity-topic")?,
@@ -89,32 +93,45 @@ impl Pad {
             },
         );
         setup.config.pad.enabled = true;
-        let (mut pipeline, bar) = (stream.pipeline(&setup)?, progress(stream.count()));
-        let (mut pads, mut frames, mut refusals, mut blind) = (Vec::new(), 0, Vec::new(), 0);
+        let mut pipeline = stream.pipeline(&setup)?;
+        let bar = progress(stream.count());
+        let mut pads = Vec::new();
+        let mut frames = 0;
+        let mut refusals = Vec::new();
+        let mut blind = 0;
         pipeline.finds_tags = false;
         stream.play(&mut pipeline, &[], |_| {}, &mut |output, locator| {
             match output {
                 Output::Pad(stamp, pad, has_velocity) => {
                     pads.extend(pad.map(|pad| (stamp, pad)));
-                    (frames, blind) = (frames + 1, blind + usize::from(!has_velocity));
+                    frames += 1;
+                    blind += usize::from(!has_velocity);
                 }
-                Output::Frame(_, _, frame, _) => {
-                    refusals.extend(locator.setup.cameras.for_frame(frame).map_err(|it| it.to_string()).err())
-                }
+                Output::Frame(_, _, frame, _) => refusals.extend(
+                    locator.setup.cameras.for_frame(frame).map_err(|it| it.to_string()).err(),
+                ),
                 Output::Refusal(.., text) => refusals.push(text.into()),
                 _ => {}
             }
             bar.set_position((frames + refusals.len()) as u64);
         });
         frames += refusals.len();
-        pipeline.locator.setup.warnings().into_iter().for_each(|warning| bag.warn(warning));
+        for warning in pipeline.locator.setup.warnings() {
+            bag.warn(warning);
+        }
         match refusals.first() {
             Some(reason) if refusals.len() == frames => bail!("{}: {reason}", bag.path.display()),
-            Some(reason) => bag.warn(format!("{} skipped: {reason}", counted(refusals.len(), "frame"))),
+            Some(reason) => {
+                bag.warn(format!("{} skipped: {reason}", counted(refusals.len(), "frame")))
+            }
             None => {}
         }
         if 2 * blind > frames && setup.config.pad.radius == 0.0 {
-            bag.warn("most frames have no TwistStamped or Odometry, without which the scale stays unknown; record one, or set pad.radius".into());
+            bag.warn(
+                "most frames have no TwistStamped or Odometry, without which the scale stays \
+                 unknown; record one, or set pad.radius"
+                    .into(),
+            );
         }
         Ok((pads, frames))
     }

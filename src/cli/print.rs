@@ -14,8 +14,8 @@ use crate::map::{TagMap, sheet};
 use crate::print::{self, Page, Paper, files};
 use std::path::PathBuf;
 
-/// It prints the map of the settings, the grid that --rows and --columns give, single --tags, or a --takeoff
-/// sheet.
+/// It prints the map of the settings, the grid that --rows and --columns give, single --tags, or a
+/// --takeoff sheet.
 #[derive(clap::Args)]
 pub struct Print {
     /// A .pdf or .svg file; the map goes beside it as .yaml. Tiled SVG takes a file a sheet
@@ -24,10 +24,12 @@ pub struct Print {
     /// Print so many tags, one a sheet, to lay down in any pattern and survey
     #[arg(long, value_name = "COUNT", requires = "tag_size", conflicts_with_all = ["rows", "map"], value_parser = clap::value_parser!(u16).range(1..=2000))]
     tags: Option<u16>,
-    /// Print a take-off sheet for the camera of the settings, at this height when the vehicle is on the ground
+    /// Print a take-off sheet for the camera of the settings, at this height when the vehicle is on
+    /// the ground
     #[arg(long, value_name = "METRES", conflicts_with_all = ["rows", "tags"], value_parser = within(0.01, 2.0))]
     takeoff: Option<f64>,
-    /// Write the map with that sheet on it: its middle tag at x and y in metres, turned by so many degrees
+    /// Write the map with that sheet on it: its middle tag at x and y in metres, turned by so many
+    /// degrees
     #[arg(long, value_name = "X,Y,YAW", requires = "takeoff", allow_hyphen_values = true, value_parser = placement)]
     at: Option<Pose>,
     /// One page as large as the mat, or tiles [default: whole, but a4 for --tags and --takeoff]
@@ -56,19 +58,21 @@ impl Print {
     pub fn run(self) -> Result<Passed> {
         let (setup, outputs) = self.common.load_sized([], self.tag_size)?;
         let (map, pages) = self.lay_out(&setup)?;
-        let sheets: Vec<(PathBuf, Vec<u8>)> =
-            match (self.out.extension().unwrap_or_default().to_ascii_lowercase().to_str(), &pages[..]) {
-                (Some("pdf"), _) => vec![(self.out.clone(), files::pdf(&pages)?)],
-                (Some("svg"), [page]) => vec![(self.out.clone(), files::svg(page).into())],
-                (Some("svg"), _) => pages
-                    .iter()
-                    .zip(1..)
-                    .map(|(page, number)| {
-                        (self.out.with_extension(format!("{number:03}.svg")), files::svg(page).into())
-                    })
-                    .collect(),
-                _ => bail!("{}: give --out a name that ends in .pdf or .svg", self.out.display()),
-            };
+        let sheets: Vec<(PathBuf, Vec<u8>)> = match (
+            self.out.extension().unwrap_or_default().to_ascii_lowercase().to_str(),
+            &pages[..],
+        ) {
+            (Some("pdf"), _) => vec![(self.out.clone(), files::pdf(&pages)?)],
+            (Some("svg"), [page]) => vec![(self.out.clone(), files::svg(page).into())],
+            (Some("svg"), _) => pages
+                .iter()
+                .zip(1..)
+                .map(|(page, number)| {
+                    (self.out.with_extension(format!("{number:03}.svg")), files::svg(page).into())
+                })
+                .collect(),
+            _ => bail!("{}: give --out a name that ends in .pdf or .svg", self.out.display()),
+        };
         if self.tags.is_some() {
             sheets.iter().try_for_each(|(path, _)| outputs.check(path))?;
             sheets.iter().try_for_each(|(path, bytes)| outputs.write_bytes(path, bytes))?;
@@ -84,7 +88,11 @@ impl Print {
             .into_iter()
             .find(|path| outputs.check(path).is_ok());
         let map_file = map_file.unwrap_or(self.out.with_extension("yaml"));
-        sheets.iter().map(|(path, _)| path).chain([&map_file]).try_for_each(|path| outputs.check(path))?;
+        sheets
+            .iter()
+            .map(|(path, _)| path)
+            .chain([&map_file])
+            .try_for_each(|path| outputs.check(path))?;
         sheets.iter().try_for_each(|(path, bytes)| outputs.write_bytes(path, bytes))?;
         write_keeping(&outputs, &map_file, &map::to_text(&map, |_| None))?;
         let size = pages[0].size;
@@ -105,7 +113,10 @@ impl Print {
         if let Some(height_m) = self.takeoff {
             return self.takeoff_sheet(height_m, setup);
         }
-        let map = match (self.tags.map(|count| (count, 1)).or(self.rows.zip(self.columns)), self.tag_size) {
+        let map = match (
+            self.tags.map(|count| (count, 1)).or(self.rows.zip(self.columns)),
+            self.tag_size,
+        ) {
             (Some((rows, columns)), Some(size)) => {
                 self.grid(rows.into(), columns.into(), size, setup.map.family)?
             }
@@ -117,33 +128,50 @@ impl Print {
     }
 
     fn takeoff_sheet(&self, height_m: f64, setup: &Setup) -> Result<(TagMap, Vec<Page>)> {
-        let (camera, paper) =
-            (setup.calibration.camera(setup.config.camera.rectified)?, self.paper.unwrap_or(Paper::A4));
+        let camera = setup.calibration.camera(setup.config.camera.rectified)?;
+        let paper = self.paper.unwrap_or(Paper::A4);
         let view_m = height_m * camera.width.min(camera.height) as f64 / camera.focal_px();
         let sheet = sheet::design(view_m, paper.window_m(), &setup.map, self.first_id)?;
         let page = print::takeoff_page(&sheet, paper, setup.config.map.inverted)?;
         let Some(map_from_sheet) = &self.at else { return Ok((sheet, vec![page])) };
         let map = setup.map.with_sheet(&sheet, map_from_sheet, &(page.size / 1e3))?;
         for covered in setup.map.tags().iter().filter(|tag| map.get(tag.id).is_none()) {
-            tell("note", format_args!("the sheet covers tag {}, which is left out of the map", covered.id));
+            tell(
+                "note",
+                format_args!("the sheet covers tag {}, which is left out of the map", covered.id),
+            );
         }
         Ok((map, vec![page]))
     }
 
-    fn grid(&self, rows: usize, columns: usize, size: f64, family: &'static Family) -> Result<TagMap> {
-        let (gap, least_gap) = (self.gap.unwrap_or(size), size * (family.extent() - 1.0));
+    fn grid(
+        &self,
+        rows: usize,
+        columns: usize,
+        size: f64,
+        family: &'static Family,
+    ) -> Result<TagMap> {
+        let gap = self.gap.unwrap_or(size);
+        let least_gap = size * (family.extent() - 1.0);
         if !(1..=MOST_TAGS).contains(&(rows * columns)) {
             bail!("the grid has {rows} rows of {columns} tags; give from 1 to {MOST_TAGS} tags");
         }
         if gap < least_gap - 1e-9 {
             bail!("a gap of {gap} m leaves the tags no margin; give --gap {least_gap:.4} or more");
         }
-        TagMap::new(family, Grid { first_id: self.first_id, ..Grid::even(rows, columns, size, gap) }.tags())
+        TagMap::new(
+            family,
+            Grid { first_id: self.first_id, ..Grid::even(rows, columns, size, gap) }.tags(),
+        )
     }
 }
 
 fn placement(text: &str) -> Result<Pose, String> {
-    match text.split(',').map(|word| within(-1e8, 1e8)(word.trim())).collect::<Result<Vec<f64>, _>>()?[..] {
+    match text
+        .split(',')
+        .map(|word| within(-1e8, 1e8)(word.trim()))
+        .collect::<Result<Vec<f64>, _>>()?[..]
+    {
         [x, y] => Ok(Pose::translation(x, y, 0.0)),
         [x, y, yaw] => Ok(pose_from_rpy([x, y, 0.0], [0.0, 0.0, yaw.to_radians()])),
         _ => Err("give x and y in metres and the yaw in degrees, such as -0.3,1.2,90".into()),

@@ -33,7 +33,8 @@ pub struct Register {
 }
 
 fn pose(text: &str) -> Result<Pose, &'static str> {
-    let numbers: Option<Vec<f64>> = text.split(',').map(|number| number.trim().parse().ok()).collect();
+    let numbers: Option<Vec<f64>> =
+        text.split(',').map(|number| number.trim().parse().ok()).collect();
     let pose = match numbers.as_deref() {
         Some(&[x, y, z, qx, qy, qz, qw]) => pose_from([x, y, z], [qx, qy, qz, qw]),
         _ => None,
@@ -44,11 +45,20 @@ fn pose(text: &str) -> Result<Pose, &'static str> {
 impl Register {
     pub fn run(self) -> Result<Passed> {
         let (setup, _) = self.common.load([])?;
-        let own = self.to.as_ref().map(|path| clouds::load_model(path, &setup.config.cloud)).transpose()?;
-        let model =
-            own.as_ref().or(setup.model.as_deref()).ok_or_else(|| error!("give the model with --to"))?;
-        clouds::unit_warning(model, &setup.config.cloud).iter().for_each(|warning| tell("warning", warning));
-        let (mut solved, mut bad_inputs) = (false, BadInputs::default());
+        let own = self
+            .to
+            .as_ref()
+            .map(|path| clouds::load_model(path, &setup.config.cloud))
+            .transpose()?;
+        let model = own
+            .as_ref()
+            .or(setup.model.as_deref())
+            .ok_or_else(|| error!("give the model with --to"))?;
+        for warning in clouds::unit_warning(model, &setup.config.cloud).iter() {
+            tell("warning", warning);
+        }
+        let mut solved = false;
+        let mut bad_inputs = BadInputs::default();
         for path in &self.scans {
             let outcome = match cloud::read(path) {
                 Ok(file) => clouds::register(
@@ -63,7 +73,10 @@ impl Register {
                 }
             };
             solved |= outcome.is_ok();
-            say(if self.json { json_line } else { text_line }(&path.display().to_string(), &outcome));
+            say(if self.json { json_line } else { text_line }(
+                &path.display().to_string(),
+                &outcome,
+            ));
         }
         bad_inputs.or(solved)
     }
@@ -75,7 +88,9 @@ fn json_line(scan: &str, outcome: &Result<CloudPose, Refusal>) -> String {
             let (position, orientation) = pose_parts(pose);
             json!({"scan": scan, "position": position, "orientation": orientation, "covariance": row_major(covariance), "unfixed": unfixed, "points": points, "residual_m": residual_m})
         }
-        Err(refusal) => json!({"scan": scan, "reason": refusal.to_string(), "kind": refusal.name()}),
+        Err(refusal) => {
+            json!({"scan": scan, "reason": refusal.to_string(), "kind": refusal.name()})
+        }
     };
     line.to_string()
 }

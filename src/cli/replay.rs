@@ -41,16 +41,18 @@ impl Replay {
             .map(|name| if names.len() > 1 { self.out.join(name) } else { self.out.clone() })
             .collect();
         folders.iter().chain([&self.out]).try_for_each(|folder| results.check(folder))?;
-        let finished = replay_all(&self.bags, &setup, &self.sources, |index, stream, mut runs, setup| {
-            let results = Results { setup, ..results };
-            if let [_, clouds] = &mut runs[..] {
-                let scored = results.write(clouds, None, &folders[index].join("cloud"))?;
-                let summary = Summary::of(&clouds.name, &[(clouds, &scored)], &Limits::default());
-                say(format_args!("{}: {}", clouds.name, summary.verdict));
-            }
-            let mut run = runs.swap_remove(0);
-            Ok((results.write(&mut run, Some(stream), &folders[index])?, run))
-        })?;
+        let finished =
+            replay_all(&self.bags, &setup, &self.sources, |index, stream, mut runs, setup| {
+                let results = Results { setup, ..results };
+                if let [_, clouds] = &mut runs[..] {
+                    let scored = results.write(clouds, None, &folders[index].join("cloud"))?;
+                    let summary =
+                        Summary::of(&clouds.name, &[(clouds, &scored)], &Limits::default());
+                    say(format_args!("{}: {}", clouds.name, summary.verdict));
+                }
+                let mut run = runs.swap_remove(0);
+                Ok((results.write(&mut run, Some(stream), &folders[index])?, run))
+            })?;
         let runs: Vec<_> = finished.iter().map(|(scored, run)| (run, scored.as_slice())).collect();
         let summary = Summary::of(&format!("{} bags", runs.len()), &runs, &self.limits);
         if runs.len() > 1 {
@@ -71,8 +73,8 @@ pub fn replay_all<T: Send>(
     let bags: Vec<Bag> = paths.iter().map(|path| Bag::open(path)).collect::<Result<_>>()?;
     let open = |bag| Stream::of_all(bag, &sources.topics, sources.cloud_topic.as_deref(), setup);
     let streams: Vec<Stream> = bags.iter().map(open).collect::<Result<_>>()?;
-    let (bar, truth) =
-        (progress(streams.iter().map(Stream::count).fold(0, u64::saturating_add)), sources.truth(setup));
+    let bar = progress(streams.iter().map(Stream::count).fold(0, u64::saturating_add));
+    let truth = sources.truth(setup);
     let one = |(index, stream)| {
         let (runs, setup) = replay::replay(stream, setup, &truth, || bar.inc(1))?;
         finish(index, stream, runs, &setup)
@@ -102,13 +104,16 @@ pub struct Evaluate {
 
 impl Evaluate {
     pub fn run(self) -> Result<Passed> {
-        let (setup, outputs) = self.common.load([&self.input].into_iter().chain(&self.sources.truth))?;
-        let (results, truth) =
-            (Results { setup: &setup, outputs: &outputs, limits: &self.limits }, self.sources.truth(&setup));
+        let (setup, outputs) =
+            self.common.load([&self.input].into_iter().chain(&self.sources.truth))?;
+        let results = Results { setup: &setup, outputs: &outputs, limits: &self.limits };
+        let truth = self.sources.truth(&setup);
         results.check(&self.out)?;
-        let is_text = self.pose_topic.is_none() && self.input.is_file() && !bag::is_storage(&self.input);
+        let is_text =
+            self.pose_topic.is_none() && self.input.is_file() && !bag::is_storage(&self.input);
         let bag = (!is_text).then(|| Bag::open(&self.input)).transpose()?;
-        // The images only count the frames and illustrate the report, so a choice need not be settled.
+        // The images only count the frames and illustrate the report, so a choice need not be
+        // settled.
         let stream = bag.as_ref().map(|bag| Stream::of_images(bag, &self.sources.topics, &setup));
         let stream = if self.sources.topics.image_topic.is_some() {
             stream.transpose()?
@@ -130,8 +135,9 @@ impl Evaluate {
                 bag::list(bag.of_kinds(&crate::evaluate::truth::POSE_TYPES))
             ),
         };
-        let setup =
-            &stream.as_ref().map_or_else(|| Ok(setup.clone()), |stream| stream.first_setup(&setup))?;
+        let setup = &stream
+            .as_ref()
+            .map_or_else(|| Ok(setup.clone()), |stream| stream.first_setup(&setup))?;
         let scored = Results { setup, ..results }.write(&mut run, stream.as_ref(), &self.out)?;
         let summary = Summary::of(&run.name, &[(&run, &scored)], &self.limits);
         results::print(&summary, &self.out);

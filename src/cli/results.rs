@@ -34,7 +34,12 @@ impl Results<'_> {
     }
 
     /// Scores one run, adds the advice that its truth gives, and writes its files.
-    pub fn write(&self, run: &mut Run, stream: Option<&Stream>, folder: &Path) -> Result<Vec<Scored>> {
+    pub fn write(
+        &self,
+        run: &mut Run,
+        stream: Option<&Stream>,
+        folder: &Path,
+    ) -> Result<Vec<Scored>> {
         let angles = self.setup.config.covariance.angles;
         // With a wrong lens or map, the mount and the clock would be blamed for that.
         if !run.set_up_is_suspect {
@@ -47,8 +52,8 @@ impl Results<'_> {
         let mut wanted: Vec<_> = exhibits.iter().flatten().map(|(frame, _)| *frame).collect();
         wanted.sort_by_key(|(place, _)| place.index);
         wanted.dedup_by_key(|(place, _)| place.index);
-        let pictures =
-            stream.map_or(Ok(Vec::new()), |stream| replay::pictures(stream, self.setup, &wanted))?;
+        let pictures = stream
+            .map_or(Ok(Vec::new()), |stream| replay::pictures(stream, self.setup, &wanted))?;
 
         self.outputs.write(&folder.join("poses.csv"), |file| {
             writeln!(file, "{}", pose_columns())?;
@@ -57,7 +62,8 @@ impl Results<'_> {
             })
         })?;
         if !run.odometry.is_empty() {
-            self.outputs.write(&folder.join("odometry.csv"), |file| write_odometry(file, &run.odometry))?;
+            self.outputs
+                .write(&folder.join("odometry.csv"), |file| write_odometry(file, &run.odometry))?;
         }
         self.outputs.write(&folder.join("poses.tum"), |file| {
             run.samples.iter().try_for_each(|sample| {
@@ -93,11 +99,20 @@ fn pose_row(stamp: Stamp, pose: &Pose, tags: usize, covariance: &Matrix6<f64>) -
 }
 
 fn write_odometry(file: &mut dyn Write, samples: &[OdometrySample]) -> std::io::Result<()> {
-    writeln!(file, "{},vx,vy,vz,wx,wy,wz{}", pose_columns(), covariance_columns(6).replace('c', "v"))?;
+    writeln!(
+        file,
+        "{},vx,vy,vz,wx,wy,wz{}",
+        pose_columns(),
+        covariance_columns(6).replace('c', "v")
+    )?;
     for OdometrySample { stamp, tags, outcome, .. } in samples {
         let Ok(odometry) = outcome else { continue };
         let mut line = pose_row(*stamp, &odometry.map_from_body, *tags, &odometry.covariance);
-        push_numbers(&mut line, odometry.twist.iter().chain(&odometry.twist_covariance.transpose()), ',');
+        push_numbers(
+            &mut line,
+            odometry.twist.iter().chain(&odometry.twist_covariance.transpose()),
+            ',',
+        );
         writeln!(file, "{line}")?;
     }
     Ok(())
@@ -106,10 +121,13 @@ fn write_odometry(file: &mut dyn Write, samples: &[OdometrySample]) -> std::io::
 pub fn print(summary: &Summary, folder: &Path) {
     tell_all("warning", &summary.warnings);
     tell_all("advice", &summary.advice);
-    summary.bags.iter().for_each(|bag| say(format_args!("{}: {}", bag.name, bag.verdict)));
+    for bag in &summary.bags {
+        say(format_args!("{}: {}", bag.name, bag.verdict));
+    }
     say(&summary.verdict);
     if let Some(accuracy) = &summary.accuracy {
-        let (position, angle) = (accuracy.position_m, accuracy.angle_deg);
+        let position = accuracy.position_m;
+        let angle = accuracy.angle_deg;
         say(format_args!(
             "  position  RMS {}, median {}, 99th {}, worst {}",
             length(position.rms),
@@ -130,17 +148,16 @@ pub fn print(summary: &Summary, folder: &Path) {
         }
     }
     for (name, time) in [("a frame", summary.solve_ms), ("latency", summary.latency_ms)] {
-        time.into_iter().for_each(|time| {
+        if let Some(time) = time {
             say(format_args!("  {name}   median {:.3} ms, 99th {:.3} ms", time.median, time.p99))
-        });
+        }
     }
-    summary
-        .uncertainty
-        .iter()
-        .for_each(|uncertainty| say(format_args!("  σ         {}", uncertainty.next_step)));
-    summary.reasons.values().for_each(|refusals| {
+    if let Some(uncertainty) = &summary.uncertainty {
+        say(format_args!("  σ         {}", uncertainty.next_step));
+    }
+    for refusals in summary.reasons.values() {
         say(format_args!("  no pose   {}: {}", counted(refusals.frames, "frame"), refusals.example))
-    });
+    }
     if summary.followed > 0 {
         say(format_args!(
             "  odometry  {} with no pose followed the floor",

@@ -25,7 +25,10 @@ impl Show {
     pub fn run(self) -> Result<Passed> {
         let config = Setup::new(&self.common.settings(self.node.as_deref())?)?.config;
         if self.json {
-            say(DECLARED.iter().map(|setting| (setting.key, (setting.get)(&config))).collect::<Json>());
+            say(DECLARED
+                .iter()
+                .map(|setting| (setting.key, (setting.get)(&config)))
+                .collect::<Json>());
         } else {
             described(&config).lines().for_each(say);
         }

@@ -18,7 +18,8 @@ use std::path::PathBuf;
 const DURATION_S: f64 = 12.0;
 
 /// The settings are taken as the truth, so `--set camera.time_offset_s=0.03` plants a clock offset,
-/// and `camera.readout_s`, `mount.*` and `truth.*` plant a rolling shutter, a mount and a mocap frame.
+/// and `camera.readout_s`, `mount.*` and `truth.*` plant a rolling shutter, a mount and a mocap
+/// frame.
 #[derive(clap::Args)]
 pub struct Simulate {
     /// The bag to make: a new folder, or a .mcap file
@@ -57,8 +58,8 @@ pub struct Simulate {
     /// The standard deviation of the sensor's noise
     #[arg(long, value_name = "GREY_LEVELS", default_value_t = 2.0, value_parser = within(0.0, 255.0))]
     noise: f64,
-    /// Give the lens, the map, the mount and the clock errors, drawn by --seed from the standard deviations
-    /// under `doubt`
+    /// Give the lens, the map, the mount and the clock errors, drawn by --seed from the standard
+    /// deviations under `doubt`
     #[arg(long)]
     ordinary: bool,
     /// Draw pen strokes on the floor, as the real mat has
@@ -67,8 +68,8 @@ pub struct Simulate {
     /// Move hard-edged shadows over the floor, which take this share of the light
     #[arg(long, value_name = "SHARE", value_parser = within(0.0, 1.0))]
     shadows: Option<f64>,
-    /// Show a landing circle of this radius at the origin, instead of the map [default: 0.3 for --flight
-    /// approach]
+    /// Show a landing circle of this radius at the origin, instead of the map [default: 0.3 for
+    /// --flight approach]
     #[arg(long, value_name = "METRES", value_parser = positive)]
     pad: Option<f64>,
     /// Paint the circle dark on bright
@@ -87,10 +88,14 @@ pub struct Simulate {
 impl Simulate {
     pub fn run(self) -> Result<Passed> {
         let (claimed, _) = self.common.load([])?;
-        let setup = if self.ordinary { ordinary::draw(&claimed, self.seed)? } else { claimed.clone() };
+        let setup =
+            if self.ordinary { ordinary::draw(&claimed, self.seed)? } else { claimed.clone() };
         let track = match &self.track {
             Some(path) => Trajectory::new(
-                track::read(path)?.into_iter().filter_map(|(stamp, pose)| Some((stamp, pose?))).collect(),
+                track::read(path)?
+                    .into_iter()
+                    .filter_map(|(stamp, pose)| Some((stamp, pose?)))
+                    .collect(),
             ),
             None => Plan {
                 flight: self.flight,
@@ -142,9 +147,10 @@ impl Simulate {
             .map_or(last + 1, |duration_s| (last + 1).min(first + nanoseconds(duration_s)));
         let mut times = match &self.times {
             Some(path) => track::read_times(path)?,
-            None => {
-                (first..end).step_by(nanoseconds(1.0 / self.rate) as usize).take(MOST_FRAMES + 1).collect()
-            }
+            None => (first..end)
+                .step_by(nanoseconds(1.0 / self.rate) as usize)
+                .take(MOST_FRAMES + 1)
+                .collect(),
         };
         // A stamp must be above zero, and fit ROS's 32 bits of seconds.
         times.retain(|time| {
@@ -155,7 +161,8 @@ impl Simulate {
         times.dedup();
         if !(1..=MOST_FRAMES).contains(&times.len()) {
             bail!(
-                "the flight must have from 1 to {MOST_FRAMES} frames at times above zero; check that the track's times are in seconds, and --rate, --times and --duration"
+                "the flight must have from 1 to {MOST_FRAMES} frames at times above zero; check \
+                 that the track's times are in seconds, and --rate, --times and --duration"
             );
         }
         Ok(times)

@@ -42,8 +42,8 @@ pub struct Survey {
     /// Find the lens and the readout time too, and write them here as ROS camera YAML
     #[arg(long, value_name = "FILE")]
     camera_out: Option<PathBuf>,
-    /// Write settings that are ready to launch: the files above and, if the walk has an IMU, the mount and
-    /// the clock
+    /// Write settings that are ready to launch: the files above and, if the walk has an IMU, the
+    /// mount and the clock
     #[arg(long, value_name = "FILE")]
     config_out: Option<PathBuf>,
     /// Turn the map so that its z points up, by the IMU's gravity
@@ -84,9 +84,12 @@ impl Survey {
             .chain(self.config_out.clone())
             .collect();
         files.iter().try_for_each(|path| outputs.check(path))?;
-        if let Some(path) = files.iter().find(|path| files.iter().filter(|other| other == path).count() > 1) {
+        if let Some(path) =
+            files.iter().find(|path| files.iter().filter(|other| other == path).count() > 1)
+        {
             bail!(
-                "{}: another of the survey's files takes that name; give --camera-out or --config-out another",
+                "{}: another of the survey's files takes that name; give --camera-out or \
+                 --config-out another",
                 path.display()
             );
         }
@@ -113,8 +116,11 @@ impl Survey {
         tell_all("warning", &bag.warnings());
         let mut survey = survey::survey(views, &request).in_file(&self.bag)?;
         let wants_imu = survey.fault.is_none() && (self.level || self.config_out.is_some());
-        let found = wants_imu.then(|| super::walk::calibrate(&stream, &setup, &survey, self.json)).flatten();
-        let is_level = !(wants_imu && self.level) || super::walk::level(&mut survey, found.as_ref())?;
+        let found = wants_imu
+            .then(|| super::walk::calibrate(&stream, &setup, &survey, self.json))
+            .flatten();
+        let is_level =
+            !(wants_imu && self.level) || super::walk::level(&mut survey, found.as_ref())?;
         let mut said = self.write(&survey, &outputs)?;
         if let Some(path) = self.config_out.as_ref().filter(|_| survey.fault.is_none()) {
             let text = super::walk::settings(
@@ -133,7 +139,9 @@ impl Survey {
             print(&survey);
             say(said);
         }
-        survey.fault.iter().for_each(|fault| tell("error", format_args!("{}: {fault}", self.bag.display())));
+        if let Some(fault) = &survey.fault {
+            tell("error", format_args!("{}: {fault}", self.bag.display()));
+        }
         Ok(survey.fault.is_none() && is_level)
     }
 
@@ -141,10 +149,12 @@ impl Survey {
     fn sheets(&self, setup: &Setup) -> Result<Vec<Vec<crate::map::Tag>>> {
         let mut sheets: Vec<_> = setup.map.sheets().collect();
         for path in &self.sheet {
-            let given = map::read(&MapConfig { file: Some(path.clone()), ..setup.config.map.clone() })?;
+            let given =
+                map::read(&MapConfig { file: Some(path.clone()), ..setup.config.map.clone() })?;
             if given.sheets.is_empty() || given.family != setup.map.family {
                 bail!(
-                    "{}: it holds no take-off sheet of {}; give the .yaml file that `pnp_obs print --takeoff` wrote",
+                    "{}: it holds no take-off sheet of {}; give the .yaml file that `pnp_obs \
+                     print --takeoff` wrote",
                     path.display(),
                     setup.map.family.name
                 );
@@ -163,7 +173,8 @@ impl Survey {
     /// Returns a sentence that names the files.
     fn write(&self, survey: &survey::Survey, outputs: &Outputs) -> Result<String> {
         let page = self.beside(if survey.fault.is_some() { "failed.html" } else { "html" });
-        outputs.write_bytes(&page, report::survey::page(&self.bag.display().to_string(), survey))?;
+        outputs
+            .write_bytes(&page, report::survey::page(&self.bag.display().to_string(), survey))?;
         if survey.fault.is_some() {
             return Ok(format!("No map is written. The report is {}.", page.display()));
         }
@@ -194,10 +205,13 @@ impl Survey {
     ) -> Result<(Intrinsics, Option<Given>)> {
         let Walk { views, given } = walk(stream, setup, Optics::Unknown, None)?;
         let Some(camera) = given else {
-            return Ok((survey::rough_lens(views, self.lens_model, request).in_file(&self.bag)?, None));
+            return Ok((
+                survey::rough_lens(views, self.lens_model, request).in_file(&self.bag)?,
+                None,
+            ));
         };
-        let (lens, usual) =
-            (Intrinsics::like(&camera, self.lens_model, setup.readout_s()), &request.uncertainty);
+        let lens = Intrinsics::like(&camera, self.lens_model, setup.readout_s());
+        let usual = &request.uncertainty;
         let readout_s = setup.readout().map_or(0.0, |readout| readout.sigma_s);
         let uncertainty = LensUncertainty {
             focal: usual.focal,
@@ -210,19 +224,24 @@ impl Survey {
 
     /// If the bag has poses, the views that have one.
     fn with_poses(&self, stream: &Stream, setup: &Setup) -> Result<Vec<View>> {
-        let (choice, mut warnings) = (self.sources.truth(setup), Vec::new());
+        let choice = self.sources.truth(setup);
+        let mut warnings = Vec::new();
         let mut reader = TruthReader::new(&choice, Some(stream.bag), None)?;
         let mut views = walk(stream, setup, Optics::AsSet, Some(&mut reader))?.views;
         let Some(truth) = reader.finish(&mut warnings)? else { return Ok(views) };
         tell_all("warning", &warnings);
         tell(
             "note",
-            format_args!("the body's poses are taken from {}; --no-truth surveys without them", truth.source),
+            format_args!(
+                "the body's poses are taken from {}; --no-truth surveys without them",
+                truth.source
+            ),
         );
         let had_tags = !views.is_empty();
-        views.iter_mut().for_each(|view| {
-            view.camera_from_map = truth.at(view.stamp).map(|pose| (pose * view.body_from_camera).inverse())
-        });
+        for view in views.iter_mut() {
+            view.camera_from_map =
+                truth.at(view.stamp).map(|pose| (pose * view.body_from_camera).inverse())
+        }
         views.retain(|view| view.camera_from_map.is_some());
         if had_tags && views.is_empty() {
             bail!(
@@ -235,7 +254,12 @@ impl Survey {
     }
 }
 
-fn walk(stream: &Stream, setup: &Setup, optics: Optics, truth: Option<&mut TruthReader>) -> Result<Walk> {
+fn walk(
+    stream: &Stream,
+    setup: &Setup,
+    optics: Optics,
+    truth: Option<&mut TruthReader>,
+) -> Result<Walk> {
     let bar = progress(stream.count());
     views::collect(stream, setup, optics, truth, || bar.inc(1))
 }
@@ -243,18 +267,25 @@ fn walk(stream: &Stream, setup: &Setup, optics: Optics, truth: Option<&mut Truth
 fn sized_ids(text: &str) -> Result<BTreeMap<u32, f64>, String> {
     const FORM: &str = "give ids and a size in metres, such as 1,2,10-19=0.07";
     let (ids, size) = text.split_once('=').ok_or(FORM)?;
-    let (size, id) = (within(1e-4, 100.0)(size)?, |word: &str| {
-        word.trim().parse::<u16>().map(u32::from).map_err(|_| FORM)
-    });
+    let size = within(1e-4, 100.0)(size)?;
+    let id = |word: &str| word.trim().parse::<u16>().map(u32::from).map_err(|_| FORM);
     let ranges = ids
         .split(',')
         .map(|range| range.split_once('-').unwrap_or((range, range)))
         .map(|(first, last)| Ok(id(first)?..=id(last)?));
-    Ok(ranges.collect::<Result<Vec<_>, &str>>()?.into_iter().flatten().map(|id| (id, size)).collect())
+    Ok(ranges
+        .collect::<Result<Vec<_>, &str>>()?
+        .into_iter()
+        .flatten()
+        .map(|id| (id, size))
+        .collect())
 }
 
 fn print(survey: &survey::Survey) {
-    say(format_args!("{:>6}{:>8}{:>10}{:>12}{:>10}", "tag", "frames", "E* (px)", "σ position", "σ angle"));
+    say(format_args!(
+        "{:>6}{:>8}{:>10}{:>12}{:>10}",
+        "tag", "frames", "E* (px)", "σ position", "σ angle"
+    ));
     for (id, found) in &survey.tags {
         say(format_args!(
             "{id:>6}{:>8}{:>10.3}{:>12}{:>9.3}°",
@@ -264,20 +295,21 @@ fn print(survey: &survey::Survey) {
             found.sigma_deg
         ));
     }
-    survey.left_out.iter().for_each(|(id, why)| say(format_args!("tag {id} is left out: {why}")));
-    survey
-        .moved_m
-        .iter()
-        .for_each(|(id, distance)| say(format_args!("tag {id} has moved by {}", length(*distance))));
+    for (id, why) in &survey.left_out {
+        say(format_args!("tag {id} is left out: {why}"));
+    }
+    for (id, distance) in &survey.moved_m {
+        say(format_args!("tag {id} has moved by {}", length(*distance)));
+    }
     if let Some(scale) = survey.earlier_scale.filter(|scale| (scale - 1.0).abs() > 0.005) {
         say(format_args!(
             "the given map's spacing is {scale:.3} times the surveyed one; check the tags' size"
         ));
     }
     if let Some(camera) = &survey.camera {
-        report::survey::lens_rows(camera)
-            .iter()
-            .for_each(|[name, value]| say(format_args!("  {name:<14}{value}")));
+        for [name, value] in report::survey::lens_rows(camera).iter() {
+            say(format_args!("  {name:<14}{value}"));
+        }
         tell_all("advice", &camera.advice);
     }
     say(survey.verdict());

@@ -17,16 +17,21 @@ pub fn tell(kind: &str, message: impl Display) {
 }
 
 pub fn tell_all(kind: &str, messages: &[String]) {
-    messages.iter().for_each(|message| tell(kind, message));
+    for message in messages.iter() {
+        tell(kind, message);
+    }
 }
 
-/// One bad input spoils neither the lines of the others nor the exit status: the last becomes the verb's error.
+/// One bad input spoils neither the lines of the others nor the exit status: the last becomes the
+/// verb's error.
 #[derive(Default)]
 pub struct BadInputs(Option<Error>);
 
 impl BadInputs {
     pub fn note(&mut self, error: Error) {
-        self.0.replace(error).into_iter().for_each(|earlier| tell("error", earlier));
+        if let Some(earlier) = self.0.replace(error) {
+            tell("error", earlier);
+        }
     }
 
     pub fn or<T>(self, outcome: T) -> Result<T> {
@@ -39,10 +44,12 @@ pub fn progress(frames: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} frames, {eta} left")
         .unwrap_or_else(|_| ProgressStyle::default_bar());
     let bar = ProgressBar::new(frames).with_style(style);
-    let (watched, is_piped) = (bar.downgrade(), bar.is_hidden());
+    let watched = bar.downgrade();
+    let is_piped = bar.is_hidden();
     std::thread::spawn(move || {
-        while let Some(bar) =
-            is_piped.then(|| std::thread::sleep(Duration::from_secs(5))).and_then(|()| watched.upgrade())
+        while let Some(bar) = is_piped
+            .then(|| std::thread::sleep(Duration::from_secs(5)))
+            .and_then(|()| watched.upgrade())
         {
             tell("progress", format_args!("{} of {frames} frames", bar.position()));
         }
@@ -52,5 +59,6 @@ pub fn progress(frames: u64) -> ProgressBar {
 
 /// Names from a bag must not drive the terminal.
 fn printable(text: impl Display) -> String {
-    text.to_string().replace(|character: char| character.is_control() && character != '\t', "\u{fffd}")
+    text.to_string()
+        .replace(|character: char| character.is_control() && character != '\t', "\u{fffd}")
 }

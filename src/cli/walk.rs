@@ -1,4 +1,5 @@
-//! What a survey's walk gives beyond the map and the lens: the mount, the clock, gravity, and a settings file.
+//! What a survey's walk gives beyond the map and the lens: the mount, the clock, gravity, and a
+//! settings file.
 
 use super::calibrate::print_from_the_imu;
 use super::terminal::{progress, tell, tell_all};
@@ -16,12 +17,18 @@ use nalgebra::{UnitQuaternion, Vector3};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-/// Replays the walk through what the survey has found, and compares its poses with the IMU. A failure is only
-/// reported, since the map is good without it.
-pub fn calibrate(stream: &Stream, setup: &Setup, survey: &Survey, is_quiet: bool) -> Option<ImuCalibration> {
+/// Replays the walk through what the survey has found, and compares its poses with the IMU. A
+/// failure is only reported, since the map is good without it.
+pub fn calibrate(
+    stream: &Stream,
+    setup: &Setup,
+    survey: &Survey,
+    is_quiet: bool,
+) -> Option<ImuCalibration> {
     let mut setup = Setup { map: Arc::new(survey.map.clone()), ..setup.clone() };
     if let Some(found) = &survey.camera {
-        (setup.config.camera.file, setup.config.camera.readout_s) = (Some("the surveyed camera".into()), 0.0);
+        setup.config.camera.file = Some("the surveyed camera".into());
+        setup.config.camera.readout_s = 0.0;
         setup.calibration = found.calibration.clone();
         setup.cameras = Cameras::new(found.calibration.clone(), &setup.config.camera);
     }
@@ -29,7 +36,9 @@ pub fn calibrate(stream: &Stream, setup: &Setup, survey: &Survey, is_quiet: bool
     let walk = if stream.has_imu() {
         Walk::read(stream, &setup, || bar.inc(1))
     } else {
-        Err(error!("the walk has no IMU; record one, or measure mount.position and mount.orientation"))
+        Err(error!(
+            "the walk has no IMU; record one, or measure mount.position and mount.orientation"
+        ))
     };
     let found = walk.and_then(|walk| imu::calibrate(&[walk]));
     bar.finish_and_clear();
@@ -54,7 +63,8 @@ pub fn level(survey: &mut Survey, found: Option<&ImuCalibration>) -> Result<bool
     else {
         tell(
             "error",
-            "the map is not levelled, because the walk does not tell gravity from the accelerometer's bias; walk again with an IMU, and turn half a circle on the way",
+            "the map is not levelled, because the walk does not tell gravity from the \
+             accelerometer's bias; walk again with an IMU, and turn half a circle on the way",
         );
         return Ok(false);
     };
@@ -64,17 +74,25 @@ pub fn level(survey: &mut Survey, found: Option<&ImuCalibration>) -> Result<bool
         UnitQuaternion::rotation_between(&gravity, &-Vector3::z()).unwrap_or(upside_down),
     );
     survey.map = survey.map.with_tags(
-        survey.map.tags().iter().map(|tag| Tag { map_from_tag: turn * tag.map_from_tag, ..*tag }).collect(),
+        survey
+            .map
+            .tags()
+            .iter()
+            .map(|tag| Tag { map_from_tag: turn * tag.map_from_tag, ..*tag })
+            .collect(),
     )?;
     tell(
         "note",
-        format_args!("the map is turned by {:.2}° to make it level", turn.rotation.angle().to_degrees()),
+        format_args!(
+            "the map is turned by {:.2}° to make it level",
+            turn.rotation.angle().to_degrees()
+        ),
     );
     Ok(true)
 }
 
-/// The text of a settings file at `path`: the user's own settings, the survey's files, and what the IMU has
-/// shown.
+/// The text of a settings file at `path`: the user's own settings, the survey's files, and what the
+/// IMU has shown.
 pub fn settings(
     path: &Path,
     given: &Config,
@@ -82,15 +100,21 @@ pub fn settings(
     camera: Option<&PathBuf>,
     found: Option<&ImuCalibration>,
 ) -> Result<String> {
-    let (mut config, usual) = (given.clone(), Config::default());
-    config.map = MapConfig { file: Some(map.into()), inverted: given.map.inverted, ..usual.map.clone() };
+    let mut config = given.clone();
+    let usual = Config::default();
+    config.map =
+        MapConfig { file: Some(map.into()), inverted: given.map.inverted, ..usual.map.clone() };
     if camera.is_some() {
-        (config.camera.file, config.camera.readout_s, config.camera.name) =
-            (camera.cloned(), 0.0, String::new());
+        config.camera.file = camera.cloned();
+        config.camera.readout_s = 0.0;
+        config.camera.name = String::new();
     }
-    // A file beside the settings is named from there, so that the folder can be copied to the vehicle.
+    // A file beside the settings is named from there, so that the folder can be copied to the
+    // vehicle.
     let folder = std::path::absolute(path).in_file(path)?.with_file_name("");
-    for file in [&mut config.map.file, &mut config.camera.file, &mut config.cloud.model].into_iter().flatten()
+    for file in [&mut config.map.file, &mut config.camera.file, &mut config.cloud.model]
+        .into_iter()
+        .flatten()
     {
         let whole = std::path::absolute(&file).in_file(path)?;
         *file = whole.strip_prefix(&folder).map_or(whole.clone(), PathBuf::from);
@@ -107,5 +131,8 @@ pub fn settings(
     });
     let all: Vec<_> =
         own.map(|setting| (setting.key, (setting.get)(&config))).chain(measured.clone()).collect();
-    Ok(format!("# Made by `pnp_obs survey`. Launch with config:= and this file.\n{}", parameter_file(&all)))
+    Ok(format!(
+        "# Made by `pnp_obs survey`. Launch with config:= and this file.\n{}",
+        parameter_file(&all)
+    ))
 }

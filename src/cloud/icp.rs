@@ -1,4 +1,5 @@
-//! Pairs each point with the model, moves the scan, and again; then judges whether it has found the model.
+//! Pairs each point with the model, moves the scan, and again; then judges whether it has found the
+//! model.
 
 use super::information::{Information, PARTS, Pair, Pivot};
 use super::scan::{Point, Scan, gather_neighbours, sample};
@@ -15,18 +16,19 @@ const OUTLYING: f64 = 6.0;
 const KNEE: f64 = 2.0;
 /// A Gaussian's standard deviation over its median size.
 const MEDIAN_TO_SIGMA: f64 = 1.4826;
-/// The limit narrows by at most this factor a step, or a floor that fits would shut out the walls that do not
-/// yet.
+/// The limit narrows by at most this factor a step, or a floor that fits would shut out the walls
+/// that do not yet.
 const NARROWING: f64 = 0.6;
 /// A normal that is this uncertain counts half.
 const UNCERTAIN_TILT_RAD2: f64 = 0.1 * 0.1;
 /// The scan is first brought near with so few of its points.
 const FIRST_POINTS: usize = 500;
 const MOST_STEPS: usize = 60;
-/// A step that moves the points by less than this share of their noise is the last: of the few, and of all.
+/// A step that moves the points by less than this share of their noise is the last: of the few, and
+/// of all.
 const SETTLED: [f64; 2] = [0.2, 0.03];
-/// Shares of the scan's radius: what single precision leaves, a misfit that is harmless, and noise that
-/// leaves no shape.
+/// Shares of the scan's radius: what single precision leaves, a misfit that is harmless, and noise
+/// that leaves no shape.
 const FINEST: f64 = 1e-7;
 const HARMLESS: f64 = 0.003;
 const SHAPELESS: f64 = 0.25;
@@ -63,7 +65,8 @@ pub fn register(
         let mut progress = Progress { pose: *guess, sigma_m: f64::INFINITY, moved_m: 0.0 };
         settle(model, &sample(first, FIRST_POINTS), &mut progress, SETTLED[0]).ok_or_else(lost)?;
         noise_m = noise_m.min(progress.sigma_m);
-        let near = model.is_among_clutter(&whole, &progress.pose, noise_m).then(|| nearby(&progress.pose));
+        let near =
+            model.is_among_clutter(&whole, &progress.pose, noise_m).then(|| nearby(&progress.pose));
         refine(model, near.as_deref(), &whole, progress, options, scan.times_s.is_empty())
     };
     // Points outside the bounds are clutter, or else they are the model's and the guess is far off.
@@ -77,7 +80,8 @@ fn lost() -> Refusal {
     Refusal::NotFound("the scan and the model have no surface in common".into())
 }
 
-/// Fits the points that are `near` the model among clutter, or else the `whole` sample, and judges the fit.
+/// Fits the points that are `near` the model among clutter, or else the `whole` sample, and judges
+/// the fit.
 fn refine(
     model: &Model,
     near: Option<&[Point]>,
@@ -87,11 +91,19 @@ fn refine(
     is_untimed: bool,
 ) -> Result<Registration, Refusal> {
     let points = near.unwrap_or(whole);
-    let (mut pairs, information) = settle(model, points, &mut progress, SETTLED[1]).ok_or_else(lost)?;
-    let mut overlap = pairs.iter().filter(|pair| pair.is_used()).count() as f64 / points.len() as f64;
+    let (mut pairs, information) =
+        settle(model, points, &mut progress, SETTLED[1]).ok_or_else(lost)?;
+    let mut overlap =
+        pairs.iter().filter(|pair| pair.is_used()).count() as f64 / points.len() as f64;
     if near.is_some() {
         let limit_m = OUTLYING * progress.sigma_m;
-        overlap = model.bounds.overlap(&mut pairs, &information, [points, whole], &progress.pose, limit_m);
+        overlap = model.bounds.overlap(
+            &mut pairs,
+            &information,
+            [points, whole],
+            &progress.pose,
+            limit_m,
+        );
     }
     judge(&pairs, &information, &progress, overlap, options).map_err(Refusal::NotFound)?;
     let ahead = view_axis(whole).filter(|_| is_untimed);
@@ -118,15 +130,19 @@ fn settle(
 ) -> Option<(Vec<Pair>, Information)> {
     let mut last = None;
     for _ in 0..MOST_STEPS {
-        let placed: Vec<Vector3<f64>> =
-            points.iter().map(|point| progress.pose.transform_point(&point.at.into()).coords).collect();
+        let placed: Vec<Vector3<f64>> = points
+            .iter()
+            .map(|point| progress.pose.transform_point(&point.at.into()).coords)
+            .collect();
         let pivot = Pivot::of(&placed)?;
         let pose = progress.pose;
         let pair = |(index, placed): (usize, &Vector3<f64>)| {
             let (patch, faces_alike) = match points[index].normal {
-                Some(normal) => {
-                    model.near_in_clutter(placed, &(pose.rotation * normal), &pose.translation.vector)?
-                }
+                Some(normal) => model.near_in_clutter(
+                    placed,
+                    &(pose.rotation * normal),
+                    &pose.translation.vector,
+                )?,
                 None => (model.near(placed)?, true),
             };
             let mut pair = Pair::new(index, placed, &patch, &pivot);
@@ -134,12 +150,17 @@ fn settle(
             Some(pair)
         };
         let mut pairs: Vec<Pair> = placed.iter().enumerate().filter_map(pair).collect();
-        (pairs.len() >= FEWEST_POINTS / 2).then_some(())?;
+        if pairs.len() < FEWEST_POINTS / 2 {
+            return None;
+        }
         let is_narrowing = narrow(progress, &pairs, &pivot);
-        pairs.iter_mut().for_each(|pair| weigh(pair, progress.sigma_m));
+        for pair in pairs.iter_mut() {
+            weigh(pair, progress.sigma_m);
+        }
         let information = Information::of(&pairs, pivot)?;
         let step = information.step();
-        progress.pose = Pose::from(pivot.centre) * motion(&step) * Pose::from(-pivot.centre) * progress.pose;
+        progress.pose =
+            Pose::from(pivot.centre) * motion(&step) * Pose::from(-pivot.centre) * progress.pose;
         progress.moved_m = pivot.moved_m(&step);
         last = Some((pairs, information));
         if !is_narrowing && progress.moved_m < settled * progress.sigma_m {
@@ -149,12 +170,13 @@ fn settle(
     last
 }
 
-/// Takes the noise from the pairs that are still inside the limit. Returns whether it is held above that.
+/// Takes the noise from the pairs that are still inside the limit. Returns whether it is held above
+/// that.
 fn narrow(progress: &mut Progress, pairs: &[Pair], pivot: &Pivot) -> bool {
     let alike = || pairs.iter().filter(|pair| pair.is_used());
     let inside = alike().filter(|pair| pair.distance_m < OUTLYING * progress.sigma_m);
-    let shown =
-        (MEDIAN_TO_SIGMA * median(inside.map(|pair| pair.residual_m.abs()))).max(FINEST * pivot.radius_m);
+    let shown = (MEDIAN_TO_SIGMA * median(inside.map(|pair| pair.residual_m.abs())))
+        .max(FINEST * pivot.radius_m);
     let held = if progress.sigma_m.is_finite() {
         (NARROWING * progress.sigma_m).max(progress.moved_m / 2.0)
     } else {
@@ -181,13 +203,19 @@ fn judge(
 ) -> Result<(), String> {
     let used: Vec<f64> =
         pairs.iter().filter(|pair| pair.is_used()).map(|pair| pair.residual_m.abs()).collect();
-    let smoothness =
-        median(used.iter().copied()) / median(used.chunks_exact(2).map(|two| (two[0] - two[1]).abs()));
+    let smoothness = median(used.iter().copied())
+        / median(used.chunks_exact(2).map(|two| (two[0] - two[1]).abs()));
     let share = progress.sigma_m / information.pivot.radius_m;
     if overlap < options.least_overlap {
-        Err(format!("only {:.0}% of the scan lies on it, which is under cloud.min_overlap", 100.0 * overlap))
+        Err(format!(
+            "only {:.0}% of the scan lies on it, which is under cloud.min_overlap",
+            100.0 * overlap
+        ))
     } else if share > SHAPELESS || (share > HARMLESS && smoothness > TOO_SMOOTH) {
-        Err(format!("the scan stays {:.3} m from it, which is more than its own noise", progress.sigma_m))
+        Err(format!(
+            "the scan stays {:.3} m from it, which is more than its own noise",
+            progress.sigma_m
+        ))
     } else if information.agreement(pairs) < LEAST_AGREEMENT {
         Err("some surfaces fit, but most of those that face another way do not".into())
     } else if progress.moved_m > progress.sigma_m {

@@ -9,7 +9,8 @@ use crate::geometry::statistics::{mean, rms};
 use crate::geometry::{motion_jacobian, stack};
 use nalgebra::{Matrix6, Vector1, Vector3, Vector6};
 
-/// Noise in the normals seems to inform every direction. One is fixed only if it has this many times as much.
+/// Noise in the normals seems to inform every direction. One is fixed only if it has this many
+/// times as much.
 const BEYOND_NOISE: f64 = 3.0;
 /// No normal is taken to be truer than this, so that a facet or a ripple fixes nothing.
 const LEAST_TILT_RAD2: f64 = 0.015 * 0.015;
@@ -18,7 +19,8 @@ pub const PARTS: usize = 32;
 /// A part is left out only this far, or the one that alone fixes a direction would leave none.
 const LEFT_OUT: f64 = 0.8;
 
-/// The middle of the scan in the model's frame, and its points' root mean square distance from that.
+/// The middle of the scan in the model's frame, and its points' root mean square distance from
+/// that.
 #[derive(Clone, Copy)]
 pub struct Pivot {
     pub centre: Vector3<f64>,
@@ -55,7 +57,8 @@ pub struct Pair {
 
 impl Pair {
     pub(super) fn new(index: usize, point: &Vector3<f64>, patch: &Patch, pivot: &Pivot) -> Self {
-        let (offset, arm) = (point - patch.point, point - pivot.centre);
+        let offset = point - patch.point;
+        let arm = point - pivot.centre;
         let residual_m = patch.normal.dot(&offset);
         let past_edge_m = ((offset - patch.normal * residual_m).norm() - patch.reach_m).max(0.0);
         Self {
@@ -85,8 +88,8 @@ pub struct Information {
     normal: NormalEquations<6>,
     /// What noise in the normals would seem to say.
     spurious: Matrix6<f64>,
-    /// As columns, with zeros for the others: the directions that are fixed, each of information 1; and
-    /// those that are not, each of which moves the points by a metre.
+    /// As columns, with zeros for the others: the directions that are fixed, each of information 1;
+    /// and those that are not, each of which moves the points by a metre.
     fixed: Matrix6<f64>,
     unfixed: Matrix6<f64>,
 }
@@ -103,15 +106,16 @@ pub struct Uncertainty {
 
 fn sum(pairs: &[Pair]) -> NormalEquations<6> {
     let mut normal = NormalEquations::default();
-    pairs
-        .iter()
-        .for_each(|pair| normal.add(&pair.slope.transpose(), &Vector1::new(pair.residual_m), pair.weight));
+    for pair in pairs.iter() {
+        normal.add(&pair.slope.transpose(), &Vector1::new(pair.residual_m), pair.weight);
+    }
     normal
 }
 
 impl Information {
     pub fn of(pairs: &[Pair], pivot: Pivot) -> Option<Self> {
-        let (normal, mut spurious) = (sum(pairs), NormalEquations::<6>::default());
+        let normal = sum(pairs);
+        let mut spurious = NormalEquations::<6>::default();
         for pair in pairs {
             spurious.add(
                 &motion_jacobian(&pair.arm),
@@ -120,9 +124,10 @@ impl Information {
             );
         }
         let to_steps = whitening(&spurious.hessian)?.transpose();
-        let eigen =
-            (to_steps.transpose() * normal.hessian * to_steps).try_symmetric_eigen(f64::EPSILON, 1000)?;
-        let (mut fixed, mut unfixed) = (Matrix6::zeros(), Matrix6::zeros());
+        let eigen = (to_steps.transpose() * normal.hessian * to_steps)
+            .try_symmetric_eigen(f64::EPSILON, 1000)?;
+        let mut fixed = Matrix6::zeros();
+        let mut unfixed = Matrix6::zeros();
         for (index, (step, ratio)) in
             (to_steps * eigen.eigenvectors).column_iter().zip(&eigen.eigenvalues).enumerate()
         {
@@ -160,15 +165,17 @@ impl Information {
         let mut used = self.spurious.fixed_view::<3, 3>(0, 0) * BEYOND_NOISE;
         let mut all = used;
         // What lies past the model's edge is no part of it, and contradicts nothing.
-        let is_over_model = |pair: &&Pair| pair.is_used() || pair.distance_m < 1.5 * pair.residual_m.abs();
+        let is_over_model =
+            |pair: &&Pair| pair.is_used() || pair.distance_m < 1.5 * pair.residual_m.abs();
         for pair in pairs.iter().filter(is_over_model) {
             let normal = pair.slope.xyz();
             let own = normal * normal.transpose() / (1.0 + pair.tilt_rad2 / LEAST_TILT_RAD2).sqrt();
             all += own;
             used += own * f64::from(pair.is_used());
         }
-        whitening(&all)
-            .map_or(0.0, |whitening| (whitening * used * whitening.transpose()).symmetric_eigenvalues().min())
+        whitening(&all).map_or(0.0, |whitening| {
+            (whitening * used * whitening.transpose()).symmetric_eigenvalues().min()
+        })
     }
 
     /// The thesis's covariance: the information's inverse, times the noise that the residuals show.
@@ -179,18 +186,23 @@ impl Information {
         (self.fixed, (pulls / weights).max(least_m * least_m))
     }
 
-    /// That, widened in each direction in which leaving out parts of the scan moves the fit by more.
-    /// The `pairs` must be in an order that keeps neighbours together.
+    /// That, widened in each direction in which leaving out parts of the scan moves the fit by
+    /// more. The `pairs` must be in an order that keeps neighbours together.
     pub fn uncertainty(&self, pairs: &[Pair], least_m: f64) -> Uncertainty {
         let (directions, variance_m2) = self.independent(pairs, least_m);
         let moved = |part: &[Pair]| {
             let part = sum(part);
-            let rest = Matrix6::identity() - directions.transpose() * part.hessian * directions * LEFT_OUT;
-            let step = small::solve(&rest, &(directions.transpose() * part.gradient)).unwrap_or_default();
+            let rest =
+                Matrix6::identity() - directions.transpose() * part.hessian * directions * LEFT_OUT;
+            let step =
+                small::solve(&rest, &(directions.transpose() * part.gradient)).unwrap_or_default();
             step * step.transpose()
         };
-        let mut scatter =
-            pairs.chunks(pairs.len().div_ceil(PARTS)).map(moved).sum::<Matrix6<f64>>().symmetric_eigen();
+        let mut scatter = pairs
+            .chunks(pairs.len().div_ceil(PARTS))
+            .map(moved)
+            .sum::<Matrix6<f64>>()
+            .symmetric_eigen();
         scatter.eigenvalues.apply(|value| *value = value.max(variance_m2));
         let tilts = pairs.iter().filter(|pair| pair.is_used()).map(|pair| pair.tilt_rad2);
         Uncertainty {

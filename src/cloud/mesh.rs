@@ -14,11 +14,14 @@ struct Triangle {
 impl Triangle {
     /// Each one's start, and the way along it.
     fn sides(&self) -> [(Vector3<f64>, Vector3<f64>); 3] {
-        [0, 1, 2].map(|index| (self.corners[index], self.corners[(index + 1) % 3] - self.corners[index]))
+        [0, 1, 2]
+            .map(|index| (self.corners[index], self.corners[(index + 1) % 3] - self.corners[index]))
     }
 
     fn is_under(&self, point: &Vector3<f64>) -> bool {
-        self.sides().iter().all(|(start, along)| along.cross(&(point - start)).dot(&self.normal) >= 0.0)
+        self.sides()
+            .iter()
+            .all(|(start, along)| along.cross(&(point - start)).dot(&self.normal) >= 0.0)
     }
 
     fn patch(&self, point: &Vector3<f64>) -> Patch {
@@ -39,7 +42,11 @@ impl Triangle {
             start + along * (along.dot(&(point - start)) / along.norm_squared()).clamp(0.0, 1.0)
         });
         [b, c].into_iter().fold(a, |best, other| {
-            if (other - point).norm_squared() < (best - point).norm_squared() { other } else { best }
+            if (other - point).norm_squared() < (best - point).norm_squared() {
+                other
+            } else {
+                best
+            }
         })
     }
 }
@@ -58,7 +65,8 @@ impl SelectionFunction<Triangle> for Sight {
     }
 
     fn should_unpack_leaf(&self, triangle: &Triangle) -> bool {
-        let share = triangle.normal.dot(&(triangle.corners[0] - self.eye)) / triangle.normal.dot(&self.way);
+        let share =
+            triangle.normal.dot(&(triangle.corners[0] - self.eye)) / triangle.normal.dot(&self.way);
         (0.0..1.0).contains(&share) && triangle.is_under(&(self.eye + self.way * share))
     }
 }
@@ -82,7 +90,9 @@ impl Mesh {
         let with_normal = |corners: [Vector3<f64>; 3]| {
             Some(Triangle {
                 corners,
-                normal: (corners[1] - corners[0]).cross(&(corners[2] - corners[0])).try_normalize(1e-18)?,
+                normal: (corners[1] - corners[0])
+                    .cross(&(corners[2] - corners[0]))
+                    .try_normalize(1e-18)?,
             })
         };
         let triangles: Vec<Triangle> = triangles.filter_map(with_normal).collect();
@@ -93,17 +103,23 @@ impl Mesh {
         Some(self.0.nearest_neighbor((*point).into())?.patch(point))
     }
 
-    /// The same, unless the mesh hides that patch from the `eye`. This needs no winding, which files get
-    /// wrong. The patch is lifted toward the eye's side by `lift_m`, which takes it into a solid if it faces
-    /// away, and through a thin sheet.
-    pub fn visible_near(&self, point: &Vector3<f64>, eye: &Vector3<f64>, lift_m: f64) -> Option<Patch> {
+    /// The same, unless the mesh hides that patch from the `eye`. This needs no winding, which
+    /// files get wrong. The patch is lifted toward the eye's side by `lift_m`, which takes it into
+    /// a solid if it faces away, and through a thin sheet.
+    pub fn visible_near(
+        &self,
+        point: &Vector3<f64>,
+        eye: &Vector3<f64>,
+        lift_m: f64,
+    ) -> Option<Patch> {
         let triangle = self.0.nearest_neighbor((*point).into())?;
         let patch = triangle.patch(point);
         // From an edge, the lift could pass beside the solid.
-        let inward =
-            (triangle.corners.iter().sum::<Vector3<f64>>() / 3.0 - patch.point).cap_magnitude(lift_m);
-        let lifted =
-            patch.point + inward + patch.normal * lift_m.copysign(patch.normal.dot(&(eye - patch.point)));
+        let inward = (triangle.corners.iter().sum::<Vector3<f64>>() / 3.0 - patch.point)
+            .cap_magnitude(lift_m);
+        let lifted = patch.point
+            + inward
+            + patch.normal * lift_m.copysign(patch.normal.dot(&(eye - patch.point)));
         self.0
             .locate_with_selection_function(Sight { eye: *eye, way: lifted - eye })
             .next()

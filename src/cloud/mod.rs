@@ -1,7 +1,8 @@
 //! Points and a guess in, pose and covariance out: point-to-plane ICP against a known model.
 //!
-//! [`icp`] finds the pose and judges it, and [`information`] says what the points know of it. [`clutter`]
-//! keeps other objects out, and [`sensor`] says what the errors of a whole scan would do.
+//! [`icp`] finds the pose and judges it, and [`information`] says what the points know of it.
+//! [`clutter`] keeps other objects out, and [`sensor`] says what the errors of a whole scan would
+//! do.
 
 mod clutter;
 mod icp;
@@ -32,7 +33,8 @@ pub enum Refusal {
     #[error("{0}")]
     BadCloud(String),
     #[error(
-        "no static transform leads from {0}; put that frame under the body's on /tf_static, or set cloud.position and cloud.orientation"
+        "no static transform leads from {0}; put that frame under the body's on /tf_static, or \
+         set cloud.position and cloud.orientation"
     )]
     NoMount(String),
     #[error("the scan has too few valid points ({0}); check the sensor and its range")]
@@ -109,7 +111,8 @@ impl Model {
     ) -> Result<Self> {
         if points.len() < FEWEST_POINTS {
             bail!(
-                "it has no triangles, and under {FEWEST_POINTS} valid points; give a cloud or a mesh of the model"
+                "it has no triangles, and under {FEWEST_POINTS} valid points; give a cloud or a \
+                 mesh of the model"
             );
         }
         let bounds = Bounds::of(&points);
@@ -127,8 +130,8 @@ impl Model {
         }
     }
 
-    /// The diagonal of its bounds, if that is likelier in millimetres than in metres. A scanned site may be
-    /// far larger than a part.
+    /// The diagonal of its bounds, if that is likelier in millimetres than in metres. A scanned
+    /// site may be far larger than a part.
     pub fn suspect_size(&self) -> Option<f64> {
         let largest_m = if matches!(self.surface, Surface::Mesh(_)) { 100.0 } else { 500.0 };
         Some(self.bounds.diagonal_m()).filter(|diagonal| *diagonal > largest_m)
@@ -141,7 +144,12 @@ impl Model {
         }
     }
 
-    pub fn register(&self, scan: &Scan, guess: &Pose, options: &Options) -> Result<Registration, Refusal> {
+    pub fn register(
+        &self,
+        scan: &Scan,
+        guess: &Pose,
+        options: &Options,
+    ) -> Result<Registration, Refusal> {
         if scan.points.len() < FEWEST_POINTS {
             return Err(Refusal::TooFewPoints(scan.points.len()));
         }
@@ -161,9 +169,13 @@ impl Registration {
         self.uncertainty.radius_m
     }
 
-    /// The covariance of a frame that is fixed to the scan, and the names of its axes that the shape does not
-    /// fix.
-    pub fn covariance(&self, model_from_frame: &Pose, angles: Angles) -> (Matrix6<f64>, Vec<&'static str>) {
+    /// The covariance of a frame that is fixed to the scan, and the names of its axes that the
+    /// shape does not fix.
+    pub fn covariance(
+        &self,
+        model_from_frame: &Pose,
+        angles: Angles,
+    ) -> (Matrix6<f64>, Vec<&'static str>) {
         /// Of a direction that is not fixed, in metres by which it moves the points.
         const UNFIXED_SIGMA_M: f64 = 1000.0;
         const AXES: [&str; 6] = ["x", "y", "z", "roll", "pitch", "yaw"];
@@ -172,13 +184,14 @@ impl Registration {
         let mut free = to_frame * unfixed;
         let mut names = Vec::new();
         for (axis, mut row) in free.row_iter_mut().enumerate() {
-            // An axis that leans toward those directions no more than noisy normals make it is fixed.
-            let usual =
-                to_frame.row(axis).columns(0, 3).norm() + to_frame.row(axis).columns(3, 3).norm() / radius_m;
+            // An axis that leans toward those directions no more than noisy normals make it is
+            // fixed.
+            let usual = to_frame.row(axis).columns(0, 3).norm()
+                + to_frame.row(axis).columns(3, 3).norm() / radius_m;
             if row.norm() > noise_rad * usual { names.push(AXES[axis]) } else { row.fill(0.0) }
         }
-        let mut covariance =
-            propagate(&to_frame, fixed) + propagate(&free, &Matrix6::identity()) * UNFIXED_SIGMA_M.powi(2);
+        let mut covariance = propagate(&to_frame, fixed)
+            + propagate(&free, &Matrix6::identity()) * UNFIXED_SIGMA_M.powi(2);
         // Beside such variances, rounding would leave the matrix indefinite.
         covariance.set_diagonal(&(covariance.diagonal() * (1.0 + 1e-13)));
         (covariance, names)

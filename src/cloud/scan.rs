@@ -25,13 +25,16 @@ impl Scan {
         self.times_s.iter().sum::<f64>() / self.times_s.len().max(1) as f64
     }
 
-    /// At most `count` points, as a sensor with this `twist` would have seen them in the middle of its sweep.
+    /// At most `count` points, as a sensor with this `twist` would have seen them in the middle of
+    /// its sweep.
     pub fn deskewed(&self, count: usize, twist: &Vector6<f64>) -> Vec<Point> {
         let middle_s = self.middle_s();
         let point = |index: usize| {
-            let (at, time_s) = (self.points[index], self.times_s.get(index).copied());
-            let moved = time_s
-                .map(|time_s| motion(&(twist * (time_s - middle_s))).transform_point(&at.into()).coords);
+            let at = self.points[index];
+            let time_s = self.times_s.get(index).copied();
+            let moved = time_s.map(|time_s| {
+                motion(&(twist * (time_s - middle_s))).transform_point(&at.into()).coords
+            });
             Point { at: moved.unwrap_or(at), time_s: time_s.unwrap_or(0.0), normal: None }
         };
         spread(self.points.len(), count).map(point).collect()
@@ -47,10 +50,12 @@ fn spread(length: usize, count: usize) -> impl Iterator<Item = usize> {
     const GOLDEN: f64 = 0.618_033_988_749_895;
     let stride = length as f64 / count as f64;
     let shifted = move |index: f64| ((index + (index * GOLDEN).fract()) * stride) as usize;
-    (0..count.min(length)).map(move |index| if length <= count { index } else { shifted(index as f64) })
+    (0..count.min(length))
+        .map(move |index| if length <= count { index } else { shifted(index as f64) })
 }
 
-/// Orders items so that each half, and each half of that, lies together, down to parts of `smallest`.
+/// Orders items so that each half, and each half of that, lies together, down to parts of
+/// `smallest`.
 pub fn gather_neighbours<T>(items: &mut [T], smallest: usize, place: fn(&T) -> Vector3<f64>) {
     if items.len() > smallest.max(2) {
         let first = place(&items[0]);
@@ -58,8 +63,8 @@ pub fn gather_neighbours<T>(items: &mut [T], smallest: usize, place: fn(&T) -> V
             .iter()
             .map(place)
             .fold((first, first), |(low, high), point| (low.inf(&point), high.sup(&point)));
-        let (axis, middle) =
-            ((high - low).imax(), (items.len() / 2).next_multiple_of(2).min(items.len() - 1));
+        let axis = (high - low).imax();
+        let middle = (items.len() / 2).next_multiple_of(2).min(items.len() - 1);
         items.select_nth_unstable_by(middle, |a, b| place(a)[axis].total_cmp(&place(b)[axis]));
         let (first, second) = items.split_at_mut(middle);
         gather_neighbours(first, smallest, place);

@@ -1,4 +1,5 @@
-//! Errors that move a whole scan, so that no residual shows them, and the step that each would give the fit.
+//! Errors that move a whole scan, so that no residual shows them, and the step that each would give
+//! the fit.
 
 use super::information::{Information, Pair};
 use super::scan::Point;
@@ -34,10 +35,13 @@ impl Sensitivity {
         let across = axis.cross(&Vector3::ith(axis.iamin(), 1.0)).normalize();
         let mut gradients = SMatrix::<f64, 6, 14>::zeros();
         for pair in pairs.iter().filter(|pair| pair.is_used()) {
-            let (Point { at, time_s, .. }, normal) =
-                (points[pair.index], pose.rotation.inverse() * pair.slope.xyz());
-            let (range_m, ray) = (at.norm(), at.try_normalize(0.0).unwrap_or(axis));
-            let (x, y, along) = (ray.dot(&across), ray.dot(&axis.cross(&across)), normal.dot(&ray));
+            let Point { at, time_s, .. } = points[pair.index];
+            let normal = pose.rotation.inverse() * pair.slope.xyz();
+            let range_m = at.norm();
+            let ray = at.try_normalize(0.0).unwrap_or(axis);
+            let x = ray.dot(&across);
+            let y = ray.dot(&axis.cross(&across));
+            let along = normal.dot(&ray);
             let patterns = Vector6::new(
                 1.0,
                 2.0 * x,
@@ -47,7 +51,8 @@ impl Sensitivity {
                 8.0 * x * y,
             );
             let mut residuals = SMatrix::<f64, 1, 14>::zeros();
-            (residuals[0], residuals[1]) = (along, along * range_m);
+            residuals[0] = along;
+            residuals[1] = along * range_m;
             residuals
                 .fixed_columns_mut::<6>(2)
                 .copy_from(&(patterns.transpose() * (along * range_m * range_m)));

@@ -72,7 +72,12 @@ impl Estimator {
     }
 
     /// The pose from `frame`, which must be of the camera's size. `stamp` serves only to predict.
-    pub fn estimate(&mut self, frame: &Frame, camera: &Camera, stamp: Stamp) -> Result<&Observation, Reason> {
+    pub fn estimate(
+        &mut self,
+        frame: &Frame,
+        camera: &Camera,
+        stamp: Stamp,
+    ) -> Result<&Observation, Reason> {
         let readout_motion = self.fitter.begin(stamp, std::mem::take(&mut self.imu));
         let view = View { frame, camera, map: &Arc::clone(&self.map), readout_motion };
         let predicted = self.motion.predict(stamp).filter(|_| self.options.tracking);
@@ -97,7 +102,12 @@ impl Estimator {
     }
 
     /// Aligns the mapped tags around a guess, fits the pose to them, and finds its covariance.
-    fn register(&mut self, view: &View, stamp: Stamp, guess: &Guess) -> Result<(Fit, Uncertainty), Reason> {
+    fn register(
+        &mut self,
+        view: &View,
+        stamp: Stamp,
+        guess: &Guess,
+    ) -> Result<(Fit, Uncertainty), Reason> {
         let start = self.aligner.align(view, guess);
         let fit = self.fitter.fit(&mut self.aligner.found, &start, view)?;
         let velocity = self.motion.velocity(stamp, &fit.unknowns.camera_from_map);
@@ -112,7 +122,12 @@ impl Estimator {
     }
 
     /// The solution around a prediction, if at least half of the tags that it promises are there.
-    fn track(&mut self, view: &View, stamp: Stamp, camera_from_map: Pose) -> Option<(Fit, Uncertainty)> {
+    fn track(
+        &mut self,
+        view: &View,
+        stamp: Stamp,
+        camera_from_map: Pose,
+    ) -> Option<(Fit, Uncertainty)> {
         let (fit, uncertainty) =
             self.register(view, stamp, &Guess { camera_from_map, detected: Vec::new() }).ok()?;
         // Through a wrong lens the outer tags are not where the map puts them. Only a search finds
@@ -122,18 +137,22 @@ impl Estimator {
             .then_some((fit, uncertainty))
     }
 
-    /// The first solution that most of the detected tags bear out, from the quickest search that gives one.
+    /// The first solution that most of the detected tags bear out, from the quickest search that
+    /// gives one.
     fn search(&mut self, view: &View, stamp: Stamp) -> Result<(Fit, Uncertainty), Reason> {
         self.aligner.found.clear();
         self.searcher.begin(view, stamp)?;
         while let Some(guess) = self.searcher.next_guess(view) {
-            let (outcome, found) = (self.register(view, stamp, &guess), &self.aligner.found);
+            let outcome = self.register(view, stamp, &guess);
+            let found = &self.aligner.found;
             match outcome {
                 Ok(solution) if self.searcher.accepts(&found.observations, found.expected) => {
                     return Ok(solution);
                 }
                 Ok(_) => self.searcher.note_failure(Reason::TagsDisagree, &found.observations),
-                Err(reason @ Reason::Uncertain(_)) => self.searcher.note_failure(reason, &found.observations),
+                Err(reason @ Reason::Uncertain(_)) => {
+                    self.searcher.note_failure(reason, &found.observations)
+                }
                 Err(reason) => {
                     self.searcher.note_failure(reason, &found.observations);
                     self.searcher.drop_phantom(view.map.family);

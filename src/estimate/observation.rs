@@ -47,7 +47,13 @@ impl Observation {
         let [variance_m2, variance_rad2] =
             sigmas(&sum(&self.uncertainty.own)).map(|sigma| sigma * sigma / 3.0);
         let position = self.camera_from_map.inverse().translation.vector;
-        PoseSample { stamp, position, attitude: self.map_from_body.rotation, variance_m2, variance_rad2 }
+        PoseSample {
+            stamp,
+            position,
+            attitude: self.map_from_body.rotation,
+            variance_m2,
+            variance_rad2,
+        }
     }
 
     /// Moves a fit to the body frame, reusing the memory of the last observation.
@@ -75,7 +81,9 @@ impl Observation {
         self.residual_px = rms(self.used().map(|tag| tag.residual_px));
         self.camera_from_map = fit.unknowns.camera_from_map;
         self.map_from_body = (body_from_camera * self.camera_from_map).inverse();
-        (self.covariance, self.uncertainty, self.misfit) = (uncertainty.published, uncertainty, fit.misfit);
+        self.covariance = uncertainty.published;
+        self.uncertainty = uncertainty;
+        self.misfit = fit.misfit;
     }
 }
 

@@ -64,7 +64,8 @@ impl Alignment {
     pub fn error(&self, (sample, truth): Pair, mount: &Pose, angles: Angles) -> Vector6<f64> {
         let (first, last) = truth.track.span().unwrap_or_default();
         let stamp = sample.stamp.saturating_add(nanoseconds(self.offset_s)).clamp(first, last);
-        let body = self.map_from_truth * truth.track.at(stamp, Matching::ALWAYS).unwrap_or_default();
+        let body =
+            self.map_from_truth * truth.track.at(stamp, Matching::ALWAYS).unwrap_or_default();
         angles.error(&(sample.map_from_body * mount / self.body_from_camera), &body)
     }
 
@@ -81,10 +82,8 @@ impl Alignment {
     }
 
     fn change(&self, mount: &Pose) -> Unknowns {
-        let (mount, mocap) = (
-            Angles::World.error(&self.body_from_camera, mount),
-            Angles::World.error(&self.map_from_truth, &Pose::identity()),
-        );
+        let mount = Angles::World.error(&self.body_from_camera, mount);
+        let mocap = Angles::World.error(&self.map_from_truth, &Pose::identity());
         Unknowns::from_iterator([self.offset_s].iter().chain(&mount).chain(&mocap).copied())
     }
 }
@@ -94,7 +93,8 @@ impl Alignment {
 pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles, least_sigma: &Unknowns) -> Option<Fitted> {
     /// Each round's errors set the next round's weights.
     const ROUNDS: usize = 4;
-    /// In standard deviations. Of thirteen unknowns, noise takes one so far in a flight of a thousand.
+    /// In standard deviations. Of thirteen unknowns, noise takes one so far in a flight of a
+    /// thousand.
     const BEYOND_NOISE: f64 = 4.0;
     let mut alignment = Alignment { offset_s: rough_offset_s(pairs), ..Alignment::as_set(mount) };
     // Loose, and loosest for the mocap frame, which so takes up what cannot be told from the mount.
@@ -104,23 +104,29 @@ pub fn fit(pairs: &[Pair], mount: &Pose, angles: Angles, least_sigma: &Unknowns)
         (alignment, sigma) =
             Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?;
     }
-    let (free, sigma) = (alignment.change(mount), sigma.sup(least_sigma));
+    let free = alignment.change(mount);
+    let sigma = sigma.sup(least_sigma);
     let observable = observable(&free, &sigma);
-    // A change that may be noise is not made. The mocap frame is judged once it has taken up the rest.
+    // A change that may be noise is not made. The mocap frame is judged once it has taken up the
+    // rest.
     let mut left = sigma;
     for part in [0..MOCAP, MOCAP..13] {
         let change = alignment.change(mount);
         let is_made = |index: &usize| {
-            (observable[*index] || *index >= MOCAP) && change[*index].abs() > BEYOND_NOISE * left[*index]
+            (observable[*index] || *index >= MOCAP)
+                && change[*index].abs() > BEYOND_NOISE * left[*index]
         };
-        part.filter(|index| !is_made(index)).for_each(|index| prior[index] = 1e-9);
+        for index in part.filter(|index| !is_made(index)) {
+            prior[index] = 1e-9;
+        }
         (alignment, left) =
             Misalignment::weighed_at(&alignment, pairs, mount, angles, prior)?.solve(alignment)?;
     }
     Some(Fitted { alignment, change: alignment.change(mount), free, sigma, observable })
 }
 
-/// An unknown counts if it is known to 5 ms, 5 mm or 0.5°, or is of the vehicle and has changed significantly.
+/// An unknown counts if it is known to 5 ms, 5 mm or 0.5°, or is of the vehicle and has changed
+/// significantly.
 fn observable(change: &Unknowns, sigma: &Unknowns) -> [bool; 13] {
     let useful = spread_over(0.005, [0.005, 0.009], [0.005, 0.009]);
     std::array::from_fn(|index| {
@@ -128,9 +134,9 @@ fn observable(change: &Unknowns, sigma: &Unknowns) -> [bool; 13] {
     })
 }
 
-/// How many consecutive errors are worth one independent one, from their correlation at lag one. Each axis
-/// counts alike, whatever its unit, or a truth's noisy angles would hide how slowly the position's error
-/// changes.
+/// How many consecutive errors are worth one independent one, from their correlation at lag one.
+/// Each axis counts alike, whatever its unit, or a truth's noisy angles would hide how slowly the
+/// position's error changes.
 pub fn dependence(errors: &[Vector6<f64>]) -> f64 {
     mean((0..6).map(|axis| {
         let correlation = mean(errors.windows(2).map(|pair| pair[0][axis] * pair[1][axis]))
@@ -155,9 +161,12 @@ fn rough_offset_s(pairs: &[Pair]) -> f64 {
     };
     let mismatch = |offset: Stamp| {
         let difference = |two: &[&Pair]| {
-            let [from, to] =
-                [two[0], two[1]].map(|(sample, truth)| truth.at(sample.stamp.saturating_add(offset)));
-            Some((travel(&from?, &to?) - travel(&two[0].0.map_from_body, &two[1].0.map_from_body)).norm())
+            let [from, to] = [two[0], two[1]]
+                .map(|(sample, truth)| truth.at(sample.stamp.saturating_add(offset)));
+            Some(
+                (travel(&from?, &to?) - travel(&two[0].0.map_from_body, &two[1].0.map_from_body))
+                    .norm(),
+            )
         };
         let differences: Vec<f64> = probes.windows(2).filter_map(difference).collect();
         if 2 * differences.len() >= probes.len().max(1) { mean(differences) } else { f64::INFINITY }
@@ -204,8 +213,10 @@ impl<'a> Misalignment<'a> {
         const FEWEST: usize = 20;
         /// A Gaussian's standard deviation over its median size.
         const MEDIAN_TO_SIGMA: f64 = 1.5;
-        let pairs: Vec<Pair> = pairs.iter().filter(|pair| alignment.covers(pair)).copied().collect();
-        let errors: Vec<_> = pairs.iter().map(|pair| alignment.error(*pair, mount, angles)).collect();
+        let pairs: Vec<Pair> =
+            pairs.iter().filter(|pair| alignment.covers(pair)).copied().collect();
+        let errors: Vec<_> =
+            pairs.iter().map(|pair| alignment.error(*pair, mount, angles)).collect();
         let floor = Vector6::from_fn(|axis, _| {
             (MEDIAN_TO_SIGMA * median(errors.iter().map(|error| error[axis].abs()))).max(1e-6)
         });
@@ -219,7 +230,8 @@ impl<'a> Misalignment<'a> {
     /// The best alignment, and its standard deviations, allowing for errors that follow each other.
     fn solve(&self, start: Alignment) -> Option<(Alignment, Unknowns)> {
         let solution = minimize(self, start, 1e-2)?;
-        let errors = self.pairs.iter().map(|pair| solution.state.error(*pair, self.mount, self.angles));
+        let errors =
+            self.pairs.iter().map(|pair| solution.state.error(*pair, self.mount, self.angles));
         let whitened: Vec<_> =
             errors.zip(&self.whitening).map(|(error, whitening)| whitening * error).collect();
         Some((
@@ -239,15 +251,19 @@ impl Problem for Misalignment<'_> {
         let nudged: [[Alignment; 2]; 13] = std::array::from_fn(|index| {
             [-1.0, 1.0].map(|sign| alignment.moved(&Unknowns::ith(index, sign * deltas[index])))
         });
-        let (mut cost, mut normal) = (0.0, NormalEquations::default());
+        let mut cost = 0.0;
+        let mut normal = NormalEquations::default();
         for (pair, whitening) in self.pairs.iter().zip(&self.whitening) {
             let error = |alignment: &Alignment| alignment.error(*pair, self.mount, self.angles);
             let here = error(alignment);
             let slope = |index: usize| match &nudged[index] {
-                [before, after] if index == CLOCK => (error(after) - error(before)) / (2.0 * deltas[index]),
+                [before, after] if index == CLOCK => {
+                    (error(after) - error(before)) / (2.0 * deltas[index])
+                }
                 [_, after] => (error(after) - here) / deltas[index],
             };
-            let jacobian = SMatrix::<f64, 6, 13>::from_columns(&std::array::from_fn::<_, 13, _>(slope));
+            let jacobian =
+                SMatrix::<f64, 6, 13>::from_columns(&std::array::from_fn::<_, 13, _>(slope));
             let (loss, weight) = huber((whitening * here).norm_squared(), super::score::GATE_99);
             normal.add(&(whitening * jacobian), &(whitening * here), weight);
             cost += loss;
@@ -261,7 +277,12 @@ impl Problem for Misalignment<'_> {
         Some((cost + from_prior.norm_squared(), normal))
     }
 
-    fn step(&self, alignment: &Alignment, normal: &Self::Linear, damping: f64) -> Option<(Alignment, f64)> {
+    fn step(
+        &self,
+        alignment: &Alignment,
+        normal: &Self::Linear,
+        damping: f64,
+    ) -> Option<(Alignment, f64)> {
         normal.solve(damping).map(|(step, gain)| (alignment.moved(&step), gain))
     }
 }
@@ -270,15 +291,23 @@ impl Problem for Misalignment<'_> {
 pub fn advice(run: &Run, mount: &Pose, angles: Angles) -> Vec<String> {
     /// A spread of poses shows as much as all of them, far sooner.
     const MOST_POSES: usize = 100;
-    let Some((truth, (first, _))) = run.truth.as_ref().and_then(|truth| Some((truth, truth.track.span()?)))
+    let Some((truth, (first, _))) =
+        run.truth.as_ref().and_then(|truth| Some((truth, truth.track.span()?)))
     else {
         return Vec::new();
     };
-    let reach = median(truth.track.samples().iter().map(|(_, pose)| pose.translation.vector.norm()));
+    let reach =
+        median(truth.track.samples().iter().map(|(_, pose)| pose.translation.vector.norm()));
     if (300.0..3000.0).contains(
-        &(reach / median(run.samples.iter().map(|sample| sample.map_from_body.translation.vector.norm()))),
+        &(reach
+            / median(
+                run.samples.iter().map(|sample| sample.map_from_body.translation.vector.norm()),
+            )),
     ) {
-        return vec![format!("{} seems to be in millimetres; pass --truth-scale 0.001", truth.source)];
+        return vec![format!(
+            "{} seems to be in millimetres; pass --truth-scale 0.001",
+            truth.source
+        )];
     }
     let pairs: Vec<Pair> = run
         .samples
@@ -302,20 +331,32 @@ pub fn advice(run: &Run, mount: &Pose, angles: Angles) -> Vec<String> {
     };
     let mut advice = Vec::new();
     if let Some(fitted) = fitted.as_ref().filter(|_| significant(CLOCK, 1) > 0.005) {
-        advice.push(format!("there is a clock offset between the camera and the truth; add {:+.4} to camera.time_offset_s, or run `pnp_obs calibrate`", fitted.change[CLOCK]));
+        advice.push(format!(
+            "there is a clock offset between the camera and the truth; add {:+.4} to \
+             camera.time_offset_s, or run `pnp_obs calibrate`",
+            fitted.change[CLOCK]
+        ));
     } else if let Some((sample, _)) =
         pairs.first().filter(|_| pairs.iter().all(|(sample, _)| truth.at(sample.stamp).is_none()))
     {
         let lead_s = seconds(first.saturating_sub(sample.stamp));
-        advice.push(format!("the truth covers no pose, and starts {lead_s:+.3} s from the first; if it is on another clock, put the offset in camera.time_offset_s"));
+        advice.push(format!(
+            "the truth covers no pose, and starts {lead_s:+.3} s from the first; if it is on \
+             another clock, put the offset in camera.time_offset_s"
+        ));
     }
     for (start, least_m, fault, keys) in [
         (MOUNT, 0.01, "the mount, or the truth's body frame,", "mount"),
         (MOCAP, 0.02, "the truth's frame, against the map,", "truth"),
     ] {
-        let (shift, turn) = (significant(start, 3), significant(start + 3, 3).to_degrees());
+        let shift = significant(start, 3);
+        let turn = significant(start + 3, 3).to_degrees();
         if shift > least_m || turn > 1.0 {
-            advice.push(format!("{fault} is off by {} and {turn:.1}°; `pnp_obs calibrate` finds {keys}.position and {keys}.orientation", length(shift)));
+            advice.push(format!(
+                "{fault} is off by {} and {turn:.1}°; `pnp_obs calibrate` finds {keys}.position \
+                 and {keys}.orientation",
+                length(shift)
+            ));
         }
     }
     advice

@@ -32,8 +32,8 @@ pub struct Sample {
     pub residual_px: f64,
     pub tracked: bool,
     pub causes_m: causes::Sizes,
-    /// The terms of the lens, the map and the clock, or those of a cloud's sensor. With an itemized set-up,
-    /// `covariance` lacks them.
+    /// The terms of the lens, the map and the clock, or those of a cloud's sensor. With an itemized
+    /// set-up, `covariance` lacks them.
     pub setup_terms: Option<Box<[Matrix6<f64>; 3]>>,
     /// Which of the bag's images it is from.
     pub frame: Option<Place>,

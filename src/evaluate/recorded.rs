@@ -23,30 +23,41 @@ pub fn from_bag(
 ) -> Result<Run> {
     let scored = bag.named(topic, &POSE_TYPES)?;
     let mut truth = TruthReader::new(truth, Some(bag), Some(scored))?;
-    let topics: Vec<&Topic> = [scored].into_iter().chain(images).chain(truth.topics.clone()).collect();
-    let mut run = Run { name: format!("{}, {}", bag.path.display(), scored.name), ..Run::default() };
-    let (mut frames, mut frame_count, mut invalid) = (HashMap::new(), 0, 0);
+    let topics: Vec<&Topic> =
+        [scored].into_iter().chain(images).chain(truth.topics.clone()).collect();
+    let mut run =
+        Run { name: format!("{}, {}", bag.path.display(), scored.name), ..Run::default() };
+    let mut frames = HashMap::new();
+    let mut frame_count = 0;
+    let mut invalid = 0;
     bag.for_each(&topics, |record| {
         if truth.topics.contains(&record.topic) {
             truth.take(&record);
         }
         if Some(record.topic) == images {
             frames.extend(Header::decode(record.bytes).map(|header| {
-                (header.stamp() + time_offset, Place { index: frame_count, received: record.received })
+                (
+                    header.stamp() + time_offset,
+                    Place { index: frame_count, received: record.received },
+                )
             }));
             frame_count += 1;
         } else if record.topic == scored {
-            let Ok((stamp, Some(pose), covariance)) = decode_pose(&record) else { return invalid += 1 };
+            let Ok((stamp, Some(pose), covariance)) = decode_pose(&record) else {
+                return invalid += 1;
+            };
             run.samples.push(Sample::plain(stamp, pose, covariance));
             run.latency_ms.push(seconds(record.received.saturating_sub(stamp)) * 1e3);
         }
     });
-    run.samples.iter_mut().for_each(|sample| sample.frame = frames.get(&sample.stamp).copied());
+    for sample in &mut run.samples {
+        sample.frame = frames.get(&sample.stamp).copied();
+    }
     // A filter publishes on its own clock, so its poses answer no frames.
     let answers_frames =
         2 * run.samples.iter().filter(|sample| sample.frame.is_some()).count() >= run.samples.len();
-    run.frames =
-        Some(frame_count).filter(|count| answers_frames && *count >= run.samples.len() && images.is_some());
+    run.frames = Some(frame_count)
+        .filter(|count| answers_frames && *count >= run.samples.len() && images.is_some());
     // Beyond this, the recorder's clock was not the camera's.
     const LONGEST_LATENCY_MS: f64 = 5000.0;
     if !(f64::MIN_POSITIVE..LONGEST_LATENCY_MS).contains(&median(run.latency_ms.iter().copied())) {
@@ -72,7 +83,8 @@ pub fn from_file(path: &Path, truth: &TruthChoice) -> Result<Run> {
 
 fn finish(mut run: Run, invalid: usize, truth: TruthReader) -> Result<Run> {
     if invalid > 0 {
-        run.warnings.push(format!("{invalid} of the poses are damaged or not finite, and are left out"));
+        run.warnings
+            .push(format!("{invalid} of the poses are damaged or not finite, and are left out"));
     }
     run.truth = truth.finish(&mut run.warnings)?;
     Ok(run)

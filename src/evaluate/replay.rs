@@ -28,8 +28,8 @@ pub fn replay(
     truth: &TruthChoice,
     progress: impl Fn(),
 ) -> Result<(Vec<Run>, Setup)> {
-    let (mut truth, mut pipeline) =
-        (TruthReader::new(truth, Some(stream.bag), None)?, stream.pipeline(setup)?);
+    let mut truth = TruthReader::new(truth, Some(stream.bag), None)?;
+    let mut pipeline = stream.pipeline(setup)?;
     let mut collector = Collector::default();
     stream.read(
         &truth.topics.clone(),
@@ -44,17 +44,22 @@ pub fn replay(
                     .extend(filtered.pose.checked().map(|pose| (filtered.header.stamp(), pose)));
             }
             collector.started = Some(Instant::now());
-            pipeline.feed(received, input, &mut |output, locator| collector.take(output, locator, &progress));
+            pipeline.feed(received, input, &mut |output, locator| {
+                collector.take(output, locator, &progress)
+            });
             ControlFlow::Continue(())
         },
     );
     pipeline.finish(&mut |output, locator| collector.take(output, locator, &progress));
 
-    collector.images.set_up_is_suspect = !pipeline.advisor.camera_and_size_fit(&pipeline.locator.setup);
-    let (mut runs, mut warnings) = (collector.into_runs(stream, &pipeline.locator.setup)?, Vec::new());
+    collector.images.set_up_is_suspect =
+        !pipeline.advisor.camera_and_size_fit(&pipeline.locator.setup);
+    let mut runs = collector.into_runs(stream, &pipeline.locator.setup)?;
+    let mut warnings = Vec::new();
     let truth = truth.finish(&mut warnings)?;
     for run in &mut runs {
-        run.warnings = [stream.bag.warnings(), std::mem::take(&mut run.warnings), warnings.clone()].concat();
+        run.warnings =
+            [stream.bag.warnings(), std::mem::take(&mut run.warnings), warnings.clone()].concat();
         run.truth.clone_from(&truth);
     }
     Ok((runs, pipeline.locator.setup))
@@ -82,9 +87,10 @@ impl Collector {
             Output::CloudPose(stamp, found) => {
                 self.unfixed.extend(&found.unfixed);
                 let setup_terms = Some(Box::new(found.setup_terms));
-                self.clouds
-                    .samples
-                    .push(Sample { setup_terms, ..Sample::plain(stamp, found.pose, found.covariance) });
+                self.clouds.samples.push(Sample {
+                    setup_terms,
+                    ..Sample::plain(stamp, found.pose, found.covariance)
+                });
                 &mut self.clouds
             }
             Output::Refusal(kind, first_frame, name, text) => {
@@ -102,11 +108,9 @@ impl Collector {
                     .last()
                     .filter(|last| last.frame == Some(frame))
                     .map_or(0, |last| last.tags);
-                self.images
-                    .solve_ms
-                    .last_mut()
-                    .into_iter()
-                    .for_each(|time| *time += elapsed.as_secs_f64() * 1e3);
+                if let Some(time) = self.images.solve_ms.last_mut() {
+                    *time += elapsed.as_secs_f64() * 1e3;
+                }
                 return self.images.odometry.push(OdometrySample {
                     frame,
                     stamp,
@@ -131,12 +135,16 @@ impl Collector {
 
     /// Keeps all that was ever said, each in its latest words.
     fn note_status(&mut self, status: Status) {
-        let (run, findings) = (&mut self.images, &status.findings);
-        for (kept, said) in [(&mut run.advice, &findings.advice), (&mut run.warnings, &findings.warnings)] {
+        let run = &mut self.images;
+        let findings = &status.findings;
+        for (kept, said) in
+            [(&mut run.advice, &findings.advice), (&mut run.warnings, &findings.warnings)]
+        {
             kept.retain(|earlier| said.iter().all(|remark| gist(remark) != gist(earlier)));
             kept.extend_from_slice(said);
         }
-        if (status.level, gist(&status.message)) != (self.last_status.level, gist(&self.last_status.message))
+        if (status.level, gist(&status.message))
+            != (self.last_status.level, gist(&self.last_status.message))
         {
             run.diagnostics.push(Diagnosis {
                 t: seconds(status.time),
@@ -148,13 +156,16 @@ impl Collector {
     }
 
     fn into_runs(mut self, stream: &Stream, setup: &Setup) -> Result<Vec<Run>> {
-        let (bag, Status { findings, losses, .. }) = (stream.bag.path.display(), self.last_status);
-        (self.images.name, self.images.provenance) = (bag.to_string(), Some(findings.provenance));
+        let bag = stream.bag.path.display();
+        let Status { findings, losses, .. } = self.last_status;
+        self.images.name = bag.to_string();
+        self.images.provenance = Some(findings.provenance);
         self.images.warnings.extend(losses);
         if findings.restarts > 0 {
-            self.images
-                .warnings
-                .push(format!("the images' clock started again {}", counted(findings.restarts, "time")));
+            self.images.warnings.push(format!(
+                "the images' clock started again {}",
+                counted(findings.restarts, "time")
+            ));
         }
         self.clouds.name = format!("{bag}, {}", stream.clouds.map_or("", |topic| &topic.name));
         if !self.unfixed.is_empty() {
@@ -164,11 +175,13 @@ impl Collector {
             ));
         }
         let mut runs = Vec::new();
-        for (run, topic, sensor) in
-            [(self.images, stream.images, &setup.camera), (self.clouds, stream.clouds, &setup.cloud)]
-        {
+        for (run, topic, sensor) in [
+            (self.images, stream.images, &setup.camera),
+            (self.clouds, stream.clouds, &setup.cloud),
+        ] {
             let (Some(topic), frames) = (topic, run.solve_ms.len()) else { continue };
-            let mut unusable = ["no_calibration", "no_mount"].iter().filter_map(|name| run.reasons.get(name));
+            let mut unusable =
+                ["no_calibration", "no_mount"].iter().filter_map(|name| run.reasons.get(name));
             if let Some(refusals) = unusable.find(|refusals| refusals.frames == frames) {
                 bail!("{bag}, {}: {}", topic.name, refusals.example);
             }
@@ -207,13 +220,18 @@ pub struct Picture {
 
 /// Reads the `wanted` frames again, each with its pose if it had one. Keeping them all during the
 /// replay, in case they turned out the worst, would make memory grow with the bag.
-pub fn pictures(stream: &Stream, setup: &Setup, wanted: &[(Place, Option<Pose>)]) -> Result<Vec<Picture>> {
-    let (mut locator, mut pictures) = (Locator::with(setup)?, Vec::new());
+pub fn pictures(
+    stream: &Stream,
+    setup: &Setup,
+    wanted: &[(Place, Option<Pose>)],
+) -> Result<Vec<Picture>> {
+    let mut locator = Locator::with(setup)?;
+    let mut pictures = Vec::new();
     let places: Vec<Place> = wanted.iter().map(|(place, _)| *place).collect();
     stream.revisit(&places, |place, frame| {
-        locator
-            .estimator
-            .restart(wanted.iter().find(|(other, _)| *other == place).and_then(|(_, pose)| pose.as_ref()));
+        locator.estimator.restart(
+            wanted.iter().find(|(other, _)| *other == place).and_then(|(_, pose)| pose.as_ref()),
+        );
         locator.estimator.take_time();
         let refusal = locator.locate(frame, 0).err();
         pictures.push(Picture {

@@ -108,7 +108,9 @@ impl Residuals {
     /// Gives each bag the same say, however long it is.
     pub fn average(all: &[Self]) -> Option<Self> {
         let average = |pick: fn(&Self) -> [[f64; 6]; 6]| {
-            (all.iter().map(|one| Matrix6::from(pick(one))).sum::<Matrix6<f64>>() / all.len() as f64).into()
+            (all.iter().map(|one| Matrix6::from(pick(one))).sum::<Matrix6<f64>>()
+                / all.len() as f64)
+                .into()
         };
         (!all.is_empty()).then(|| Self {
             about_mean: average(|one| one.about_mean),

@@ -1,4 +1,5 @@
-//! One vehicle's topics in a bag, and feeding them to the pipeline. Memory does not grow with the bag.
+//! One vehicle's topics in a bag, and feeding them to the pipeline. Memory does not grow with the
+//! bag.
 
 use super::topics::{CameraTopics, image_topic, imu_topic, in_namespace};
 use crate::camera::frame::Frame;
@@ -48,18 +49,26 @@ impl<'a> Stream<'a> {
         Self::new(bag, named, clouds, setup)
     }
 
-    fn new(bag: &'a Bag, named: &CameraTopics, clouds: Option<&'a Topic>, setup: &Setup) -> Result<Self> {
+    fn new(
+        bag: &'a Bag,
+        named: &CameraTopics,
+        clouds: Option<&'a Topic>,
+        setup: &Setup,
+    ) -> Result<Self> {
         let images = image_topic(bag, named.image_topic.as_deref(), setup)?;
         if images.or(clouds).is_none() {
-            let (path, topics) = (bag.path.display(), bag::list(&bag.topics));
+            let path = bag.path.display();
+            let topics = bag::list(&bag.topics);
             bail!(
-                "{path}: it has no Image or CompressedImage messages; record the camera too. Its topics are: {topics}"
+                "{path}: it has no Image or CompressedImage messages; record the camera too. Its \
+                 topics are: {topics}"
             );
         }
         let mut stream = Self { bag, images, clouds, topics: Vec::new() };
         stream.add(clouds, Role::Cloud);
         if let Some(images) = images {
-            let transport = if images.kind == Image::TYPE { Transport::Raw } else { Transport::Compressed };
+            let transport =
+                if images.kind == Image::TYPE { Transport::Raw } else { Transport::Compressed };
             stream.add([images], Role::Image(transport));
             let infos = bag.of_kinds(&[CameraInfo::TYPE]);
             let named = named
@@ -67,7 +76,11 @@ impl<'a> Stream<'a> {
                 .as_ref()
                 .map(|name| bag.named(name, &[CameraInfo::TYPE]))
                 .transpose()?;
-            match named.or(infos.iter().copied().find(|info| info.name == sibling_info_topic(&images.name))) {
+            match named.or(infos
+                .iter()
+                .copied()
+                .find(|info| info.name == sibling_info_topic(&images.name)))
+            {
                 Some(own) => stream.add([own], Role::CameraInfo),
                 None => stream.add(infos, Role::OtherCameraInfo),
             }
@@ -100,17 +113,22 @@ impl<'a> Stream<'a> {
 
     /// One that has the static transforms already, as a node gets those that were latched.
     pub fn pipeline(&self, setup: &Setup) -> Result<Pipeline> {
-        let mut pipeline = Pipeline::new(setup, self.images.map_or("none", |topic| &topic.name), "none")?;
-        let (topics, mut latched) = (self.with_role(Role::StaticTf), Vec::new());
+        let mut pipeline =
+            Pipeline::new(setup, self.images.map_or("none", |topic| &topic.name), "none")?;
+        let topics = self.with_role(Role::StaticTf);
+        let mut latched = Vec::new();
         if !topics.is_empty() {
             self.bag.for_each(&topics, |record| latched.push(record.bytes.to_vec()));
         }
         // Of a link that changes later, the first value holds until then.
-        latched.iter().rev().for_each(|bytes| pipeline.latch(bytes));
+        for bytes in latched.iter().rev() {
+            pipeline.latch(bytes);
+        }
         Ok(pipeline)
     }
 
-    /// Gives `visit` each input in the order of recording until it breaks, and `other` the messages of `also`.
+    /// Gives `visit` each input in the order of recording until it breaks, and `other` the messages
+    /// of `also`.
     pub fn read(
         &self,
         also: &[&Topic],
@@ -118,7 +136,8 @@ impl<'a> Stream<'a> {
         mut visit: impl FnMut(Stamp, Input) -> ControlFlow<()>,
     ) {
         let mut topics: Vec<&Topic> = self.topics.iter().map(|(topic, _)| *topic).collect();
-        topics.extend(also.iter().filter(|topic| self.topics.iter().all(|(ours, _)| ours != *topic)));
+        topics
+            .extend(also.iter().filter(|topic| self.topics.iter().all(|(ours, _)| ours != *topic)));
         self.bag.read(&topics, None, |record| {
             if also.contains(&record.topic) {
                 other(&record);
@@ -149,7 +168,8 @@ impl<'a> Stream<'a> {
 
     /// The set-up with the calibration and the mount that hold for the first image.
     pub fn first_setup(&self, setup: &Setup) -> Result<Setup> {
-        let (mut pipeline, done) = (self.pipeline(setup)?, Cell::new(false));
+        let mut pipeline = self.pipeline(setup)?;
+        let done = Cell::new(false);
         pipeline.finds_tags = false;
         self.read(
             &[],
@@ -180,7 +200,10 @@ impl<'a> Stream<'a> {
             {
                 *grey = (*count == 0)
                     .then(|| {
-                        Grey::from_message(record.bytes, transport, Vec::new()).1.ok().map(Grey::into_owned)
+                        Grey::from_message(record.bytes, transport, Vec::new())
+                            .1
+                            .ok()
+                            .map(Grey::into_owned)
                     })
                     .flatten();
                 *count += 1;
@@ -188,7 +211,9 @@ impl<'a> Stream<'a> {
             ControlFlow::<()>::Continue(())
         });
         for (place, (_, grey)) in places.iter().zip(found) {
-            grey.iter().for_each(|grey| visit(*place, &grey.frame()));
+            for grey in grey.iter() {
+                visit(*place, &grey.frame());
+            }
         }
     }
 }

@@ -142,7 +142,11 @@ impl Summary {
         let measures = [
             ("max-rms", limits.max_rms, accuracy.map(|accuracy| accuracy.position_m.rms)),
             ("max-error", limits.max_error, accuracy.map(|accuracy| accuracy.position_m.max)),
-            ("max-angle-rms", limits.max_angle_rms, accuracy.map(|accuracy| accuracy.angle_deg.rms)),
+            (
+                "max-angle-rms",
+                limits.max_angle_rms,
+                accuracy.map(|accuracy| accuracy.angle_deg.rms),
+            ),
             (
                 "max-nees",
                 limits.max_nees,
@@ -183,14 +187,15 @@ impl Summary {
             (true, true) if self.checks.is_empty() => String::new(),
             (true, true) => "Passed: ".into(),
         };
-        let solved = self.frames.map_or(format!("{} read", counted(self.solved, "pose")), |frames| {
-            format!(
-                "{} of {} {} a pose",
-                self.solved,
-                counted(frames, "frame"),
-                if self.solved == 1 { "has" } else { "have" }
-            )
-        });
+        let solved =
+            self.frames.map_or(format!("{} read", counted(self.solved, "pose")), |frames| {
+                format!(
+                    "{} of {} {} a pose",
+                    self.solved,
+                    counted(frames, "frame"),
+                    if self.solved == 1 { "has" } else { "have" }
+                )
+            });
         let accuracy = match (&self.accuracy, &self.truth) {
             (Some(accuracy), _) => format!(
                 "{} and {:.3}° RMS from the truth{}",
@@ -209,11 +214,14 @@ impl Summary {
 }
 
 fn honesty(accuracy: &Accuracy) -> &'static str {
-    /// Of an honest covariance's poses, 99% are inside that gate. Errors that last make a flight's share vary.
+    /// Of an honest covariance's poses, 99% are inside that gate. Errors that last make a flight's
+    /// share vary.
     const LEAST_INSIDE: f64 = 0.95;
     match accuracy.consistency {
         None => "",
-        Some(consistency) if consistency.nees.mean > 12.0 || consistency.inside_99 < LEAST_INSIDE => {
+        Some(consistency)
+            if consistency.nees.mean > 12.0 || consistency.inside_99 < LEAST_INSIDE =>
+        {
             ", with a covariance that is too small"
         }
         Some(consistency) if consistency.nees.mean < 3.0 => ", with a covariance on the safe side",

@@ -22,12 +22,20 @@ pub struct CameraTopics {
 }
 
 /// The one that is `named`, or else that of the set-up's camera, or the only one, if there is any.
-pub fn image_topic<'a>(bag: &'a Bag, named: Option<&str>, setup: &Setup) -> Result<Option<&'a Topic>> {
+pub fn image_topic<'a>(
+    bag: &'a Bag,
+    named: Option<&str>,
+    setup: &Setup,
+) -> Result<Option<&'a Topic>> {
     let mut candidates = bag.of_kinds(&IMAGE_TYPES);
     candidates.retain(|topic| !topic.name.ends_with("pnp/debug_image"));
     let enclosed = |name: &str| format!("/{}/", name.trim_matches('/').to_lowercase());
     let bearing = |name: &String| -> Vec<&Topic> {
-        candidates.iter().copied().filter(|topic| enclosed(&topic.name).contains(&enclosed(name))).collect()
+        candidates
+            .iter()
+            .copied()
+            .filter(|topic| enclosed(&topic.name).contains(&enclosed(name)))
+            .collect()
     };
     let names = setup.calibration.names.iter().chain([&setup.config.camera.name]);
     let own = names.map(bearing).find(|topics| !topics.is_empty());
@@ -55,8 +63,8 @@ pub fn in_namespace<'a>(bag: &'a Bag, sensor: &str, kind: &str, name: &str) -> O
     bag.of_kinds(&[kind]).into_iter().filter(holds_sensor).max_by_key(|topic| topic.name.len())
 }
 
-/// A driver often has a namespace of its own, so an IMU is another vehicle's only if it is nearer to
-/// other images or transforms than to the `sensor`'s topic.
+/// A driver often has a namespace of its own, so an IMU is another vehicle's only if it is nearer
+/// to other images or transforms than to the `sensor`'s topic.
 pub fn imu_topic<'a>(bag: &'a Bag, sensor: &str) -> Option<&'a Topic> {
     let others = bag.of_kinds(&[Image::TYPE, CompressedImage::TYPE, TfMessage::TYPE]);
     let is_ours = |imu: &&Topic| {

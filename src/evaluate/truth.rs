@@ -57,9 +57,8 @@ pub fn decode_pose(record: &Record) -> Result<(Stamp, Option<Pose>, Matrix6<f64>
         PoseStamped::TYPE => {
             PoseStamped::decode(record.bytes).map(|message| (message.header, message.pose, None))
         }
-        TransformStamped::TYPE => {
-            TransformStamped::decode(record.bytes).map(|message| (message.header, message.transform, None))
-        }
+        TransformStamped::TYPE => TransformStamped::decode(record.bytes)
+            .map(|message| (message.header, message.transform, None)),
         Odometry::TYPE => Odometry::decode(record.bytes)
             .map(|message| (message.header, message.pose, Some(message.covariance))),
         _ => PoseWithCovarianceStamped::decode(record.bytes)
@@ -90,17 +89,26 @@ pub struct TruthReader<'a> {
 
 impl<'a> TruthReader<'a> {
     /// `scored` is a topic that cannot be the truth.
-    pub fn new(choice: &'a TruthChoice, bag: Option<&'a Bag>, scored: Option<&Topic>) -> Result<Self> {
-        let mut reader = Self { choice, topics: Vec::new(), samples: Vec::new(), links: BTreeMap::new() };
+    pub fn new(
+        choice: &'a TruthChoice,
+        bag: Option<&'a Bag>,
+        scored: Option<&Topic>,
+    ) -> Result<Self> {
+        let mut reader =
+            Self { choice, topics: Vec::new(), samples: Vec::new(), links: BTreeMap::new() };
         match (&choice.source, bag) {
             (TruthSource::File(path), _) => reader.samples = track::read(path)?,
-            (TruthSource::Topic(name), Some(bag)) if bag.named(name, &[TfMessage::TYPE]).is_ok() => {
+            (TruthSource::Topic(name), Some(bag))
+                if bag.named(name, &[TfMessage::TYPE]).is_ok() =>
+            {
                 bail!(
                     "{}: {name} holds many frames; name the vehicle's with --truth-frame",
                     bag.path.display()
                 )
             }
-            (TruthSource::Topic(name), Some(bag)) => reader.topics.push(bag.named(name, &POSE_TYPES)?),
+            (TruthSource::Topic(name), Some(bag)) => {
+                reader.topics.push(bag.named(name, &POSE_TYPES)?)
+            }
             (TruthSource::Frame(_), Some(bag)) => reader.topics = bag.of_kinds(&[TfMessage::TYPE]),
             (TruthSource::Find, Some(bag)) => {
                 // What the node and its filter published is never the truth.
@@ -131,12 +139,19 @@ impl<'a> TruthReader<'a> {
 
     pub fn take(&mut self, record: &Record) {
         if record.topic.kind != TfMessage::TYPE {
-            self.samples
-                .push(decode_pose(record).map_or((record.received, None), |(stamp, pose, _)| (stamp, pose)));
+            self.samples.push(
+                decode_pose(record)
+                    .map_or((record.received, None), |(stamp, pose, _)| (stamp, pose)),
+            );
             return;
         }
-        for transform in TfMessage::decode(record.bytes).into_iter().flat_map(|message| message.transforms) {
-            let link = self.links.entry(transform.child_frame_id.trim_start_matches('/').into()).or_default();
+        for transform in
+            TfMessage::decode(record.bytes).into_iter().flat_map(|message| message.transforms)
+        {
+            let link = self
+                .links
+                .entry(transform.child_frame_id.trim_start_matches('/').into())
+                .or_default();
             link.parent = transform.header.frame_id.trim_start_matches('/').into();
             link.is_static = record.topic.name.ends_with("tf_static");
             link.samples.push((transform.header.stamp(), transform.transform.checked()));
@@ -157,8 +172,11 @@ impl<'a> TruthReader<'a> {
             pose.translation.vector *= self.choice.scale;
             self.choice.map_from_mocap * pose
         };
-        let valid: Vec<_> =
-            self.samples.iter().filter_map(|(stamp, pose)| Some((*stamp, in_map((*pose)?)))).collect();
+        let valid: Vec<_> = self
+            .samples
+            .iter()
+            .filter_map(|(stamp, pose)| Some((*stamp, in_map((*pose)?))))
+            .collect();
         let lost = self.samples.len() - valid.len();
         let all = Trajectory::new(valid);
         let track = thawed(&all);
@@ -167,11 +185,17 @@ impl<'a> TruthReader<'a> {
             (all.samples().len() - track.samples().len(), "is frozen in mid-flight"),
         ] {
             if count > 0 {
-                warnings
-                    .push(format!("{source} {fault} in {}; that counts as a gap", counted(count, "sample")));
+                warnings.push(format!(
+                    "{source} {fault} in {}; that counts as a gap",
+                    counted(count, "sample")
+                ));
             }
         }
-        Ok(Some(Truth { source, matching: self.choice.matching.unwrap_or(all.usual_matching()), track }))
+        Ok(Some(Truth {
+            source,
+            matching: self.choice.matching.unwrap_or(all.usual_matching()),
+            track,
+        }))
     }
 
     /// The poses of `frame` in the root of its tree, at the stamps of its busiest link.
@@ -216,9 +240,12 @@ fn thawed(track: &Trajectory) -> Trajectory {
     /// Vicon's drivers repeat a sample now and then, which is only jitter.
     const JITTER_S: f64 = 0.04;
     let moving = |[from, to]: [&(Stamp, Pose); 2]| {
-        (to.1.translation.vector - from.1.translation.vector).norm() > MOVING_M_S * seconds(to.0 - from.0)
+        (to.1.translation.vector - from.1.translation.vector).norm()
+            > MOVING_M_S * seconds(to.0 - from.0)
     };
-    let (samples, mut kept, mut start) = (track.samples(), Vec::new(), 0);
+    let samples = track.samples();
+    let mut kept = Vec::new();
+    let mut start = 0;
     for run in samples.chunk_by(|a, b| a.1 == b.1) {
         let frozen = start >= 2
             && seconds(run[run.len() - 1].0 - run[0].0) > JITTER_S

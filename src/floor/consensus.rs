@@ -37,13 +37,20 @@ pub fn step(flows: &[Flow], prior: &StepCovariance, last: &Step) -> Step {
         let step = -solve(&(prior + normal.hessian), &normal.gradient)?;
         Some(step).filter(|step| step.dot(&(prior * step)) < SURPRISE)
     };
-    let refit = |step: Step| fit(&mut flows.iter().filter(|flow| flow.agrees(&step))).unwrap_or(step);
+    let refit =
+        |step: Step| fit(&mut flows.iter().filter(|flow| flow.agrees(&step))).unwrap_or(step);
     let cost = |step: &Step| {
-        flows.iter().map(|flow| flow.squares(step).min(GATE)).sum::<f64>() + step.dot(&(prior * step))
+        flows.iter().map(|flow| flow.squares(step).min(GATE)).sum::<f64>()
+            + step.dot(&(prior * step))
     };
-    let (mut best, mut random) = ((cost(last), *last), SmallRng::seed_from_u64(0));
+    let mut best = (cost(last), *last);
+    let mut random = SmallRng::seed_from_u64(0);
     for trial in 0..=TRIALS {
-        let drawn = if trial == 0 { fit(&mut flows.iter()) } else { fit(&mut flows.sample(&mut random, 3)) };
+        let drawn = if trial == 0 {
+            fit(&mut flows.iter())
+        } else {
+            fit(&mut flows.sample(&mut random, 3))
+        };
         if let Some(step) = drawn.filter(|step| cost(step) < best.0).map(refit) {
             best = (cost(&step), step);
         }
@@ -55,20 +62,28 @@ pub fn step(flows: &[Flow], prior: &StepCovariance, last: &Step) -> Step {
 }
 
 /// The final step and its covariance, from the flows that agree with `step`.
-pub fn posterior(flows: &[Flow], prior: &StepCovariance, step: &Step) -> Option<(Step, StepCovariance)> {
+pub fn posterior(
+    flows: &[Flow],
+    prior: &StepCovariance,
+    step: &Step,
+) -> Option<(Step, StepCovariance)> {
     /// Patches share the errors of the lens, so they count as no more than this many.
     const INDEPENDENT: f64 = 15.0;
     /// One mark on the floor gives about so many, on different levels.
     const OVERLAP: f64 = 4.0;
     let agreeing = || flows.iter().filter(|flow| flow.agrees(step));
-    let (normal, count) = (sum(&mut agreeing()), agreeing().count() as f64);
-    let weight = (INDEPENDENT / count).min(1.0 / OVERLAP) / (normal.squares_after(step) / count).max(1.0);
+    let normal = sum(&mut agreeing());
+    let count = agreeing().count() as f64;
+    let weight =
+        (INDEPENDENT / count).min(1.0 / OVERLAP) / (normal.squares_after(step) / count).max(1.0);
     let covariance = inverse(&(prior + normal.hessian * weight))?;
     Some((-covariance * normal.gradient * weight, covariance))
 }
 
 fn sum(flows: &mut dyn Iterator<Item = &Flow>) -> NormalEquations<12> {
     let mut normal = NormalEquations::default();
-    flows.for_each(|flow| normal.add(&flow.jacobian, &flow.residual, 1.0));
+    for flow in flows {
+        normal.add(&flow.jacobian, &flow.residual, 1.0);
+    }
     normal
 }

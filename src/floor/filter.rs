@@ -1,4 +1,5 @@
-//! A Kalman filter of the body's pose and twist at constant velocity, with a clone of the keyframe's pose.
+//! A Kalman filter of the body's pose and twist at constant velocity, with a clone of the
+//! keyframe's pose.
 //!
 //! Errors and velocities are along and about the map's axes.
 
@@ -13,7 +14,8 @@ use std::ops::AddAssign;
 const KEY: usize = 0;
 const POSE: usize = 6;
 const TWIST: usize = 12;
-/// Spectral densities of the acceleration in gentle flight, in m²/s³ and rad²/s³. Livelier flight raises them.
+/// Spectral densities of the acceleration in gentle flight, in m²/s³ and rad²/s³. Livelier flight
+/// raises them.
 const LEAST_NOISE: [f64; 2] = [0.1, 0.5];
 /// A pose whose normalised innovation squared is above this does not fit the motion so far.
 pub const SURPRISE: f64 = 40.0;
@@ -37,26 +39,34 @@ impl Filter {
     pub fn new(pose: Pose, covariance: &Matrix6<f64>) -> Self {
         /// In m/s and rad/s, until a second frame shows the twist.
         const ANY_SPEED: f64 = 3.0;
-        let mut filter =
-            Self { key: pose, pose, twist: Vector6::zeros(), covariance: SMatrix::zeros(), noise: [0.0; 2] };
+        let mut filter = Self {
+            key: pose,
+            pose,
+            twist: Vector6::zeros(),
+            covariance: SMatrix::zeros(),
+            noise: [0.0; 2],
+        };
         filter.replace(POSE, covariance);
         filter.replace(TWIST, &isotropic(ANY_SPEED, ANY_SPEED));
         filter
     }
 
-    /// `jolt` multiplies the process noise. A vehicle that nears the `floor` must stop before it gets there,
-    /// which adds noise along the floor's normal.
+    /// `jolt` multiplies the process noise. A vehicle that nears the `floor` must stop before it
+    /// gets there, which adds noise along the floor's normal.
     pub fn predict(&mut self, dt: f64, jolt: f64, floor: &Plane) {
         let closing = (-floor.normal.dot(&self.twist.xyz())).max(0.0);
         let stop = stack(floor.normal, Vector3::zeros())
-            * (closing.powi(3) / floor.distance(&self.pose).max(closing * dt).max(f64::EPSILON)).sqrt();
-        let [linear, angular] = [0, 1].map(|part| (jolt * (LEAST_NOISE[part] + self.noise[part])).sqrt());
+            * (closing.powi(3) / floor.distance(&self.pose).max(closing * dt).max(f64::EPSILON))
+                .sqrt();
+        let [linear, angular] =
+            [0, 1].map(|part| (jolt * (LEAST_NOISE[part] + self.noise[part])).sqrt());
         let noise = isotropic(linear, angular) + stop * stop.transpose();
         self.pose = moved(&self.pose, self.twist * dt);
         let covariance = &mut self.covariance;
         let rows = covariance.fixed_rows::<6>(POSE) + covariance.fixed_rows::<6>(TWIST) * dt;
         covariance.fixed_rows_mut::<6>(POSE).copy_from(&rows);
-        let columns = covariance.fixed_columns::<6>(POSE) + covariance.fixed_columns::<6>(TWIST) * dt;
+        let columns =
+            covariance.fixed_columns::<6>(POSE) + covariance.fixed_columns::<6>(TWIST) * dt;
         covariance.fixed_columns_mut::<6>(POSE).copy_from(&columns);
         for (row, column, factor) in [
             (POSE, POSE, dt * dt / 3.0),
@@ -68,16 +78,19 @@ impl Filter {
         }
     }
 
-    /// Learns the process noise from the change of twist since `earlier`, which was `dt` seconds ago.
+    /// Learns the process noise from the change of twist since `earlier`, which was `dt` seconds
+    /// ago.
     pub fn adapt(&mut self, earlier: &Self, dt: f64) {
         const MEMORY_S: f64 = 0.3;
-        let (change, share) = (self.twist - earlier.twist, (dt / MEMORY_S).min(1.0));
+        let change = self.twist - earlier.twist;
+        let share = (dt / MEMORY_S).min(1.0);
         for part in 0..2 {
             // While the twist was unknown, its change shows no acceleration.
-            let variance = |filter: &Self| filter.block(TWIST).fixed_view::<3, 3>(3 * part, 3 * part).trace();
+            let variance =
+                |filter: &Self| filter.block(TWIST).fixed_view::<3, 3>(3 * part, 3 * part).trace();
             if variance(earlier) < 2.0 * variance(self) {
-                self.noise[part] +=
-                    share * (change.fixed_rows::<3>(3 * part).norm_squared() / dt - self.noise[part]);
+                self.noise[part] += share
+                    * (change.fixed_rows::<3>(3 * part).norm_squared() / dt - self.noise[part]);
             }
         }
     }
@@ -126,12 +139,14 @@ impl Filter {
         inverse(&self.covariance.fixed_view::<12, 12>(KEY, KEY).into())
     }
 
-    /// Takes a better estimate of both poses, and moves the twist with them. The keyframe stays as it was
-    /// (a Schmidt update): every frame is matched to the same pixels of it, which must not count twice.
+    /// Takes a better estimate of both poses, and moves the twist with them. The keyframe stays as
+    /// it was (a Schmidt update): every frame is matched to the same pixels of it, which must not
+    /// count twice.
     pub fn accept(&mut self, prior: &StepCovariance, step: &Step, posterior: &StepCovariance) {
         let cross: SMatrix<f64, 6, 12> = self.covariance.fixed_view::<6, 12>(TWIST, KEY).into();
         let regression = cross * prior;
-        let twist = self.block(TWIST) + regression * (posterior * regression.transpose() - cross.transpose());
+        let twist = self.block(TWIST)
+            + regression * (posterior * regression.transpose() - cross.transpose());
         let key = self.block(KEY);
         self.covariance.fixed_view_mut::<12, 12>(KEY, KEY).copy_from(posterior);
         self.covariance.fixed_view_mut::<6, 6>(KEY, KEY).copy_from(&key);
@@ -147,7 +162,8 @@ impl Filter {
         self.key = self.pose;
         for axis in 0..6 {
             self.covariance.set_row(KEY + axis, &self.covariance.row(POSE + axis).into_owned());
-            self.covariance.set_column(KEY + axis, &self.covariance.column(POSE + axis).into_owned());
+            self.covariance
+                .set_column(KEY + axis, &self.covariance.column(POSE + axis).into_owned());
         }
     }
 
@@ -163,7 +179,8 @@ impl Filter {
     /// Jumps to a pose, and keeps the twist.
     pub fn set_pose(&mut self, pose: Pose, covariance: &Matrix6<f64>) {
         let turn = pose.rotation / self.pose.rotation;
-        self.twist = stack(turn * self.twist.xyz(), turn * self.twist.fixed_rows::<3>(3).into_owned());
+        self.twist =
+            stack(turn * self.twist.xyz(), turn * self.twist.fixed_rows::<3>(3).into_owned());
         self.pose = pose;
         self.replace(POSE, covariance);
     }

@@ -1,7 +1,9 @@
-//! Odometry: frames and absolute poses in, a pose and a twist for every frame out. It knows nothing of tags.
+//! Odometry: frames and absolute poses in, a pose and a twist for every frame out. It knows nothing
+//! of tags.
 //!
-//! While poses come, a [`filter`] differentiates them, and a frame is kept now and then. When they stop,
-//! one of those becomes the [`keyframe`], whose patches are followed over the plane that they lie on.
+//! While poses come, a [`filter`] differentiates them, and a frame is kept now and then. When they
+//! stop, one of those becomes the [`keyframe`], whose patches are followed over the plane that they
+//! lie on.
 
 mod consensus;
 mod filter;
@@ -23,8 +25,8 @@ use nalgebra::{Matrix6, Point3, Vector3, Vector6};
 const LONGEST_GAP_S: f64 = 0.5;
 /// A new keyframe is taken when the view has changed by this share of the range.
 const KEYFRAME_CHANGE: f64 = 0.1;
-/// What the filter cannot see: a floor that is not flat, and a lens that is not exact. As standard deviations,
-/// these are a share of the distance flown, and radians for each range's length of it.
+/// What the filter cannot see: a floor that is not flat, and a lens that is not exact. As standard
+/// deviations, these are a share of the distance flown, and radians for each range's length of it.
 const DRIFT: [f64; 2] = [0.01, 0.005];
 
 /// A frame, and what is known of it.
@@ -52,7 +54,8 @@ pub struct Plane {
 }
 
 impl Plane {
-    /// How many of `direction` lead from `origin` to the plane, unless they meet at a grazing angle.
+    /// How many of `direction` lead from `origin` to the plane, unless they meet at a grazing
+    /// angle.
     fn range(&self, origin: &Point3<f64>, direction: &Vector3<f64>) -> Option<f64> {
         const LEAST_SINE: f64 = 0.15;
         let descent = -self.normal.dot(direction);
@@ -60,7 +63,8 @@ impl Plane {
             .filter(|range| *range > 0.0 && descent > LEAST_SINE * direction.norm())
     }
 
-    /// How much the view differs between two `map_from_camera`, as a share of the first one's range.
+    /// How much the view differs between two `map_from_camera`, as a share of the first one's
+    /// range.
     fn view_change(&self, from: &Pose, to: &Pose) -> f64 {
         let motion = from.inv_mul(to);
         let ahead = Point3::new(0.0, 0.0, self.distance(from));
@@ -107,7 +111,8 @@ pub enum Lost {
     #[error("the floor has too little texture to follow")]
     Bare,
     #[error(
-        "what is in view does not move as the floor should; it may be a shadow or an obstacle, or be blurred"
+        "what is in view does not move as the floor should; it may be a shadow or an obstacle, or \
+         be blurred"
     )]
     Disagrees,
 }
@@ -145,7 +150,9 @@ impl Odometer {
     /// Takes a frame that has an absolute pose. The odometry has that pose.
     pub fn fix(&mut self, view: &View, fix: &Fix) -> Odometry {
         let filter = match self.last(view.stamp) {
-            Some((dt, earlier)) if self.following.is_some() => self.end_following(view, fix, dt, earlier),
+            Some((dt, earlier)) if self.following.is_some() => {
+                self.end_following(view, fix, dt, earlier)
+            }
             Some((dt, earlier)) => differentiate(view, fix, dt, &earlier),
             None => Filter::new(fix.map_from_body, &fix.own),
         };
@@ -153,7 +160,9 @@ impl Odometer {
         if self.following.is_none() {
             self.keep(view, fix, twist);
         }
-        (self.filter, self.last_own, self.lost) = (Some((view.stamp, filter)), fix.own, None);
+        self.filter = Some((view.stamp, filter));
+        self.last_own = fix.own;
+        self.lost = None;
         Odometry {
             source: Source::Fix,
             map_from_body: fix.map_from_body,
@@ -164,45 +173,75 @@ impl Odometer {
     }
 
     /// Takes a frame that has none. `refine` makes the plane of a [`Fix`] exact.
-    pub fn follow(&mut self, view: &View, refine: impl FnOnce(&Plane) -> Plane) -> Result<Odometry, Lost> {
+    pub fn follow(
+        &mut self,
+        view: &View,
+        refine: impl FnOnce(&Plane) -> Plane,
+    ) -> Result<Odometry, Lost> {
         let (dt, mut earlier) = self.last(view.stamp).ok_or(self.lost.unwrap_or(Lost::NoStart))?;
         // The older snapshot is far enough back to tell the floor from what moves with the camera.
-        if let Some(Snapshot { pixels, fix, body_from_camera, twist, .. }) = self.snapshots.drain(..).next() {
+        if let Some(Snapshot { pixels, fix, body_from_camera, twist, .. }) =
+            self.snapshots.drain(..).next()
+        {
             earlier.set_key(fix.map_from_body, &fix.own, &(self.last_own * 4.0));
-            let mut keyframe = Keyframe::new(pixels, &body_from_camera, &twist, refine(&fix.plane), view);
+            let mut keyframe =
+                Keyframe::new(pixels, &body_from_camera, &twist, refine(&fix.plane), view);
             self.pyramid.build(view.frame, LEAST_SIDE_PX);
-            keyframe.suspect_the_still(view, &self.pyramid, &predicted(view, &earlier, dt, 1.0, &fix.plane));
+            keyframe.suspect_the_still(
+                view,
+                &self.pyramid,
+                &predicted(view, &earlier, dt, 1.0, &fix.plane),
+            );
             self.following = Some(Following { keyframe, shared: fix.shared, travel: [0.0; 2] });
-            self.filter.iter_mut().for_each(|(_, filter)| filter.clone_from(&earlier));
+            if let Some((_, filter)) = &mut self.filter {
+                filter.clone_from(&earlier);
+            }
         }
-        let (filter, covariance) =
-            self.track(view, dt, &earlier).inspect_err(|lost| _ = self.lost.get_or_insert(*lost))?;
-        let ((twist, twist_covariance), map_from_body) = (filter.body_twist(), filter.pose);
-        (self.filter, self.lost) = (Some((view.stamp, filter)), None);
+        let (filter, covariance) = self
+            .track(view, dt, &earlier)
+            .inspect_err(|lost| _ = self.lost.get_or_insert(*lost))?;
+        let (twist, twist_covariance) = filter.body_twist();
+        let map_from_body = filter.pose;
+        self.filter = Some((view.stamp, filter));
+        self.lost = None;
         let twist_covariance = twist_covariance + isotropic(DRIFT[0] * twist.xyz().norm(), 0.0);
         Ok(Odometry { source: Source::Floor, map_from_body, covariance, twist, twist_covariance })
     }
 
     /// The seconds since the last estimate and the filter then. After too long, all is forgotten.
     fn last(&mut self, stamp: Stamp) -> Option<(f64, Filter)> {
-        let last =
-            self.filter.as_ref().map(|(then, filter)| (seconds(stamp.saturating_sub(*then)), filter.clone()));
+        let last = self
+            .filter
+            .as_ref()
+            .map(|(then, filter)| (seconds(stamp.saturating_sub(*then)), filter.clone()));
         let last = last.filter(|(dt, _)| *dt > 0.0 && *dt < LONGEST_GAP_S);
         if last.is_none() {
-            (self.filter, self.following) = (None, None);
+            self.filter = None;
+            self.following = None;
             self.snapshots.clear();
         }
         last
     }
 
     /// The filter after this frame's floor, and the whole covariance of its pose.
-    fn track(&mut self, view: &View, dt: f64, earlier: &Filter) -> Result<(Filter, Matrix6<f64>), Lost> {
+    fn track(
+        &mut self,
+        view: &View,
+        dt: f64,
+        earlier: &Filter,
+    ) -> Result<(Filter, Matrix6<f64>), Lost> {
         /// A touchdown or a knock changes the velocity five times as much as flight does.
         const JOLT: f64 = 25.0;
-        let Following { keyframe, shared, travel } = self.following.as_mut().ok_or(Lost::NoStart)?;
+        let Following { keyframe, shared, travel } =
+            self.following.as_mut().ok_or(Lost::NoStart)?;
         self.pyramid.build(view.frame, LEAST_SIDE_PX);
-        let (plane, mut landed) = (keyframe.plane, earlier.clone());
-        landed.twist.fixed_rows_mut::<3>(0).axpy(-plane.normal.dot(&earlier.twist.xyz()), &plane.normal, 1.0);
+        let plane = keyframe.plane;
+        let mut landed = earlier.clone();
+        landed.twist.fixed_rows_mut::<3>(0).axpy(
+            -plane.normal.dot(&earlier.twist.xyz()),
+            &plane.normal,
+            1.0,
+        );
         let attempt = |from: &Filter, jolt| {
             keyframe.search(view, &self.pyramid, predicted(view, from, dt, jolt, &plane))
         };
@@ -221,12 +260,14 @@ impl Odometer {
             filter.clone_pose();
             *travel = whole;
         }
-        let covariance =
-            filter.pose_covariance() + *shared + isotropic(DRIFT[0] * whole[0], DRIFT[1] * whole[1]);
+        let covariance = filter.pose_covariance()
+            + *shared
+            + isotropic(DRIFT[0] * whole[0], DRIFT[1] * whole[1]);
         Ok((filter, covariance))
     }
 
-    /// A pose that is less certain than the floor's, and agrees with it, does not end the following.
+    /// A pose that is less certain than the floor's, and agrees with it, does not end the
+    /// following.
     fn end_following(&mut self, view: &View, fix: &Fix, dt: f64, earlier: Filter) -> Filter {
         let tracked = self.track(view, dt, &earlier).ok();
         let is_better = |(filter, covariance): &(Filter, Matrix6<f64>)| {
@@ -234,8 +275,8 @@ impl Odometer {
                 && filter.clone().observe_pose(&fix.map_from_body, &fix.own) < SURPRISE
         };
         let keeps_on = tracked.as_ref().is_some_and(is_better);
-        let mut filter =
-            tracked.map_or_else(|| predicted(view, &earlier, dt, 1.0, &fix.plane), |(filter, _)| filter);
+        let mut filter = tracked
+            .map_or_else(|| predicted(view, &earlier, dt, 1.0, &fix.plane), |(filter, _)| filter);
         if !keeps_on {
             filter.set_pose(fix.map_from_body, &fix.own);
             self.following = None;
@@ -254,8 +295,11 @@ impl Odometer {
             change < KEYFRAME_CHANGE / 2.0 && seconds(view.stamp - last.stamp) < STALE_S
         };
         if !self.snapshots.last().is_some_and(is_recent) {
-            let mut pixels =
-                if self.snapshots.len() == 2 { self.snapshots.remove(0).pixels } else { Pixels::default() };
+            let mut pixels = if self.snapshots.len() == 2 {
+                self.snapshots.remove(0).pixels
+            } else {
+                Pixels::default()
+            };
             pixels.copy(view.frame);
             self.snapshots.push(Snapshot {
                 pixels,
@@ -271,11 +315,14 @@ impl Odometer {
 fn predicted(view: &View, earlier: &Filter, dt: f64, jolt: f64, floor: &Plane) -> Filter {
     let mut filter = earlier.clone();
     filter.predict(dt, jolt, floor);
-    view.rate.iter().for_each(|rate| filter.observe_rate(rate));
+    if let Some(rate) = &view.rate {
+        filter.observe_rate(rate);
+    }
     filter
 }
 
-/// The filter after one more absolute pose. One that surprises it shows how much its process noise lacked.
+/// The filter after one more absolute pose. One that surprises it shows how much its process noise
+/// lacked.
 fn differentiate(view: &View, fix: &Fix, dt: f64, earlier: &Filter) -> Filter {
     let mut filter = predicted(view, earlier, dt, 1.0, &fix.plane);
     let surprise = filter.observe_pose(&fix.map_from_body, &fix.own);

@@ -22,14 +22,17 @@ pub struct Patch {
 #[derive(Clone, Copy)]
 pub struct Match {
     pub centre: Vector2<f64>,
-    /// Takes an error of that place to units of its standard deviation. Along an edge it gives zero.
+    /// Takes an error of that place to units of its standard deviation. Along an edge it gives
+    /// zero.
     pub whitening: Matrix2<f64>,
 }
 
 impl Patch {
-    /// The columns of `axes` are the steps between its samples. `None` if it is not all in the image.
+    /// The columns of `axes` are the steps between its samples. `None` if it is not all in the
+    /// image.
     pub fn read(image: &Frame, centre: &Vector2<f64>, axes: &Matrix2<f64>) -> Option<Self> {
-        let (centre, axes) = (centre.cast::<f32>(), axes.cast::<f32>());
+        let centre = centre.cast::<f32>();
+        let axes = axes.cast::<f32>();
         let mut rows = [[[0.0; 8]; 8]; 3];
         dispatch!(Level::new(), simd => {
             let across = load(simd, &COUNTING) - 3.5;
@@ -74,7 +77,9 @@ impl Patch {
             let mean = [0, 1].map(|axis| (theirs[axis] + self.gradient[axis]) * 0.5);
             let hessian = products(&mean, &mean);
             let slope = Vector2::from(mean.map(|gradient| f64::from(gradient.dot(&residual))));
-            let step = (hessian + Matrix2::identity() * (DAMPING * hessian.trace())).try_inverse()? * slope;
+            let step = (hessian + Matrix2::identity() * (DAMPING * hessian.trace()))
+                .try_inverse()?
+                * slope;
             centre -= step.cap_magnitude(LONGEST_STEP_PX);
             if step.norm() < SETTLED_PX {
                 let squares = residual.dot(&residual);
@@ -88,16 +93,19 @@ impl Patch {
         None
     }
 
-    /// Noise has gradients too, but not the same in both images, so only their cross products count.
+    /// Noise has gradients too, but not the same in both images, so only their cross products
+    /// count.
     fn whitening(&self, theirs: &[Values; 2], squares: f64, least_sigma_px: f64) -> Matrix2<f64> {
-        /// The spline that images are read through spreads each pixel's noise over about so many samples.
+        /// The spline that images are read through spreads each pixel's noise over about so many
+        /// samples.
         const CORRELATED: f64 = 4.0;
         /// An edge that seems to bend by less than this share of its strength may only be jagged.
         const STRAIGHT: f64 = 0.02;
         let difference = [0, 1].map(|axis| theirs[axis] - self.gradient[axis]);
         let shared = products(&self.gradient, theirs).symmetric_part();
         let spurious = products(&difference, &difference).trace() / 4.0 + STRAIGHT * shared.trace();
-        let (variance, eigen) = (CORRELATED * squares / SAMPLES as f64, shared.symmetric_eigen());
+        let variance = CORRELATED * squares / SAMPLES as f64;
+        let eigen = shared.symmetric_eigen();
         let weights = eigen.eigenvalues.map(|strength| {
             if strength > spurious {
                 (variance / (strength - spurious) + least_sigma_px.powi(2)).sqrt().recip()

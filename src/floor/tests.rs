@@ -20,11 +20,16 @@ fn flight(speed: f64) -> Vec<Pose> {
     (0..FRAMES).map(|index| pose(seconds(index as Stamp * PERIOD))).collect()
 }
 
-/// The frames off the end of the mat, with each pixel changed by a function of the frame's index, the pixel
-/// and its grey.
-fn film(rig: &Rig, poses: &[Pose], change: impl Fn(usize, Vector2<f64>, u8) -> u8) -> Vec<Grey<'static>> {
+/// The frames off the end of the mat, with each pixel changed by a function of the frame's index,
+/// the pixel and its grey.
+fn film(
+    rig: &Rig,
+    poses: &[Pose],
+    change: impl Fn(usize, Vector2<f64>, u8) -> u8,
+) -> Vec<Grey<'static>> {
     let changed = |(index, grey): (usize, &Grey)| {
-        let (pixels, width) = (grey.frame().packed(), rig.camera.width);
+        let pixels = grey.frame().packed();
+        let width = rig.camera.width;
         let pixels = pixels
             .iter()
             .enumerate()
@@ -37,11 +42,12 @@ fn film(rig: &Rig, poses: &[Pose], change: impl Fn(usize, Vector2<f64>, u8) -> u
 /// Asserts that all odometry is right, and returns the outcomes of the frames that had no pose.
 #[track_caller]
 fn follow(rig: &Rig, poses: &[Pose], frames: &[Grey]) -> Vec<Result<Odometry, Lost>> {
-    let (mut odometer, plane) =
-        (Odometer::default(), Plane { point: Point3::origin(), normal: Vector3::z() });
+    let mut odometer = Odometer::default();
+    let plane = Plane { point: Point3::origin(), normal: Vector3::z() };
     let mut outcomes = Vec::new();
     for (index, (truth, grey)) in poses.iter().zip(frames).enumerate() {
-        let (body_from_camera, readout_s) = (rig.setup.camera.mount.body_from_sensor, rig.optics.readout_s);
+        let body_from_camera = rig.setup.camera.mount.body_from_sensor;
+        let readout_s = rig.optics.readout_s;
         let view = View {
             frame: &grey.frame(),
             camera: &rig.camera,
@@ -53,7 +59,12 @@ fn follow(rig: &Rig, poses: &[Pose], frames: &[Grey]) -> Vec<Result<Odometry, Lo
         if index < WITH_POSES {
             odometer.fix(
                 &view,
-                &Fix { map_from_body: *truth, own: isotropic(3e-4, 3e-4), shared: Matrix6::zeros(), plane },
+                &Fix {
+                    map_from_body: *truth,
+                    own: isotropic(3e-4, 3e-4),
+                    shared: Matrix6::zeros(),
+                    plane,
+                },
             );
             continue;
         }
@@ -84,7 +95,8 @@ fn shadow(_: usize, pixel: Vector2<f64>, grey: u8) -> u8 {
 
 #[test]
 fn a_textured_floor_is_followed_under_a_shadow_a_reflection_and_moving_feet() {
-    let (rig, poses) = (textured(), flight(0.7));
+    let rig = textured();
+    let poses = flight(0.7);
     let reflection = |_, pixel: Vector2<f64>, grey: u8| {
         (grey / 2).saturating_add(
             (200.0 * (-(pixel - Vector2::new(120.0, 90.0)).norm_squared() / 2000.0).exp()) as u8,
@@ -93,7 +105,11 @@ fn a_textured_floor_is_followed_under_a_shadow_a_reflection_and_moving_feet() {
     let feet = |index: usize, pixel: Vector2<f64>, grey| {
         let on_shoe = pixel - Vector2::new(4.0 * index as f64 - 60.0, 150.0);
         let laces = 80.0 + 60.0 * (on_shoe.x / 3.0).sin() * (on_shoe.y / 4.0).sin();
-        if on_shoe.x.abs() < 70.0 && (on_shoe.y.abs() - 40.0).abs() < 28.0 { laces as u8 } else { grey }
+        if on_shoe.x.abs() < 70.0 && (on_shoe.y.abs() - 40.0).abs() < 28.0 {
+            laces as u8
+        } else {
+            grey
+        }
     };
     let changes: [&dyn Fn(usize, Vector2<f64>, u8) -> u8; 4] =
         [&|_, _, grey| grey, &shadow, &reflection, &feet];
@@ -101,35 +117,53 @@ fn a_textured_floor_is_followed_under_a_shadow_a_reflection_and_moving_feet() {
         let outcomes = follow(&rig, &poses, &film(&rig, &poses, change));
         let last = outcomes.iter().map(|outcome| outcome.as_ref().unwrap()).next_back().unwrap();
         assert!(outcomes.iter().all(Result::is_ok));
-        assert!((last.map_from_body.translation.vector - poses[FRAMES - 1].translation.vector).norm() < 0.01);
+        assert!(
+            (last.map_from_body.translation.vector - poses[FRAMES - 1].translation.vector).norm()
+                < 0.01
+        );
     }
 }
 
 #[test]
 fn a_bare_floor_gives_a_reason_even_under_the_vehicles_own_shadow() {
-    for (speed, change) in [(0.7, (|_, _, grey| grey) as fn(_, _, _) -> _), (0.7, shadow), (1.5, shadow)] {
-        let (rig, poses) = (Rig::new(), flight(speed));
+    for (speed, change) in
+        [(0.7, (|_, _, grey| grey) as fn(_, _, _) -> _), (0.7, shadow), (1.5, shadow)]
+    {
+        let rig = Rig::new();
+        let poses = flight(speed);
         let outcomes = follow(&rig, &poses, &film(&rig, &poses, change));
-        assert!(outcomes[0].is_ok() && matches!(outcomes.last(), Some(Err(Lost::Bare | Lost::Disagrees))));
+        assert!(
+            outcomes[0].is_ok()
+                && matches!(outcomes.last(), Some(Err(Lost::Bare | Lost::Disagrees)))
+        );
     }
 }
 
 #[test]
 fn the_top_of_a_box_or_a_wall_is_not_taken_for_the_floor() {
-    let (rig, poses) = (textured(), flight(0.7));
+    let rig = textured();
+    let poses = flight(0.7);
     let mount = rig.setup.camera.mount.body_from_sensor;
-    let rays: Vec<_> =
-        (0..240 * 376).map(|at| rig.camera.unproject(&Vector2::new(at % 376, at / 376).cast())).collect();
+    let rays: Vec<_> = (0..240 * 376)
+        .map(|at| rig.camera.unproject(&Vector2::new(at % 376, at / 376).cast()))
+        .collect();
     // Each surface has the floor's own texture, and lies beyond x = 3.9 m.
     let wall = pose_from_rpy([4.9, -9.0, 0.0], [0.0, -std::f64::consts::FRAC_PI_2, 0.0]);
-    for map_from_surface in [Pose::translation(0.0, -9.0, 0.1), Pose::translation(0.0, -9.0, 0.4), wall] {
-        let seen = rig.film(&Vec::from_iter(poses.iter().map(|pose| map_from_surface.inv_mul(pose))));
-        let surface =
-            Plane { point: map_from_surface * Point3::origin(), normal: map_from_surface * Vector3::z() };
+    for map_from_surface in
+        [Pose::translation(0.0, -9.0, 0.1), Pose::translation(0.0, -9.0, 0.4), wall]
+    {
+        let seen =
+            rig.film(&Vec::from_iter(poses.iter().map(|pose| map_from_surface.inv_mul(pose))));
+        let surface = Plane {
+            point: map_from_surface * Point3::origin(),
+            normal: map_from_surface * Vector3::z(),
+        };
         let frames = film(&rig, &poses, |index, pixel, grey| {
-            let (camera, (column, row)) = (poses[index] * mount, (pixel.x as usize, pixel.y as usize));
-            let (origin, ray) =
-                (camera * Point3::origin(), camera * rays[row * 376 + column].unwrap_or_default());
+            let camera = poses[index] * mount;
+            let column = pixel.x as usize;
+            let row = pixel.y as usize;
+            let origin = camera * Point3::origin();
+            let ray = camera * rays[row * 376 + column].unwrap_or_default();
             let hit = surface.range(&origin, &ray).map(|range| origin + ray * range);
             if hit.is_some_and(|hit| hit.x > 3.9 && hit.z > 0.0) {
                 seen[index].frame().row(row)[column]

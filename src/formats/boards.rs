@@ -9,7 +9,8 @@ use crate::map::family::Family;
 use crate::map::{Tag, aprilgrid};
 use std::path::Path;
 
-/// A family by its name, or by the path from `folder` of a file that OpenCV's `writeDictionary` wrote.
+/// A family by its name, or by the path from `folder` of a file that OpenCV's `writeDictionary`
+/// wrote.
 pub fn family(node: &Node, folder: &Path) -> Result<&'static Family, Fault> {
     let name = node.text()?;
     let is_file = [".yml", ".yaml"].iter().any(|ending| name.to_lowercase().ends_with(ending));
@@ -20,15 +21,17 @@ pub fn family(node: &Node, folder: &Path) -> Result<&'static Family, Fault> {
 fn dictionary(path: &Path) -> Result<&'static Family> {
     const MOST_MARKERS: u32 = 5000;
     let (side, codes) = yaml::interpret(&text::read(path, MEGABYTE)?, |root| {
-        let (count, side) =
-            (root.require("nmarkers")?.whole()?, root.require("markersize")?.whole()? as usize);
+        let count = root.require("nmarkers")?.whole()?;
+        let side = root.require("markersize")?.whole()? as usize;
         if !(1..=MOST_MARKERS).contains(&count) || !(3..=7).contains(&side) {
-            return Err(root.fault(error!("give from 1 to {MOST_MARKERS} markers, of 3 to 7 bits each way")));
+            return Err(root
+                .fault(error!("give from 1 to {MOST_MARKERS} markers, of 3 to 7 bits each way")));
         }
         let code = |index: u32| {
             let marker = root.require(&format!("marker_{index}"))?;
-            let bits = Some(marker.text()?)
-                .filter(|bits| bits.len() == side * side && bits.bytes().all(|bit| b"01".contains(&bit)));
+            let bits = Some(marker.text()?).filter(|bits| {
+                bits.len() == side * side && bits.bytes().all(|bit| b"01".contains(&bit))
+            });
             let bits = bits.ok_or_else(|| {
                 marker.fault(error!("a marker must be {} zeros and ones, in quotes", side * side))
             })?;
@@ -48,12 +51,12 @@ pub fn length(node: &Node) -> Result<f64, Fault> {
 
 /// The columns and the rows under these keys.
 pub fn shape(node: &Node, keys: [&str; 2]) -> Result<[usize; 2], Fault> {
-    let (columns, rows) =
-        (node.require(keys[0])?.whole()? as usize, node.require(keys[1])?.whole()? as usize);
+    let columns = node.require(keys[0])?.whole()? as usize;
+    let rows = node.require(keys[1])?.whole()? as usize;
     if !(1..=MOST_TAGS).contains(&rows.saturating_mul(columns)) {
-        return Err(
-            node.fault(error!("the grid has {rows} rows of {columns} tags; give from 1 to {MOST_TAGS} tags"))
-        );
+        return Err(node.fault(error!(
+            "the grid has {rows} rows of {columns} tags; give from 1 to {MOST_TAGS} tags"
+        )));
     }
     Ok([columns, rows])
 }
@@ -78,7 +81,8 @@ fn numbered(
 /// OpenCV's GridBoard. The origin is the centre of its first marker, with x to the right and y up.
 pub fn gridboard(node: &Node) -> Result<Vec<Tag>, Fault> {
     node.allow_only(&["columns", "rows", "size", "gap", "first_id"])?;
-    let ([columns, rows], size) = (shape(node, ["columns", "rows"])?, length(node.require("size")?)?);
+    let [columns, rows] = shape(node, ["columns", "rows"])?;
+    let size = length(node.require("size")?)?;
     let pitch = size + length(node.require("gap")?)?;
     numbered(
         (0..rows * columns)
@@ -91,12 +95,14 @@ pub fn gridboard(node: &Node) -> Result<Vec<Tag>, Fault> {
 /// OpenCV's ChArUco board. The origin is its top-left corner, with x to the right and y up.
 pub fn charuco(node: &Node) -> Result<Vec<Tag>, Fault> {
     node.allow_only(&["columns", "rows", "square", "size", "legacy", "first_id"])?;
-    let ([columns, rows], square, size) =
-        (shape(node, ["columns", "rows"])?, length(node.require("square")?)?, length(node.require("size")?)?);
+    let [columns, rows] = shape(node, ["columns", "rows"])?;
+    let square = length(node.require("square")?)?;
+    let size = length(node.require("size")?)?;
     if size >= square {
         return Err(node.fault(error!("a marker's size must be less than the square's")));
     }
-    // Before OpenCV 4.6, a board with an even number of rows began with a marker, and not with a black square.
+    // Before OpenCV 4.6, a board with an even number of rows began with a marker, and not with a
+    // black square.
     let first_is_black = rows % 2 == 1 || !node.get("legacy").map_or(Ok(false), Node::flag)?;
     let squares = (0..rows * columns).map(|index| (index % columns, index / columns));
     let white = squares.filter(|(column, row)| ((column + row) % 2 == 1) == first_is_black);
@@ -107,22 +113,35 @@ pub fn charuco(node: &Node) -> Result<Vec<Tag>, Fault> {
     )
 }
 
-/// Kalibr's target, and a warning if it has a key that is not known. Other tools add their own to this file.
+/// Kalibr's target, and a warning if it has a key that is not known. Other tools add their own to
+/// this file.
 pub fn kalibr_target(root: &Node, kind: &Node) -> Result<(Vec<Tag>, Option<String>), Fault> {
     if !kind.text()?.eq_ignore_ascii_case("aprilgrid") {
-        return Err(kind.fault(error!("a Kalibr {} has no tags; use an aprilgrid", quoted(&kind.text()?))));
+        return Err(
+            kind.fault(error!("a Kalibr {} has no tags; use an aprilgrid", quoted(&kind.text()?)))
+        );
     }
-    let ([columns, rows], spacing) = (shape(root, ["tagCols", "tagRows"])?, root.require("tagSpacing")?);
+    let [columns, rows] = shape(root, ["tagCols", "tagRows"])?;
+    let spacing = root.require("tagSpacing")?;
     // The white beside a tag must be a cell wide.
     if !(0.1..=10.0).contains(&spacing.number()?) {
-        return Err(spacing.fault(error!("tagSpacing is the gap as a share of tagSize; give from 0.1 to 10")));
+        return Err(spacing
+            .fault(error!("tagSpacing is the gap as a share of tagSize; give from 0.1 to 10")));
     }
     let size = root.require("tagSize")?.number()?;
     let places = aprilgrid::tags(columns, rows, size, spacing.number()?)
         .into_iter()
         .map(|tag| [tag.centre().x, tag.centre().y]);
     let unknown = root
-        .allow_only(&["target_type", "tagCols", "tagRows", "tagSize", "tagSpacing", "codeOffset", "first_id"])
+        .allow_only(&[
+            "target_type",
+            "tagCols",
+            "tagRows",
+            "tagSize",
+            "tagSpacing",
+            "codeOffset",
+            "first_id",
+        ])
         .err();
     Ok((
         numbered(places, size, root.get("codeOffset").or(root.get("first_id")))?,

@@ -1,5 +1,5 @@
-//! Camera calibrations: ROS camera YAML, an echo of CameraInfo, Kalibr camchains, EuRoC sensor files,
-//! PhotonVision's JSON, and OpenCV FileStorage as YAML or XML.
+//! Camera calibrations: ROS camera YAML, an echo of CameraInfo, Kalibr camchains, EuRoC sensor
+//! files, PhotonVision's JSON, and OpenCV FileStorage as YAML or XML.
 
 use super::foreign;
 use super::text::{self, MEGABYTE};
@@ -23,10 +23,14 @@ pub fn parse(text: &str, name: &str) -> Result<Calibration> {
     let first = text.split("\n---").find(|document| document.contains("frame_id:")).unwrap_or(text);
     yaml::interpret(first, |root| {
         if root.get("intrinsics").is_some() && root.get("resolution").is_some() {
-            return kalibr("", root).map(|calibration| Calibration { names: Vec::new(), ..calibration });
+            return kalibr("", root)
+                .map(|calibration| Calibration { names: Vec::new(), ..calibration });
         }
-        let cameras: Vec<_> =
-            root.entries().iter().filter(|(_, camera)| camera.get("intrinsics").is_some()).collect();
+        let cameras: Vec<_> = root
+            .entries()
+            .iter()
+            .filter(|(_, camera)| camera.get("intrinsics").is_some())
+            .collect();
         if cameras.is_empty() {
             return matrices(root);
         }
@@ -34,8 +38,11 @@ pub fn parse(text: &str, name: &str) -> Result<Calibration> {
             Some((key, camera)) => kalibr(key, camera).map_err(|fault| fault.about(key)),
             None => {
                 let names: Vec<&str> = cameras.iter().map(|(key, _)| key.as_str()).collect();
-                Err(error!("it has no camera {name:?}; set camera.name to one of {}", names.join(", "))
-                    .into())
+                Err(error!(
+                    "it has no camera {name:?}; set camera.name to one of {}",
+                    names.join(", ")
+                )
+                .into())
             }
         }
     })
@@ -46,11 +53,17 @@ pub fn parse(text: &str, name: &str) -> Result<Calibration> {
 pub fn to_text(calibration: &Calibration) -> String {
     let matrix = |name: &str, rows: usize, values: &[f64]| {
         let data: Vec<String> = values.iter().map(|value| format!("{value:.8}")).collect();
-        format!("{name}:\n  rows: {rows}\n  cols: {}\n  data: [{}]\n", values.len() / rows, data.join(", "))
+        format!(
+            "{name}:\n  rows: {rows}\n  cols: {}\n  data: [{}]\n",
+            values.len() / rows,
+            data.join(", ")
+        )
     };
     let Calibration { width, height, model, .. } = calibration;
     let uncertainty = calibration.uncertainty.map(|LensUncertainty { focal, centre_px, distortion, readout_s }| {
-        format!("doubt: {{focal: {focal:.8}, centre_px: {centre_px:.5}, distortion: {distortion:.8}, readout_s: {readout_s:.8}}}\n")
+        format!(
+            "doubt: {{focal: {focal:.8}, centre_px: {centre_px:.5}, distortion: {distortion:.8}, \
+             readout_s: {readout_s:.8}}}\n")
     });
     [
         format!("image_width: {width}\nimage_height: {height}\ncamera_name: camera\n"),
@@ -58,7 +71,11 @@ pub fn to_text(calibration: &Calibration) -> String {
         format!("distortion_model: {model}\n"),
         matrix("distortion_coefficients", 1, &calibration.distortion),
         matrix("rectification_matrix", 3, Matrix3::identity().as_slice()),
-        matrix("projection_matrix", 3, calibration.matrix.insert_column(3, 0.0).transpose().as_slice()),
+        matrix(
+            "projection_matrix",
+            3,
+            calibration.matrix.insert_column(3, 0.0).transpose().as_slice(),
+        ),
         format!("readout_s: {:.6}\n", calibration.readout_s.unwrap_or(0.0)),
         uncertainty.unwrap_or_default(),
     ]
@@ -67,7 +84,8 @@ pub fn to_text(calibration: &Calibration) -> String {
 
 fn uncertainty(node: &Node) -> Result<LensUncertainty, Fault> {
     node.allow_only(&["focal", "centre_px", "distortion", "readout_s"])?;
-    let sigma = |key: &str| node.require(key)?.number_within(0.0, 1e4).map_err(|fault| fault.about(key));
+    let sigma =
+        |key: &str| node.require(key)?.number_within(0.0, 1e4).map_err(|fault| fault.about(key));
     Ok(LensUncertainty {
         focal: sigma("focal")?,
         centre_px: sigma("centre_px")?,
@@ -87,14 +105,20 @@ fn matrices(root: &Node) -> Result<Calibration, Fault> {
         )
         .into());
     };
-    let Some(distortion) = find(&["distortion_coefficients", "dist_coeffs", "distCoeffs", "D"]) else {
-        return Err(
-            error!("distortion_coefficients is missing; add it, with zeros if the lens has none").into()
-        );
+    let Some(distortion) = find(&["distortion_coefficients", "dist_coeffs", "distCoeffs", "D"])
+    else {
+        return Err(error!(
+            "distortion_coefficients is missing; add it, with zeros if the lens has none"
+        )
+        .into());
     };
-    let side = |keys: [&str; 2]| match find(&keys).or_else(|| root.get("resolution")?.get(keys[1])) {
+    let side = |keys: [&str; 2]| match find(&keys).or_else(|| root.get("resolution")?.get(keys[1]))
+    {
         Some(node) => node.whole().map(|side| side as usize).map_err(|fault| fault.about(keys[0])),
-        None => Err(error!("{} is missing; add the size of the images that were calibrated", keys[0]).into()),
+        None => {
+            Err(error!("{} is missing; add the size of the images that were calibrated", keys[0])
+                .into())
+        }
     };
     let fisheye = root.get("fisheye_model").map_or(Ok(false), Node::flag)?;
     let model = root
@@ -105,14 +129,21 @@ fn matrices(root: &Node) -> Result<Calibration, Fault> {
         .transpose()
         .map_err(|fault| fault.about("projection_matrix"))?;
     Ok(Calibration {
-        matrix: Matrix3::from_row_slice(&matrix.array::<9>().map_err(|fault| fault.about("camera_matrix"))?),
-        rectified_matrix: projection.map(|p| Matrix3x4::from_row_slice(&p).fixed_columns::<3>(0).into()),
+        matrix: Matrix3::from_row_slice(
+            &matrix.array::<9>().map_err(|fault| fault.about("camera_matrix"))?,
+        ),
+        rectified_matrix: projection
+            .map(|p| Matrix3x4::from_row_slice(&p).fixed_columns::<3>(0).into()),
         readout_s: root
             .get("readout_s")
             .map(|node| node.number_within(-1.0, 1.0))
             .transpose()
             .map_err(|fault| fault.about("readout_s"))?,
-        uncertainty: root.get("doubt").map(uncertainty).transpose().map_err(|fault| fault.about("doubt"))?,
+        uncertainty: root
+            .get("doubt")
+            .map(uncertainty)
+            .transpose()
+            .map_err(|fault| fault.about("doubt"))?,
         ..Calibration::new(
             [side(["image_width", "width"])?, side(["image_height", "height"])?],
             [0.0; 4],
@@ -127,28 +158,34 @@ fn kalibr(key: &str, camera: &Node) -> Result<Calibration, Fault> {
         let model = node.text()?;
         if !model.eq_ignore_ascii_case("pinhole") {
             return Err(node.fault(error!(
-                "the camera model {model:?} is unknown; calibrate with pinhole-radtan or pinhole-equi"
+                "the camera model {model:?} is unknown; calibrate with pinhole-radtan or \
+                 pinhole-equi"
             )));
         }
     }
     let size = camera.require("resolution")?.array::<2>()?.map(|side| side as usize);
-    let (model, distortion) = (
-        camera.require("distortion_model")?.text()?,
-        camera
-            .get("distortion_coefficients")
-            .map_or_else(|| camera.require("distortion_coeffs"), Ok)?
-            .numbers()?,
-    );
+    let model = camera.require("distortion_model")?.text()?;
+    let distortion = camera
+        .get("distortion_coefficients")
+        .map_or_else(|| camera.require("distortion_coeffs"), Ok)?
+        .numbers()?;
     // T_a_b takes points in b to a, and the IMU stands for the body.
-    let body_from_camera = match (camera.get("T_cam_imu"), camera.get("T_imu_cam").or(camera.get("T_BS"))) {
-        (Some(node), _) => Some(transform(node)?.inverse()),
-        (None, node) => node.map(transform).transpose()?,
-    };
+    let body_from_camera =
+        match (camera.get("T_cam_imu"), camera.get("T_imu_cam").or(camera.get("T_BS"))) {
+            (Some(node), _) => Some(transform(node)?.inverse()),
+            (None, node) => node.map(transform).transpose()?,
+        };
     let time_offset_s = camera.get("timeshift_cam_imu").map(Node::number).transpose()?;
     Ok(Calibration {
         body_from_camera,
         time_offset_s,
-        names: camera.get("rostopic").map(Node::text).transpose()?.into_iter().chain([key.into()]).collect(),
+        names: camera
+            .get("rostopic")
+            .map(Node::text)
+            .transpose()?
+            .into_iter()
+            .chain([key.into()])
+            .collect(),
         ..Calibration::new(size, camera.require("intrinsics")?.array()?, &model, &distortion)
     })
 }
@@ -161,8 +198,9 @@ fn transform(node: &Node) -> Result<Pose, Fault> {
             "the mount's upper-left 3x3 block is not a rotation; copy it again from Kalibr's result"
         )));
     }
-    let rotation =
-        UnitQuaternion::new_normalize(*UnitQuaternion::from(Rotation3::from_matrix_unchecked(rotation)));
+    let rotation = UnitQuaternion::new_normalize(*UnitQuaternion::from(
+        Rotation3::from_matrix_unchecked(rotation),
+    ));
     Ok(Pose::from_parts(matrix.fixed_view::<3, 1>(0, 3).into_owned().into(), rotation))
 }
 
@@ -171,7 +209,9 @@ fn xml_tree(text: &str) -> Result<Node> {
     /// Far more than a calibration has. The parser recurses, and this bounds how deep.
     const MOST_TAGS: usize = 1000;
     if text.matches('<').count() > MOST_TAGS {
-        return Err(error!("it has more than the limit of {MOST_TAGS} XML tags; give an OpenCV calibration"));
+        return Err(error!(
+            "it has more than the limit of {MOST_TAGS} XML tags; give an OpenCV calibration"
+        ));
     }
     let document = roxmltree::Document::parse(text.trim_start()).about("it is not valid XML")?;
     let word = |word: &str| Node::from(Value::Text(word.trim_matches('"').into()));

@@ -18,7 +18,8 @@ pub fn calibration(text: &str) -> Option<Error> {
     named(
         text,
         &CALIBRATIONS,
-        "copy its numbers into a ROS camera YAML if its model is one of ours, or make one with `pnp_obs survey --camera-out`",
+        "copy its numbers into a ROS camera YAML if its model is one of ours, or make one with \
+         `pnp_obs survey --camera-out`",
     )
 }
 
@@ -26,13 +27,18 @@ pub fn map(text: &str) -> Option<Error> {
     named(text, &MAPS, "list its tags as in docs/files.md, or make a map with `pnp_obs survey`")
 }
 
-/// Its lines begin as Clover's do, but have no size, and end with a variance, a count and the ids of
-/// neighbours.
+/// Its lines begin as Clover's do, but have no size, and end with a variance, a count and the ids
+/// of neighbours.
 pub fn fiducial_slam(text: &str) -> Option<Error> {
-    let is_one =
-        |line: &str| line.split_whitespace().nth(8).is_some_and(|count| count.parse::<u32>().is_ok());
+    let is_one = |line: &str| {
+        line.split_whitespace().nth(8).is_some_and(|count| count.parse::<u32>().is_ok())
+    };
     text.lines().filter(|line| !line.trim().is_empty()).all(is_one).then(|| {
-        error!("it is a map of fiducial_slam, which is not supported; list its tags as in docs/files.md (its lines are id, x, y, z, and roll, pitch and yaw in degrees), or make a map with `pnp_obs survey`")
+        error!(
+            "it is a map of fiducial_slam, which is not supported; list its tags as in \
+             docs/files.md (its lines are id, x, y, z, and roll, pitch and yaw in degrees), or \
+             make a map with `pnp_obs survey`"
+        )
     })
 }
 

@@ -70,7 +70,8 @@ impl<'a> Grey<'a> {
     }
 
     pub fn frame(&self) -> Frame<'_> {
-        Frame::new(&self.pixels, self.width, self.height, self.stride).expect("the size was checked")
+        Frame::new(&self.pixels, self.width, self.height, self.stride)
+            .expect("the size was checked")
     }
 
     /// As it is stored, and as a viewer shows it if its EXIF orientation makes that another image.
@@ -84,29 +85,43 @@ impl<'a> Grey<'a> {
         Ok((stored, shown))
     }
 
-    /// A photograph stays as the sensor took it, unless only the turned one has the calibration's `size`.
+    /// A photograph stays as the sensor took it, unless only the turned one has the calibration's
+    /// `size`.
     pub fn fitted_to(self, size: [usize; 2]) -> Result<Self> {
-        let is_on_its_side = self.exif > 4 && size == [self.height, self.width] && self.width != self.height;
+        let is_on_its_side =
+            self.exif > 4 && size == [self.height, self.width] && self.width != self.height;
         if is_on_its_side { self.turned(self.exif) } else { Ok(self) }
     }
 
     fn turned(&self, exif: u8) -> Result<Self> {
-        let grey = GrayImage::from_raw(self.width as u32, self.height as u32, self.frame().packed());
+        let grey =
+            GrayImage::from_raw(self.width as u32, self.height as u32, self.frame().packed());
         let mut image = DynamicImage::from(grey.unwrap_or_default());
         image.apply_orientation(Orientation::from_exif(exif).unwrap_or(Orientation::NoTransforms));
-        let (width, height) = (image.width() as usize, image.height() as usize);
+        let width = image.width() as usize;
+        let height = image.height() as usize;
         Self::new(image.into_bytes(), width, height)
     }
 
     /// `memory` is that of an earlier image, from [`Grey::into_memory`], or else empty.
-    pub fn from_message(bytes: &'a [u8], transport: Transport, memory: Vec<u8>) -> (Header, Result<Self>) {
+    pub fn from_message(
+        bytes: &'a [u8],
+        transport: Transport,
+        memory: Vec<u8>,
+    ) -> (Header, Result<Self>) {
         let decoded = match transport {
-            Transport::Raw => {
-                Image::decode(bytes).map(|image| (image.header.clone(), Self::convert(&image, memory)))
-            }
+            Transport::Raw => Image::decode(bytes)
+                .map(|image| (image.header.clone(), Self::convert(&image, memory))),
             Transport::Compressed => CompressedImage::decode(bytes).map(|image| {
-                let exif = image.format.strip_prefix(TURNED).and_then(|exif| exif.parse().ok()).unwrap_or(1);
-                (image.header, Self::decompress(image.data, memory).map(|grey| Self { exif, ..grey }))
+                let exif = image
+                    .format
+                    .strip_prefix(TURNED)
+                    .and_then(|exif| exif.parse().ok())
+                    .unwrap_or(1);
+                (
+                    image.header,
+                    Self::decompress(image.data, memory).map(|grey| Self { exif, ..grey }),
+                )
             }),
         };
         decoded.unwrap_or_else(|error| (Header::decode(bytes).unwrap_or_default(), Err(error)))
@@ -131,7 +146,8 @@ impl<'a> Grey<'a> {
         Self::new(memory, width, height).ok()
     }
 
-    /// Other formats, and a JPEG that is damaged in any way, go to a decoder that makes what it can of them.
+    /// Other formats, and a JPEG that is damaged in any way, go to a decoder that makes what it can
+    /// of them.
     fn decompress(bytes: &[u8], memory: Vec<u8>) -> Result<Self> {
         /// USB cameras leave the standard Huffman tables out of their frames. The decoder supplies
         /// them only to a JPEG that starts so.
@@ -151,16 +167,21 @@ impl<'a> Grey<'a> {
         let unreadable = |cause: &dyn std::fmt::Display| {
             error!("the image cannot be decoded ({cause}); give a whole PNG, JPEG or PGM")
         };
-        let reader =
-            ImageReader::new(Cursor::new(bytes)).with_guessed_format().map_err(|cause| unreadable(&cause))?;
+        let reader = ImageReader::new(Cursor::new(bytes))
+            .with_guessed_format()
+            .map_err(|cause| unreadable(&cause))?;
         let decoder = reader.into_decoder().map_err(|cause| unreadable(&cause))?;
-        let (width, height) = (decoder.dimensions().0 as usize, decoder.dimensions().1 as usize);
+        let width = decoder.dimensions().0 as usize;
+        let height = decoder.dimensions().1 as usize;
         check_size(width, height)?;
-        let pixels = match DynamicImage::from_decoder(decoder).map_err(|cause| unreadable(&cause))? {
+        let pixels = match DynamicImage::from_decoder(decoder)
+            .map_err(|cause| unreadable(&cause))?
+        {
             DynamicImage::ImageLuma8(grey) => grey.into_raw(),
             DynamicImage::ImageLuma16(deep) => {
                 let data = &Vec::from_iter(deep.iter().flat_map(|word| word.to_le_bytes()));
-                let (encoding, step) = ("mono16".into(), 2 * deep.width());
+                let encoding = "mono16".into();
+                let step = 2 * deep.width();
                 let raw = Image {
                     width: deep.width(),
                     encoding,
@@ -169,18 +190,22 @@ impl<'a> Grey<'a> {
                 };
                 Grey::convert(&raw, Vec::new())?.into_memory()
             }
-            colour => colour.into_rgb8().chunks_exact(3).map(|rgb| luma(rgb[0], rgb[1], rgb[2])).collect(),
+            colour => {
+                colour.into_rgb8().chunks_exact(3).map(|rgb| luma(rgb[0], rgb[1], rgb[2])).collect()
+            }
         };
         Self::new(pixels, width, height)
     }
 
     fn convert(image: &Image<'a>, mut memory: Vec<u8>) -> Result<Self> {
-        let (width, height) = (image.width as usize, image.height as usize);
+        let width = image.width as usize;
+        let height = image.height as usize;
         check_size(width, height)?;
         if pixels::to_grey(image, &mut memory)? {
             return Self::new(memory, width, height);
         }
-        Self { pixels: image.data.into(), width, height, stride: image.step as usize, exif: 1 }.checked()
+        Self { pixels: image.data.into(), width, height, stride: image.step as usize, exif: 1 }
+            .checked()
     }
 }
 
@@ -199,7 +224,8 @@ pub(super) fn check_size(width: usize, height: usize) -> Result<()> {
     }
     if width.max(height) > MAX_SIDE_PX || width * height > MAX_PIXELS {
         bail!(
-            "the image is {width}x{height}, over the limit of {MAX_SIDE_PX} px a side or {} megapixels; scale it down",
+            "the image is {width}x{height}, over the limit of {MAX_SIDE_PX} px a side or {} \
+             megapixels; scale it down",
             MAX_PIXELS >> 20
         );
     }

@@ -1,5 +1,5 @@
-//! Tag maps: our grids and lists, Kalibr's AprilGrids, apriltag_ros bundles, WPILib field layouts and Clover
-//! maps.
+//! Tag maps: our grids and lists, Kalibr's AprilGrids, apriltag_ros bundles, WPILib field layouts
+//! and Clover maps.
 
 use super::boards::{self, length};
 use super::foreign;
@@ -25,18 +25,24 @@ pub fn read(config: &MapConfig) -> Result<TagMap> {
     let Some(path) = &config.file else {
         // The Nano+ layout in whichever family is set, as far as that family's ids reach.
         let mat = parse(nanoplus::MAT, config)?;
-        return TagMap::new(config.family, mat.tags().iter().take(config.family.count()).copied().collect());
+        return TagMap::new(
+            config.family,
+            mat.tags().iter().take(config.family.count()).copied().collect(),
+        );
     };
     parse(&text::read(path, 16 * MEGABYTE)?, config).in_file(path)
 }
 
 pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
-    let first_line = text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'));
-    let is_clover = first_line
-        .is_some_and(|line| line.starts_with(|first: char| first.is_ascii_digit()) && !line.contains(": "));
-    let (mut sigmas_m, mut sheets) = (BTreeMap::new(), BTreeMap::<u32, Vec<u32>>::new());
-    let (mut warning, folder) =
-        (None, config.file.as_deref().and_then(Path::parent).unwrap_or(Path::new("")));
+    let first_line =
+        text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with('#'));
+    let is_clover = first_line.is_some_and(|line| {
+        line.starts_with(|first: char| first.is_ascii_digit()) && !line.contains(": ")
+    });
+    let mut sigmas_m = BTreeMap::new();
+    let mut sheets = BTreeMap::<u32, Vec<u32>>::new();
+    let mut warning = None;
+    let folder = config.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
     let (family, mut tags) = if is_clover {
         (config.family, foreign::fiducial_slam(text).map_or_else(|| clover(text), Err)?)
     } else {
@@ -56,11 +62,16 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
     };
     // Clover draws its markers with OpenCV, which draws AprilTags upside down.
     if (is_clover || config.upright == Upright::OpenCv) && !family.is_opencvs() {
-        tags.iter_mut().for_each(|tag| *tag = tag.upside_down());
+        for tag in tags.iter_mut() {
+            *tag = tag.upside_down();
+        }
     }
     let mut map = TagMap::new(family, tags)?;
-    (map.sigmas_m, map.warning) = (sigmas_m, warning);
-    sheets.values().for_each(|ids| map.join(ids));
+    map.sigmas_m = sigmas_m;
+    map.warning = warning;
+    for ids in sheets.values() {
+        map.join(ids);
+    }
     Ok(map)
 }
 
@@ -68,7 +79,8 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
 pub fn to_text(map: &TagMap, remark: impl Fn(&Tag) -> Option<String>) -> String {
     let line = |tag: &Tag| {
         let ([x, y, z], [qx, qy, qz, qw]) = pose_parts(&tag.map_from_tag);
-        let sigma = map.sigmas_m.get(&tag.id).map_or(String::new(), |sigma| format!(", sigma: {sigma:.6}"));
+        let sigma =
+            map.sigmas_m.get(&tag.id).map_or(String::new(), |sigma| format!(", sigma: {sigma:.6}"));
         let sheet = map
             .sheets
             .iter()
@@ -76,13 +88,15 @@ pub fn to_text(map: &TagMap, remark: impl Fn(&Tag) -> Option<String>) -> String 
             .map_or(String::new(), |index| format!(", sheet: {index}"));
         let remark = remark(tag).map_or(String::new(), |remark| format!("  # {remark}"));
         format!(
-            "  - {{id: {}, size: {}, x: {x:.6}, y: {y:.6}, z: {z:.6}, qw: {qw:.8}, qx: {qx:.8}, qy: {qy:.8}, qz: {qz:.8}{sigma}{sheet}}}{remark}\n",
+            "  - {{id: {}, size: {}, x: {x:.6}, y: {y:.6}, z: {z:.6}, qw: {qw:.8}, qx: {qx:.8}, \
+             qy: {qy:.8}, qz: {qz:.8}{sigma}{sheet}}}{remark}\n",
             tag.id, tag.size
         )
     };
     // A custom dictionary's name is a path, which may need quotes.
     let name = map.family.name;
-    let family = if name.contains('.') { serde_json::Value::from(name).to_string() } else { name.into() };
+    let family =
+        if name.contains('.') { serde_json::Value::from(name).to_string() } else { name.into() };
     format!("family: {family}\ntags:\n{}", map.tags().iter().map(line).collect::<String>())
 }
 
@@ -93,7 +107,9 @@ fn tags_of(
     sigmas_m: &mut BTreeMap<u32, f64>,
     sheets: &mut BTreeMap<u32, Vec<u32>>,
 ) -> Result<Vec<Tag>, Fault> {
-    for (key, tags) in [("gridboard", boards::gridboard as fn(&Node) -> _), ("charuco", boards::charuco)] {
+    for (key, tags) in
+        [("gridboard", boards::gridboard as fn(&Node) -> _), ("charuco", boards::charuco)]
+    {
         if let Some(board) = root.get(key) {
             return root.allow_only(&["family", key, "name"]).and_then(|()| tags(board));
         }
@@ -108,9 +124,17 @@ fn tags_of(
         (None, Some(tags), None) => tags,
         (None, None, Some(bundles)) => bundle(bundles, &config.bundle)?,
         (None, None, None) => {
-            return Err(error!("it holds no tag poses (no grid, tags or tag_bundles); write a map as in docs/files.md, or make one with `pnp_obs survey`").into());
+            return Err(error!(
+                "it holds no tag poses (no grid, tags or tag_bundles); write a map as in \
+                 docs/files.md, or make one with `pnp_obs survey`"
+            )
+            .into());
         }
-        _ => return Err(error!("it has more than one of grid, tags and tag_bundles; keep one").into()),
+        _ => {
+            return Err(
+                error!("it has more than one of grid, tags and tag_bundles; keep one").into()
+            );
+        }
     };
     let tag = |entry: &Node| {
         let id = entry.require("id")?.whole().map_err(|fault| fault.about("id"))?;
@@ -135,12 +159,21 @@ fn tags_of(
 
 fn bundle<'a>(bundles: &'a Node, name: &str) -> Result<&'a Node, Fault> {
     let all = bundles.list()?;
-    let name_of = |bundle: &Node| bundle.get("name").and_then(|name| name.text().ok()).unwrap_or_default();
-    match all.iter().filter(|bundle| name.is_empty() || name_of(bundle) == name).collect::<Vec<_>>()[..] {
+    let name_of =
+        |bundle: &Node| bundle.get("name").and_then(|name| name.text().ok()).unwrap_or_default();
+    match all.iter().filter(|bundle| name.is_empty() || name_of(bundle) == name).collect::<Vec<_>>()
+        [..]
+    {
         [only] => only.require("layout"),
-        _ if all.is_empty() => Err(bundles.fault(error!("it has no bundle, and standalone tags have no poses; add one, or make a map with `pnp_obs survey`"))),
+        _ if all.is_empty() => Err(bundles.fault(error!(
+            "it has no bundle, and standalone tags have no poses; add one, or make a map with \
+             `pnp_obs survey`"
+        ))),
         // Each bundle has an origin of its own, so they cannot be joined.
-        _ => Err(bundles.fault(error!("its bundles are {:?}; choose one with map.bundle", all.iter().map(name_of).collect::<Vec<_>>()))),
+        _ => Err(bundles.fault(error!(
+            "its bundles are {:?}; choose one with map.bundle",
+            all.iter().map(name_of).collect::<Vec<_>>()
+        ))),
     }
 }
 
@@ -156,7 +189,9 @@ fn tag_of(id: u32, entry: &Node, default_size: f64) -> Result<Tag, Fault> {
         pose_of(pose.require("translation")?, quaternion, ["x", "y", "z", "w"])?
             * pose_from_rpy([0.0; 3], [FRAC_PI_2, 0.0, FRAC_PI_2])
     } else {
-        entry.allow_only(&["id", "size", "x", "y", "z", "qw", "qx", "qy", "qz", "sigma", "sheet", "name"])?;
+        entry.allow_only(&[
+            "id", "size", "x", "y", "z", "qw", "qx", "qy", "qz", "sigma", "sheet", "name",
+        ])?;
         pose_of(entry, entry, ["qx", "qy", "qz", "qw"])?
     };
     Ok(Tag { id, size: entry.number_or("size", default_size)?, map_from_tag })
@@ -164,7 +199,11 @@ fn tag_of(id: u32, entry: &Node, default_size: f64) -> Result<Tag, Fault> {
 
 /// As in apriltag_ros, what is left out is zero, but for a quaternion's w, which is one.
 fn pose_of(position: &Node, rotation: &Node, [x, y, z, w]: [&str; 4]) -> Result<Pose, Fault> {
-    let place = [position.number_or("x", 0.0)?, position.number_or("y", 0.0)?, position.number_or("z", 0.0)?];
+    let place = [
+        position.number_or("x", 0.0)?,
+        position.number_or("y", 0.0)?,
+        position.number_or("z", 0.0)?,
+    ];
     let quaternion = [
         rotation.number_or(x, 0.0)?,
         rotation.number_or(y, 0.0)?,
@@ -172,26 +211,30 @@ fn pose_of(position: &Node, rotation: &Node, [x, y, z, w]: [&str; 4]) -> Result<
         rotation.number_or(w, 1.0)?,
     ];
     check_quaternion(&quaternion).map_err(|error| rotation.fault(error))?;
-    pose_from(place, quaternion).ok_or_else(|| position.fault(error!("its pose is not finite; correct it")))
+    pose_from(place, quaternion)
+        .ok_or_else(|| position.fault(error!("its pose is not finite; correct it")))
 }
 
 fn grid_of(node: &Node) -> Result<Grid, Fault> {
     node.allow_only(&["rows", "columns", "size", "gap", "first_id", "row_gaps", "column_gaps"])?;
     let [columns, rows] = boards::shape(node, ["columns", "rows"])?;
-    let mut grid = Grid::even(rows, columns, length(node.require("size")?)?, length(node.require("gap")?)?);
+    let mut grid =
+        Grid::even(rows, columns, length(node.require("size")?)?, length(node.require("gap")?)?);
     grid.first_id = node.get("first_id").map_or(Ok(0), Node::whole)?;
     for (key, gaps) in [("row_gaps", &mut grid.row_gaps), ("column_gaps", &mut grid.column_gaps)] {
         let Some(others) = node.get(key) else { continue };
         let misplaced = |node: &Node, count: usize| {
             node.fault(error!(
-                "{key} must be like {{3: 0.178}}, for the gap after the third, counting from 1 to {count}"
+                "{key} must be like {{3: 0.178}}, for the gap after the third, counting from 1 to \
+                 {count}"
             ))
         };
         if others.entries().is_empty() && others.list().is_ok_and(|list| !list.is_empty()) {
             return Err(misplaced(others, gaps.len()));
         }
         for (after, gap) in others.entries() {
-            let index = after.parse::<usize>().ok().filter(|after| (1..=gaps.len()).contains(after));
+            let index =
+                after.parse::<usize>().ok().filter(|after| (1..=gaps.len()).contains(after));
             let index = index.ok_or_else(|| misplaced(gap, gaps.len()))?;
             gaps[index - 1] = length(gap)?;
         }
@@ -213,8 +256,10 @@ fn clover(text: &str) -> Result<Vec<Tag>> {
             bail!("it needs a whole id and 3 to 7 more numbers");
         }
         numbers.resize(8, 0.0);
-        let map_from_tag =
-            pose_from_rpy([numbers[2], numbers[3], numbers[4]], [numbers[7], numbers[6], numbers[5]]);
+        let map_from_tag = pose_from_rpy(
+            [numbers[2], numbers[3], numbers[4]],
+            [numbers[7], numbers[6], numbers[5]],
+        );
         Ok(Tag { id: numbers[0] as u32, size: numbers[1], map_from_tag })
     };
     let lines = text
@@ -224,7 +269,9 @@ fn clover(text: &str) -> Result<Vec<Tag>> {
         .filter(|(line, _)| !line.is_empty());
     lines
         .map(|(line, number)| {
-            tag(line).map_err(|cause| error!("line {number}: {cause}; write: id length x y z yaw pitch roll"))
+            tag(line).map_err(|cause| {
+                error!("line {number}: {cause}; write: id length x y z yaw pitch roll")
+            })
         })
         .collect()
 }

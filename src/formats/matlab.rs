@@ -1,6 +1,8 @@
 //! Imports the Nano+ course's `studentdataN.mat` flights into a bag.
 
-use super::bag::writer::{BagWriter, CAMERA_FRAME, IMAGE_TOPIC, IMU_TOPIC, INFO_TOPIC, TRUTH_TOPIC};
+use super::bag::writer::{
+    BagWriter, CAMERA_FRAME, IMAGE_TOPIC, IMU_TOPIC, INFO_TOPIC, TRUTH_TOPIC,
+};
 use super::messages::{self, CameraInfo, Header, Image, Imu, PoseStamped};
 use super::text::{self, MEGABYTE};
 use crate::camera::calibration::Calibration;
@@ -38,7 +40,9 @@ pub fn import(path: &Path, bag: &Path) -> Result<Imported> {
         Some(MatVariable::Compressed(compressed)) => Some(*compressed.value),
         other => other,
     };
-    let (data, time, vicon) = (variable("data"), variable("time"), variable("vicon"));
+    let data = variable("data");
+    let time = variable("time");
+    let vicon = variable("vicon");
     let frames = match &data {
         Some(MatVariable::StructureArray(array)) => array.value.as_slice(),
         Some(single @ MatVariable::Structure(_)) => std::slice::from_ref(single),
@@ -50,7 +54,9 @@ pub fn import(path: &Path, bag: &Path) -> Result<Imported> {
     let mut events = truth(time.as_ref(), vicon.as_ref()).in_file(path)?;
     let mut imported = Imported { truth: events.len(), ..Imported::default() };
     events.extend(
-        frames.iter().filter_map(|frame| Some((stamp(field::<1>(frame, "t")?[0])?, Event::Frame(frame)))),
+        frames
+            .iter()
+            .filter_map(|frame| Some((stamp(field::<1>(frame, "t")?[0])?, Event::Frame(frame)))),
     );
     events.sort_by_key(|(stamp, _)| *stamp);
 
@@ -60,14 +66,20 @@ pub fn import(path: &Path, bag: &Path) -> Result<Imported> {
             Event::Truth(pose) => writer.write(
                 TRUTH_TOPIC,
                 stamp,
-                &PoseStamped { header: Header::new(stamp, "map"), pose: messages::Pose::new(&pose) },
+                &PoseStamped {
+                    header: Header::new(stamp, "map"),
+                    pose: messages::Pose::new(&pose),
+                },
             )?,
-            Event::Frame(frame) => imported.images += usize::from(write_frame(&mut writer, stamp, frame)?),
+            Event::Frame(frame) => {
+                imported.images += usize::from(write_frame(&mut writer, stamp, frame)?)
+            }
         }
     }
     if imported.images == 0 {
         bail!(
-            "{}: no entry of `data` has both a time `t` and an image `img`; give the course's files with images",
+            "{}: no entry of `data` has both a time `t` and an image `img`; give the course's \
+             files with images",
             path.display()
         );
     }
@@ -110,15 +122,19 @@ fn only_ours(mut bytes: &[u8]) -> Vec<u8> {
     const HEAD: u64 = 256;
     let mut kept = Vec::new();
     while bytes.len() >= 8 {
-        let (kind, length) = (word(bytes), word(&bytes[4..]) as usize);
-        let end = (8 + if kind == COMPRESSED { length } else { length.next_multiple_of(8) }).min(bytes.len());
+        let kind = word(bytes);
+        let length = word(&bytes[4..]) as usize;
+        let end = (8 + if kind == COMPRESSED { length } else { length.next_multiple_of(8) })
+            .min(bytes.len());
         let mut head = Vec::new();
         if kind == COMPRESSED {
             _ = flate2::read::ZlibDecoder::new(&bytes[8..end]).take(HEAD).read_to_end(&mut head);
         }
         let name = name_of(if kind == COMPRESSED { &head } else { &bytes[..end] });
         let is_cut_short = 8 + length > end;
-        if is_cut_short || name.is_some_and(|name| [&b"data"[..], b"time", b"vicon"].contains(&name)) {
+        if is_cut_short
+            || name.is_some_and(|name| [&b"data"[..], b"time", b"vicon"].contains(&name))
+        {
             kept.extend_from_slice(&bytes[..end]);
         }
         bytes = &bytes[end..];
@@ -150,7 +166,10 @@ fn check_lengths(mut bytes: &[u8], depth: usize) -> Result<()> {
             MATRIX => check_lengths(body, depth + 1)?,
             COMPRESSED => {
                 let mut inflated = Vec::new();
-                flate2::read::ZlibDecoder::new(body).take(LIMIT).read_to_end(&mut inflated).about("zlib")?;
+                flate2::read::ZlibDecoder::new(body)
+                    .take(LIMIT)
+                    .read_to_end(&mut inflated)
+                    .about("zlib")?;
                 check_lengths(&inflated, depth + 1)?;
             }
             DIMENSIONS
@@ -164,8 +183,9 @@ fn check_lengths(mut bytes: &[u8], depth: usize) -> Result<()> {
             }
             _ => {}
         }
-        bytes =
-            rest.get(if kind == COMPRESSED { length } else { length.next_multiple_of(8) }..).unwrap_or(&[]);
+        bytes = rest
+            .get(if kind == COMPRESSED { length } else { length.next_multiple_of(8) }..)
+            .unwrap_or(&[]);
     }
     Ok(())
 }
@@ -188,13 +208,18 @@ fn write_frame(writer: &mut BagWriter, stamp: Stamp, frame: &MatVariable) -> Res
         }
         writer.write(IMU_TOPIC, stamp, &imu)?;
     }
-    let Some((&[height @ (1..), width @ (1..)], by_column)) = member(frame, "img").and_then(numbers) else {
+    let Some((&[height @ (1..), width @ (1..)], by_column)) =
+        member(frame, "img").and_then(numbers)
+    else {
         return Ok(false);
     };
     let pixels: Vec<u8> = (0..width * height)
-        .map(|index| by_column.get(index % width * height + index / width).map_or(0, |grey| *grey as u8))
+        .map(|index| {
+            by_column.get(index % width * height + index / width).map_or(0, |grey| *grey as u8)
+        })
         .collect();
-    let (header, camera) = (Header::new(stamp, CAMERA_FRAME), Calibration::nanoplus());
+    let header = Header::new(stamp, CAMERA_FRAME);
+    let camera = Calibration::nanoplus();
     if (width, height) == (camera.width, camera.height) {
         // The course's images are already rectified.
         writer.write(INFO_TOPIC, stamp, &CameraInfo::new(header.clone(), &camera, true))?;
@@ -202,8 +227,13 @@ fn write_frame(writer: &mut BagWriter, stamp: Stamp, frame: &MatVariable) -> Res
     writer.write(IMAGE_TOPIC, stamp, &Image::mono8(header, width, &pixels)).map(|()| true)
 }
 
-fn truth<'a>(time: Option<&MatVariable>, vicon: Option<&MatVariable>) -> Result<Vec<(Stamp, Event<'a>)>> {
-    let (Some((_, times)), Some((shape, values))) = (time.and_then(numbers), vicon.and_then(numbers)) else {
+fn truth<'a>(
+    time: Option<&MatVariable>,
+    vicon: Option<&MatVariable>,
+) -> Result<Vec<(Stamp, Event<'a>)>> {
+    let (Some((_, times)), Some((shape, values))) =
+        (time.and_then(numbers), vicon.and_then(numbers))
+    else {
         return Ok(Vec::new());
     };
     let rows = match *shape {

@@ -15,7 +15,10 @@ pub trait Message<'a>: Serialize + Deserialize<'a> {
         let decoded = match bytes {
             [0, 1, _, _, body @ ..] => cdr_encoding::from_bytes::<Self, LittleEndian>(body),
             [0, 0, _, _, body @ ..] => cdr_encoding::from_bytes::<Self, BigEndian>(body),
-            _ => bail!("a {} message is not in CDR; record with the default serialisation", Self::TYPE),
+            _ => bail!(
+                "a {} message is not in CDR; record with the default serialisation",
+                Self::TYPE
+            ),
         };
         decoded
             .map(|(message, _)| message)
@@ -143,7 +146,8 @@ impl CameraInfo {
     pub fn new(header: Header, calibration: &Calibration, rectified: bool) -> Self {
         let projection = calibration.projection().unwrap_or(calibration.matrix);
         let matrix = if rectified { projection } else { calibration.matrix };
-        let fisheye = ["equidistant", "fisheye"].contains(&calibration.model.to_lowercase().as_str());
+        let fisheye =
+            ["equidistant", "fisheye"].contains(&calibration.model.to_lowercase().as_str());
         let (model, d) = match calibration.distortion.clone() {
             _ if rectified => ("plumb_bob", vec![0.0; 5]),
             d if fisheye => ("equidistant", d),
@@ -158,7 +162,9 @@ impl CameraInfo {
             d,
             k: std::array::from_fn(|index| matrix[(index / 3, index % 3)]),
             r: std::array::from_fn(|index| f64::from(index % 4 == 0)),
-            p: std::array::from_fn(|index| projection.get((index / 4, index % 4)).copied().unwrap_or(0.0)),
+            p: std::array::from_fn(|index| {
+                projection.get((index / 4, index % 4)).copied().unwrap_or(0.0)
+            }),
             ..Self::default()
         }
     }
@@ -178,9 +184,11 @@ impl CameraInfo {
             0.0,
             1.0,
         );
-        let side =
-            |roi: u32, whole: u32, bin: f64| (f64::from(if roi == 0 { whole } else { roi }) / bin) as usize;
-        let size = [side(self.roi_width, self.width, x_bin), side(self.roi_height, self.height, y_bin)];
+        let side = |roi: u32, whole: u32, bin: f64| {
+            (f64::from(if roi == 0 { whole } else { roi }) / bin) as usize
+        };
+        let size =
+            [side(self.roi_width, self.width, x_bin), side(self.roi_height, self.height, y_bin)];
         Calibration {
             matrix: crop * Matrix3::from_row_slice(&self.k),
             rectified_matrix: Some(crop * Matrix3x4::from_row_slice(&self.p).fixed_columns::<3>(0)),
@@ -251,11 +259,19 @@ pub struct TfMessage {
 }
 
 impl TfMessage {
-    /// Adds the valid transforms of a serialised message, but those that `is_ours` knows by parent and child.
-    pub fn add_to(tree: &mut FrameTree, bytes: &[u8], is_static: bool, is_ours: impl Fn(&str, &str) -> bool) {
+    /// Adds the valid transforms of a serialised message, but those that `is_ours` knows by parent
+    /// and child.
+    pub fn add_to(
+        tree: &mut FrameTree,
+        bytes: &[u8],
+        is_static: bool,
+        is_ours: impl Fn(&str, &str) -> bool,
+    ) {
         for link in Self::decode(bytes).into_iter().flat_map(|message| message.transforms) {
-            if let Some(pose) =
-                link.transform.checked().filter(|_| !is_ours(&link.header.frame_id, &link.child_frame_id))
+            if let Some(pose) = link
+                .transform
+                .checked()
+                .filter(|_| !is_ours(&link.header.frame_id, &link.child_frame_id))
             {
                 let stamp = (!is_static).then(|| link.header.stamp());
                 tree.insert(&link.header.frame_id, &link.child_frame_id, stamp, pose);

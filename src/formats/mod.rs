@@ -26,5 +26,8 @@ fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Strin
         strsim::damerau_levenshtein(&word, name)
             .min(1 + strsim::damerau_levenshtein(&word, name.rsplit('.').next().unwrap_or(name)))
     };
-    known.into_iter().min_by_key(distance).map_or(String::new(), |name| format!("; did you mean {name}?"))
+    known
+        .into_iter()
+        .min_by_key(distance)
+        .map_or(String::new(), |name| format!("; did you mean {name}?"))
 }

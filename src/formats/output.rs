@@ -23,7 +23,10 @@ impl Outputs {
     pub fn check(&self, path: &Path) -> Result<()> {
         let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
         if path.exists() && self.inputs.iter().any(|input| identity(input) == identity(path)) {
-            bail!("{}: it is an input of this command; choose another name for the output", path.display());
+            bail!(
+                "{}: it is an input of this command; choose another name for the output",
+                path.display()
+            );
         }
         if path.exists() && !path.is_file() {
             bail!("{}: it is a folder or a device; give the name of a file", path.display());
@@ -32,13 +35,22 @@ impl Outputs {
     }
 
     /// Writes a result that can be made again, in place of any earlier one.
-    pub fn write(&self, path: &Path, fill: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
+    pub fn write(
+        &self,
+        path: &Path,
+        fill: impl FnOnce(&mut dyn Write) -> std::io::Result<()>,
+    ) -> Result<()> {
         self.check(path)?;
         let mut file = BufWriter::new(
             temporary(0o666).tempfile_in(folder_for(path)?).map_err(unwritable).in_file(path)?,
         );
-        let finish = |file: NamedTempFile| file.as_file().sync_data().and_then(|()| Ok(file.persist(path)?));
-        fill(&mut file).and_then(|()| finish(file.into_inner()?)).map(drop).map_err(unwritable).in_file(path)
+        let finish =
+            |file: NamedTempFile| file.as_file().sync_data().and_then(|()| Ok(file.persist(path)?));
+        fill(&mut file)
+            .and_then(|()| finish(file.into_inner()?))
+            .map(drop)
+            .map_err(unwritable)
+            .in_file(path)
     }
 
     pub fn write_bytes(&self, path: &Path, bytes: impl AsRef<[u8]>) -> Result<()> {

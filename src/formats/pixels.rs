@@ -1,5 +1,5 @@
-//! Turns the pixels of a raw image into grey ones. A large frame is megabytes, so each is read once, in loops
-//! that the compiler vectorises, into memory that is used again for the next.
+//! Turns the pixels of a raw image into grey ones. A large frame is megabytes, so each is read
+//! once, in loops that the compiler vectorises, into memory that is used again for the next.
 
 use super::messages::Image;
 use super::text::quoted;
@@ -19,8 +19,9 @@ enum Layout {
 /// An encoding's layout, samples in a pixel, and bytes in a sample.
 fn layout_of(encoding: &str) -> Result<(Layout, usize, usize)> {
     let name = encoding.to_lowercase();
-    let (base, depth) =
-        name.strip_suffix("16").map_or((name.strip_suffix('8').unwrap_or(&name), 1), |base| (base, 2));
+    let (base, depth) = name
+        .strip_suffix("16")
+        .map_or((name.strip_suffix('8').unwrap_or(&name), 1), |base| (base, 2));
     Ok(match base {
         "mono" | "8uc1" | "nv12" | "nv21" | "nv24" => (Layout::Grey(0), 1, depth),
         "16uc1" => (Layout::Grey(0), 1, 2),
@@ -37,15 +38,18 @@ fn layout_of(encoding: &str) -> Result<(Layout, usize, usize)> {
     })
 }
 
-/// Fills `grey` with rows that have no padding. Returns false instead if the image's own bytes are grey
-/// already.
+/// Fills `grey` with rows that have no padding. Returns false instead if the image's own bytes are
+/// grey already.
 pub fn to_grey(image: &Image, grey: &mut Vec<u8>) -> Result<bool> {
-    let (width, height, stride) = (image.width as usize, image.height as usize, image.step as usize);
+    let width = image.width as usize;
+    let height = image.height as usize;
+    let stride = image.step as usize;
     let (layout, channels, depth) = layout_of(&image.encoding)?;
     let row_bytes = width * channels * depth;
     if stride < row_bytes || image.data.len() < stride * (height - 1) + row_bytes {
         bail!(
-            "the {width}x{height} {} image has a step of {stride} and {} bytes, which is too few; check the camera driver",
+            "the {width}x{height} {} image has a step of {stride} and {} bytes, which is too few; \
+             check the camera driver",
             image.encoding,
             image.data.len()
         );
@@ -54,10 +58,12 @@ pub fn to_grey(image: &Image, grey: &mut Vec<u8>) -> Result<bool> {
         return Ok(false);
     }
     grey.resize(width * height, 0);
-    let (row, is_big) = (|index: usize| &image.data[index * stride..][..row_bytes], image.is_bigendian != 0);
+    let row = |index: usize| &image.data[index * stride..][..row_bytes];
+    let is_big = image.is_bigendian != 0;
     let mut narrowed = vec![0; width * channels];
     dispatch!(Level::new(), _ => {
-        // Cameras put 10, 12 or 16 bits into a 16-bit sample. A few rows nearly always show how many.
+        // Cameras put 10, 12 or 16 bits into a 16-bit sample. A few rows nearly always show how
+        // many.
         let mut used = (0..height).step_by(height / 8).filter(|_| depth == 2).fold(0, |all, index| all | narrow(row(index), is_big, 0, &mut narrowed));
         let mut shift = u32::MAX;
         while shift != 8u32.saturating_sub(used.leading_zeros()) {
@@ -81,8 +87,10 @@ pub fn to_grey(image: &Image, grey: &mut Vec<u8>) -> Result<bool> {
 fn narrow(samples: &[u8], is_big_endian: bool, shift: u32, narrowed: &mut [u8]) -> u16 {
     let mut used = 0;
     for (byte, pair) in narrowed.iter_mut().zip(samples.as_chunks::<2>().0) {
-        let word = if is_big_endian { u16::from_be_bytes(*pair) } else { u16::from_le_bytes(*pair) };
-        (*byte, used) = ((word >> (shift % 16)) as u8, used | word);
+        let word =
+            if is_big_endian { u16::from_be_bytes(*pair) } else { u16::from_le_bytes(*pair) };
+        *byte = (word >> (shift % 16)) as u8;
+        used |= word;
     }
     used
 }
@@ -91,7 +99,9 @@ fn narrow(samples: &[u8], is_big_endian: bool, shift: u32, narrowed: &mut [u8]) 
 fn convert_row(samples: &[u8], layout: Layout, channels: usize, greys: &mut [u8]) {
     #[inline(always)]
     fn each<const N: usize>(samples: &[u8], greys: &mut [u8], grey_of: impl Fn(&[u8; N]) -> u8) {
-        greys.iter_mut().zip(samples.as_chunks::<N>().0).for_each(|(grey, pixel)| *grey = grey_of(pixel));
+        for (grey, pixel) in greys.iter_mut().zip(samples.as_chunks::<N>().0) {
+            *grey = grey_of(pixel);
+        }
     }
     match (layout, channels) {
         (Layout::Grey(0), 2) => each(samples, greys, |pair| u16::from_le_bytes(*pair) as u8),
@@ -101,7 +111,9 @@ fn convert_row(samples: &[u8], layout: Layout, channels: usize, greys: &mut [u8]
         (Layout::Colour { red: 0 }, _) => {
             each(samples, greys, |&[red, green, blue, _]| luma(red, green, blue))
         }
-        (Layout::Colour { .. }, _) => each(samples, greys, |&[blue, green, red, _]| luma(red, green, blue)),
+        (Layout::Colour { .. }, _) => {
+            each(samples, greys, |&[blue, green, red, _]| luma(red, green, blue))
+        }
         _ => greys.copy_from_slice(samples),
     }
 }
@@ -111,16 +123,20 @@ pub fn luma(red: u8, green: u8, blue: u8) -> u8 {
     ((77 * u16::from(red) + 150 * u16::from(green) + 29 * u16::from(blue) + 128) >> 8) as u8
 }
 
-/// Weights of 1, 2, 1 each way give (red + 2·green + blue) / 4 at every pixel, whatever the pattern.
+/// Weights of 1, 2, 1 each way give (red + 2·green + blue) / 4 at every pixel, whatever the
+/// pattern.
 #[inline(always)]
 fn demosaic(pixels: &mut [u8], width: usize) {
     let mean = |one: u8, other: u8| ((u16::from(one) + u16::from(other) + 1) >> 1) as u8;
     // Past a border, the mosaic goes on as its mirror image.
-    let (mut above, mut column_means) = (pixels[width..2 * width].to_vec(), vec![0; width + 2]);
+    let mut above = pixels[width..2 * width].to_vec();
+    let mut column_means = vec![0; width + 2];
     for start in (0..pixels.len()).step_by(width) {
         let (row, rest) = pixels[start..].split_at_mut(width);
         let below = rest.get(..width).unwrap_or(&above);
-        for (((blend, up), own), down) in column_means[1..].iter_mut().zip(&above).zip(&*row).zip(below) {
+        for (((blend, up), own), down) in
+            column_means[1..].iter_mut().zip(&above).zip(&*row).zip(below)
+        {
             *blend = mean(mean(*up, *down), *own);
         }
         above.copy_from_slice(row);

@@ -1,4 +1,5 @@
-//! The readers on other people's files, and on noise. test/test_user_files.py has them as users meet them.
+//! The readers on other people's files, and on noise. test/test_user_files.py has them as users
+//! meet them.
 
 use super::image::{Grey, Transport};
 use super::messages::{CameraInfo, Header, Image, Message};
@@ -14,7 +15,11 @@ use proptest::prelude::*;
 
 fn shared_map(name: &str, tag_size: f64) -> Option<Result<TagMap>> {
     let file = Some(shared(&format!("formats/tag_maps/{name}"))?);
-    Some(map::read(&super::settings::config::MapConfig { file, tag_size, ..Settings::default().config.map }))
+    Some(map::read(&super::settings::config::MapConfig {
+        file,
+        tag_size,
+        ..Settings::default().config.map
+    }))
 }
 
 #[track_caller]
@@ -28,7 +33,12 @@ fn public_calibrations_load_to_their_numbers() {
     let expected = [
         ("kalibr_openvins_euroc_mav.yaml", [752, 480], [458.654, 248.375, -0.28340811], 4),
         ("kalibr_openvins_tum_vi.yaml", [512, 512], [190.978477, 256.897443, 0.00348239], 4),
-        ("kalibr_openvins_uzhfpv_indoor_45.yaml", [640, 480], [275.460156, 242.712350, -6.545e-6], 4),
+        (
+            "kalibr_openvins_uzhfpv_indoor_45.yaml",
+            [640, 480],
+            [275.460156, 242.712350, -6.545e-6],
+            4,
+        ),
         ("opencv_tutorial_camera_charuco.yml", [640, 480], [452.510722, 277.751559, 0.12136926], 5),
         ("ros_clover_fisheye_cam.yaml", [640, 480], [332.478847, 240.0, 0.21535689], 14),
         ("ros_test_calibration.yaml", [640, 480], [1168.68, 252.247, -1.04482], 5),
@@ -49,10 +59,8 @@ fn public_calibrations_load_to_their_numbers() {
         );
     }
     // One file gives the camera in the IMU, and the other the IMU in the camera.
-    let (euroc, tum) = (
-        read(expected[0].0, "").body_from_camera.unwrap(),
-        read(expected[1].0, "").body_from_camera.unwrap(),
-    );
+    let euroc = read(expected[0].0, "").body_from_camera.unwrap();
+    let tum = read(expected[1].0, "").body_from_camera.unwrap();
     assert_near(
         (euroc * Point3::new(1.0, 0.0, 0.0)).coords,
         [0.0148655 - 0.0216401, 0.9995572 - 0.0646770, -0.0257744 + 0.0098107],
@@ -64,7 +72,8 @@ fn public_calibrations_load_to_their_numbers() {
     assert_eq!(read(expected[2].0, "cam1").time_offset_s, Some(-0.014950736007814259));
 
     let usb = read(expected[6].0, "");
-    let pixel = |rectified| usb.camera(rectified).unwrap().project(&Vector3::new(0.1, 0.0, 1.0)).unwrap().x;
+    let pixel =
+        |rectified| usb.camera(rectified).unwrap().project(&Vector3::new(0.1, 0.0, 1.0)).unwrap().x;
     assert!(
         (pixel(true) - (322.797939 + 39.36538)).abs() < 1e-6 && (pixel(false) - 349.3).abs() < 0.05,
         "P alone, or K with D"
@@ -78,30 +87,34 @@ fn opencv_xml_is_read() {
         <distortion_coefficients type_id="opencv-matrix"><data>-0.1 0.2 0. 0. 0.3</data></distortion_coefficients></opencv_storage>"#;
     assert_eq!(
         calibration::parse(xml, "").unwrap(),
-        Calibration::new([640, 480], [500.0, 510.0, 320.0, 240.0], "plumb_bob", &[-0.1, 0.2, 0.0, 0.0, 0.3])
+        Calibration::new(
+            [640, 480],
+            [500.0, 510.0, 320.0, 240.0],
+            "plumb_bob",
+            &[-0.1, 0.2, 0.0, 0.0, 0.3]
+        )
     );
 }
 
 #[test]
 fn public_maps_load_to_their_numbers_or_are_refused_with_the_reason() {
     let Some(bundle) = shared_map("apriltag_ros_bundle_3tags.yaml", 0.0) else { return };
-    let (load, refusal) = (
-        |name, size| shared_map(name, size).unwrap().unwrap(),
-        |name| shared_map(name, 0.0).unwrap().unwrap_err().to_string(),
-    );
+    let load = |name, size| shared_map(name, size).unwrap().unwrap();
+    let refusal = |name| shared_map(name, 0.0).unwrap().unwrap_err().to_string();
     assert_near(bundle.unwrap().get(27).unwrap().corners()[0].coords, [-0.28, -0.08, 0.0]);
     assert_eq!(
-        ["apriltag_ros_bundle_5tags.yaml", "clover_map.txt", "clover_parser_pass.txt"].map(|name| load(
-            name, 0.0
-        )
-        .tags()
-        .len()),
+        ["apriltag_ros_bundle_5tags.yaml", "clover_map.txt", "clover_parser_pass.txt"]
+            .map(|name| load(name, 0.0).tags().len()),
         [5, 4, 6]
     );
-    assert_near(load("clover_parser_pass.txt", 0.0).get(5).unwrap().centre().coords, [1.0, 0.5, 0.0]);
+    assert_near(
+        load("clover_parser_pass.txt", 0.0).get(5).unwrap().centre().coords,
+        [1.0, 0.5, 0.0],
+    );
 
     // Clover's columns are yaw, pitch and roll, and it turns by Rz(yaw)·Ry(pitch)·Rx(roll).
-    let (clover, [yaw, pitch, roll]) = (load("clover_basic_rotated.txt", 0.0), [0.1f64, -1.2, -0.5]);
+    let clover = load("clover_basic_rotated.txt", 0.0);
+    let [yaw, pitch, roll] = [0.1f64, -1.2, -0.5];
     let lean = pitch.sin() * roll.cos();
     assert_near(
         clover.get(12).unwrap().normal(),
@@ -129,7 +142,10 @@ fn the_built_in_mat_has_the_published_layout_and_survives_a_round_trip() {
     let config = Settings::default().config.map;
     let mat = map::read(&config).unwrap();
     assert_near(mat.get(0).unwrap().corners()[3].coords, [0.0; 3]);
-    assert_near(mat.get(107).unwrap().corners()[1].coords, [23.0 * 0.152, 15.0 * 0.152 + 2.0 * 0.178, 0.0]);
+    assert_near(
+        mat.get(107).unwrap().corners()[1].coords,
+        [23.0 * 0.152, 15.0 * 0.152 + 2.0 * 0.178, 0.0],
+    );
     assert_near(mat.get(36).unwrap().corners()[3].coords, [0.0, 5.0 * 0.152 + 0.178, 0.0]);
     let again = map::parse(&map::to_text(&mat, |_| Some("remark".into())), &config).unwrap();
     assert!(
@@ -144,11 +160,14 @@ fn the_built_in_mat_has_the_published_layout_and_survives_a_round_trip() {
 
 /// An MCAP file of one message, received at 7, of 5000 ones.
 fn mcap_of(compression: Option<mcap::Compression>) -> Vec<u8> {
-    let mut writer =
-        mcap::WriteOptions::new().compression(compression).create(std::io::Cursor::new(Vec::new())).unwrap();
+    let mut writer = mcap::WriteOptions::new()
+        .compression(compression)
+        .create(std::io::Cursor::new(Vec::new()))
+        .unwrap();
     let schema = writer.add_schema("std_msgs/msg/String", "ros2msg", b"string data").unwrap();
     let channel_id = writer.add_channel(schema, "/chatter", "cdr", &Default::default()).unwrap();
-    let header = mcap::records::MessageHeader { channel_id, sequence: 0, log_time: 7, publish_time: 7 };
+    let header =
+        mcap::records::MessageHeader { channel_id, sequence: 0, log_time: 7, publish_time: 7 };
     writer.write_to_known_channel(&header, &[1; 5000]).and_then(|()| writer.finish()).unwrap();
     writer.into_inner().into_inner()
 }
@@ -157,7 +176,8 @@ fn mcap_of(compression: Option<mcap::Compression>) -> Vec<u8> {
 fn messages_in(bytes: &[u8]) -> Option<Vec<(i64, Vec<u8>)>> {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();
-    let (bag, mut found) = (super::bag::Bag::open(file.path()).ok()?, Vec::new());
+    let bag = super::bag::Bag::open(file.path()).ok()?;
+    let mut found = Vec::new();
     bag.for_each(&bag.topics.iter().collect::<Vec<_>>(), |record| {
         found.push((record.received, record.bytes.to_vec()))
     });
@@ -172,7 +192,8 @@ fn chunks_in_lz4_are_read() {
 
 #[test]
 fn a_chunk_disguised_as_an_unknown_record_is_missed_whatever_else_is_wrong() {
-    let (mut bytes, folder) = (mcap_of(None), tempfile::tempdir().unwrap());
+    let mut bytes = mcap_of(None);
+    let folder = tempfile::tempdir().unwrap();
     // After the magic, the header record: an opcode, a length of eight bytes and its content.
     let chunk = 17 + usize::from(bytes[9]);
     assert_eq!(std::mem::replace(&mut bytes[chunk], 0x80), mcap::records::op::CHUNK);
@@ -180,7 +201,10 @@ fn a_chunk_disguised_as_an_unknown_record_is_missed_whatever_else_is_wrong() {
     let bag = super::bag::Bag::open(folder.path()).unwrap();
     bag.for_each(&[&bag.topics[0]], |_| {});
     let warnings = bag.warnings().join("\n");
-    assert!(warnings.contains("metadata.yaml") && warnings.contains("only 0 are there"), "{warnings}");
+    assert!(
+        warnings.contains("metadata.yaml") && warnings.contains("only 0 are there"),
+        "{warnings}"
+    );
 }
 
 #[test]
@@ -197,7 +221,8 @@ const SAMPLES: [&str; 6] = [
     "tags:\n- {id: 3, size: 0.1, x: 1, qw: 0.6, qz: 0.8}\n",
     "1 0.33 0 0 0 1.2 0 0\n2 0.33 1 0\n",
     "t,x,y,z,qx,qy,qz,qw\n0.5,1,2,3,0,0,0,1\n",
-    "cam0:\n  intrinsics: [400, 400, 320, 240]\n  resolution: [640, 480]\n  distortion_model: radtan\n  distortion_coeffs: [-0.2, 0.1, 0, 0]\n",
+    "cam0:\n  intrinsics: [400, 400, 320, 240]\n  resolution: [640, 480]\n  distortion_model: \
+     radtan\n  distortion_coeffs: [-0.2, 0.1, 0, 0]\n",
 ];
 
 proptest! {

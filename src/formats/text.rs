@@ -43,11 +43,13 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
     if text.contains('\0') {
         bail!("it is not a text file; save it as UTF-8 text");
     }
-    // Western words have few letters beyond ASCII. In Cyrillic and CJK they come in runs, and cannot be told
-    // apart.
+    // Western words have few letters beyond ASCII. In Cyrillic and CJK they come in runs, and
+    // cannot be told apart.
     let high = |byte: &&u8| !byte.is_ascii();
-    let in_runs =
-        bytes.windows(4).filter(|four| four[0] > 127 && four.iter().filter(high).count() >= 3).count();
+    let in_runs = bytes
+        .windows(4)
+        .filter(|four| four[0] > 127 && four.iter().filter(high).count() >= 3)
+        .count();
     let is_unknown = encoding == WINDOWS_1252 && 4 * in_runs > bytes.iter().filter(high).count();
     let plain = |character: char| match character {
         _ if is_unknown && !character.is_ascii() => Some(char::REPLACEMENT_CHARACTER),

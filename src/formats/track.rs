@@ -9,9 +9,14 @@ const LIMIT: u64 = 512 * MEGABYTE;
 
 const EUROC_TIME: &str = "timestamp [ns]";
 const TIME: &[&str] = &["t", "time", "timestamp", "stamp", EUROC_TIME];
-const POSITION: [&[&str]; 4] =
-    [TIME, &["x", "tx", "px", "p_rs_r_x"], &["y", "ty", "py", "p_rs_r_y"], &["z", "tz", "pz", "p_rs_r_z"]];
-const QUATERNION: [&[&str]; 4] = [&["qx", "q_rs_x"], &["qy", "q_rs_y"], &["qz", "q_rs_z"], &["qw", "q_rs_w"]];
+const POSITION: [&[&str]; 4] = [
+    TIME,
+    &["x", "tx", "px", "p_rs_r_x"],
+    &["y", "ty", "py", "p_rs_r_y"],
+    &["z", "tz", "pz", "p_rs_r_z"],
+];
+const QUATERNION: [&[&str]; 4] =
+    [&["qx", "q_rs_x"], &["qy", "q_rs_y"], &["qz", "q_rs_z"], &["qw", "q_rs_w"]];
 const ANGLES: [&[&str]; 3] = [&["roll"], &["pitch"], &["yaw"]];
 
 /// The samples in the file's order. One that the tracker lost (NaN, empty or all zero) has no pose.
@@ -58,7 +63,11 @@ pub fn pose_text(stamp: Stamp, pose: &Pose, separator: char) -> String {
 }
 
 /// Appends each number after a `separator`, with the fewest digits that read back exactly.
-pub fn push_numbers<'a>(line: &mut String, numbers: impl IntoIterator<Item = &'a f64>, separator: char) {
+pub fn push_numbers<'a>(
+    line: &mut String,
+    numbers: impl IntoIterator<Item = &'a f64>,
+    separator: char,
+) {
     let mut digits = ryu::Buffer::new();
     for number in numbers {
         line.push(separator);
@@ -78,8 +87,14 @@ struct Table {
 
 /// Gives `make` the time and the other numbers of each row. `layouts` are the sets of columns that
 /// will do, each column with its possible names; a file with no header must have the first.
-fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) -> T) -> Result<Vec<T>> {
-    let (mut table, mut rows, mut mark) = (None::<Table>, Vec::new(), None);
+fn rows<T>(
+    text: &str,
+    layouts: &[Vec<&[&str]>],
+    make: impl Fn(Stamp, &[f64]) -> T,
+) -> Result<Vec<T>> {
+    let mut table = None::<Table>;
+    let mut rows = Vec::new();
+    let mut mark = None;
     let mut title = "";
     for (line, number) in text.lines().zip(1..) {
         if table.is_none() {
@@ -94,7 +109,8 @@ fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) ->
         // Anything else above the table is a title, unless it looks like a header with other names.
         table = table.or_else(|| {
             headerless(line, layouts[0].len()).filter(|table| {
-                split(title, table.delimiter).iter().filter(|name| !name.is_empty()).count() != table.width
+                split(title, table.delimiter).iter().filter(|name| !name.is_empty()).count()
+                    != table.width
             })
         });
         let Some(table) = &mut table else {
@@ -107,7 +123,8 @@ fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) ->
         }
         match row(line, table, &mut mark) {
             Ok((stamp, numbers)) => rows.push(make(stamp, &numbers)),
-            Err(_) if header(line, layouts).is_some_and(|again| again.columns == table.columns) => {}
+            Err(_) if header(line, layouts).is_some_and(|again| again.columns == table.columns) => {
+            }
             Err(cause) => bail!("line {number}: {cause}"),
         }
     }
@@ -124,7 +141,8 @@ fn rows<T>(text: &str, layouts: &[Vec<&[&str]>], make: impl Fn(Stamp, &[f64]) ->
 /// A spreadsheet's `#DIV/0!` or `#N/A` in the first column is a bad row, and no comment.
 fn is_comment(line: &str) -> bool {
     let first = line.trim_start().split(DELIMITERS).next().unwrap_or("");
-    let is_error = first == "#N/A" || (first.ends_with(['!', '?']) && !first.contains(char::is_lowercase));
+    let is_error =
+        first == "#N/A" || (first.ends_with(['!', '?']) && !first.contains(char::is_lowercase));
     first.starts_with('#') && !is_error
 }
 
@@ -152,8 +170,9 @@ fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<Table> {
                 ["", "s", "m", "rad"].contains(&unit.trim_matches([' ', '_', '(', ')', '[', ']']))
             })
         };
-        let column =
-            |names: &&[&str]| fields.iter().position(|field| names.iter().any(|name| is(field, name)));
+        let column = |names: &&[&str]| {
+            fields.iter().position(|field| names.iter().any(|name| is(field, name)))
+        };
         Some(Table {
             delimiter,
             columns: layout.iter().map(column).collect::<Option<_>>()?,
@@ -163,18 +182,21 @@ fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<Table> {
                 .collect(),
         })
     };
-    let mut tables =
-        DELIMITERS.into_iter().flat_map(|delimiter| layouts.iter().map(move |layout| (delimiter, layout)));
+    let mut tables = DELIMITERS
+        .into_iter()
+        .flat_map(|delimiter| layouts.iter().map(move |layout| (delimiter, layout)));
     // With one column, only a semicolon leaves a decimal comma alone.
-    tables
-        .find_map(|(delimiter, layout)| table(delimiter, layout))
-        .map(|table| Table { delimiter: if table.width == 1 { ';' } else { table.delimiter }, ..table })
+    tables.find_map(|(delimiter, layout)| table(delimiter, layout)).map(|table| Table {
+        delimiter: if table.width == 1 { ';' } else { table.delimiter },
+        ..table
+    })
 }
 
 fn headerless(line: &str, width: usize) -> Option<Table> {
     let fits = |delimiter: &char| {
         let fields = split(line, *delimiter);
-        fields.len() == width && fields.iter().all(|field| field.replace(',', ".").parse::<f64>().is_ok())
+        fields.len() == width
+            && fields.iter().all(|field| field.replace(',', ".").parse::<f64>().is_ok())
     };
     // Of the orders that other tools use, only TUM's is safe to assume.
     let delimiter = [' ', ',', ';'].into_iter().find(fits)?;
@@ -221,7 +243,8 @@ fn row(line: &str, table: &Table, mark: &mut Option<char>) -> Result<(Stamp, Vec
             .any(|own| own != *mark.get_or_insert(own))
         {
             bail!(
-                "{} mixes decimal commas and points with the rest of the file; use one, with no thousands separator",
+                "{} mixes decimal commas and points with the rest of the file; use one, with no \
+                 thousands separator",
                 quoted(field)
             );
         }
@@ -232,8 +255,8 @@ fn row(line: &str, table: &Table, mark: &mut Option<char>) -> Result<(Stamp, Vec
         Ok(time) if table.factors[0] != 1.0 => format!("{:.6}", time * table.factors[0]),
         _ => texts[0].clone(),
     };
-    let stamp =
-        parse_stamp(&time).ok_or_else(|| error!("{} is not a time; give seconds", quoted(&texts[0])))?;
+    let stamp = parse_stamp(&time)
+        .ok_or_else(|| error!("{} is not a time; give seconds", quoted(&texts[0])))?;
     let number = |text: &String| {
         if text.is_empty() {
             Ok(f64::NAN)
@@ -258,9 +281,9 @@ fn parse_stamp(text: &str) -> Option<Stamp> {
     const LATEST_S: f64 = 4.1e9;
     let rough: f64 = text.parse().ok()?;
     if rough.abs() < LATEST_S {
-        let exact = text
-            .split_once('.')
-            .and_then(|(whole, fraction)| Some((whole.parse::<u32>().ok()?, format!("0.{fraction}"))));
+        let exact = text.split_once('.').and_then(|(whole, fraction)| {
+            Some((whole.parse::<u32>().ok()?, format!("0.{fraction}")))
+        });
         return Some(match exact.filter(|_| !text.contains(['e', 'E'])) {
             Some((whole, fraction)) => {
                 Stamp::from(whole) * 1_000_000_000 + nanoseconds(fraction.parse().ok()?)

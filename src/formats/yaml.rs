@@ -84,13 +84,16 @@ pub fn interpret<T>(text: &str, read: impl FnOnce(&Node) -> Result<T, Fault>) ->
 /// The parser's time grows with the square of the depth of brackets, so that is checked first.
 fn check_nesting(text: &str) -> Result<()> {
     let mut depth = 0usize;
-    for (index, line) in text.lines().enumerate().filter(|(_, line)| !line.trim_start().starts_with('#')) {
+    for (index, line) in
+        text.lines().enumerate().filter(|(_, line)| !line.trim_start().starts_with('#'))
+    {
         for byte in line.bytes() {
             depth = (depth + usize::from(b"[{".contains(&byte)))
                 .saturating_sub(usize::from(b"]}".contains(&byte)));
             if depth > DEEPEST {
                 bail!(
-                    "line {}: brackets nest deeper than the limit of {DEEPEST}; check that this is the right file",
+                    "line {}: brackets nest deeper than the limit of {DEEPEST}; check that this \
+                     is the right file",
                     index + 1
                 );
             }
@@ -125,10 +128,14 @@ impl Node {
 
     /// Refuses keys other than `known`, which would otherwise be mistakes that do nothing.
     pub fn allow_only(&self, known: &[&str]) -> Result<(), Fault> {
-        match self.entries().iter().find(|(key, _)| !known.iter().any(|name| name.eq_ignore_ascii_case(key)))
+        match self
+            .entries()
+            .iter()
+            .find(|(key, _)| !known.iter().any(|name| name.eq_ignore_ascii_case(key)))
         {
             Some((key, node)) if key.parse::<u64>().is_ok() => {
-                Err(node.fault(error!("{key} stands alone; write decimals with a point, not a comma")))
+                Err(node
+                    .fault(error!("{key} stands alone; write decimals with a point, not a comma")))
             }
             Some((key, node)) => Err(node.fault(error!(
                 "the key {} is unknown{}",
@@ -149,8 +156,11 @@ impl Node {
 
     pub fn text(&self) -> Result<String, Fault> {
         match &self.value {
-            Value::Text(text) if text.contains(char::REPLACEMENT_CHARACTER) => Err(self
-                .fault(error!("its letters are in a code page that cannot be told; save the file as UTF-8"))),
+            Value::Text(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
+                Err(self.fault(error!(
+                    "its letters are in a code page that cannot be told; save the file as UTF-8"
+                )))
+            }
             Value::Text(text) => Ok(text.trim().into()),
             Value::Number(number) => Ok(number.to_string()),
             Value::Bool(flag) => Ok(flag.to_string()),
@@ -185,7 +195,9 @@ impl Node {
 
     pub fn whole(&self) -> Result<u32, Fault> {
         let number = self.number().ok().filter(|number| f64::from(*number as u32) == *number);
-        number.map(|number| number as u32).ok_or_else(|| self.expected("a whole number, not below 0"))
+        number
+            .map(|number| number as u32)
+            .ok_or_else(|| self.expected("a whole number, not below 0"))
     }
 
     /// The number under `key`, or `default` if there is no such key.
@@ -288,7 +300,8 @@ impl<'de> Visitor<'de> for Builder<'_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut sequence: A) -> Result<Node, A::Error> {
-        let (ordinal, mut items) = (self.count()?, Vec::new());
+        let ordinal = self.count()?;
+        let mut items = Vec::new();
         while let Some(item) = sequence.next_element_seed(self)? {
             items.push(item);
         }
@@ -296,14 +309,21 @@ impl<'de> Visitor<'de> for Builder<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Node, A::Error> {
-        let (ordinal, mut entries, mut merged, mut keys) =
-            (self.count()?, Vec::new(), Vec::new(), HashSet::new());
+        let ordinal = self.count()?;
+        let mut entries = Vec::new();
+        let mut merged = Vec::new();
+        let mut keys = HashSet::new();
         while let Some((key, node)) = map.next_entry_seed(self, self)? {
             let key = key.text().map_err(|fault| de::Error::custom(fault.error))?;
             match node.value {
                 Value::Map(inherited) if key == "<<" => merged.extend(inherited),
                 _ if keys.insert(key.to_lowercase()) => entries.push((key, node)),
-                _ => return Err(de::Error::custom(format_args!("the key {} is given twice", quoted(&key)))),
+                _ => {
+                    return Err(de::Error::custom(format_args!(
+                        "the key {} is given twice",
+                        quoted(&key)
+                    )));
+                }
             }
         }
         entries.extend(merged.into_iter().filter(|(key, _)| keys.insert(key.to_lowercase())));

@@ -17,7 +17,9 @@ impl Angles {
     /// `estimate` minus `truth`, with angles in (-π, π].
     pub fn error(self, estimate: &Pose, truth: &Pose) -> Vector6<f64> {
         let turn = match self {
-            Self::Rpy => (rpy(estimate) - rpy(truth)).map(|angle| PI - (PI - angle).rem_euclid(TAU)),
+            Self::Rpy => {
+                (rpy(estimate) - rpy(truth)).map(|angle| PI - (PI - angle).rem_euclid(TAU))
+            }
             Self::World => rotation_vector(&(estimate.rotation / truth.rotation)),
         };
         stack(estimate.translation.vector - truth.translation.vector, turn)
@@ -67,21 +69,30 @@ pub fn propagate(jacobian: &Matrix6<f64>, covariance: &Matrix6<f64>) -> Matrix6<
 /// describes only the arc's tangent. These bound the mean squares of the rest, along and about the
 /// line of sight. Both `covariance` and the result are of a step in the camera's frame.
 pub fn off_the_tangent(pivot: &Vector3<f64>, covariance: &Matrix6<f64>) -> Matrix6<f64> {
-    let (sight, turns) = (pivot.normalize(), covariance.fixed_view::<3, 3>(3, 3));
+    let sight = pivot.normalize();
+    let turns = covariance.fixed_view::<3, 3>(3, 3);
     let tilt_variance = turns.trace() - sight.dot(&(turns * sight));
-    let (along, about) = (stack(*pivot, Vector3::zeros()), stack(Vector3::zeros(), sight));
+    let along = stack(*pivot, Vector3::zeros());
+    let about = stack(Vector3::zeros(), sight);
     (along * along.transpose() * 0.75 + about * about.transpose() * 0.25) * tilt_variance.powi(2)
 }
 
 /// C·P·Cᵀ with a diagonal C, plus the variances of a floor.
-pub fn widen(covariance: &Matrix6<f64>, scale: &Vector6<f64>, floor: &Vector6<f64>) -> Matrix6<f64> {
+pub fn widen(
+    covariance: &Matrix6<f64>,
+    scale: &Vector6<f64>,
+    floor: &Vector6<f64>,
+) -> Matrix6<f64> {
     covariance.component_mul(&(scale * scale.transpose()))
         + Matrix6::from_diagonal(&floor.component_mul(floor))
 }
 
 /// The same standard deviation along each axis, and about each.
 pub fn isotropic(sigma_m: f64, sigma_rad: f64) -> Matrix6<f64> {
-    Matrix6::from_diagonal(&stack(Vector3::repeat(sigma_m * sigma_m), Vector3::repeat(sigma_rad * sigma_rad)))
+    Matrix6::from_diagonal(&stack(
+        Vector3::repeat(sigma_m * sigma_m),
+        Vector3::repeat(sigma_rad * sigma_rad),
+    ))
 }
 
 /// Takes a small shift and a small turn about a `pivot` to the same motion about the origin.
@@ -142,14 +153,19 @@ mod tests {
     #[test]
     fn the_sag_of_an_arc_is_what_sampling_gives() {
         use rand::{RngExt, SeedableRng, rngs::SmallRng};
-        let (pivot, axis, sigma) = (Vector3::new(0.3, 0.0, 1.2), Vector3::y(), 0.1);
-        let (sight, mut random) = (pivot.normalize(), SmallRng::seed_from_u64(1));
+        let pivot = Vector3::new(0.3, 0.0, 1.2);
+        let axis = Vector3::y();
+        let sigma = 0.1;
+        let sight = pivot.normalize();
+        let mut random = SmallRng::seed_from_u64(1);
         let sampled = crate::geometry::statistics::mean((0..50_000).map(|_| {
-            let turn = Pose::rotation(axis * sigma * random.sample::<f64, _>(rand_distr::StandardNormal));
+            let turn =
+                Pose::rotation(axis * sigma * random.sample::<f64, _>(rand_distr::StandardNormal));
             (turn * pivot - pivot).dot(&sight).powi(2)
         }));
         let tilt = stack(Vector3::zeros(), axis * sigma);
-        let predicted = off_the_tangent(&pivot, &(tilt * tilt.transpose())).fixed_view::<3, 3>(0, 0).trace();
+        let predicted =
+            off_the_tangent(&pivot, &(tilt * tilt.transpose())).fixed_view::<3, 3>(0, 0).trace();
         assert!((sampled / predicted - 1.0).abs() < 0.06, "{sampled} against {predicted}");
     }
 

@@ -49,14 +49,25 @@ pub fn bare(frame: &str) -> &str {
 }
 
 impl FrameTree {
-    /// A transform with no `stamp` is static. A moving one replaces a static one between the same two frames.
-    pub fn insert(&mut self, parent: &str, child: &str, stamp: Option<Stamp>, parent_from_child: Pose) {
+    /// A transform with no `stamp` is static. A moving one replaces a static one between the same
+    /// two frames.
+    pub fn insert(
+        &mut self,
+        parent: &str,
+        child: &str,
+        stamp: Option<Stamp>,
+        parent_from_child: Pose,
+    ) {
         if self.links.len() >= MOST_FRAMES && !self.links.contains_key(bare(child)) {
             return;
         }
-        let fresh =
-            || Link { parent: bare(parent).into(), samples: VecDeque::new(), is_static: stamp.is_none() };
-        let (link, time) = (self.links.entry(bare(child).into()).or_insert_with(fresh), stamp.unwrap_or(0));
+        let fresh = || Link {
+            parent: bare(parent).into(),
+            samples: VecDeque::new(),
+            is_static: stamp.is_none(),
+        };
+        let link = self.links.entry(bare(child).into()).or_insert_with(fresh);
+        let time = stamp.unwrap_or(0);
         let is_same_link = link.parent == bare(parent);
         if link.is_static != stamp.is_none() && is_same_link == stamp.is_none() {
             return;
@@ -66,8 +77,12 @@ impl FrameTree {
             *link = fresh();
         }
         let samples = &mut link.samples;
-        samples.insert(samples.partition_point(|(other, _)| *other <= time), (time, parent_from_child));
-        while samples.len() > MOST_SAMPLES || samples.get(1).is_some_and(|(second, _)| time - second > MEMORY)
+        samples.insert(
+            samples.partition_point(|(other, _)| *other <= time),
+            (time, parent_from_child),
+        );
+        while samples.len() > MOST_SAMPLES
+            || samples.get(1).is_some_and(|(second, _)| time - second > MEMORY)
         {
             samples.pop_front();
         }
@@ -79,17 +94,22 @@ impl FrameTree {
         let fork_from = |frame| {
             self.ancestry(frame)
                 .take_while(|frame| *frame != fork)
-                .try_fold(Pose::identity(), |pose, frame| Some(self.links.get(frame)?.at(stamp)? * pose))
+                .try_fold(Pose::identity(), |pose, frame| {
+                    Some(self.links.get(frame)?.at(stamp)? * pose)
+                })
         };
         Some(fork_from(target)?.inv_mul(&fork_from(source)?))
     }
 
-    /// The latest stamp that all the links between two frames have reached; [`Stamp::MAX`] if none moves.
+    /// The latest stamp that all the links between two frames have reached; [`Stamp::MAX`] if none
+    /// moves.
     pub fn newest(&self, one: &str, other: &str) -> Option<Stamp> {
         let fork = self.fork(one, other)?;
-        let frames =
-            [one, other].into_iter().flat_map(|end| self.ancestry(end).take_while(|frame| *frame != fork));
-        let moving = frames.filter_map(|frame| self.links.get(frame)).filter(|link| !link.is_static);
+        let frames = [one, other]
+            .into_iter()
+            .flat_map(|end| self.ancestry(end).take_while(|frame| *frame != fork));
+        let moving =
+            frames.filter_map(|frame| self.links.get(frame)).filter(|link| !link.is_static);
         Some(moving.filter_map(|link| Some(link.samples.back()?.0)).min().unwrap_or(Stamp::MAX))
     }
 
@@ -104,14 +124,19 @@ impl FrameTree {
     }
 
     pub fn children(&self, frame: &str) -> impl Iterator<Item = &str> {
-        self.links.iter().filter(move |(_, link)| link.parent == bare(frame)).map(|(child, _)| child.as_str())
+        self.links
+            .iter()
+            .filter(move |(_, link)| link.parent == bare(frame))
+            .map(|(child, _)| child.as_str())
     }
 
     /// The frame, its parent, and so on. It ends even if the links form a loop.
     fn ancestry<'a>(&'a self, frame: &'a str) -> impl Iterator<Item = &'a str> {
         const DEEPEST: usize = 100;
-        std::iter::successors(Some(bare(frame)), |frame| Some(self.links.get(*frame)?.parent.as_str()))
-            .take(DEEPEST)
+        std::iter::successors(Some(bare(frame)), |frame| {
+            Some(self.links.get(*frame)?.parent.as_str())
+        })
+        .take(DEEPEST)
     }
 }
 
@@ -123,14 +148,16 @@ mod tests {
 
     #[test]
     fn a_chain_is_followed_up_and_down_and_moving_links_need_a_stamp() {
-        let (mut tree, ahead) = (FrameTree::default(), |x| Pose::translation(x, 0.0, 0.0));
+        let mut tree = FrameTree::default();
+        let ahead = |x| Pose::translation(x, 0.0, 0.0);
         tree.insert("hull", "body", None, pose_from_rpy([1.0, 0.0, 0.0], [0.0, 0.0, FRAC_PI_2]));
         tree.insert("/hull", "camera", None, ahead(3.0));
         tree.insert("odom", "hull", Some(20), ahead(20.0));
         tree.insert("odom", "hull", Some(10), ahead(10.0));
         tree.insert("map", "body", Some(10), ahead(50.0));
-        let place =
-            |target, stamp| Some(tree.between(target, "camera", stamp)?.translation.vector.map(f64::round));
+        let place = |target, stamp| {
+            Some(tree.between(target, "camera", stamp)?.translation.vector.map(f64::round))
+        };
         assert_eq!(place("body", None), Some([0.0, -2.0, 0.0].into()));
         assert_eq!(place("odom", Some(14)), Some([17.0, 0.0, 0.0].into()));
         assert_eq!([None, Some(9), Some(21)].map(|stamp| place("odom", stamp)), [None; 3]);
@@ -138,7 +165,8 @@ mod tests {
 
     #[test]
     fn a_moving_link_replaces_its_static_self_and_is_not_guessed_across_a_gap() {
-        let (mut tree, ahead) = (FrameTree::default(), |x| Pose::translation(x, 0.0, 0.0));
+        let mut tree = FrameTree::default();
+        let ahead = |x| Pose::translation(x, 0.0, 0.0);
         tree.insert("body", "camera", None, ahead(9.0));
         assert_eq!(tree.newest("body", "camera"), Some(Stamp::MAX));
         for (stamp, x) in [(10, 1.0), (20, 2.0), (1_000_000_000, 3.0)] {

@@ -10,7 +10,9 @@ pub mod solver;
 pub mod statistics;
 pub mod trajectory;
 
-use nalgebra::{Isometry3, Matrix3, Matrix3x6, Quaternion, Rotation3, UnitQuaternion, Vector3, Vector6};
+use nalgebra::{
+    Isometry3, Matrix3, Matrix3x6, Quaternion, Rotation3, UnitQuaternion, Vector3, Vector6,
+};
 
 pub type Pose = Isometry3<f64>;
 
@@ -80,7 +82,8 @@ pub fn rotation_vector(rotation: &UnitQuaternion<f64>) -> Vector3<f64> {
 /// The rotation R that best takes vectors a to vectors b, from the sum of b·aᵀ (Kabsch).
 pub fn nearest_rotation(products: &Matrix3<f64>) -> Option<UnitQuaternion<f64>> {
     let svd = products.try_svd(true, true, f64::EPSILON, 1000)?;
-    let (u, v_t) = (svd.u?, svd.v_t?);
+    let u = svd.u?;
+    let v_t = svd.v_t?;
     let signs = Vector3::new(1.0, 1.0, (u * v_t).determinant().signum());
     Some(Rotation3::from_matrix_unchecked(u * Matrix3::from_diagonal(&signs) * v_t).into())
 }
@@ -111,7 +114,9 @@ pub mod numeric {
     #[test]
     fn a_motion_and_its_jacobian_agree() {
         let point = nalgebra::Point3::new(0.3, -0.2, 1.4);
-        assert_jacobian(&super::motion_jacobian(&point.coords), |step| (super::motion(&step) * point).coords);
+        assert_jacobian(&super::motion_jacobian(&point.coords), |step| {
+            (super::motion(&step) * point).coords
+        });
         let step = nalgebra::Vector6::new(1.0, 2.0, 3.0, -2.0, 0.5, 1e-9);
         assert!((super::step_of(&super::motion(&step)) - step).norm() < 1e-12);
     }

@@ -8,10 +8,12 @@ use nalgebra::{SMatrix, SVector};
 #[inline(always)]
 pub fn whitening<const N: usize>(matrix: &SMatrix<f64, N, N>) -> Option<SMatrix<f64, N, N>> {
     // Gaussian elimination on [A | I]. A is symmetric, so its columns serve as its rows.
-    let (mut rows, mut inverse_rows) = (matrix.data.0, SMatrix::<f64, N, N>::identity().data.0);
+    let mut rows = matrix.data.0;
+    let mut inverse_rows = SMatrix::<f64, N, N>::identity().data.0;
     let mut scales = [0.0; N];
     for pivot in 0..N {
-        let (row, inverse_row) = (rows[pivot], inverse_rows[pivot]);
+        let row = rows[pivot];
+        let inverse_row = inverse_rows[pivot];
         scales[pivot] = 1.0 / row[pivot];
         for below in pivot + 1..N {
             let factor = row[below] * scales[pivot];

@@ -14,7 +14,12 @@ pub trait Problem {
     fn linearize(&self, state: &Self::State) -> Option<(f64, Self::Linear)>;
 
     /// The state after one damped step, and the fall in cost that the linearisation predicts.
-    fn step(&self, state: &Self::State, linear: &Self::Linear, damping: f64) -> Option<(Self::State, f64)>;
+    fn step(
+        &self,
+        state: &Self::State,
+        linear: &Self::Linear,
+        damping: f64,
+    ) -> Option<(Self::State, f64)>;
 }
 
 pub struct Solution<P: Problem> {
@@ -36,7 +41,9 @@ pub fn minimize<P: Problem>(problem: &P, start: P::State, tolerance: f64) -> Opt
             if gain < tolerance {
                 return Some(Solution { state, cost: (best.cost - gain).max(0.0), ..best });
             }
-            if let Some((cost, linear)) = problem.linearize(&state).filter(|(cost, _)| *cost < best.cost) {
+            if let Some((cost, linear)) =
+                problem.linearize(&state).filter(|(cost, _)| *cost < best.cost)
+            {
                 best = Solution { state, cost, linear };
                 damping = if damping > FIRST_DAMPING { damping / 10.0 } else { 0.0 };
                 continue;
@@ -79,7 +86,9 @@ impl<const N: usize> NormalEquations<N> {
     /// The damped step, and the fall in the sum of squares that it predicts.
     pub fn solve(&self, damping: f64) -> Option<(SVector<f64, N>, f64)> {
         let mut hessian = self.hessian;
-        (0..N).for_each(|index| hessian[(index, index)] *= 1.0 + damping);
+        for index in 0..N {
+            hessian[(index, index)] *= 1.0 + damping;
+        }
         let step = -small::solve(&hessian, &self.gradient)?;
         let gain = self.squares - self.squares_after(&step);
         gain.is_finite().then_some((step, gain))

@@ -1,7 +1,8 @@
 //! Means and quantiles. Each is NaN for no values.
 
 pub fn mean(values: impl IntoIterator<Item = f64>) -> f64 {
-    let (sum, count) = values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
+    let (sum, count) =
+        values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
     sum / count
 }
 
@@ -17,7 +18,8 @@ pub fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
     }
     let rank = share * (values.len() - 1) as f64;
     let (_, &mut low, above) = values.select_nth_unstable_by(rank as usize, f64::total_cmp);
-    let high = above.iter().copied().min_by(f64::total_cmp).filter(|_| rank.fract() > 0.0).unwrap_or(low);
+    let high =
+        above.iter().copied().min_by(f64::total_cmp).filter(|_| rank.fract() > 0.0).unwrap_or(low);
     low + (high - low) * rank.fract()
 }
 

@@ -44,14 +44,16 @@ impl Trajectory {
     /// Interpolation that bridges jitter and a few lost samples, but no real gap.
     pub fn usual_matching(&self) -> Matching {
         const PERIODS: f64 = 4.5;
-        let period_s =
-            median(self.samples.windows(2).map(|pair| seconds(pair[1].0.saturating_sub(pair[0].0))));
+        let period_s = median(
+            self.samples.windows(2).map(|pair| seconds(pair[1].0.saturating_sub(pair[0].0))),
+        );
         Matching::Interpolate { max_gap: nanoseconds((PERIODS * period_s).clamp(0.05, 0.5)) }
     }
 
     pub fn at(&self, stamp: Stamp, matching: Matching) -> Option<Pose> {
         let next = self.samples.partition_point(|(time, _)| *time < stamp);
-        let (before, after) = (self.samples[..next].last(), self.samples.get(next));
+        let before = self.samples[..next].last();
+        let after = self.samples.get(next);
         match matching {
             Matching::Nearest { max_offset } => {
                 let (time, pose) =
@@ -73,9 +75,12 @@ impl Trajectory {
     /// The linear and angular velocity in the moving frame, averaged over `window` about `stamp`.
     pub fn twist(&self, stamp: Stamp, window: Stamp) -> Option<Vector6<f64>> {
         let (first, last) = self.span()?;
-        let (start, end) = ((stamp - window / 2).max(first), (stamp + window / 2).min(last));
+        let start = (stamp - window / 2).max(first);
+        let end = (stamp + window / 2).min(last);
         let [from, now, to] = [start, stamp, end].map(|time| self.at(time, Matching::ALWAYS));
-        let (from, back, to) = (from?, now?.rotation.inverse(), to?);
+        let from = from?;
+        let back = now?.rotation.inverse();
+        let to = to?;
         let linear = back * (to.translation.vector - from.translation.vector);
         let angular = back * rotation_vector(&(to.rotation / from.rotation));
         (end > start).then(|| stack(linear, angular) / seconds(end - start))
@@ -86,7 +91,10 @@ impl Trajectory {
 pub fn blend(from: &Pose, to: &Pose, share: f64) -> Pose {
     let turn = rotation_vector(&(to.rotation / from.rotation)) * share;
     let position = from.translation.vector.lerp(&to.translation.vector, share);
-    Pose::from_parts(position.into(), motion(&stack(Vector3::zeros(), turn)).rotation * from.rotation)
+    Pose::from_parts(
+        position.into(),
+        motion(&stack(Vector3::zeros(), turn)).rotation * from.rotation,
+    )
 }
 
 #[cfg(test)]
@@ -97,7 +105,11 @@ mod tests {
     #[test]
     fn interpolation_takes_the_short_way_and_crosses_no_gap_or_end() {
         let sample = |stamp, x, yaw| (stamp, pose_from_rpy([x, 0.0, 0.0], [0.0, 0.0, yaw]));
-        let track = Trajectory::new(vec![sample(10, 1.0, -3.0), sample(0, 0.0, 3.0), sample(100, 2.0, 0.0)]);
+        let track = Trajectory::new(vec![
+            sample(10, 1.0, -3.0),
+            sample(0, 0.0, 3.0),
+            sample(100, 2.0, 0.0),
+        ]);
         let matching = Matching::Interpolate { max_gap: 20 };
         let middle = track.at(5, matching).unwrap();
         assert!((middle.translation.x - 0.5).abs() < 1e-12);
@@ -106,8 +118,9 @@ mod tests {
             [-1, 50, 100, 101].map(|stamp| track.at(stamp, matching).is_some()),
             [false, false, true, false]
         );
-        let nearest =
-            |stamp| track.at(stamp, Matching::Nearest { max_offset: 5 }).map(|pose| pose.translation.x);
+        let nearest = |stamp| {
+            track.at(stamp, Matching::Nearest { max_offset: 5 }).map(|pose| pose.translation.x)
+        };
         assert_eq!([8, 50, 103].map(nearest), [Some(1.0), None, Some(2.0)]);
     }
 }

@@ -1,5 +1,5 @@
-//! Watches the last few seconds of poses and IMU readings for a wrong mount or clock. A verdict stands
-//! until later motion is enough to give another, or to refute it.
+//! Watches the last few seconds of poses and IMU readings for a wrong mount or clock. A verdict
+//! stands until later motion is enough to give another, or to refute it.
 
 use super::turns::{self, Alignment, CORRECTION, Fitted, OFFSET};
 use super::{GRAVITY, ImuSample, PoseSample, Recording};
@@ -9,12 +9,13 @@ use nalgebra::{Matrix3, UnitQuaternion, Vector3};
 use std::collections::VecDeque;
 use std::f64::consts::FRAC_PI_2;
 
-/// How far back it looks, how often before and after it has a verdict on both, and the least time between the
-/// poses that it keeps.
+/// How far back it looks, how often before and after it has a verdict on both, and the least time
+/// between the poses that it keeps.
 pub const WINDOW: Stamp = 5_000_000_000;
 const PERIODS: [Stamp; 2] = [250_000_000, 1_000_000_000];
 const POSE_SPACING: Stamp = 45_000_000;
-/// An IMU is itself mounted askew, and its filter delays it. These add to the set-up's standard deviations.
+/// An IMU is itself mounted askew, and its filter delays it. These add to the set-up's standard
+/// deviations.
 const IMU_SIGMA_RAD: f64 = 0.008;
 const IMU_SIGMA_S: f64 = 0.002;
 /// A right set-up is beyond so many standard deviations once in a thousand vehicles, or less.
@@ -66,7 +67,8 @@ impl Check {
     pub fn run(&mut self, imu: &[ImuSample], mount_sigma_rad: f64, clock_sigma_s: f64) {
         /// In rad/s. Slower turns are hardly more than the poses' noise, and than a gyro's bias.
         const SLOWEST: f64 = 0.05;
-        /// A hand's wave is faster than this, and a true alignment explains all but this share of it.
+        /// A hand's wave is faster than this, and a true alignment explains all but this share of
+        /// it.
         const BRISK: f64 = 0.3;
         const UNEXPLAINED: f64 = 0.35;
         /// From further off than this, a fit that starts at the set-up may not reach the best one.
@@ -74,44 +76,56 @@ impl Check {
         let recording = Recording { poses: self.poses.make_contiguous(), imu };
         let tilt = tilt_at_rest(&recording, mount_sigma_rad);
         let explains = |fitted: &Fitted| fitted.unexplained < UNEXPLAINED * fitted.rate;
-        let best = turns::refine(&[recording], Alignment::default()).filter(|near| near.rate > SLOWEST).map(
-            |near| {
-                // A rhythmic motion fits at other offsets too, so the set-up yields only to what fits far
-                // better.
+        let best = turns::refine(&[recording], Alignment::default())
+            .filter(|near| near.rate > SLOWEST)
+            .map(|near| {
+                // A rhythmic motion fits at other offsets too, so the set-up yields only to what
+                // fits far better.
                 let is_far_already = near.alignment.correction.angle() > FAR_RAD;
                 let far = (is_far_already || near.unexplained > UNEXPLAINED / 4.0 * near.rate)
                     .then(|| turns::search(&[recording]))
                     .flatten();
-                far.filter(|far| far.unexplained < near.unexplained / if is_far_already { 1.0 } else { 2.0 })
-                    .unwrap_or(near)
-            },
-        );
+                far.filter(|far| {
+                    far.unexplained < near.unexplained / if is_far_already { 1.0 } else { 2.0 }
+                })
+                .unwrap_or(near)
+            });
         self.tilt = tilt.unwrap_or(self.tilt);
         match best {
-            Some(fitted) if explains(&fitted) => {
-                self.judge(&fitted, mount_sigma_rad.hypot(IMU_SIGMA_RAD), clock_sigma_s.hypot(IMU_SIGMA_S))
-            }
+            Some(fitted) if explains(&fitted) => self.judge(
+                &fitted,
+                mount_sigma_rad.hypot(IMU_SIGMA_RAD),
+                clock_sigma_s.hypot(IMU_SIGMA_S),
+            ),
             Some(fitted) => self.gyro_differs |= fitted.rate > BRISK,
             None => {}
         }
     }
 
-    fn judge(&mut self, Fitted { alignment, covariance, .. }: &Fitted, allowed_rad: f64, allowed_s: f64) {
+    fn judge(
+        &mut self,
+        Fitted { alignment, covariance, .. }: &Fitted,
+        allowed_rad: f64,
+        allowed_s: f64,
+    ) {
         self.gyro_differs = false;
         let unknown: Matrix3<f64> = covariance.fixed_view::<3, 3>(CORRECTION, CORRECTION).into();
         let (correction, is_whole) = observable_part(&alignment.correction, &unknown);
-        let (angles, spread) =
-            (rotation_vector(&correction), unknown + Matrix3::identity() * allowed_rad.powi(2));
+        let angles = rotation_vector(&correction);
+        let spread = unknown + Matrix3::identity() * allowed_rad.powi(2);
         let rules_out = |other: Vector3<f64>| {
             let off = angles - other;
-            spread.cholesky().is_some_and(|spread| off.dot(&spread.solve(&off)) > MOUNT_SIGMAS.powi(2))
+            spread
+                .cholesky()
+                .is_some_and(|spread| off.dot(&spread.solve(&off)) > MOUNT_SIGMAS.powi(2))
         };
         if rules_out(Vector3::zeros()) {
             if is_whole || self.mount.correction().is_none() {
                 self.mount = Verdict::Wrong(correction);
             }
         } else if unknown.trace() < allowed_rad.powi(2)
-            && (self.mount == Verdict::Unchecked || angles.norm() < MOUNT_SIGMAS / 2.0 * allowed_rad)
+            && (self.mount == Verdict::Unchecked
+                || angles.norm() < MOUNT_SIGMAS / 2.0 * allowed_rad)
         {
             self.mount = Verdict::Right;
         } else if self
@@ -121,7 +135,8 @@ impl Check {
         {
             self.mount = Verdict::Unchecked;
         }
-        let (offset_s, unknown) = (alignment.offset_s, covariance[(OFFSET, OFFSET)].sqrt());
+        let offset_s = alignment.offset_s;
+        let unknown = covariance[(OFFSET, OFFSET)].sqrt();
         if offset_s.abs() > CLOCK_SIGMAS * allowed_s.hypot(unknown) {
             self.clock = Verdict::Wrong(offset_s);
         } else if unknown < allowed_s
@@ -131,19 +146,20 @@ impl Check {
         }
     }
 
-    /// The turn that the mount needs. Once the gyro has shown the mount to be right, a tilt is the map's. And
-    /// a right angle is far more often a map on a wall than a mount.
+    /// The turn that the mount needs. Once the gyro has shown the mount to be right, a tilt is the
+    /// map's. And a right angle is far more often a map on a wall than a mount.
     pub fn mount_correction(&self) -> Option<UnitQuaternion<f64>> {
         const NEARLY_RAD: f64 = 0.25;
         let is_no_wall = |tilt: &UnitQuaternion<f64>| (tilt.angle() - FRAC_PI_2).abs() > NEARLY_RAD;
-        self.mount
+        self.mount.correction().or(self
+            .tilt
             .correction()
-            .or(self.tilt.correction().filter(|tilt| self.mount == Verdict::Unchecked && is_no_wall(tilt)))
+            .filter(|tilt| self.mount == Verdict::Unchecked && is_no_wall(tilt)))
     }
 }
 
-/// Turns about one axis say nothing of the mount about that axis, where a fit only follows the noise. Returns
-/// the correction without that part, and whether it had none.
+/// Turns about one axis say nothing of the mount about that axis, where a fit only follows the
+/// noise. Returns the correction without that part, and whether it had none.
 fn observable_part(
     correction: &UnitQuaternion<f64>,
     covariance: &Matrix3<f64>,
@@ -169,9 +185,12 @@ fn tilt_at_rest(
     let last = poses.last()?;
     let still = &poses[poses.iter().rposition(|pose| last.stamp - pose.stamp >= REST)?..];
     let has_stayed = |pose: &PoseSample| {
-        (pose.position - last.position).norm() < STILL_M && pose.attitude.angle_to(&last.attitude) < STILL_RAD
+        (pose.position - last.position).norm() < STILL_M
+            && pose.attitude.angle_to(&last.attitude) < STILL_RAD
     };
-    (still.len() > 3 && still.iter().all(has_stayed)).then_some(())?;
+    if still.len() <= 3 || !still.iter().all(has_stayed) {
+        return None;
+    }
     let forces = || {
         imu.iter()
             .filter(|sample| (last.stamp - REST..last.stamp).contains(&sample.stamp))

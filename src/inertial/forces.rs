@@ -1,5 +1,6 @@
-//! The lever arm and gravity that make the camera's path that of the accelerometer. Over three poses, the
-//! IMU's change of mean velocity is its acceleration weighed by a triangle that peaks at the middle one:
+//! The lever arm and gravity that make the camera's path that of the accelerometer. Over three
+//! poses, the IMU's change of mean velocity is its acceleration weighed by a triangle that peaks at
+//! the middle one:
 //!
 //! Δ²(scale · camera + R · lever) = ∫ triangle · (R · (force − bias) + gravity) dt
 //!
@@ -19,7 +20,8 @@ const LEVER: usize = 0;
 const BIAS: usize = 3;
 const DOWN: usize = 6;
 const SCALE: usize = 9;
-/// What is known beforehand: little of the lever arm and gravity; a MEMS part's bias; a printer's scale.
+/// What is known beforehand: little of the lever arm and gravity; a MEMS part's bias; a printer's
+/// scale.
 const PRIOR_SIGMAS: [f64; 10] = [1.0, 1.0, 1.0, 0.5, 0.5, 0.5, 100.0, 100.0, 100.0, 0.01];
 
 #[derive(Clone, Debug)]
@@ -42,29 +44,41 @@ struct Triple {
 }
 
 impl Triple {
-    fn new(recording: &Recording, gyro: &Gyro, first: usize, alignment: &Alignment) -> Option<Self> {
+    fn new(
+        recording: &Recording,
+        gyro: &Gyro,
+        first: usize,
+        alignment: &Alignment,
+    ) -> Option<Self> {
         /// An accelerometer's noise over a span, in m/s².
         const NOISE: f64 = 0.005;
         let middle = recording.after(first, SPAN_S)?;
-        let poses = [first, middle, recording.after(middle, SPAN_S)?].map(|index| recording.poses[index]);
+        let poses =
+            [first, middle, recording.after(middle, SPAN_S)?].map(|index| recording.poses[index]);
         let stamps = poses.map(|pose| pose.stamp + nanoseconds(alignment.offset_s));
-        let attitudes =
-            poses.map(|pose| (pose.attitude / alignment.correction).to_rotation_matrix().into_inner());
+        let attitudes = poses
+            .map(|pose| (pose.attitude / alignment.correction).to_rotation_matrix().into_inner());
         let [rise_s, fall_s] = [0, 1].map(|index| seconds(stamps[index + 1] - stamps[index]));
-        let second_difference =
-            [1.0 / rise_s, -1.0 / rise_s - 1.0 / fall_s, 1.0 / fall_s].map(|it| it * 2.0 / (rise_s + fall_s));
+        let second_difference = [1.0 / rise_s, -1.0 / rise_s - 1.0 / fall_s, 1.0 / fall_s]
+            .map(|it| it * 2.0 / (rise_s + fall_s));
 
         let indices = gyro.covering(stamps[0], stamps[2])?;
         let at_middle = gyro.at(gyro.covering(stamps[1], stamps[1])?.start, stamps[1]);
-        let (mut turned, mut force, mut area) = (Matrix3::zeros(), Vector3::zeros(), 0.0);
+        let mut turned = Matrix3::zeros();
+        let mut force = Vector3::zeros();
+        let mut area = 0.0;
         for index in indices.start + 1..indices.end - 1 {
-            let [before, sample, after] = [index - 1, index, index + 1].map(|index| &gyro.samples[index]);
-            let height =
-                (seconds(sample.stamp - stamps[0]) / rise_s).min(seconds(stamps[2] - sample.stamp) / fall_s);
+            let [before, sample, after] =
+                [index - 1, index, index + 1].map(|index| &gyro.samples[index]);
+            let height = (seconds(sample.stamp - stamps[0]) / rise_s)
+                .min(seconds(stamps[2] - sample.stamp) / fall_s);
             let weight = height * seconds(after.stamp - before.stamp);
-            let attitude =
-                attitudes[1] * (at_middle.inverse() * gyro.sums[index].0).to_rotation_matrix() * weight;
-            (turned, force, area) = (turned + attitude, force + attitude * sample.force?, area + weight);
+            let attitude = attitudes[1]
+                * (at_middle.inverse() * gyro.sums[index].0).to_rotation_matrix()
+                * weight;
+            turned += attitude;
+            force += attitude * sample.force?;
+            area += weight;
         }
         let acceleration: Vector3<f64> =
             (0..3).map(|index| poses[index].position * second_difference[index]).sum();
@@ -92,21 +106,27 @@ pub fn fit(recordings: &[Recording], alignment: &Alignment) -> Option<Fitted> {
     const SQUARES: [f64; 2] = [2.37, 11.3];
     /// Gravity's size differs this much from place to place, in m/s².
     const GRAVITY_SIGMA: f64 = 0.03;
-    /// Neighbouring triples share poses, so the residuals' scatter understates the error by about this.
+    /// Neighbouring triples share poses, so the residuals' scatter understates the error by about
+    /// this.
     const CORRELATED: f64 = 2.0;
     let mut triples = Vec::new();
     for recording in recordings {
         let gyro = Gyro::new(recording.imu, alignment.bias);
         triples.extend(
-            (0..recording.poses.len()).filter_map(|first| Triple::new(recording, &gyro, first, alignment)),
+            (0..recording.poses.len())
+                .filter_map(|first| Triple::new(recording, &gyro, first, alignment)),
         );
     }
-    (triples.len() >= FEWEST_TRIPLES).then_some(())?;
-    let (mut unknowns, mut normal) = (SVector::<f64, 10>::zeros(), NormalEquations::<10>::default());
+    if triples.len() < FEWEST_TRIPLES {
+        return None;
+    }
+    let mut unknowns = SVector::<f64, 10>::zeros();
+    let mut normal = NormalEquations::<10>::default();
     // Each round takes its weights, and gravity's direction, from the last.
     for _ in 0..5 {
-        let squares =
-            |triple: &Triple| (triple.residual + triple.jacobian * unknowns).norm_squared() / triple.variance;
+        let squares = |triple: &Triple| {
+            (triple.residual + triple.jacobian * unknowns).norm_squared() / triple.variance
+        };
         let scatter = (median(triples.iter().map(squares)) / SQUARES[0]).max(0.1);
         normal = NormalEquations::default();
         normal.add(
@@ -129,16 +149,18 @@ pub fn fit(recordings: &[Recording], alignment: &Alignment) -> Option<Fitted> {
         }
         unknowns = normal.solve(0.0)?.0;
     }
-    let (covariance, gravity) =
-        (normal.covariance()? * CORRELATED, unknowns.fixed_rows::<3>(DOWN).into_owned());
+    let covariance = normal.covariance()? * CORRELATED;
+    let gravity = unknowns.fixed_rows::<3>(DOWN).into_owned();
     let across = gravity.normalize().cross_matrix();
     Some(Fitted {
         lever: unknowns.fixed_rows::<3>(LEVER).into(),
         lever_covariance: covariance.fixed_view::<3, 3>(LEVER, LEVER).into(),
         gravity,
-        gravity_sigma_rad: (across * covariance.fixed_view::<3, 3>(DOWN, DOWN) * across.transpose())
-            .trace()
-            .sqrt()
+        gravity_sigma_rad: (across
+            * covariance.fixed_view::<3, 3>(DOWN, DOWN)
+            * across.transpose())
+        .trace()
+        .sqrt()
             / GRAVITY,
     })
 }

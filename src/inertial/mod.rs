@@ -1,6 +1,6 @@
-//! Compares a camera's poses with an IMU on the same body. The gyro gives the mount's orientation and the
-//! clock offset ([`turns`]), the accelerometer gives the mount's position and gravity ([`forces`]), and
-//! [`check`] watches both in flight. It knows nothing of ROS, files or tags.
+//! Compares a camera's poses with an IMU on the same body. The gyro gives the mount's orientation
+//! and the clock offset ([`turns`]), the accelerometer gives the mount's position and gravity
+//! ([`forces`]), and [`check`] watches both in flight. It knows nothing of ROS, files or tags.
 
 pub mod check;
 pub mod forces;
@@ -45,7 +45,8 @@ pub struct Recording<'a> {
 }
 
 impl Recording<'_> {
-    /// The index of the first pose that is `span_s` after pose `from`, unless there is a gap in the poses.
+    /// The index of the first pose that is `span_s` after pose `from`, unless there is a gap in the
+    /// poses.
     fn after(&self, from: usize, span_s: f64) -> Option<usize> {
         let since = |pose: &PoseSample| seconds(pose.stamp - self.poses[from].stamp);
         let next = from + self.poses[from..].iter().position(|pose| since(pose) >= span_s)?;
@@ -66,7 +67,8 @@ impl<'a> Gyro<'a> {
         /// A few lost samples are bridged. More than so many are a gap.
         const MOST_PERIODS: f64 = 4.5;
         let periods = || samples.windows(2).map(|pair| seconds(pair[1].stamp - pair[0].stamp));
-        let (longest_s, mut sum) = (MOST_PERIODS * median(periods()), (UnitQuaternion::identity(), 0));
+        let longest_s = MOST_PERIODS * median(periods());
+        let mut sum = (UnitQuaternion::identity(), 0);
         let mut sums = vec![sum];
         for (pair, period_s) in samples.windows(2).zip(periods()) {
             sum.0 *= UnitQuaternion::new(((pair[0].rate + pair[1].rate) / 2.0 - bias) * period_s);
@@ -76,7 +78,8 @@ impl<'a> Gyro<'a> {
         Self { samples, bias, sums }
     }
 
-    /// The indices from the sample before `from` to the one after `to`, if no gap lies between them.
+    /// The indices from the sample before `from` to the one after `to`, if no gap lies between
+    /// them.
     fn covering(&self, from: Stamp, to: Stamp) -> Option<Range<usize>> {
         let [first, last] =
             [from, to].map(|stamp| self.samples.partition_point(|sample| sample.stamp <= stamp));
@@ -86,7 +89,8 @@ impl<'a> Gyro<'a> {
 
     /// The turn since the first sample, at a `stamp` between this sample and the next.
     fn at(&self, index: usize, stamp: Stamp) -> UnitQuaternion<f64> {
-        let (before, after) = (&self.samples[index], &self.samples[index + 1]);
+        let before = &self.samples[index];
+        let after = &self.samples[index + 1];
         let rate = before
             .rate
             .lerp(&after.rate, (stamp - before.stamp) as f64 / (after.stamp - before.stamp) as f64);

@@ -40,12 +40,17 @@ impl Vehicle {
 
     pub fn fly(&self, duration_s: f64, seed: u64) -> (Vec<PoseSample>, Vec<ImuSample>) {
         const H: f64 = 1e-3;
-        let (mut random, mut drops) = (SmallRng::seed_from_u64(seed), SmallRng::seed_from_u64(seed));
+        let mut random = SmallRng::seed_from_u64(seed);
+        let mut drops = SmallRng::seed_from_u64(seed);
         let mut noise = |sigma: f64| {
-            Vector3::from_fn(|_, _| self.roughness * sigma * random.sample::<f64, _>(StandardNormal))
+            Vector3::from_fn(|_, _| {
+                self.roughness * sigma * random.sample::<f64, _>(StandardNormal)
+            })
         };
-        let (gyro_bias, bias) = (noise(0.01), noise(0.15));
-        let times = |rate: f64| (0..(duration_s * rate) as usize).map(move |index| index as f64 / rate);
+        let gyro_bias = noise(0.01);
+        let bias = noise(0.15);
+        let times =
+            |rate: f64| (0..(duration_s * rate) as usize).map(move |index| index as f64 / rate);
         let poses = times(30.0).map(|t| PoseSample {
             stamp: nanoseconds(t - self.offset_s),
             position: self.pose(t).transform_point(&CAMERA.into()).coords + noise(5e-4),
@@ -54,7 +59,8 @@ impl Vehicle {
             variance_rad2: 2.5e-7,
         });
         let poses = poses.collect();
-        let is_kept = |t: &f64| self.roughness == 0.0 || (t % 3.1 > 0.15 && drops.random::<f64>() > 0.05);
+        let is_kept =
+            |t: &f64| self.roughness == 0.0 || (t % 3.1 > 0.15 && drops.random::<f64>() > 0.05);
         let imu = times(200.0).filter(is_kept).map(|t| {
             let [before, now, after] = [-H, 0.0, H].map(|step| self.pose(t + step));
             let acceleration = (before.translation.vector + after.translation.vector
@@ -80,7 +86,8 @@ impl Vehicle {
 
     /// Calls `visit` with the time and the check, after each of its runs.
     fn watch(&self, duration_s: f64, mut visit: impl FnMut(f64, &Check)) {
-        let ((poses, imu), mut check) = (self.fly(duration_s, 1), Check::default());
+        let (poses, imu) = self.fly(duration_s, 1);
+        let mut check = Check::default();
         for pose in poses {
             if check.note(pose) {
                 let now = pose.stamp + nanoseconds(self.offset_s);
@@ -97,18 +104,31 @@ impl Vehicle {
 fn any_mount_and_offset_are_found_as_well_as_their_covariances_say() {
     let mut scores = Vector3::zeros();
     for seed in 0..20 {
-        let correction =
-            UnitQuaternion::from_euler_angles(0.9 * seed as f64, 0.4 * seed as f64, 2.0 * seed as f64);
-        let vehicle =
-            Vehicle { correction, offset_s: 0.05 * seed as f64 - 0.5, roughness: 1.0, ..Vehicle::exact() };
+        let correction = UnitQuaternion::from_euler_angles(
+            0.9 * seed as f64,
+            0.4 * seed as f64,
+            2.0 * seed as f64,
+        );
+        let vehicle = Vehicle {
+            correction,
+            offset_s: 0.05 * seed as f64 - 0.5,
+            roughness: 1.0,
+            ..Vehicle::exact()
+        };
         let (poses, imu) = vehicle.fly(15.0, seed);
         let recordings = [Recording { poses: &poses, imu: &imu }];
         let turns::Fitted { alignment, covariance, .. } = turns::search(&recordings).unwrap();
         let forces = forces::fit(&recordings, &alignment).unwrap();
-        let (angles, lever) = (rotation_vector(&(alignment.correction / correction)), forces.lever + CAMERA);
-        assert!(angles.norm() < 0.01 && lever.norm() < 0.02 && forces.gravity.angle(&-Vector3::z()) < 0.005);
+        let angles = rotation_vector(&(alignment.correction / correction));
+        let lever = forces.lever + CAMERA;
+        assert!(
+            angles.norm() < 0.01
+                && lever.norm() < 0.02
+                && forces.gravity.angle(&-Vector3::z()) < 0.005
+        );
         scores += Vector3::new(
-            angles.dot(&(covariance.fixed_view::<3, 3>(0, 0).try_inverse().unwrap() * angles)) / 3.0,
+            angles.dot(&(covariance.fixed_view::<3, 3>(0, 0).try_inverse().unwrap() * angles))
+                / 3.0,
             (alignment.offset_s - vehicle.offset_s).powi(2) / covariance[(3, 3)],
             lever.dot(&(forces.lever_covariance.try_inverse().unwrap() * lever)) / 3.0,
         ) / 20.0;
@@ -122,20 +142,27 @@ fn an_hour_of_rough_flight_raises_nothing() {
     // Each axis rests, wobbles and swings at its own pace.
     let liveliness = |t: f64| [0.031, 0.047, 0.019].map(|rate| (rate * t).sin().max(0.0).powi(3));
     let mut checked = false;
-    Vehicle { correction, offset_s: 0.003, roughness: 1.0, liveliness }.watch(3600.0, |time, check| {
-        assert!(
-            check.mount_correction().is_none() && check.clock.correction().is_none() && !check.gyro_differs,
-            "at {time} s"
-        );
-        checked |= (check.mount, check.clock, check.tilt) == (Verdict::Right, Verdict::Right, Verdict::Right);
-    });
+    Vehicle { correction, offset_s: 0.003, roughness: 1.0, liveliness }.watch(
+        3600.0,
+        |time, check| {
+            assert!(
+                check.mount_correction().is_none()
+                    && check.clock.correction().is_none()
+                    && !check.gyro_differs,
+                "at {time} s"
+            );
+            checked |= (check.mount, check.clock, check.tilt)
+                == (Verdict::Right, Verdict::Right, Verdict::Right);
+        },
+    );
     assert!(checked);
 }
 
 #[test]
 fn the_part_that_is_wrong_is_named_and_the_other_is_not() {
-    let turned =
-        |roll: f64, yaw: f64| UnitQuaternion::from_euler_angles(roll.to_radians(), 0.0, yaw.to_radians());
+    let turned = |roll: f64, yaw: f64| {
+        UnitQuaternion::from_euler_angles(roll.to_radians(), 0.0, yaw.to_radians())
+    };
     for (correction, offset_s) in [
         (turned(0.0, 90.0), 0.0),
         (turned(0.0, 180.0), 0.0),
@@ -144,19 +171,26 @@ fn the_part_that_is_wrong_is_named_and_the_other_is_not() {
         (turned(0.0, 0.0), 0.45),
         (turned(180.0, 0.0), 0.2),
     ] {
-        Vehicle { correction, offset_s, roughness: 1.0, ..Vehicle::exact() }.watch(10.0, |time, check| {
-            let found =
-                (check.mount_correction().unwrap_or_default(), check.clock.correction().unwrap_or_default());
-            assert!(
-                time < 3.0 || (found.0.angle_to(&correction) < 0.02 && (found.1 - offset_s).abs() < 0.004),
-                "{time}: {found:?}"
-            );
-            assert!(
-                time < 3.0
-                    || (check.mount_correction().is_some(), check.clock.correction().is_some())
-                        == (correction.angle() > 0.0, offset_s != 0.0)
-            );
-        });
+        Vehicle { correction, offset_s, roughness: 1.0, ..Vehicle::exact() }.watch(
+            10.0,
+            |time, check| {
+                let found = (
+                    check.mount_correction().unwrap_or_default(),
+                    check.clock.correction().unwrap_or_default(),
+                );
+                assert!(
+                    time < 3.0
+                        || (found.0.angle_to(&correction) < 0.02
+                            && (found.1 - offset_s).abs() < 0.004),
+                    "{time}: {found:?}"
+                );
+                assert!(
+                    time < 3.0
+                        || (check.mount_correction().is_some(), check.clock.correction().is_some())
+                            == (correction.angle() > 0.0, offset_s != 0.0)
+                );
+            },
+        );
     }
 }
 

@@ -1,6 +1,7 @@
 //! The mount's orientation and the clock offset that make the camera's turns those of the gyro:
 //!
-//! gyro's turn over [t₀ + offset, t₁ + offset] = correction · camera's turn over [t₀, t₁] + bias · (t₁ − t₀)
+//! gyro's turn over [t₀ + offset, t₁ + offset] = correction · camera's turn over [t₀, t₁] + bias ·
+//! (t₁ − t₀)
 
 use super::{Gyro, Recording};
 use crate::geometry::solver::{NormalEquations, Problem, huber, minimize};
@@ -16,7 +17,8 @@ pub const FARTHEST_OFFSET_S: f64 = 0.6;
 pub const CORRECTION: usize = 0;
 pub const OFFSET: usize = 3;
 const BIAS: usize = 4;
-/// What is known of them beforehand: nothing of the first two, and that a MEMS gyro's bias is this small.
+/// What is known of them beforehand: nothing of the first two, and that a MEMS gyro's bias is this
+/// small.
 const PRIOR_SIGMAS: [f64; 7] = [1.0, 1.0, 1.0, 0.3, 0.03, 0.03, 0.03];
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,7 +34,8 @@ pub struct Alignment {
 pub struct Fitted {
     pub alignment: Alignment,
     pub covariance: SMatrix<f64, 7, 7>,
-    /// The root mean squares of the camera's rate, and of what the gyro leaves unexplained of it, in rad/s.
+    /// The root mean squares of the camera's rate, and of what the gyro leaves unexplained of it,
+    /// in rad/s.
     pub rate: f64,
     pub unexplained: f64,
 }
@@ -55,14 +58,16 @@ impl Turn {
 
     /// The gyro's turn at this offset.
     fn measured(&self, gyros: &[Gyro], offset_s: f64) -> Option<Vector3<f64>> {
-        let (gyro, [from, to]) =
-            (&gyros[self.recording], self.stamps.map(|stamp| stamp + nanoseconds(offset_s)));
+        let gyro = &gyros[self.recording];
+        let [from, to] = self.stamps.map(|stamp| stamp + nanoseconds(offset_s));
         let indices = gyro.covering(from, to)?;
-        Some(rotation_vector(&(gyro.at(indices.start, from).inverse() * gyro.at(indices.end - 2, to))))
+        Some(rotation_vector(
+            &(gyro.at(indices.start, from).inverse() * gyro.at(indices.end - 2, to)),
+        ))
     }
 
-    /// Its slope by the offset, across a whole span. The gyro's own rates hold vibration, which would seem to
-    /// fix the offset.
+    /// Its slope by the offset, across a whole span. The gyro's own rates hold vibration, which
+    /// would seem to fix the offset.
     fn slope(&self, gyros: &[Gyro], offset_s: f64) -> Option<Vector3<f64>> {
         Some(
             (self.measured(gyros, offset_s + SPAN_S / 2.0)?
@@ -78,10 +83,12 @@ fn turns(recordings: &[Recording]) -> Vec<Turn> {
     const GYRO_SCALE: f64 = 0.002;
     let turn = |recording: usize, index: usize| {
         let poses = recordings[recording].poses;
-        let (from, to) = (&poses[index], &poses[recordings[recording].after(index, SPAN_S)?]);
+        let from = &poses[index];
+        let to = &poses[recordings[recording].after(index, SPAN_S)?];
         let angles = rotation_vector(&(from.attitude.inverse() * to.attitude));
-        let variance =
-            from.variance_rad2 + to.variance_rad2 + GYRO_RAD.hypot(GYRO_SCALE * angles.norm()).powi(2);
+        let variance = from.variance_rad2
+            + to.variance_rad2
+            + GYRO_RAD.hypot(GYRO_SCALE * angles.norm()).powi(2);
         let share = (poses[index + 1].stamp - from.stamp) as f64 / (to.stamp - from.stamp) as f64;
         Some(Turn { recording, stamps: [from.stamp, to.stamp], angles, variance, share })
     };
@@ -99,15 +106,18 @@ fn gyros<'a>(recordings: &[Recording<'a>], bias: Vector3<f64>) -> Vec<Gyro<'a>> 
 pub fn search(recordings: &[Recording]) -> Option<Fitted> {
     const STEP_S: f64 = 0.02;
     const MOST_TURNS: usize = 300;
-    let (turns, gyros) = (turns(recordings), gyros(recordings, Vector3::zeros()));
+    let turns = turns(recordings);
+    let gyros = gyros(recordings, Vector3::zeros());
     let some = || turns.iter().step_by(turns.len().div_ceil(MOST_TURNS).max(1));
     let at_offset = |offset_s: f64| {
         let pairs: Vec<_> =
             some().filter_map(|turn| Some((turn, turn.measured(&gyros, offset_s)?))).collect();
         let products: Matrix3<f64> =
             pairs.iter().map(|(turn, gyro)| gyro * turn.angles.transpose() / turn.variance).sum();
-        let correction = nearest_rotation(&products).filter(|_| 2 * pairs.len() > some().count())?;
-        let misfit = median(pairs.iter().map(|(turn, gyro)| (gyro - correction * turn.angles).norm()));
+        let correction =
+            nearest_rotation(&products).filter(|_| 2 * pairs.len() > some().count())?;
+        let misfit =
+            median(pairs.iter().map(|(turn, gyro)| (gyro - correction * turn.angles).norm()));
         Some((misfit, Alignment { correction, offset_s, bias: Vector3::zeros() }))
     };
     let steps = (FARTHEST_OFFSET_S / STEP_S) as i32;
@@ -122,25 +132,34 @@ pub fn refine(recordings: &[Recording], start: Alignment) -> Option<Fitted> {
     const FEWEST_TURNS: usize = 8;
     /// The median of χ² with three degrees of freedom.
     const MEDIAN_SQUARES: f64 = 2.37;
-    /// Poses err alike for longer than a span, so the residuals' scatter understates the error by about this.
+    /// Poses err alike for longer than a span, so the residuals' scatter understates the error by
+    /// about this.
     const CORRELATED: f64 = 4.0;
-    let (all, mut alignment, mut fitted) = (turns(recordings), start, None);
+    let all = turns(recordings);
+    let mut alignment = start;
+    let mut fitted = None;
     // The bias is linear only in small changes, and the scatter is known only once the fit is near.
     for _ in 0..3 {
         let gyros = gyros(recordings, alignment.bias);
         let is_covered = |turn: &Turn| turn.slope(&gyros, alignment.offset_s).is_some();
         let turns: Vec<Turn> = all.iter().copied().filter(is_covered).collect();
-        (turns.len() >= FEWEST_TURNS).then_some(())?;
+        if turns.len() < FEWEST_TURNS {
+            return None;
+        }
         let mut problem = Turns { turns, gyros, start, scatter: 1.0 };
-        let squares =
-            |turn: &Turn| Some(problem.residual(turn, &alignment)?.0.norm_squared() / turn.variance);
-        problem.scatter = (median(problem.turns.iter().filter_map(squares)) / MEDIAN_SQUARES).max(0.1);
+        let squares = |turn: &Turn| {
+            Some(problem.residual(turn, &alignment)?.0.norm_squared() / turn.variance)
+        };
+        problem.scatter =
+            (median(problem.turns.iter().filter_map(squares)) / MEDIAN_SQUARES).max(0.1);
         let solution = minimize(&problem, alignment, 0.1)?;
         alignment = solution.state;
         let rate = |angles: Vector3<f64>, turn: &Turn| angles.norm() / turn.span_s();
         fitted = Some(Fitted {
             alignment,
-            covariance: solution.linear.covariance()? * CORRELATED * small_sample_factor(problem.turns.len()),
+            covariance: solution.linear.covariance()?
+                * CORRELATED
+                * small_sample_factor(problem.turns.len()),
             rate: rms(problem.turns.iter().map(|turn| rate(turn.angles, turn))),
             unexplained: rms(problem
                 .turns
@@ -151,8 +170,9 @@ pub fn refine(recordings: &[Recording], start: Alignment) -> Option<Fitted> {
     fitted
 }
 
-/// The scatter is a median, so it rests on half of the turns, and the unknowns can fit a few of those closely.
-/// This factor on the covariance is about the F distribution's 99.9% point over that of χ².
+/// The scatter is a median, so it rests on half of the turns, and the unknowns can fit a few of
+/// those closely. This factor on the covariance is about the F distribution's 99.9% point over that
+/// of χ².
 fn small_sample_factor(turns: usize) -> f64 {
     let unknowns = PRIOR_SIGMAS.len() as f64;
     (1.0 + unknowns / (3.0 * turns as f64 / 2.0 - unknowns)).powi(2)
@@ -167,15 +187,22 @@ struct Turns<'a> {
 }
 
 impl Turns<'_> {
-    fn residual(&self, turn: &Turn, alignment: &Alignment) -> Option<(Vector3<f64>, SMatrix<f64, 3, 7>)> {
-        let (measured, expected) =
-            (turn.measured(&self.gyros, alignment.offset_s)?, alignment.correction * turn.angles);
+    fn residual(
+        &self,
+        turn: &Turn,
+        alignment: &Alignment,
+    ) -> Option<(Vector3<f64>, SMatrix<f64, 3, 7>)> {
+        let measured = turn.measured(&self.gyros, alignment.offset_s)?;
+        let expected = alignment.correction * turn.angles;
         let mut jacobian = SMatrix::<f64, 3, 7>::zeros();
         jacobian.fixed_columns_mut::<3>(CORRECTION).copy_from(&expected.cross_matrix());
-        jacobian.set_column(OFFSET, &turn.slope(&self.gyros, alignment.offset_s).unwrap_or_default());
+        jacobian
+            .set_column(OFFSET, &turn.slope(&self.gyros, alignment.offset_s).unwrap_or_default());
         jacobian.fixed_columns_mut::<3>(BIAS).fill_diagonal(-turn.span_s());
         Some((
-            measured - expected - (alignment.bias - self.gyros[turn.recording].bias) * turn.span_s(),
+            measured
+                - expected
+                - (alignment.bias - self.gyros[turn.recording].bias) * turn.span_s(),
             jacobian,
         ))
     }
@@ -198,8 +225,8 @@ impl Problem for Turns<'_> {
     fn linearize(&self, alignment: &Alignment) -> Option<(f64, Self::Linear)> {
         /// The 99% point of χ² with three degrees of freedom.
         const KNEE: f64 = 11.3;
-        let (mut normal, turned) =
-            (NormalEquations::default(), rotation_vector(&(alignment.correction / self.start.correction)));
+        let mut normal = NormalEquations::default();
+        let turned = rotation_vector(&(alignment.correction / self.start.correction));
         let off = turned
             .iter()
             .copied()
@@ -225,7 +252,12 @@ impl Problem for Turns<'_> {
         Some((cost, normal))
     }
 
-    fn step(&self, alignment: &Alignment, normal: &Self::Linear, damping: f64) -> Option<(Alignment, f64)> {
+    fn step(
+        &self,
+        alignment: &Alignment,
+        normal: &Self::Linear,
+        damping: f64,
+    ) -> Option<(Alignment, f64)> {
         normal.solve(damping).map(|(step, gain)| (alignment.moved(&step), gain))
     }
 }
@@ -238,19 +270,25 @@ mod tests {
     #[test]
     fn a_turn_and_its_jacobian_agree() {
         let (poses, imu) = Vehicle::exact().fly(1.0, 0);
-        let (recordings, start) =
-            ([Recording { poses: &poses, imu: &imu }], Alignment { offset_s: 0.012, ..Default::default() });
+        let recordings = [Recording { poses: &poses, imu: &imu }];
+        let start = Alignment { offset_s: 0.012, ..Default::default() };
         let problem = Turns {
             turns: turns(&recordings),
             gyros: gyros(&recordings, Vector3::zeros()),
             start,
             scatter: 1.0,
         };
-        let at = |step: SVector<f64, 7>| problem.residual(&problem.turns[4], &start.moved(&step)).unwrap();
+        let at = |step: SVector<f64, 7>| {
+            problem.residual(&problem.turns[4], &start.moved(&step)).unwrap()
+        };
         // Stamps are whole nanoseconds, and the offset's column is a slope across a whole span.
         for (index, column) in at(SVector::zeros()).1.column_iter().enumerate() {
-            let numeric = (at(SVector::ith(index, 1e-4)).0 - at(SVector::ith(index, -1e-4)).0) / 2e-4;
-            assert!((numeric - column).norm() < 0.02 * column.norm(), "{index}: {numeric} {column}");
+            let numeric =
+                (at(SVector::ith(index, 1e-4)).0 - at(SVector::ith(index, -1e-4)).0) / 2e-4;
+            assert!(
+                (numeric - column).norm() < 0.02 * column.norm(),
+                "{index}: {numeric} {column}"
+            );
         }
     }
 }

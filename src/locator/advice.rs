@@ -38,7 +38,10 @@ impl TagRecord {
     }
 }
 
-pub fn note_tags<'a>(records: &mut BTreeMap<u32, TagRecord>, tags: impl IntoIterator<Item = &'a SeenTag>) {
+pub fn note_tags<'a>(
+    records: &mut BTreeMap<u32, TagRecord>,
+    tags: impl IntoIterator<Item = &'a SeenTag>,
+) {
     for tag in tags {
         let record = records.entry(tag.id).or_default();
         match tag.verdict {
@@ -92,17 +95,19 @@ impl Advisor {
         self.noted += 1;
         let misfit = &observation.misfit;
         self.tested += f64::from(misfit.tested);
-        for (tally, value, limit) in
-            [(&mut self.radial, misfit.radial, WRONG_RADIAL), (&mut self.size, misfit.size, WRONG_SIZE)]
-        {
+        for (tally, value, limit) in [
+            (&mut self.radial, misfit.radial, WRONG_RADIAL),
+            (&mut self.size, misfit.size, WRONG_SIZE),
+        ] {
             if value.abs() > limit {
                 *tally = Tally { frames: tally.frames + 1.0, sum: tally.sum + value };
             }
         }
-        // A tag that the border cuts is seen only in part, and where the lens is known worst, so its
-        // rejection proves nothing.
-        let is_whole =
-            |tag: &SeenTag| cameras.camera().and_then(|camera| tag.warp.whole_corners(camera)).is_some();
+        // A tag that the border cuts is seen only in part, and where the lens is known worst, so
+        // its rejection proves nothing.
+        let is_whole = |tag: &SeenTag| {
+            cameras.camera().and_then(|camera| tag.warp.whole_corners(camera)).is_some()
+        };
         note_tags(
             &mut self.tags,
             observation.tags.iter().filter(|tag| tag.verdict == Verdict::Used || is_whole(tag)),
@@ -115,18 +120,17 @@ impl Advisor {
         const LONGEST_STEP_S: f64 = 0.1;
         let step_s = seconds(stamp.saturating_sub(std::mem::replace(&mut self.faded, stamp)));
         let share = (-step_s.clamp(0.0, LONGEST_STEP_S) / MEMORY_S).exp();
-        let (radial, size) = (&mut self.radial, &mut self.size);
-        let totals = [&mut self.tested, &mut self.other_way, &mut self.tried_both_ways].into_iter().chain([
-            &mut radial.frames,
-            &mut radial.sum,
-            &mut size.frames,
-            &mut size.sum,
-        ]);
-        let tags = self
-            .tags
-            .values_mut()
-            .flat_map(|tag| [&mut tag.used, &mut tag.moved, &mut tag.misread, &mut tag.squares_px2]);
-        totals.chain(tags).chain(self.readout.totals()).for_each(|value| *value *= share);
+        let radial = &mut self.radial;
+        let size = &mut self.size;
+        let totals = [&mut self.tested, &mut self.other_way, &mut self.tried_both_ways]
+            .into_iter()
+            .chain([&mut radial.frames, &mut radial.sum, &mut size.frames, &mut size.sum]);
+        let tags = self.tags.values_mut().flat_map(|tag| {
+            [&mut tag.used, &mut tag.moved, &mut tag.misread, &mut tag.squares_px2]
+        });
+        for value in totals.chain(tags).chain(self.readout.totals()) {
+            *value *= share;
+        }
     }
 
     /// The mean size of a fault that most frames show.
@@ -147,9 +151,13 @@ impl Advisor {
 
     pub fn advice(&self, setup: &Setup) -> Vec<String> {
         let shutter = self.readout.other_than(setup.readout_s()).map(|likely_s| {
-            format!("the residuals follow the motion, as with a rolling shutter; set camera.readout_s to about {likely_s:.3}, or find it with `pnp_obs survey --camera-out`")
+            format!(
+                "the residuals follow the motion, as with a rolling shutter; set camera.readout_s \
+                 to about {likely_s:.3}, or find it with `pnp_obs survey --camera-out`"
+            )
         });
-        // A wrong lens or shutter bends the tags and their spacing too, so then the map cannot be judged.
+        // A wrong lens or shutter bends the tags and their spacing too, so then the map cannot be
+        // judged.
         let faults = shutter
             .or_else(|| self.lens_advice(&setup.cameras))
             .map_or_else(|| self.map_advice(), |lens| vec![lens]);
@@ -163,22 +171,31 @@ impl Advisor {
     fn lens_advice(&self, cameras: &Cameras) -> Option<String> {
         let cure = match (self.is_the_other_way(), cameras.rectified) {
             (true, true) => "the images are raw: set camera.rectified to false",
-            (true, false) => "the images are already rectified: set camera.rectified to true (--rectified)",
+            (true, false) => {
+                "the images are already rectified: set camera.rectified to true (--rectified)"
+            }
             _ if cameras.rectified || !cameras.calibration().distorts() => {
-                "the images look raw, but no distortion is applied: set camera.rectified to false, with a calibration that has the coefficients"
+                "the images look raw, but no distortion is applied: set camera.rectified to \
+                 false, with a calibration that has the coefficients"
             }
             _ => {
-                "if the images are already rectified, set camera.rectified to true (--rectified); if not, calibrate the camera again"
+                "if the images are already rectified, set camera.rectified to true (--rectified); \
+                 if not, calibrate the camera again"
             }
         };
         let radial = self.usual(self.radial).map(|radial| format!(" (k1 is off by {radial:+.2})"));
-        (radial.is_some() || self.is_the_other_way())
-            .then(|| format!("the lens model does not fit the images{}; {cure}", radial.unwrap_or_default()))
+        (radial.is_some() || self.is_the_other_way()).then(|| {
+            format!("the lens model does not fit the images{}; {cure}", radial.unwrap_or_default())
+        })
     }
 
     fn map_advice(&self) -> Vec<String> {
         let mut advice = Vec::from_iter(self.usual(self.size).map(|size| {
-            format!("the tag size does not fit the spacing: the tags look {:+.1}% of their size in the map; measure both, and correct map.file", size * 100.0)
+            format!(
+                "the tag size does not fit the spacing: the tags look {:+.1}% of their size in \
+                 the map; measure both, and correct map.file",
+                size * 100.0
+            )
         }));
         for (id, tag) in self.tags.iter().filter(|(_, tag)| tag.is_suspect()) {
             let fault = if tag.moved > tag.misread {
@@ -186,7 +203,10 @@ impl Advisor {
             } else {
                 "another tag lies in its place".into()
             };
-            advice.push(format!("tag {id} keeps disagreeing with the map ({fault}); put it right, or correct map.file with `pnp_obs survey --map`"));
+            advice.push(format!(
+                "tag {id} keeps disagreeing with the map ({fault}); put it right, or correct \
+                 map.file with `pnp_obs survey --map`"
+            ));
         }
         advice
     }
@@ -194,18 +214,32 @@ impl Advisor {
 
 /// Whether the tags' corners fit far better with `camera.rectified` the other way. A test of k1
 /// alone can miss that, since P and K differ too, and the pose absorbs most of both.
-fn fits_only_the_other_way(observation: &Observation, cameras: &Cameras, map: &TagMap) -> Option<bool> {
-    /// For the ten degrees of freedom of two tags, chance gives such a ratio of costs once in fifty.
+fn fits_only_the_other_way(
+    observation: &Observation,
+    cameras: &Cameras,
+    map: &TagMap,
+) -> Option<bool> {
+    /// For the ten degrees of freedom of two tags, chance gives such a ratio of costs once in
+    /// fifty.
     const FAR_BETTER: f64 = 4.0;
-    let (ours, other) = (cameras.camera()?, cameras.calibration().camera(!cameras.rectified).ok()?);
+    let ours = cameras.camera()?;
+    let other = cameras.calibration().camera(!cameras.rectified).ok()?;
     let whole: Vec<_> = observation
         .used()
         .filter_map(|seen| map.get(seen.id).copied().zip(seen.warp.whole_corners(ours)))
         .collect();
     let cost = |camera: &Camera| {
-        let matches =
-            whole.iter().map(|(tag, corners)| Some((*tag, Detection::new(tag.id, *corners, camera)?)));
-        Some(pnp::refine(&matches.collect::<Option<Vec<_>>>()?, camera, observation.camera_from_map)?.0)
+        let matches = whole
+            .iter()
+            .map(|(tag, corners)| Some((*tag, Detection::new(tag.id, *corners, camera)?)));
+        Some(
+            pnp::refine(
+                &matches.collect::<Option<Vec<_>>>()?,
+                camera,
+                observation.camera_from_map,
+            )?
+            .0,
+        )
     };
     (whole.len() >= 2).then_some(cost(ours)? > FAR_BETTER * cost(&other)?)
 }

@@ -27,8 +27,8 @@ pub struct Cameras {
     uncalibrated: bool,
 }
 
-const UNCALIBRATED: &str =
-    "CameraInfo is ignored, because the camera is uncalibrated (K is zero); calibrate it, or set camera.file";
+const UNCALIBRATED: &str = "CameraInfo is ignored, because the camera is uncalibrated (K is zero); calibrate it, or set \
+     camera.file";
 
 /// Where image_transport puts the CameraInfo of an image topic.
 pub fn sibling_info_topic(image_topic: &str) -> String {
@@ -54,12 +54,17 @@ impl Cameras {
 
     /// Takes a serialised CameraInfo, whatever its stamp.
     pub fn offer(&mut self, bytes: &[u8]) {
-        if let (Ok(info), Source::BuiltIn | Source::Info) = (CameraInfo::decode(bytes), &self.source) {
+        if let (Ok(info), Source::BuiltIn | Source::Info) =
+            (CameraInfo::decode(bytes), &self.source)
+        {
             let calibration = info.calibration();
-            self.uncalibrated =
-                calibration.matrix.m11 == 0.0 && !(self.rectified && calibration.projection().is_some());
-            if !self.uncalibrated && (self.source != Source::Info || self.calibration != calibration) {
-                (self.camera, self.source) = (calibration.camera(self.rectified), Source::Info);
+            self.uncalibrated = calibration.matrix.m11 == 0.0
+                && !(self.rectified && calibration.projection().is_some());
+            if !self.uncalibrated
+                && (self.source != Source::Info || self.calibration != calibration)
+            {
+                self.camera = calibration.camera(self.rectified);
+                self.source = Source::Info;
                 self.calibration = calibration;
             }
         }
@@ -84,17 +89,21 @@ impl Cameras {
     }
 
     pub fn for_frame(&self, frame: &Frame) -> Result<&Camera, Reason> {
-        let camera =
-            self.camera.as_ref().map_err(|error| Reason::NoCalibration(format!("CameraInfo: {error}")))?;
+        let camera = self
+            .camera
+            .as_ref()
+            .map_err(|error| Reason::NoCalibration(format!("CameraInfo: {error}")))?;
         if (camera.width, camera.height) == (frame.width, frame.height) {
             return Ok(camera);
         }
         let cure = if self.uncalibrated {
             UNCALIBRATED
         } else if self.scaled_to(frame).is_some() {
-            "if the images were only scaled, and not cropped, set camera.scaled; else pass their own calibration with camera.file (--camera)"
+            "if the images were only scaled, and not cropped, set camera.scaled; else pass their \
+             own calibration with camera.file (--camera)"
         } else {
-            "pass this camera's calibration with camera.file (--camera), or make one with `pnp_obs survey --camera-out`"
+            "pass this camera's calibration with camera.file (--camera), or make one with \
+             `pnp_obs survey --camera-out`"
         };
         let sizes = format!(
             "is for {}x{} images, but the image is {}x{}",
@@ -126,7 +135,9 @@ impl Cameras {
             Some(UNCALIBRATED.into())
         } else if self.rectified && calibration.projection().is_none() && calibration.distorts() {
             Some(format!(
-                "camera.rectified is set, but {} has distortion and no P (projection_matrix), so K stands in for it; the range is wrong unless the images were rectified to K. Give the rectified images' own calibration, or use the raw images",
+                "camera.rectified is set, but {} has distortion and no P (projection_matrix), so \
+                 K stands in for it; the range is wrong unless the images were rectified to K. \
+                 Give the rectified images' own calibration, or use the raw images",
                 self.source()
             ))
         } else {

@@ -94,10 +94,9 @@ impl Locator {
 
     /// The tags that the last pose rests on.
     pub(crate) fn tag_poses(&self) -> Vec<TagPose> {
-        self.setup
-            .cameras
-            .camera()
-            .map_or(Vec::new(), |camera| tags::tag_poses(self.observation(), camera, &self.setup.map))
+        self.setup.cameras.camera().map_or(Vec::new(), |camera| {
+            tags::tag_poses(self.observation(), camera, &self.setup.map)
+        })
     }
 
     /// The mapped tags that were seen in the last frame, which was refused for this `reason`.
@@ -116,7 +115,9 @@ impl Locator {
     pub(crate) fn overlay(&self, refusal: Option<&Reason>) -> Overlay {
         match (refusal, self.setup.cameras.camera()) {
             (None, Some(camera)) => Overlay::of_pose(self.observation(), camera, &self.setup.map),
-            (Some(reason), camera) => Overlay::of_refusal(reason, &self.refused_tags(reason), camera),
+            (Some(reason), camera) => {
+                Overlay::of_refusal(reason, &self.refused_tags(reason), camera)
+            }
             _ => Overlay::default(),
         }
     }

@@ -37,8 +37,9 @@ impl Mount {
     pub fn from_tf(tree: &FrameTree, body: &str, camera: &str, stamp: Stamp) -> Option<Self> {
         let body_from_sensor = tree.between(body, camera, Some(stamp))?;
         let moves = tree.newest(body, camera)? != Stamp::MAX;
-        let optical =
-            tree.children(camera).filter(|child| child.contains("optical") && !camera.contains("optical"));
+        let optical = tree
+            .children(camera)
+            .filter(|child| child.contains("optical") && !camera.contains("optical"));
         let source = Source::Tf {
             body: body.into(),
             camera: camera.into(),
@@ -67,15 +68,19 @@ impl Mount {
 
     /// What is implausible about it.
     pub fn advice(&self) -> Option<String> {
-        /// More than on any vehicle that flies over a mat, and less than a mount written in centimetres.
+        /// More than on any vehicle that flies over a mat, and less than a mount written in
+        /// centimetres.
         const LONGEST_M: f64 = 1.5;
         let length = self.body_from_sensor.translation.vector.norm();
         match &self.source {
             Source::Tf { camera, optical: Some(optical), .. } => Some(format!(
-                "the mount is that of {camera}, the images' frame, but {optical} seems to be the optical one; make the driver name that frame, or set mount.position and mount.orientation"
+                "the mount is that of {camera}, the images' frame, but {optical} seems to be the \
+                 optical one; make the driver name that frame, or set mount.position and \
+                 mount.orientation"
             )),
             source if length > LONGEST_M => Some(format!(
-                "the mount from {source} puts the camera {length:.1} m from the body; check that it is in metres, or set mount.position"
+                "the mount from {source} puts the camera {length:.1} m from the body; check that \
+                 it is in metres, or set mount.position"
             )),
             _ => None,
         }
@@ -99,8 +104,8 @@ impl fmt::Display for Mount {
         if self.moves() {
             return write!(text, "{}, at each measurement's stamp", self.source);
         }
-        let (position, angles) =
-            (self.body_from_sensor.translation, rpy(&self.body_from_sensor).map(f64::to_degrees));
+        let position = self.body_from_sensor.translation;
+        let angles = rpy(&self.body_from_sensor).map(f64::to_degrees);
         write!(
             text,
             "{} (xyz {:.3} {:.3} {:.3} m, rpy {:.1} {:.1} {:.1}°)",

@@ -34,7 +34,11 @@ impl Overlay {
     pub fn of_refusal(reason: &Reason, tags: &[SeenTag], camera: Option<&Camera>) -> Self {
         let label = (Vector2::new(4.0, 12.0), format!("no pose: {}", reason.name()), RED);
         let mut overlay = Self { lines: Vec::new(), labels: vec![label] };
-        camera.into_iter().for_each(|camera| tags.iter().for_each(|tag| overlay.add_outline(tag, camera)));
+        if let Some(camera) = camera {
+            for tag in tags.iter() {
+                overlay.add_outline(tag, camera);
+            }
+        }
         overlay
     }
 
@@ -48,19 +52,24 @@ impl Overlay {
         let cross = cross_px(camera);
         let colour = if tag.verdict == Verdict::Used { GREEN } else { RED };
         let corners = CORNERS.map(|corner| camera.project(&tag.warp.ray(corner)));
-        self.lines
-            .extend((0..4).filter_map(|side| Some(([corners[side]?, corners[(side + 1) % 4]?], colour))));
+        self.lines.extend(
+            (0..4).filter_map(|side| Some(([corners[side]?, corners[(side + 1) % 4]?], colour))),
+        );
         let top = corners.into_iter().flatten().min_by(|a, b| a.y.total_cmp(&b.y));
-        self.labels.extend(top.map(|top| (top + Vector2::new(cross, -cross), tag.id.to_string(), colour)));
+        self.labels
+            .extend(top.map(|top| (top + Vector2::new(cross, -cross), tag.id.to_string(), colour)));
     }
 
     fn add_tags(&mut self, observation: &Observation, camera: &Camera, map: &TagMap) {
-        let pixel =
-            |point| camera.project(&(observation.camera_from_map * point as nalgebra::Point3<f64>).coords);
+        let pixel = |point| {
+            camera.project(&(observation.camera_from_map * point as nalgebra::Point3<f64>).coords)
+        };
         let cross = cross_px(camera);
         for tag in &observation.tags {
             self.add_outline(tag, camera);
-            for corner in map.get(tag.id).into_iter().flat_map(|tag| tag.corners()).filter_map(pixel) {
+            for corner in
+                map.get(tag.id).into_iter().flat_map(|tag| tag.corners()).filter_map(pixel)
+            {
                 self.lines.extend(
                     [Vector2::x(), Vector2::y()]
                         .map(|arm| ([corner - arm * cross, corner + arm * cross], YELLOW)),
@@ -77,7 +86,10 @@ impl Overlay {
         {
             let axis = |(index, colour)| {
                 Some((
-                    [pixel(middle.centre())?, pixel(middle.centre() + Vector3::ith(index, middle.size))?],
+                    [
+                        pixel(middle.centre())?,
+                        pixel(middle.centre() + Vector3::ith(index, middle.size))?,
+                    ],
                     colour,
                 ))
             };
@@ -91,14 +103,19 @@ impl Overlay {
         const FRACTION_BITS: i32 = 4;
         let point = |pixel: &Vector2<f64>, bits: i32| {
             let scaled = pixel.map(|value| {
-                (((value + 0.5) * zoom as f64 - 0.5).clamp(-1e5, 1e5) * f64::from(1 << bits)).round() as i32
+                (((value + 0.5) * zoom as f64 - 0.5).clamp(-1e5, 1e5) * f64::from(1 << bits))
+                    .round() as i32
             });
             Point::new(scaled.x, scaled.y)
         };
-        let scalar = |[red, green, blue]: Colour| Scalar::new(red.into(), green.into(), blue.into(), 0.0);
+        let scalar =
+            |[red, green, blue]: Colour| Scalar::new(red.into(), green.into(), blue.into(), 0.0);
         let draw = || {
-            let (pixels, mut grey, mut picture) = (frame.packed(), Mat::default(), Mat::default());
-            let source = Mat::new_rows_cols_with_data(frame.height as i32, frame.width as i32, &pixels)?;
+            let pixels = frame.packed();
+            let mut grey = Mat::default();
+            let mut picture = Mat::default();
+            let source =
+                Mat::new_rows_cols_with_data(frame.height as i32, frame.width as i32, &pixels)?;
             imgproc::resize_def(
                 &source,
                 &mut grey,

@@ -20,19 +20,23 @@ pub struct ReadoutTest {
 }
 
 impl ReadoutTest {
-    /// Takes one Gauss–Newton step over the whole tags' corners, in the pose, the tags' size and the readout.
+    /// Takes one Gauss–Newton step over the whole tags' corners, in the pose, the tags' size and
+    /// the readout.
     pub fn note(&mut self, observation: &Observation, camera: &Camera, map: &TagMap) -> Option<()> {
         const FEWEST_TAGS: usize = 3;
-        let (velocity, mut normal, mut count) = (observation.velocity?, NormalEquations::<8>::default(), 0);
+        let velocity = observation.velocity?;
+        let mut normal = NormalEquations::<8>::default();
+        let mut count = 0;
         for seen in observation.used() {
             let Some(pixels) = seen.warp.whole_corners(camera) else {
                 continue;
             };
-            let (tag, pose) = (map.get(seen.id)?, &observation.camera_from_map);
+            let tag = map.get(seen.id)?;
+            let pose = &observation.camera_from_map;
             for (corner, pixel) in tag.corners().iter().zip(pixels) {
                 let point = (pose * corner).coords;
-                let ((projected, projection), moving) =
-                    (camera.project_with_jacobian(&point)?, motion_jacobian(&point));
+                let (projected, projection) = camera.project_with_jacobian(&point)?;
+                let moving = motion_jacobian(&point);
                 let mut jacobian = moving.fixed_resize::<3, 8>(0.0);
                 jacobian.set_column(6, &(pose * (corner - tag.centre())));
                 jacobian.set_column(7, &(moving * velocity * share_of_row(camera, pixel.y)));
@@ -41,7 +45,8 @@ impl ReadoutTest {
             count += 1;
         }
         let covariance = normal.covariance().filter(|_| count >= FEWEST_TAGS)?;
-        let (step, information) = (-covariance * normal.gradient, 1.0 / covariance[(7, 7)]);
+        let step = -covariance * normal.gradient;
+        let information = 1.0 / covariance[(7, 7)];
         self.frames += 1.0;
         self.information += information;
         self.sum += information * step[7];
@@ -51,21 +56,31 @@ impl ReadoutTest {
     }
 
     pub fn totals(&mut self) -> [&mut f64; 5] {
-        [&mut self.frames, &mut self.information, &mut self.sum, &mut self.squares, &mut self.left_px2]
+        [
+            &mut self.frames,
+            &mut self.information,
+            &mut self.sum,
+            &mut self.squares,
+            &mut self.left_px2,
+        ]
     }
 
-    /// The likely readout time, if it explains the residuals far better than the one that is `set_s`.
+    /// The likely readout time, if it explains the residuals far better than the one that is
+    /// `set_s`.
     pub fn other_than(&self, set_s: f64) -> Option<f64> {
         const FEWEST_FRAMES: f64 = 8.0;
-        /// Of what is then left. A wrong lens or map on a straight flight explains less than half of this.
+        /// Of what is then left. A wrong lens or map on a straight flight explains less than half
+        /// of this.
         const LEAST_EXPLAINED: f64 = 0.25;
         /// Differences of poses give the velocity, and so the time, only roughly.
         const LEAST_CHANGE_S: f64 = 0.002;
         const LEAST_SHARE: f64 = 0.3;
         let likely_s = self.sum / self.information;
-        let (change_s, left_px2) = (likely_s - set_s, self.left_px2 + self.squares - likely_s * self.sum);
+        let change_s = likely_s - set_s;
+        let left_px2 = self.left_px2 + self.squares - likely_s * self.sum;
         let is_clear = self.frames >= FEWEST_FRAMES
             && change_s * change_s * self.information > LEAST_EXPLAINED * left_px2;
-        (is_clear && change_s.abs() > LEAST_CHANGE_S.max(LEAST_SHARE * set_s.abs())).then_some(likely_s)
+        (is_clear && change_s.abs() > LEAST_CHANGE_S.max(LEAST_SHARE * set_s.abs()))
+            .then_some(likely_s)
     }
 }

@@ -29,10 +29,13 @@ pub struct Sensor {
 }
 
 impl Sensor {
-    /// Settings that are at their defaults count as not given, since users copy config/pnp.yaml whole.
+    /// Settings that are at their defaults count as not given, since users copy config/pnp.yaml
+    /// whole.
     pub fn camera(config: &Config, calibration: &Calibration) -> Self {
         let mount = match calibration.body_from_camera {
-            _ if config.mount != MountConfig::default() => Mount::new(config.mount.pose(), Source::Settings),
+            _ if config.mount != MountConfig::default() => {
+                Mount::new(config.mount.pose(), Source::Settings)
+            }
             Some(pose) => Mount::new(pose, Source::Kalibr),
             None => Mount::new(config.mount.pose(), Source::BuiltIn),
         };
@@ -41,7 +44,9 @@ impl Sensor {
             kind: Kind::Camera,
             configured: mount.clone(),
             mount,
-            time_offset: nanoseconds(calibration.time_offset_s.filter(|_| given_s == 0.0).unwrap_or(given_s)),
+            time_offset: nanoseconds(
+                calibration.time_offset_s.filter(|_| given_s == 0.0).unwrap_or(given_s),
+            ),
             mount_sigmas: [config.doubt.mount_m, config.doubt.mount_rad],
             scale: config.covariance.scale,
             floor: config.covariance.floor,
@@ -50,7 +55,10 @@ impl Sensor {
 
     pub fn cloud(config: &CloudConfig) -> Self {
         let pose = config.orientation.at(config.position);
-        let mount = Mount::new(pose, if pose == Pose::identity() { Source::Unset } else { Source::Settings });
+        let mount = Mount::new(
+            pose,
+            if pose == Pose::identity() { Source::Unset } else { Source::Settings },
+        );
         Self {
             kind: Kind::Cloud,
             configured: mount.clone(),
@@ -62,8 +70,8 @@ impl Sensor {
         }
     }
 
-    /// The mount for a measurement in `frame`: the one that was given, or else that of tf at its `stamp`,
-    /// or else the Nano+'s for a camera that tf does not know.
+    /// The mount for a measurement in `frame`: the one that was given, or else that of tf at its
+    /// `stamp`, or else the Nano+'s for a camera that tf does not know.
     pub fn mount_in(
         &self,
         tree: &FrameTree,
@@ -82,30 +90,47 @@ impl Sensor {
     }
 
     /// Whether the mount follows `/tf`, which has not reached this `stamp` yet.
-    pub fn awaits_tf(&self, tree: &FrameTree, frames: &FramesConfig, frame: &str, stamp: Stamp) -> bool {
+    pub fn awaits_tf(
+        &self,
+        tree: &FrameTree,
+        frames: &FramesConfig,
+        frame: &str,
+        stamp: Stamp,
+    ) -> bool {
         !self.configured.is_given()
             && is_on_board(tree, frames, frame)
             && tree.newest(&frames.body, frame).is_some_and(|newest| newest < stamp)
     }
 
     /// What tf says against the mount that is in use for the camera's `frame`.
-    pub fn disagreement(&self, tree: &FrameTree, frames: &FramesConfig, frame: &str) -> Option<String> {
+    pub fn disagreement(
+        &self,
+        tree: &FrameTree,
+        frames: &FramesConfig,
+        frame: &str,
+    ) -> Option<String> {
         /// More than a URDF drawn with a ruler is off by.
         const APART_M: f64 = 0.02;
         const APART_RAD: f64 = 0.05;
-        let (body, ours) = (&*frames.body, &self.mount);
+        let body = &*frames.body;
+        let ours = &self.mount;
         if !is_on_board(tree, frames, frame) {
             return (ours.is_built_in() && tree.parent(frame).is_some()).then(|| {
-                format!("tf does not connect the images' frame {frame} to {body}, so the built-in Nano+ mount is used; add the missing transform, or set frames.body")
+                format!(
+                    "tf does not connect the images' frame {frame} to {body}, so the built-in \
+                     Nano+ mount is used; add the missing transform, or set frames.body"
+                )
             });
         }
         let newest = tree.newest(body, frame).filter(|_| ours.is_given() && bare(frame) != body)?;
         let theirs = Mount::from_tf(tree, body, frame, newest)?;
         let apart = ours.body_from_sensor.inv_mul(&theirs.body_from_sensor);
-        let differs = apart.translation.vector.norm() > APART_M || apart.rotation.angle() > APART_RAD;
+        let differs =
+            apart.translation.vector.norm() > APART_M || apart.rotation.angle() > APART_RAD;
         let cure = if ours.is_from_kalibr() {
             format!(
-                "Kalibr's mount is relative to its IMU, so unless that IMU is {body}, use the camchain that has no T_cam_imu"
+                "Kalibr's mount is relative to its IMU, so unless that IMU is {body}, use the \
+                 camchain that has no T_cam_imu"
             )
         } else {
             "to follow /tf, remove mount.position and mount.orientation from the settings".into()

@@ -58,16 +58,19 @@ impl Provenance {
 
 impl Setup {
     pub fn new(settings: &Settings) -> Result<Self> {
-        let (config, camera) = (&settings.config, &settings.config.camera);
+        let config = &settings.config;
+        let camera = &settings.config.camera;
         let [latitude, longitude, _] = config.mavlink.origin;
         if latitude.abs() > 90.0 || longitude.abs() > 180.0 {
             bail!(
-                "mavlink.origin: {latitude}, {longitude} is no place on Earth; give the latitude and the longitude in degrees, and then the altitude"
+                "mavlink.origin: {latitude}, {longitude} is no place on Earth; give the latitude \
+                 and the longitude in degrees, and then the altitude"
             );
         }
         if config.mavlink.target && !config.target.enabled {
             bail!(
-                "mavlink.target is set, but there is no target; set target.enabled and target.position too"
+                "mavlink.target is set, but there is no target; set target.enabled and \
+                 target.position too"
             );
         }
         let calibration = match &camera.file {
@@ -103,7 +106,10 @@ impl Setup {
                 SearchMethod::Quick => search::Method::Quick,
                 SearchMethod::LibAprilTag => search::Method::LibAprilTag,
             },
-            lone_tag: LoneTag { shape_px: covariance.lone_tag_px, tag_scale: covariance.lone_tag_size },
+            lone_tag: LoneTag {
+                shape_px: covariance.lone_tag_px,
+                tag_scale: covariance.lone_tag_size,
+            },
             readout: self.readout(),
             covariance: covariance::Options {
                 body_from_camera: self.camera.mount.body_from_sensor,
@@ -119,10 +125,13 @@ impl Setup {
         }
     }
 
-    /// The settings' uncertainties. Those of the lens that are at their defaults yield to the camera file's.
+    /// The settings' uncertainties. Those of the lens that are at their defaults yield to the
+    /// camera file's.
     pub fn uncertainty(&self) -> SetupUncertainty {
-        let (given, usual) = (&self.config.doubt, UncertaintyConfig::default());
-        let lens = |setting: fn(&UncertaintyConfig) -> f64, surveyed: fn(LensUncertainty) -> f64| {
+        let given = &self.config.doubt;
+        let usual = UncertaintyConfig::default();
+        let lens = |setting: fn(&UncertaintyConfig) -> f64,
+                    surveyed: fn(LensUncertainty) -> f64| {
             self.calibration
                 .uncertainty
                 .filter(|_| setting(given) == setting(&usual))
@@ -131,8 +140,14 @@ impl Setup {
         let [mount_m, mount_rad] = self.camera.mount_uncertainty();
         SetupUncertainty {
             focal: lens(|uncertainty| uncertainty.focal, |uncertainty| uncertainty.focal),
-            centre_px: lens(|uncertainty| uncertainty.centre_px, |uncertainty| uncertainty.centre_px),
-            distortion: lens(|uncertainty| uncertainty.distortion, |uncertainty| uncertainty.distortion),
+            centre_px: lens(
+                |uncertainty| uncertainty.centre_px,
+                |uncertainty| uncertainty.centre_px,
+            ),
+            distortion: lens(
+                |uncertainty| uncertainty.distortion,
+                |uncertainty| uncertainty.distortion,
+            ),
             placement_m: given.placement_m,
             flatness_m: given.flatness_m,
             map_scale: given.map_scale,
@@ -158,13 +173,18 @@ impl Setup {
     }
 
     pub fn pad_tracker(&self) -> Option<PadTracker> {
-        let (pad, mount) = (&self.config.pad, self.camera.mount.body_from_sensor);
+        let pad = &self.config.pad;
+        let mount = self.camera.mount.body_from_sensor;
         pad.enabled.then(|| PadTracker::new(mount, pad.radius, pad.velocity_sigma))
     }
 
     pub fn provenance(&self, image_topic: &str, camera_info_topic: &str) -> Provenance {
-        let map =
-            self.config.map.file.as_ref().map_or(BUILT_IN_MAP.into(), |path| path.display().to_string());
+        let map = self
+            .config
+            .map
+            .file
+            .as_ref()
+            .map_or(BUILT_IN_MAP.into(), |path| path.display().to_string());
         Provenance {
             image_topic: image_topic.into(),
             camera_info_topic: camera_info_topic.into(),
@@ -183,7 +203,9 @@ impl Setup {
     pub fn warnings(&self) -> Vec<String> {
         let mount = self.is_a_guess(&self.camera.mount).then(|| {
             format!(
-                "this camera is not the Nano+'s, but has the built-in Nano+ mount; set mount.position and mount.orientation, or put the images' frame under {} on /tf_static",
+                "this camera is not the Nano+'s, but has the built-in Nano+ mount; set \
+                 mount.position and mount.orientation, or put the images' frame under {} on \
+                 /tf_static",
                 &*self.config.frames.body
             )
         });
@@ -194,8 +216,8 @@ impl Setup {
         unit_warning(self.model.as_ref()?, &self.config.cloud)
     }
 
-    /// The text of a reason, with the `tags` of its frame. One that blames the map says so when the user gave
-    /// none.
+    /// The text of a reason, with the `tags` of its frame. One that blames the map says so when the
+    /// user gave none.
     pub fn explain(&self, reason: &Reason, tags: &[SeenTag]) -> String {
         let ids = |name: &str, kept: bool| {
             let ids: Vec<_> = tags
@@ -205,7 +227,9 @@ impl Setup {
                 .collect();
             if ids.is_empty() { String::new() } else { format!(" ({name}: {})", ids.join(", ")) }
         };
-        self.naming_the_map(reason.to_string()) + &ids("tags that fit", true) + &ids("tags rejected", false)
+        self.naming_the_map(reason.to_string())
+            + &ids("tags that fit", true)
+            + &ids("tags rejected", false)
     }
 
     pub(super) fn naming_the_map(&self, complaint: String) -> String {

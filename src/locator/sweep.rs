@@ -1,8 +1,8 @@
 //! The motion of a lidar during its sweep.
 //!
-//! A scan that is deskewed with a wrong twist still gives nearly the right pose for the middle of its sweep.
-//! So the twist is taken between those middles. Between the stamps, each error in it would make a larger one
-//! in the next.
+//! A scan that is deskewed with a wrong twist still gives nearly the right pose for the middle of
+//! its sweep. So the twist is taken between those middles. Between the stamps, each error in it
+//! would make a larger one in the next.
 
 use crate::cloud::{Refusal, Registration, Scan};
 use crate::estimate::covariance::{USUAL_ACCELERATION, USUAL_SPEED};
@@ -14,7 +14,8 @@ use nalgebra::{Matrix6, Vector3, Vector6};
 pub const LONGEST_GAP_S: f64 = 0.5;
 /// Each registration takes out most of what the last one's twist left of the skew.
 const MOST_ROUNDS: usize = 4;
-/// In m/s and rad/s. A filter's twist is taken to be this good, and a smaller change ends the rounds.
+/// In m/s and rad/s. A filter's twist is taken to be this good, and a smaller change ends the
+/// rounds.
 const GOOD_TWIST: f64 = 0.03;
 
 /// In the sensor's axes. The default is rest, known exactly.
@@ -34,11 +35,12 @@ pub struct Moment {
 }
 
 impl Twist {
-    /// The covariance of a pose from points that were taken at unknown times in a sweep. The stamp may mark
-    /// either end of it, and a turn bends a scan of this radius as a shift does.
+    /// The covariance of a pose from points that were taken at unknown times in a sweep. The stamp
+    /// may mark either end of it, and a turn bends a scan of this radius as a shift does.
     pub fn untimed(&self, sweep_s: f64, radius_m: f64) -> Matrix6<f64> {
         let [speed, rate] = sizes(&self.value);
-        let (speed, rate) = (speed.hypot(self.sigmas[0]), rate.hypot(self.sigmas[1]));
+        let speed = speed.hypot(self.sigmas[0]);
+        let rate = rate.hypot(self.sigmas[1]);
         isotropic(speed.hypot(rate * radius_m / 2.0), rate) * (sweep_s / 2.0).powi(2)
     }
 }
@@ -49,13 +51,13 @@ fn sizes(twist: &Vector6<f64>) -> [f64; 2] {
 
 /// The sensor's twist, from the body's.
 pub fn at_the_sensor(twist: &Vector6<f64>, body_from_sensor: &Pose) -> Vector6<f64> {
-    let (rate, turn): (Vector3<f64>, _) =
-        (twist.fixed_rows::<3>(3).into(), body_from_sensor.rotation.inverse());
+    let rate: Vector3<f64> = twist.fixed_rows::<3>(3).into();
+    let turn = body_from_sensor.rotation.inverse();
     stack(turn * (twist.xyz() + rate.cross(&body_from_sensor.translation.vector)), turn * rate)
 }
 
-/// Registers a scan, takes the twist from the `earlier` moment to the result, and again until the two agree.
-/// With no such moment, the twist is that of the `odometry`, or unknown.
+/// Registers a scan, takes the twist from the `earlier` moment to the result, and again until the
+/// two agree. With no such moment, the twist is that of the `odometry`, or unknown.
 pub fn follow(
     stamp: Stamp,
     scan: &Scan,
@@ -72,22 +74,30 @@ pub fn follow(
         (_, Some(earlier)) => earlier.twist,
         _ => Twist { value: Vector6::zeros(), sigmas: [USUAL_SPEED; 2] },
     };
-    let (expected, mut round) = (twist, 1);
+    let expected = twist;
+    let mut round = 1;
     loop {
-        let (found, used) = (register(&pose, twist.value)?, twist.value);
+        let found = register(&pose, twist.value)?;
+        let used = twist.value;
         pose = found.model_from_scan;
         if let Some(earlier) = earlier {
             let value = step_of(&earlier.pose.inv_mul(&pose)) / gap_s(&earlier);
-            // This is the mean twist since the last sweep. It differs from this sweep's about as it does from
-            // the one before.
+            // This is the mean twist since the last sweep. It differs from this sweep's about as it
+            // does from the one before.
             let usual = USUAL_ACCELERATION * gap_s(&earlier) / 2.0;
-            let (change, unused) = (sizes(&(value - expected.value)), sizes(&(value - used)));
+            let change = sizes(&(value - expected.value));
+            let unused = sizes(&(value - used));
             let sigma = |part: usize| {
-                change[part].min(usual.max(change[part] - expected.sigmas[part])).hypot(unused[part])
+                change[part]
+                    .min(usual.max(change[part] - expected.sigmas[part]))
+                    .hypot(unused[part])
             };
             twist = Twist { value, sigmas: [0, 1].map(sigma) };
         }
-        if scan.times_s.is_empty() || round == MOST_ROUNDS || (twist.value - used).norm() < GOOD_TWIST {
+        if scan.times_s.is_empty()
+            || round == MOST_ROUNDS
+            || (twist.value - used).norm() < GOOD_TWIST
+        {
             return Ok((found, Moment { stamp, pose, twist }));
         }
         round += 1;

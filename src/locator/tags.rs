@@ -10,7 +10,8 @@ use nalgebra::Vector2;
 
 pub struct TagPose {
     pub id: u32,
-    /// From this tag's outline alone. The whole pose only chooses between its two mirrored solutions.
+    /// From this tag's outline alone. The whole pose only chooses between its two mirrored
+    /// solutions.
     pub camera_from_tag: Pose,
     /// In the order of [`CORNERS`]. A cut tag's corner may lie beyond the lens model.
     pub corners: [Option<Vector2<f64>>; 4],
@@ -19,9 +20,10 @@ pub struct TagPose {
 pub fn tag_poses(observation: &Observation, camera: &Camera, map: &TagMap) -> Vec<TagPose> {
     let ideal = Camera::ideal(camera.focal_px());
     let poses = observation.used().filter_map(|seen| {
-        let (tag, outline) =
-            (*map.get(seen.id)?, Detection::new(seen.id, seen.warp.corners(&ideal)?, &ideal)?);
-        let (_, camera_from_map) = pnp::refine(&[(tag, outline)], &ideal, observation.camera_from_map)?;
+        let tag = *map.get(seen.id)?;
+        let outline = Detection::new(seen.id, seen.warp.corners(&ideal)?, &ideal)?;
+        let (_, camera_from_map) =
+            pnp::refine(&[(tag, outline)], &ideal, observation.camera_from_map)?;
         Some(TagPose {
             id: tag.id,
             camera_from_tag: camera_from_map * tag.map_from_tag,

@@ -17,12 +17,15 @@ pub fn tags(columns: usize, rows: usize, size: f64, spacing: f64) -> Vec<Tag> {
     (0..columns * rows).map(tag).collect()
 }
 
-/// The squares that touch the tags' corners, each once. A square has the id of a tag that it touches.
+/// The squares that touch the tags' corners, each once. A square has the id of a tag that it
+/// touches.
 pub fn corner_squares(tags: &[Tag]) -> Vec<Tag> {
     let mut squares: Vec<Tag> = Vec::new();
     for tag in tags {
         let others = tags.iter().filter(|other| other.id != tag.id);
-        let pitch = others.map(|other| (other.centre() - tag.centre()).norm()).fold(f64::INFINITY, f64::min);
+        let pitch = others
+            .map(|other| (other.centre() - tag.centre()).norm())
+            .fold(f64::INFINITY, f64::min);
         let size = Some(pitch - tag.size)
             .filter(|gap| (0.0..=tag.size).contains(gap))
             .unwrap_or(USUAL_SPACING * tag.size);

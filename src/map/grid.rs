@@ -25,12 +25,16 @@ impl Grid {
     pub fn tags(&self) -> Vec<Tag> {
         let centres = |gaps: &[f64]| {
             let mut centres = vec![self.size / 2.0];
-            gaps.iter().for_each(|gap| centres.push(centres[centres.len() - 1] + self.size + gap));
+            for gap in gaps.iter() {
+                centres.push(centres[centres.len() - 1] + self.size + gap);
+            }
             centres
         };
-        let (xs, ys) = (centres(&self.row_gaps), centres(&self.column_gaps));
-        let places =
-            ys.iter().flat_map(|y| xs.iter().map(|x| pose_from_rpy([*x, *y, 0.0], [0.0, 0.0, FRAC_PI_2])));
+        let xs = centres(&self.row_gaps);
+        let ys = centres(&self.column_gaps);
+        let places = ys
+            .iter()
+            .flat_map(|y| xs.iter().map(|x| pose_from_rpy([*x, *y, 0.0], [0.0, 0.0, FRAC_PI_2])));
         (0..)
             .zip(places)
             .map(|(index, map_from_tag)| Tag {

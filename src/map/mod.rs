@@ -51,15 +51,17 @@ impl Tag {
 
     /// Whether it may lie on one floor with another tag that has this centre and normal.
     pub fn lies_beside(&self, centre: &Point3<f64>, normal: &Vector3<f64>) -> bool {
-        /// The sine of the angle by which a sheet that curls, or is surveyed from afar, seems to leave its
-        /// floor.
+        /// The sine of the angle by which a sheet that curls, or is surveyed from afar, seems to
+        /// leave its floor.
         const SLOPE: f64 = 0.06;
         let offset = self.centre() - centre;
-        offset.dot(normal).abs() <= SLOPE * offset.norm() && (self.normal() - normal).norm() < 2.0 * SLOPE
+        offset.dot(normal).abs() <= SLOPE * offset.norm()
+            && (self.normal() - normal).norm() < 2.0 * SLOPE
     }
 }
 
-/// The middle of these tags' corners, and the normal of the plane through them, on the side of `up`.
+/// The middle of these tags' corners, and the normal of the plane through them, on the side of
+/// `up`.
 pub fn plane_of(tags: &[Tag], up: &Vector3<f64>) -> (Point3<f64>, Vector3<f64>) {
     let corners = || tags.iter().flat_map(Tag::corners).map(|corner| corner.coords);
     let middle = corners().sum::<Vector3<f64>>() / (4 * tags.len()) as f64;
@@ -78,7 +80,8 @@ pub struct TagMap {
     /// In order of id.
     tags: Vec<Tag>,
     tree: SphereTree,
-    /// For each tag that is nested in another or shares a sheet with it, the index of the largest of them.
+    /// For each tag that is nested in another or shares a sheet with it, the index of the largest
+    /// of them.
     holders: BTreeMap<u32, usize>,
     /// The ids on each take-off sheet.
     pub(crate) sheets: Vec<Vec<u32>>,
@@ -101,10 +104,12 @@ impl TagMap {
         }
         tags.sort_by_key(|tag| tag.id);
         for tag in &tags {
-            let (id, size) = (tag.id, tag.size);
+            let id = tag.id;
+            let size = tag.size;
             if id as usize >= family.count() {
                 bail!(
-                    "tag {id} does not exist in {}, whose ids end at {}; correct the id or map.family",
+                    "tag {id} does not exist in {}, whose ids end at {}; correct the id or \
+                     map.family",
                     family.name,
                     family.count() - 1
                 );
@@ -123,10 +128,13 @@ impl TagMap {
         let tree = SphereTree::new(
             tags.iter().map(|tag| Sphere { centre: tag.centre().coords, radius: radius(tag) }),
         );
-        let middle = tags.iter().map(|tag| tag.centre().coords).sum::<Vector3<f64>>() / tags.len() as f64;
-        let radius = rms(tags.iter().flat_map(Tag::corners).map(|corner| (corner.coords - middle).norm()));
+        let middle =
+            tags.iter().map(|tag| tag.centre().coords).sum::<Vector3<f64>>() / tags.len() as f64;
+        let radius =
+            rms(tags.iter().flat_map(Tag::corners).map(|corner| (corner.coords - middle).norm()));
         let holder = |tag: &Tag| {
-            let near = tree.search(|sphere, _| (sphere.centre - tag.centre().coords).norm() < sphere.radius);
+            let near = tree
+                .search(|sphere, _| (sphere.centre - tag.centre().coords).norm() < sphere.radius);
             let holds = |other: &Tag| {
                 other.size > tag.size && (other.centre() - tag.centre()).norm() < other.size / 2.0
             };
@@ -158,7 +166,8 @@ impl TagMap {
         self.tags.binary_search_by_key(&id, |tag| tag.id).ok().map(|index| &self.tags[index])
     }
 
-    /// The tag that stands for the sheet on which this one is printed: the one that holds it, or itself.
+    /// The tag that stands for the sheet on which this one is printed: the one that holds it, or
+    /// itself.
     pub(crate) fn sheet_of<'a>(&'a self, tag: &'a Tag) -> &'a Tag {
         self.holders.get(&tag.id).map_or(tag, |index| &self.tags[*index])
     }
@@ -171,7 +180,8 @@ impl TagMap {
         spread: f64,
         most_radii: f64,
     ) -> impl Iterator<Item = &Tag> {
-        let (eye, axis) = (map_from_viewer.translation.vector, map_from_viewer.rotation * Vector3::z());
+        let eye = map_from_viewer.translation.vector;
+        let axis = map_from_viewer.rotation * Vector3::z();
         let cosine = 1.0 / spread.hypot(1.0);
         let near = self.tree.search(move |sphere, largest| {
             let offset = sphere.centre - eye;

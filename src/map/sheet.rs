@@ -1,5 +1,5 @@
-//! The take-off sheet: small tags in the middle for a camera on the ground, and larger ones around them
-//! for the climb. Lengths are in metres.
+//! The take-off sheet: small tags in the middle for a camera on the ground, and larger ones around
+//! them for the climb. Lengths are in metres.
 
 use super::family::Family;
 use super::{Tag, TagMap};
@@ -7,17 +7,25 @@ use crate::error::{Result, bail};
 use crate::geometry::Pose;
 use nalgebra::Vector2;
 
-/// A tag and its margin take this share of the shorter side of the view, so that one is nearly always whole.
+/// A tag and its margin take this share of the shorter side of the view, so that one is nearly
+/// always whole.
 const SHARE_OF_VIEW: f64 = 0.52;
-/// The tags along a side of the middle. The most leave a whole view's width for a careless placement.
+/// The tags along a side of the middle. The most leave a whole view's width for a careless
+/// placement.
 const MIDDLE: [f64; 2] = [3.0, 7.0];
-/// Each band's tags are at most this much larger than the last, so that they are in view before those are too
-/// small.
+/// Each band's tags are at most this much larger than the last, so that they are in view before
+/// those are too small.
 const GROWTH: f64 = 2.5;
 
-/// A sheet about its own centre, for a camera that sees `view` of the floor across its shorter side. It fills
-/// the `page`, or one that suits it. Its ids are those that `taken` does not hold, from `first_id` on.
-pub fn design(view: f64, page: Option<Vector2<f64>>, taken: &TagMap, first_id: u32) -> Result<TagMap> {
+/// A sheet about its own centre, for a camera that sees `view` of the floor across its shorter
+/// side. It fills the `page`, or one that suits it. Its ids are those that `taken` does not hold,
+/// from `first_id` on.
+pub fn design(
+    view: f64,
+    page: Option<Vector2<f64>>,
+    taken: &TagMap,
+    first_id: u32,
+) -> Result<TagMap> {
     /// Room for the middle and two bands, in the middle's tags.
     const OWN_PAGE: Vector2<f64> = Vector2::new(9.7, 13.5);
     let mut pitch = SHARE_OF_VIEW * view;
@@ -25,14 +33,16 @@ pub fn design(view: f64, page: Option<Vector2<f64>>, taken: &TagMap, first_id: u
     let count = (2.0 * half_page.min() / pitch).floor().min(MIDDLE[1]);
     if count < MIDDLE[0] {
         bail!(
-            "a camera at that height needs tags too large for this paper; print the sheet with --paper whole"
+            "a camera at that height needs tags too large for this paper; print the sheet with \
+             --paper whole"
         );
     }
     let row = |count: f64, pitch: f64| {
         (0..count as usize).map(move |index| (index as f64 - (count - 1.0) / 2.0) * pitch)
     };
-    let mut cells: Vec<(Vector2<f64>, f64)> =
-        row(count, pitch).flat_map(|y| row(count, pitch).map(move |x| (Vector2::new(x, y), pitch))).collect();
+    let mut cells: Vec<(Vector2<f64>, f64)> = row(count, pitch)
+        .flat_map(|y| row(count, pitch).map(move |x| (Vector2::new(x, y), pitch)))
+        .collect();
     let mut half = Vector2::repeat(count * pitch / 2.0);
     while (half_page - half).max() >= pitch {
         for (across, along) in [(0, 1), (1, 0)] {
@@ -47,12 +57,14 @@ pub fn design(view: f64, page: Option<Vector2<f64>>, taken: &TagMap, first_id: u
                         width,
                     ));
                 }
-                (half[across], pitch) = (half[across] + width, width);
+                half[across] += width;
+                pitch = width;
             }
         }
     }
     let ids = free_ids(taken, first_id, cells.len())?;
-    let tags = cells.iter().zip(&ids).map(|((centre, pitch), id)| tag(*id, centre, *pitch, taken.family));
+    let tags =
+        cells.iter().zip(&ids).map(|((centre, pitch), id)| tag(*id, centre, *pitch, taken.family));
     let mut sheet = TagMap::new(taken.family, tags.collect())?;
     sheet.join(&ids);
     Ok(sheet)
@@ -68,12 +80,14 @@ fn tag(id: u32, centre: &Vector2<f64>, pitch: f64, family: &Family) -> Tag {
 
 /// Those after the map's come first: a gap in its ids may be a tag that lies there unmapped.
 fn free_ids(taken: &TagMap, first_id: u32, count: usize) -> Result<Vec<u32>> {
-    let (after, family) = (taken.tags().last().map_or(0, |tag| tag.id + 1).max(first_id), taken.family);
+    let after = taken.tags().last().map_or(0, |tag| tag.id + 1).max(first_id);
+    let family = taken.family;
     let ids = (after..family.count() as u32).chain(first_id..after.min(family.count() as u32));
     let ids: Vec<u32> = ids.filter(|id| taken.get(*id).is_none()).take(count).collect();
     if ids.len() < count {
         bail!(
-            "the sheet needs {count} ids, but {} has only {} that the map leaves free; use a larger family",
+            "the sheet needs {count} ids, but {} has only {} that the map leaves free; use a \
+             larger family",
             family.name,
             ids.len()
         );
@@ -84,8 +98,11 @@ fn free_ids(taken: &TagMap, first_id: u32, count: usize) -> Result<Vec<u32>> {
 impl TagMap {
     /// Makes these tags one printed sheet, whose errors of placement they share.
     pub(crate) fn join(&mut self, ids: &[u32]) {
-        let members = ids.iter().filter_map(|id| self.tags.binary_search_by_key(id, |tag| tag.id).ok());
-        if let Some(largest) = members.max_by(|a, b| self.tags[*a].size.total_cmp(&self.tags[*b].size)) {
+        let members =
+            ids.iter().filter_map(|id| self.tags.binary_search_by_key(id, |tag| tag.id).ok());
+        if let Some(largest) =
+            members.max_by(|a, b| self.tags[*a].size.total_cmp(&self.tags[*b].size))
+        {
             self.holders.extend(ids.iter().map(|id| (*id, largest)));
             self.sheets.push(ids.to_vec());
         }
@@ -100,7 +117,9 @@ impl TagMap {
     pub(crate) fn with_tags(&self, tags: Vec<Tag>) -> Result<Self> {
         let mut map = Self::new(self.family, tags)?;
         map.sigmas_m.clone_from(&self.sigmas_m);
-        self.sheets.iter().for_each(|ids| map.join(ids));
+        for ids in &self.sheets {
+            map.join(ids);
+        }
         Ok(map)
     }
 
@@ -112,7 +131,8 @@ impl TagMap {
         paper: &Vector2<f64>,
     ) -> Result<Self> {
         let is_covered = |tag: &Tag| {
-            let corners = tag.corners().map(|corner| map_from_sheet.inverse_transform_point(&corner).coords);
+            let corners =
+                tag.corners().map(|corner| map_from_sheet.inverse_transform_point(&corner).coords);
             let [low, high] = corners
                 .iter()
                 .fold([corners[0]; 2], |[low, high], corner| [low.inf(corner), high.sup(corner)]);
@@ -121,11 +141,16 @@ impl TagMap {
                 && low.z < tag.size / 2.0
                 && high.z > -tag.size / 2.0
         };
-        let laid =
-            sheet.tags.iter().map(|tag| Tag { map_from_tag: map_from_sheet * tag.map_from_tag, ..*tag });
-        let mut map =
-            self.with_tags(self.tags.iter().copied().filter(|tag| !is_covered(tag)).chain(laid).collect())?;
-        sheet.sheets.iter().for_each(|ids| map.join(ids));
+        let laid = sheet
+            .tags
+            .iter()
+            .map(|tag| Tag { map_from_tag: map_from_sheet * tag.map_from_tag, ..*tag });
+        let mut map = self.with_tags(
+            self.tags.iter().copied().filter(|tag| !is_covered(tag)).chain(laid).collect(),
+        )?;
+        for ids in &sheet.sheets {
+            map.join(ids);
+        }
         Ok(map)
     }
 }

@@ -30,13 +30,20 @@ impl SphereTree {
 
     fn grow(&mut self, leaves: &mut [(usize, Sphere)]) {
         let Some(&(index, first)) = leaves.first() else { return };
-        let (low, high) = leaves.iter().fold((first.centre, first.centre), |(low, high), (_, sphere)| {
-            (low.inf(&sphere.centre), high.sup(&sphere.centre))
-        });
+        let (low, high) =
+            leaves.iter().fold((first.centre, first.centre), |(low, high), (_, sphere)| {
+                (low.inf(&sphere.centre), high.sup(&sphere.centre))
+            });
         let largest = leaves.iter().map(|(_, sphere)| sphere.radius).fold(0.0, f64::max);
-        let bounds = Sphere { centre: (low + high) / 2.0, radius: (high - low).norm() / 2.0 + largest };
+        let bounds =
+            Sphere { centre: (low + high) / 2.0, radius: (high - low).norm() / 2.0 + largest };
         let node = self.0.len();
-        self.0.push(Node { bounds, largest, skip_to: 0, leaf: (leaves.len() == 1).then_some(index) });
+        self.0.push(Node {
+            bounds,
+            largest,
+            skip_to: 0,
+            leaf: (leaves.len() == 1).then_some(index),
+        });
         if leaves.len() > 1 {
             let axis = (high - low).imax();
             leaves.sort_by(|(_, a), (_, b)| a.centre[axis].total_cmp(&b.centre[axis]));

@@ -48,7 +48,8 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn parse(mut words: impl Iterator<Item = String>) -> Result<Self> {
-        let (mut arguments, mut for_ros) = (Self::default(), false);
+        let mut arguments = Self::default();
+        let mut for_ros = false;
         while let Some(word) = words.next() {
             let mut value = || words.next().ok_or_else(|| error!("{word} needs a value"));
             match (for_ros, word.as_str()) {
@@ -76,8 +77,12 @@ impl Arguments {
             return Ok(());
         }
         let program = std::env::current_exe().about("finding pnp_node")?;
-        Err(std::process::Command::new(&program).args(&self.own).arg("--ros-args").args(&self.ros).exec())
-            .in_file(&program)
+        Err(std::process::Command::new(&program)
+            .args(&self.own)
+            .arg("--ros-args")
+            .args(&self.ros)
+            .exec())
+        .in_file(&program)
     }
 
     /// The settings for the node of this full name.
@@ -93,7 +98,9 @@ impl Arguments {
                 .ok_or_else(|| error!("{}: write a parameter as KEY:=VALUE", pair[1]))?;
             // A key may start with the name of the node that it is for.
             match key.split_once(':') {
-                Some((name, key)) if node.ends_with(&format!("/{name}")) => settings.set(key, value)?,
+                Some((name, key)) if node.ends_with(&format!("/{name}")) => {
+                    settings.set(key, value)?
+                }
                 Some(_) => {}
                 None => settings.set(key, value)?,
             }
@@ -103,7 +110,8 @@ impl Arguments {
 
     /// The rules of `-r`, in order.
     pub fn remappings(&self) -> Vec<String> {
-        let rules = self.ros.windows(2).filter(|pair| ["-r", "--remap"].contains(&pair[0].as_str()));
+        let rules =
+            self.ros.windows(2).filter(|pair| ["-r", "--remap"].contains(&pair[0].as_str()));
         rules.map(|pair| pair[1].clone()).collect()
     }
 

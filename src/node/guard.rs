@@ -1,8 +1,8 @@
 //! Keeps what other processes do from ending the node.
 //!
-//! r2r panics on bad arguments, on a NUL in a string, on a return code that it does not know, and on a
-//! duration in another node's QoS that it cannot convert. Its parameter services panic when a client has
-//! left, so the node has its own.
+//! r2r panics on bad arguments, on a NUL in a string, on a return code that it does not know, and
+//! on a duration in another node's QoS that it cannot convert. Its parameter services panic when a
+//! client has left, so the node has its own.
 
 use crate::error::{Error, Result};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -13,7 +13,9 @@ pub fn contain<T, E: ToString>(work: impl FnOnce() -> Result<T, E>) -> Result<T>
         Ok(outcome) => outcome.map_err(|error| Error(error.to_string())),
         Err(panic) => {
             let literal = panic.downcast_ref::<&str>().map(|text| text.to_string());
-            Err(Error(literal.or_else(|| panic.downcast_ref::<String>().cloned()).unwrap_or_default()))
+            Err(Error(
+                literal.or_else(|| panic.downcast_ref::<String>().cloned()).unwrap_or_default(),
+            ))
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The thread that carries bytes between a port and the [`Link`] to the autopilot. Nothing waits for it.
+//! The thread that carries bytes between a port and the [`Link`] to the autopilot. Nothing waits
+//! for it.
 
 use super::clock::Clock;
 use super::guard::contain;
@@ -26,7 +27,11 @@ pub struct Handle {
 
 impl Handle {
     /// `None` unless `mavlink.url` is set.
-    pub fn start(node: &mut Node, config: &Config, clock: &Arc<Clock>) -> r2r::Result<Option<Self>> {
+    pub fn start(
+        node: &mut Node,
+        config: &Config,
+        clock: &Arc<Clock>,
+    ) -> r2r::Result<Option<Self>> {
         /// The estimates of a few frames. If more are waiting, the port is not open.
         const WAITING: usize = 16;
         let Some(url) = config.mavlink.url.clone() else { return Ok(None) };
@@ -35,14 +40,18 @@ impl Handle {
             .imu
             .then(|| node.create_publisher("imu/data", QosProfile::default().keep_last(100)))
             .transpose()?;
-        let ((sender, estimates), report) = (sync_channel(WAITING), Arc::default());
-        let (link, clock, body) =
-            (Link::new(&config.mavlink), Arc::clone(clock), config.frames.body.to_string());
-        let mut carrier = Carrier { link, estimates, report: Arc::clone(&report), clock, imu, body };
+        let (sender, estimates) = sync_channel(WAITING);
+        let report = Arc::default();
+        let link = Link::new(&config.mavlink);
+        let clock = Arc::clone(clock);
+        let body = config.frames.body.to_string();
+        let mut carrier =
+            Carrier { link, estimates, report: Arc::clone(&report), clock, imu, body };
         std::thread::spawn(move || {
             while let Err(error) = contain(|| carrier.serve(&url)) {
                 let fault = format!(
-                    "the link to the autopilot is down: {error}; check mavlink.url, the cable and the device's permissions"
+                    "the link to the autopilot is down: {error}; check mavlink.url, the cable and \
+                     the device's permissions"
                 );
                 carrier.show(Report { faults: vec![(Level::Error, fault)], values: Vec::new() });
                 std::thread::sleep(PERIOD);
@@ -60,10 +69,14 @@ impl Handle {
     }
 
     pub fn add_to(&self, status: &mut Status) {
-        let Report { faults, values } = self.report.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        status.values.extend(values.into_iter().map(|(key, value)| (format!("mavlink.{key}"), value)));
+        let Report { faults, values } =
+            self.report.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        status
+            .values
+            .extend(values.into_iter().map(|(key, value)| (format!("mavlink.{key}"), value)));
         if let Some((level, fault)) = faults.first().filter(|(level, _)| *level > status.level) {
-            (status.level, status.message) = (*level, fault.clone());
+            status.level = *level;
+            status.message = fault.clone();
         }
         let all = Vec::from_iter(faults.into_iter().map(|(_, fault)| fault));
         status.values.extend((!all.is_empty()).then(|| ("mavlink.faults".into(), all.join(". "))));
@@ -82,9 +95,12 @@ struct Carrier {
 impl Carrier {
     /// Returns when the node has ended, or with the port's failure.
     fn serve(&mut self, url: &Url) -> Result<()> {
-        let (mut port, mut framer, mut buffer) =
-            (Port::open(url).about(url)?, Framer::new(), vec![0; u16::MAX.into()]);
-        let (mut sequence, mut shown, mut is_behind) = (0u8, Instant::now(), false);
+        let mut port = Port::open(url).about(url)?;
+        let mut framer = Framer::new();
+        let mut buffer = vec![0; u16::MAX.into()];
+        let mut sequence = 0u8;
+        let mut shown = Instant::now();
+        let mut is_behind = false;
         // Since the last report: the bytes that came, and the messages in them.
         let mut traffic = [0; 2];
         while self.pass_estimates().is_some() {
@@ -92,11 +108,13 @@ impl Carrier {
             for message in std::mem::take(&mut self.link.outbox) {
                 let mut frame = Vec::new();
                 sequence = sequence.wrapping_add(1);
-                mavlink::write_v2_msg(&mut frame, self.link.header(sequence), &message).about(url)?;
+                mavlink::write_v2_msg(&mut frame, self.link.header(sequence), &message)
+                    .about(url)?;
                 is_behind |= !port.send(&frame).about(url)?;
             }
             let last_sender = port.sender();
-            let (count, now) = (port.receive(&mut buffer).about(url)?, self.clock.now());
+            let count = port.receive(&mut buffer).about(url)?;
+            let now = self.clock.now();
             if port.sender() != last_sender {
                 // One sender's garbage must not swallow another's message.
                 framer = Framer::new();
@@ -104,7 +122,8 @@ impl Carrier {
             traffic[0] += count;
             for (header, message) in framer.messages(&buffer[..count]) {
                 traffic[1] += 1;
-                if let Some((sample, imu)) = self.link.receive(&header, &message, now).zip(self.imu.as_ref())
+                if let Some((sample, imu)) =
+                    self.link.receive(&header, &message, now).zip(self.imu.as_ref())
                 {
                     _ = imu.publish(&imu_message(&sample, &self.body));
                 }
@@ -113,7 +132,11 @@ impl Carrier {
                 }
             }
             if shown.elapsed() >= PERIOD {
-                self.show_traffic(url, std::mem::take(&mut traffic), std::mem::take(&mut is_behind));
+                self.show_traffic(
+                    url,
+                    std::mem::take(&mut traffic),
+                    std::mem::take(&mut is_behind),
+                );
                 shown = Instant::now();
             }
         }
@@ -131,14 +154,21 @@ impl Carrier {
     }
 
     fn show_traffic(&self, url: &Url, [bytes, messages]: [usize; 2], is_behind: bool) {
-        /// No MAVLink frame is longer. A few of other dialects, or one that is not complete yet, are no
-        /// garbage.
+        /// No MAVLink frame is longer. A few of other dialects, or one that is not complete yet,
+        /// are no garbage.
         const LONGEST_FRAME: usize = 280;
         const SPARE_FRAMES: usize = 3;
         let mut report = self.link.report(self.clock.now());
         let faults = [
-            (bytes > LONGEST_FRAME * (messages + SPARE_FRAMES)).then(|| format!("many bytes on {url} are not MAVLink; check the baud rate and the cable")),
-            is_behind.then(|| format!("{url} does not take what is sent, so estimates are dropped; check the flow control, or use a faster line")),
+            (bytes > LONGEST_FRAME * (messages + SPARE_FRAMES)).then(|| {
+                format!("many bytes on {url} are not MAVLink; check the baud rate and the cable")
+            }),
+            is_behind.then(|| {
+                format!(
+                    "{url} does not take what is sent, so estimates are dropped; check the flow \
+                     control, or use a faster line"
+                )
+            }),
         ];
         report.faults.extend(faults.into_iter().flatten().map(|fault| (Level::Warn, fault)));
         self.show(report);

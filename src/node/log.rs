@@ -23,19 +23,24 @@ pub struct Logger {
 }
 
 impl Logger {
-    /// In Humble rcl itself publishes `/rosout`. Later it leaves that to client libraries, and r2r does not.
+    /// In Humble rcl itself publishes `/rosout`. Later it leaves that to client libraries, and r2r
+    /// does not.
     pub fn new(node: &mut Node, to_rosout: bool) -> r2r::Result<Self> {
         let us = (node.name()?, node.namespace()?);
-        let publishers = contain(|| node.get_publishers_info_by_topic("/rosout", false)).unwrap_or_default();
-        let rcl_does = publishers.into_iter().any(|other| (other.node_name, other.node_namespace) == us);
+        let publishers =
+            contain(|| node.get_publishers_info_by_topic("/rosout", false)).unwrap_or_default();
+        let rcl_does =
+            publishers.into_iter().any(|other| (other.node_name, other.node_namespace) == us);
         let qos = QosProfile::default().reliable().transient_local().keep_last(100);
-        let rosout = (to_rosout && !rcl_does).then(|| node.create_publisher("/rosout", qos)).transpose()?;
+        let rosout =
+            (to_rosout && !rcl_does).then(|| node.create_publisher("/rosout", qos)).transpose()?;
         Ok(Self { name: node.logger().into(), rosout })
     }
 
     pub fn log(&self, severity: Severity, stamp: &Time, text: &str) {
         let name = CString::new(&*self.name).unwrap_or_default();
-        // SAFETY: the name ends in a NUL and outlives the call, and creating the node has set logging up.
+        // SAFETY: the name ends in a NUL and outlives the call, and creating the node has set
+        // logging up.
         if !unsafe { rcutils_logging_logger_is_enabled_for(name.as_ptr(), severity as c_int) } {
             return;
         }

@@ -47,7 +47,8 @@ const STOP_WITHIN: Duration = Duration::from_secs(2);
 /// Runs `pnp_node` with the process's arguments. The exit status is 2 for a bad argument or
 /// setting, which no restart mends, and 1 for any other failure.
 pub fn main() -> ExitCode {
-    let words: Vec<String> = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()).collect();
+    let words: Vec<String> =
+        std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()).collect();
     match words.first().map(String::as_str) {
         Some("-h" | "--help") => println!("{USAGE}"),
         Some("-V" | "--version") => println!("pnp_node {}", env!("CARGO_PKG_VERSION")),
@@ -67,7 +68,9 @@ fn run(words: Vec<String>) -> ExitCode {
     };
     let status = runtime.block_on(async {
         match Running::start(words) {
-            Ok(mut node) => node.serve().await.map_or_else(|error| fail(&error, 1), |()| ExitCode::SUCCESS),
+            Ok(mut node) => {
+                node.serve().await.map_or_else(|error| fail(&error, 1), |()| ExitCode::SUCCESS)
+            }
             Err(BadStart::Input(error)) => fail(&error, 2),
             Err(BadStart::Ros(error)) => fail(&error, 1),
         }
@@ -94,7 +97,8 @@ impl From<r2r::Error> for BadStart {
 }
 
 impl BadStart {
-    /// r2r gives rcl's errors as text, in which only these words tell that the arguments are at fault.
+    /// r2r gives rcl's errors as text, in which only these words tell that the arguments are at
+    /// fault.
     fn of_ros(cause: &str) -> Self {
         if ["arguments.c", "NAME_INVALID", "INVALID_NAME", "SUBSTITUTION"]
             .iter()
@@ -103,12 +107,14 @@ impl BadStart {
             return Self::Input(error!("ROS refused the arguments: {cause}"));
         }
         Self::Ros(error!(
-            "ROS failed to start ({cause}); check its environment, such as ROS_DOMAIN_ID, the log folder and the network"
+            "ROS failed to start ({cause}); check its environment, such as ROS_DOMAIN_ID, the log \
+             folder and the network"
         ))
     }
 }
 
-/// r2r panics on arguments that rcl cannot parse. No other thread runs yet, so no other panic is hushed.
+/// r2r panics on arguments that rcl cannot parse. No other thread runs yet, so no other panic is
+/// hushed.
 fn create_node() -> Result<r2r::Node> {
     let hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(|_| {}));
@@ -132,7 +138,10 @@ struct Running {
 impl Running {
     fn start(words: Vec<String>) -> Result<Self, BadStart> {
         if let Some(word) = std::env::args_os().find(|word| word.to_str().is_none()) {
-            return Err(error!("the argument {word:?} is not UTF-8, which ROS needs; rename the file").into());
+            return Err(error!(
+                "the argument {word:?} is not UTF-8, which ROS needs; rename the file"
+            )
+            .into());
         }
         let arguments = Arguments::parse(words.into_iter())?;
         arguments.hide_parameters_from_rcl()?;
@@ -143,21 +152,30 @@ impl Running {
         let mut node = create_node().map_err(|cause| BadStart::of_ros(&cause.0))?;
         let name = node.fully_qualified_name()?;
         let settings = arguments.settings(&name)?;
-        let (setup, queue, stop) =
-            (Setup::new(&settings)?, Arc::new(Queue::new()), Arc::new(AtomicBool::new(false)));
-        let (clock, (reports, statuses)) = (Arc::new(Clock::new(settings.use_sim_time)), unbounded_channel());
+        let setup = Setup::new(&settings)?;
+        let queue = Arc::new(Queue::new());
+        let stop = Arc::new(AtomicBool::new(false));
+        let clock = Arc::new(Clock::new(settings.use_sim_time));
+        let (reports, statuses) = unbounded_channel();
 
-        let parameters = Parameters::new(&mut node, settings, Arc::clone(&queue), Arc::clone(&clock))?;
+        let parameters =
+            Parameters::new(&mut node, settings, Arc::clone(&queue), Arc::clone(&clock))?;
         let (mut requests, services) = services::serve(&mut node, parameters)?;
         let link = link::Handle::start(&mut node, &setup.config, &clock)?;
-        let publishers =
-            Publishers::new(&mut node, &setup, solver::register_scans(Arc::clone(&queue)), reports, link)?;
+        let publishers = Publishers::new(
+            &mut node,
+            &setup,
+            solver::register_scans(Arc::clone(&queue)),
+            reports,
+            link,
+        )?;
         let reporter = Reporter::new(&mut node, arguments.logs_to_rosout())?;
         let topics = Topics::new(&name, &arguments.remappings());
         let mut subscriptions = Subscriptions::new(&mut node, &setup.config, &topics, &clock)?;
 
-        let (spinner_queue, spinner_stop, solver_stop) =
-            (Arc::clone(&queue), Arc::clone(&stop), Arc::clone(&stop));
+        let spinner_queue = Arc::clone(&queue);
+        let spinner_stop = Arc::clone(&stop);
+        let solver_stop = Arc::clone(&stop);
         let solver_clock = Arc::clone(&clock);
         let solver = spawn_blocking(move || {
             let images = if setup.config.camera.transport == Transports::Compressed {
@@ -180,12 +198,22 @@ impl Running {
                 requests.pass_on();
             }
         });
-        Ok(Self { clock, statuses, reporter, signals, solver, spinner, services: spawn(services), stop })
+        Ok(Self {
+            clock,
+            statuses,
+            reporter,
+            signals,
+            solver,
+            spinner,
+            services: spawn(services),
+            stop,
+        })
     }
 
     /// Returns at a signal, or with the error of whatever has failed.
     async fn serve(&mut self) -> Result<()> {
-        let (mut heard, [interrupt, terminate]) = (Instant::now(), &mut self.signals);
+        let mut heard = Instant::now();
+        let [interrupt, terminate] = &mut self.signals;
         loop {
             tokio::select! {
                 status = timeout(reporter::STUCK, self.statuses.recv()) => {

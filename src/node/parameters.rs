@@ -12,7 +12,8 @@ use crate::formats::settings::declare::Declared;
 use crate::locator::Setup;
 use crate::pipeline::Input;
 use r2r::rcl_interfaces::msg::{
-    FloatingPointRange, Parameter, ParameterDescriptor, ParameterEvent, ParameterValue, SetParametersResult,
+    FloatingPointRange, Parameter, ParameterDescriptor, ParameterEvent, ParameterValue,
+    SetParametersResult,
 };
 use r2r::{Node, Publisher, QosProfile};
 use serde_json::{Value as Json, json};
@@ -75,7 +76,8 @@ impl Parameters {
     }
 
     pub fn describe(&self, name: &str) -> ParameterDescriptor {
-        let (setting, type_) = (declared(name), self.get(name).type_);
+        let setting = declared(name);
+        let type_ = self.get(name).type_;
         let range = setting.and_then(|setting| setting.range);
         let description = match setting {
             Some(setting) => setting.description.concat().trim().into(),
@@ -87,15 +89,13 @@ impl Parameters {
             type_,
             description,
             additional_constraints: (range.filter(|_| type_ == DOUBLE_ARRAY))
-                .map_or(String::new(), |(least, most)| format!("Each number is from {least} to {most}.")),
-            read_only: is_read_only(name),
-            floating_point_range: Vec::from_iter(
-                (range.filter(|_| type_ == DOUBLE)).map(|(from_value, to_value)| FloatingPointRange {
-                    from_value,
-                    to_value,
-                    step: 0.0,
+                .map_or(String::new(), |(least, most)| {
+                    format!("Each number is from {least} to {most}.")
                 }),
-            ),
+            read_only: is_read_only(name),
+            floating_point_range: Vec::from_iter((range.filter(|_| type_ == DOUBLE)).map(
+                |(from_value, to_value)| FloatingPointRange { from_value, to_value, step: 0.0 },
+            )),
             ..ParameterDescriptor::default()
         }
     }
@@ -119,7 +119,8 @@ impl Parameters {
                 settings.set_json(name, &to_json(value))?;
             }
         }
-        let changed: Vec<&str> = names().filter(|name| value_of(&settings, name) != self.get(name)).collect();
+        let changed: Vec<&str> =
+            names().filter(|name| value_of(&settings, name) != self.get(name)).collect();
         if let Some(name) = changed.iter().find(|name| is_read_only(name)) {
             bail!("{name} is read only at start; restart the node with the new value");
         }
@@ -138,8 +139,11 @@ impl Parameters {
     }
 
     fn announce(&self, event: ParameterEvent) {
-        let event =
-            ParameterEvent { stamp: header(self.clock.now(), "").stamp, node: self.node.clone(), ..event };
+        let event = ParameterEvent {
+            stamp: header(self.clock.now(), "").stamp,
+            node: self.node.clone(),
+            ..event
+        };
         _ = contain(|| self.events.publish(&event));
     }
 }
@@ -148,7 +152,9 @@ fn value_of(settings: &Settings, name: &str) -> ParameterValue {
     let unset = ParameterValue::default();
     match declared(name).map(|setting| (setting.get)(&settings.config)) {
         Some(Json::Bool(bool_value)) => ParameterValue { type_: BOOL, bool_value, ..unset },
-        Some(Json::String(text)) => ParameterValue { type_: STRING, string_value: c_text(&text), ..unset },
+        Some(Json::String(text)) => {
+            ParameterValue { type_: STRING, string_value: c_text(&text), ..unset }
+        }
         Some(Json::Array(numbers)) => {
             let double_array_value = numbers.iter().filter_map(Json::as_f64).collect();
             ParameterValue { type_: DOUBLE_ARRAY, double_array_value, ..unset }

@@ -49,7 +49,8 @@ impl Port {
                 udp(if peer.ip().is_loopback() { (peer.ip(), 0).into() } else { any }, Some(peer))
             }
             Url::TcpOut(address) => {
-                let stream = TcpStream::connect_timeout(&resolve(address)?, Duration::from_secs(1))?;
+                let stream =
+                    TcpStream::connect_timeout(&resolve(address)?, Duration::from_secs(1))?;
                 stream.set_nodelay(true)?;
                 stream.set_read_timeout(Some(PATIENCE))?;
                 stream.set_write_timeout(Some(PATIENCE))?;
@@ -63,17 +64,21 @@ impl Port {
         if let Self::Udp { sender, .. } = self { *sender } else { None }
     }
 
-    /// The last datagram was the autopilot's, so answers go there, and not to whoever else sends to us.
+    /// The last datagram was the autopilot's, so answers go there, and not to whoever else sends to
+    /// us.
     pub fn answer_the_sender(&mut self) {
         if let Self::Udp { peer, sender, .. } = self {
             *peer = sender.or(*peer);
         }
     }
 
-    /// Returns whether the frame was taken. While the line is behind, none is: a late estimate is of no use.
+    /// Returns whether the frame was taken. While the line is behind, none is: a late estimate is
+    /// of no use.
     pub fn send(&mut self, frame: &[u8]) -> io::Result<bool> {
         match self {
-            Self::Udp { socket, peer, .. } => Ok(peer.is_none_or(|peer| socket.send_to(frame, peer).is_ok())),
+            Self::Udp { socket, peer, .. } => {
+                Ok(peer.is_none_or(|peer| socket.send_to(frame, peer).is_ok()))
+            }
             Self::Stream(stream, backlog) => {
                 let is_taken = backlog.is_empty();
                 backlog.extend(frame.iter().filter(|_| is_taken));
@@ -93,7 +98,11 @@ impl Port {
                 socket.recv_from(buffer).map(|(count, from)| (count, sender.replace(from)).0)
             }
             Self::Stream(stream, _) => stream.read(buffer).and_then(|count| {
-                if count > 0 { Ok(count) } else { Err(io::Error::other("the other end has closed it")) }
+                if count > 0 {
+                    Ok(count)
+                } else {
+                    Err(io::Error::other("the other end has closed it"))
+                }
             }),
         };
         received.or_else(|error| if is_passing(&error) { Ok(0) } else { Err(error) })

@@ -17,8 +17,8 @@ use crate::pipeline::health::Status;
 use crate::pipeline::{Output, Scan};
 use nalgebra::{Matrix3, Matrix6, Point3};
 use r2r::geometry_msgs::msg::{
-    Point, Pose, PoseWithCovariance, PoseWithCovarianceStamped, Quaternion, Transform, TransformStamped,
-    Twist, TwistWithCovariance, Vector3,
+    Point, Pose, PoseWithCovariance, PoseWithCovarianceStamped, Quaternion, Transform,
+    TransformStamped, Twist, TwistWithCovariance, Vector3,
 };
 use r2r::nav_msgs::msg::Odometry;
 use r2r::sensor_msgs::msg::{Image, Imu};
@@ -34,7 +34,8 @@ use tokio::sync::mpsc::UnboundedSender;
 pub struct Publishers {
     pose: Publisher<PoseWithCovarianceStamped>,
     odometry: Publisher<Odometry>,
-    /// The same, but only of frames that have no pose. A filter that fuses both counts each frame once.
+    /// The same, but only of frames that have no pose. A filter that fuses both counts each frame
+    /// once.
     floor_odometry: Publisher<Odometry>,
     pad: Option<Publisher<PoseWithCovarianceStamped>>,
     cloud: Option<Publisher<PoseWithCovarianceStamped>>,
@@ -97,7 +98,9 @@ impl Publishers {
                     Box::new(found.clone()),
                     locator.setup.config.covariance.angles,
                 )),
-                Output::Target(stamp, target) => link.offer(Estimate::Target(stamp, Box::new(*target))),
+                Output::Target(stamp, target) => {
+                    link.offer(Estimate::Target(stamp, Box::new(*target)))
+                }
                 Output::Hazard(hazard) => link.offer(Estimate::Hazard(hazard)),
                 _ => {}
             }
@@ -124,7 +127,8 @@ impl Publishers {
                     twist: Twist { linear, angular },
                     covariance: row_major(&found.twist_covariance),
                 };
-                let message = Odometry { header, child_frame_id: c_text(&frames.body), pose, twist };
+                let message =
+                    Odometry { header, child_frame_id: c_text(&frames.body), pose, twist };
                 _ = self.odometry.publish(&message);
                 if found.source == Source::Floor {
                     _ = self.floor_odometry.publish(&message);
@@ -140,23 +144,32 @@ impl Publishers {
             }
             Output::CloudPose(stamp, found) => {
                 let message = with_covariance(stamp, &frames.map, &found.pose, &found.covariance);
-                self.cloud.iter().for_each(|cloud| _ = cloud.publish(&message));
+                if let Some(cloud) = &self.cloud {
+                    _ = cloud.publish(&message);
+                }
             }
             Output::Pad(stamp, Some(pad), _) => {
                 let (body_from_pad, covariance) = pad.pose();
                 let message = with_covariance(stamp, &frames.body, &body_from_pad, &covariance);
-                self.pad.iter().for_each(|pad| _ = pad.publish(&message));
+                if let Some(pad) = &self.pad {
+                    _ = pad.publish(&message);
+                }
             }
             Output::Transforms(stamp, parent, children) => {
                 _ = self.tf.publish(&transforms(stamp, parent, children))
             }
             Output::Frame(_, source, frame, refusal)
-                if self.debug.get_inter_process_subscription_count().is_ok_and(|count| count > 0) =>
+                if self
+                    .debug
+                    .get_inter_process_subscription_count()
+                    .is_ok_and(|count| count > 0) =>
             {
                 let Ok(data) = locator.overlay(refusal).draw(frame, 1) else { return };
-                let (header, width, height) =
-                    (header(source.stamp(), &source.frame_id), frame.width as u32, frame.height as u32);
-                let (encoding, step) = ("rgb8".into(), 3 * width);
+                let header = header(source.stamp(), &source.frame_id);
+                let width = frame.width as u32;
+                let height = frame.height as u32;
+                let encoding = "rgb8".into();
+                let step = 3 * width;
                 _ = self.debug.publish(&Image {
                     header,
                     height,
@@ -171,10 +184,14 @@ impl Publishers {
             Output::Status(mut status) => {
                 let all = std::mem::take(&mut self.latencies_ms);
                 let worst = all.iter().copied().fold(0.0, f64::max);
-                for (key, value) in [("latency_ms", mean(all).max(0.0)), ("worst_latency_ms", worst)] {
+                for (key, value) in
+                    [("latency_ms", mean(all).max(0.0)), ("worst_latency_ms", worst)]
+                {
                     status.values.push((key.into(), format!("{value:.3}")));
                 }
-                self.link.iter().for_each(|link| link.add_to(&mut status));
+                if let Some(link) = &self.link {
+                    link.add_to(&mut status);
+                }
                 _ = self.statuses.send(status);
             }
             _ => {}
@@ -239,7 +256,10 @@ fn with_covariance(
 ) -> PoseWithCovarianceStamped {
     PoseWithCovarianceStamped {
         header: header(stamp, frame_id),
-        pose: PoseWithCovariance { pose: pose(frame_from_child), covariance: row_major(covariance) },
+        pose: PoseWithCovariance {
+            pose: pose(frame_from_child),
+            covariance: row_major(covariance),
+        },
     }
 }
 
@@ -248,8 +268,8 @@ pub fn imu_message(sample: &ImuSample, frame_id: &str) -> Imu {
     const SIGMAS: [f64; 2] = [0.02, 0.5];
     let [angular_velocity_covariance, linear_acceleration_covariance] =
         SIGMAS.map(|sigma| Matrix3::from_diagonal_element(sigma * sigma).as_slice().to_vec());
-    let [angular_velocity, linear_acceleration] =
-        [sample.rate, sample.force.unwrap_or_default()].map(|it| Vector3 { x: it.x, y: it.y, z: it.z });
+    let [angular_velocity, linear_acceleration] = [sample.rate, sample.force.unwrap_or_default()]
+        .map(|it| Vector3 { x: it.x, y: it.y, z: it.z });
     Imu {
         header: header(sample.stamp, frame_id),
         orientation: pose(&geometry::Pose::identity()).orientation,
@@ -263,7 +283,10 @@ pub fn imu_message(sample: &ImuSample, frame_id: &str) -> Imu {
 
 pub fn header(stamp: Stamp, frame_id: &str) -> Header {
     let (sec, nanosec) = split_stamp(stamp);
-    Header { stamp: r2r::builtin_interfaces::msg::Time { sec, nanosec }, frame_id: c_text(frame_id) }
+    Header {
+        stamp: r2r::builtin_interfaces::msg::Time { sec, nanosec },
+        frame_id: c_text(frame_id),
+    }
 }
 
 fn point(point: &Point3<f64>) -> Point {

@@ -1,4 +1,5 @@
-//! What waits for the solver's thread, in order of arrival. Of a sensor's measurements, only the newest does.
+//! What waits for the solver's thread, in order of arrival. Of a sensor's measurements, only the
+//! newest does.
 
 use crate::formats::messages::{Header, Message};
 use crate::geometry::Stamp;
@@ -46,7 +47,9 @@ impl Queue {
                 let (_, bytes) = older.sensor().filter(|(other, _)| *other == kind)?;
                 Some((Header::decode(bytes).unwrap_or_default().stamp(), older))
             });
-            older.into_iter().for_each(|(stamp, older)| *older = Queued::Other(Input::Dropped(kind, stamp)));
+            if let Some((stamp, older)) = older {
+                *older = Queued::Other(Input::Dropped(kind, stamp));
+            }
         }
         waiting.push((self.now(), item));
         self.arrived.notify_one();
@@ -55,7 +58,8 @@ impl Queue {
     /// All that has come, which is nothing if nothing comes within `timeout`.
     pub fn take(&self, timeout: Duration) -> Vec<(Stamp, Queued)> {
         let waiting = self.waiting.lock().unwrap_or_else(PoisonError::into_inner);
-        let waited = self.arrived.wait_timeout_while(waiting, timeout, |waiting| waiting.is_empty());
+        let waited =
+            self.arrived.wait_timeout_while(waiting, timeout, |waiting| waiting.is_empty());
         std::mem::take(&mut waited.unwrap_or_else(PoisonError::into_inner).0)
     }
 }

@@ -1,4 +1,5 @@
-//! Publishes the pipeline's health on `/diagnostics`, logs its changes, and notices when it falls silent.
+//! Publishes the pipeline's health on `/diagnostics`, logs its changes, and notices when it falls
+//! silent.
 
 use super::guard::{c_text, contain};
 use super::log::{Logger, Severity};
@@ -27,7 +28,11 @@ pub fn stuck(last: &Status, silence: Duration) -> Result<Status> {
     if silence > HUNG {
         bail!("the solver has hung; the node is ending so that it can be restarted");
     }
-    Ok(Status { level: Level::Error, message: "the solver is stuck on one frame".into(), ..last.clone() })
+    Ok(Status {
+        level: Level::Error,
+        message: "the solver is stuck on one frame".into(),
+        ..last.clone()
+    })
 }
 
 fn lines(status: &Status) -> impl Iterator<Item = &String> {
@@ -48,11 +53,18 @@ impl Reporter {
     pub fn report(&mut self, status: Status, stamp: Stamp) {
         let header = header(stamp, "");
         if status.findings.provenance != self.last.findings.provenance {
-            let rows = status.findings.provenance.rows().map(|(name, source)| format!("{name}: {source}"));
-            self.logger.log(Severity::Info, &header.stamp, &format!("ready, with {}", rows.join("; ")));
+            let rows =
+                status.findings.provenance.rows().map(|(name, source)| format!("{name}: {source}"));
+            self.logger.log(
+                Severity::Info,
+                &header.stamp,
+                &format!("ready, with {}", rows.join("; ")),
+            );
         }
         let severity = if status.level == Level::Ok { Severity::Info } else { Severity::Warn };
-        for line in lines(&status).filter(|line| lines(&self.last).all(|said| gist(said) != gist(line))) {
+        for line in
+            lines(&status).filter(|line| lines(&self.last).all(|said| gist(said) != gist(line)))
+        {
             self.logger.log(severity, &header.stamp, line);
         }
         let message = DiagnosticStatus {

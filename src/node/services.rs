@@ -21,8 +21,8 @@ const BREATHING_SPACE: Duration = Duration::from_millis(20);
 /// So many can wait meanwhile, which bounds how long a flood is felt after it has ended.
 const MOST_REPLIES: usize = 16;
 
-/// So many requests can wait for their turn: more than there are settings, as a client may ask for each at
-/// once.
+/// So many requests can wait for their turn: more than there are settings, as a client may ask for
+/// each at once.
 const MOST_REQUESTS: usize = 256;
 
 /// Carries out one request.
@@ -59,8 +59,8 @@ pub fn serve(
             let descriptors = request.names.iter().map(|name| parameters.describe(name)).collect();
             DescribeParameters::Response { descriptors }
         })?,
-        jobs::<ListParameters::Service>(node, "list_parameters", |_, request| ListParameters::Response {
-            result: list(&request.prefixes, request.depth),
+        jobs::<ListParameters::Service>(node, "list_parameters", |_, request| {
+            ListParameters::Response { result: list(&request.prefixes, request.depth) }
         })?,
         jobs::<SetParameters::Service>(node, "set_parameters", |parameters, request| {
             SetParameters::Response {
@@ -77,7 +77,8 @@ pub fn serve(
     ]);
     let (sender, mut jobs) = channel::<Job>(MOST_REQUESTS);
     Ok((Requests(requests, sender), async move {
-        let (mut replies, mut resume) = (VecDeque::<Reply>::new(), Instant::now());
+        let mut replies = VecDeque::<Reply>::new();
+        let mut resume = Instant::now();
         loop {
             tokio::select! {
                 biased;
@@ -109,8 +110,10 @@ fn jobs<S: WrappedServiceTypeSupport<Response: Send> + 'static>(
     name: &str,
     answer: fn(&mut Parameters, &S::Request) -> S::Response,
 ) -> r2r::Result<BoxStream<'static, Job>> {
-    let requests =
-        node.create_service::<S>(&format!("~/{name}"), QosProfile::default().keep_last(MOST_REQUESTS))?;
+    let requests = node.create_service::<S>(
+        &format!("~/{name}"),
+        QosProfile::default().keep_last(MOST_REQUESTS),
+    )?;
     let job = move |request: r2r::ServiceRequest<S>| -> Job {
         Box::new(move |parameters| {
             let response = answer(parameters, &request.message);
@@ -129,7 +132,8 @@ fn list(prefixes: &[String], depth: u64) -> ListParametersResult {
     };
     let names: Vec<String> = names()
         .filter(|name| {
-            prefixes.iter().any(|prefix| is_below(name, prefix)) || (prefixes.is_empty() && is_shallow(name))
+            prefixes.iter().any(|prefix| is_below(name, prefix))
+                || (prefixes.is_empty() && is_shallow(name))
         })
         .map(String::from)
         .collect();

@@ -57,7 +57,10 @@ pub fn register_scans(queue: Arc<Queue>) -> Sender<Box<Scan>> {
         for scan in scans {
             let outcome = contain(|| -> Result<_> { Ok(scan.register()) });
             let outcome = outcome.unwrap_or_else(|panic| Err(Refusal::BadCloud(panic.to_string())));
-            queue.push(Queued::Other(Input::Registered(Box::new(Registered { place: scan.place, outcome }))));
+            queue.push(Queued::Other(Input::Registered(Box::new(Registered {
+                place: scan.place,
+                outcome,
+            }))));
         }
     });
     sender
@@ -70,12 +73,14 @@ mod tests {
 
     #[test]
     fn a_panic_becomes_a_refusal_and_the_pipeline_carries_on() {
-        let (mut pipeline, mut refusals) =
-            (Pipeline::new(&crate::testing::Rig::new().setup, "", "").unwrap(), Vec::new());
+        let mut pipeline = Pipeline::new(&crate::testing::Rig::new().setup, "", "").unwrap();
+        let mut refusals = Vec::new();
         for received in [0, 1_000_000_000] {
-            feed(&mut pipeline, received, Queued::Other(Input::Tick(0)), &mut |output, _| match output {
-                Output::Refusal(.., text) => refusals.push(text.to_string()),
-                _ => panic!("index {} is out of range", 7),
+            feed(&mut pipeline, received, Queued::Other(Input::Tick(0)), &mut |output, _| {
+                match output {
+                    Output::Refusal(.., text) => refusals.push(text.to_string()),
+                    _ => panic!("index {} is out of range", 7),
+                }
             });
         }
         assert!(refusals.len() == 1 && refusals[0].ends_with("index 7 is out of range"));

@@ -9,7 +9,8 @@ use super::queue::{Queue, Queued};
 use super::topics::{Topic, Topics};
 use crate::formats::image::Transport;
 use crate::formats::messages::{
-    CameraInfo, CompressedImage, Header, Image, Imu, Message, Odometry, PointCloud2, TfMessage, TwistStamped,
+    CameraInfo, CompressedImage, Header, Image, Imu, Message, Odometry, PointCloud2, TfMessage,
+    TwistStamped,
 };
 use crate::formats::settings::config::{Config, Qos, Transports};
 use crate::geometry::Stamp;
@@ -34,24 +35,53 @@ pub struct Subscriptions {
 }
 
 impl Subscriptions {
-    pub fn new(node: &mut Node, config: &Config, topics: &Topics, clock: &Arc<Clock>) -> r2r::Result<Self> {
+    pub fn new(
+        node: &mut Node,
+        config: &Config,
+        topics: &Topics,
+        clock: &Arc<Clock>,
+    ) -> r2r::Result<Self> {
         use Delivery::{BestEffort, Latched, Reliable};
         let [few, many] = DEPTHS;
         let mut wanted = vec![
             (Role::StaticTf, Topic::plain("/tf_static"), TfMessage::TYPE, [Latched; 2], many),
             (Role::Tf, Topic::plain("/tf"), TfMessage::TYPE, [BestEffort; 2], many),
             (Role::Imu, Topic::plain("imu/data"), Imu::TYPE, [BestEffort; 2], many),
-            (Role::Filtered, Topic::plain("odometry/filtered"), Odometry::TYPE, [BestEffort; 2], many),
+            (
+                Role::Filtered,
+                Topic::plain("odometry/filtered"),
+                Odometry::TYPE,
+                [BestEffort; 2],
+                many,
+            ),
             (Role::CameraInfo, topics.info.clone(), CameraInfo::TYPE, [BestEffort, Latched], few),
         ];
         if let Some(topic) = topics.other_info.clone() {
-            wanted.push((Role::OtherCameraInfo, topic, CameraInfo::TYPE, [BestEffort, Latched], few));
+            wanted.push((
+                Role::OtherCameraInfo,
+                topic,
+                CameraInfo::TYPE,
+                [BestEffort, Latched],
+                few,
+            ));
         }
         if config.pad.enabled {
-            wanted.push((Role::Twist, Topic::plain("velocity"), TwistStamped::TYPE, [BestEffort; 2], many));
+            wanted.push((
+                Role::Twist,
+                Topic::plain("velocity"),
+                TwistStamped::TYPE,
+                [BestEffort; 2],
+                many,
+            ));
         }
         if config.cloud.model.is_some() {
-            wanted.push((Role::Cloud, topics.points.clone(), PointCloud2::TYPE, [BestEffort, Reliable], few));
+            wanted.push((
+                Role::Cloud,
+                topics.points.clone(),
+                PointCloud2::TYPE,
+                [BestEffort, Reliable],
+                few,
+            ));
         }
         // An image that was latched long ago is of no use.
         let limits = match config.camera.qos {
@@ -60,7 +90,13 @@ impl Subscriptions {
             Qos::Reliable => [Reliable; 2],
         };
         if config.camera.transport != Transports::Compressed {
-            wanted.push((Role::Image(Transport::Raw), topics.raw.clone(), Image::TYPE, limits, few));
+            wanted.push((
+                Role::Image(Transport::Raw),
+                topics.raw.clone(),
+                Image::TYPE,
+                limits,
+                few,
+            ));
         }
         if config.camera.transport != Transports::Raw {
             wanted.push((
@@ -71,8 +107,9 @@ impl Subscriptions {
                 few,
             ));
         }
-        let feed =
-            |(role, topic, kind, limits, depth)| Ok((role, Feed::new(node, topic, kind, limits, depth)?));
+        let feed = |(role, topic, kind, limits, depth)| {
+            Ok((role, Feed::new(node, topic, kind, limits, depth)?))
+        };
         let feeds = wanted.into_iter().map(feed).collect::<r2r::Result<_>>()?;
         let ticks = clock
             .is_simulated()
@@ -86,17 +123,20 @@ impl Subscriptions {
         const REMEMBERED: usize = 32;
         node.spin_once(LOOK_EVERY);
         if let Some((ticks, clock)) = &mut self.clock {
-            std::iter::from_fn(|| ticks.take()).for_each(|(_, bytes)| clock.tick(&bytes));
+            for (_, bytes) in std::iter::from_fn(|| ticks.take()) {
+                clock.tick(&bytes);
+            }
         }
         for (role, feed) in &mut self.feeds {
             while let Some((delivery, bytes)) = feed.take() {
                 let mut is_new = true;
                 if matches!(role, Role::Image(_)) {
-                    // A stamp that comes twice by the same way is the camera's fault, and the pipeline names
-                    // it.
-                    let seen = (Header::decode(&bytes).unwrap_or_default().stamp(), (*role, delivery));
-                    is_new =
-                        self.recent.contains(&seen) || self.recent.iter().all(|(stamp, _)| *stamp != seen.0);
+                    // A stamp that comes twice by the same way is the camera's fault, and the
+                    // pipeline names it.
+                    let seen =
+                        (Header::decode(&bytes).unwrap_or_default().stamp(), (*role, delivery));
+                    is_new = self.recent.contains(&seen)
+                        || self.recent.iter().all(|(stamp, _)| *stamp != seen.0);
                     self.recent.truncate(REMEMBERED);
                     self.recent.push_front(seen);
                 }
@@ -106,7 +146,9 @@ impl Subscriptions {
             }
         }
         if self.last_look.elapsed() >= LOOK_EVERY {
-            self.feeds.iter_mut().for_each(|(_, feed)| feed.follow(node));
+            for (_, feed) in &mut self.feeds {
+                feed.follow(node);
+            }
             self.last_look = Instant::now();
         }
     }

@@ -31,7 +31,8 @@ pub struct Topics {
 }
 
 impl Topics {
-    /// As with image_transport, the others follow the image topic unless they are remapped themselves.
+    /// As with image_transport, the others follow the image topic unless they are remapped
+    /// themselves.
     pub fn new(node: &str, remappings: &[String]) -> Self {
         let names = Names { node, remappings };
         let unless_remapped = |own: &str, following: String| {
@@ -55,7 +56,10 @@ struct Names<'a> {
 
 impl Names<'_> {
     fn topic(&self, name: &str) -> Topic {
-        Topic { given: name.into(), resolved: self.expand(self.target(name).unwrap_or(name)).into() }
+        Topic {
+            given: name.into(),
+            resolved: self.expand(self.target(name).unwrap_or(name)).into(),
+        }
     }
 
     /// The first rule that matches wins.
@@ -84,18 +88,24 @@ mod tests {
     use super::*;
 
     fn resolved(rules: &[&str]) -> String {
-        let topics =
-            Topics::new("/drone/pnp", &rules.iter().map(|rule| rule.to_string()).collect::<Vec<_>>());
+        let topics = Topics::new(
+            "/drone/pnp",
+            &rules.iter().map(|rule| rule.to_string()).collect::<Vec<_>>(),
+        );
         let all = [Some(topics.compressed), Some(topics.info), topics.other_info];
         all.into_iter().flatten().map(|topic| topic.resolved).collect::<Vec<_>>().join(" ")
     }
 
     #[test]
     fn camera_info_follows_the_image_unless_it_is_remapped_itself() {
-        let (usual, other) = ("/drone/camera/image_raw/compressed", "/drone/camera/camera_info");
+        let usual = "/drone/camera/image_raw/compressed";
+        let other = "/drone/camera/camera_info";
         assert_eq!(resolved(&["other:camera/image_raw:=/x"]), format!("{usual} {other}"));
         assert_eq!(
-            resolved(&["pnp:rostopic:///drone/camera/image_raw:=/down/image", "camera/image_raw:=/x"]),
+            resolved(&[
+                "pnp:rostopic:///drone/camera/image_raw:=/down/image",
+                "camera/image_raw:=/x"
+            ]),
             format!("/down/image/compressed /down/camera_info {other}")
         );
         assert_eq!(

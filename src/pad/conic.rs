@@ -37,22 +37,26 @@ impl Conic {
     pub fn through(points: &[Vector2<f64>]) -> Option<Self> {
         const FEWEST: usize = 12;
         let mut normal = NormalEquations::<5>::default();
-        points
-            .iter()
-            .for_each(|point| normal.add(&terms(point).transpose(), &Matrix1::new(point.y * point.y), 1.0));
+        for point in points.iter() {
+            normal.add(&terms(point).transpose(), &Matrix1::new(point.y * point.y), 1.0);
+        }
         Some(Self(normal.solve(0.0).filter(|_| points.len() >= FEWEST)?.0))
     }
 
     /// The derivative of [`Conic::of_circle`] with respect to the centre and the normal.
     pub fn jacobian(circle @ (c, n): &Circle) -> SMatrix<f64, 5, 6> {
-        let (cone, d) = (cone(circle), n.dot(c));
+        let cone = cone(circle);
+        let d = n.dot(c);
         let both = |a: &Vector3<f64>, b: &Vector3<f64>| a * b.transpose() + b * a.transpose();
         let by_d = Matrix3::identity() * (2.0 * d) - both(c, n);
         SMatrix::from_columns(&std::array::from_fn::<_, 6, _>(|index| {
-            let (axis, unit) = (index % 3, Vector3::ith(index % 3, 1.0));
+            let axis = index % 3;
+            let unit = Vector3::ith(index % 3, 1.0);
             let change = match index {
                 ..3 => by_d * n[axis] - both(&unit, n) * d + both(n, n) * c[axis],
-                _ => by_d * c[axis] - both(c, &unit) * d + both(&unit, n) * (c.norm_squared() - 1.0),
+                _ => {
+                    by_d * c[axis] - both(c, &unit) * d + both(&unit, n) * (c.norm_squared() - 1.0)
+                }
             };
             (entries(&change) - entries(&cone) * (change.m22 / cone.m22)) / cone.m22
         }))
@@ -61,9 +65,12 @@ impl Conic {
     /// The two circles that project to this ellipse, with their normals toward the camera.
     pub fn circles(&self) -> Option<[Circle; 2]> {
         let eigen = self.matrix().try_symmetric_eigen(f64::EPSILON, 1000)?;
-        let (first, last) = (eigen.eigenvalues.imax(), eigen.eigenvalues.imin());
-        let (high, low) = (eigen.eigenvalues[first], eigen.eigenvalues[last]);
-        let (middle, inverse) = (eigen.eigenvalues.sum() - high - low, self.matrix().try_inverse()?);
+        let first = eigen.eigenvalues.imax();
+        let last = eigen.eigenvalues.imin();
+        let high = eigen.eigenvalues[first];
+        let low = eigen.eigenvalues[last];
+        let middle = eigen.eigenvalues.sum() - high - low;
+        let inverse = self.matrix().try_inverse()?;
         let circle = |side: f64| {
             let part = |index: usize, gap: f64| {
                 eigen.eigenvectors.column(index) * (gap.max(0.0) / (high - low)).sqrt()
@@ -71,7 +78,8 @@ impl Conic {
             let normal: Vector3<f64> = part(first, high - middle) * side + part(last, middle - low);
             // The centre's ray is the pole of the plane's vanishing line.
             let ray = inverse * normal;
-            let centre = ray * (middle / (-high * low).sqrt() / normal.dot(&ray).abs()).copysign(ray.z);
+            let centre =
+                ray * (middle / (-high * low).sqrt() / normal.dot(&ray).abs()).copysign(ray.z);
             (centre, normal * -normal.dot(&centre).signum())
         };
         (middle > 0.0 && low < 0.0).then(|| [circle(1.0), circle(-1.0)])
@@ -88,11 +96,16 @@ impl Conic {
 
     /// Sampson's distance of a point from the ellipse, positive outside, and its derivative.
     pub fn distance(&self, point: &Vector2<f64>) -> (f64, Vector5<f64>) {
-        let (x, y, half_gradient) = (point.x, point.y, self.outward(point));
+        let x = point.x;
+        let y = point.y;
+        let half_gradient = self.outward(point);
         let length = 2.0 * half_gradient.norm();
         let distance = (self.0.dot(&terms(point)) + y * y) / length;
         let [u, v] = (half_gradient * (4.0 / length)).into();
-        (distance, (terms(point) - Vector5::new(u * x, u * y + v * x, u, v, 0.0) * distance) / length)
+        (
+            distance,
+            (terms(point) - Vector5::new(u * x, u * y + v * x, u, v, 0.0) * distance) / length,
+        )
     }
 
     /// A normal of the ellipse near `point`, of any length.
@@ -144,10 +157,9 @@ impl Problem for Distances<'_> {
 
     fn linearize(&self, conic: &Conic) -> Option<(f64, Self::Linear)> {
         let mut normal = NormalEquations::default();
-        self.0
-            .iter()
-            .map(|point| conic.distance(point))
-            .for_each(|(distance, slope)| normal.add(&slope.transpose(), &Matrix1::new(distance), 1.0));
+        for (distance, slope) in self.0.iter().map(|point| conic.distance(point)) {
+            normal.add(&slope.transpose(), &Matrix1::new(distance), 1.0);
+        }
         Some((normal.squares, normal))
     }
 

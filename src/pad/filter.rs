@@ -1,8 +1,8 @@
 //! The paper's extended Kalman filter, over the circle's centre, normal and radius.
 //!
 //! The seven states are kept as centre/radius, normal and 1/radius. It is the same filter, but the
-//! ellipse then depends on the first six alone, and the motion is linear in all seven. So the radius
-//! can start unknown, and no error of linearisation can pretend to have observed it.
+//! ellipse then depends on the first six alone, and the motion is linear in all seven. So the
+//! radius can start unknown, and no error of linearisation can pretend to have observed it.
 
 use super::conic::{Circle, Conic, Ellipse};
 use crate::geometry::solver::{NormalEquations, Problem, minimize};
@@ -36,9 +36,11 @@ impl Filter {
     /// `sigma` is of the centre as a share of its distance, of the normal, and of 1/radius.
     pub fn new(circle: &Circle, inverse_radius: f64, sigma: [f64; 3]) -> Self {
         let state = state_of(circle, inverse_radius);
-        let variances =
-            State::from_fn(|index, _| [sigma[0] * circle.0.norm(), sigma[1], sigma[2]][index / 3].powi(2));
-        let mut filter = Self { state, covariance: StateMatrix::from_diagonal(&variances), surprise: 0.0 };
+        let variances = State::from_fn(|index, _| {
+            [sigma[0] * circle.0.norm(), sigma[1], sigma[2]][index / 3].powi(2)
+        });
+        let mut filter =
+            Self { state, covariance: StateMatrix::from_diagonal(&variances), surprise: 0.0 };
         filter.normalize();
         filter
     }
@@ -52,8 +54,9 @@ impl Filter {
     pub fn predict(&mut self, velocity: &Velocity, duration_s: f64, correlation_s: f64) {
         // The paper's Φ and Γ: the rotation over the step, and its integral.
         let turn = -velocity.angular * duration_s;
-        let (phi, cross, angle) =
-            (Rotation3::new(turn).into_inner(), turn.cross_matrix(), turn.norm().max(1e-4));
+        let phi = Rotation3::new(turn).into_inner();
+        let cross = turn.cross_matrix();
+        let angle = turn.norm().max(1e-4);
         let gamma = (Matrix3::identity()
             + cross * ((1.0 - angle.cos()) / angle.powi(2))
             + cross * cross * ((angle - angle.sin()) / angle.powi(3)))
@@ -93,7 +96,8 @@ impl Filter {
     }
 
     fn updated(&self, ellipse: &Ellipse, more_noise: Matrix5<f64>) -> Option<Self> {
-        let (noise, prior) = ((ellipse.covariance + more_noise).cholesky()?, self.covariance.cholesky()?);
+        let noise = (ellipse.covariance + more_noise).cholesky()?;
+        let prior = self.covariance.cholesky()?;
         let problem = Update {
             filter: self,
             measured: ellipse.conic.0,
@@ -101,10 +105,11 @@ impl Filter {
             prior_whitening: prior.l().try_inverse()?,
         };
         let from = |start| minimize(&problem, start, 1e-4).filter(|solution| solution.cost < GATE);
-        // While the prediction is rough, the way from it is long and curved, and may end at the wrong
-        // tilt. The ellipse's own circle with the nearer normal is then a better start.
+        // While the prediction is rough, the way from it is long and curved, and may end at the
+        // wrong tilt. The ellipse's own circle with the nearer normal is then a better start.
         let tilt = |circle: &Circle| (circle.1 - self.circle().1).norm();
-        let nearer = ellipse.conic.circles()?.into_iter().min_by(|a, b| tilt(a).total_cmp(&tilt(b)))?;
+        let nearer =
+            ellipse.conic.circles()?.into_iter().min_by(|a, b| tilt(a).total_cmp(&tilt(b)))?;
         let solution = [self.state, state_of(&nearer, self.state[6])]
             .into_iter()
             .filter_map(from)
@@ -124,12 +129,15 @@ impl Filter {
     /// The centre, the normal and the radius, in metres, and their covariance.
     pub fn estimate(&self) -> (State, StateMatrix) {
         let radius_at = |inverse: f64| 1.0 / inverse.max(1.0 / LARGEST_RADIUS_M);
-        let (radius, sigma) = (radius_at(self.state[6]), self.covariance[(6, 6)].sqrt());
+        let radius = radius_at(self.state[6]);
+        let sigma = self.covariance[(6, 6)].sqrt();
         // The radius is far less sure upward than a tangent says, so the slope is taken over 3σ.
-        let slope = -(radius_at(self.state[6] - 3.0 * sigma) - radius).max(3.0 * sigma * radius * radius)
+        let slope = -(radius_at(self.state[6] - 3.0 * sigma) - radius)
+            .max(3.0 * sigma * radius * radius)
             / (3.0 * sigma);
-        let mut jacobian =
-            StateMatrix::from_diagonal(&State::from([radius, radius, radius, 1.0, 1.0, 1.0, slope]));
+        let mut jacobian = StateMatrix::from_diagonal(&State::from([
+            radius, radius, radius, 1.0, 1.0, 1.0, slope,
+        ]));
         jacobian.fixed_view_mut::<3, 1>(0, 6).copy_from(&(self.circle().0 * slope));
         let mut estimate = self.state.component_mul(&jacobian.diagonal());
         estimate[6] = radius;
@@ -144,7 +152,8 @@ impl Filter {
         let axis = |index: usize| {
             eigen.eigenvectors.column(index % 3) * eigen.eigenvalues[index % 3].max(0.0).sqrt()
         };
-        let (a, b) = (axis(eigen.eigenvalues.imin() + 1), axis(eigen.eigenvalues.imin() + 2));
+        let a = axis(eigen.eigenvalues.imin() + 1);
+        let b = axis(eigen.eigenvalues.imin() + 2);
         let at = |tilt: Vector3<f64>| Conic::of_circle(&(centre, (normal + tilt).normalize())).0;
         let bend = |tilt: Vector3<f64>| at(tilt) + at(-tilt) - at(Vector3::zeros()) * 2.0;
         let outer = |vector: Vector5<f64>| vector * vector.transpose();
@@ -188,8 +197,8 @@ impl Problem for Update<'_> {
     fn linearize(&self, state: &State) -> Option<(f64, Self::Linear)> {
         let circle = circle_of(state);
         let mut jacobian = Conic::jacobian(&circle).insert_column(6, 0.0);
-        let across =
-            (Matrix3::identity() - circle.1 * circle.1.transpose()) / state.fixed_rows::<3>(3).norm();
+        let across = (Matrix3::identity() - circle.1 * circle.1.transpose())
+            / state.fixed_rows::<3>(3).norm();
         let by_normal = jacobian.fixed_columns::<3>(3) * across;
         jacobian.fixed_columns_mut::<3>(3).copy_from(&by_normal);
         let mut normal = NormalEquations::default();
@@ -198,7 +207,11 @@ impl Problem for Update<'_> {
             &(self.noise_whitening * (Conic::of_circle(&circle).0 - self.measured)),
             1.0,
         );
-        normal.add(&self.prior_whitening, &(self.prior_whitening * (state - self.filter.state)), 1.0);
+        normal.add(
+            &self.prior_whitening,
+            &(self.prior_whitening * (state - self.filter.state)),
+            1.0,
+        );
         Some((normal.squares, normal))
     }
 
@@ -214,8 +227,11 @@ mod tests {
 
     #[test]
     fn the_update_has_the_right_gradient() {
-        let filter =
-            Filter::new(&(Vector3::new(1.0, -2.0, 9.0), Vector3::new(0.6, 0.0, -0.8)), 2.0, [0.1; 3]);
+        let filter = Filter::new(
+            &(Vector3::new(1.0, -2.0, 9.0), Vector3::new(0.6, 0.0, -0.8)),
+            2.0,
+            [0.1; 3],
+        );
         let problem = Update {
             filter: &filter,
             measured: Vector5::new(1.0, 0.1, -0.1, 0.2, 0.05),

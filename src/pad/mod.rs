@@ -45,7 +45,9 @@ impl Pad {
         let [x, y, z, nx, ny, nz, _] = self.state.into();
         let level = (nx * nx + nz * nz).max(1e-6);
         let mut jacobian = nalgebra::Matrix6::from_diagonal(&[1.0, 1.0, 1.0, 0.0, 0.0, 0.0].into());
-        (jacobian.m45, jacobian.m54, jacobian.m56) = (-1.0 / level.sqrt(), nz / level, -nx / level);
+        jacobian.m45 = -1.0 / level.sqrt();
+        jacobian.m54 = nz / level;
+        jacobian.m56 = -nx / level;
         let mut covariance = propagate(&jacobian, &self.covariance.fixed_view::<6, 6>(0, 0).into());
         covariance.m66 = UNKNOWN_VARIANCE;
         (pose_from_rpy([x, y, z], [-ny.clamp(-1.0, 1.0).asin(), nx.atan2(nz), 0.0]), covariance)
@@ -113,8 +115,13 @@ impl PadTracker {
         }
         self.filters = rings.iter().find_map(|ring| {
             let mut filters = self.filters.clone();
-            (filters.iter_mut().map(|filter| filter.update(&ring.ellipse)).filter(|fits| *fits).count() > 0)
-                .then_some(filters)
+            (filters
+                .iter_mut()
+                .map(|filter| filter.update(&ring.ellipse))
+                .filter(|fits| *fits)
+                .count()
+                > 0)
+            .then_some(filters)
         })?;
         self.last_seen = stamp;
         self.filters.sort_by(|a, b| a.surprise.total_cmp(&b.surprise));
@@ -128,12 +135,17 @@ impl PadTracker {
     fn start(&mut self, ellipse: &Ellipse) {
         self.farthest = 0.0;
         // Unknown is any radius from about 6 cm up.
-        let (inverse_radius, sigma) = self.radius.map_or((1.0, 5.0), |radius| (1.0 / radius, 1e-3 / radius));
+        let (inverse_radius, sigma) =
+            self.radius.map_or((1.0, 5.0), |radius| (1.0 / radius, 1e-3 / radius));
         let mut circles: Vec<_> = ellipse.conic.circles().into_iter().flatten().collect();
         // Until motion decides, the one that is nearer to level is the one to report.
-        circles.sort_by(|a, b| (self.body_from_camera * b.1).z.total_cmp(&(self.body_from_camera * a.1).z));
-        self.filters =
-            circles.iter().map(|circle| Filter::new(circle, inverse_radius, [0.1, 0.15, sigma])).collect();
+        circles.sort_by(|a, b| {
+            (self.body_from_camera * b.1).z.total_cmp(&(self.body_from_camera * a.1).z)
+        });
+        self.filters = circles
+            .iter()
+            .map(|circle| Filter::new(circle, inverse_radius, [0.1, 0.15, sigma]))
+            .collect();
     }
 
     /// Runs the filters up to `stamp`, through the velocities that came before it.
@@ -146,11 +158,12 @@ impl PadTracker {
                 .filter(|(time, _)| seconds(until - time).abs() < STALE_S)
                 .map(|(_, twist)| twist);
             let twist = recent.map(|last| next.map_or(last, |(_, next)| (last + next) / 2.0));
-            let (velocity, duration_s) = (self.camera_velocity(twist), seconds(until - self.now));
+            let velocity = self.camera_velocity(twist);
+            let duration_s = seconds(until - self.now);
             if duration_s > 0.0 {
-                self.filters.iter_mut().for_each(|filter| {
+                for filter in &mut self.filters {
                     filter.predict(&velocity, duration_s, VELOCITY_CORRELATION_S.max(duration_s))
-                });
+                }
                 self.now = until;
             }
             match next {
@@ -164,10 +177,11 @@ impl PadTracker {
     fn camera_velocity(&self, twist: Option<Vector6<f64>>) -> Velocity {
         let (sigma, twist) =
             twist.map_or((UNKNOWN_MOTION, Vector6::zeros()), |twist| (self.velocity_sigma, twist));
-        let (to_camera, angular): (_, Vector3<f64>) =
-            (self.body_from_camera.rotation.inverse(), twist.fixed_rows::<3>(3).into());
+        let to_camera = self.body_from_camera.rotation.inverse();
+        let angular: Vector3<f64> = twist.fixed_rows::<3>(3).into();
         Velocity {
-            linear: to_camera * (twist.xyz() + angular.cross(&self.body_from_camera.translation.vector)),
+            linear: to_camera
+                * (twist.xyz() + angular.cross(&self.body_from_camera.translation.vector)),
             angular: to_camera * angular,
             sigma,
         }
@@ -176,29 +190,35 @@ impl PadTracker {
     /// The likeliest filter's estimate, with a covariance that also covers the other's.
     fn in_body_frame(&self, camera: &Camera) -> Pad {
         let (state, mut covariance) = self.filters[0].estimate();
-        // A scale that was learned is only as good as the smallest ellipse that it was learned from.
+        // A scale that was learned is only as good as the smallest ellipse that it was learned
+        // from.
         let scale_range = self.radius.map_or(self.farthest, |_| self.filters[0].circle().0.norm());
         covariance += lasting_errors(&state, LASTING_PX / camera.focal_px(), scale_range);
         for other in &self.filters[1..] {
             let offset = other.estimate().0 - state;
             covariance += offset * offset.transpose();
         }
-        let (mut turn, rotation) =
-            (StateMatrix::identity(), self.body_from_camera.rotation.to_rotation_matrix());
+        let mut turn = StateMatrix::identity();
+        let rotation = self.body_from_camera.rotation.to_rotation_matrix();
         turn.fixed_view_mut::<3, 3>(0, 0).copy_from(rotation.matrix());
         turn.fixed_view_mut::<3, 3>(3, 3).copy_from(rotation.matrix());
         let covariance = turn * covariance * turn.transpose();
         let offset = State::from_fn(|axis, _| {
             self.body_from_camera.translation.vector.get(axis).copied().unwrap_or(0.0)
         });
-        Pad { state: turn * state + offset, covariance: (covariance + covariance.transpose()) / 2.0 }
+        Pad {
+            state: turn * state + offset,
+            covariance: (covariance + covariance.transpose()) / 2.0,
+        }
     }
 }
 
 /// The covariance of what an edge that is off by `angle` does to the state. The filter averages
 /// each frame's errors away, but not those that stay.
 fn lasting_errors(state: &State, angle: f64, scale_range: f64) -> StateMatrix {
-    let (centre, normal, radius) = (state.xyz(), state.fixed_rows::<3>(3).into_owned(), state[6]);
+    let centre = state.xyz();
+    let normal = state.fixed_rows::<3>(3).into_owned();
+    let radius = state[6];
     let share = angle * centre.norm() / radius;
     // The ellipse narrows with the square of the tilt, so head-on it shows the tilt worst.
     let tilt = share / (normal.cross(&centre.normalize()).norm_squared() + share).sqrt();

@@ -50,7 +50,9 @@ pub fn find(frame: &Frame, camera: &Camera, expected: Option<&Conic>) -> Vec<Rin
 
 /// The borders between light and dark, by Otsu's threshold or by the `local` mean less an offset.
 fn outlines(frame: &Frame, local: Option<f64>) -> opencv::Result<Vector<Vector<Point>>> {
-    let (pixels, mut binary, mut outlines) = (frame.packed(), Mat::default(), Vector::new());
+    let pixels = frame.packed();
+    let mut binary = Mat::default();
+    let mut outlines = Vector::new();
     let grey = Mat::new_rows_cols_with_data(frame.height as i32, frame.width as i32, &pixels)?;
     match local {
         None => {
@@ -63,10 +65,9 @@ fn outlines(frame: &Frame, local: Option<f64>) -> opencv::Result<Vector<Vector<P
             )?
         }
         Some(offset) => {
-            let (block, polarity) = (
-                (frame.height / 6) as i32 | 3,
-                if offset > 0.0 { imgproc::THRESH_BINARY_INV } else { imgproc::THRESH_BINARY },
-            );
+            let block = (frame.height / 6) as i32 | 3;
+            let polarity =
+                if offset > 0.0 { imgproc::THRESH_BINARY_INV } else { imgproc::THRESH_BINARY };
             imgproc::adaptive_threshold(
                 &grey,
                 &mut binary,
@@ -78,7 +79,12 @@ fn outlines(frame: &Frame, local: Option<f64>) -> opencv::Result<Vector<Vector<P
             )?;
         }
     }
-    imgproc::find_contours_def(&binary, &mut outlines, imgproc::RETR_LIST, imgproc::CHAIN_APPROX_NONE)?;
+    imgproc::find_contours_def(
+        &binary,
+        &mut outlines,
+        imgproc::RETR_LIST,
+        imgproc::CHAIN_APPROX_NONE,
+    )?;
     Ok(outlines)
 }
 
@@ -101,11 +107,14 @@ impl Picture<'_> {
         if (outline.len() as f64) < 5.0 * LEAST_RADIUS_PX {
             return None;
         }
-        let ideal = |point: &Point| Some(self.camera.unproject(&Vector2::new(point.x, point.y).cast())?.xy());
+        let ideal = |point: &Point| {
+            Some(self.camera.unproject(&Vector2::new(point.x, point.y).cast())?.xy())
+        };
         let points: Vec<_> =
             outline.iter().step_by(outline.len() / POINTS).map(ideal).collect::<Option<_>>()?;
         let conic = Conic::through(&points)?;
-        let scatter_px = rms(points.iter().map(|point| conic.distance(point).0)) * self.camera.focal_px();
+        let scatter_px =
+            rms(points.iter().map(|point| conic.distance(point).0)) * self.camera.focal_px();
         (scatter_px < 0.5 + 0.015 * self.radius_px(&conic)?).then_some(conic)
     }
 
@@ -119,7 +128,8 @@ impl Picture<'_> {
     fn measure(&self, guess: &Conic) -> Option<Ring> {
         let radius_px = self.radius_px(guess)?;
         let count = ((TAU * radius_px / 3.0) as usize).clamp(24, 120);
-        let (mut conic, mut found) = (*guess, None);
+        let mut conic = *guess;
+        let mut found = None;
         for _ in 0..3 {
             let (centre, axes) = conic.shape()?;
             let mut points: Vec<EdgePoint> = around(count)
@@ -135,14 +145,16 @@ impl Picture<'_> {
                 * median(points.iter().map(|point| first.distance(&point.ideal).0.abs()))
                     .max(0.02 / self.camera.focal_px());
             points.retain(|point| first.distance(&point.ideal).0.abs() < limit);
-            let ellipse = fit(&points).filter(|_| points.len() as f64 >= LEAST_SHARE * count as f64)?;
+            let ellipse =
+                fit(&points).filter(|_| points.len() as f64 >= LEAST_SHARE * count as f64)?;
             conic = ellipse.conic;
             found = Some((ellipse, points));
         }
-        let (mut ellipse, points) = found
-            .filter(|(ellipse, _)| ellipse.scatter * self.camera.focal_px() < 0.15 + 0.008 * radius_px)?;
-        let (paint, ground) =
-            (mean(points.iter().map(|point| point.paint)), mean(points.iter().map(|point| point.ground)));
+        let (mut ellipse, points) = found.filter(|(ellipse, _)| {
+            ellipse.scatter * self.camera.focal_px() < 0.15 + 0.008 * radius_px
+        })?;
+        let paint = mean(points.iter().map(|point| point.paint));
+        let ground = mean(points.iter().map(|point| point.ground));
         let (centre, axes) = conic.shape()?;
         let painted_share = |scale: f64| {
             let grey = |unit: Vector2<f64>| {
@@ -155,8 +167,8 @@ impl Picture<'_> {
                     .map(|grey| f64::from((grey - paint).abs() < (grey - ground).abs())),
             )
         };
-        // Inside the outer edge the ground comes back all round. Inside a disc, or a ring's inner edge, it
-        // does not.
+        // Inside the outer edge the ground comes back all round. Inside a disc, or a ring's inner
+        // edge, it does not.
         let gap = (11..=19)
             .rev()
             .map(|twentieths| f64::from(twentieths) / 20.0)
@@ -165,7 +177,8 @@ impl Picture<'_> {
 
         let growth = Vector5::ith(
             4,
-            2.0 * mean(points.iter().map(|point| conic.outward(&point.ideal).norm())) * EDGE_BIAS_PX
+            2.0 * mean(points.iter().map(|point| conic.outward(&point.ideal).norm()))
+                * EDGE_BIAS_PX
                 / self.camera.focal_px(),
         );
         // Neighbouring points share pixels, and so some of their noise.
@@ -176,13 +189,19 @@ impl Picture<'_> {
 
     /// Where the grey crosses halfway from paint to ground, along the normal through a point.
     fn edge(&self, conic: &Conic, ideal: &Vector2<f64>, radius_px: f64) -> Option<EdgePoint> {
-        let reach = conic.outward(ideal).normalize() * ((0.03 * radius_px).max(2.5) / self.camera.focal_px());
-        let (inner, outer) = (ideal - reach, ideal + reach);
+        let reach = conic.outward(ideal).normalize()
+            * ((0.03 * radius_px).max(2.5) / self.camera.focal_px());
+        let inner = ideal - reach;
+        let outer = ideal + reach;
         let profile = self
             .frame
-            .profile(&self.camera.project(&inner.push(1.0))?, &self.camera.project(&outer.push(1.0))?)?
+            .profile(
+                &self.camera.project(&inner.push(1.0))?,
+                &self.camera.project(&outer.push(1.0))?,
+            )?
             .map(f64::from);
-        // A thin ring may end before the profile does, so its paint is the farthest from the ground.
+        // A thin ring may end before the profile does, so its paint is the farthest from the
+        // ground.
         let ground = profile[7];
         let (start, paint) = profile[..5]
             .iter()

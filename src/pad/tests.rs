@@ -37,7 +37,8 @@ fn the_conic_passes_through_the_projected_circle_and_gives_it_back() {
     assert_eq!(
         circles
             .iter()
-            .filter(|(centre, normal)| (centre - tilted().0).norm() + (normal - tilted().1).norm() < 1e-8)
+            .filter(|(centre, normal)| (centre - tilted().0).norm() + (normal - tilted().1).norm()
+                < 1e-8)
             .count(),
         1
     );
@@ -45,7 +46,8 @@ fn the_conic_passes_through_the_projected_circle_and_gives_it_back() {
 
 #[test]
 fn the_jacobians_are_right() {
-    let ((centre, normal), point) = (tilted(), Vector2::new(0.25, -0.2));
+    let (centre, normal) = tilted();
+    let point = Vector2::new(0.25, -0.2);
     assert_jacobian(&Conic::jacobian(&tilted()), |step| {
         Conic::of_circle(&(centre + step.xyz(), normal + step.fixed_rows::<3>(3))).0
     });
@@ -60,8 +62,8 @@ fn the_pads_pose_has_the_covariance_of_its_state() {
     let normal = Vector3::new(0.3, -0.4, 1.0).normalize();
     let state = State::from([1.0, 2.0, -3.0, normal.x, normal.y, normal.z, 0.5]);
     let change = State::from([1.0, -2.0, 0.5, 0.4, 0.3, 0.0, 0.0]) * 1e-6;
-    let [(pose, covariance), (moved, _)] =
-        [state, state + change].map(|state| Pad { state, covariance: change * change.transpose() }.pose());
+    let [(pose, covariance), (moved, _)] = [state, state + change]
+        .map(|state| Pad { state, covariance: change * change.transpose() }.pose());
     let error = crate::geometry::covariance::Angles::Rpy.error(&moved, &pose).remove_row(5);
     assert!((pose.rotation * Vector3::z() - normal).norm() < 1e-12);
     assert!((error * error.transpose() - covariance.fixed_view::<5, 5>(0, 0)).norm() < 1e-16);
@@ -74,13 +76,16 @@ fn one_long_step_of_the_closed_form_equals_many_short_ones() {
         angular: Vector3::new(0.5, -0.8, 0.3),
         sigma: [0.01; 2],
     };
-    let (mut filter, (mut centre, mut normal)) = (Filter::new(&tilted(), 2.0, [0.1; 3]), tilted());
+    let mut filter = Filter::new(&tilted(), 2.0, [0.1; 3]);
+    let (mut centre, mut normal) = tilted();
     filter.predict(&velocity, 1.0, 1.0);
     for _ in 0..100_000 {
         centre -= (velocity.angular.cross(&centre) + velocity.linear * 2.0) * 1e-5;
         normal -= velocity.angular.cross(&normal) * 1e-5;
     }
-    assert!((filter.circle().0 - centre).norm() < 1e-3 && (filter.circle().1 - normal).norm() < 1e-4);
+    assert!(
+        (filter.circle().0 - centre).norm() < 1e-3 && (filter.circle().1 - normal).norm() < 1e-4
+    );
 }
 
 /// The paper's experiment: the step from which all of position, normal and radius stay within 2%.
@@ -93,10 +98,13 @@ fn steps_to_converge(noise_px: f64, step_s: f64, seed: u64) -> Option<usize> {
     const FOCAL_PX: f64 = 1000.0;
     const LAST_RANGE_M: f64 = 40.0;
     // The camera looks along the body, which is level; its y points down.
-    let (course, normal) = (Vector3::new(0.0, SLOPE_RAD.sin(), SLOPE_RAD.cos()), -Vector3::y());
-    let (mut random, mut range) = (SmallRng::seed_from_u64(seed), HEIGHT_M / SLOPE_RAD.sin());
+    let course = Vector3::new(0.0, SLOPE_RAD.sin(), SLOPE_RAD.cos());
+    let normal = -Vector3::y();
+    let mut random = SmallRng::seed_from_u64(seed);
+    let mut range = HEIGHT_M / SLOPE_RAD.sin();
     let mut off = |value: f64| value * (1.0 + random.random_range(-0.4..0.4));
-    let (radius, start) = (off(RADIUS_M), (course * range).map(&mut off));
+    let radius = off(RADIUS_M);
+    let start = (course * range).map(&mut off);
     let mut filter = Filter::new(
         &(start / radius, normal + Vector3::new(off(1.0) - 1.0, 0.0, off(1.0) - 1.0)),
         1.0 / radius,
@@ -105,10 +113,9 @@ fn steps_to_converge(noise_px: f64, step_s: f64, seed: u64) -> Option<usize> {
     let mut inside = Vec::new();
     while range > LAST_RANGE_M {
         let mut points = projected(&(course * range / RADIUS_M, normal), 100);
-        points
-            .iter_mut()
-            .flat_map(|point| point.iter_mut())
-            .for_each(|value| *value += random.sample::<f64, _>(StandardNormal) * noise_px / FOCAL_PX);
+        for value in points.iter_mut().flat_map(|point| point.iter_mut()) {
+            *value += random.sample::<f64, _>(StandardNormal) * noise_px / FOCAL_PX;
+        }
         filter.update(&Ellipse::fit(&points)?);
         let estimate = filter.estimate().0;
         let errors = [
@@ -118,7 +125,11 @@ fn steps_to_converge(noise_px: f64, step_s: f64, seed: u64) -> Option<usize> {
         ];
         inside.push(errors.iter().all(|error| *error < 0.02));
         filter.predict(
-            &Velocity { linear: course * SPEED_M_S, angular: Vector3::zeros(), sigma: [0.02, 0.001] },
+            &Velocity {
+                linear: course * SPEED_M_S,
+                angular: Vector3::zeros(),
+                sigma: [0.02, 0.001],
+            },
             step_s,
             step_s,
         );
@@ -134,10 +145,12 @@ fn the_papers_glide_slope_converges_as_fast_as_it_reports() {
             .filter_map(|seed| steps_to_converge(noise_px, 1.0 / steps_a_second, seed))
             .map(|steps| steps as f64)
             .collect();
-        let (middle, most) = (median(steps.iter().copied()), steps.iter().copied().fold(0.0, f64::max));
+        let middle = median(steps.iter().copied());
+        let most = steps.iter().copied().fold(0.0, f64::max);
         let in_time = steps.iter().filter(|steps| **steps <= 71.0 * steps_a_second / 6.0).count();
         println!(
-            "{noise_px} px, 1/{steps_a_second} s: {} of 100 converge, in a median of {middle} steps and at most {most}",
+            "{noise_px} px, 1/{steps_a_second} s: {} of 100 converge, in a median of {middle} \
+             steps and at most {most}",
             steps.len()
         );
         assert!(in_time >= 95 && middle <= 40.0 * steps_a_second / 6.0);
@@ -146,16 +159,18 @@ fn the_papers_glide_slope_converges_as_fast_as_it_reports() {
 
 #[test]
 fn in_a_hover_the_scale_stays_unknown_unless_the_radius_is_given() {
-    let (rig, body) = (Rig::new(), pose_from_rpy([0.2, 0.1, 2.0], [0.05, 0.0, 0.0]));
-    let (mount, renderer, scene) = (
-        rig.setup.camera.mount.body_from_sensor,
-        Renderer::new(&rig.camera),
-        Scene::of_pad(0.3, true, false),
-    );
-    let [mut unknown, mut known] = [0.0, 0.3].map(|radius| PadTracker::new(mount, radius, [0.02, 0.01]));
-    let (mut random, mut last) = (SmallRng::seed_from_u64(1), None);
+    let rig = Rig::new();
+    let body = pose_from_rpy([0.2, 0.1, 2.0], [0.05, 0.0, 0.0]);
+    let mount = rig.setup.camera.mount.body_from_sensor;
+    let renderer = Renderer::new(&rig.camera);
+    let scene = Scene::of_pad(0.3, true, false);
+    let [mut unknown, mut known] =
+        [0.0, 0.3].map(|radius| PadTracker::new(mount, radius, [0.02, 0.01]));
+    let mut random = SmallRng::seed_from_u64(1);
+    let mut last = None;
     for index in 1..200 {
-        let grey = renderer.photograph(&scene, |_| body * mount, &rig.optics, index as u64).unwrap();
+        let grey =
+            renderer.photograph(&scene, |_| body * mount, &rig.optics, index as u64).unwrap();
         let noise = Vector6::from_fn(|axis, _| {
             random.sample::<f64, _>(StandardNormal) * if axis < 3 { 0.02 } else { 0.01 }
         });
@@ -164,9 +179,11 @@ fn in_a_hover_the_scale_stays_unknown_unless_the_radius_is_given() {
             tracker.observe(&grey.frame(), &rig.camera, index * PERIOD).unwrap()
         }));
     }
-    let ([unknown, known], truth) = (last.unwrap(), body.inverse().translation.vector);
+    let [unknown, known] = last.unwrap();
+    let truth = body.inverse().translation.vector;
     assert!(unknown.covariance[(6, 6)].sqrt() > 1.0 && unknown.covariance[(2, 2)].sqrt() > 1.0);
     assert!(
-        (known.state.xyz() - truth).norm() < 0.01 * truth.norm() && known.covariance[(2, 2)].sqrt() < 0.02
+        (known.state.xyz() - truth).norm() < 0.01 * truth.norm()
+            && known.covariance[(2, 2)].sqrt() < 0.02
     );
 }

@@ -1,6 +1,8 @@
-//! The transforms that go to `/tf`. `map → odom` (REP 105) is each pose, less the odometry's own at its stamp.
+//! The transforms that go to `/tf`. `map → odom` (REP 105) is each pose, less the odometry's own at
+//! its stamp.
 //!
-//! tf2 does not extrapolate, so that link is stamped ahead of the present, and repeated while no pose comes.
+//! tf2 does not extrapolate, so that link is stamped ahead of the present, and repeated while no
+//! pose comes.
 
 use super::{Output, Sink};
 use crate::formats::settings::config::FramesConfig;
@@ -9,7 +11,8 @@ use crate::geometry::{Pose, Stamp, nanoseconds};
 use crate::locator::Locator;
 use std::collections::{BTreeMap, VecDeque};
 
-/// How long a pose waits for the odometry to reach its stamp. Stamps that are further apart are of two clocks.
+/// How long a pose waits for the odometry to reach its stamp. Stamps that are further apart are of
+/// two clocks.
 const PATIENCE: Stamp = 1_000_000_000;
 const REPEAT_PERIOD: Stamp = 50_000_000;
 
@@ -30,7 +33,8 @@ pub struct Broadcaster {
 impl Broadcaster {
     pub fn note_image(&mut self, stamp: Stamp) {
         if stamp < self.present - PATIENCE {
-            (self.present, self.correction) = (stamp, None);
+            self.present = stamp;
+            self.correction = None;
         }
         self.present = self.present.max(stamp);
     }
@@ -51,7 +55,8 @@ impl Broadcaster {
         locator: &Locator,
         sink: &mut Sink,
     ) {
-        let (config, map_from_body) = (&locator.setup.config, locator.observation().map_from_body);
+        let config = &locator.setup.config;
+        let map_from_body = locator.observation().map_from_body;
         if !config.frames.odom.is_empty() {
             self.waiting.push_back((now, stamp, map_from_body));
         } else if config.tf.publish {
@@ -64,23 +69,34 @@ impl Broadcaster {
             );
         }
         if config.tf.tags {
-            let (family, tags) = (locator.setup.map.family.name, locator.tag_poses().into_iter());
+            let family = locator.setup.map.family.name;
+            let tags = locator.tag_poses().into_iter();
             let tags: Vec<_> =
                 tags.map(|tag| (format!("{family}:{}", tag.id), tag.camera_from_tag)).collect();
             self.send(stamp, bare(image_frame), &tags, locator, sink);
         }
     }
 
-    /// Broadcasts `map → odom` from the newest pose that the odometry covers, or else repeats the last.
-    pub fn correct_odometry(&mut self, tree: &FrameTree, now: Stamp, locator: &Locator, sink: &mut Sink) {
-        let (frames, tf) = (&locator.setup.config.frames, &locator.setup.config.tf);
+    /// Broadcasts `map → odom` from the newest pose that the odometry covers, or else repeats the
+    /// last.
+    pub fn correct_odometry(
+        &mut self,
+        tree: &FrameTree,
+        now: Stamp,
+        locator: &Locator,
+        sink: &mut Sink,
+    ) {
+        let frames = &locator.setup.config.frames;
+        let tf = &locator.setup.config.tf;
         if frames.odom.is_empty() {
             return;
         }
         while self.waiting.pop_front_if(|(since, ..)| now - *since > PATIENCE).is_some() {
             self.failing = true;
         }
-        tree.newest(&frames.body, &frames.odom).into_iter().for_each(|newest| self.note_time(newest));
+        if let Some(newest) = tree.newest(&frames.body, &frames.odom) {
+            self.note_time(newest);
+        }
         let ahead = self.present + nanoseconds(tf.tolerance_s);
         let covered = |(index, (_, stamp, map_from_body)): (usize, &(Stamp, Stamp, Pose))| {
             Some((index, map_from_body * tree.between(&frames.body, &frames.odom, Some(*stamp))?))
@@ -117,22 +133,32 @@ impl Broadcaster {
         self.parents.get(child).is_some_and(|ours| ours == parent)
     }
 
-    pub fn warnings(&self, tree: &FrameTree, frames: &FramesConfig) -> impl Iterator<Item = String> {
-        let (map, body, odom) = (&*frames.map, &*frames.body, &*frames.odom);
+    pub fn warnings(
+        &self,
+        tree: &FrameTree,
+        frames: &FramesConfig,
+    ) -> impl Iterator<Item = String> {
+        let map = &*frames.map;
+        let body = &*frames.body;
+        let odom = &*frames.odom;
         let failing = self.failing.then(|| {
             format!(
-                "{map} -> {odom} is not updated, because /tf has no {odom} -> {body} at the images' stamps; check the odometry, its clock and frames.odom"
+                "{map} -> {odom} is not updated, because /tf has no {odom} -> {body} at the \
+                 images' stamps; check the odometry, its clock and frames.odom"
             )
         });
         let second_parent = self.parents.iter().find_map(|(child, ours)| {
             let theirs = tree.parent(child).filter(|theirs| theirs != ours)?;
             let cure = match child {
-                _ if child == body => format!("set frames.odom to {theirs}, or turn tf.publish off"),
+                _ if child == body => {
+                    format!("set frames.odom to {theirs}, or turn tf.publish off")
+                }
                 _ if child == odom => "stop the other broadcaster, or clear frames.odom".into(),
                 _ => "turn tf.tags on for one camera only".into(),
             };
             Some(format!(
-                "the frame {child} has two parents, {ours} from this node and {theirs} from another; {cure}"
+                "the frame {child} has two parents, {ours} from this node and {theirs} from \
+                 another; {cure}"
             ))
         });
         failing.into_iter().chain(second_parent)

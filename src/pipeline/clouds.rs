@@ -43,11 +43,16 @@ pub struct Registered {
 
 impl Scan {
     pub fn register(&self) -> Result<(Stamp, CloudPose, Moment), Refusal> {
-        let (points, times_s) =
-            cloud::from_message(&self.bytes).map_err(|error| Refusal::BadCloud(error.to_string()))?;
+        let (points, times_s) = cloud::from_message(&self.bytes)
+            .map_err(|error| Refusal::BadCloud(error.to_string()))?;
         let scan = crate::cloud::Scan { points, times_s };
-        let (found, moment) =
-            register_mounted(&self.model, &self.setup, (self.stamp, &scan), &self.guess, self.motion)?;
+        let (found, moment) = register_mounted(
+            &self.model,
+            &self.setup,
+            (self.stamp, &scan),
+            &self.guess,
+            self.motion,
+        )?;
         Ok((self.stamp, found, moment))
     }
 }
@@ -60,20 +65,25 @@ impl Pipeline {
         {
             self.health.note_drop(Kind::Cloud, displaced.header.stamp(), self.now);
         }
-        let (place, header) =
-            (self.clouds.intake.next_place(received), Header::decode(bytes).unwrap_or_default());
+        let place = self.clouds.intake.next_place(received);
+        let header = Header::decode(bytes).unwrap_or_default();
         self.clouds.intake.waiting.push_back(Arrival { place, header, content: bytes.into() });
     }
 
     pub(super) fn register_ready_clouds(&mut self, time: Stamp, sink: &mut Sink) {
-        while let Some(cloud) = self.clouds.intake.waiting.front().filter(|_| !self.clouds.is_busy) {
-            let (setup, intake) = (&self.locator.setup, &self.clouds.intake);
-            let (frames, frame) = (&setup.config.frames, &cloud.header.frame_id);
+        while let Some(cloud) = self.clouds.intake.waiting.front().filter(|_| !self.clouds.is_busy)
+        {
+            let setup = &self.locator.setup;
+            let intake = &self.clouds.intake;
+            let frames = &setup.config.frames;
+            let frame = &cloud.header.frame_id;
             let stamp = cloud.header.stamp() + setup.cloud.time_offset;
             let mount = setup.cloud.mount_in(&self.tree, frames, frame, stamp);
             let awaits_tf = time.saturating_sub(cloud.place.received) < DISCOVERY
                 && setup.cloud.awaits_tf(&self.tree, frames, frame, stamp);
-            if (awaits_tf || (mount.is_none() && intake.age(time) <= DISCOVERY)) && !intake.is_full() {
+            if (awaits_tf || (mount.is_none() && intake.age(time) <= DISCOVERY))
+                && !intake.is_full()
+            {
                 return;
             }
             let Some(cloud) = self.clouds.intake.waiting.pop_front() else { return };
@@ -93,9 +103,14 @@ impl Pipeline {
 
     /// It starts from the pose that is nearest in time.
     fn prepare(&mut self, cloud: Arrival<Vec<u8>>, mount: Option<Mount>) -> Result<Scan, Refusal> {
-        let (setup, Arrival { place, header, content }) = (&mut self.locator.setup, cloud);
-        let model = setup.model.clone().ok_or_else(|| Refusal::BadCloud("cloud.model is not set".into()))?;
-        let way = || format!("{} to the cloud's frame {:?}", &*setup.config.frames.body, header.frame_id);
+        let setup = &mut self.locator.setup;
+        let Arrival { place, header, content } = cloud;
+        let model = setup
+            .model
+            .clone()
+            .ok_or_else(|| Refusal::BadCloud("cloud.model is not set".into()))?;
+        let way =
+            || format!("{} to the cloud's frame {:?}", &*setup.config.frames.body, header.frame_id);
         setup.cloud.mount = mount.ok_or_else(|| Refusal::NoMount(way()))?;
         let order = self
             .clouds
@@ -106,15 +121,22 @@ impl Pipeline {
         if order == Order::Restarted {
             self.poses.clear();
         }
-        let (stamp, config) = (header.stamp() + setup.cloud.time_offset, &setup.config.cloud);
+        let stamp = header.stamp() + setup.cloud.time_offset;
+        let config = &setup.config.cloud;
         let nearest = self.poses.iter().min_by_key(|(time, _)| time.abs_diff(stamp));
-        let guess = nearest.map_or(config.start_orientation.at(config.start_position), |(_, pose)| *pose);
-        let odometry = self.clouds.odometry.filter(|(time, _)| seconds(stamp - time).abs() < LONGEST_GAP_S);
+        let guess =
+            nearest.map_or(config.start_orientation.at(config.start_position), |(_, pose)| *pose);
+        let odometry =
+            self.clouds.odometry.filter(|(time, _)| seconds(stamp - time).abs() < LONGEST_GAP_S);
         let motion = (self.clouds.earlier, odometry.map(|(_, twist)| twist));
         Ok(Scan { place, stamp, bytes: content, model, setup: setup.clone(), guess, motion })
     }
 
-    pub(super) fn take_registered(&mut self, Registered { place, outcome }: Registered, sink: &mut Sink) {
+    pub(super) fn take_registered(
+        &mut self,
+        Registered { place, outcome }: Registered,
+        sink: &mut Sink,
+    ) {
         self.clouds.is_busy = false;
         match &outcome {
             Ok((stamp, found, moment)) => {
@@ -122,9 +144,10 @@ impl Pipeline {
                 sink(Output::CloudPose(*stamp, found), &self.locator);
                 self.remember(*stamp, found.pose);
             }
-            Err(refusal) => {
-                sink(Output::Refusal(Kind::Cloud, place, refusal.name(), &refusal.to_string()), &self.locator)
-            }
+            Err(refusal) => sink(
+                Output::Refusal(Kind::Cloud, place, refusal.name(), &refusal.to_string()),
+                &self.locator,
+            ),
         }
         self.health.note_cloud(outcome.map(|(_, found, _)| found.unfixed), self.now);
     }

@@ -53,7 +53,8 @@ pub fn gist(line: &str) -> String {
     let words = line.split([';', '(']).next().map(str::trim_end).unwrap_or(line);
     // The id in "tag 7 keeps disagreeing" is no figure.
     let (subject, rest) = words.split_at(words.find(" keeps ").unwrap_or(0));
-    subject.to_string() + &rest.replace(|letter: char| letter.is_ascii_digit() || "+-".contains(letter), "")
+    subject.to_string()
+        + &rest.replace(|letter: char| letter.is_ascii_digit() || "+-".contains(letter), "")
 }
 
 /// The frames since the last report.
@@ -103,7 +104,11 @@ pub struct Health {
 
 impl Health {
     pub fn new(image_topic: &str, has_clouds: bool) -> Self {
-        Self { image_topic: image_topic.into(), clouds: has_clouds.then(Default::default), ..Self::default() }
+        Self {
+            image_topic: image_topic.into(),
+            clouds: has_clouds.then(Default::default),
+            ..Self::default()
+        }
     }
 
     pub fn note_image(&mut self, topic: &str, stamp: Stamp, now: Stamp) {
@@ -113,7 +118,8 @@ impl Health {
         self.window.missed += self.gaps.note(stamp);
         self.window.received += 1;
         self.lately[0] += 1.0;
-        (self.last_image, self.received) = (Some(now), self.received + 1);
+        self.last_image = Some(now);
+        self.received += 1;
     }
 
     pub fn note_drop(&mut self, kind: Kind, stamp: Stamp, now: Stamp) {
@@ -133,13 +139,15 @@ impl Health {
         window.tracked += u32::from(observation.tracked);
         window.tags += observation.tag_ids().count();
         window.residual_px += observation.residual_px;
-        (self.poses, self.failing) = (self.poses + 1, false);
+        self.poses += 1;
+        self.failing = false;
     }
 
     pub fn note_refusal(&mut self, name: &'static str, reason: String) {
         self.window.refused += 1;
         *self.reasons.entry(name).or_default() += 1;
-        (self.last_reason, self.failing) = (Some(reason), true);
+        self.last_reason = Some(reason);
+        self.failing = true;
     }
 
     pub fn note_odometry(&mut self, outcome: Result<Source, Lost>) {
@@ -172,7 +180,8 @@ impl Health {
         const KEPT: f64 = 0.85;
         self.lately = self.lately.map(|count| count * KEPT);
         let window = std::mem::take(&mut self.window);
-        let span_s = seconds(now.saturating_sub(self.window_start.replace(now).unwrap_or(now)).max(1));
+        let span_s =
+            seconds(now.saturating_sub(self.window_start.replace(now).unwrap_or(now)).max(1));
         let mean = |sum: f64| sum / f64::from(window.solved.max(1));
         let figures = [
             ("image_rate_hz", f64::from(window.received) / span_s),
@@ -190,10 +199,16 @@ impl Health {
             ("clock_restarts", findings.restarts),
         ];
         let mut values = Vec::new();
-        let mut add = |key: &str, value: &dyn std::fmt::Display| values.push((key.into(), value.to_string()));
-        figures.iter().for_each(|(key, value)| add(key, &format_args!("{value:.3}")));
-        counts.iter().for_each(|(key, count)| add(key, count));
-        let is_current = self.last_image.is_some_and(|last| now.saturating_sub(last) < REPORT_PERIOD);
+        let mut add =
+            |key: &str, value: &dyn std::fmt::Display| values.push((key.into(), value.to_string()));
+        for (key, value) in figures.iter() {
+            add(key, &format_args!("{value:.3}"));
+        }
+        for (key, count) in counts.iter() {
+            add(key, count);
+        }
+        let is_current =
+            self.last_image.is_some_and(|last| now.saturating_sub(last) < REPORT_PERIOD);
         let source = match self.odometry {
             _ if is_current && !self.failing && self.poses > 0 => "tags",
             Some(Ok(Source::Floor)) if is_current => "floor",
@@ -201,19 +216,35 @@ impl Health {
         };
         add("source", &source);
         add("imu_check", &findings.imu_check);
-        self.odometry.and_then(Result::err).iter().for_each(|lost| add("no_odometry", lost));
-        findings.filter.iter().for_each(|filter| add("filter", filter));
-        findings.provenance.rows().iter().for_each(|(name, source)| add(name, source));
-        self.reasons.iter().for_each(|(name, count)| add(&format!("no_pose.{name}"), count));
-        self.last_reason.iter().for_each(|reason| add("last_reason", reason));
+        for lost in self.odometry.and_then(Result::err).iter() {
+            add("no_odometry", lost);
+        }
+        if let Some(filter) = &findings.filter {
+            add("filter", filter);
+        }
+        for (name, source) in findings.provenance.rows().iter() {
+            add(name, source);
+        }
+        for (name, count) in &self.reasons {
+            add(&format!("no_pose.{name}"), count);
+        }
+        if let Some(reason) = &self.last_reason {
+            add("last_reason", reason);
+        }
         if let Some(clouds) = &self.clouds {
             add("cloud", &clouds.state(now).unwrap_or_else(|fault| fault));
             add("cloud_poses", &clouds.poses);
             add("cloud_dropped", &clouds.dropped);
         }
-        self.pad.iter().for_each(|pad| add("pad", pad));
-        findings.warnings.iter().for_each(|warning| add("warning", warning));
-        findings.advice.iter().for_each(|advice| add("advice", advice));
+        if let Some(pad) = &self.pad {
+            add("pad", pad);
+        }
+        for warning in &findings.warnings {
+            add("warning", warning);
+        }
+        for advice in &findings.advice {
+            add("advice", advice);
+        }
         Status {
             time: now,
             level,
@@ -229,23 +260,32 @@ impl Health {
         const FEWEST: f64 = 8.0;
         let [received, dropped] = self.lately;
         (dropped > FEWEST.max(received / 10.0)).then(|| {
-            format!("the node cannot keep up, and drops {:.0}% of the frames; lower the camera's rate or resolution, send mono8, or free a core for it", 100.0 * dropped / received)
+            format!(
+                "the node cannot keep up, and drops {:.0}% of the frames; lower the camera's rate \
+                 or resolution, send mono8, or free a core for it",
+                100.0 * dropped / received
+            )
         })
     }
 
     /// The worst that is true.
     fn verdict(&self, findings: &Findings, now: Stamp) -> (Level, String) {
-        let (window, reason) = (&self.window, self.last_reason.as_deref().unwrap_or_default());
+        let window = &self.window;
+        let reason = self.last_reason.as_deref().unwrap_or_default();
         let clouds = self.clouds.as_ref().map(|clouds| clouds.state(now));
         let on_floor = window.followed > 0 && self.odometry.is_some_and(|outcome| outcome.is_ok());
         let fault = match (self.last_image, clouds.clone()) {
             // A vehicle may have no camera at all.
             (None, Some(state)) => {
-                return state.map_or_else(|fault| (Level::Error, fault), |state| (Level::Ok, state));
+                return state
+                    .map_or_else(|fault| (Level::Error, fault), |state| (Level::Ok, state));
             }
             (None, None) => {
                 let cure = "check the camera, the topic's name and camera.qos";
-                return (Level::Warn, format!("no image has come yet on {}; {cure}", self.image_topic));
+                return (
+                    Level::Warn,
+                    format!("no image has come yet on {}; {cure}", self.image_topic),
+                );
             }
             (Some(last), _) if now.saturating_sub(last) > SILENCE => {
                 Some("no image is coming: the camera has stopped".into())
@@ -257,16 +297,19 @@ impl Health {
         };
         let warning = (findings.advice.iter().chain(&findings.warnings).next().cloned())
             .or_else(|| self.overload())
-            .or_else(|| on_floor.then(|| format!("odometry is following the floor, because {reason}")))
+            .or_else(|| {
+                on_floor.then(|| format!("odometry is following the floor, because {reason}"))
+            })
             .or_else(|| (window.refused > 0).then(|| format!("some frames have no pose: {reason}")))
             .or(clouds.and_then(Result::err))
             .or_else(|| Gaps::warning(window.missed, window.received.into()));
         match (fault, warning) {
             (Some(fault), _) => (Level::Error, fault),
             (_, Some(warning)) => (Level::Warn, warning),
-            _ if self.poses == 0 => {
-                (Level::Warn, "the first images are waiting for their CameraInfo or their mount".into())
-            }
+            _ if self.poses == 0 => (
+                Level::Warn,
+                "the first images are waiting for their CameraInfo or their mount".into(),
+            ),
             _ => (Level::Ok, "poses are being published".into()),
         }
     }

@@ -33,7 +33,11 @@ impl Pipeline {
             self.memory = image.content.map(Grey::into_memory).unwrap_or_default();
         } else {
             let Arrival { place, header, content } = image;
-            self.images.waiting.push_back(Arrival { place, header, content: content.map(Grey::into_owned) });
+            self.images.waiting.push_back(Arrival {
+                place,
+                header,
+                content: content.map(Grey::into_owned),
+            });
         }
     }
 
@@ -50,10 +54,13 @@ impl Pipeline {
     }
 
     fn is_ready(&self, Arrival { place, header, .. }: &Image, time: Stamp) -> bool {
-        /// A vehicle that looks like the Nano+ may still have a mount on tf, which comes this soon if so.
+        /// A vehicle that looks like the Nano+ may still have a mount on tf, which comes this soon
+        /// if so.
         const FIRST_TRANSFORM: Stamp = 100_000_000;
-        let (setup, waited) = (&self.locator.setup, time.saturating_sub(place.received));
-        let (frames, stamp) = (&setup.config.frames, header.stamp() + setup.camera.time_offset);
+        let setup = &self.locator.setup;
+        let waited = time.saturating_sub(place.received);
+        let frames = &setup.config.frames;
+        let stamp = header.stamp() + setup.camera.time_offset;
         let mount = setup.camera.mount_in(&self.tree, frames, &header.frame_id, stamp);
         let patience = match mount {
             _ if !setup.cameras.is_given() && !self.infos.has_come() => DISCOVERY,
@@ -61,8 +68,8 @@ impl Pipeline {
             Some(mount) if mount.is_built_in() => FIRST_TRANSFORM,
             _ => -1,
         };
-        let awaits_tf =
-            waited < DISCOVERY && setup.camera.awaits_tf(&self.tree, frames, &header.frame_id, stamp);
+        let awaits_tf = waited < DISCOVERY
+            && setup.camera.awaits_tf(&self.tree, frames, &header.frame_id, stamp);
         let awaits_imu = setup.config.imu.enabled && self.imu.is_awaited(stamp, waited);
         self.images.age(time) > patience && !awaits_tf && !awaits_imu
     }
@@ -83,7 +90,9 @@ impl Pipeline {
                 Some(reason) => self.refuse(image.place, reason, sink),
                 None => self.publish(image, stamp, sink),
             }
-            if let Some(target) = self.locator.estimator.target().filter(|_| self.wrong_tag_size.is_none()) {
+            if let Some(target) =
+                self.locator.estimator.target().filter(|_| self.wrong_tag_size.is_none())
+            {
                 sink(Output::Target(stamp, target), &self.locator);
                 self.health.note_target();
             }
@@ -107,9 +116,11 @@ impl Pipeline {
         }
     }
 
-    /// A frame of few tags cannot show a wrong tag size, so it is refused once another frame has shown one.
+    /// A frame of few tags cannot show a wrong tag size, so it is refused once another frame has
+    /// shown one.
     fn locate(&mut self, frame: &Frame, stamp: Stamp) -> Result<(), Reason> {
-        let outcome = self.locator.locate(frame, stamp).map(|observation| observation.misfit.size_is_right);
+        let outcome =
+            self.locator.locate(frame, stamp).map(|observation| observation.misfit.size_is_right);
         match outcome {
             Err(Reason::TagSize(ratio)) => self.wrong_tag_size = Some(ratio),
             Ok(true) => self.wrong_tag_size = None,
@@ -132,9 +143,11 @@ impl Pipeline {
         let setup = &mut self.locator.setup;
         setup.cameras.adapt(&frame);
         let stamp = header.stamp() + setup.camera.time_offset;
-        let (frames, image_frame) = (&setup.config.frames, &header.frame_id);
+        let frames = &setup.config.frames;
+        let image_frame = &header.frame_id;
         let mount = setup.camera.mount_in(&self.tree, frames, image_frame, stamp);
-        let mount = mount.ok_or_else(|| Reason::NoMount(format!("{} to {image_frame}", &*frames.body)))?;
+        let mount =
+            mount.ok_or_else(|| Reason::NoMount(format!("{} to {image_frame}", &*frames.body)))?;
         if mount != setup.camera.mount && !mount.moves() {
             self.imu_check = Default::default();
         }
@@ -171,7 +184,10 @@ impl Pipeline {
         let setup = &self.locator.setup;
         let rate = self.inertial(stamp).rate.map(|rate| setup.camera.mount.body_from_sensor * rate);
         let odometry = self.locator.odometry(frame, stamp, has_pose, rate);
-        sink(Output::Odometry(place, stamp, odometry.as_ref().map_err(|lost| *lost)), &self.locator);
+        sink(
+            Output::Odometry(place, stamp, odometry.as_ref().map_err(|lost| *lost)),
+            &self.locator,
+        );
         if odometry.is_ok() {
             self.filter.note_support(self.now);
         }

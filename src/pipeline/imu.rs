@@ -1,5 +1,5 @@
-//! The IMU's recent readings, and what they say of the camera at a frame's stamp: which way is up, and how
-//! fast it turns.
+//! The IMU's recent readings, and what they say of the camera at a frame's stamp: which way is up,
+//! and how fast it turns.
 
 use super::intake::DISCOVERY;
 use crate::estimate::{Inertial, Up};
@@ -63,8 +63,8 @@ impl Readings {
             Some(Vector3::from(values)).filter(|it| covariance[0] >= 0.0 && it.norm().is_finite())
         });
         match self.all.back().map(|last| last.stamp - stamp) {
-            // One that is repeated or a little late is dropped. A longer step back is a clock that has
-            // started again.
+            // One that is repeated or a little late is dropped. A longer step back is a clock that
+            // has started again.
             Some(0..DISCOVERY) => return,
             Some(DISCOVERY..) => self.all.clear(),
             _ => {}
@@ -80,15 +80,16 @@ impl Readings {
         });
     }
 
-    /// The readings after a stamp, in the body's axes, and where the IMU is on the body. `None` if that is
-    /// not known.
+    /// The readings after a stamp, in the body's axes, and where the IMU is on the body. `None` if
+    /// that is not known.
     pub fn since(
         &self,
         stamp: Stamp,
         tree: &FrameTree,
         setup: &Setup,
     ) -> Option<(Vec<ImuSample>, Vector3<f64>)> {
-        let Pose { rotation, translation } = self.body_from_imu(self.all.back()?.stamp, tree, setup)?;
+        let Pose { rotation, translation } =
+            self.body_from_imu(self.all.back()?.stamp, tree, setup)?;
         let sample = |reading: &Reading| {
             Some(ImuSample {
                 stamp: reading.stamp,
@@ -102,12 +103,16 @@ impl Readings {
 
     /// What the IMU's clock shows `now`, while it is being heard.
     pub fn clock(&self, now: Stamp) -> Option<Stamp> {
-        self.all.back().filter(|_| now - self.heard < DISCOVERY).map(|last| last.stamp + (now - self.heard))
+        self.all
+            .back()
+            .filter(|_| now - self.heard < DISCOVERY)
+            .map(|last| last.stamp + (now - self.heard))
     }
 
     /// Whether a frame that has `waited` so long should wait on for the reading after its stamp.
     pub fn is_awaited(&self, stamp: Stamp, waited: Stamp) -> bool {
-        let is_behind = |last: &Reading| last.stamp < stamp && last.stamp.abs_diff(stamp) <= FARTHEST;
+        let is_behind =
+            |last: &Reading| last.stamp < stamp && last.stamp.abs_diff(stamp) <= FARTHEST;
         waited < FARTHEST as Stamp && self.all.back().is_none_or(is_behind)
     }
 
@@ -122,46 +127,66 @@ impl Readings {
 
     pub fn at(&self, stamp: Stamp, tree: &FrameTree, setup: &Setup) -> Inertial {
         let next = self.all.partition_point(|reading| reading.stamp < stamp);
-        let near =
-            |index: usize| self.all.get(index).filter(|reading| reading.stamp.abs_diff(stamp) <= FARTHEST);
-        let (before, after) = (next.checked_sub(1).and_then(near), near(next));
-        let nearest = before.into_iter().chain(after).min_by_key(|reading| reading.stamp.abs_diff(stamp));
-        let Some(nearest) = nearest.filter(|_| setup.config.imu.enabled) else { return Inertial::default() };
-        let Some(body_from_imu) = self.body_from_imu(stamp, tree, setup) else { return Inertial::default() };
-        let to_camera = setup.camera.mount.body_from_sensor.rotation.inverse() * body_from_imu.rotation;
+        let near = |index: usize| {
+            self.all.get(index).filter(|reading| reading.stamp.abs_diff(stamp) <= FARTHEST)
+        };
+        let before = next.checked_sub(1).and_then(near);
+        let after = near(next);
+        let nearest =
+            before.into_iter().chain(after).min_by_key(|reading| reading.stamp.abs_diff(stamp));
+        let Some(nearest) = nearest.filter(|_| setup.config.imu.enabled) else {
+            return Inertial::default();
+        };
+        let Some(body_from_imu) = self.body_from_imu(stamp, tree, setup) else {
+            return Inertial::default();
+        };
+        let to_camera =
+            setup.camera.mount.body_from_sensor.rotation.inverse() * body_from_imu.rotation;
         let between = before.zip(after).and_then(|(from, to)| {
-            Some(from.rate?.lerp(&to.rate?, (stamp - from.stamp) as f64 / (to.stamp - from.stamp) as f64))
+            Some(
+                from.rate?
+                    .lerp(&to.rate?, (stamp - from.stamp) as f64 / (to.stamp - from.stamp) as f64),
+            )
         });
-        let rate = between.or(nearest.rate.filter(|_| nearest.stamp.abs_diff(stamp) <= FARTHEST_RATE));
+        let rate =
+            between.or(nearest.rate.filter(|_| nearest.stamp.abs_diff(stamp) <= FARTHEST_RATE));
         Inertial {
-            up: nearest
-                .up
-                .map(|up| Up { direction: to_camera * up, sigma_rad: setup.config.imu.tilt_sigma_rad }),
+            up: nearest.up.map(|up| Up {
+                direction: to_camera * up,
+                sigma_rad: setup.config.imu.tilt_sigma_rad,
+            }),
             // A gimbal adds a turn of its own.
             rate: rate.filter(|_| !setup.camera.mount.moves()).map(|rate| to_camera * rate),
         }
     }
 
     pub fn warning(&self, tree: &FrameTree, setup: &Setup, now: Stamp) -> Option<String> {
-        let (frame, body, rolling) = (&self.frame, &*setup.config.frames.body, setup.readout().is_some());
-        let is_useful = |reading: &Reading| reading.up.is_some() || (rolling && reading.rate.is_some());
+        let frame = &self.frame;
+        let body = &*setup.config.frames.body;
+        let rolling = setup.readout().is_some();
+        let is_useful =
+            |reading: &Reading| reading.up.is_some() || (rolling && reading.rate.is_some());
         let is_lost = now.saturating_sub(self.since) > DISCOVERY
             && !is_on_board(tree, &setup.config.frames, frame)
             && self.body_from_imu(0, tree, setup).is_none();
         let warning = if is_lost {
             format!(
-                "the IMU's frame {frame} has no transform to {body}, so it is left out, here and by a filter; put one on /tf_static"
+                "the IMU's frame {frame} has no transform to {body}, so it is left out, here and \
+                 by a filter; put one on /tf_static"
             )
         } else if !setup.config.imu.enabled {
             return None;
         } else if self.orientation_is_unset {
             format!(
-                "the IMU in the frame {frame:?} leaves its orientation unset (the identity, with no covariance), so its tilt is not used; run an attitude filter, such as imu_filter_madgwick"
+                "the IMU in the frame {frame:?} leaves its orientation unset (the identity, with \
+                 no covariance), so its tilt is not used; run an attitude filter, such as \
+                 imu_filter_madgwick"
             )
         } else if !self.all.iter().any(is_useful) {
             let wanted = if rolling { "" } else { " with an orientation" };
             format!(
-                "imu.enabled is set, but no Imu message{wanted} has come; check its topic, or turn the setting off"
+                "imu.enabled is set, but no Imu message{wanted} has come; check its topic, or \
+                 turn the setting off"
             )
         } else {
             return None;

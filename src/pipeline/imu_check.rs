@@ -1,4 +1,5 @@
-//! Checks the mount and the clock against the IMU, and says which setting is wrong. It corrects nothing.
+//! Checks the mount and the clock against the IMU, and says which setting is wrong. It corrects
+//! nothing.
 
 use super::Pipeline;
 use crate::estimate::covariance::Fault;
@@ -37,7 +38,8 @@ impl Pipeline {
     }
 
     pub(super) fn check_pose(&mut self, stamp: Stamp) {
-        let (setup, ours) = (&self.locator.setup, &mut self.imu_check);
+        let setup = &self.locator.setup;
+        let ours = &mut self.imu_check;
         if self.imu.clock(self.now).is_some()
             && ours.check.note(self.locator.observation().sample(stamp))
             && let Some((imu, _)) = self.imu.since(Stamp::MIN, &self.tree, setup)
@@ -63,18 +65,21 @@ impl ImuCheck {
     }
 
     pub fn hazard(&self) -> Option<Hazard> {
-        self.has_fault().then_some(Hazard::Setup).or(self.map_is_tilted().then_some(Hazard::TiltedMap))
+        self.has_fault()
+            .then_some(Hazard::Setup)
+            .or(self.map_is_tilted().then_some(Hazard::TiltedMap))
     }
 
     fn offset_s(&self) -> Option<f64> {
         self.other_clock_s.or(self.check.clock.correction())
     }
 
-    /// Each fault, with the value to set. Unless the `camera_fits`, its lens or shutter may be what skews the
-    /// turns.
+    /// Each fault, with the value to set. Unless the `camera_fits`, its lens or shutter may be what
+    /// skews the turns.
     pub fn faults(&self, setup: &Setup, camera_fits: bool) -> Vec<String> {
         let mount = self.check.mount_correction().map(|correction| {
-            let (mut right, angle) = (setup.camera.mount.body_from_sensor, correction.angle().to_degrees());
+            let mut right = setup.camera.mount.body_from_sensor;
+            let angle = correction.angle().to_degrees();
             right.rotation = correction * right.rotation;
             let [x, y, z, w] = pose_parts(&right).1;
             let cure = if !camera_fits {
@@ -82,18 +87,35 @@ impl ImuCheck {
             } else if setup.camera.mount.moves() {
                 "correct its transform on /tf".into()
             } else {
-                format!("set mount.orientation to [{x:.4}, {y:.4}, {z:.4}, {w:.4}], or run `pnp_obs calibrate`")
+                format!(
+                    "set mount.orientation to [{x:.4}, {y:.4}, {z:.4}, {w:.4}], or run `pnp_obs \
+                     calibrate`"
+                )
             };
             match self.check.mount {
-                Verdict::Unchecked => format!("gravity shows the camera's mount to be tilted by {angle:.1}°, unless the map is not level; {cure}. Rock the vehicle over the tags to check its heading too"),
+                Verdict::Unchecked => format!(
+                    "gravity shows the camera's mount to be tilted by {angle:.1}°, unless the map \
+                     is not level; {cure}. Rock the vehicle over the tags to check its heading \
+                     too"
+                ),
                 _ => format!("the gyro shows the camera's mount to be {angle:.1}° off; {cure}"),
             }
         });
         let clock = self.offset_s().map(|offset_s| {
             let right_s = seconds(setup.camera.time_offset) + offset_s;
             match self.other_clock_s {
-                Some(_) => format!("the images and the IMU are stamped by different clocks, {:.1} s apart; make both drivers use ROS's clock, or set camera.time_offset_s to about {right_s:.2}", offset_s.abs()),
-                None => format!("the gyro shows the images' stamps to be {:.0} ms {}; set camera.time_offset_s to {right_s:.3}", offset_s.abs() * 1e3, if offset_s < 0.0 { "late" } else { "early" }),
+                Some(_) => format!(
+                    "the images and the IMU are stamped by different clocks, {:.1} s apart; make \
+                     both drivers use ROS's clock, or set camera.time_offset_s to about \
+                     {right_s:.2}",
+                    offset_s.abs()
+                ),
+                None => format!(
+                    "the gyro shows the images' stamps to be {:.0} ms {}; set \
+                     camera.time_offset_s to {right_s:.3}",
+                    offset_s.abs() * 1e3,
+                    if offset_s < 0.0 { "late" } else { "early" }
+                ),
             }
         });
         mount.into_iter().chain(clock).collect()
@@ -101,7 +123,9 @@ impl ImuCheck {
 
     pub fn warning(&self) -> Option<String> {
         self.check.gyro_differs.then(|| {
-            "the gyro does not turn as the camera does, with any mount or clock offset; check that it is in rad/s about right-handed axes, and on the same vehicle".into()
+            "the gyro does not turn as the camera does, with any mount or clock offset; check \
+             that it is in rad/s about right-handed axes, and on the same vehicle"
+                .into()
         })
     }
 
@@ -114,7 +138,9 @@ impl ImuCheck {
     pub fn state(&self) -> String {
         let progress = match (self.check.mount, self.check.clock) {
             _ if self.has_fault() => "failed",
-            (Verdict::Right, Verdict::Right) => "passed: the mount and the clock agree with the IMU",
+            (Verdict::Right, Verdict::Right) => {
+                "passed: the mount and the clock agree with the IMU"
+            }
             _ if !self.has_imu => "not checked yet: it needs tags in view, and an IMU on imu/data",
             _ => "not checked yet: rock the vehicle about two axes over the tags for a few seconds",
         };

@@ -10,7 +10,8 @@ use std::collections::{BTreeMap, VecDeque};
 /// measurement. Until then, measurements wait for what would otherwise be guessed.
 pub const DISCOVERY: Stamp = 1_000_000_000;
 
-/// Which of a sensor's measurements one is, and when it was received, by which it can be found again.
+/// Which of a sensor's measurements one is, and when it was received, by which it can be found
+/// again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Place {
     pub index: usize,
@@ -77,7 +78,9 @@ impl Infos {
 
     pub fn add(&mut self, topic: &str, bytes: &[u8], is_own: bool, cameras: &mut Cameras) {
         if is_own {
-            (self.topic, self.taken, self.has_own) = (topic.into(), bytes.into(), true);
+            self.topic = topic.into();
+            self.taken = bytes.into();
+            self.has_own = true;
             self.others.clear();
             self.offer_again(cameras);
         } else if let Some(header) = Header::decode(bytes).ok().filter(|_| !self.has_own) {
@@ -96,7 +99,8 @@ impl Infos {
     fn choose(&mut self, cameras: &mut Cameras) {
         let mut fitting = self.others.iter().filter(|(_, (frame, _))| *frame == self.image_frame);
         if let (Some((topic, (_, bytes))), None) = (fitting.next(), fitting.next()) {
-            (self.topic, self.taken) = (topic.clone(), bytes.clone());
+            self.topic = topic.clone();
+            self.taken = bytes.clone();
             self.offer_again(cameras);
         }
     }
@@ -112,7 +116,8 @@ impl Infos {
     pub fn warning(&self, cameras: &Cameras) -> Option<String> {
         (!self.others.is_empty() && !self.has_come() && !cameras.is_given()).then(|| {
             format!(
-                "none of {} clearly belongs to the images; name their CameraInfo (--camera-info-topic, or a remapping), or set camera.file (--camera)",
+                "none of {} clearly belongs to the images; name their CameraInfo \
+                 (--camera-info-topic, or a remapping), or set camera.file (--camera)",
                 self.others.keys().cloned().collect::<Vec<_>>().join(", ")
             )
         })

@@ -1,7 +1,8 @@
 //! Messages in; poses, transforms, refusals and health out.
 //!
-//! Every decision about a vehicle's data is made here: which calibration, mount, IMU reading and stamp
-//! apply. It has no I/O, no threads and no clock, so a replay gives what the node gave in flight.
+//! Every decision about a vehicle's data is made here: which calibration, mount, IMU reading and
+//! stamp apply. It has no I/O, no threads and no clock, so a replay gives what the node gave in
+//! flight.
 #![cfg_attr(not(feature = "ros"), allow(dead_code))]
 
 mod broadcast;
@@ -196,18 +197,28 @@ impl Pipeline {
         let mut twist = None;
         match role {
             Role::Image(transport) => {
-                let (header, grey) = Grey::from_message(bytes, transport, std::mem::take(&mut self.memory));
+                let (header, grey) =
+                    Grey::from_message(bytes, transport, std::mem::take(&mut self.memory));
                 let size = self
                     .locator
                     .setup
                     .cameras
                     .camera()
                     .map_or([0; 2], |camera| [camera.width, camera.height]);
-                self.take_image(topic, header, grey.and_then(|grey| grey.fitted_to(size)), received, sink);
+                self.take_image(
+                    topic,
+                    header,
+                    grey.and_then(|grey| grey.fitted_to(size)),
+                    received,
+                    sink,
+                );
             }
-            Role::CameraInfo | Role::OtherCameraInfo => {
-                self.infos.add(topic, bytes, role == Role::CameraInfo, &mut self.locator.setup.cameras)
-            }
+            Role::CameraInfo | Role::OtherCameraInfo => self.infos.add(
+                topic,
+                bytes,
+                role == Role::CameraInfo,
+                &mut self.locator.setup.cameras,
+            ),
             Role::Cloud => self.take_cloud(bytes, received),
             Role::Tf | Role::StaticTf => {
                 TfMessage::add_to(&mut self.tree, bytes, role == Role::StaticTf, |parent, child| {
@@ -215,10 +226,15 @@ impl Pipeline {
                 })
             }
             Role::Imu => self.imu.add(bytes, self.now),
-            Role::Twist => (twist, self.has_twist) = (decode_twist(TwistStamped::TYPE, bytes), true),
+            Role::Twist => {
+                twist = decode_twist(TwistStamped::TYPE, bytes);
+                self.has_twist = true;
+            }
             Role::Filtered => {
                 let frames = &self.locator.setup.config.frames;
-                Odometry::decode(bytes).iter().for_each(|it| self.filter.note_odometry(it, frames, self.now));
+                for it in Odometry::decode(bytes).iter() {
+                    self.filter.note_odometry(it, frames, self.now);
+                }
                 twist = decode_twist(Odometry::TYPE, bytes).filter(|_| !self.has_twist);
             }
         }
@@ -238,19 +254,26 @@ impl Pipeline {
     /// Starts the estimator afresh, keeping what is known of the vehicle.
     fn adopt(&mut self, mut setup: Setup) {
         let earlier = &self.locator.setup;
-        if setup.config.camera == earlier.config.camera && setup.calibration == earlier.calibration {
+        if setup.config.camera == earlier.config.camera && setup.calibration == earlier.calibration
+        {
             setup.cameras = earlier.cameras.clone();
         }
         if setup.map.tags() != earlier.map.tags() || setup.calibration != earlier.calibration {
             self.wrong_tag_size = None;
         }
         self.infos.offer_again(&mut setup.cameras);
-        let (frames, frame) = (&setup.config.frames, &self.infos.image_frame);
+        let frames = &setup.config.frames;
+        let frame = &self.infos.image_frame;
         let stamp = self.tree.newest(&frames.body, frame).unwrap_or_default();
         setup.camera.mount =
             setup.camera.mount_in(&self.tree, frames, frame, stamp).unwrap_or(setup.camera.mount);
         let subject = |it: &Setup| {
-            (it.camera.mount.clone(), it.camera.time_offset, it.config.map.clone(), it.config.camera.clone())
+            (
+                it.camera.mount.clone(),
+                it.camera.time_offset,
+                it.config.map.clone(),
+                it.config.camera.clone(),
+            )
         };
         if subject(&setup) != subject(earlier) {
             self.imu_check = ImuCheck::default();
@@ -259,8 +282,9 @@ impl Pipeline {
             Ok(locator) => self.locator = locator,
             Err(error) => self.health.note_refusal("solver_fault", error.to_string()),
         }
-        (self.pad, self.advisor, self.broadcaster) =
-            (setup.pad_tracker(), Advisor::default(), Broadcaster::default());
+        self.pad = setup.pad_tracker();
+        self.advisor = Advisor::default();
+        self.broadcaster = Broadcaster::default();
     }
 
     fn remember(&mut self, stamp: Stamp, map_from_body: Pose) {
@@ -277,7 +301,11 @@ impl Pipeline {
         let warnings = (setup.warnings().into_iter().chain(self.infos.warning(&setup.cameras)))
             .filter(|_| self.has_solved)
             .chain(setup.model_warning())
-            .chain(setup.camera.disagreement(&self.tree, &setup.config.frames, &self.infos.image_frame))
+            .chain(setup.camera.disagreement(
+                &self.tree,
+                &setup.config.frames,
+                &self.infos.image_frame,
+            ))
             .chain(self.imu.warning(&self.tree, setup, self.now))
             .chain(self.imu_check.warning())
             .chain(self.broadcaster.warnings(&self.tree, &setup.config.frames));

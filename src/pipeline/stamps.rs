@@ -33,16 +33,20 @@ impl Stamps {
         let order = match self.last {
             Some(last) if stamp == last => {
                 return Err(
-                    "the message has the same stamp as the one before; check the clock of the sensor's driver",
+                    "the message has the same stamp as the one before; check the clock of the \
+                     sensor's driver",
                 );
             }
             Some(last) if stamp < last => {
-                let count =
-                    self.behind.filter(|(earlier, _)| *earlier < stamp).map_or(1, |(_, count)| count + 1);
+                let count = self
+                    .behind
+                    .filter(|(earlier, _)| *earlier < stamp)
+                    .map_or(1, |(_, count)| count + 1);
                 self.behind = Some((stamp, count));
                 if last - stamp <= RESTART && count < FRAMES_TO_FOLLOW {
                     return Err(
-                        "the message's stamp is older than the one before; check the clock of the sensor's driver",
+                        "the message's stamp is older than the one before; check the clock of the \
+                         sensor's driver",
                     );
                 }
                 self.restarts += 1;
@@ -50,7 +54,8 @@ impl Stamps {
             }
             _ => Order::Onward,
         };
-        (self.last, self.behind) = (Some(stamp), None);
+        self.last = Some(stamp);
+        self.behind = None;
         Ok(order)
     }
 }
@@ -70,16 +75,20 @@ impl Gaps {
         /// After longer than this, the camera had stopped.
         const PAUSE: Stamp = 1_000_000_000;
         let interval = self.last.replace(stamp).map(|last| stamp - last);
-        let Some(interval) = interval.filter(|interval| (1..PAUSE).contains(interval)) else { return 0 };
+        let Some(interval) = interval.filter(|interval| (1..PAUSE).contains(interval)) else {
+            return 0;
+        };
         self.intervals.truncate(REMEMBERED - 1);
         self.intervals.push_front(interval);
-        let Ok(recent) = <&[Stamp; REMEMBERED]>::try_from(&*self.intervals.make_contiguous()) else {
+        let Ok(recent) = <&[Stamp; REMEMBERED]>::try_from(&*self.intervals.make_contiguous())
+        else {
             return 0;
         };
         // The lower quartile is still about one period when most frames are lost.
         let quartile = *{ *recent }.select_nth_unstable(REMEMBERED / 4).1;
-        let period =
-            mean(recent.iter().filter(|other| 2 * **other < 3 * quartile).map(|other| *other as f64));
+        let period = mean(
+            recent.iter().filter(|other| 2 * **other < 3 * quartile).map(|other| *other as f64),
+        );
         let missed = ((interval as f64 / period).round() as u64).saturating_sub(1);
         self.missed += missed;
         missed
@@ -89,7 +98,8 @@ impl Gaps {
     pub fn warning(missed: u64, received: u64) -> Option<String> {
         (missed > 2 && 20 * missed > received).then(|| {
             format!(
-                "by the gaps in the stamps, {missed} of {} frames never came; make the camera reliable, leave camera.qos at auto, or send smaller images",
+                "by the gaps in the stamps, {missed} of {} frames never came; make the camera \
+                 reliable, leave camera.qos at auto, or send smaller images",
                 missed + received
             )
         })
@@ -114,7 +124,9 @@ mod tests {
     fn lost_frames_are_counted_and_jitter_and_pauses_are_not() {
         let missed = |keep: fn(i64) -> bool| {
             let mut gaps = Gaps::default();
-            (0..300).filter(|n| keep(*n)).for_each(|n| _ = gaps.note(n * 20_000_000 + n * n % 7 * 1_000_000));
+            for n in (0..300).filter(|n| keep(*n)) {
+                _ = gaps.note(n * 20_000_000 + n * n % 7 * 1_000_000);
+            }
             gaps.missed
         };
         assert_eq!(missed(|n| !(100..200).contains(&n)), 0);

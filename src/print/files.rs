@@ -11,7 +11,10 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
     const LARGEST_MM: f64 = 5080.0;
     const FONT: Name = Name(b"F");
     if pages.iter().any(|page| page.size.max() > LARGEST_MM) {
-        bail!("the mat is larger than a PDF page can be (5.08 m); write an SVG, or tile it with --paper");
+        bail!(
+            "the mat is larger than a PDF page can be (5.08 m); write an SVG, or tile it with \
+             --paper"
+        );
     }
     let [catalog, tree, font] = [1, 2, 3].map(Ref::new);
     let page_ref = |index: usize, part: i32| Ref::new(4 + 2 * index as i32 + part);
@@ -21,12 +24,16 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
         .insert(Name(b"ViewerPreferences"))
         .dict()
         .pair(Name(b"PrintScaling"), Name(b"None"));
-    pdf.pages(tree).kids((0..pages.len()).map(|index| page_ref(index, 0))).count(pages.len() as i32);
+    pdf.pages(tree)
+        .kids((0..pages.len()).map(|index| page_ref(index, 0)))
+        .count(pages.len() as i32);
     pdf.type1_font(font).base_font(Name(b"Helvetica"));
     let trace = |content: &mut Content, quads: &[Quad]| {
         for [first, rest @ ..] in quads {
             content.move_to(first.x as f32, first.y as f32);
-            rest.iter().for_each(|point| _ = content.line_to(point.x as f32, point.y as f32));
+            for point in rest.iter() {
+                _ = content.line_to(point.x as f32, point.y as f32);
+            }
             content.close_path();
         }
     };
@@ -45,7 +52,9 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
         write(content.fill_nonzero(), &page.footer);
         trace(&mut content, &[page.window]);
         content.clip_nonzero().end_path().set_fill_gray(PALE);
-        page.ids.iter().for_each(|id| write(&mut content, id));
+        for id in &page.ids {
+            write(&mut content, id);
+        }
         if !page.ink.is_empty() {
             trace(content.set_fill_gray(0.0), &page.ink);
             content.fill_nonzero();
@@ -65,12 +74,16 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
 }
 
 pub fn svg(page: &Page) -> String {
-    let (width, height) = (page.size.x, page.size.y);
+    let width = page.size.x;
+    let height = page.size.y;
     let path = |quads: &[Quad]| {
         quads
             .iter()
             .map(|quad| {
-                format!("M{}Z", quad.map(|point| format!("{:.3} {:.3}", point.x, height - point.y)).join("L"))
+                format!(
+                    "M{}Z",
+                    quad.map(|point| format!("{:.3} {:.3}", point.x, height - point.y)).join("L")
+                )
             })
             .collect::<String>()
     };

@@ -70,29 +70,41 @@ pub fn pages(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
     let mut tags: Vec<Printed> =
         map.tags().iter().map(|tag| printed(tag, first, map, inverted)).collect::<Result<_>>()?;
     if map.family.has_corner_squares() {
-        tags.extend(aprilgrid::corner_squares(map.tags()).iter().filter(|_| !inverted).map(|square| {
-            let quad =
-                square.corners().map(|corner| first.map_from_tag.inverse_transform_point(&corner).xy() * 1e3);
-            Printed { bounds: bounds(quad.into_iter()), ink: vec![quad], id: None }
-        }));
+        tags.extend(aprilgrid::corner_squares(map.tags()).iter().filter(|_| !inverted).map(
+            |square| {
+                let quad = square
+                    .corners()
+                    .map(|corner| first.map_from_tag.inverse_transform_point(&corner).xy() * 1e3);
+                Printed { bounds: bounds(quad.into_iter()), ink: vec![quad], id: None }
+            },
+        ));
     }
     let [low, high] = bounds(tags.iter().flat_map(|tag| tag.bounds));
-    let window = paper.size().map_or((high - low).sup(&Vector2::new(190.0, 0.0)), |size| size - BORDER);
+    let window =
+        paper.size().map_or((high - low).sup(&Vector2::new(190.0, 0.0)), |size| size - BORDER);
     let counts = (high - low).component_div(&window).map(|count| (count - 1e-9).ceil());
     if counts.product() > MOST_PAGES {
         bail!(
-            "the mat would take {} sheets, over the limit of {MOST_PAGES}; print it with --paper whole",
+            "the mat would take {} sheets, over the limit of {MOST_PAGES}; print it with --paper \
+             whole",
             counts.product()
         );
     }
-    let (columns, rows) = (counts.x as usize, counts.y as usize);
+    let columns = counts.x as usize;
+    let rows = counts.y as usize;
     let page = |index: usize| {
-        let (row, column) = (index / columns, index % columns);
-        let corner = Point2::new(low.x + window.x * column as f64, high.y - window.y * (row + 1) as f64);
+        let row = index / columns;
+        let column = index % columns;
+        let corner =
+            Point2::new(low.x + window.x * column as f64, high.y - window.y * (row + 1) as f64);
         let place = if paper == Paper::Whole {
             String::new()
         } else {
-            format!("Row {} of {rows}, column {} of {columns}. Cut at the marks. ", row + 1, column + 1)
+            format!(
+                "Row {} of {rows}, column {} of {columns}. Cut at the marks. ",
+                row + 1,
+                column + 1
+            )
         };
         page_of(
             &tags,
@@ -108,13 +120,17 @@ pub fn pages(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
 /// The one page of a take-off sheet. Its centre is that of the window.
 pub fn takeoff_page(sheet: &TagMap, paper: Paper, inverted: bool) -> Result<Page> {
     let frame = Tag { map_from_tag: crate::geometry::Pose::identity(), ..sheet.tags()[0] };
-    let tags =
-        sheet.tags().iter().map(|tag| Ok(Printed { id: None, ..printed(tag, &frame, sheet, inverted)? }));
+    let tags = sheet
+        .tags()
+        .iter()
+        .map(|tag| Ok(Printed { id: None, ..printed(tag, &frame, sheet, inverted)? }));
     let tags: Vec<Printed> = tags.collect::<Result<_>>()?;
     let [low, high] = bounds(tags.iter().flat_map(|tag| tag.bounds));
-    let window = paper.size().map_or((high - low).sup(&Vector2::new(190.0, 0.0)), |size| size - BORDER);
+    let window =
+        paper.size().map_or((high - low).sup(&Vector2::new(190.0, 0.0)), |size| size - BORDER);
     let footer = format!(
-        "Take-off sheet. Put the camera over the middle tag; x is to the right. Print at 100%: the bar is {SCALE_BAR_MM} mm."
+        "Take-off sheet. Put the camera over the middle tag; x is to the right. Print at 100%: \
+         the bar is {SCALE_BAR_MM} mm."
     );
     Ok(page_of(&tags, Point2::from(-window / 2.0), window, window + BORDER, footer))
 }
@@ -127,16 +143,19 @@ pub fn single_tags(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Pag
     let window = size - BORDER;
     let sheet = |tag: &Tag| {
         let printed = Printed { id: None, ..printed(tag, tag, map, inverted)? };
-        let (side, size_mm) = (printed.bounds[1].x - printed.bounds[0].x, tag.size * 1e3);
+        let side = printed.bounds[1].x - printed.bounds[0].x;
+        let size_mm = tag.size * 1e3;
         if side > window.x + 1e-6 {
             bail!(
-                "a tag of {} m does not fit the paper with its margin; give --tag-size {:.3} or less",
+                "a tag of {} m does not fit the paper with its margin; give --tag-size {:.3} or \
+                 less",
                 tag.size,
                 (size_mm * window.x / side).floor() / 1e3
             );
         }
         let footer = format!(
-            "{} id {}, {size_mm:.1} mm. The arrow is its x. Print at 100%: the bar is {SCALE_BAR_MM} mm.",
+            "{} id {}, {size_mm:.1} mm. The arrow is its x. Print at 100%: the bar is \
+             {SCALE_BAR_MM} mm.",
             family_name(map),
             tag.id
         );
@@ -165,12 +184,17 @@ fn page_of(
 ) -> Page {
     const HAIR: f64 = 0.1;
     let origin = Point2::new(MARGIN_MM, MARGIN_MM + FOOTER_MM);
-    let (shift, frame) = (origin - corner, rectangle(origin, window));
-    let shown = || tags.iter().filter(|tag| tag.bounds[1] > corner && tag.bounds[0] < corner + window);
-    let mut marks =
-        vec![rectangle(Point2::new(MARGIN_MM + 5.0, MARGIN_MM + 5.0), Vector2::new(SCALE_BAR_MM, 1.5))];
+    let shift = origin - corner;
+    let frame = rectangle(origin, window);
+    let shown =
+        || tags.iter().filter(|tag| tag.bounds[1] > corner && tag.bounds[0] < corner + window);
+    let mut marks = vec![rectangle(
+        Point2::new(MARGIN_MM + 5.0, MARGIN_MM + 5.0),
+        Vector2::new(SCALE_BAR_MM, 1.5),
+    )];
     for at in frame {
-        let outward = (at - origin - window / 2.0).map(|offset| if offset > 0.0 { 1.0 } else { -4.0 });
+        let outward =
+            (at - origin - window / 2.0).map(|offset| if offset > 0.0 { 1.0 } else { -4.0 });
         marks.push(rectangle(at + Vector2::new(outward.x, -HAIR), Vector2::new(3.0, 2.0 * HAIR)));
         marks.push(rectangle(at + Vector2::new(-HAIR, outward.y), Vector2::new(2.0 * HAIR, 3.0)));
     }
@@ -201,24 +225,37 @@ fn printed(tag: &Tag, first: &Tag, map: &TagMap, inverted: bool) -> Result<Print
     if tag.corners().into_iter().any(|corner| local(corner).z.abs() > FLAT_M)
         || tag.normal().dot(&first.normal()) < 0.99
     {
-        bail!("tag {} is not in the plane of tag {}; only a planar map can be printed", tag.id, first.id);
+        bail!(
+            "tag {} is not in the plane of tag {}; only a planar map can be printed",
+            tag.id,
+            first.id
+        );
     }
-    let (family, bitmap) = (map.family, map.family.bitmap(tag.id));
+    let family = map.family;
+    let bitmap = map.family.bitmap(tag.id);
     let on_mat = |column: usize, row: usize| {
-        local(tag.point([column, row].map(|index| family.coordinate(index as f64 - 0.5)))).xy() * 1e3
+        local(tag.point([column, row].map(|index| family.coordinate(index as f64 - 0.5)))).xy()
+            * 1e3
     };
-    let black = (0..family.cells).flat_map(|row| (0..family.cells).map(move |column| (column, row))).filter(
-        |(column, row)| match bitmap.at(*column as isize, *row as isize) {
+    let black = (0..family.cells)
+        .flat_map(|row| (0..family.cells).map(move |column| (column, row)))
+        .filter(|(column, row)| match bitmap.at(*column as isize, *row as isize) {
             Cell::CornerSquare => false,
             cell => cell.is_white() == inverted,
-        },
-    );
+        });
     let cell = |(column, row)| {
-        [on_mat(column, row), on_mat(column + 1, row), on_mat(column + 1, row + 1), on_mat(column, row + 1)]
+        [
+            on_mat(column, row),
+            on_mat(column + 1, row),
+            on_mat(column + 1, row + 1),
+            on_mat(column, row + 1),
+        ]
     };
     let side = family.cells;
     Ok(Printed {
-        bounds: bounds([on_mat(0, 0), on_mat(side, 0), on_mat(side, side), on_mat(0, side)].into_iter()),
+        bounds: bounds(
+            [on_mat(0, 0), on_mat(side, 0), on_mat(side, side), on_mat(0, side)].into_iter(),
+        ),
         ink: black.map(cell).collect(),
         // Its place would be inked.
         id: Some(tag.id).filter(|_| !inverted && !family.has_corner_squares()),
@@ -226,9 +263,10 @@ fn printed(tag: &Tag, first: &Tag, map: &TagMap, inverted: bool) -> Result<Print
 }
 
 fn bounds(points: impl Iterator<Item = Point2<f64>>) -> [Point2<f64>; 2] {
-    points.fold([Point2::new(f64::MAX, f64::MAX), Point2::new(f64::MIN, f64::MIN)], |[low, high], point| {
-        [low.inf(&point), high.sup(&point)]
-    })
+    points.fold(
+        [Point2::new(f64::MAX, f64::MAX), Point2::new(f64::MIN, f64::MIN)],
+        |[low, high], point| [low.inf(&point), high.sup(&point)],
+    )
 }
 
 fn rectangle(corner: Point2<f64>, size: Vector2<f64>) -> Quad {

@@ -38,20 +38,30 @@ impl Charts<'_> {
     /// A chart over the whole bag, whatever part of it has values.
     fn over_the_bag(&self, label: &str) -> Plot {
         let mut plot = Plot::new(TIME, label);
-        plot.x_span.extend(self.run.timeline.last().into_iter().flat_map(|last| [0.0, self.time(last.0)]));
+        plot.x_span
+            .extend(self.run.timeline.last().into_iter().flat_map(|last| [0.0, self.time(last.0)]));
         plot
     }
 
-    /// The truth and the filter's output while there were frames, the floor's odometry, and the poses.
+    /// The truth and the filter's output while there were frames, the floor's odometry, and the
+    /// poses.
     fn tracks(&self) -> [(Ink, Vec<(Stamp, Pose)>); 4] {
         const MOST_SAMPLES: usize = 1200;
         let run = self.run;
-        let end =
-            run.timeline.last().map(|last| last.0).or(run.samples.last().map(|last| last.stamp)).unwrap_or(0);
+        let end = run
+            .timeline
+            .last()
+            .map(|last| last.0)
+            .or(run.samples.last().map(|last| last.stamp))
+            .unwrap_or(0);
         let meanwhile = |track: &[(Stamp, Pose)]| {
             let within: Vec<_> =
                 track.iter().filter(|(stamp, _)| (run.start()..=end).contains(stamp)).collect();
-            within.iter().step_by(within.len().div_ceil(MOST_SAMPLES).max(1)).map(|sample| **sample).collect()
+            within
+                .iter()
+                .step_by(within.len().div_ceil(MOST_SAMPLES).max(1))
+                .map(|sample| **sample)
+                .collect()
         };
         let floor = run
             .odometry
@@ -62,7 +72,10 @@ impl Charts<'_> {
             (Ink::Truth, meanwhile(run.truth.as_ref().map_or(&[], |truth| truth.track.samples()))),
             (Ink::Cause(2), meanwhile(&run.filtered)),
             (FLOOR_INK, floor.collect()),
-            (Ink::Estimate, run.samples.iter().map(|sample| (sample.stamp, sample.map_from_body)).collect()),
+            (
+                Ink::Estimate,
+                run.samples.iter().map(|sample| (sample.stamp, sample.map_from_body)).collect(),
+            ),
         ]
     }
 
@@ -81,15 +94,16 @@ impl Charts<'_> {
         };
         tags.sort_by(|a, b| remoteness(a).total_cmp(&remoteness(b)));
         tags.truncate(MOST_TAGS);
-        let suspect = |tag: &Tag| self.run.tags.get(&tag.id).is_some_and(|record| record.is_suspect());
+        let suspect =
+            |tag: &Tag| self.run.tags.get(&tag.id).is_some_and(|record| record.is_suspect());
         let mut above = mat(tags.iter().copied(), suspect);
-        let mut shapes: Vec<(Ink, Vec<Vector3<f64>>)> =
-            tags.iter().map(|tag| (Ink::Area, tag.corners().map(|corner| corner.coords).into())).collect();
+        let mut shapes: Vec<(Ink, Vec<Vector3<f64>>)> = tags
+            .iter()
+            .map(|tag| (Ink::Area, tag.corners().map(|corner| corner.coords).into()))
+            .collect();
         for (ink, track) in self.tracks() {
-            let (stride, times) = (
-                track.len().div_ceil(MOST_POINTS).max(1),
-                Vec::from_iter(track.iter().map(|it| (self.time(it.0), 0.0))),
-            );
+            let stride = track.len().div_ceil(MOST_POINTS).max(1);
+            let times = Vec::from_iter(track.iter().map(|it| (self.time(it.0), 0.0)));
             let mut places = track.iter().map(|(_, pose)| pose.translation.vector);
             for piece in plot::pieces(&times) {
                 let path: Vec<_> = places
@@ -113,16 +127,20 @@ impl Charts<'_> {
                 crate::geometry::stack(pose.translation.vector, rpy(pose).map(f64::to_degrees)),
             )
         };
-        let tracks = self.tracks().map(|(ink, track)| (ink, track.iter().map(values).collect::<Vec<_>>()));
+        let tracks =
+            self.tracks().map(|(ink, track)| (ink, track.iter().map(values).collect::<Vec<_>>()));
         html::grid((0..6).filter(|_| !self.run.samples.is_empty()).map(|axis| {
-            let mut plot =
-                self.over_the_bag(&format!("{} ({})", AXES[axis], if axis < 3 { "m" } else { "°" }));
-            tracks.iter().for_each(|(ink, track)| {
+            let mut plot = self.over_the_bag(&format!(
+                "{} ({})",
+                AXES[axis],
+                if axis < 3 { "m" } else { "°" }
+            ));
+            for (ink, track) in tracks.iter() {
                 plot.series(
                     *ink,
                     &track.iter().map(|(time, values)| (*time, values[axis])).collect::<Vec<_>>(),
                 )
-            });
+            }
             plot.svg(SMALL)
         }))
     }
@@ -139,14 +157,19 @@ impl Charts<'_> {
                 .samples
                 .iter()
                 .map(|sample| {
-                    (self.time(sample.stamp), 0.0, 3.0 * factor * sample.covariance[(axis, axis)].sqrt())
+                    (
+                        self.time(sample.stamp),
+                        0.0,
+                        3.0 * factor * sample.covariance[(axis, axis)].sqrt(),
+                    )
                 })
                 .collect();
             let errors = self.over_time(|scored| Some(scored.error[axis] * factor));
             // Neither a few very wide bands nor one that is far too wide may flatten the errors.
             let worst = errors.iter().map(|error| error.1.abs()).fold(0.0, f64::max);
             let usual = 1.3 * quantile(band.iter().map(|point| point.2), 0.95);
-            let reach = if errors.is_empty() { usual } else { usual.min(MOST_BAND * worst).max(worst) };
+            let reach =
+                if errors.is_empty() { usual } else { usual.min(MOST_BAND * worst).max(worst) };
             plot.y_range = Some(plot::range([-reach, reach].into_iter()));
             plot.band(&band);
             plot.series(Ink::Estimate, &errors);
@@ -172,12 +195,12 @@ impl Charts<'_> {
         if largest == 0.0 {
             return String::new();
         }
-        let (shown, mut plot) = (
-            (0..CAUSES.len()).filter(|cause| usual[*cause] > NEGLIGIBLE * largest),
-            self.over_the_bag("σ of position (mm)"),
-        );
+        let shown = (0..CAUSES.len()).filter(|cause| usual[*cause] > NEGLIGIBLE * largest);
+        let mut plot = self.over_the_bag("σ of position (mm)");
         plot.y_range = Some(0.0..1.15 * largest);
-        shown.clone().for_each(|cause| plot.series(Ink::Cause(cause), &series(cause)));
+        for cause in shown.clone() {
+            plot.series(Ink::Cause(cause), &series(cause));
+        }
         html::legend(shown.map(|cause| (CAUSES[cause].0, PALETTE[cause])))
             + &plot.svg((2 * MEDIUM.0, MEDIUM.1))
     }
@@ -201,14 +224,19 @@ impl Charts<'_> {
         }
         let mut worst: Vec<_> =
             records.iter().filter_map(|(id, record)| Some((self.map.get(*id)?, record))).collect();
-        let badness = |record: &TagRecord| (record.is_suspect(), (record.residual_px() * 1e6) as u64);
+        let badness =
+            |record: &TagRecord| (record.is_suspect(), (record.residual_px() * 1e6) as u64);
         worst.sort_by_key(|(_, record)| std::cmp::Reverse(badness(record)));
         let reddest_px =
             worst.iter().map(|(_, record)| record.residual_px()).fold(f64::MIN_POSITIVE, f64::max);
-        let mut on_map = mat(worst.iter().map(|(tag, _)| *tag), |tag| records[&tag.id].is_suspect());
+        let mut on_map =
+            mat(worst.iter().map(|(tag, _)| *tag), |tag| records[&tag.id].is_suspect());
         for (tag, record) in &worst {
             let heat = if record.is_suspect() { 1.0 } else { record.residual_px() / reddest_px };
-            on_map.shape(Ink::Heat((255.0 * heat) as u8), tag.corners().map(|corner| (corner.x, corner.y)));
+            on_map.shape(
+                Ink::Heat((255.0 * heat) as u8),
+                tag.corners().map(|corner| (corner.x, corner.y)),
+            );
         }
         let rows = worst.iter().take(NAMED).map(|(tag, record)| {
             let rejected = record.moved + record.misread;
@@ -231,22 +259,29 @@ impl Charts<'_> {
         );
         html::wide_grid([
             on_map.svg(LARGE),
-            html::table(&["tag", "RMS residual (px)", "frames used", "rejected"], rows) + &count.svg(MEDIUM),
+            html::table(&["tag", "RMS residual (px)", "frames used", "rejected"], rows)
+                + &count.svg(MEDIUM),
         ])
     }
 
     fn over_time(&self, value: impl Fn(&Scored) -> Option<f64>) -> Vec<Point> {
         self.scored
             .iter()
-            .filter_map(|scored| Some((self.time(self.run.samples[scored.sample].stamp), value(scored)?)))
+            .filter_map(|scored| {
+                Some((self.time(self.run.samples[scored.sample].stamp), value(scored)?))
+            })
             .collect()
     }
 }
 
 /// Tags from above, with their ids. Those that are `marked` get a red outline.
-pub fn mat<'a>(tags: impl ExactSizeIterator<Item = &'a Tag>, marked: impl Fn(&Tag) -> bool) -> Plot {
+pub fn mat<'a>(
+    tags: impl ExactSizeIterator<Item = &'a Tag>,
+    marked: impl Fn(&Tag) -> bool,
+) -> Plot {
     const MOST_LABELS: usize = 150;
-    let (mut plot, labelled) = (Plot::new("x (m)", "y (m)"), tags.len() <= MOST_LABELS);
+    let mut plot = Plot::new("x (m)", "y (m)");
+    let labelled = tags.len() <= MOST_LABELS;
     plot.isometric = true;
     for tag in tags {
         let corners = tag.corners().map(|corner| (corner.x, corner.y));
@@ -264,7 +299,8 @@ pub fn mat<'a>(tags: impl ExactSizeIterator<Item = &'a Tag>, marked: impl Fn(&Ta
 /// The frame, with its overlay as vectors.
 pub fn picture(Picture { grey, overlay, .. }: &Picture) -> String {
     let frame = grey.frame();
-    let (width, height) = (frame.width, frame.height);
+    let width = frame.width;
+    let height = frame.height;
     let data = base64::engine::general_purpose::STANDARD
         .encode(png(&frame.packed(), width, height).unwrap_or_default());
     let line = |([from, to], [r, g, b]): &([nalgebra::Vector2<f64>; 2], [u8; 3])| {

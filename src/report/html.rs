@@ -3,7 +3,9 @@
 use html_escape::encode_quoted_attribute as escape;
 
 pub fn page(subject: &str, headline: &str, content: &str) -> String {
-    let (subject, headline, style) = (escape(subject), escape(headline), include_str!("style.css"));
+    let subject = escape(subject);
+    let headline = escape(headline);
+    let style = include_str!("style.css");
     format!(
         r#"<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -40,7 +42,9 @@ pub fn alert(title: &str, lines: &[String]) -> String {
 pub fn figures(figures: impl IntoIterator<Item = (String, &'static str)>) -> String {
     let cards: String = figures
         .into_iter()
-        .map(|(value, caption)| format!("<div><b>{}</b><span>{caption}</span></div>", escape(&value)))
+        .map(|(value, caption)| {
+            format!("<div><b>{}</b><span>{caption}</span></div>", escape(&value))
+        })
         .collect();
     format!("<div class=\"figures\">{cards}</div>\n")
 }
@@ -99,11 +103,13 @@ pub fn figure(content: &str, caption: &str) -> String {
 pub fn link(folder: &str) -> String {
     let address: String = folder
         .bytes()
-        .map(
-            |byte| {
-                if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("%{byte:02X}") }
-            },
-        )
+        .map(|byte| {
+            if byte.is_ascii_alphanumeric() {
+                char::from(byte).into()
+            } else {
+                format!("%{byte:02X}")
+            }
+        })
         .collect();
     format!("<a href=\"{address}/report.html\">{}</a>", escape(folder))
 }

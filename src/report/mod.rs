@@ -32,17 +32,25 @@ fn worst_frames(run: &Run, scored: &[Scored]) -> Vec<Exhibit> {
     /// Neighbouring frames would show the same thing.
     const APART: usize = 10;
     let mut ranked: Vec<(f64, usize)> = match scored {
-        [] => run.samples.iter().enumerate().map(|(index, sample)| (sample.residual_px, index)).collect(),
+        [] => run
+            .samples
+            .iter()
+            .enumerate()
+            .map(|(index, sample)| (sample.residual_px, index))
+            .collect(),
         _ => scored.iter().map(|scored| (scored.distance_m(), scored.sample)).collect(),
     };
     ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
     let mut exhibits: Vec<Exhibit> = Vec::new();
-    for (badness, sample) in ranked.into_iter().map(|(badness, index)| (badness, &run.samples[index])) {
+    for (badness, sample) in
+        ranked.into_iter().map(|(badness, index)| (badness, &run.samples[index]))
+    {
         let is_apart = |frame: &Place| {
             run.samples.len() <= WORST * APART
                 || exhibits.iter().all(|((other, _), _)| other.index.abs_diff(frame.index) >= APART)
         };
-        if let Some(frame) = sample.frame.filter(|frame| exhibits.len() < WORST && is_apart(frame)) {
+        if let Some(frame) = sample.frame.filter(|frame| exhibits.len() < WORST && is_apart(frame))
+        {
             let fault = if scored.is_empty() {
                 format!("residual {badness:.2} px")
             } else {
@@ -50,12 +58,19 @@ fn worst_frames(run: &Run, scored: &[Scored]) -> Vec<Exhibit> {
             };
             exhibits.push((
                 (frame, Some(sample.map_from_body)),
-                format!("Frame {}, at {:.2} s: {fault}", frame.index, seconds(sample.stamp - run.start())),
+                format!(
+                    "Frame {}, at {:.2} s: {fault}",
+                    frame.index,
+                    seconds(sample.stamp - run.start())
+                ),
             ));
         }
     }
     exhibits.extend(run.reasons.values().map(|refusals| {
-        ((refusals.first_frame, None), format!("Frame {}: {}", refusals.first_frame.index, refusals.example))
+        (
+            (refusals.first_frame, None),
+            format!("Frame {}: {}", refusals.first_frame.index, refusals.example),
+        )
     }));
     exhibits
 }
@@ -81,7 +96,8 @@ pub fn flight(
         (!run.filtered.is_empty(), " The filter's output is pink."),
         (!scored.is_empty(), " The truth is orange."),
     ];
-    let legend = &inks.iter().filter(|(is_drawn, _)| *is_drawn).map(|(_, words)| *words).collect::<String>();
+    let legend =
+        &inks.iter().filter(|(is_drawn, _)| *is_drawn).map(|(_, words)| *words).collect::<String>();
     let (errors_title, errors_note) = match scored {
         [] => ("Uncertainty", "The ±3σ band of each pose's own covariance."),
         _ => ("Errors", "Estimate minus truth, in the ±3σ band of each pose's own covariance."),
@@ -104,19 +120,22 @@ pub fn flight(
         html::section("Each axis over time", legend, &charts.axes()),
         html::section(
             "Consistency",
-            "With an honest covariance, NEES averages 6 (orange) and is above the 99% gate (red) once in a hundred.",
+            "With an honest covariance, NEES averages 6 (orange) and is above the 99% gate (red) \
+             once in a hundred.",
             &charts.consistency(),
         ),
         tables::statistics(summary),
         tables::residuals("R", summary.accuracy.as_ref().and_then(|accuracy| accuracy.r.as_ref())),
         html::section(
             "Residuals by tag",
-            "The redder a tag, the further it lies from where the poses put it. The worst are listed.",
+            "The redder a tag, the further it lies from where the poses put it. The worst are \
+             listed.",
             &charts.tags(),
         ),
         html::section(
             "Worst frames",
-            "Used tags are green and rejected ones red. Yellow crosses are the reprojected corners.",
+            "Used tags are green and rejected ones red. Yellow crosses are the reprojected \
+             corners.",
             &html::grid(worst.iter().filter_map(figure)),
         ),
     ];
@@ -141,12 +160,17 @@ pub fn overview(summary: &Summary, folders: &[String]) -> String {
 
 /// The convergence of the landing circle's seven states.
 pub fn pad(name: &str, verdict: &str, pads: &[(Stamp, Pad)], warnings: &[String]) -> String {
-    const STATES: [&str; 7] = ["x (m)", "y (m)", "z (m)", "normal x", "normal y", "normal z", "radius (m)"];
+    const STATES: [&str; 7] =
+        ["x (m)", "y (m)", "z (m)", "normal x", "normal y", "normal z", "radius (m)"];
     let state = |(index, label): (usize, &str)| {
         let points: Vec<_> = pads
             .iter()
             .map(|(stamp, pad)| {
-                (seconds(stamp - pads[0].0), pad.state[index], 3.0 * pad.covariance[(index, index)].sqrt())
+                (
+                    seconds(stamp - pads[0].0),
+                    pad.state[index],
+                    3.0 * pad.covariance[(index, index)].sqrt(),
+                )
             })
             .collect();
         let mut plot = Plot::new("time (s)", label);
@@ -163,8 +187,8 @@ pub fn pad(name: &str, verdict: &str, pads: &[(Stamp, Pad)], warnings: &[String]
         plot.svg(charts::SMALL)
     };
     let states = html::grid(STATES.into_iter().enumerate().filter(|_| !pads.is_empty()).map(state));
-    let note =
-        "The circle's centre and upward normal in the body frame, and its radius, each in its ±3σ band.";
+    let note = "The circle's centre and upward normal in the body frame, and its radius, each in its ±3σ \
+         band.";
     html::page(
         name,
         verdict,

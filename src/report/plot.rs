@@ -6,7 +6,8 @@ use std::ops::Range;
 
 pub type Point = (f64, f64);
 
-/// Charts are drawn this many times as large and scaled down, since plotters rounds to whole pixels.
+/// Charts are drawn this many times as large and scaled down, since plotters rounds to whole
+/// pixels.
 const ZOOM: u32 = 3;
 /// A longer line is thinned, keeping its extremes.
 const MOST_POINTS: usize = 600;
@@ -46,12 +47,12 @@ impl Ink {
             Self::Truth => RGBColor(255, 190, 95).stroke_width(5 * ZOOM),
             Self::Alert => RGBColor(210, 50, 50).stroke_width(ZOOM),
             Self::Area => RGBColor(212, 220, 232).filled(),
-            Self::Cause(index) => {
-                RGBColor(PALETTE[index][0], PALETTE[index][1], PALETTE[index][2]).stroke_width(2 * ZOOM)
-            }
+            Self::Cause(index) => RGBColor(PALETTE[index][0], PALETTE[index][1], PALETTE[index][2])
+                .stroke_width(2 * ZOOM),
             Self::Bar(index) => Self::Cause(index).style().filled(),
             Self::Heat(heat) => {
-                let mix = |pale: f32, red: f32| (pale + (red - pale) * f32::from(heat) / 255.0) as u8;
+                let mix =
+                    |pale: f32, red: f32| (pale + (red - pale) * f32::from(heat) / 255.0) as u8;
                 RGBColor(mix(255.0, 235.0), mix(243.0, 95.0), mix(205.0, 60.0)).filled()
             }
         }
@@ -79,18 +80,26 @@ impl Plot {
 
     /// A line, or for [`Ink::Area`] a polygon, through these very points.
     pub fn shape(&mut self, ink: Ink, points: impl IntoIterator<Item = Point>) {
-        self.shapes.push((ink, points.into_iter().filter(|(x, y)| x.is_finite() && y.is_finite()).collect()));
+        self.shapes.push((
+            ink,
+            points.into_iter().filter(|(x, y)| x.is_finite() && y.is_finite()).collect(),
+        ));
     }
 
     /// Values over time, broken where time has a gap.
     pub fn series(&mut self, ink: Ink, points: &[Point]) {
-        pieces(points).for_each(|piece| self.shape(ink, thinned(piece, points.len())));
+        for piece in pieces(points) {
+            self.shape(ink, thinned(piece, points.len()));
+        }
     }
 
     /// The area within `reach` of `centre`, from points of (time, centre, reach).
     pub fn band(&mut self, points: &[(f64, f64, f64)]) {
         let edge = |sign: f64| {
-            points.iter().map(|(time, centre, reach)| (*time, centre + sign * reach)).collect::<Vec<_>>()
+            points
+                .iter()
+                .map(|(time, centre, reach)| (*time, centre + sign * reach))
+                .collect::<Vec<_>>()
         };
         for (upper, lower) in pieces(&edge(1.0)).zip(pieces(&edge(-1.0))) {
             self.shape(
@@ -110,15 +119,14 @@ impl Plot {
         const GUTTERS: (u32, u32) = (58, 38);
         const MARGIN: u32 = 8;
         let all = || self.shapes.iter().flat_map(|(_, points)| points);
-        let (mut x, mut y) = (
-            range(all().map(|point| point.0).chain(self.x_span.iter().copied())),
-            self.y_range.clone().unwrap_or_else(|| range(all().map(|point| point.1))),
-        );
+        let mut x = range(all().map(|point| point.0).chain(self.x_span.iter().copied()));
+        let mut y = self.y_range.clone().unwrap_or_else(|| range(all().map(|point| point.1)));
         if self.isometric {
-            let aspect =
-                f64::from(width - GUTTERS.0 - 2 * MARGIN) / f64::from(height - GUTTERS.1 - 2 * MARGIN);
+            let aspect = f64::from(width - GUTTERS.0 - 2 * MARGIN)
+                / f64::from(height - GUTTERS.1 - 2 * MARGIN);
             let across = (x.end - x.start).max((y.end - y.start) * aspect);
-            (x, y) = (widened(&x, across), widened(&y, across / aspect));
+            x = widened(&x, across);
+            y = widened(&y, across / aspect);
         }
         canvas((width, height), |area| {
             let mut chart = ChartBuilder::on(area)
@@ -145,9 +153,11 @@ impl Plot {
                     _ if ink.style().filled => {
                         chart.plotting_area().draw(&Polygon::new(points, ink.style()))?
                     }
-                    [only] => {
-                        chart.plotting_area().draw(&Circle::new(only, 2 * ZOOM, ink.style().filled()))?
-                    }
+                    [only] => chart.plotting_area().draw(&Circle::new(
+                        only,
+                        2 * ZOOM,
+                        ink.style().filled(),
+                    ))?,
                     _ => chart.plotting_area().draw(&PathElement::new(points, ink.style()))?,
                 }
             }
@@ -165,19 +175,24 @@ impl Plot {
 
 /// Lines and polygons in space, seen from above and to one side, with z up.
 pub fn in_space(shapes: &[(Ink, Vec<Vector3<f64>>)], size: (u32, u32)) -> String {
-    let [x, y, z] =
-        [0, 1, 2].map(|axis| range(shapes.iter().flat_map(|(_, points)| points).map(|point| point[axis])));
+    let [x, y, z] = [0, 1, 2]
+        .map(|axis| range(shapes.iter().flat_map(|(_, points)| points).map(|point| point[axis])));
     canvas(size, |area| {
         // plotters has y up; y is reversed to keep the frame right-handed.
         let mut chart =
             ChartBuilder::on(area).margin(20 * ZOOM).build_cartesian_3d(x, z, -y.end..-y.start)?;
         chart.with_projection(|mut view| {
-            (view.yaw, view.pitch, view.scale) = (0.6, 0.35, 0.85);
+            view.yaw = 0.6;
+            view.pitch = 0.35;
+            view.scale = 0.85;
             view.into_matrix()
         });
-        let metres =
-            |axis: &'static str, sign: f64| move |value: &f64| format!("{axis} {:.1}", value * sign + 0.0);
-        let (x_text, y_text, z_text) = (metres("x", 1.0), metres("y", -1.0), metres("z", 1.0));
+        let metres = |axis: &'static str, sign: f64| {
+            move |value: &f64| format!("{axis} {:.1}", value * sign + 0.0)
+        };
+        let x_text = metres("x", 1.0);
+        let y_text = metres("y", -1.0);
+        let z_text = metres("z", 1.0);
         let mut axes = chart.configure_axes();
         axes.max_light_lines(0)
             .x_labels(4)
@@ -246,7 +261,8 @@ fn widened(range: &Range<f64>, length: f64) -> Range<f64> {
 
 /// The stretches between gaps in time that would show in a chart.
 pub fn pieces(points: &[Point]) -> impl Iterator<Item = &[Point]> {
-    let span = points.last().zip(points.first()).map_or(0.0, |(last, first)| (last.0 - first.0).abs());
+    let span =
+        points.last().zip(points.first()).map_or(0.0, |(last, first)| (last.0 - first.0).abs());
     let gap = (5.0 * span / points.len() as f64).max(span / 200.0);
     points.chunk_by(move |a, b| (0.0..=gap).contains(&(b.0 - a.0)))
 }
@@ -255,7 +271,10 @@ pub fn pieces(points: &[Point]) -> impl Iterator<Item = &[Point]> {
 fn thinned(points: &[Point], total: usize) -> Vec<Point> {
     let extremes = |bucket: &[Point]| {
         let (low, high) = bucket.iter().fold((bucket[0], bucket[0]), |(low, high), point| {
-            (if point.1 < low.1 { *point } else { low }, if point.1 > high.1 { *point } else { high })
+            (
+                if point.1 < low.1 { *point } else { low },
+                if point.1 > high.1 { *point } else { high },
+            )
         });
         if low.0 <= high.0 { [low, high] } else { [high, low] }
     };

@@ -7,7 +7,8 @@ use crate::evaluate::Run;
 use crate::geometry::seconds;
 use crate::pipeline::Place;
 
-/// Each source's name and its colour in the palette. Its index is also its row in the chart, from the top.
+/// Each source's name and its colour in the palette. Its index is also its row in the chart, from
+/// the top.
 const SOURCES: [(&str, usize); 3] = [("tags", 4), ("floor", 1), ("nothing", 5)];
 const TAGS: usize = 0;
 pub const FLOOR_INK: Ink = Ink::Cause(SOURCES[1].1);
@@ -26,8 +27,8 @@ fn spans(run: &Run) -> Vec<Span> {
         Some(odometry) if odometry.outcome.is_ok() => 1,
         _ => 2,
     };
-    let (time, indices) =
-        (|index: usize| seconds(run.timeline[index].0 - run.start()), Vec::from_iter(0..run.timeline.len()));
+    let time = |index: usize| seconds(run.timeline[index].0 - run.start());
+    let indices = Vec::from_iter(0..run.timeline.len());
     let span = |frames: &[usize]| Span {
         source: source(frames[0]),
         from_s: time(frames[0]),
@@ -38,11 +39,13 @@ fn spans(run: &Run) -> Vec<Span> {
 }
 
 pub fn chart(run: &Run) -> String {
-    let (spans, mut plot) = (spans(run), Plot::new("time (s)", ""));
+    let spans = spans(run);
+    let mut plot = Plot::new("time (s)", "");
     if spans.is_empty() {
         return String::new();
     }
-    (plot.y_range, plot.has_y_axis) = (Some(-2.6..0.6), false);
+    plot.y_range = Some(-2.6..0.6);
+    plot.has_y_axis = false;
     for Span { source, from_s, to_s, .. } in &spans {
         let row = -(*source as f64);
         plot.shape(
@@ -62,7 +65,8 @@ pub fn gaps(run: &Run) -> Vec<Exhibit> {
     gaps.retain(|span| span.source != TAGS && span.to_s - span.from_s >= LONG_S);
     gaps.sort_by(|a, b| (b.to_s - b.from_s).total_cmp(&(a.to_s - a.from_s)));
     let exhibit = |Span { from_s, to_s, middle, .. }: &Span| {
-        let outcome = match run.odometry.iter().find(|it| it.frame == *middle).map(|it| &it.outcome) {
+        let outcome = match run.odometry.iter().find(|it| it.frame == *middle).map(|it| &it.outcome)
+        {
             Some(Ok(_)) => "odometry followed the floor".into(),
             Some(Err(lost)) => format!("no odometry, because {lost}"),
             None => "no pose".into(),

@@ -9,11 +9,13 @@ const SIZE: (u32, u32) = (560, 440);
 
 /// The map from above, as SVG. Tags that have moved have a red outline.
 pub fn drawing(survey: &Survey) -> String {
-    let mut plot = charts::mat(survey.map.tags().iter(), |tag| survey.moved_m.contains_key(&tag.id));
+    let mut plot =
+        charts::mat(survey.map.tags().iter(), |tag| survey.moved_m.contains_key(&tag.id));
     for tag in survey.map.tags() {
         plot.shape(
             Ink::Estimate,
-            [[1.0, -0.4], [1.5, 0.0], [1.0, 0.4]].map(|place| (tag.point(place).x, tag.point(place).y)),
+            [[1.0, -0.4], [1.5, 0.0], [1.0, 0.4]]
+                .map(|place| (tag.point(place).x, tag.point(place).y)),
         );
     }
     plot.svg((800, 700))
@@ -46,10 +48,18 @@ pub fn page(name: &str, survey: &Survey) -> String {
     ];
     let remarks = survey.left_out.iter().map(|(id, why)| format!("tag {id} is left out: {why}"));
     let remarks = remarks.chain(
-        survey.moved_m.iter().map(|(id, distance)| format!("tag {id} has moved by {}", length(*distance))),
+        survey
+            .moved_m
+            .iter()
+            .map(|(id, distance)| format!("tag {id} has moved by {}", length(*distance))),
     );
     let tags = survey.tags.iter().map(|(id, tag)| {
-        vec![id.to_string(), tag.views.to_string(), format!("{:.2}", tag.error_px), length(tag.sigma_m)]
+        vec![
+            id.to_string(),
+            tag.views.to_string(),
+            format!("{:.2}", tag.error_px),
+            length(tag.sigma_m),
+        ]
     });
     let error_px = |(count, squares): (usize, f64)| (squares / count as f64).sqrt();
     let image = [
@@ -81,17 +91,25 @@ pub fn page(name: &str, survey: &Survey) -> String {
             "No tag was seen in a white patch, so the lens is only a guess there.",
             &html::wide_grid(image),
         ),
-        html::section("Each tag", "", &html::table(&["tag", "frames", "E* (px)", "σ position"], tags)),
+        html::section(
+            "Each tag",
+            "",
+            &html::table(&["tag", "frames", "E* (px)", "σ position"], tags),
+        ),
     ];
     html::page(name, &survey.verdict(), &content.concat())
 }
 
 /// The image, with each patch as red as its `value` is large.
 fn patches(coverage: &Coverage, value: impl Fn((usize, f64)) -> f64, decimals: usize) -> String {
-    let most =
-        coverage.patches.as_flattened().iter().map(|patch| value(*patch)).fold(f64::MIN_POSITIVE, f64::max);
-    let (width, height) =
-        (coverage.size[0] as f64 / Coverage::COLUMNS as f64, coverage.size[1] as f64 / Coverage::ROWS as f64);
+    let most = coverage
+        .patches
+        .as_flattened()
+        .iter()
+        .map(|patch| value(*patch))
+        .fold(f64::MIN_POSITIVE, f64::max);
+    let width = coverage.size[0] as f64 / Coverage::COLUMNS as f64;
+    let height = coverage.size[1] as f64 / Coverage::ROWS as f64;
     let mut plot = Plot::new("column", "row, from the bottom");
     plot.isometric = true;
     plot.shape(

@@ -8,13 +8,17 @@ use crate::evaluate::summary::{Summary, length};
 
 /// The headline figures, and whatever needs attention.
 pub fn opening(summary: &Summary) -> String {
-    let (accuracy, percent) = (summary.accuracy.as_ref(), |share: f64| format!("{:.1}%", share * 100.0));
+    let accuracy = summary.accuracy.as_ref();
+    let percent = |share: f64| format!("{:.1}%", share * 100.0);
     let consistency = accuracy.and_then(|accuracy| accuracy.consistency);
     let figures = [
         (summary.solved_share().map(percent), "frames with a pose"),
         (accuracy.map(|accuracy| length(accuracy.position_m.rms)), "RMS position error"),
         (accuracy.map(|accuracy| format!("{:.3}°", accuracy.angle_deg.rms)), "RMS angle error"),
-        (consistency.map(|consistency| format!("{:.2}", consistency.nees.mean)), "mean NEES (6 is ideal)"),
+        (
+            consistency.map(|consistency| format!("{:.2}", consistency.nees.mean)),
+            "mean NEES (6 is ideal)",
+        ),
         (consistency.map(|consistency| percent(consistency.inside_99)), "inside the 99% gate"),
         (
             summary
@@ -35,10 +39,9 @@ pub fn opening(summary: &Summary) -> String {
             if check.passed { "passed" } else { "FAILED" }.into(),
         ]
     };
-    let reasons = summary
-        .reasons
-        .iter()
-        .map(|(name, refusals)| vec![(*name).into(), refusals.frames.to_string(), refusals.example.clone()]);
+    let reasons = summary.reasons.iter().map(|(name, refusals)| {
+        vec![(*name).into(), refusals.frames.to_string(), refusals.example.clone()]
+    });
     let in_use = (summary.setup.iter().flat_map(|setup| setup.rows()))
         .map(|(name, source)| vec![name.replace('_', " "), source.into()]);
     [
@@ -74,7 +77,8 @@ pub fn statistics(summary: &Summary) -> String {
         statistics.map(|s| {
             numbers(
                 name,
-                [s.mean, s.rms, s.median, s.p99, s.max].map(|value| format!("{:.3}", value * factor)),
+                [s.mean, s.rms, s.median, s.p99, s.max]
+                    .map(|value| format!("{:.3}", value * factor)),
             )
         })
     };
@@ -98,10 +102,17 @@ pub fn statistics(summary: &Summary) -> String {
                 gates.inside_99 * 100.0
             )
         });
-        format!("Of {}, against {truth}.{}", counted(accuracy.compared, "pose"), gates.unwrap_or_default())
+        format!(
+            "Of {}, against {truth}.{}",
+            counted(accuracy.compared, "pose"),
+            gates.unwrap_or_default()
+        )
     });
     let tables = [
-        html::table(&["", "mean", "RMS", "median", "99th", "worst"], rows.into_iter().filter_map(row)),
+        html::table(
+            &["", "mean", "RMS", "median", "99th", "worst"],
+            rows.into_iter().filter_map(row),
+        ),
         html::table(&[&[""], &AXES[..]].concat(), bias),
     ];
     html::section("Statistics", &note, &html::wide_grid(tables))
@@ -120,9 +131,16 @@ pub fn residuals(title: &str, r: Option<&Residuals>) -> String {
         )
     };
     let tables = r.into_iter().flat_map(|r| {
-        [table("About the mean", &r.about_mean), table("About zero, which includes the bias", &r.about_zero)]
+        [
+            table("About the mean", &r.about_mean),
+            table("About zero, which includes the bias", &r.about_zero),
+        ]
     });
-    html::section(title, "The covariance of the errors, in metres and radians.", &html::wide_grid(tables))
+    html::section(
+        title,
+        "The covariance of the errors, in metres and radians.",
+        &html::wide_grid(tables),
+    )
 }
 
 fn numbers(name: &str, cells: impl IntoIterator<Item = String>) -> Vec<String> {

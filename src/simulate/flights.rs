@@ -44,30 +44,40 @@ impl Plan {
     /// `map_from_body` over time.
     pub fn track(&self, map: &TagMap, body_from_camera: &Pose) -> Trajectory {
         let corners = || map.tags().iter().map(|tag| tag.centre().coords);
-        let (low, high) = (
-            corners().reduce(|a, b| a.inf(&b)).unwrap_or_default(),
-            corners().reduce(|a, b| a.sup(&b)).unwrap_or_default(),
-        );
+        let low = corners().reduce(|a, b| a.inf(&b)).unwrap_or_default();
+        let high = corners().reduce(|a, b| a.sup(&b)).unwrap_or_default();
         let middle = |sheet: Vec<Tag>| {
             sheet.iter().map(|tag| tag.centre().coords).sum::<Vector3<f64>>() / sheet.len() as f64
         };
-        let lens = pose_from_rpy([0.0; 3], [0.0, 0.0, self.yaw_rad]) * body_from_camera.translation.vector;
-        let rest =
-            map.sheets().next().map_or((low + high) / 2.0, middle) + Vector3::z() * ON_THE_GROUND_M - lens;
+        let lens =
+            pose_from_rpy([0.0; 3], [0.0, 0.0, self.yaw_rad]) * body_from_camera.translation.vector;
+        let rest = map.sheets().next().map_or((low + high) / 2.0, middle)
+            + Vector3::z() * ON_THE_GROUND_M
+            - lens;
         let stamps = (0..=nanoseconds(self.duration_s)).step_by(SAMPLE_PERIOD as usize);
         Trajectory::new(
             stamps
                 .map(|stamp| {
-                    (START + stamp, self.pose(seconds(stamp), (low + high) / 2.0, (high - low) / 2.0, rest))
+                    (
+                        START + stamp,
+                        self.pose(seconds(stamp), (low + high) / 2.0, (high - low) / 2.0, rest),
+                    )
                 })
                 .collect(),
         )
     }
 
-    fn pose(&self, time: f64, centre: Vector3<f64>, half_extent: Vector3<f64>, rest: Vector3<f64>) -> Pose {
+    fn pose(
+        &self,
+        time: f64,
+        centre: Vector3<f64>,
+        half_extent: Vector3<f64>,
+        rest: Vector3<f64>,
+    ) -> Pose {
         let wave = |amplitude: f64, period_s: f64| amplitude * (TAU * time / period_s).sin();
-        let (reach, height, progress) =
-            ((half_extent * 0.5).map(|half| half.min(0.8)), self.height_m, time / self.duration_s);
+        let reach = (half_extent * 0.5).map(|half| half.min(0.8));
+        let height = self.height_m;
+        let progress = time / self.duration_s;
         let (offset, [roll, pitch, yaw]) = match self.flight {
             Flight::Tour => (
                 [wave(reach.x, 12.0), wave(reach.y, 6.0), height + wave(0.15 * height, 9.0)],
@@ -87,16 +97,23 @@ impl Plan {
                 )
             }
             Flight::Ground => {
-                // From 0 to 1 and back, smoothly, between these shares of the flight and their mirror images.
+                // From 0 to 1 and back, smoothly, between these shares of the flight and their
+                // mirror images.
                 let swell = |from: f64, to: f64| {
-                    let share = ((progress.min(1.0 - progress) - from) / (to - from)).clamp(0.0, 1.0);
+                    let share =
+                        ((progress.min(1.0 - progress) - from) / (to - from)).clamp(0.0, 1.0);
                     share * share * (3.0 - 2.0 * share)
                 };
-                let (up, away) = (swell(0.05, 0.3), swell(0.2, 0.5));
+                let up = swell(0.05, 0.3);
+                let away = swell(0.2, 0.5);
                 let aside = Vector3::new(wave(0.5 * reach.x, 6.0), wave(0.5 * reach.y, 4.0), 0.0);
                 let way = (centre - rest).xy().push(0.0).cap_magnitude(1.5) + aside;
-                let offset = rest - centre + way * away + Vector3::z() * (height + centre.z - rest.z) * up;
-                (offset.into(), [wave(0.06 * up, 2.3), wave(0.06 * up, 3.1), wave(0.3 * away, 10.0)])
+                let offset =
+                    rest - centre + way * away + Vector3::z() * (height + centre.z - rest.z) * up;
+                (
+                    offset.into(),
+                    [wave(0.06 * up, 2.3), wave(0.06 * up, 3.1), wave(0.3 * away, 10.0)],
+                )
             }
             Flight::Approach => {
                 let left = 1.0 - progress;

@@ -30,9 +30,14 @@ impl ImuKind {
     }
 
     pub fn static_transform(self, stamp: Stamp, body: &str) -> Option<TfMessage> {
-        let (header, transform) = (Header::new(stamp, body), messages::Pose::new(&self.body_from_imu()?));
+        let header = Header::new(stamp, body);
+        let transform = messages::Pose::new(&self.body_from_imu()?);
         Some(TfMessage {
-            transforms: vec![TransformStamped { header, child_frame_id: OWN_FRAME.into(), transform }],
+            transforms: vec![TransformStamped {
+                header,
+                child_frame_id: OWN_FRAME.into(),
+                transform,
+            }],
         })
     }
 
@@ -44,8 +49,9 @@ impl ImuKind {
         rate: Vector3<f64>,
         force: Vector3<f64>,
     ) -> Imu {
-        let diagonal =
-            |sigma: f64| std::array::from_fn(|index| if index % 4 == 0 { sigma * sigma } else { 0.0 });
+        let diagonal = |sigma: f64| {
+            std::array::from_fn(|index| if index % 4 == 0 { sigma * sigma } else { 0.0 })
+        };
         let mut imu = Imu {
             header,
             orientation: pose_parts(map_from_body).1,
@@ -60,7 +66,8 @@ impl ImuKind {
             imu.angular_velocity = (to_imu * rate).add_scalar(GYRO_BIAS).into();
             imu.linear_acceleration = (to_imu * force).add_scalar(ACCELEROMETER_BIAS).into();
             // A first variance of -1 says that there is no orientation.
-            (imu.orientation, imu.orientation_covariance[0]) = ([0.0, 0.0, 0.0, 1.0], -1.0);
+            imu.orientation = [0.0, 0.0, 0.0, 1.0];
+            imu.orientation_covariance[0] = -1.0;
         }
         if self.body_from_imu().is_some() {
             imu.header.frame_id = OWN_FRAME.into();

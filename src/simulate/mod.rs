@@ -9,7 +9,8 @@ pub mod scene;
 use crate::camera::calibration::Calibration;
 use crate::error::{Result, error};
 use crate::formats::bag::writer::{
-    BagWriter, CAMERA_FRAME, IMAGE_TOPIC, IMU_TOPIC, INFO_TOPIC, STATIC_TF_TOPIC, TRUTH_TOPIC, VELOCITY_TOPIC,
+    BagWriter, CAMERA_FRAME, IMAGE_TOPIC, IMU_TOPIC, INFO_TOPIC, STATIC_TF_TOPIC, TRUTH_TOPIC,
+    VELOCITY_TOPIC,
 };
 use crate::formats::image::Grey;
 use crate::formats::messages::{self, CameraInfo, Header, Image, PoseStamped, TwistStamped};
@@ -45,7 +46,8 @@ pub struct Simulation<'a> {
     /// When frames are taken, in rising order and within the track.
     pub frame_times: &'a [Stamp],
     pub optics: Optics,
-    /// More blur for a camera on the ground. It falls with the height, as that of a lens focused far away does.
+    /// More blur for a camera on the ground. It falls with the height, as that of a lens focused
+    /// far away does.
     pub defocus_px: f64,
     pub imu: ImuKind,
     pub seed: u64,
@@ -55,32 +57,41 @@ impl Simulation<'_> {
     /// `progress` is told of each frame.
     pub fn write(&self, mut bag: BagWriter, progress: impl Fn()) -> Result<()> {
         const BATCH: usize = 32;
-        let (calibration, rectified): (&Calibration, bool) =
-            (&self.setup.calibration, self.setup.config.camera.rectified);
+        let calibration: &Calibration = &self.setup.calibration;
+        let rectified: bool = self.setup.config.camera.rectified;
         let camera = calibration.camera(rectified)?;
         let renderer = Renderer::new(&camera);
-        let (mut samples, mut random) = (
-            self.track.samples().iter().step_by(self.sensor_stride).peekable(),
-            SmallRng::seed_from_u64(self.seed),
-        );
+        let mut samples = self.track.samples().iter().step_by(self.sensor_stride).peekable();
+        let mut random = SmallRng::seed_from_u64(self.seed);
         let start = self.track.span().unwrap_or_default().0;
         if let Some(transform) = self.imu.static_transform(start, &self.setup.config.frames.body) {
             bag.write(STATIC_TF_TOPIC, start, &transform)?;
         }
         for times in self.frame_times.chunks(BATCH) {
-            let frames: Vec<Grey> =
-                times.par_iter().map(|time| self.photograph(&renderer, *time)).collect::<Result<_>>()?;
+            let frames: Vec<Grey> = times
+                .par_iter()
+                .map(|time| self.photograph(&renderer, *time))
+                .collect::<Result<_>>()?;
             for (time, grey) in times.iter().zip(frames) {
                 while let Some((stamp, pose)) = samples.next_if(|(stamp, _)| stamp <= time) {
                     self.write_motion(&mut bag, *stamp, pose, &mut random)?;
                 }
                 let header = Header::new(time - self.setup.camera.time_offset, CAMERA_FRAME);
-                bag.write(INFO_TOPIC, *time, &CameraInfo::new(header.clone(), self.claimed, rectified))?;
-                bag.write(IMAGE_TOPIC, *time, &Image::mono8(header, camera.width, &grey.frame().packed()))?;
+                bag.write(
+                    INFO_TOPIC,
+                    *time,
+                    &CameraInfo::new(header.clone(), self.claimed, rectified),
+                )?;
+                bag.write(
+                    IMAGE_TOPIC,
+                    *time,
+                    &Image::mono8(header, camera.width, &grey.frame().packed()),
+                )?;
                 progress();
             }
         }
-        samples.try_for_each(|(stamp, pose)| self.write_motion(&mut bag, *stamp, pose, &mut random))?;
+        samples
+            .try_for_each(|(stamp, pose)| self.write_motion(&mut bag, *stamp, pose, &mut random))?;
         bag.finish()
     }
 
@@ -88,16 +99,19 @@ impl Simulation<'_> {
         let (first, last) = self.track.span().ok_or_else(|| error!("the track is empty"))?;
         let map_from_camera = |offset_s: f64| {
             // Past either end of the track, the motion goes on as it was.
-            let (wanted, at) = (time + nanoseconds(offset_s), |stamp: Stamp| {
+            let wanted = time + nanoseconds(offset_s);
+            let at = |stamp: Stamp| {
                 self.track.at(stamp.clamp(first, last), Matching::ALWAYS).unwrap_or_default()
-            });
+            };
             blend(&at(2 * wanted.clamp(first, last) - wanted), &at(wanted), 2.0)
                 * self.setup.camera.mount.body_from_sensor
         };
-        let shadows =
-            self.optics.shadows.map(|shadows| Shadows { time_s: seconds(time - first) as f32, ..shadows });
-        let nearness =
-            flights::ON_THE_GROUND_M / map_from_camera(0.0).translation.z.max(flights::ON_THE_GROUND_M);
+        let shadows = self
+            .optics
+            .shadows
+            .map(|shadows| Shadows { time_s: seconds(time - first) as f32, ..shadows });
+        let nearness = flights::ON_THE_GROUND_M
+            / map_from_camera(0.0).translation.z.max(flights::ON_THE_GROUND_M);
         let blur_px = self.optics.blur_px.hypot(self.defocus_px * nearness);
         let grey = renderer.photograph(
             self.scene,
@@ -129,10 +143,12 @@ impl Simulation<'_> {
 
         let Some(twist) = self.track.twist(stamp, DIFFERENCE_WINDOW) else { return Ok(()) };
         let mut noisy = |vector: Vector3<f64>, sigma: f64| {
-            <[f64; 3]>::from(vector.map(|value| value + sigma * random.sample::<f64, _>(StandardNormal)))
+            <[f64; 3]>::from(
+                vector.map(|value| value + sigma * random.sample::<f64, _>(StandardNormal)),
+            )
         };
-        let ([vx, vy, vz], [wx, wy, wz]) =
-            (noisy(twist.xyz(), VELOCITY_NOISE), noisy(twist.fixed_rows::<3>(3).into(), GYRO_NOISE));
+        let [vx, vy, vz] = noisy(twist.xyz(), VELOCITY_NOISE);
+        let [wx, wy, wz] = noisy(twist.fixed_rows::<3>(3).into(), GYRO_NOISE);
         let header = Header::new(stamp, &config.frames.body);
         bag.write(
             VELOCITY_TOPIC,
@@ -143,11 +159,13 @@ impl Simulation<'_> {
         let position = |offset: Stamp| {
             self.track.at(stamp + offset, Matching::ALWAYS).map(|pose| pose.translation.vector)
         };
-        let (Some(before), Some(after)) = (position(-DIFFERENCE_WINDOW), position(DIFFERENCE_WINDOW)) else {
+        let (Some(before), Some(after)) =
+            (position(-DIFFERENCE_WINDOW), position(DIFFERENCE_WINDOW))
+        else {
             return Ok(());
         };
-        let acceleration =
-            (before + after - map_from_body.translation.vector * 2.0) / seconds(DIFFERENCE_WINDOW).powi(2);
+        let acceleration = (before + after - map_from_body.translation.vector * 2.0)
+            / seconds(DIFFERENCE_WINDOW).powi(2);
         let force = noisy(
             map_from_body.rotation.inverse() * (acceleration + Vector3::z() * GRAVITY),
             ACCELEROMETER_NOISE,

@@ -33,7 +33,8 @@ pub struct Optics {
 
 pub struct Renderer<'a> {
     camera: &'a Camera,
-    /// The rays through the pixels' corners, as x and y apart, and their centres; NaN where the lens has none.
+    /// The rays through the pixels' corners, as x and y apart, and their centres; NaN where the
+    /// lens has none.
     corners: [Vec<f32>; 2],
     centres: Vec<Vector3<f32>>,
 }
@@ -41,20 +42,25 @@ pub struct Renderer<'a> {
 impl<'a> Renderer<'a> {
     pub fn new(camera: &'a Camera) -> Self {
         let rays = |extra: usize| -> Vec<Vector3<f32>> {
-            let pixels = (0..camera.height + extra)
-                .flat_map(|row| (0..camera.width + extra).map(move |column| Vector2::new(column, row)));
+            let pixels = (0..camera.height + extra).flat_map(|row| {
+                (0..camera.width + extra).map(move |column| Vector2::new(column, row))
+            });
             let ray = |pixel: Vector2<usize>| {
                 camera.unproject(&pixel.cast::<f64>().add_scalar(-0.5 * extra as f64))
             };
-            pixels.map(|pixel| ray(pixel).map_or(Vector3::repeat(f32::NAN), Vector3::cast)).collect()
+            pixels
+                .map(|pixel| ray(pixel).map_or(Vector3::repeat(f32::NAN), Vector3::cast))
+                .collect()
         };
         let corners = rays(1);
         // The padding lets the last row be read eight at a time.
-        let corners = [0, 1].map(|axis| corners.iter().map(|ray| ray[axis]).chain([0.0; 8]).collect());
+        let corners =
+            [0, 1].map(|axis| corners.iter().map(|ray| ray[axis]).chain([0.0; 8]).collect());
         Self { camera, corners, centres: rays(0) }
     }
 
-    /// `map_from_camera` gives the pose at a time, in seconds from the middle of the middle row's exposure.
+    /// `map_from_camera` gives the pose at a time, in seconds from the middle of the middle row's
+    /// exposure.
     pub fn photograph(
         &self,
         scene: &Scene,
@@ -64,10 +70,10 @@ impl<'a> Renderer<'a> {
     ) -> Result<Grey<'static>> {
         const SMEAR_STEP_PX: f64 = 0.7;
         const MOST_INSTANTS: usize = 16;
-        let (first, last) =
-            (map_from_camera(-optics.exposure_s / 2.0), map_from_camera(optics.exposure_s / 2.0));
-        let travel =
-            (first.translation.vector - last.translation.vector).norm() / first.translation.z.abs().max(0.1);
+        let first = map_from_camera(-optics.exposure_s / 2.0);
+        let last = map_from_camera(optics.exposure_s / 2.0);
+        let travel = (first.translation.vector - last.translation.vector).norm()
+            / first.translation.z.abs().max(0.1);
         let smear_px = self.camera.focal_px() * (first.rotation.angle_to(&last.rotation) + travel);
         let instants = ((smear_px / SMEAR_STEP_PX).ceil() as usize).clamp(1, MOST_INSTANTS);
         let mut random = SmallRng::seed_from_u64(seed);
@@ -77,33 +83,37 @@ impl<'a> Renderer<'a> {
             let count = if optics.readout_s == 0.0 { 1 } else { 2 * self.camera.height + 1 };
             let pose = |half: usize| {
                 map_from_camera(
-                    time_s + optics.readout_s * share_of_row(self.camera, (half as f64 - 1.0) / 2.0),
+                    time_s
+                        + optics.readout_s * share_of_row(self.camera, (half as f64 - 1.0) / 2.0),
                 )
             };
             let sharp = self.sharp(scene, &RowPoses((0..count).map(pose).collect()), &mut random);
-            light.iter_mut().zip(sharp).for_each(|(sum, grey)| *sum += grey / instants as f32);
+            for (sum, grey) in light.iter_mut().zip(sharp) {
+                *sum += grey / instants as f32;
+            }
         }
         if let Some(shadows) = &optics.shadows {
             let floor = Plane::new(&map_from_camera(0.0), 1.0);
-            light
-                .iter_mut()
-                .zip(&self.centres)
-                .for_each(|(grey, ray)| *grey *= shadows.light_at(floor.hit(ray).into()));
+            for (grey, ray) in light.iter_mut().zip(&self.centres) {
+                *grey *= shadows.light_at(floor.hit(ray).into());
+            }
         }
         if optics.blur_px > 0.0 {
             light = self.blurred(&light, optics.blur_px).about("OpenCV")?;
         }
-        let pixels = light
-            .iter()
-            .map(|grey| (grey + optics.noise as f32 * random.sample::<f32, _>(StandardNormal) + 0.5) as u8);
+        let pixels = light.iter().map(|grey| {
+            (grey + optics.noise as f32 * random.sample::<f32, _>(StandardNormal) + 0.5) as u8
+        });
         Grey::new(pixels.collect(), self.camera.width, self.camera.height)
     }
 
     fn blurred(&self, light: &[f32], sigma: f64) -> opencv::Result<Vec<f32>> {
-        let (sharp, mut blurred) = (
-            Mat::new_rows_cols_with_data(self.camera.height as i32, self.camera.width as i32, light)?,
-            Mat::default(),
-        );
+        let sharp = Mat::new_rows_cols_with_data(
+            self.camera.height as i32,
+            self.camera.width as i32,
+            light,
+        )?;
+        let mut blurred = Mat::default();
         opencv::imgproc::gaussian_blur_def(&sharp, &mut blurred, Size::default(), sigma)?;
         Ok(blurred.data_typed()?.to_vec())
     }
@@ -111,12 +121,17 @@ impl<'a> Renderer<'a> {
     fn sharp(&self, scene: &Scene, poses: &RowPoses, random: &mut SmallRng) -> Vec<f32> {
         let width = self.camera.width;
         let mut image = vec![scene.floor.grey; width * self.camera.height];
-        for (row, greys) in image.chunks_mut(width).enumerate().filter(|_| scene.floor.scribbles.is_some()) {
+        for (row, greys) in
+            image.chunks_mut(width).enumerate().filter(|_| scene.floor.scribbles.is_some())
+        {
             let floor = Plane::new(poses.centre(row), 1.0);
             let points: Vec<Vector2<f32>> =
                 self.centres[row * width..][..width].iter().map(|ray| floor.hit(ray)).collect();
-            let on_the_floor = greys.iter_mut().zip(points).filter(|(_, point)| point.x.is_finite());
-            on_the_floor.for_each(|(grey, point)| *grey = scene.floor.grey_at(point.into()));
+            let on_the_floor =
+                greys.iter_mut().zip(points).filter(|(_, point)| point.x.is_finite());
+            for (grey, point) in on_the_floor {
+                *grey = scene.floor.grey_at(point.into());
+            }
         }
         let may_show = |decal: &&Decal| {
             poses.extremes().any(|pose| self.may_show(decal, &pose.inv_mul(&decal.map_from_decal)))
@@ -133,9 +148,11 @@ impl<'a> Renderer<'a> {
     }
 
     fn may_show(&self, decal: &Decal, camera_from_decal: &Pose) -> bool {
-        let (centre, spread) = (camera_from_decal.translation.vector, self.camera.corner_radius());
+        let centre = camera_from_decal.translation.vector;
+        let spread = self.camera.corner_radius();
         let faces_camera = (camera_from_decal.rotation * Vector3::z()).dot(&centre) < 0.0;
-        faces_camera && centre.xy().norm() - centre.z * spread < 1.5 * decal.half_side * spread.hypot(1.0)
+        faces_camera
+            && centre.xy().norm() - centre.z * spread < 1.5 * decal.half_side * spread.hypot(1.0)
     }
 
     #[inline(always)]
@@ -150,25 +167,40 @@ impl<'a> Renderer<'a> {
         let plane = |map_from_camera: &Pose| {
             Plane::new(&decal.map_from_decal.inv_mul(map_from_camera), decal.half_side)
         };
-        let ([columns, rows], lattice, width) =
-            (self.bounds(decal, poses), Lattice::new(), self.camera.width);
-        let (mut above, mut below) = (Vec::new(), Vec::new());
-        self.corner_row(simd, decal, &plane(poses.top(rows.start)), rows.start, &columns, &mut above);
+        let [columns, rows] = self.bounds(decal, poses);
+        let lattice = Lattice::new();
+        let width = self.camera.width;
+        let mut above = Vec::new();
+        let mut below = Vec::new();
+        self.corner_row(
+            simd,
+            decal,
+            &plane(poses.top(rows.start)),
+            rows.start,
+            &columns,
+            &mut above,
+        );
         for row in rows {
             self.corner_row(simd, decal, &plane(poses.top(row + 1)), row + 1, &columns, &mut below);
             let plane = plane(poses.centre(row));
             let pixels = image[row * width..][columns.clone()]
                 .iter_mut()
                 .zip(&self.centres[row * width..][columns.clone()]);
-            for ((grey, centre), (top, bottom)) in pixels.zip(above.windows(2).zip(below.windows(2))) {
-                let (across, down) = (
-                    (top[1].0 - top[0].0 + bottom[1].0 - bottom[0].0) / 2.0,
-                    (bottom[0].0 - top[0].0 + bottom[1].0 - top[1].0) / 2.0,
-                );
-                let is_small = (across.x.abs() + down.x.abs()).max(across.y.abs() + down.y.abs()) < FINEST;
+            for ((grey, centre), (top, bottom)) in
+                pixels.zip(above.windows(2).zip(below.windows(2)))
+            {
+                let across = (top[1].0 - top[0].0 + bottom[1].0 - bottom[0].0) / 2.0;
+                let down = (bottom[0].0 - top[0].0 + bottom[1].0 - top[1].0) / 2.0;
+                let is_small =
+                    (across.x.abs() + down.x.abs()).max(across.y.abs() + down.y.abs()) < FINEST;
                 if !is_small || [top[1].1, bottom[0].1, bottom[1].1] != [top[0].1; 3] {
-                    *grey =
-                        lattice.mean(simd, decal, [plane.hit(centre), across, down], *grey, random.random());
+                    *grey = lattice.mean(
+                        simd,
+                        decal,
+                        [plane.hit(centre), across, down],
+                        *grey,
+                        random.random(),
+                    );
                 } else if top[0].1 != CLEAR {
                     *grey = top[0].1;
                 }
@@ -191,9 +223,11 @@ impl<'a> Renderer<'a> {
         corners.clear();
         for column in (columns.start..=columns.end).step_by(8) {
             let first = row * (self.camera.width + 1) + column;
-            let (x, y) = (&self.corners[0][first..][..8], &self.corners[1][first..][..8]);
+            let x = &self.corners[0][first..][..8];
+            let y = &self.corners[1][first..][..8];
             let points = plane.hits([f32x8::from_slice(simd, x), f32x8::from_slice(simd, y)]);
-            let [x, y, greys]: [Eight; 3] = [points[0].into(), points[1].into(), decal.greys(points).into()];
+            let [x, y, greys]: [Eight; 3] =
+                [points[0].into(), points[1].into(), decal.greys(points).into()];
             corners.extend((0..8).map(|lane| (Vector2::new(x[lane], y[lane]), greys[lane])));
         }
     }
@@ -202,23 +236,29 @@ impl<'a> Renderer<'a> {
     fn bounds(&self, decal: &Decal, poses: &RowPoses) -> [Range<usize>; 2] {
         let size = Vector2::new(self.camera.width, self.camera.height);
         let steps = || (-4..=4).map(|step| f64::from(step) / 4.0 * decal.half_side);
-        let (mut low, mut high) = (Vector2::repeat(f64::MAX), Vector2::repeat(f64::MIN));
+        let mut low = Vector2::repeat(f64::MAX);
+        let mut high = Vector2::repeat(f64::MIN);
         let seen_from = |map_from_camera: &Pose| {
             let camera_from_decal = map_from_camera.inv_mul(&decal.map_from_decal);
-            steps().flat_map(move |x| steps().map(move |y| camera_from_decal * Point3::new(x, y, 0.0)))
+            steps()
+                .flat_map(move |x| steps().map(move |y| camera_from_decal * Point3::new(x, y, 0.0)))
         };
         for point in poses.extremes().flat_map(seen_from) {
-            // A point beyond the image's corners is drawn in to them, where the lens model still holds.
-            let ray =
-                (point.coords.xy() / point.z).cap_magnitude(0.999 * self.camera.corner_radius()).push(1.0);
+            // A point beyond the image's corners is drawn in to them, where the lens model still
+            // holds.
+            let ray = (point.coords.xy() / point.z)
+                .cap_magnitude(0.999 * self.camera.corner_radius())
+                .push(1.0);
             let Some(pixel) = self.camera.project(&ray).filter(|_| point.z > 0.0) else {
                 return [0..size.x, 0..size.y];
             };
-            (low, high) = (low.inf(&pixel), high.sup(&pixel));
+            low = low.inf(&pixel);
+            high = high.sup(&pixel);
         }
         let slack = 2.0 + 0.02 * (high - low).max();
         [0, 1].map(|axis| {
-            ((low[axis] - slack) as usize).min(size[axis])..((high[axis] + slack) as usize).min(size[axis])
+            ((low[axis] - slack) as usize).min(size[axis])
+                ..((high[axis] + slack) as usize).min(size[axis])
         })
     }
 }
@@ -252,13 +292,20 @@ impl Lattice {
     const STRIDE: usize = 34;
 
     fn new() -> Self {
-        let point =
-            |index: usize| [index, index * Self::STRIDE % Self::POINTS, usize::from(index < Self::POINTS)];
-        let lanes =
-            |batch: usize, part: usize| std::array::from_fn(|lane| point(8 * batch + lane)[part] as f32);
-        let share =
-            |batch: usize, part: usize| lanes(batch, part).map(|step: f32| step / Self::POINTS as f32);
-        Self { batches: std::array::from_fn(|batch| [share(batch, 0), share(batch, 1), lanes(batch, 2)]) }
+        let point = |index: usize| {
+            [index, index * Self::STRIDE % Self::POINTS, usize::from(index < Self::POINTS)]
+        };
+        let lanes = |batch: usize, part: usize| {
+            std::array::from_fn(|lane| point(8 * batch + lane)[part] as f32)
+        };
+        let share = |batch: usize, part: usize| {
+            lanes(batch, part).map(|step: f32| step / Self::POINTS as f32)
+        };
+        Self {
+            batches: std::array::from_fn(|batch| {
+                [share(batch, 0), share(batch, 1), lanes(batch, 2)]
+            }),
+        }
     }
 
     /// The mean grey of a pixel with this centre and these sides. Shifted anew in each pixel, the
@@ -272,27 +319,32 @@ impl Lattice {
         behind: f32,
         shift: [f32; 2],
     ) -> f32 {
-        let (reach_x, reach_y) = (across.x.abs() + down.x.abs(), across.y.abs() + down.y.abs());
-        // A small pixel touches four cells at most, and choosing among them is far quicker than looking up.
+        let reach_x = across.x.abs() + down.x.abs();
+        let reach_y = across.y.abs() + down.y.abs();
+        // A small pixel touches four cells at most, and choosing among them is far quicker than
+        // looking up.
         let cells = decal
             .four_cells([centre.x - reach_x / 2.0, centre.y - reach_y / 2.0])
             .filter(|_| reach_x.max(reach_y) < FINEST);
         let mut sum = splat(simd, 0.0);
         for [x, y, weight] in &self.batches {
-            let (right, low) =
-                ((load(simd, x) + shift[0]).fract() - 0.5, (load(simd, y) + shift[1]).fract() - 0.5);
-            let (x, y) =
-                (right * across.x + centre.x + low * down.x, right * across.y + centre.y + low * down.y);
+            let right = (load(simd, x) + shift[0]).fract() - 0.5;
+            let low = (load(simd, y) + shift[1]).fract() - 0.5;
+            let x = right * across.x + centre.x + low * down.x;
+            let y = right * across.y + centre.y + low * down.y;
             let greys = match cells {
                 Some((meeting, [first, second, third, fourth])) => {
                     let left = x.simd_lt(meeting[0]);
                     let lower = left.select(f32x8::splat(simd, first), f32x8::splat(simd, second));
-                    y.simd_lt(meeting[1])
-                        .select(lower, left.select(f32x8::splat(simd, third), f32x8::splat(simd, fourth)))
+                    y.simd_lt(meeting[1]).select(
+                        lower,
+                        left.select(f32x8::splat(simd, third), f32x8::splat(simd, fourth)),
+                    )
                 }
                 None => decal.greys([x, y]),
             };
-            sum += greys.simd_eq(CLEAR).select(f32x8::splat(simd, behind), greys) * load(simd, weight);
+            sum +=
+                greys.simd_eq(CLEAR).select(f32x8::splat(simd, behind), greys) * load(simd, weight);
         }
         sum.reduce_sum() / Self::POINTS as f32
     }

@@ -46,9 +46,12 @@ enum Picture {
 impl Decal {
     /// Where `margin` is false, the floor shows through the white around the tag.
     fn tag(tag: &Tag, family: &Family, margin: bool) -> Self {
-        let (bitmap, last) = (family.bitmap(tag.id), family.cells - 1);
+        let bitmap = family.bitmap(tag.id);
+        let last = family.cells - 1;
         let grey = |column: usize, row: usize| match bitmap.at(column as isize, row as isize) {
-            Cell::Border { white: true } if !margin && (column.min(row) == 0 || column.max(row) >= last) => {
+            Cell::Border { white: true }
+                if !margin && (column.min(row) == 0 || column.max(row) >= last) =>
+            {
                 CLEAR
             }
             Cell::CornerSquare if !margin => CLEAR,
@@ -57,10 +60,15 @@ impl Decal {
         };
         let greys = Box::new(std::array::from_fn(|index| grey(index % 16, index / 16)));
         let picture = Picture::Tag { greys, half_cells: family.cells as f32 / 2.0 };
-        Self { map_from_decal: tag.map_from_tag, half_side: tag.size / 2.0 * family.extent(), picture }
+        Self {
+            map_from_decal: tag.map_from_tag,
+            half_side: tag.size / 2.0 * family.extent(),
+            picture,
+        }
     }
 
-    /// For a tag, the four cells from the one that holds `low` on: where they meet, and their greys.
+    /// For a tag, the four cells from the one that holds `low` on: where they meet, and their
+    /// greys.
     #[inline(always)]
     pub fn four_cells(&self, low: [f32; 2]) -> Option<([f32; 2], [f32; 4])> {
         let Picture::Tag { greys, half_cells } = &self.picture else { return None };
@@ -73,7 +81,8 @@ impl Decal {
                 CLEAR
             }
         };
-        let (right, up) = (column + 1.0, row + 1.0);
+        let right = column + 1.0;
+        let up = row + 1.0;
         Some((
             [right / half_cells - 1.0, up / half_cells - 1.0],
             [grey(column, row), grey(right, row), grey(column, up), grey(right, up)],
@@ -83,11 +92,12 @@ impl Decal {
     /// The greys at eight points.
     #[inline(always)]
     pub fn greys<S: Simd>(&self, [x, y]: [f32x8<S>; 2]) -> f32x8<S> {
-        let (clear, radius2) = (f32x8::splat(x.simd, CLEAR), x * x + y * y);
+        let clear = f32x8::splat(x.simd, CLEAR);
+        let radius2 = x * x + y * y;
         let greys = match &self.picture {
             Picture::Tag { greys, half_cells } => {
-                let (column, row): (i32x8<S>, i32x8<S>) =
-                    (((x + 1.0) * *half_cells).to_int(), ((y + 1.0) * *half_cells).to_int());
+                let column: i32x8<S> = ((x + 1.0) * *half_cells).to_int();
+                let row: i32x8<S> = ((y + 1.0) * *half_cells).to_int();
                 let mut found = [0.0; 8];
                 for (grey, index) in found.iter_mut().zip(<[i32; 8]>::from((row << 4) + column)) {
                     *grey = greys[usize::from(index as u8)];
@@ -95,12 +105,15 @@ impl Decal {
                 f32x8::from_slice(x.simd, &found)
             }
             Picture::Pad { paint } => {
-                let (x, y) = (x.abs(), y.abs());
+                let x = x.abs();
+                let y = y.abs();
                 let ring = radius2.simd_ge(0.85 * 0.85) & radius2.simd_lt(1.0);
                 let letter = x.simd_lt(0.35) & y.simd_lt(0.5) & (x.simd_gt(0.2) | y.simd_lt(0.08));
                 (ring | letter).select(f32x8::splat(x.simd, *paint), clear)
             }
-            Picture::Disc { paint } => radius2.simd_lt(1.0).select(f32x8::splat(x.simd, *paint), clear),
+            Picture::Disc { paint } => {
+                radius2.simd_lt(1.0).select(f32x8::splat(x.simd, *paint), clear)
+            }
             Picture::Square { paint } => f32x8::splat(x.simd, *paint),
         };
         (x.abs().simd_lt(1.0) & y.abs().simd_lt(1.0)).select(greys, clear)
@@ -111,15 +124,20 @@ impl Scene {
     /// Tags on white. They need not be a valid map: an id may be wrong, or there twice.
     pub fn of_tags(tags: &[Tag], family: &Family, scribbles: bool) -> Self {
         // As on the real mat, scribbles run right up to the black of tags on the floor.
-        let decal =
-            |tag: &Tag| Decal::tag(tag, family, tag.centre().z.abs() > 1e-3 || tag.normal().z < 0.999);
-        let squares = if family.has_corner_squares() { aprilgrid::corner_squares(tags) } else { Vec::new() };
+        let decal = |tag: &Tag| {
+            Decal::tag(tag, family, tag.centre().z.abs() > 1e-3 || tag.normal().z < 0.999)
+        };
+        let squares =
+            if family.has_corner_squares() { aprilgrid::corner_squares(tags) } else { Vec::new() };
         let squares = squares.iter().map(|square| Decal {
             map_from_decal: square.map_from_tag,
             half_side: square.size / 2.0,
             picture: Picture::Square { paint: BLACK },
         });
-        Self { floor: Floor::new(WHITE, scribbles), decals: tags.iter().map(decal).chain(squares).collect() }
+        Self {
+            floor: Floor::new(WHITE, scribbles),
+            decals: tags.iter().map(decal).chain(squares).collect(),
+        }
     }
 
     /// The paper of a take-off sheet hides the floor.
@@ -137,15 +155,28 @@ impl Scene {
     pub fn of_pad(radius: f64, bright: bool, scribbles: bool) -> Self {
         let (ground, paint) = if bright { (70.0, WHITE) } else { (WHITE - 30.0, BLACK) };
         let place = |distance: f64, bearing: f64| {
-            pose_from_rpy([distance * bearing.cos(), distance * bearing.sin(), 0.0], [0.0, 0.0, bearing])
+            pose_from_rpy(
+                [distance * bearing.cos(), distance * bearing.sin(), 0.0],
+                [0.0, 0.0, bearing],
+            )
         };
         let clutter = (0..7).map(|index| Decal {
-            map_from_decal: place(radius * (2.2 + 0.3 * f64::from(index % 3)), 0.9 * f64::from(index)),
+            map_from_decal: place(
+                radius * (2.2 + 0.3 * f64::from(index % 3)),
+                0.9 * f64::from(index),
+            ),
             half_side: radius * (0.3 + 0.05 * f64::from(index)),
-            picture: if index % 2 == 0 { Picture::Disc { paint } } else { Picture::Square { paint } },
+            picture: if index % 2 == 0 {
+                Picture::Disc { paint }
+            } else {
+                Picture::Square { paint }
+            },
         });
-        let pad =
-            Decal { map_from_decal: Pose::identity(), half_side: radius, picture: Picture::Pad { paint } };
+        let pad = Decal {
+            map_from_decal: Pose::identity(),
+            half_side: radius,
+            picture: Picture::Pad { paint },
+        };
         Self { floor: Floor::new(ground, scribbles), decals: clutter.chain([pad]).collect() }
     }
 }
@@ -185,13 +216,15 @@ impl Floor {
     fn new(grey: f32, scribbles: bool) -> Self {
         const STROKES: usize = 500;
         let scribbles = scribbles.then(|| {
-            let (mut tile, mut random) = (vec![1.0; Self::TILE * Self::TILE], SmallRng::seed_from_u64(0));
+            let mut tile = vec![1.0; Self::TILE * Self::TILE];
+            let mut random = SmallRng::seed_from_u64(0);
             for _ in 0..STROKES {
                 let [mut x, mut y, mut heading, ink] =
                     [512.0, 512.0, 6.3, 0.4].map(|most: f32| most * random.random::<f32>());
                 for _ in 0..random.random_range(20..120) {
                     heading += 0.06 * (random.random::<f32>() - 0.5);
-                    (x, y) = (x + 0.7 * heading.cos(), y + 0.7 * heading.sin());
+                    x += 0.7 * heading.cos();
+                    y += 0.7 * heading.sin();
                     tile[Self::index(x.floor() as i64, y.floor() as i64)] = 0.35 + ink;
                 }
             }
@@ -203,12 +236,17 @@ impl Floor {
     pub fn grey_at(&self, point: [f32; 2]) -> f32 {
         let Some(tile) = &self.scribbles else { return self.grey };
         // Moved by whole tiles to where it is positive, a coordinate rounds down by a plain cast.
-        let [x, y] = point.map(|metres| f64::from(metres / Self::TEXEL_M) + (Self::TILE << 20) as f64);
-        let (column, row) = (x as i32, y as i32);
-        let (across, down, column, row) =
-            ((x - f64::from(column)) as f32, (y - f64::from(row)) as f32, i64::from(column), i64::from(row));
+        let [x, y] =
+            point.map(|metres| f64::from(metres / Self::TEXEL_M) + (Self::TILE << 20) as f64);
+        let column = x as i32;
+        let row = y as i32;
+        let across = (x - f64::from(column)) as f32;
+        let down = (y - f64::from(row)) as f32;
+        let column = i64::from(column);
+        let row = i64::from(row);
         let line = |row| {
-            tile[Self::index(column, row)] * (1.0 - across) + tile[Self::index(column + 1, row)] * across
+            tile[Self::index(column, row)] * (1.0 - across)
+                + tile[Self::index(column + 1, row)] * across
         };
         self.grey * (line(row) * (1.0 - down) + line(row + 1) * down).clamp(0.0, 1.0)
     }

@@ -1,4 +1,5 @@
-//! Bundle adjustment: the tags, the frames and the lens that minimise the corners' reprojection error.
+//! Bundle adjustment: the tags, the frames and the lens that minimise the corners' reprojection
+//! error.
 //!
 //! Each frame's six unknowns are eliminated (the Schur complement), which leaves a sparse system in
 //! blocks of six: one for each tag, and after them two for a lens that is free.
@@ -48,7 +49,8 @@ pub struct Adjustment<'a> {
     /// By id.
     pub anchors: &'a BTreeMap<u32, Anchor>,
     pub belief: Option<&'a Belief>,
-    /// The variance that a residual counts as having, which weighs the anchors and the belief against it.
+    /// The variance that a residual counts as having, which weighs the anchors and the belief
+    /// against it.
     pub variance_px2: f64,
 }
 
@@ -100,7 +102,10 @@ impl Adjustment<'_> {
     }
 
     /// Each tag's covariance in its own frame, and the lens's.
-    pub fn covariances(&self, unknowns: &Unknowns) -> Option<(Vec<Matrix6<f64>>, SMatrix<f64, 12, 12>)> {
+    pub fn covariances(
+        &self,
+        unknowns: &Unknowns,
+    ) -> Option<(Vec<Matrix6<f64>>, SMatrix<f64, 12, 12>)> {
         let linear = self.linearize(unknowns)?.1;
         let (factor, ..) = self.reduce(&linear, 0.0)?;
         let of_tag = |tag: usize| {
@@ -123,15 +128,19 @@ impl Adjustment<'_> {
         let damped = |hessian: &Matrix6<f64>| {
             hessian + Matrix6::from_diagonal(&(hessian.diagonal() * damping).add_scalar(1e-6))
         };
-        let inverses = linear.frames.iter().map(|(own, _)| Some(damped(&own.hessian).cholesky()?.inverse()));
+        let inverses =
+            linear.frames.iter().map(|(own, _)| Some(damped(&own.hessian).cholesky()?.inverse()));
         let inverses: Vec<Matrix6<f64>> = inverses.collect::<Option<_>>()?;
         // For each block, the frames that depend on it, and its place among their couplings.
         let mut users = vec![Vec::new(); linear.blocks.len()];
         for (frame, (_, couplings)) in linear.frames.iter().enumerate() {
-            couplings.iter().enumerate().for_each(|(place, (block, _))| users[*block].push((frame, place)));
+            for (place, (block, _)) in couplings.iter().enumerate() {
+                users[*block].push((frame, place));
+            }
         }
         let row = |(block, users): (usize, Vec<(usize, usize)>)| {
-            let (mut row, mut gradient) = (linear.blocks[block].clone(), linear.gradients[block]);
+            let mut row = linear.blocks[block].clone();
+            let mut gradient = linear.gradients[block];
             let diagonal = row.entry(block).or_default();
             *diagonal = damped(diagonal);
             for (frame, place) in users {
@@ -156,8 +165,9 @@ impl Adjustment<'_> {
         observations: &[(usize, &Detection)],
         tags: &[Tag],
     ) -> f64 {
-        let (mut cost, mut own, mut couplings) =
-            (0.0, NormalEquations::default(), BTreeMap::<usize, Matrix6<f64>>::new());
+        let mut cost = 0.0;
+        let mut own = NormalEquations::default();
+        let mut couplings = BTreeMap::<usize, Matrix6<f64>>::new();
         for (tag, seen) in observations {
             let Some(Reprojected { residual, of_frame, of_tag, mut of_lens }) =
                 eye.reproject(&tags[*tag], seen)
@@ -166,20 +176,22 @@ impl Adjustment<'_> {
                 continue;
             };
             let (loss, weight) = huber(residual.norm_squared(), 4.0 * KNEE_PX * KNEE_PX);
-            self.belief
-                .iter()
-                .flat_map(|belief| &belief.sigma)
-                .zip(of_lens.column_iter_mut())
-                .for_each(|(unit, mut column)| column *= *unit);
-            let half =
-                |index: usize| (tags.len() + index, of_lens.fixed_columns::<6>(6 * index).into_owned());
+            for (unit, mut column) in
+                self.belief.iter().flat_map(|belief| &belief.sigma).zip(of_lens.column_iter_mut())
+            {
+                column *= *unit;
+            }
+            let half = |index: usize| {
+                (tags.len() + index, of_lens.fixed_columns::<6>(6 * index).into_owned())
+            };
             let parts = [(*tag, product(&of_tag, &self.freedom(*tag))), half(0), half(1)];
             let parts = &parts[..if self.belief.is_some() { 3 } else { 1 }];
             cost += loss;
             linear.add(parts, &residual, weight);
             own.add(&of_frame, &residual, weight);
             for (block, jacobian) in parts {
-                *couplings.entry(*block).or_default() += product(&(jacobian.transpose() * weight), &of_frame);
+                *couplings.entry(*block).or_default() +=
+                    product(&(jacobian.transpose() * weight), &of_frame);
             }
         }
         linear.frames.extend((!self.hold_frames).then(|| (own, couplings.into_iter().collect())));
@@ -227,7 +239,8 @@ impl Problem for Adjustment<'_> {
             gradients: vec![Vector6::zeros(); count],
             frames: Vec::new(),
         };
-        let (mut cost, lens) = (self.add_priors(&mut linear, unknowns), unknowns.lens.as_ref());
+        let mut cost = self.add_priors(&mut linear, unknowns);
+        let lens = unknowns.lens.as_ref();
         let camera = if let Some(lens) = lens { Some(lens.camera()?) } else { None };
         for ((view, observations), camera_from_map) in self.frames.iter().zip(&unknowns.frames) {
             let readout_motion = lens.map_or(view.readout_motion, |lens| ReadoutMotion {
@@ -249,19 +262,26 @@ impl Problem for Adjustment<'_> {
         let (factor, right, inverses) = self.reduce(linear, damping)?;
         let steps = factor.solve(&right);
         let mut moved = unknowns.clone();
-        let mut gain: f64 =
-            linear.gradients.iter().enumerate().map(|(block, gradient)| -gradient.dot(&steps[block])).sum();
-        moved.tags.iter_mut().enumerate().for_each(|(index, tag)| tag.map_from_tag *= motion(&steps[index]));
+        let mut gain: f64 = linear
+            .gradients
+            .iter()
+            .enumerate()
+            .map(|(block, gradient)| -gradient.dot(&steps[block]))
+            .sum();
+        for (index, tag) in moved.tags.iter_mut().enumerate() {
+            tag.map_from_tag *= motion(&steps[index]);
+        }
         if let Some(lens) = &mut moved.lens {
             lens.values += self.lens_units()
                 * Parameters::from_iterator(steps[unknowns.tags.len()..].iter().flatten().copied());
         }
-        for ((frame, (own, couplings)), inverse) in moved.frames.iter_mut().zip(&linear.frames).zip(inverses)
+        for ((frame, (own, couplings)), inverse) in
+            moved.frames.iter_mut().zip(&linear.frames).zip(inverses)
         {
             let step = -inverse
-                * couplings
-                    .iter()
-                    .fold(own.gradient, |sum, (block, coupling)| sum + coupling.transpose() * steps[*block]);
+                * couplings.iter().fold(own.gradient, |sum, (block, coupling)| {
+                    sum + coupling.transpose() * steps[*block]
+                });
             *frame = motion(&step) * *frame;
             gain -= own.gradient.dot(&step);
         }

@@ -18,13 +18,18 @@ pub struct Comparison {
     pub moved: Vec<(u32, f64)>,
 }
 
-/// `pairs` are each surveyed tag with its earlier self. With `same_frame`, they are compared as they are.
+/// `pairs` are each surveyed tag with its earlier self. With `same_frame`, they are compared as
+/// they are.
 pub fn compare(pairs: &[(Tag, Tag)], same_frame: bool) -> Comparison {
     let distances = |fit: &Similarity3<f64>| -> Vec<f64> {
         pairs
             .iter()
             .map(|(now, then)| {
-                rms(now.corners().iter().zip(then.corners()).map(|(now, then)| (fit * now - then).norm()))
+                rms(now
+                    .corners()
+                    .iter()
+                    .zip(then.corners())
+                    .map(|(now, then)| (fit * now - then).norm()))
             })
             .collect()
     };
@@ -39,7 +44,9 @@ pub fn compare(pairs: &[(Tag, Tag)], same_frame: bool) -> Comparison {
     // small tags alone, so a slight error in it must not count as movement.
     for _ in 0..if same_frame { 0 } else { 6 } {
         let Some((similar, rigid)) = best_fit(&steady) else { break };
-        (fit, comparison.earlier_from_survey, comparison.with_scale) = (similar, rigid, similar);
+        fit = similar;
+        comparison.earlier_from_survey = rigid;
+        comparison.with_scale = similar;
         let distances = distances(&fit);
         let limit = 2.0 * median(distances.iter().copied());
         steady = pairs
@@ -60,14 +67,17 @@ pub fn compare(pairs: &[(Tag, Tag)], same_frame: bool) -> Comparison {
     comparison
 }
 
-/// The similarity and the rigid motion that best take each pair's first tag to its second (Umeyama).
+/// The similarity and the rigid motion that best take each pair's first tag to its second
+/// (Umeyama).
 fn best_fit(pairs: &[(Tag, Tag)]) -> Option<(Similarity3<f64>, Pose)> {
     let points: Vec<(Point3<f64>, Point3<f64>)> =
         pairs.iter().flat_map(|(from, to)| from.corners().into_iter().zip(to.corners())).collect();
-    let (from, to) = points
-        .iter()
-        .fold((Vector3::zeros(), Vector3::zeros()), |(from, to), (a, b)| (from + a.coords, to + b.coords));
-    let (from, to) = (from / points.len() as f64, to / points.len() as f64);
+    let (from, to) =
+        points.iter().fold((Vector3::zeros(), Vector3::zeros()), |(from, to), (a, b)| {
+            (from + a.coords, to + b.coords)
+        });
+    let from = from / points.len() as f64;
+    let to = to / points.len() as f64;
     let products: Matrix3<f64> =
         points.iter().map(|(a, b)| (b.coords - to) * (a.coords - from).transpose()).sum();
     let rotation = nearest_rotation(&products).filter(|_| !points.is_empty())?;

@@ -50,9 +50,10 @@ impl Coverage {
     pub const ROWS: usize = 9;
 
     pub fn of(network: &Network) -> Self {
-        let size = network.views.first().map_or([1; 2], |view| [view.camera.width, view.camera.height]);
-        let (mut coverage, observations) =
-            (Self { size, patches: Default::default() }, network.observations());
+        let size =
+            network.views.first().map_or([1; 2], |view| [view.camera.width, view.camera.height]);
+        let mut coverage = Self { size, patches: Default::default() };
+        let observations = network.observations();
         for tag in &network.tags {
             for (view, seen) in observations.get(&tag.id).into_iter().flatten() {
                 let squared = error_px(view, tag, seen).powi(2);
@@ -60,7 +61,8 @@ impl Coverage {
                     let index = |axis: usize, count: usize| {
                         ((corner[axis] / size[axis] as f64 * count as f64) as usize).min(count - 1)
                     };
-                    let patch = &mut coverage.patches[index(1, Self::ROWS)][index(0, Self::COLUMNS)];
+                    let patch =
+                        &mut coverage.patches[index(1, Self::ROWS)][index(0, Self::COLUMNS)];
                     *patch = (patch.0 + 1, patch.1 + squared);
                 }
             }
@@ -77,7 +79,8 @@ impl Coverage {
 
 impl Survey {
     pub(super) fn judge(&mut self, network: &Network, wrong_sizes: &[(u32, f64)]) {
-        /// Good surveys of real tags leave under a tenth of this, in pixels or as a share of a tag's diagonal.
+        /// Good surveys of real tags leave under a tenth of this, in pixels or as a share of a
+        /// tag's diagonal.
         const WORST_PX: f64 = 2.0;
         const WORST_SHARE: f64 = 0.03;
         /// Given poses add their own errors.
@@ -85,8 +88,8 @@ impl Survey {
         const MOST_MISDETECTED: f64 = 0.2;
         let diagonal_px =
             median(network.views.iter().flat_map(|view| &view.seen).map(|seen| seen.diagonal_px()));
-        let limit_px =
-            WORST_PX.max(WORST_SHARE * diagonal_px) * if network.hold_frames { WITH_POSES } else { 1.0 };
+        let limit_px = WORST_PX.max(WORST_SHARE * diagonal_px)
+            * if network.hold_frames { WITH_POSES } else { 1.0 };
         let kept: usize = self.tags.values().map(|tag| tag.views).sum();
         let misfits = self.error_px.is_nan()
             || self.error_px > limit_px
@@ -98,14 +101,19 @@ impl Survey {
         };
         self.fault = match &self.camera {
             _ if !wrong_sizes.is_empty() => Some(format!(
-                "not all tags have the size that was given: {}; measure them, and give their sizes with --size",
+                "not all tags have the size that was given: {}; measure them, and give their \
+                 sizes with --size",
                 Vec::from_iter(
-                    wrong_sizes.iter().map(|(id, size)| format!("tag {id} seems to be {size:.3} m"))
+                    wrong_sizes
+                        .iter()
+                        .map(|(id, size)| format!("tag {id} seems to be {size:.3} m"))
                 )
                 .join(", ")
             )),
             _ if misfits => Some(format!(
-                "no one map fits the frames (E* is {:.1} px, with {} left out): the tags were moved between frames, or some differ in size, or {other_cause}; fix the tags in place and walk again",
+                "no one map fits the frames (E* is {:.1} px, with {} left out): the tags were \
+                 moved between frames, or some differ in size, or {other_cause}; fix the tags in \
+                 place and walk again",
                 self.error_px,
                 counted(self.misdetections, "observation")
             )),

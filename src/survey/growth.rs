@@ -20,7 +20,9 @@ impl Network {
             .views
             .iter_mut()
             .filter(|view| view.seen.first().is_some_and(|seen| group.contains(&seen.id)));
-        if let Some(first) = members.max_by_key(|view| view.seen.len()).filter(|_| !self.hold_frames) {
+        if let Some(first) =
+            members.max_by_key(|view| view.seen.len()).filter(|_| !self.hold_frames)
+        {
             first.camera_from_map = Some(Pose::identity());
         }
         let mut adjusted = 0;
@@ -43,8 +45,8 @@ impl Network {
     fn largest_group(&self) -> BTreeSet<u32> {
         let mut groups: Vec<BTreeSet<u32>> = Vec::new();
         for view in &self.views {
-            let touched =
-                groups.extract_if(.., |group| view.seen.iter().any(|seen| group.contains(&seen.id)));
+            let touched = groups
+                .extract_if(.., |group| view.seen.iter().any(|seen| group.contains(&seen.id)));
             let mut joined = touched
                 .reduce(|mut joined, mut other| {
                     joined.append(&mut other);
@@ -70,12 +72,18 @@ impl Network {
                 size: *self.sizes.get(id).filter(|_| again || current.is_none())?,
                 map_from_tag: Pose::identity(),
             };
-            let some = |count: usize| observations.iter().step_by(observations.len().div_ceil(count));
+            let some =
+                |count: usize| observations.iter().step_by(observations.len().div_ceil(count));
             let starts = some(STARTS).flat_map(|(view, seen)| {
                 let in_map = |camera_from_tag| {
-                    Some(Tag { map_from_tag: view.camera_from_map?.inv_mul(&camera_from_tag), ..at_origin })
+                    Some(Tag {
+                        map_from_tag: view.camera_from_map?.inv_mul(&camera_from_tag),
+                        ..at_origin
+                    })
                 };
-                pnp::planar_solutions(&[(at_origin, **seen)], &view.camera).into_iter().filter_map(in_map)
+                pnp::planar_solutions(&[(at_origin, **seen)], &view.camera)
+                    .into_iter()
+                    .filter_map(in_map)
             });
             let judged = starts.chain(current).map(|tag| {
                 (median(some(JUDGES).map(|(view, seen)| error_px(view, &tag, seen).min(1e6))), tag)
@@ -93,7 +101,8 @@ impl Network {
     /// Locates the frames that see the most placed tags. Returns whether there were any.
     fn locate_frames(&mut self) -> bool {
         const PLENTY: usize = 4;
-        let (index, tags) = (self.index(), &self.tags);
+        let index = self.index();
+        let tags = &self.tags;
         let matches = |view: &View| {
             view.seen
                 .iter()
@@ -111,7 +120,8 @@ impl Network {
             let matches = matches(view);
             if matches.len() >= most.clamp(1, PLENTY) {
                 view.camera_from_map =
-                    pnp::solve(&matches, &vec![false; matches.len()], &view.camera).map(|(pose, _)| pose);
+                    pnp::solve(&matches, &vec![false; matches.len()], &view.camera)
+                        .map(|(pose, _)| pose);
                 if view.camera_from_map.is_none() {
                     view.seen.clear();
                 }

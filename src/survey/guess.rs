@@ -1,4 +1,5 @@
-//! A first lens, from no calibration and no map: the one through which the tags look most like squares.
+//! A first lens, from no calibration and no map: the one through which the tags look most like
+//! squares.
 
 use super::intrinsics::{DISTORTION, Intrinsics, Model};
 use super::views::View;
@@ -34,7 +35,10 @@ pub fn first_lens(views: &[View], size: [usize; 2]) -> Intrinsics {
                 Tag { id: 0, size: 1.0, map_from_tag: Pose::identity() },
                 Detection::new(0, seen.corners, &camera)?,
             )];
-            Some(pnp::refine(&matches, &camera, *pnp::planar_solutions(&matches, &camera).first()?)?.0)
+            Some(
+                pnp::refine(&matches, &camera, *pnp::planar_solutions(&matches, &camera).first()?)?
+                    .0,
+            )
         };
         let surprise = mean(some().map(|seen| (cost(seen).unwrap_or(LOST) + NOISE).ln()));
         Some((surprise + ORDINARINESS * (f64::from(step) * FOCAL_STEP.ln()).powi(2), lens))

@@ -16,7 +16,8 @@ pub const CENTRE: Range<usize> = 2..4;
 /// In the order of the calibration file.
 pub const DISTORTION: Range<usize> = 4..9;
 pub const READOUT: usize = 9;
-/// How far outside its true place each edge of a tag is seen, in pixels. The focal length would absorb it.
+/// How far outside its true place each edge of a tag is seen, in pixels. The focal length would
+/// absorb it.
 pub const EDGE_BIAS: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
@@ -67,9 +68,13 @@ impl Intrinsics {
 
     /// The nearest to any `camera` in this `model`, or else in its own.
     pub fn like(camera: &Camera, model: Option<Model>, readout_s: f64) -> Self {
-        let own =
-            if matches!(camera.lens, Lens::Equidistant(_)) { Model::Equidistant } else { Model::PlumbBob };
-        let (model, [fx, fy, cx, cy]) = (model.unwrap_or(own), camera.intrinsics());
+        let own = if matches!(camera.lens, Lens::Equidistant(_)) {
+            Model::Equidistant
+        } else {
+            Model::PlumbBob
+        };
+        let model = model.unwrap_or(own);
+        let [fx, fy, cx, cy] = camera.intrinsics();
         let mut like = Self::plain([camera.width, camera.height], model, fx);
         like.values.rows_mut(ASPECT, 3).copy_from_slice(&[fy / fx, cx, cy]);
         like.values[READOUT] = readout_s;
@@ -85,13 +90,18 @@ impl Intrinsics {
     }
 
     pub fn calibration(&self) -> Calibration {
-        let (values, distortion) = (&self.values, &self.values.as_slice()[DISTORTION]);
+        let values = &self.values;
+        let distortion = &self.values.as_slice()[DISTORTION];
         let (name, distortion) = match self.model {
             Model::PlumbBob => ("plumb_bob", distortion),
             Model::Equidistant => ("equidistant", &distortion[..4]),
         };
-        let matrix =
-            [values[FOCAL], values[FOCAL] * values[ASPECT], values[CENTRE.start], values[CENTRE.start + 1]];
+        let matrix = [
+            values[FOCAL],
+            values[FOCAL] * values[ASPECT],
+            values[CENTRE.start],
+            values[CENTRE.start + 1],
+        ];
         Calibration {
             readout_s: Some(values[READOUT]),
             ..Calibration::new(self.size, matrix, name, distortion)
@@ -104,17 +114,19 @@ impl Intrinsics {
 
     /// The derivative of the `pixel` of a `point`. The readout's column is left at zero.
     pub fn jacobian(&self, point: &Vector3<f64>, pixel: &Vector2<f64>) -> SMatrix<f64, 2, 12> {
-        let (values, ideal, mut jacobian) =
-            (&self.values, point.xy() / point.z, SMatrix::<f64, 2, 12>::zeros());
-        let (outward, radius) =
-            (pixel - values.fixed_rows::<2>(CENTRE.start), ideal.norm().max(f64::MIN_POSITIVE));
+        let values = &self.values;
+        let ideal = point.xy() / point.z;
+        let mut jacobian = SMatrix::<f64, 2, 12>::zeros();
+        let outward = pixel - values.fixed_rows::<2>(CENTRE.start);
+        let radius = ideal.norm().max(f64::MIN_POSITIVE);
         let mut set = |index: usize, column: Vector2<f64>| jacobian.set_column(index, &column);
         set(FOCAL, outward / values[FOCAL]);
         set(ASPECT, Vector2::new(0.0, outward.y / values[ASPECT]));
         set(CENTRE.start, Vector2::x());
         set(CENTRE.start + 1, Vector2::y());
-        let in_pixels =
-            |distorted: Vector2<f64>| Vector2::new(distorted.x, distorted.y * values[ASPECT]) * values[FOCAL];
+        let in_pixels = |distorted: Vector2<f64>| {
+            Vector2::new(distorted.x, distorted.y * values[ASPECT]) * values[FOCAL]
+        };
         for (index, power) in self.model.radial().iter().zip([3, 5, 7, 9]) {
             set(*index, in_pixels(ideal / radius * self.model.plain(radius).powi(power)));
         }
@@ -131,20 +143,22 @@ fn radial_fit(camera: &Camera, model: Model) -> [f64; 5] {
     const SAMPLES: u32 = 50;
     /// Keeps the higher coefficients small where they are not needed.
     const RIDGE: f64 = 1e-6;
-    let (mut normal, count) = (NormalEquations::<4>::default(), model.radial().len());
+    let mut normal = NormalEquations::<4>::default();
+    let count = model.radial().len();
     normal.hessian.fill_diagonal(RIDGE);
     for sample in 1..=SAMPLES {
         let radius = (camera.corner_radius().atan() * f64::from(sample) / f64::from(SAMPLES)).tan();
         let plain = model.plain(radius);
         let powers =
-            SMatrix::from_fn(|_, index| if index < count { plain.powi(3 + 2 * index as i32) } else { 0.0 });
+            SMatrix::from_fn(
+                |_, index| if index < count { plain.powi(3 + 2 * index as i32) } else { 0.0 },
+            );
         normal.add::<1>(&powers, &Vector1::new(plain - camera.lens.distort(radius, 0.0).0), 1.0);
     }
-    let (mut coefficients, radial) = ([0.0; 5], normal.solve(0.0).unwrap_or_default().0);
-    model
-        .radial()
-        .iter()
-        .zip(&radial)
-        .for_each(|(index, value)| coefficients[index - DISTORTION.start] = *value);
+    let mut coefficients = [0.0; 5];
+    let radial = normal.solve(0.0).unwrap_or_default().0;
+    for (index, value) in model.radial().iter().zip(&radial) {
+        coefficients[index - DISTORTION.start] = *value;
+    }
     coefficients
 }

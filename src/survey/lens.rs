@@ -23,8 +23,9 @@ const GOOD_FOCAL: f64 = 0.02;
 /// Exposure and gamma move every edge of a tag by about this much, in pixels.
 const ANY_EDGE_BIAS: f64 = 0.3;
 const USEFUL_READOUT_S: f64 = 0.002;
-/// Errors that last a whole walk, of the model, the prints and the edges, make a lens about this many
-/// times as wrong as its residuals imply. Set on the room's photographs and TUM-VI's second camera.
+/// Errors that last a whole walk, of the model, the prints and the edges, make a lens about this
+/// many times as wrong as its residuals imply. Set on the room's photographs and TUM-VI's second
+/// camera.
 const LASTING_ERRORS: f64 = 4.0;
 /// In standard deviations.
 const BEYOND_NOISE: f64 = 4.0;
@@ -69,9 +70,11 @@ impl Belief {
     pub fn about(start: &Intrinsics, given: Option<Given>) -> Self {
         let plain = Intrinsics::plain(start.size, start.model, start.values[FOCAL]);
         let centre = given.map_or(plain, |given| given.lens).values;
-        let (mut sigma, side) = (Parameters::zeros(), start.size[0].max(start.size[1]) as f64);
-        (sigma[FOCAL], sigma[ASPECT], sigma[READOUT]) =
-            (ANY_FOCAL * centre[FOCAL], ANY_ASPECT, ANY_READOUT_S);
+        let mut sigma = Parameters::zeros();
+        let side = start.size[0].max(start.size[1]) as f64;
+        sigma[FOCAL] = ANY_FOCAL * centre[FOCAL];
+        sigma[ASPECT] = ANY_ASPECT;
+        sigma[READOUT] = ANY_READOUT_S;
         sigma[EDGE_BIAS] = ANY_EDGE_BIAS;
         sigma.rows_range_mut(CENTRE).fill(ANY_CENTRE * side);
         if !given.is_some_and(|given| given.rectified) {
@@ -86,16 +89,18 @@ impl Belief {
         self
     }
 
-    /// Holds each part of the `found` lens that is no better than what there was. Returns the uncertainty of
-    /// each part as it then stands, and what to do about those that are held.
+    /// Holds each part of the `found` lens that is no better than what there was. Returns the
+    /// uncertainty of each part as it then stands, and what to do about those that are held.
     pub fn hold_unobservable(
         &mut self,
         found: &Intrinsics,
         covariance: &SMatrix<f64, 12, 12>,
     ) -> (LensUncertainty, Vec<String>) {
         let covariance = &(covariance * LASTING_ERRORS.powi(2));
-        let (change, sigma) = (found.values - self.centre, covariance.diagonal().map(f64::sqrt));
-        let (mut uncertainty, mut advice) = (uncertainty_of(found, covariance), Vec::new());
+        let change = found.values - self.centre;
+        let sigma = covariance.diagonal().map(f64::sqrt);
+        let mut uncertainty = uncertainty_of(found, covariance);
+        let mut advice = Vec::new();
         let before = self.given.map_or(
             LensUncertainty {
                 focal: USEFUL_FOCAL,
@@ -142,15 +147,27 @@ impl Belief {
             }
         }
         if self.sigma[FOCAL] > 0.0 && uncertainty.focal > GOOD_FOCAL {
-            advice.insert(0, format!("the focal length is known only to {:.0}%, and every range with it; tilt the camera more, by 30° each way", 100.0 * uncertainty.focal));
+            advice.insert(
+                0,
+                format!(
+                    "the focal length is known only to {:.0}%, and every range with it; tilt the \
+                     camera more, by 30° each way",
+                    100.0 * uncertainty.focal
+                ),
+            );
         }
-        // A global shutter is common, and costs less to follow, so a time that may be noise is not written.
+        // A global shutter is common, and costs less to follow, so a time that may be noise is not
+        // written.
         let was_held = self.sigma[READOUT] == 0.0;
         if was_held || !has_changed(READOUT..READOUT + 1) {
             self.sigma[READOUT] = 0.0;
             if was_held || uncertainty.readout_s > USEFUL_READOUT_S {
                 uncertainty.readout_s = before.readout_s;
-                advice.push("there was not enough motion to estimate the readout time; if the shutter rolls, take a video and turn faster".into());
+                advice.push(
+                    "there was not enough motion to estimate the readout time; if the shutter \
+                     rolls, take a video and turn faster"
+                        .into(),
+                );
             }
         }
         (uncertainty, advice)
@@ -187,7 +204,8 @@ impl Belief {
 
 fn uncertainty_of(lens: &Intrinsics, covariance: &SMatrix<f64, 12, 12>) -> LensUncertainty {
     let sigma = |index: usize| covariance[(index, index)].sqrt();
-    // The coefficients' errors mostly cancel, so the first stands for all of them with the others held.
+    // The coefficients' errors mostly cancel, so the first stands for all of them with the others
+    // held.
     let coefficients = covariance.fixed_view::<5, 5>(DISTORTION.start, DISTORTION.start)
         + SMatrix::<f64, 5, 5>::identity() * 1e-18;
     LensUncertainty {

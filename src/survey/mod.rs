@@ -1,4 +1,5 @@
-//! Builds a map from the frames of a walk, with or without known poses, and with or without a known lens.
+//! Builds a map from the frames of a walk, with or without known poses, and with or without a known
+//! lens.
 
 mod adjust;
 mod compare;
@@ -61,8 +62,8 @@ pub struct Request<'a> {
     pub lens: Option<(Intrinsics, Option<Given>)>,
 }
 
-/// A rough lens from a spread of `views`, with no given one: in this `model`, or else in the one that fits
-/// better.
+/// A rough lens from a spread of `views`, with no given one: in this `model`, or else in the one
+/// that fits better.
 pub fn rough_lens(views: Vec<View>, model: Option<Model>, request: &Request) -> Result<Intrinsics> {
     /// A fisheye's model must lower the typical error by this factor, since fewer tools take it.
     const CLEARLY_BETTER: f64 = 0.95;
@@ -75,11 +76,13 @@ pub fn rough_lens(views: Vec<View>, model: Option<Model>, request: &Request) -> 
     grown.mend(0);
     grown.sort_out();
     let trial = |model: Model| {
-        let (mut network, lens) = (grown.clone(), Intrinsics::like(&grown.views[0].camera, Some(model), 0.0));
+        let mut network = grown.clone();
+        let lens = Intrinsics::like(&grown.views[0].camera, Some(model), 0.0);
         network.look_through(lens, Belief::about(&lens, None).with_readout_held());
         network.adjust(0, ROUGH * ROUGH);
         (
-            mean(network.errors().into_iter().flatten().map(|error| error.clamp(1e-3, 1e3).ln())).exp(),
+            mean(network.errors().into_iter().flatten().map(|error| error.clamp(1e-3, 1e3).ln()))
+                .exp(),
             network.lens.map_or(lens, |(lens, _)| lens),
         )
     };
@@ -116,9 +119,12 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
         network.tags.retain(|other| other.id != tag.id);
     }
     let origin = place_origin(&mut network, request)?;
-    // A lens bends a map as the map's errors bend a lens, so a known map is held while the lens is found.
-    let held =
-        request.earlier.filter(|_| request.lens.is_some()).map(|earlier| (earlier, &request.uncertainty));
+    // A lens bends a map as the map's errors bend a lens, so a known map is held while the lens is
+    // found.
+    let held = request
+        .earlier
+        .filter(|_| request.lens.is_some())
+        .map(|earlier| (earlier, &request.uncertainty));
     refine(&mut network, origin, held, FINE);
     let left_out_before: usize = network.views.iter().map(|view| view.left_out.len()).sum();
     let misdetections = network.sort_out();
@@ -126,11 +132,13 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
         refine(&mut network, origin, held, FINE);
     }
     let unfixed = || error!("the frames do not fix the tags; film them again from more places");
-    let camera = request.lens.map(|_| settle_lens(&mut network, origin).ok_or_else(unfixed)).transpose()?;
+    let camera =
+        request.lens.map(|_| settle_lens(&mut network, origin).ok_or_else(unfixed)).transpose()?;
     if !network.hold_frames && !network.planar && network.anchors.is_empty() {
         network.move_origin(origin);
     }
-    let (covariances, errors) = (network.covariances(origin).ok_or_else(unfixed)?.0, network.errors());
+    let covariances = network.covariances(origin).ok_or_else(unfixed)?.0;
+    let errors = network.errors();
     let finding = |(covariance, errors): (_, &Vec<f64>)| {
         let [sigma_m, sigma_rad] = sigmas(covariance);
         Finding {
@@ -140,8 +148,12 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
             sigma_deg: sigma_rad.to_degrees(),
         }
     };
-    let tags: BTreeMap<_, _> =
-        network.tags.iter().map(|tag| tag.id).zip(covariances.iter().zip(&errors).map(finding)).collect();
+    let tags: BTreeMap<_, _> = network
+        .tags
+        .iter()
+        .map(|tag| tag.id)
+        .zip(covariances.iter().zip(&errors).map(finding))
+        .collect();
     let (mut map, comparison) = merged(&network, request)?;
     map.sigmas_m.extend(tags.iter().map(|(id, found)| (*id, found.sigma_m)));
     let mut survey = Survey {
@@ -162,8 +174,8 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
     Ok(survey)
 }
 
-/// The velocities come from the poses, so where frames are far apart a free readout time can run away with
-/// them. It stays free only if the errors end smaller.
+/// The velocities come from the poses, so where frames are far apart a free readout time can run
+/// away with them. It stays free only if the errors end smaller.
 fn free_the_readout(network: &mut Network, request: &Request) {
     let Some(((lens, _), (start, given))) = network.lens.clone().zip(request.lens) else { return };
     let mut trial = network.clone();
@@ -189,11 +201,16 @@ fn unplaced(
     min_views: usize,
     left_out: &mut BTreeMap<u32, String>,
 ) -> Network {
-    let (mut counts, mut sizes) = (BTreeMap::<u32, usize>::new(), BTreeMap::new());
-    views.iter().flat_map(|view| &view.seen).for_each(|seen| *counts.entry(seen.id).or_default() += 1);
+    let mut counts = BTreeMap::<u32, usize>::new();
+    let mut sizes = BTreeMap::new();
+    for seen in views.iter().flat_map(|view| &view.seen) {
+        *counts.entry(seen.id).or_default() += 1;
+    }
     for (id, count) in counts {
-        let on_sheet =
-            request.sheets.iter().find_map(|sheet| Some((sheet.iter().find(|tag| tag.id == id)?, sheet)));
+        let on_sheet = request
+            .sheets
+            .iter()
+            .find_map(|sheet| Some((sheet.iter().find(|tag| tag.id == id)?, sheet)));
         let known = on_sheet.map(|(tag, _)| tag).or(request.earlier.and_then(|map| map.get(id)));
         match request.sizes.get(&id).copied().or(known.map(|tag| tag.size)).or(request.tag_size) {
             _ if on_sheet.is_some_and(|(tag, sheet)| !sheets::is_large(tag, sheet)) => {}
@@ -204,7 +221,9 @@ fn unplaced(
             Some(size) => _ = sizes.insert(id, size),
         }
     }
-    views.iter_mut().for_each(|view| view.seen.retain(|seen| sizes.contains_key(&seen.id)));
+    for view in views.iter_mut() {
+        view.seen.retain(|seen| sizes.contains_key(&seen.id));
+    }
     Network {
         hold_frames: views.iter().any(|view| view.camera_from_map.is_some()),
         views,
@@ -218,8 +237,9 @@ fn place_origin(network: &mut Network, request: &Request) -> Result<usize> {
     let lowest = network.tags.iter().map(|tag| tag.id).min().ok_or_else(|| no_tags(request))?;
     let id = request.origin.unwrap_or(lowest);
     let origin = network.tags.iter().position(|tag| tag.id == id);
-    let origin = origin
-        .ok_or_else(|| error!("tag {id} is not in the survey; choose another --origin, such as {lowest}"))?;
+    let origin = origin.ok_or_else(|| {
+        error!("tag {id} is not in the survey; choose another --origin, such as {lowest}")
+    })?;
     if !network.hold_frames {
         network.move_origin(origin);
     }
@@ -229,24 +249,34 @@ fn place_origin(network: &mut Network, request: &Request) -> Result<usize> {
     Ok(origin)
 }
 
-fn refine(network: &mut Network, origin: usize, held: Option<(&TagMap, &SetupUncertainty)>, tolerance: f64) {
-    let may_have_readout =
-        network.lens.is_some() || network.views.iter().any(|view| view.readout_motion.readout_s != 0.0);
+fn refine(
+    network: &mut Network,
+    origin: usize,
+    held: Option<(&TagMap, &SetupUncertainty)>,
+    tolerance: f64,
+) {
+    let may_have_readout = network.lens.is_some()
+        || network.views.iter().any(|view| view.readout_motion.readout_s != 0.0);
     for round in (0..if may_have_readout { ROUNDS } else { 1 }).rev() {
         network.find_velocities();
-        held.into_iter().for_each(|(earlier, uncertainty)| anchor(network, earlier, uncertainty));
+        if let Some((earlier, uncertainty)) = held {
+            anchor(network, earlier, uncertainty);
+        }
         network.adjust(origin, if round == 0 { tolerance } else { tolerance.max(ROUGH / 100.0) });
     }
 }
 
 /// Ties each tag that has not moved to its place in the `earlier` map, laid over the network.
 fn anchor(network: &mut Network, earlier: &TagMap, uncertainty: &SetupUncertainty) {
-    /// A calibration target is printed in one piece, and so is this much truer than tags that are laid down.
+    /// A calibration target is printed in one piece, and so is this much truer than tags that are
+    /// laid down.
     const ONE_SHEET: f64 = 0.1;
     let pairs = pairs(&network.tags, earlier);
-    let (comparison, mut uncertainty) = (compare(&pairs, false), uncertainty.clone());
+    let comparison = compare(&pairs, false);
+    let mut uncertainty = uncertainty.clone();
     uncertainty.placement_m *= if earlier.family.has_corner_squares() { ONE_SHEET } else { 1.0 };
-    let steady = pairs.iter().filter(|(tag, _)| comparison.moved.iter().all(|(id, _)| *id != tag.id));
+    let steady =
+        pairs.iter().filter(|(tag, _)| comparison.moved.iter().all(|(id, _)| *id != tag.id));
     let anchor = |(_, then): &(Tag, Tag)| {
         let sigmas = Vector6::from(uncertainty.tag_sigmas(then.size)).map(|sigma| sigma.max(1e-6));
         (then.id, (carried(&comparison.with_scale.inverse(), &then.map_from_tag), sigmas))
@@ -281,8 +311,8 @@ fn carried(by: &Similarity3<f64>, pose: &Pose) -> Pose {
     )
 }
 
-/// The surveyed tags. With an earlier map, they are in its frame, beside its other tags; and at its spacing,
-/// if they were held to it.
+/// The surveyed tags. With an earlier map, they are in its frame, beside its other tags; and at its
+/// spacing, if they were held to it.
 fn merged(network: &Network, request: &Request) -> Result<(TagMap, Option<Comparison>)> {
     let Some(earlier) = request.earlier else {
         return Ok((TagMap::new(request.family, network.tags.clone())?, None));
@@ -297,9 +327,12 @@ fn merged(network: &Network, request: &Request) -> Result<(TagMap, Option<Compar
     } else {
         comparison.with_scale
     };
-    let surveyed =
-        network.tags.iter().map(|tag| Tag { map_from_tag: carried(&fit, &tag.map_from_tag), ..*tag });
-    let others = earlier.tags().iter().filter(|tag| pairs.iter().all(|(surveyed, _)| surveyed.id != tag.id));
+    let surveyed = network
+        .tags
+        .iter()
+        .map(|tag| Tag { map_from_tag: carried(&fit, &tag.map_from_tag), ..*tag });
+    let others =
+        earlier.tags().iter().filter(|tag| pairs.iter().all(|(surveyed, _)| surveyed.id != tag.id));
     let map = earlier.with_tags(surveyed.chain(others.copied()).collect())?;
     Ok((map, Some(comparison)))
 }

@@ -39,24 +39,31 @@ impl Network {
     pub fn look_through(&mut self, lens: Intrinsics, belief: Belief) {
         let Some(camera) = lens.camera().map(Arc::new) else { return };
         for view in &mut self.views {
-            // A corner that this lens cannot reach keeps its old ray, which only ever starts a search.
-            view.seen
-                .iter_mut()
-                .chain(&mut view.left_out)
-                .for_each(|seen| *seen = Detection::new(seen.id, seen.corners, &camera).unwrap_or(*seen));
-            (view.camera, view.readout_motion.readout_s) = (Arc::clone(&camera), lens.values[READOUT]);
+            // A corner that this lens cannot reach keeps its old ray, which only ever starts a
+            // search.
+            for seen in view.seen.iter_mut().chain(&mut view.left_out) {
+                *seen = Detection::new(seen.id, seen.corners, &camera).unwrap_or(*seen);
+            }
+            view.camera = Arc::clone(&camera);
+            view.readout_motion.readout_s = lens.values[READOUT];
         }
         self.lens = Some((lens, belief));
     }
 
     /// Gives each view the velocity between its neighbours in time, if it is a frame of a video.
     pub fn find_velocities(&mut self) {
-        /// Over a shorter time either way, the velocity's effect on the poses would feed back on it.
+        /// Over a shorter time either way, the velocity's effect on the poses would feed back on
+        /// it.
         const REACH: Stamp = 45_000_000;
         const FARTHEST: Stamp = 250_000_000;
-        let poses: Vec<_> =
-            self.views.iter().filter_map(|view| Some((view.stamp, view.camera_from_map?))).collect();
-        for (index, view) in self.views.iter_mut().filter(|view| view.camera_from_map.is_some()).enumerate() {
+        let poses: Vec<_> = self
+            .views
+            .iter()
+            .filter_map(|view| Some((view.stamp, view.camera_from_map?)))
+            .collect();
+        for (index, view) in
+            self.views.iter_mut().filter(|view| view.camera_from_map.is_some()).enumerate()
+        {
             let (now, here) = poses[index];
             let is_near = |(stamp, _): &&(Stamp, _)| stamp.abs_diff(now) < FARTHEST as u64;
             let has_reached = |(stamp, _): &&(Stamp, _)| stamp.abs_diff(now) >= REACH as u64;
@@ -70,28 +77,35 @@ impl Network {
                 })
             });
             view.readout_motion.velocity = match slopes {
-                [Some((before, early)), Some((after, late))] => before.lerp(&after, early / (early + late)),
+                [Some((before, early)), Some((after, late))] => {
+                    before.lerp(&after, early / (early + late))
+                }
                 [one, other] => one.or(other).unwrap_or_default().0,
             };
         }
     }
 
-    /// The variance that a residual counts as having: what they show, times the frames that count as one.
+    /// The variance that a residual counts as having: what they show, times the frames that count
+    /// as one.
     fn variance_px2(&self) -> f64 {
-        /// The median error of an observation is about this many standard deviations of one residual.
+        /// The median error of an observation is about this many standard deviations of one
+        /// residual.
         const MEDIAN_SIGMAS: f64 = 1.1;
         const LEAST_PX: f64 = 0.01;
-        let sigma_px = (median(self.errors().into_iter().flatten()) / MEDIAN_SIGMAS).clamp(LEAST_PX, 1e3);
+        let sigma_px =
+            (median(self.errors().into_iter().flatten()) / MEDIAN_SIGMAS).clamp(LEAST_PX, 1e3);
         let moments = self.views.chunk_by(|a, b| a.stamp / ERRORS_LAST == b.stamp / ERRORS_LAST);
         Some(sigma_px * sigma_px * mean(moments.map(|views| views.len() as f64)))
             .filter(|variance| variance.is_finite())
             .unwrap_or(1.0)
     }
 
-    /// Moves the map's frame to a tag's, and the frames with it. If most tags lie on one floor with that tag,
-    /// the plane z = 0 is theirs: a sheet with one edge lifted must not tilt the whole map.
+    /// Moves the map's frame to a tag's, and the frames with it. If most tags lie on one floor with
+    /// that tag, the plane z = 0 is theirs: a sheet with one edge lifted must not tilt the whole
+    /// map.
     pub fn move_origin(&mut self, tag: usize) {
-        let (origin, mut map_from_origin) = (self.tags[tag], self.tags[tag].map_from_tag);
+        let origin = self.tags[tag];
+        let mut map_from_origin = self.tags[tag].map_from_tag;
         let on_floor: Vec<Tag> = self
             .tags
             .iter()
@@ -105,11 +119,12 @@ impl Network {
                 * map_from_origin.rotation;
             map_from_origin.translation.vector -= normal * normal.dot(&(origin.centre() - middle));
         }
-        self.tags.iter_mut().for_each(|tag| tag.map_from_tag = map_from_origin.inv_mul(&tag.map_from_tag));
-        self.views
-            .iter_mut()
-            .filter_map(|view| view.camera_from_map.as_mut())
-            .for_each(|pose| *pose *= map_from_origin);
+        for tag in &mut self.tags {
+            tag.map_from_tag = map_from_origin.inv_mul(&tag.map_from_tag);
+        }
+        for pose in self.views.iter_mut().filter_map(|view| view.camera_from_map.as_mut()) {
+            *pose *= map_from_origin;
+        }
     }
 
     /// Lays every tag on the plane z = 0, and keeps it there.
@@ -142,15 +157,18 @@ impl Network {
     /// Adjusts until the cost would fall by less than `tolerance` px² for each observation.
     pub fn adjust(&mut self, origin: usize, tolerance: f64) {
         let (problem, start) = self.problem(origin);
-        let observations: usize = problem.frames.iter().map(|(_, observations)| observations.len()).sum();
-        let Some(found) =
-            minimize(&problem, start, tolerance * observations as f64).map(|solution| solution.state)
+        let observations: usize =
+            problem.frames.iter().map(|(_, observations)| observations.len()).sum();
+        let Some(found) = minimize(&problem, start, tolerance * observations as f64)
+            .map(|solution| solution.state)
         else {
             return;
         };
         self.tags = found.tags;
         let poses = self.views.iter_mut().filter_map(|view| view.camera_from_map.as_mut());
-        poses.zip(found.frames).for_each(|(pose, adjusted)| *pose = adjusted);
+        for (pose, adjusted) in poses.zip(found.frames) {
+            *pose = adjusted;
+        }
         if let Some((lens, (_, belief))) = found.lens.zip(self.lens.clone()) {
             self.look_through(lens, belief);
         }
@@ -166,11 +184,13 @@ impl Network {
         let index = self.index();
         let located = || self.views.iter().filter(|view| view.camera_from_map.is_some());
         let frames = located().map(|view| {
-            // A misread id puts a tag a whole tag or more away, and no loss is robust enough for that.
+            // A misread id puts a tag a whole tag or more away, and no loss is robust enough for
+            // that.
             let plausible = |(tag, seen): &(usize, &Detection)| {
                 self.hold_frames
                     || self.admits_all
-                    || error_px(view, &self.tags[*tag], seen) < (seen.corners[0] - seen.corners[2]).norm()
+                    || error_px(view, &self.tags[*tag], seen)
+                        < (seen.corners[0] - seen.corners[2]).norm()
             };
             (
                 view,
@@ -208,7 +228,9 @@ impl Network {
     pub fn observations(&self) -> BTreeMap<u32, Vec<(&View, &Detection)>> {
         let mut observations: BTreeMap<u32, Vec<_>> = BTreeMap::new();
         for view in self.views.iter().filter(|view| view.camera_from_map.is_some()) {
-            view.seen.iter().for_each(|seen| observations.entry(seen.id).or_default().push((view, seen)));
+            for seen in &view.seen {
+                observations.entry(seen.id).or_default().push((view, seen));
+            }
         }
         observations
     }

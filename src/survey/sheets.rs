@@ -1,4 +1,5 @@
-//! A take-off sheet is one rigid piece. Its larger tags are surveyed, and they place all the others.
+//! A take-off sheet is one rigid piece. Its larger tags are surveyed, and they place all the
+//! others.
 
 use super::Survey;
 use super::compare::compare;
@@ -14,7 +15,8 @@ pub fn is_large(tag: &Tag, sheet: &[Tag]) -> bool {
 /// Puts the whole `sheet` where its surveyed tags are, if there are any.
 pub fn place(sheet: &[Tag], survey: &mut Survey) -> Result<()> {
     let surveyed = sheet.iter().filter(|tag| survey.tags.contains_key(&tag.id));
-    let pairs: Vec<(Tag, Tag)> = surveyed.filter_map(|tag| Some((*tag, *survey.map.get(tag.id)?))).collect();
+    let pairs: Vec<(Tag, Tag)> =
+        surveyed.filter_map(|tag| Some((*tag, *survey.map.get(tag.id)?))).collect();
     if pairs.is_empty() {
         survey
             .left_out
@@ -22,10 +24,11 @@ pub fn place(sheet: &[Tag], survey: &mut Survey) -> Result<()> {
             .or_insert("none of the larger tags of its take-off sheet was seen".into());
         return Ok(());
     }
-    let (map_from_sheet, ids) =
-        (compare(&pairs, false).earlier_from_survey, Vec::from_iter(sheet.iter().map(|tag| tag.id)));
+    let map_from_sheet = compare(&pairs, false).earlier_from_survey;
+    let ids = Vec::from_iter(sheet.iter().map(|tag| tag.id));
     let sigma_m = rms(pairs.iter().map(|(tag, _)| survey.tags[&tag.id].sigma_m));
-    let laid = sheet.iter().map(|tag| Tag { map_from_tag: map_from_sheet * tag.map_from_tag, ..*tag });
+    let laid =
+        sheet.iter().map(|tag| Tag { map_from_tag: map_from_sheet * tag.map_from_tag, ..*tag });
     let others = survey.map.tags().iter().copied().filter(|tag| !ids.contains(&tag.id));
     survey.map = survey.map.with_tags(others.chain(laid).collect())?;
     if !survey.map.sheets.contains(&ids) {

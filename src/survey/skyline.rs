@@ -1,6 +1,6 @@
-//! The Cholesky factor L of a sparse system in blocks of six. Each row is stored from its first block on,
-//! which is all that can fill in. On a survey's bands, this is several times as fast as a factor of single
-//! numbers.
+//! The Cholesky factor L of a sparse system in blocks of six. Each row is stored from its first
+//! block on, which is all that can fill in. On a survey's bands, this is several times as fast as a
+//! factor of single numbers.
 
 use crate::geometry::small::{product, whitening};
 use nalgebra::{Matrix6, SMatrix};
@@ -20,7 +20,8 @@ impl Skyline {
     pub fn factor(rows: &[BTreeMap<usize, Matrix6<f64>>]) -> Option<Self> {
         let mut done: Vec<Row> = Vec::with_capacity(rows.len());
         for (index, given) in rows.iter().enumerate() {
-            let (first, mut diagonal) = (*given.keys().next()?, *given.get(&index)?);
+            let first = *given.keys().next()?;
+            let mut diagonal = *given.get(&index)?;
             let mut blocks: Vec<Matrix6<f64>> = Vec::with_capacity(index - first);
             for (column, above) in done.iter().enumerate().skip(first) {
                 let mut block = given.get(&column).copied().unwrap_or_default();
@@ -39,7 +40,11 @@ impl Skyline {
     }
 
     /// L⁻¹ times a right side that is zero before the block `start`, from that block on.
-    fn forward<const C: usize>(&self, start: usize, right: &[SMatrix<f64, 6, C>]) -> Vec<SMatrix<f64, 6, C>> {
+    fn forward<const C: usize>(
+        &self,
+        start: usize,
+        right: &[SMatrix<f64, 6, C>],
+    ) -> Vec<SMatrix<f64, 6, C>> {
         let mut solved: Vec<SMatrix<f64, 6, C>> = Vec::with_capacity(self.0.len() - start);
         for row in &self.0[start..] {
             let mut rest = right.get(solved.len()).copied().unwrap_or_else(SMatrix::zeros);
@@ -65,7 +70,8 @@ impl Skyline {
 
     /// The square of the system's inverse that starts at the block `start` on its diagonal.
     pub fn inverse_at<const C: usize>(&self, start: usize) -> SMatrix<f64, C, C> {
-        let unit = |block: usize| SMatrix::from_fn(|row, column| f64::from(6 * block + row == column));
+        let unit =
+            |block: usize| SMatrix::from_fn(|row, column| f64::from(6 * block + row == column));
         let columns = self.forward::<C>(start, &Vec::from_iter((0..C / 6).map(unit)));
         columns.iter().map(|block| product(&block.transpose(), block)).sum()
     }
@@ -74,8 +80,9 @@ impl Skyline {
 #[test]
 fn it_agrees_with_a_dense_inverse() {
     use nalgebra::DMatrix;
-    let is_kept =
-        |row: usize, column: usize| row.abs_diff(column) <= 1 || [row, column] == [4, 1] || row == 6;
+    let is_kept = |row: usize, column: usize| {
+        row.abs_diff(column) <= 1 || [row, column] == [4, 1] || row == 6
+    };
     let mut dense = DMatrix::from_fn(42, 42, |row, column| {
         ((7 * row + 3 * column) as f64).sin() * f64::from(is_kept(row / 6, column / 6))
             + 20.0 * f64::from(row == column)
@@ -89,7 +96,11 @@ fn it_agrees_with_a_dense_inverse() {
     let inverse = dense.clone().try_inverse().unwrap();
     let solved = factor.solve(&[SMatrix::repeat(1.0); 7]);
     assert!(
-        solved.iter().flatten().zip(&inverse.column_sum()).all(|(ours, dense)| (ours - dense).abs() < 1e-12)
+        solved
+            .iter()
+            .flatten()
+            .zip(&inverse.column_sum())
+            .all(|(ours, dense)| (ours - dense).abs() < 1e-12)
     );
     assert!((factor.inverse_at::<6>(2) - inverse.fixed_view::<6, 6>(12, 12)).norm() < 1e-12);
     assert!((factor.inverse_at::<12>(5) - inverse.fixed_view::<12, 12>(30, 30)).norm() < 1e-12);

@@ -38,7 +38,8 @@ pub struct View {
 pub enum Optics<'a> {
     /// All, through the set-up's camera.
     AsSet,
-    /// A spread of them, through the user's camera if there is one, and else through an ordinary one.
+    /// A spread of them, through the user's camera if there is one, and else through an ordinary
+    /// one.
     Unknown,
     Found(&'a Intrinsics),
 }
@@ -60,21 +61,32 @@ pub fn collect(
     const FRAMES_FOR_EACH_CORE: usize = 16;
     /// Enough to find a lens through which all of them can be aligned.
     const SPREAD: u64 = 100;
-    let stride = if matches!(optics, Optics::Unknown) { stream.count().div_ceil(SPREAD).max(1) } else { 1 };
+    let stride =
+        if matches!(optics, Optics::Unknown) { stream.count().div_ceil(SPREAD).max(1) } else { 1 };
     let mut other_tags = None;
-    let (mut walk, mut waiting, mut refusal) = (Walk { views: Vec::new(), given: None }, Vec::new(), None);
+    let mut walk = Walk { views: Vec::new(), given: None };
+    let mut waiting = Vec::new();
+    let mut refusal = None;
     let mut flush = |waiting: &mut Vec<(Grey, View)>| {
-        waiting.par_chunks_mut(FRAMES_FOR_EACH_CORE).for_each(|frames| find_tags(frames, setup.map.family));
+        waiting
+            .par_chunks_mut(FRAMES_FOR_EACH_CORE)
+            .for_each(|frames| find_tags(frames, setup.map.family));
         if other_tags.is_none() && walk.views.iter().all(|view| view.seen.is_empty()) {
-            other_tags =
-                waiting.last().and_then(|(grey, _)| OtherFamilies::in_frame(&grey.frame(), setup.map.family));
+            other_tags = waiting
+                .last()
+                .and_then(|(grey, _)| OtherFamilies::in_frame(&grey.frame(), setup.map.family));
         }
         walk.views.extend(waiting.drain(..).map(|(_, view)| view));
     };
-    let (mut last, mut negative) =
-        (if let Optics::Found(lens) = optics { lens.camera().map(Arc::new) } else { None }, Vec::new());
+    let mut last =
+        if let Optics::Found(lens) = optics { lens.camera().map(Arc::new) } else { None };
+    let mut negative = Vec::new();
     let readout_motion = ReadoutMotion {
-        readout_s: if let Optics::Found(lens) = optics { lens.values[READOUT] } else { setup.readout_s() },
+        readout_s: if let Optics::Found(lens) = optics {
+            lens.values[READOUT]
+        } else {
+            setup.readout_s()
+        },
         ..ReadoutMotion::default()
     };
     let mut camera_for = |frame: &Frame, cameras: &Cameras| {
@@ -94,8 +106,8 @@ pub fn collect(
         };
         Ok::<_, Reason>(Arc::clone(last.insert(camera)))
     };
-    let (mut pipeline, also) =
-        (stream.pipeline(setup)?, truth.as_ref().map(|it| it.topics.clone()).unwrap_or_default());
+    let mut pipeline = stream.pipeline(setup)?;
+    let also = truth.as_ref().map(|it| it.topics.clone()).unwrap_or_default();
     pipeline.finds_tags = false;
     stream.play(
         &mut pipeline,
@@ -108,9 +120,10 @@ pub fn collect(
                 _ => return,
             };
             progress();
-            let (sensor, seen) = (&locator.setup.camera, Vec::new());
-            let (stamp, body_from_camera) =
-                (header.stamp() + sensor.time_offset, sensor.mount.body_from_sensor);
+            let sensor = &locator.setup.camera;
+            let seen = Vec::new();
+            let stamp = header.stamp() + sensor.time_offset;
+            let body_from_camera = sensor.mount.body_from_sensor;
             match camera_for(frame, &locator.setup.cameras) {
                 Ok(_) if !(place.index as u64).is_multiple_of(stride) => {}
                 Ok(camera) => {
@@ -163,17 +176,21 @@ fn of_its_size(camera: &Arc<Camera>, frame: &Frame) -> Result<Arc<Camera>, Reaso
 }
 
 fn find_tags(frames: &mut [(Grey, View)], family: &'static Family) {
-    let (Ok(mut finder), mut aligner) = (Finder::new(family), TagAligner::new(family)) else { return };
-    /// libapriltag finds a few more of the smallest tags, at ten times the cost. In a video, frames that
-    /// are this far apart get it.
+    let (Ok(mut finder), mut aligner) = (Finder::new(family), TagAligner::new(family)) else {
+        return;
+    };
+    /// libapriltag finds a few more of the smallest tags, at ten times the cost. In a video, frames
+    /// that are this far apart get it.
     const THOROUGH_EVERY: u64 = 150_000_000;
     let mut last_thorough: Option<Stamp> = None;
     for (grey, view) in frames {
         let is_due = last_thorough.is_none_or(|last| last.abs_diff(view.stamp) >= THOROUGH_EVERY);
         last_thorough = if is_due { Some(view.stamp) } else { last_thorough };
-        let (frame, camera) = (grey.frame(), &*view.camera);
+        let frame = grey.frame();
+        let camera = &*view.camera;
         let found = finder.find_all(&frame, camera, is_due);
-        let is_alone = |tag: &&Detection| found.iter().filter(|other| other.id == tag.id).count() == 1;
+        let is_alone =
+            |tag: &&Detection| found.iter().filter(|other| other.id == tag.id).count() == 1;
         view.seen = found
             .iter()
             .filter(is_alone)
@@ -183,8 +200,16 @@ fn find_tags(frames: &mut [(Grey, View)], family: &'static Family) {
 }
 
 /// A tag that is cut by the border, or whose edges do not fit, is left out.
-fn sharpen(aligner: &mut TagAligner, frame: &Frame, camera: &Camera, tag: &Detection) -> Option<Detection> {
-    let corners =
-        aligner.align(frame, camera, tag.id, &tag.warp, Prior::Rough).ok()?.warp.whole_corners(camera)?;
+fn sharpen(
+    aligner: &mut TagAligner,
+    frame: &Frame,
+    camera: &Camera,
+    tag: &Detection,
+) -> Option<Detection> {
+    let corners = aligner
+        .align(frame, camera, tag.id, &tag.warp, Prior::Rough)
+        .ok()?
+        .warp
+        .whole_corners(camera)?;
     Detection::new(tag.id, corners, camera)
 }

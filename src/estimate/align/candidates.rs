@@ -24,9 +24,11 @@ impl Candidate {
     fn new(View { camera, map, .. }: &View, camera_from_map: &Pose, tag: &Tag) -> Option<Self> {
         let warp = Warp::of_tag(camera_from_map, tag);
         let (pixel, axes) = warp.local(camera, [0.0; 2])?;
-        let inside_px = pixel.min().min(camera.width as f64 - pixel.x).min(camera.height as f64 - pixel.y);
+        let inside_px =
+            pixel.min().min(camera.width as f64 - pixel.x).min(camera.height as f64 - pixel.y);
         let half_px = axes.determinant().abs().sqrt();
-        let (readable, depth) = (half_px * map.family.cell_width() > LEAST_CELL_PX, inside_px / half_px);
+        let readable = half_px * map.family.cell_width() > LEAST_CELL_PX;
+        let depth = inside_px / half_px;
         (readable && depth > -REACH).then_some(Self { tag: *tag, pixel, depth })
     }
 }

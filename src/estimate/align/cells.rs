@@ -27,7 +27,8 @@ const FEWEST_CELLS: f64 = 10.0;
 const LEAST_CONTRAST: f64 = 4.0;
 /// The share of wrong cells that glare or a cover may explain.
 const MOST_WRONG: f64 = 0.25;
-/// And the share of the bits in which the family's nearest two codes differ, so that no other tag passes.
+/// And the share of the bits in which the family's nearest two codes differ, so that no other tag
+/// passes.
 const MOST_OF_DISTANCE: f64 = 0.82;
 /// A cell this far from its fit, as a share of the contrast, is left out of the fit.
 const OUTLYING: f64 = 0.4;
@@ -81,12 +82,15 @@ pub fn read<S: Simd>(
     table: &mut Table,
 ) -> Result<Reading, Miss> {
     let cells = stencil.cells.as_slice();
-    let (rows, mut visible) = (&mut table[..cells.len()], [splat(simd, 0.0); MAX_BATCHES]);
+    let rows = &mut table[..cells.len()];
+    let mut visible = [splat(simd, 0.0); MAX_BATCHES];
     let [mut count, mut bits, mut sum_a, mut sum_b] = [splat(simd, 0.0); 4];
     for ((cell, row), visible) in cells.iter().zip(rows.iter_mut()).zip(&mut visible) {
-        let (a, b, colour) =
-            (load(simd, &cell.position[0]), load(simd, &cell.position[1]), load(simd, &cell.colour));
-        let (samples, white) = (frame.sample(warp.project(camera, a, b)), colour + 0.5);
+        let a = load(simd, &cell.position[0]);
+        let b = load(simd, &cell.position[1]);
+        let colour = load(simd, &cell.colour);
+        let samples = frame.sample(warp.project(camera, a, b));
+        let white = colour + 0.5;
         *visible = only(samples.inside, colour.abs() * 2.0);
         let columns = [
             [1.0; 8],
@@ -103,7 +107,8 @@ pub fn read<S: Simd>(
         sum_a += *visible * a;
         sum_b += *visible * b;
     }
-    let (count, bits) = (total(count), total(bits));
+    let count = total(count);
+    let bits = total(bits);
     if count < FEWEST_CELLS {
         return Err(Miss::OutOfView);
     }
@@ -117,7 +122,8 @@ pub fn read<S: Simd>(
     };
     let mut refits = 0;
     let (fit, wrong, wrong_bits) = loop {
-        let fit = regress(simd, rows).filter(|fit| fit[1] >= LEAST_CONTRAST).ok_or_else(|| miss(rows))?;
+        let fit =
+            regress(simd, rows).filter(|fit| fit[1] >= LEAST_CONTRAST).ok_or_else(|| miss(rows))?;
         let [wrong, wrong_bits, changed] = judge(simd, cells, &visible, &fit, rows);
         if changed == 0.0 || refits == MOST_REFITS {
             break (fit, wrong, wrong_bits);
@@ -134,9 +140,11 @@ pub fn read<S: Simd>(
     /// That of a blur of 0.65 cells. With more, a cell keeps under a third of its own colour.
     const MOST_SPILL: f64 = 0.22;
     // A cell keeps (1 - 2·spill) of itself along each axis, and gets `spill` of each neighbour.
-    let spill = [fit[2], fit[3]]
-        .map(|neighbour| (neighbour.max(0.0) / (fit[1] + 2.0 * neighbour.max(0.0))).min(MOST_SPILL));
-    // A right bit doubles the odds. A wrong one, which glare gives one time in 32, divides them by 16.
+    let spill = [fit[2], fit[3]].map(|neighbour| {
+        (neighbour.max(0.0) / (fit[1] + 2.0 * neighbour.max(0.0))).min(MOST_SPILL)
+    });
+    // A right bit doubles the odds. A wrong one, which glare gives one time in 32, divides them by
+    // 16.
     const WRONG_BIT: f64 = 4.0;
     Ok(Reading {
         mid: fit[0],
@@ -157,16 +165,18 @@ fn is_some_tag<S: Simd>(cells: &[CellBatch], rows: &[Rows], visible: &[f32x8<S>]
     const LEAST_MIX: f64 = 0.2;
     let lanes = || {
         cells.iter().zip(rows).zip(visible).flat_map(|((cell, row), visible)| {
-            (0..8)
-                .filter(move |lane| visible[*lane] > 0.0)
-                .map(move |lane| (cell.is_bit[lane] > 0.0, cell.colour[lane] > 0.0, row.columns[6][lane]))
+            (0..8).filter(move |lane| visible[*lane] > 0.0).map(move |lane| {
+                (cell.is_bit[lane] > 0.0, cell.colour[lane] > 0.0, row.columns[6][lane])
+            })
         })
     };
     let (darkest, brightest) =
         lanes().fold((f32::MAX, 0f32), |(low, high), (.., grey)| (low.min(grey), high.max(grey)));
     let looks_white = |grey: f32| 2.0 * grey > darkest + brightest;
     let border_right = mean(
-        lanes().filter(|(is_bit, ..)| !is_bit).map(|(_, white, grey)| f64::from(looks_white(grey) == white)),
+        lanes()
+            .filter(|(is_bit, ..)| !is_bit)
+            .map(|(_, white, grey)| f64::from(looks_white(grey) == white)),
     );
     let bits_white =
         mean(lanes().filter(|(is_bit, ..)| *is_bit).map(|(.., grey)| f64::from(looks_white(grey))));
@@ -206,8 +216,10 @@ fn judge<S: Simd>(
         for (column, factor) in row.columns.iter().zip(fit) {
             residual = load(simd, column).mul_add(-*factor as f32, residual);
         }
-        let flipped =
-            only((residual * load(simd, &cell.colour)).simd_lt(splat(simd, -fit[1] / 4.0)), *visible);
+        let flipped = only(
+            (residual * load(simd, &cell.colour)).simd_lt(splat(simd, -fit[1] / 4.0)),
+            *visible,
+        );
         let weight = only(residual.abs().simd_lt(outlying), *visible - flipped);
         wrong += flipped;
         wrong_bits += flipped * load(simd, &cell.is_bit);

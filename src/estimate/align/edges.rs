@@ -30,14 +30,16 @@ const FEWEST_SAMPLES: f64 = 4.0;
 const NUISANCE_FREEDOM: f64 = 2.0;
 /// The narrowest that an edge can be, in pixels, after sampling has smoothed it.
 const LEAST_BLUR_PX: f64 = 0.55;
-/// Neither shading nor the neighbouring cells are believed to leave less than this share of an edge's height.
+/// Neither shading nor the neighbouring cells are believed to leave less than this share of an
+/// edge's height.
 const LEAST_HEIGHT: f32 = 0.3;
-/// A sample is on the ramp while the square of its grey, from -1 to 1, is below this: 1.2 blurs from the edge.
+/// A sample is on the ramp while the square of its grey, from -1 to 1, is below this: 1.2 blurs
+/// from the edge.
 const RAMP_END: f32 = 0.6;
 /// With a smaller share of the samples on a ramp, their slopes do not tell the blur.
 const FEWEST_ON_RAMP: f64 = 0.3;
-/// Series in z, fitted over -1 to 1: Φ⁻¹((1 + z) / 2) in odd powers, and the Gaussian's density there in even
-/// ones.
+/// Series in z, fitted over -1 to 1: Φ⁻¹((1 + z) / 2) in odd powers, and the Gaussian's density
+/// there in even ones.
 const PROBIT: [f32; 3] = [1.2533, 0.3, 0.25];
 const DENSITY: [f32; 3] = [0.3989, 0.3133, 0.06];
 /// A Gaussian's tail beyond one cell is about this times the cube of its tail beyond half a cell.
@@ -95,7 +97,8 @@ impl Edges<'_> {
             }
             let sums = moments(simd, rows);
             let sums: Matrix6<f64> = eliminate(&sums, self.priors(axis, blur, &sums))?;
-            let (normal, per_blur) = (&mut measurement.normal, 1.0 / blur);
+            let normal = &mut measurement.normal;
+            let per_blur = 1.0 / blur;
             for (i, mode) in modes.into_iter().enumerate() {
                 normal.gradient[mode] -= sums[(i, 5)] * per_blur;
                 for (j, other) in modes.into_iter().enumerate() {
@@ -121,8 +124,8 @@ impl Edges<'_> {
         const RIPPLE: f64 = 0.023;
         /// Of the scatter about the mean edge bias.
         const NOISE_SHARE: f64 = 0.5;
-        let (along_grid, blur_px) =
-            (self.axes.column(1 - axis).normalize().amax(), blur * self.axes.column(axis).norm());
+        let along_grid = self.axes.column(1 - axis).normalize().amax();
+        let blur_px = blur * self.axes.column(axis).norm();
         let ripple = RIPPLE * along_grid.powi(7) / blur_px.powi(3);
         let mean = |column: usize| sums[(column, DISTANCE)] / sums[(SIGN, SIGN)];
         let noise = (NOISE_SHARE * (mean(DISTANCE) - mean(SIGN).powi(2))).max(LEAST_VARIANCE);
@@ -132,9 +135,11 @@ impl Edges<'_> {
     /// The lens bows each edge, and blur draws a bowed edge toward the inside of its curve, by
     /// half the blur's variance times the curvature. This is the shift that undoes that.
     pub fn bowing(&self, warp: &Warp, blur: [f64; 2]) -> Option<Modes> {
-        let (centre, to_tag) = (Vector2::from(self.reading.centre), self.axes.try_inverse()?);
+        let centre = Vector2::from(self.reading.centre);
+        let to_tag = self.axes.try_inverse()?;
         let pixel = |offset: Vector2<f64>| self.camera.project(&warp.ray((centre + offset).into()));
-        let (middle, mut shift) = (pixel(Vector2::zeros())?, Modes::zeros());
+        let middle = pixel(Vector2::zeros())?;
+        let mut shift = Modes::zeros();
         for axis in 0..2 {
             let along = Vector2::ith(1 - axis, blur[1 - axis]);
             shift[axis] = (to_tag * (middle - (pixel(along)? + pixel(-along)?) / 2.0))[axis];
@@ -146,15 +151,19 @@ impl Edges<'_> {
     #[inline(always)]
     fn sample<S: Simd>(&self, simd: S, warp: &Warp, axis: usize, rows: &mut [Rows]) -> Option<f64> {
         let Reading { mid, contrast, shading, spill, .. } = self.reading;
-        let (mid, contrast, shading) = (mid as f32, contrast as f32, [shading[0] as f32, shading[1] as f32]);
-        let (along, aside) = (self.axes.column(axis).into_owned().cast::<f32>(), spill[1 - axis] as f32);
+        let mid = mid as f32;
+        let contrast = contrast as f32;
+        let shading = [shading[0] as f32, shading[1] as f32];
+        let along = self.axes.column(axis).into_owned().cast::<f32>();
+        let aside = spill[1 - axis] as f32;
         // The image axis that these edges cross more squarely.
         let across = self.axes.column(1 - axis).iamin();
         let far = FAR_TAIL * spill[axis].powi(3) as f32 * (1.0 - 2.0 * aside);
         let [mut visible, mut on_ramp, mut unit_slopes, mut slopes] = [splat(simd, 0.0); 4];
         for (edge, row) in self.stencil.edges[axis].as_slice().iter().zip(rows) {
-            let (a, b, sign) =
-                (load(simd, &edge.position[0]), load(simd, &edge.position[1]), load(simd, &edge.sign));
+            let a = load(simd, &edge.position[0]);
+            let b = load(simd, &edge.position[1]);
+            let sign = load(simd, &edge.sign);
             let pixel = warp.project(self.camera, a, b);
             let samples = self.frame.sample(pixel);
             // Close to sin(2π·phase).
@@ -166,7 +175,9 @@ impl Edges<'_> {
             let height = ((load(simd, &edge.continuation) - 2.0) * aside + 1.0).max(LEAST_HEIGHT);
             let per_grey = 1.0 / (local_contrast * height);
             // From -1 for black to 1 for white.
-            let z = ((samples.value - (brighter * 0.5 + mid + local_contrast * spilled)) * per_grey * 2.0)
+            let z = ((samples.value - (brighter * 0.5 + mid + local_contrast * spilled))
+                * per_grey
+                * 2.0)
                 .max(-1.0)
                 .min(1.0);
             let z2 = z * z;
@@ -177,8 +188,10 @@ impl Edges<'_> {
             visible += live;
             on_ramp += ramp;
             unit_slopes += ramp * unit_slope;
-            slopes +=
-                ramp * sign * per_grey * (samples.gradient[0] * along.x + samples.gradient[1] * along.y);
+            slopes += ramp
+                * sign
+                * per_grey
+                * (samples.gradient[0] * along.x + samples.gradient[1] * along.y);
             let own = load(simd, &edge.position[axis]);
             let columns = [
                 edge.sign,
@@ -192,7 +205,8 @@ impl Edges<'_> {
                 (own * b).into(),
                 (-sign * distance).into(),
             ];
-            *row = Rows { columns, weight: (live * load(simd, &edge.trust) * height * height).into() };
+            *row =
+                Rows { columns, weight: (live * load(simd, &edge.trust) * height * height).into() };
         }
         let slopes = total(slopes);
         (total(on_ramp) > FEWEST_ON_RAMP * total(visible) && slopes > 0.0)
@@ -212,20 +226,26 @@ fn reject_outliers<S: Simd>(simd: S, edges: &[EdgeBatch], rows: &mut [Rows]) -> 
     let [mut weights, mut edge_bias, mut roots, mut kept] = [splat(simd, 0.0); 4];
     for row in rows.iter() {
         weights += load(simd, &row.weight);
-        edge_bias +=
-            load(simd, &row.weight) * load(simd, &row.columns[SIGN]) * load(simd, &row.columns[DISTANCE]);
+        edge_bias += load(simd, &row.weight)
+            * load(simd, &row.columns[SIGN])
+            * load(simd, &row.columns[DISTANCE]);
     }
     let per_weight = 1.0 / total(weights).max(f64::MIN_POSITIVE);
     let edge_bias = splat(simd, total(edge_bias) * per_weight);
     for row in rows.iter() {
         roots += load(simd, &row.weight)
-            * (load(simd, &row.columns[DISTANCE]) - edge_bias * load(simd, &row.columns[SIGN])).abs().sqrt();
+            * (load(simd, &row.columns[DISTANCE]) - edge_bias * load(simd, &row.columns[SIGN]))
+                .abs()
+                .sqrt();
     }
-    let per_cutoff = splat(simd, 1.0 / (CUTOFF * (total(roots) * per_weight).powi(2)).max(LEAST_CUTOFF));
+    let per_cutoff =
+        splat(simd, 1.0 / (CUTOFF * (total(roots) * per_weight).powi(2)).max(LEAST_CUTOFF));
     for (row, edge) in rows.iter_mut().zip(edges) {
-        let share =
-            (load(simd, &row.columns[DISTANCE]) - edge_bias * load(simd, &row.columns[SIGN])) * per_cutoff;
-        let (root, weight) = ((1.0 - share * share).max(0.0), load(simd, &row.weight));
+        let share = (load(simd, &row.columns[DISTANCE])
+            - edge_bias * load(simd, &row.columns[SIGN]))
+            * per_cutoff;
+        let root = (1.0 - share * share).max(0.0);
+        let weight = load(simd, &row.weight);
         row.weight = (weight * root * root).into();
         kept += only(weight.simd_gt(0.0), root * root * load(simd, &edge.trust));
     }

@@ -1,7 +1,9 @@
-//! Align. In: a frame, and a guess at the pose. Out: an observation of each mapped tag that is there.
+//! Align. In: a frame, and a guess at the pose. Out: an observation of each mapped tag that is
+//! there.
 //!
 //! The guess only says where to look: each tag is placed by its own pixels. [`cells`] reads it,
-//! [`edges`] measures it, [`shift`] finds it if it has strayed, and [`tag`] repeats those until it settles.
+//! [`edges`] measures it, [`shift`] finds it if it has strayed, and [`tag`] repeats those until it
+//! settles.
 
 mod candidates;
 mod cells;
@@ -65,17 +67,22 @@ impl Aligner {
 
     /// Fills [`Aligner::found`], and returns the guess as the first tags have corrected it.
     pub fn align(&mut self, view: &View, guess: &Guess) -> Unknowns {
-        let (found, mut corrected) = (&mut self.found, Unknowns::at(guess.camera_from_map));
+        let found = &mut self.found;
+        let mut corrected = Unknowns::at(guess.camera_from_map);
         found.clear();
         found.expected = candidates::list(view, &guess.camera_from_map, &mut self.candidates);
         for (tried, Candidate { tag, .. }) in self.candidates.iter().enumerate() {
-            let (expected, prior) = match guess.detected.iter().find(|(other, _)| other.id == tag.id) {
+            let (expected, prior) = match guess
+                .detected
+                .iter()
+                .find(|(other, _)| other.id == tag.id)
+            {
                 Some((_, seen)) => (seen.warp, Prior::Rough),
                 None => {
                     let still = corrected.warp(tag);
-                    let during_readout = view
-                        .readout_motion
-                        .and_then(|readout_motion| readout_motion.during_readout(view.camera, &still));
+                    let during_readout = view.readout_motion.and_then(|readout_motion| {
+                        readout_motion.during_readout(view.camera, &still)
+                    });
                     (during_readout.unwrap_or(still), prior_after(tried, found.observations.len()))
                 }
             };
@@ -88,7 +95,9 @@ impl Aligner {
                         observed.undo_readout(view.camera, readout_motion, &corrected);
                     }
                     let count = found.observations.len();
-                    if count == GUIDING_TAGS || (count <= 2 * GUIDING_TAGS && alignment.moved_px > CLOSE_PX) {
+                    if count == GUIDING_TAGS
+                        || (count <= 2 * GUIDING_TAGS && alignment.moved_px > CLOSE_PX)
+                    {
                         corrected = guide(&found.observations, &guess.camera_from_map, corrected);
                     }
                 }

@@ -49,12 +49,14 @@ pub fn eliminate<const N: usize, const K: usize, const M: usize>(
     priors: [f64; K],
 ) -> Option<SMatrix<f64, M, M>> {
     const { assert!(K + M == N) };
-    let whitening = whitening(&(sums.fixed_view::<K, K>(0, 0) + SMatrix::from_diagonal(&priors.into())))?;
+    let whitening =
+        whitening(&(sums.fixed_view::<K, K>(0, 0) + SMatrix::from_diagonal(&priors.into())))?;
     let explained = product(&whitening, &sums.fixed_view::<K, M>(0, K).into());
     Some(sums.fixed_view::<M, M>(K, K) - product(&explained.transpose(), &explained))
 }
 
-/// Sums column `I`, if there is one, times each column up to it: few enough sums to stay in registers.
+/// Sums column `I`, if there is one, times each column up to it: few enough sums to stay in
+/// registers.
 #[inline(always)]
 fn add_products<S: Simd, const N: usize, const I: usize>(
     simd: S,

@@ -1,4 +1,5 @@
-//! Finds a tag that is some cells from where it was expected, by sliding its pattern over the image.
+//! Finds a tag that is some cells from where it was expected, by sliding its pattern over the
+//! image.
 
 use super::stencil::Stencil;
 use crate::camera::Camera;
@@ -10,7 +11,8 @@ use fearless_simd::f32x8;
 use fearless_simd::prelude::*;
 use fearless_simd_macros::simd;
 
-/// Shifts tried along each axis, half a cell apart: to nearly half a tag either way, or a whole one.
+/// Shifts tried along each axis, half a cell apart: to nearly half a tag either way, or a whole
+/// one.
 pub const NEAR: usize = 16;
 pub const FAR: usize = 32;
 
@@ -29,7 +31,8 @@ pub fn search<S: Simd>(
     let family = stencil.family;
     let step = family.cell_width() / 2.0;
     let first_shift = -step * (shifts - 1) as f64 / 2.0;
-    let (first, side) = (family.coordinate(0.0) + first_shift, shifts + 2 * (family.cells - 1));
+    let first = family.coordinate(0.0) + first_shift;
+    let side = shifts + 2 * (family.cells - 1);
     let mut patch = [[0.0; SIDE]; SIDE];
     for (row, line) in patch[..side].iter_mut().enumerate() {
         for (batch, greys) in line[..side.next_multiple_of(8)].chunks_exact_mut(8).enumerate() {
@@ -50,7 +53,8 @@ pub fn search<S: Simd>(
         for (row, colours) in stencil.colours[..family.cells].iter().enumerate() {
             for (column, colour) in colours[..family.cells].iter().enumerate() {
                 for (line, sum) in patch[up + 2 * row..][..4].iter().zip(&mut sums) {
-                    *sum = f32x8::from_slice(simd, &line[batch + 2 * column..][..8]).mul_add(*colour, *sum);
+                    *sum = f32x8::from_slice(simd, &line[batch + 2 * column..][..8])
+                        .mul_add(*colour, *sum);
                 }
             }
         }
@@ -60,13 +64,16 @@ pub fn search<S: Simd>(
     }
 
     let inner = (1..shifts - 1).flat_map(|up| (1..shifts - 1).map(move |right| (right, up)));
-    let (right, up) =
-        inner.reduce(|best, (x, y)| if scores[y][x] > scores[best.1][best.0] { (x, y) } else { best })?;
+    let (right, up) = inner
+        .reduce(|best, (x, y)| if scores[y][x] > scores[best.1][best.0] { (x, y) } else { best })?;
     let mut shift = Modes::zeros();
     shift[0] = first_shift
-        + step * (right as f64 + peak([scores[up][right - 1], scores[up][right], scores[up][right + 1]]));
+        + step
+            * (right as f64
+                + peak([scores[up][right - 1], scores[up][right], scores[up][right + 1]]));
     shift[1] = first_shift
-        + step * (up as f64 + peak([scores[up - 1][right], scores[up][right], scores[up + 1][right]]));
+        + step
+            * (up as f64 + peak([scores[up - 1][right], scores[up][right], scores[up + 1][right]]));
     Some(warp.moved(&shift))
 }
 
@@ -79,7 +86,8 @@ fn normalize<S: Simd>(simd: S, patch: &mut [f32]) -> Option<()> {
     const TOWARD_DARK: f64 = 0.3;
     /// About 1 / (1 - TOWARD_DARK), which takes the dark to -1.
     const GAIN: f64 = 1.4;
-    let (mid, gain) = (splat(simd, mean + TOWARD_DARK * (dark - mean)), splat(simd, GAIN / (mean - dark)));
+    let mid = splat(simd, mean + TOWARD_DARK * (dark - mean));
+    let gain = splat(simd, GAIN / (mean - dark));
     for values in patch.chunks_exact_mut(8) {
         let grey = f32x8::from_slice(simd, values);
         only(grey.simd_gt(0.0), ((grey - mid) * gain).max(-1.0).min(1.0)).store_slice(values);

@@ -6,8 +6,8 @@
 use crate::camera::lanes::Eight;
 use crate::map::family::{Bitmap, Cell, Family, MAX_CELLS};
 
-/// An outline with no other edge within two cells is modelled far better than the crowded edges of the
-/// bits, which then count this much. Set on the first half of the real TUM-VI frames.
+/// An outline with no other edge within two cells is modelled far better than the crowded edges of
+/// the bits, which then count this much. Set on the first half of the real TUM-VI frames.
 const TRUST_IN_BITS: f32 = 0.1;
 
 pub const MAX_BATCHES: usize = (MAX_CELLS * MAX_CELLS).div_ceil(8);
@@ -56,7 +56,9 @@ impl<T> Batches<T> {
     fn next_lane(&mut self) -> (&mut T, impl Fn(&mut Eight, f32)) {
         let lane = self.lanes % 8;
         self.lanes += 1;
-        (&mut self.batches[(self.lanes - 1) / 8], move |lanes: &mut Eight, value| lanes[lane] = value)
+        (&mut self.batches[(self.lanes - 1) / 8], move |lanes: &mut Eight, value| {
+            lanes[lane] = value
+        })
     }
 }
 
@@ -95,7 +97,8 @@ impl Stencil {
     fn add_cell(&mut self, place: [isize; 2]) {
         let around = Neighbourhood { bitmap: &self.bitmap, place, axis: 0 };
         let cell = around.cell(0, 0);
-        let outermost = place.iter().any(|index| *index == 0 || *index + 1 == self.family.cells as isize);
+        let outermost =
+            place.iter().any(|index| *index == 0 || *index + 1 == self.family.cells as isize);
         if cell.is_of_the_tag() {
             self.colours[place[1] as usize][place[0] as usize] = around.colour(0, 0);
         }
@@ -118,11 +121,15 @@ impl Stencil {
         let around = Neighbourhood { bitmap: &self.bitmap, place, axis };
         let rise = |aside| around.colour(1, aside) - around.colour(0, aside);
         let level = |aside| (around.colour(1, aside) + around.colour(0, aside)) / 2.0;
-        if rise(0) == 0.0 || !around.cell(0, 0).is_of_the_tag() || !around.cell(1, 0).is_of_the_tag() {
+        if rise(0) == 0.0
+            || !around.cell(0, 0).is_of_the_tag()
+            || !around.cell(1, 0).is_of_the_tag()
+        {
             return;
         }
         let (batch, set) = self.edges[axis].next_lane();
-        let is_at_a_bit = [0, 1].iter().any(|ahead| matches!(around.cell(*ahead, 0), Cell::Bit { .. }));
+        let is_at_a_bit =
+            [0, 1].iter().any(|ahead| matches!(around.cell(*ahead, 0), Cell::Bit { .. }));
         set(
             &mut batch.trust,
             if is_at_a_bit && self.family.border_cells() > 1 { TRUST_IN_BITS } else { 1.0 },

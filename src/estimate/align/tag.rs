@@ -22,16 +22,16 @@ const OVERLAPPING_CELL_PX: f64 = 1.3;
 const STALE: f64 = 0.05;
 /// A tag settles in two or three passes from a fair start, and in eight from half a cell away.
 const MOST_PASSES: i32 = 12;
-/// While the edges are out of reach of the blur, the first pass takes the blur to be this share of a
-/// cell, and each later one this share of the last.
+/// While the edges are out of reach of the blur, the first pass takes the blur to be this share of
+/// a cell, and each later one this share of the last.
 const FIRST_STRIDE: f64 = 0.12;
 const STRIDE_DECAY: f64 = 0.7;
-/// However noisy the tag, its last step moves the edges by less than this share of their blur. A guided
-/// tag may stop sooner, since what is left comes from no guess.
+/// However noisy the tag, its last step moves the edges by less than this share of their blur. A
+/// guided tag may stop sooner, since what is left comes from no guess.
 const SETTLED_BLURS: f64 = 0.03;
 const GUIDED_SETTLED_BLURS: f64 = 0.08;
-/// What a step leaves undone comes from the guess, so all tags share it and it does not average out.
-/// The last step must be of the size that noise gives: at most this χ².
+/// What a step leaves undone comes from the guess, so all tags share it and it does not average
+/// out. The last step must be of the size that noise gives: at most this χ².
 const NOISY_STEP: f64 = 60.0;
 /// Tukey's weights, taken about the start, leave such a step about a tenth short.
 const LAST_STEP_GAIN: f64 = 1.1;
@@ -94,7 +94,11 @@ impl TagAligner {
         let alignment = settle(&found).map_err(|_| miss)?;
         // The best of a few hundred places would match about this many bits by chance.
         const CHANCE_BITS: f64 = 7.0;
-        Ok(Alignment { evidence: alignment.evidence - CHANCE_BITS, moved_px: f64::INFINITY, ..alignment })
+        Ok(Alignment {
+            evidence: alignment.evidence - CHANCE_BITS,
+            moved_px: f64::INFINITY,
+            ..alignment
+        })
     }
 }
 
@@ -121,10 +125,12 @@ fn settle<S: Simd>(
         return Err(Miss::OutOfView);
     }
     let mut edges = Edges { frame, camera, stencil, reading, axes };
-    let (mut moved, mut unread) = (0.0, 0.0);
+    let mut moved = 0.0;
+    let mut unread = 0.0;
     for pass in 0..MOST_PASSES {
         if unread > STALE * cell {
-            (edges.reading, unread) = (cells::read(simd, frame, camera, stencil, &warp, cell_rows)?, 0.0);
+            edges.reading = cells::read(simd, frame, camera, stencil, &warp, cell_rows)?;
+            unread = 0.0;
         }
         let measured = edges
             .measure(simd, &warp, FIRST_STRIDE * cell * STRIDE_DECAY.powi(pass), edge_rows)
@@ -135,12 +141,13 @@ fn settle<S: Simd>(
         let explained = -step.dot(&measured.normal.gradient);
         let step_in_blurs = (explained / measured.samples).sqrt();
         let distance = step_in_blurs * (measured.blur[0] + measured.blur[1]) / 2.0;
-        (moved, unread) = (moved + distance, unread + distance);
-        let (squares, freedom) =
-            ((measured.normal.squares - explained).max(0.0), (measured.samples - 8.0).max(0.0));
+        moved += distance;
+        unread += distance;
+        let squares = (measured.normal.squares - explained).max(0.0);
+        let freedom = (measured.samples - 8.0).max(0.0);
         let variance = squares / freedom.max(1.0);
-        let settled =
-            step_in_blurs < prior.settled() && explained < NOISY_STEP * variance.max(LEAST_VARIANCE);
+        let settled = step_in_blurs < prior.settled()
+            && explained < NOISY_STEP * variance.max(LEAST_VARIANCE);
         warp = warp.moved(&(step * if settled { LAST_STEP_GAIN } else { 1.0 }));
         if settled && variance < MOST_SCATTER.powi(2) {
             let unbowed = edges.bowing(&warp, measured.blur).unwrap_or_default();

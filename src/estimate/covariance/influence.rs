@@ -1,7 +1,7 @@
 //! How each kind of error in the tags reaches the fit.
 //!
-//! The fit's covariance is P = H⁻¹, with H = Σ Jᵀ·C⁻¹·J over the tags. Where each tag's C is a sum of
-//! parts Cₖ, P is the sum of P·Hₖ·P, with Hₖ = Σ Jᵀ·C⁻¹·Cₖ·C⁻¹·J.
+//! The fit's covariance is P = H⁻¹, with H = Σ Jᵀ·C⁻¹·J over the tags. Where each tag's C is a sum
+//! of parts Cₖ, P is the sum of P·Hₖ·P, with Hₖ = Σ Jᵀ·C⁻¹·Cₖ·C⁻¹·J.
 
 use super::SetupUncertainty;
 use crate::estimate::model::View;
@@ -38,10 +38,12 @@ impl Influence {
     ) -> Option<Self> {
         let mut sums = Self::default();
         let sheet_of = |observed: &TagObservation| *view.map.sheet_of(&observed.tag);
-        let has_nested = used(observations).any(|observed| sheet_of(observed).id != observed.tag.id);
+        let has_nested =
+            used(observations).any(|observed| sheet_of(observed).id != observed.tag.id);
         for (index, first) in used(observations).enumerate() {
             // The first tag of a sheet brings all the others on it.
-            let (sheet, mut pull) = (sheet_of(first), SMatrix::<f64, 7, 6>::zeros());
+            let sheet = sheet_of(first);
+            let mut pull = SMatrix::<f64, 7, 6>::zeros();
             let is_on_it = |observed: &&TagObservation| sheet_of(observed).id == sheet.id;
             if has_nested && used(observations).take(index).any(|earlier| is_on_it(&earlier)) {
                 continue;
@@ -85,15 +87,18 @@ impl Influence {
         if view.map.sigmas_m.contains_key(&observed.tag.id) {
             return Some(SMatrix::zeros());
         }
-        let steps = misplacements(&(unknowns.camera_from_map * sheet.map_from_tag), sheet.size, setup);
+        let steps =
+            misplacements(&(unknowns.camera_from_map * sheet.map_from_tag), sheet.size, setup);
         Some(product(&pull, &product(&jacobian.fixed_columns::<6>(0).into(), &steps)) * weight)
     }
 }
 
-/// The steps of the camera that would move a tag as one standard deviation of each of its six errors does.
+/// The steps of the camera that would move a tag as one standard deviation of each of its six
+/// errors does.
 #[inline(always)]
 fn misplacements(camera_from_tag: &Pose, size: f64, setup: &SetupUncertainty) -> Matrix6<f64> {
-    let (axes, sigmas) = (camera_from_tag.rotation.to_rotation_matrix(), setup.tag_sigmas(size));
+    let axes = camera_from_tag.rotation.to_rotation_matrix();
+    let sigmas = setup.tag_sigmas(size);
     let step = |index: usize| {
         let axis = axes.matrix().column(index % 3) * sigmas[index];
         if index < 3 {
@@ -106,7 +111,11 @@ fn misplacements(camera_from_tag: &Pose, size: f64, setup: &SetupUncertainty) ->
 }
 
 #[inline(always)]
-fn squared<const N: usize>(pull: &SMatrix<f64, 7, 8>, modes: [usize; N], weight: f64) -> Information {
+fn squared<const N: usize>(
+    pull: &SMatrix<f64, 7, 8>,
+    modes: [usize; N],
+    weight: f64,
+) -> Information {
     let columns = SMatrix::<f64, 7, N>::from(modes.map(|mode| pull.data.0[mode]));
     product(&columns, &(columns.transpose() * weight))
 }

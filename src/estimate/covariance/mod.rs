@@ -1,5 +1,6 @@
-//! The covariance. In: a fit, its observations, and what is known of the set-up. Out: the uncertainty about the
-//! body's pose, as a sum of named terms; or a reason, if the frame's own is too great.
+//! The covariance. In: a fit, its observations, and what is known of the set-up. Out: the
+//! uncertainty about the body's pose, as a sum of named terms; or a reason, if the frame's own is
+//! too great.
 //!
 //! [`terms`] has one function for each row of the table in docs/method.md.
 
@@ -38,7 +39,8 @@ pub struct Options {
     pub target: Option<Point3<f64>>,
 }
 
-/// How far the mount and the clock have been shown to be off. It widens every covariance, even a fixed one.
+/// How far the mount and the clock have been shown to be off. It widens every covariance, even a
+/// fixed one.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Fault {
     pub mount_rad: f64,
@@ -63,7 +65,8 @@ pub struct SetupUncertainty {
 impl SetupUncertainty {
     /// Along and about a tag's own axes. Its opposite sides differ by as much as its centre is off.
     pub fn tag_sigmas(&self, size: f64) -> [f64; 6] {
-        let (along, out) = (self.placement_m, self.flatness_m);
+        let along = self.placement_m;
+        let out = self.flatness_m;
         [along, along, out, out / size, out / size, along / size]
     }
 
@@ -116,7 +119,9 @@ impl Uncertainty {
         // A wrong lens, which advice names, refuses no frame.
         let [sigma_m, _] = sigmas(&sum(&own[1..]));
         let factors = options.scale * options.scale.transpose();
-        own.iter_mut().for_each(|(_, term)| term.component_mul_assign(&factors));
+        for (_, term) in own.iter_mut() {
+            term.component_mul_assign(&factors);
+        }
         let target_of = |terms: &mut dyn Iterator<Item = &Term>| {
             Target::of(options.target.as_ref()?, fit, observations, terms, options)
         };
@@ -145,8 +150,8 @@ impl Uncertainty {
             ("floor", terms::floor(&options.floor)),
         ];
         let fault = terms::fault(options, velocity);
-        let target =
-            target_of(&mut own.iter().chain(&setup).chain([&("fault", fault)])).filter(|_| has_target);
+        let target = target_of(&mut own.iter().chain(&setup).chain([&("fault", fault)]))
+            .filter(|_| has_target);
         Ok(Self {
             published: options.fixed.unwrap_or_else(|| sum(&own) + sum(&setup)) + fault,
             own,

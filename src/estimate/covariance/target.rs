@@ -1,5 +1,5 @@
-//! A point of the map, as the body sees it. A distant pad leaves the body's place in the map uncertain by
-//! metres, since its tilt is; but the pad's direction and range are known well.
+//! A point of the map, as the body sees it. A distant pad leaves the body's place in the map
+//! uncertain by metres, since its tilt is; but the pad's direction and range are known well.
 
 use super::{Options, Term};
 use crate::estimate::fit::Fit;
@@ -38,10 +38,11 @@ impl Target {
         terms: impl Iterator<Item = &'a Term>,
         options: &Options,
     ) -> Option<Self> {
-        let seen_from =
-            |camera_from_map: &Pose| options.body_from_camera * camera_from_map * Pose::from(point.coords);
-        let (camera_from_map, body_from_target) =
-            (fit.unknowns.camera_from_map, seen_from(&fit.unknowns.camera_from_map));
+        let seen_from = |camera_from_map: &Pose| {
+            options.body_from_camera * camera_from_map * Pose::from(point.coords)
+        };
+        let camera_from_map = fit.unknowns.camera_from_map;
+        let body_from_target = seen_from(&fit.unknowns.camera_from_map);
         let map_from_body = (options.body_from_camera * camera_from_map).inverse();
         // The arc is about the tags, so the target sags only by its own distance from them.
         let pivot = middle(&camera_from_map, used(observations).map(|observed| &observed.tag));
@@ -50,8 +51,8 @@ impl Target {
             .filter(|(name, _)| *name != "mirror")
             .map(|(name, term)| term * if *name == "arc" { sag } else { 1.0 })
             .sum();
-        let to_target =
-            jacobian(&map_from_body, point) * options.angles.world_jacobian(&map_from_body).try_inverse()?;
+        let to_target = jacobian(&map_from_body, point)
+            * options.angles.world_jacobian(&map_from_body).try_inverse()?;
         let mirror = fit.rival.map_or(Default::default(), |rival| {
             Angles::World.error(&seen_from(&rival.camera_from_map), &body_from_target)
                 * rival.probability().sqrt()
@@ -70,7 +71,8 @@ mod tests {
 
     #[test]
     fn the_bodys_error_becomes_the_targets() {
-        let (pose, point) = (pose_from_rpy([1.0, 2.0, 5.0], [0.2, -0.1, 2.0]), Point3::new(0.3, -0.4, 0.1));
+        let pose = pose_from_rpy([1.0, 2.0, 5.0], [0.2, -0.1, 2.0]);
+        let point = Point3::new(0.3, -0.4, 0.1);
         let target = |pose: Pose| pose.inverse() * Pose::from(point.coords);
         assert_jacobian(&jacobian(&pose, &point), |step| {
             Angles::World.error(&target(crate::geometry::moved(&pose, step)), &target(pose))

@@ -1,5 +1,6 @@
-//! Each cause of uncertainty, as a covariance of the body's pose. Four are what the tags were weighed by, and
-//! add up to the inverse of the fit's Hessian: `noise`, `cover`, `tag` and `lone_tag`.
+//! Each cause of uncertainty, as a covariance of the body's pose. Four are what the tags were
+//! weighed by, and add up to the inverse of the fit's Hessian: `noise`, `cover`, `tag` and
+//! `lone_tag`.
 
 use super::influence::{Influence, Information};
 use super::{Fault, Options, SetupUncertainty, USUAL_ACCELERATION, USUAL_SPEED};
@@ -8,7 +9,9 @@ use crate::estimate::model::View;
 use crate::estimate::model::tag_observation::{TagObservation, used};
 use crate::estimate::search::pnp::middle;
 use crate::geometry::Pose;
-use crate::geometry::covariance::{body_jacobian, isotropic, lever_arm, off_the_tangent, propagate, sigmas};
+use crate::geometry::covariance::{
+    body_jacobian, isotropic, lever_arm, off_the_tangent, propagate, sigmas,
+};
 use crate::geometry::small::product;
 use crate::geometry::stack;
 use crate::geometry::statistics::rms;
@@ -40,9 +43,11 @@ impl<'a> Solved<'a> {
         view: &View,
         options: &'a Options,
     ) -> Option<Self> {
-        let (camera_from_map, covariance) = (&fit.unknowns.camera_from_map, fit.linear.normal.covariance()?);
-        let to_body = options.angles.world_jacobian(&(options.body_from_camera * camera_from_map).inverse())
-            * body_jacobian(camera_from_map, &options.body_from_camera);
+        let camera_from_map = &fit.unknowns.camera_from_map;
+        let covariance = fit.linear.normal.covariance()?;
+        let to_body =
+            options.angles.world_jacobian(&(options.body_from_camera * camera_from_map).inverse())
+                * body_jacobian(camera_from_map, &options.body_from_camera);
         Some(Self {
             fit,
             observations,
@@ -82,7 +87,8 @@ fn covering(error: Vector6<f64>) -> Term {
     error * error.transpose()
 }
 
-/// The scatter of each tag's samples about its own alignment: what the other three leave of the fit's.
+/// The scatter of each tag's samples about its own alignment: what the other three leave of the
+/// fit's.
 pub fn noise(solved: &Solved) -> Term {
     let others = solved.influence.cover
         + solved.influence.shared(&solved.fit.levels.weighed)
@@ -118,10 +124,11 @@ pub fn excess(solved: &Solved) -> Term {
     solved.through_the_mount(&solved.covariance) * (solved.fit.excess - 1.0)
 }
 
-/// Undoing the pull of blur on edges that the lens has bowed moves all tags outward alike, as a change
-/// in range would, so an error in it does not average out.
+/// Undoing the pull of blur on edges that the lens has bowed moves all tags outward alike, as a
+/// change in range would, so an error in it does not average out.
 pub fn bowing(solved: &Solved) -> Term {
-    let (mut moved, mut outward) = (0.0, f64::MIN_POSITIVE);
+    let mut moved = 0.0;
+    let mut outward = f64::MIN_POSITIVE;
     for observed in used(solved.observations) {
         let centre = (solved.fit.unknowns.camera_from_map * observed.tag.centre()).coords;
         moved += observed.alignment.unbowed * observed.tag.size / 2.0 * centre.z;
@@ -132,22 +139,26 @@ pub fn bowing(solved: &Solved) -> Term {
 
 /// A camera whose tilt is uncertain lies on an arc about the tags, and not on its tangent.
 pub fn arc(solved: &Solved) -> Term {
-    let pivot =
-        middle(&solved.fit.unknowns.camera_from_map, used(solved.observations).map(|observed| &observed.tag));
+    let pivot = middle(
+        &solved.fit.unknowns.camera_from_map,
+        used(solved.observations).map(|observed| &observed.tag),
+    );
     solved.through_the_mount(&off_the_tangent(
         &pivot.coords,
         &(solved.covariance * solved.fit.excess + solved.as_a_step(&solved.unseen())),
     ))
 }
 
-/// The camera's velocity during a rolling shutter is not known exactly, and nor is the readout time.
+/// The camera's velocity during a rolling shutter is not known exactly, and nor is the readout
+/// time.
 pub fn shutter(solved: &Solved) -> Term {
     solved.fit.shutter.as_ref().map_or(Term::zeros(), |step| solved.through_the_mount(step))
 }
 
 /// The way to the mirrored planar solution, by the probability that that is the right one.
 pub fn mirror(solved: &Solved) -> Term {
-    let body = |camera_from_map: &Pose| (solved.options.body_from_camera * camera_from_map).inverse();
+    let body =
+        |camera_from_map: &Pose| (solved.options.body_from_camera * camera_from_map).inverse();
     solved.fit.rival.map_or(Term::zeros(), |rival| {
         let way = solved
             .options
@@ -169,11 +180,13 @@ pub fn lens(solved: &Solved, setup: &SetupUncertainty) -> Term {
     solved.through_the_fit(&product(&gradients, &gradients.transpose()))
 }
 
-/// Each tag's placement and flatness, and the scale of the whole map about its middle. Misplaced tags scatter
-/// about the pose, so what the frame's own terms have `shown` of that is not counted again.
+/// Each tag's placement and flatness, and the scale of the whole map about its middle. Misplaced
+/// tags scatter about the pose, so what the frame's own terms have `shown` of that is not counted
+/// again.
 pub fn map(solved: &Solved, setup: &SetupUncertainty, map: &TagMap, shown: &Term) -> Term {
     let placement = solved.through_the_fit(&solved.influence.map);
-    let shown_share = (sigmas(shown)[0] / sigmas(&placement)[0].max(f64::MIN_POSITIVE)).powi(2).min(1.0);
+    let shown_share =
+        (sigmas(shown)[0] / sigmas(&placement)[0].max(f64::MIN_POSITIVE)).powi(2).min(1.0);
     let from_middle = solved.fit.unknowns.camera_from_map.inverse().translation.vector - map.middle;
     placement * (1.0 - shown_share)
         + covering(stack(from_middle * setup.map_scale, Vector3::zeros()))
@@ -186,7 +199,8 @@ fn surveyed(solved: &Solved, map: &TagMap) -> Term {
         return Term::zeros();
     }
     let tags = || used(solved.observations).map(|observed| &observed.tag);
-    let sigma_m = rms(tags().map(|tag| map.sigmas_m.get(&tag.id).copied().unwrap_or(0.0))) / 3f64.sqrt();
+    let sigma_m =
+        rms(tags().map(|tag| map.sigmas_m.get(&tag.id).copied().unwrap_or(0.0))) / 3f64.sqrt();
     let about_them = lever_arm(&middle(&solved.fit.unknowns.camera_from_map, tags()).coords);
     solved.through_the_mount(&propagate(&about_them, &isotropic(sigma_m, sigma_m / map.radius)))
 }
@@ -203,8 +217,8 @@ pub fn clock(solved: &Solved, setup: &SetupUncertainty, velocity: Option<Vector6
 
 /// A known fault is too large to be linear, so it is covered alike along every axis.
 pub fn fault(options: &Options, velocity: Option<Vector6<f64>>) -> Term {
-    let (Fault { mount_rad, clock_s }, lever_m) =
-        (options.fault, options.body_from_camera.translation.vector.norm());
+    let Fault { mount_rad, clock_s } = options.fault;
+    let lever_m = options.body_from_camera.translation.vector.norm();
     let [moved, turned] = [0, 3].map(|part| {
         (velocity.map_or(USUAL_SPEED, |velocity| velocity.fixed_rows::<3>(part).norm())
             + USUAL_ACCELERATION * clock_s)

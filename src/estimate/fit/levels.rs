@@ -12,8 +12,8 @@ use fearless_simd::{Level, dispatch};
 use nalgebra::SMatrix;
 
 /// An error that comes from the mat, the lens or a rolling shutter is alike in neighbouring tags.
-/// With many tags, the pose absorbs about this many times as much of its variance as is left to see,
-/// as measured on the real Maryland frames.
+/// With many tags, the pose absorbs about this many times as much of its variance as is left to
+/// see, as measured on the real Maryland frames.
 const ABSORBED: f64 = 2.0;
 
 /// With this many tags or fewer, the fit is less linear and tells less about its own errors.
@@ -22,8 +22,9 @@ pub const FEW: usize = 6;
 const COVERED_SCATTER: f64 = 2.0;
 /// Real tags are shifted about three times as far as they are bent, on the Maryland frames.
 const SHIFT_PER_BEND: f64 = 3.0 * 3.0;
-/// The fewer the tags, the more of what they share the pose absorbs. This over their number is added to 1
-/// as a factor. Set on the Maryland frames, to keep poses from four tags inside their gate.
+/// The fewer the tags, the more of what they share the pose absorbs. This over their number is
+/// added to 1 as a factor. Set on the Maryland frames, to keep poses from four tags inside their
+/// gate.
 const FEW_ABSORB_MORE: f64 = 10.0;
 /// The share of the memory that each frame keeps, and the most degrees of freedom that it lends.
 const KEPT: f64 = 0.98;
@@ -32,8 +33,8 @@ const MOST_BORROWED: f64 = 12.0;
 const PASSES: usize = 3;
 /// With fewer degrees of freedom than this, the pose has absorbed the modes altogether.
 const LEAST_FREEDOM: f64 = 0.05;
-/// Cutting an estimate off at zero biases it upward, the more so the fewer its degrees of freedom f.
-/// So only what exceeds (a/√f + b/f) times the noise counts, up to a limit. Set by Monte Carlo.
+/// Cutting an estimate off at zero biases it upward, the more so the fewer its degrees of freedom
+/// f. So only what exceeds (a/√f + b/f) times the noise counts, up to a limit. Set by Monte Carlo.
 const CHANCE_A: f64 = 0.4;
 const CHANCE_B: f64 = 3.0;
 const MOST_CHANCE: f64 = 2.0;
@@ -53,7 +54,8 @@ pub struct Levels {
     pub seen: Shared,
     /// With what is assumed of one or two tags. The observations are weighed by this.
     pub weighed: Shared,
-    /// With what the pose has absorbed. That is alike in neighbouring tags, so no weighing avoids it.
+    /// With what the pose has absorbed. That is alike in neighbouring tags, so no weighing avoids
+    /// it.
     pub total: Shared,
     own: [Component; 3],
 }
@@ -66,8 +68,8 @@ impl Levels {
         own: [Component::NONE; 3],
     };
 
-    /// Weighs the used observations by what their residuals show. `covariance` is that of the fit at
-    /// the present levels.
+    /// Weighs the used observations by what their residuals show. `covariance` is that of the fit
+    /// at the present levels.
     pub fn learn(
         &self,
         observations: &mut [TagObservation],
@@ -77,7 +79,8 @@ impl Levels {
         memory: &Memory,
         entries: &mut Vec<Entry>,
     ) -> Option<Self> {
-        let (scatter, previous) = (scatter_of(observations), &self.weighed);
+        let scatter = scatter_of(observations);
+        let previous = &self.weighed;
         entries.clear();
         for observed in used(observations) {
             entries.push(
@@ -94,7 +97,8 @@ impl Levels {
         let weighed = combine(&components, 0.0, least);
         // A lone tag shows nothing of what neighbours share.
         let total =
-            combine(if entries.len() > 1 { &components } else { &memory.0 }, absorbed, least).max(&weighed);
+            combine(if entries.len() > 1 { &components } else { &memory.0 }, absorbed, least)
+                .max(&weighed);
         let levels = Self { seen: combine(&components, 0.0, &Shared::NONE), weighed, total, own };
         for observed in observations.iter_mut().filter(|observed| observed.used) {
             observed.weigh(&scatter, &levels.weighed)?;
@@ -111,16 +115,18 @@ pub struct Memory([Component; 3]);
 impl Memory {
     pub fn note(&mut self, levels: &Levels) {
         for (remembered, own) in self.0.iter_mut().zip(&levels.own) {
-            *remembered = Component { freedom: remembered.freedom * KEPT, ..*remembered }.pooled(own);
+            *remembered =
+                Component { freedom: remembered.freedom * KEPT, ..*remembered }.pooled(own);
         }
     }
 
     /// A frame's own errors stand wherever they are the larger.
     fn lend(&self, own: &[Component; 3]) -> [Component; 3] {
         std::array::from_fn(|index| {
-            let (own, remembered) = (own[index], self.0[index]);
-            let pooled =
-                Component { freedom: remembered.freedom.min(MOST_BORROWED), ..remembered }.pooled(&own);
+            let own = own[index];
+            let remembered = self.0[index];
+            let pooled = Component { freedom: remembered.freedom.min(MOST_BORROWED), ..remembered }
+                .pooled(&own);
             if pooled.variance > own.variance { pooled } else { own }
         })
     }
@@ -156,14 +162,17 @@ impl Entry {
         scatter: &Scatter,
         previous: &Shared,
     ) -> Option<Self> {
-        let ((residual, jacobian), [noise, cover]) =
-            (observed.residual(unknowns)?, observed.sample_variance(scatter));
+        let (residual, jacobian) = observed.residual(unknowns)?;
+        let [noise, cover] = observed.sample_variance(scatter);
         let to_level = observed.to_level.by_mode();
-        let fitted =
-            product(&jacobian, covariance).component_mul(&jacobian).column_sum().component_mul(&to_level);
+        let fitted = product(&jacobian, covariance)
+            .component_mul(&jacobian)
+            .column_sum()
+            .component_mul(&to_level);
         Some(Self {
             squared_residual: residual.component_mul(&residual).component_mul(&to_level),
-            noise: observed.alignment.unit_covariance.diagonal().component_mul(&to_level) * (noise + cover),
+            noise: observed.alignment.unit_covariance.diagonal().component_mul(&to_level)
+                * (noise + cover),
             freedom: Modes::from_fn(|mode, _| {
                 (1.0 - fitted[mode] / (observed.noise[mode] + previous.of_mode(mode))).max(0.0)
             }),
@@ -199,9 +208,11 @@ impl Component {
             if weights < LEAST_FREEDOM * heaviest {
                 return Self::NONE;
             }
-            let (freedom, noise) = (weights / heaviest, noise / weights);
+            let freedom = weights / heaviest;
+            let noise = noise / weights;
             let chance = noise * (CHANCE_A / freedom.sqrt() + CHANCE_B / freedom).min(MOST_CHANCE);
-            component = Self { variance: (squares / weights - noise - chance).max(0.0), noise, freedom };
+            component =
+                Self { variance: (squares / weights - noise - chance).max(0.0), noise, freedom };
         }
         component
     }
@@ -211,7 +222,11 @@ impl Component {
         let mean = |own: f64, theirs: f64| {
             (own * self.freedom + theirs * other.freedom) / freedom.max(f64::MIN_POSITIVE)
         };
-        Self { variance: mean(self.variance, other.variance), noise: mean(self.noise, other.noise), freedom }
+        Self {
+            variance: mean(self.variance, other.variance),
+            noise: mean(self.noise, other.noise),
+            freedom,
+        }
     }
 
     /// Near 1 for an error that stands well clear of the noise, and of what sampling itself leaves.

@@ -2,8 +2,8 @@
 
 use crate::estimate::model::tag_observation::{Shared, TagObservation, used};
 
-/// As shares of a print's error in size: how far it is stretched along one axis, and how far it is bent
-/// otherwise. Set on the even photographs of the room.
+/// As shares of a print's error in size: how far it is stretched along one axis, and how far it is
+/// bent otherwise. Set on the even photographs of the room.
 const STRETCH_PER_SCALE: f64 = 0.45;
 const BEND_PER_SCALE: f64 = 0.15;
 /// Tags that are worth fewer equal ones than this are as good as one.
@@ -16,8 +16,8 @@ pub struct LoneTag {
 }
 
 impl LoneTag {
-    /// The least errors of shape, in the units of the levels. Two tags show hardly more of their errors
-    /// than one, since the pose absorbs seven of their 16 modes; nor do far smaller ones.
+    /// The least errors of shape, in the units of the levels. Two tags show hardly more of their
+    /// errors than one, since the pose absorbs seven of their 16 modes; nor do far smaller ones.
     pub fn least(&self, observations: &[TagObservation]) -> Shared {
         // What a tag's shape says of the tilt grows as its area.
         let weight = |observed: &TagObservation| {
@@ -33,7 +33,8 @@ impl LoneTag {
         // All have the same printer and the same lens, so their errors do not average out.
         let level = |share: f64| {
             let own = |observed: &TagObservation| {
-                ((self.shape_px / observed.alignment.half_px).powi(2) + (share * self.tag_scale).powi(2))
+                ((self.shape_px / observed.alignment.half_px).powi(2)
+                    + (share * self.tag_scale).powi(2))
                     * observed.to_level.bend
             };
             worth * sum(&own) / sum(&|_| 1.0)

@@ -49,20 +49,22 @@ pub struct Priors {
 }
 
 impl Priors {
-    /// Twice the log odds for the first solution, given its advantage in χ². `variance_rad2` is that
-    /// of either one's attitude.
+    /// Twice the log odds for the first solution, given its advantage in χ². `variance_rad2` is
+    /// that of either one's attitude.
     pub fn log_odds(&self, solutions: [&Pose; 2], advantage_chi2: f64, variance_rad2: f64) -> f64 {
         let tilts = self.up.map_or([0.0; 2], |up| {
             let tilt = |pose: &Pose| (pose.rotation * Vector3::z()).angle(&up.direction);
-            solutions
-                .map(|pose| (tilt(pose).powi(2) / (up.sigma_rad.powi(2) + variance_rad2)).min(MOST_TILT_CHI2))
+            solutions.map(|pose| {
+                (tilt(pose).powi(2) / (up.sigma_rad.powi(2) + variance_rad2)).min(MOST_TILT_CHI2)
+            })
         });
         let now = advantage_chi2 + tilts[1] - tilts[0];
         let before = self.earlier.as_ref().map_or(0.0, |earlier| {
             let turned = TURN_RATE * seconds(self.stamp.saturating_sub(earlier.stamp));
-            let turns =
-                solutions.map(|pose| pose.rotation.angle_to(&earlier.camera_from_map.rotation).powi(2));
-            let log_odds = (turns[1] - turns[0]) / (earlier.variance_rad2 + variance_rad2 + turned * turned);
+            let turns = solutions
+                .map(|pose| pose.rotation.angle_to(&earlier.camera_from_map.rotation).powi(2));
+            let log_odds =
+                (turns[1] - turns[0]) / (earlier.variance_rad2 + variance_rad2 + turned * turned);
             log_odds.abs().min(earlier.log_odds).copysign(log_odds)
         });
         // A tag's errors last from frame to frame, so frames that agree count once, and not twice.

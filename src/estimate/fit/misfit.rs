@@ -30,7 +30,8 @@ impl Misfit {
         /// The square of the standard errors from zero at which an unknown counts.
         const SIGNIFICANT: f64 = 36.0;
         const FEWEST_TAGS: usize = 2;
-        let (mut normal, mut count) = (NormalEquations::<8>::default(), 0);
+        let mut normal = NormalEquations::<8>::default();
+        let mut count = 0;
         for observed in used(observations) {
             let Some((residual, jacobian)) = observed.residual(unknowns) else { continue };
             let mut jacobian = jacobian.insert_column(7, 0.0);
@@ -44,9 +45,14 @@ impl Misfit {
         let step = -covariance * normal.gradient;
         let variance = normal.squares_after(&step) / (8 * count - 8) as f64;
         let certain = |index: usize, value: f64| {
-            if value * value > SIGNIFICANT * variance * covariance[(index, index)] { value } else { 0.0 }
+            if value * value > SIGNIFICANT * variance * covariance[(index, index)] {
+                value
+            } else {
+                0.0
+            }
         };
-        let (size, radial) = (certain(6, unknowns.tag_scale + step[6]), certain(7, step[7]));
+        let size = certain(6, unknowns.tag_scale + step[6]);
+        let radial = certain(7, step[7]);
         Self {
             radial,
             size,

@@ -107,9 +107,11 @@ impl Fitter {
         }
     }
 
-    /// Says when the next frame was taken, and what the IMU says of it. Returns the motion to expect in it.
+    /// Says when the next frame was taken, and what the IMU says of it. Returns the motion to
+    /// expect in it.
     pub fn begin(&mut self, stamp: Stamp, imu: Inertial) -> Option<ReadoutMotion> {
-        (self.priors.stamp, self.priors.up) = (stamp, imu.up);
+        self.priors.stamp = stamp;
+        self.priors.up = imu.up;
         self.shutter.as_mut().map(|shutter| shutter.begin(stamp, imu.rate))
     }
 
@@ -119,9 +121,11 @@ impl Fitter {
         if fit.lone_tag_scale.is_none() {
             self.memory.note(&fit.levels);
         }
-        let (camera_from_map, variance_rad2) = (fit.unknowns.camera_from_map, tilt_variance(&fit.linear));
+        let camera_from_map = fit.unknowns.camera_from_map;
+        let variance_rad2 = tilt_variance(&fit.linear);
         let is_distinct = |rival: &Rival| {
-            rival.camera_from_map.rotation.angle_to(&camera_from_map.rotation).powi(2) > variance_rad2
+            rival.camera_from_map.rotation.angle_to(&camera_from_map.rotation).powi(2)
+                > variance_rad2
         };
         let log_odds = fit.rival.filter(is_distinct).map_or(f64::INFINITY, |rival| rival.log_odds);
         self.priors.earlier =
@@ -153,7 +157,8 @@ impl Fitter {
         self.with_learned_errors(observations, first)
     }
 
-    /// Takes the motion out of the observations and fits them: at typical errors, and then at the learned ones.
+    /// Takes the motion out of the observations and fits them: at typical errors, and then at the
+    /// learned ones.
     fn rolling(
         &mut self,
         observations: &mut [TagObservation],
@@ -170,7 +175,11 @@ impl Fitter {
     }
 
     /// The fit, at typical errors, of the tags that agree.
-    fn without_outliers(&mut self, observations: &mut [TagObservation], start: Unknowns) -> Option<Settled> {
+    fn without_outliers(
+        &mut self,
+        observations: &mut [TagObservation],
+        start: Unknowns,
+    ) -> Option<Settled> {
         observations.first()?;
         let all = self.settle(observations, start, tolerance(observations))?;
         if outliers::reject(observations, &all.unknowns, all.chi2, &mut self.outliers) {
@@ -180,14 +189,20 @@ impl Fitter {
     }
 
     /// Learns the errors from the residuals and fits again, in turn.
-    fn with_learned_errors(&mut self, observations: &mut [TagObservation], mut best: Settled) -> Option<Fit> {
-        let (count, is_lone) = (used(observations).count(), is_lone(observations));
-        let may_mirror =
-            count <= MOST_TAGS_TO_MIRROR || is_compact(observations, &best.unknowns.camera_from_map);
+    fn with_learned_errors(
+        &mut self,
+        observations: &mut [TagObservation],
+        mut best: Settled,
+    ) -> Option<Fit> {
+        let count = used(observations).count();
+        let is_lone = is_lone(observations);
+        let may_mirror = count <= MOST_TAGS_TO_MIRROR
+            || is_compact(observations, &best.unknowns.camera_from_map);
         let least = self.lone_tag.least(observations);
         // New weights move a fit of many tags so little that one step is exact.
         let tolerance = if observations.len() > FEW { f64::INFINITY } else { TOLERANCE_OF_FEW };
-        let (mut levels, mut rival) = (Levels::TYPICAL, None);
+        let mut levels = Levels::TYPICAL;
+        let mut rival = None;
         for _ in 0..if count <= FEW { ROUNDS_FOR_FEW } else { ROUNDS_FOR_MANY } {
             let covariance = best.linear.normal.covariance()?;
             levels = levels.learn(
@@ -213,10 +228,13 @@ impl Fitter {
         })
     }
 
-    /// Fits the mirror image of `best`. Leaves the likelier of the two there, and returns the other.
+    /// Fits the mirror image of `best`. Leaves the likelier of the two there, and returns the
+    /// other.
     fn rival(&self, observations: &[TagObservation], best: &mut Settled) -> Option<Rival> {
-        let camera_from_map =
-            pnp::mirror(&best.unknowns.camera_from_map, used(observations).map(|observed| &observed.tag));
+        let camera_from_map = pnp::mirror(
+            &best.unknowns.camera_from_map,
+            used(observations).map(|observed| &observed.tag),
+        );
         let rival = self.settle(
             observations,
             Unknowns { camera_from_map, ..best.unknowns },
@@ -224,19 +242,28 @@ impl Fitter {
         )?;
         let excess = best.excess(observations).min(rival.excess(observations));
         let solutions = [&best.unknowns.camera_from_map, &rival.unknowns.camera_from_map];
-        let log_odds =
-            self.priors.log_odds(solutions, (rival.chi2 - best.chi2) / excess, tilt_variance(&best.linear));
+        let log_odds = self.priors.log_odds(
+            solutions,
+            (rival.chi2 - best.chi2) / excess,
+            tilt_variance(&best.linear),
+        );
         let other = if log_odds < 0.0 { std::mem::replace(best, rival) } else { rival };
         Some(Rival { camera_from_map: other.unknowns.camera_from_map, log_odds: log_odds.abs() })
     }
 
-    fn settle(&self, observations: &[TagObservation], start: Unknowns, tolerance: f64) -> Option<Settled> {
+    fn settle(
+        &self,
+        observations: &[TagObservation],
+        start: Unknowns,
+        tolerance: f64,
+    ) -> Option<Settled> {
         let tag_scale = if is_lone(observations) {
             self.lone_tag.tag_scale
         } else {
             self.lone_tag.tag_scale.max(TYPICAL_TAG_SCALE)
         };
-        let solution = minimize(&Registration { observations, tag_scale, prior: None }, start, tolerance)?;
+        let solution =
+            minimize(&Registration { observations, tag_scale, prior: None }, start, tolerance)?;
         Some(Settled { unknowns: solution.state, chi2: solution.cost, linear: solution.linear })
     }
 }
@@ -246,7 +273,9 @@ fn tolerance(observations: &[TagObservation]) -> f64 {
 }
 
 fn is_compact(observations: &[TagObservation], camera_from_map: &Pose) -> bool {
-    let mut directions =
-        used(observations).map(|observed| (camera_from_map * observed.tag.centre()).coords.normalize());
-    directions.next().is_some_and(|first| directions.all(|other| (other - first).norm() < NARROW_RAD))
+    let mut directions = used(observations)
+        .map(|observed| (camera_from_map * observed.tag.centre()).coords.normalize());
+    directions
+        .next()
+        .is_some_and(|first| directions.all(|other| (other - first).norm() < NARROW_RAD))
 }

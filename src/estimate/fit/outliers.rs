@@ -42,11 +42,14 @@ pub fn reject(
     entries.extend(observations.iter().enumerate().filter_map(entry));
     // With its tag scale held, no tag can hide a move along the line to its neighbour.
     let mut inside = unknowns.tag_scale_prior(TYPICAL_TAG_SCALE);
-    entries.iter().for_each(|entry| inside += &entry.normal);
+    for entry in entries.iter() {
+        inside += &entry.normal;
+    }
 
     let mut count = entries.len();
     while count > entries.len() / 2 + 1 {
-        let Some((step, gain)) = inside.solve(0.0).filter(|(_, gain)| inside.squares - gain > HARMLESS)
+        let Some((step, gain)) =
+            inside.solve(0.0).filter(|(_, gain)| inside.squares - gain > HARMLESS)
         else {
             break;
         };
@@ -72,9 +75,12 @@ pub fn reject(
     let outlying = |position: &usize| {
         let [without, with] = entries[*position].costs;
         with - without
-            > HARMLESS.max(OUTLYING * without / (*position as f64 - ABSORBED_TAGS).max(FEWEST_FREE_TAGS))
+            > HARMLESS
+                .max(OUTLYING * without / (*position as f64 - ABSORBED_TAGS).max(FEWEST_FREE_TAGS))
     };
     let first = (count..entries.len()).find(outlying).unwrap_or(entries.len());
-    entries[first..].iter().for_each(|entry| observations[entry.index].used = false);
+    for entry in entries[first..].iter() {
+        observations[entry.index].used = false;
+    }
     first < entries.len()
 }

@@ -15,7 +15,8 @@ pub fn check(found: &Found, map: &TagMap) -> Result<(), Reason> {
         found.used().map(|observed| (observed.alignment.evidence - CHANCE_BITS).max(0.0)).sum();
     // Half the bits of another tag differ from the mapped one's.
     let contradiction = found.misread_bits / 2.0;
-    // A family of fewer bits needs one whole tag's worth, of a tag that a mirrored image would not show too.
+    // A family of fewer bits needs one whole tag's worth, of a tag that a mirrored image would not
+    // show too.
     let verifies_itself = |observed: &TagObservation| {
         let mirrored = || map.family.mirror_image(observed.tag.id).and_then(|id| map.get(id));
         observed.alignment.evidence >= map.family.bit_count() as f64

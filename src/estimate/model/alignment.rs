@@ -2,8 +2,8 @@
 
 use super::warp::{ModeMatrix, Warp};
 
-/// Of a sample, in squared widths of the blur: rounding to whole grey levels leaves about this much,
-/// even in a perfect image.
+/// Of a sample, in squared widths of the blur: rounding to whole grey levels leaves about this
+/// much, even in a perfect image.
 pub const LEAST_VARIANCE: f64 = 0.003 * 0.003;
 
 /// What a tag's own pixels say of where it is, with no help from the pose.

@@ -21,7 +21,8 @@ pub fn share_of_row(camera: &Camera, row: f64) -> f64 {
 }
 
 impl ReadoutMotion {
-    /// Takes points in the camera's frame at the middle row to its frame at this `share` of the readout.
+    /// Takes points in the camera's frame at the middle row to its frame at this `share` of the
+    /// readout.
     pub fn at(&self, share: f64) -> Pose {
         self.after(self.readout_s * share)
     }
@@ -45,8 +46,9 @@ impl ReadoutMotion {
 pub fn shares(camera: &Camera, warp: &Warp) -> Option<[f64; 4]> {
     let (centre, axes) = warp.local(camera, [0.0; 2])?;
     Some(CORNERS.map(|corner| {
-        let pixel =
-            camera.project(&warp.ray(corner)).unwrap_or_else(|| centre + axes * Vector2::from(corner));
+        let pixel = camera
+            .project(&warp.ray(corner))
+            .unwrap_or_else(|| centre + axes * Vector2::from(corner));
         share_of_row(camera, pixel.y)
     }))
 }

@@ -10,9 +10,11 @@ pub enum Reason {
     /// No calibration fits the image.
     #[error("{0}")]
     NoCalibration(String),
-    /// The camera's mount moves on `/tf`, and is not known at the image's stamp. It holds the two frames.
+    /// The camera's mount moves on `/tf`, and is not known at the image's stamp. It holds the two
+    /// frames.
     #[error(
-        "/tf has no transform from {0} at the image's stamp; publish the moving mount at 10 Hz or more, on the camera's clock"
+        "/tf has no transform from {0} at the image's stamp; publish the moving mount at 10 Hz or \
+         more, on the camera's clock"
     )]
     NoMount(String),
     /// The image's stamp is zero or not after the last one.
@@ -34,16 +36,21 @@ pub enum Reason {
     #[error("too little of the tags can be read to prove which they are")]
     Unproven,
     /// The tags contradict each other.
-    #[error("the tags in view disagree about the pose; check map.file for moved, turned or repeated tags")]
+    #[error(
+        "the tags in view disagree about the pose; check map.file for moved, turned or repeated \
+         tags"
+    )]
     TagsDisagree,
     /// The tags' size does not fit their spacing. It holds the seen size over the mapped one.
     #[error(
-        "the tag size does not fit the spacing: the tags look {0:.2} times their size in the map; correct the size or the spacing in map.file"
+        "the tag size does not fit the spacing: the tags look {0:.2} times their size in the map; \
+         correct the size or the spacing in map.file"
     )]
     TagSize(f64),
     /// The position is too uncertain. It holds the standard deviation in metres.
     #[error(
-        "the position is uncertain by {0:.2} m, more than limits.max_sigma_m; bring more tags, or larger ones, into view"
+        "the position is uncertain by {0:.2} m, more than limits.max_sigma_m; bring more tags, or \
+         larger ones, into view"
     )]
     Uncertain(f64),
     /// The estimator failed, and was started afresh.

@@ -40,7 +40,8 @@ impl Problem for Registration<'_> {
 
     fn linearize(&self, unknowns: &Unknowns) -> Option<(f64, Linearized)> {
         // A size that was measured wrongly is off by far more than a printer leaves.
-        let (mut cost, weight) = huber(unknowns.tag_scale_prior(self.tag_scale).squares, TAG_SCALE_KNEE_CHI2);
+        let (mut cost, weight) =
+            huber(unknowns.tag_scale_prior(self.tag_scale).squares, TAG_SCALE_KNEE_CHI2);
         let mut normal = unknowns.tag_scale_prior(self.tag_scale / weight.sqrt());
         for observed in used(self.observations) {
             let tag = observed.linearize(unknowns)?;
@@ -59,7 +60,12 @@ impl Problem for Registration<'_> {
         Some((cost, Linearized { at: *unknowns, normal }))
     }
 
-    fn step(&self, unknowns: &Unknowns, linear: &Linearized, damping: f64) -> Option<(Unknowns, f64)> {
+    fn step(
+        &self,
+        unknowns: &Unknowns,
+        linear: &Linearized,
+        damping: f64,
+    ) -> Option<(Unknowns, f64)> {
         linear.normal.solve(damping).map(|(step, gain)| (unknowns.moved(&step), gain))
     }
 }

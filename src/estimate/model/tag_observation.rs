@@ -9,13 +9,13 @@ use crate::map::Tag;
 use fearless_simd::{Level, dispatch};
 use nalgebra::{Matrix3, SMatrix, SVector};
 
-/// Ordinary errors of a map: of a tag's place, and of its shape as a share of its size. Unlike those
-/// of the image, they grow in pixels as the tag comes near.
+/// Ordinary errors of a map: of a tag's place, and of its shape as a share of its size. Unlike
+/// those of the image, they grow in pixels as the tag comes near.
 const TYPICAL_PLACE_M: f64 = 0.001;
 const TYPICAL_SHAPE: f64 = 0.003;
 
-/// The variances of the errors that all the samples of one tag share: misplacement, misprinting, curled
-/// paper, and what the lens model misses just there. They are in px² for a far tag; see
+/// The variances of the errors that all the samples of one tag share: misplacement, misprinting,
+/// curled paper, and what the lens model misses just there. They are in px² for a far tag; see
 /// [`TagObservation::to_level`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Shared {
@@ -55,7 +55,16 @@ impl Shared {
     }
 
     pub fn of_mode(&self, mode: usize) -> f64 {
-        [self.shift, self.shift, self.stretch, self.bend, self.bend, self.stretch, self.bend, self.bend][mode]
+        [
+            self.shift,
+            self.shift,
+            self.stretch,
+            self.bend,
+            self.bend,
+            self.stretch,
+            self.bend,
+            self.bend,
+        ][mode]
     }
 }
 
@@ -63,8 +72,8 @@ impl Shared {
 #[derive(Clone, Copy, Debug)]
 pub struct Scatter {
     pub variance: f64,
-    /// What a tag has beyond this is put down to a cover, glare or a shadow. Their outlines pass for
-    /// the tag's edges, and move many samples together.
+    /// What a tag has beyond this is put down to a cover, glare or a shadow. Their outlines pass
+    /// for the tag's edges, and move many samples together.
     pub most_from_noise: f64,
 }
 
@@ -73,7 +82,8 @@ impl Scatter {
     pub const TYPICAL: Self = Self { variance: 0.1 * 0.1, most_from_noise: 0.12 * 0.12 };
 }
 
-/// What a fit solves for. A step is a [`motion`] before `camera_from_map`, then a change in tag scale.
+/// What a fit solves for. A step is a [`motion`] before `camera_from_map`, then a change in tag
+/// scale.
 #[derive(Clone, Copy, Debug)]
 pub struct Unknowns {
     pub camera_from_map: Pose,
@@ -96,14 +106,19 @@ impl Unknowns {
 
     /// The equation that the tag scale is zero, give or take `sigma`.
     pub fn tag_scale_prior(&self, sigma: f64) -> NormalEquations<7> {
-        let (mut prior, weight) = (NormalEquations::default(), 1.0 / (sigma * sigma).max(1e-14));
-        (prior.hessian[(6, 6)], prior.gradient[6], prior.squares) =
-            (weight, weight * self.tag_scale, weight * self.tag_scale * self.tag_scale);
+        let mut prior = NormalEquations::default();
+        let weight = 1.0 / (sigma * sigma).max(1e-14);
+        prior.hessian[(6, 6)] = weight;
+        prior.gradient[6] = weight * self.tag_scale;
+        prior.squares = weight * self.tag_scale * self.tag_scale;
         prior
     }
 
     pub fn warp(&self, tag: &Tag) -> Warp {
-        Warp::of_tag(&self.camera_from_map, &Tag { size: tag.size * (1.0 + self.tag_scale), ..*tag })
+        Warp::of_tag(
+            &self.camera_from_map,
+            &Tag { size: tag.size * (1.0 + self.tag_scale), ..*tag },
+        )
     }
 }
 
@@ -136,8 +151,9 @@ impl TagObservation {
     pub fn new(tag: Tag, alignment: Alignment) -> Option<Self> {
         let tag_from_ray = alignment.warp.0.try_inverse()?;
         let half_px = alignment.half_px;
-        let to_level =
-            |error_px: f64, typical_px2: f64| half_px * half_px / (1.0 + error_px * error_px / typical_px2);
+        let to_level = |error_px: f64, typical_px2: f64| {
+            half_px * half_px / (1.0 + error_px * error_px / typical_px2)
+        };
         let shape = to_level(TYPICAL_SHAPE * half_px, Shared::TYPICAL.bend);
         let shift = to_level(TYPICAL_PLACE_M * 2.0 * half_px / tag.size, Shared::TYPICAL.shift);
         let mut observed = Self {
@@ -173,11 +189,13 @@ impl TagObservation {
         const DISTURBANCE_WEIGHT: f64 = 2.0 * 70.0;
         let Alignment { squares, freedom, .. } = self.alignment;
         let own = (squares + FRAME_FREEDOM * frame.variance) / (freedom + FRAME_FREEDOM);
-        [own, DISTURBANCE_WEIGHT * (own - frame.most_from_noise).max(0.0)].map(|part| TUKEY_CORRECTION * part)
+        [own, DISTURBANCE_WEIGHT * (own - frame.most_from_noise).max(0.0)]
+            .map(|part| TUKEY_CORRECTION * part)
     }
 
     pub fn weigh(&mut self, frame: &Scatter, shared: &Shared) -> Option<()> {
-        /// Where noise is a smaller share of the shared errors, the modes are as good as independent.
+        /// Where noise is a smaller share of the shared errors, the modes are as good as
+        /// independent.
         const NEGLIGIBLE_NOISE: f64 = 0.2;
         let [noise, cover] = self.sample_variance(frame);
         let mut covariance = self.alignment.unit_covariance * (noise + cover);
@@ -186,7 +204,8 @@ impl TagObservation {
         for mode in 0..8 {
             covariance[(mode, mode)] += shared.of_mode(mode) / self.to_level.of_mode(mode);
         }
-        self.is_diagonal = (0..8).all(|mode| self.noise[mode] < NEGLIGIBLE_NOISE * shared.of_mode(mode));
+        self.is_diagonal =
+            (0..8).all(|mode| self.noise[mode] < NEGLIGIBLE_NOISE * shared.of_mode(mode));
         self.whitening = if self.is_diagonal {
             ModeMatrix::from_diagonal(&covariance.diagonal().map(|variance| 1.0 / variance.sqrt()))
         } else {
@@ -198,7 +217,11 @@ impl TagObservation {
     /// The part of the modes' covariance that is put down to a cover.
     pub fn cover_covariance(&self) -> ModeMatrix {
         let covariance = self.alignment.unit_covariance * self.cover_variance;
-        if self.is_diagonal { ModeMatrix::from_diagonal(&covariance.diagonal()) } else { covariance }
+        if self.is_diagonal {
+            ModeMatrix::from_diagonal(&covariance.diagonal())
+        } else {
+            covariance
+        }
     }
 
     /// The modes that take the aligned tag to where the unknowns put it, and their derivative.
@@ -209,29 +232,32 @@ impl TagObservation {
         let inverse = self.tag_from_ray / scale;
         let relative = product(&inverse, &predicted);
         let mut jacobian = SMatrix::<f64, 8, 7>::zeros();
-        jacobian.data.0[6] =
-            modes_of(
-                |row, column| {
-                    if column == 2 { 0.0 } else { relative[(row, column)] / (1.0 + unknowns.tag_scale) }
-                },
-            )
-            .into();
+        jacobian.data.0[6] = modes_of(|row, column| {
+            if column == 2 { 0.0 } else { relative[(row, column)] / (1.0 + unknowns.tag_scale) }
+        })
+        .into();
         for axis in 0..3 {
-            let (next, last) = ((axis + 1) % 3, (axis + 2) % 3);
+            let next = (axis + 1) % 3;
+            let last = (axis + 2) % 3;
             // A translation moves the warp's last column, and a rotation turns all three.
-            let translated = |row: usize, column: usize| if column == 2 { inverse[(row, axis)] } else { 0.0 };
+            let translated =
+                |row: usize, column: usize| if column == 2 { inverse[(row, axis)] } else { 0.0 };
             let turned = |row: usize, column: usize| {
                 inverse[(row, last)] * predicted[(next, column)]
                     - inverse[(row, next)] * predicted[(last, column)]
             };
-            jacobian.data.0[axis] =
-                modes_of(|row, column| translated(row, column) - relative[(row, column)] * translated(2, 2))
-                    .into();
-            jacobian.data.0[axis + 3] =
-                modes_of(|row, column| turned(row, column) - relative[(row, column)] * turned(2, 2)).into();
+            jacobian.data.0[axis] = modes_of(|row, column| {
+                translated(row, column) - relative[(row, column)] * translated(2, 2)
+            })
+            .into();
+            jacobian.data.0[axis + 3] = modes_of(|row, column| {
+                turned(row, column) - relative[(row, column)] * turned(2, 2)
+            })
+            .into();
         }
-        (scale > 0.0)
-            .then(|| (modes_of(|row, column| relative[(row, column)] - f64::from(row == column)), jacobian))
+        (scale > 0.0).then(|| {
+            (modes_of(|row, column| relative[(row, column)] - f64::from(row == column)), jacobian)
+        })
     }
 
     /// The whitening times `modes`.
@@ -240,9 +266,12 @@ impl TagObservation {
         if !self.is_diagonal {
             return product(&self.whitening, modes);
         }
-        let (mut scaled, factors) = (*modes, self.whitening.diagonal());
+        let mut scaled = *modes;
+        let factors = self.whitening.diagonal();
         for column in &mut scaled.data.0 {
-            column.iter_mut().zip(&factors.data.0[0]).for_each(|(value, factor)| *value *= factor);
+            for (value, factor) in column.iter_mut().zip(&factors.data.0[0]) {
+                *value *= factor;
+            }
         }
         scaled
     }

@@ -27,7 +27,8 @@ pub struct Warp(pub Matrix3<f64>);
 impl Warp {
     pub fn of_tag(camera_from_map: &Pose, tag: &Tag) -> Self {
         let camera_from_tag = camera_from_map * tag.map_from_tag;
-        let mut matrix = camera_from_tag.rotation.to_rotation_matrix().into_inner() * (tag.size / 2.0);
+        let mut matrix =
+            camera_from_tag.rotation.to_rotation_matrix().into_inner() * (tag.size / 2.0);
         matrix.set_column(2, &camera_from_tag.translation.vector);
         Self(matrix)
     }
@@ -36,13 +37,15 @@ impl Warp {
     pub fn through(rays: &[Vector3<f64>; 4]) -> Option<Self> {
         // Opposite corners of a square have the same sum, which fixes the rays' relative lengths.
         let lengths = Matrix3::from_columns(&[-rays[0], rays[1], rays[3]]).try_inverse()? * rays[2];
-        let (origin, right, up) = (rays[0] * lengths.x, rays[1] * lengths.y, rays[3] * lengths.z);
+        let origin = rays[0] * lengths.x;
+        let right = rays[1] * lengths.y;
+        let up = rays[3] * lengths.z;
         let columns = [right - origin, up - origin, right + up];
         (lengths.min() > 0.0).then(|| Self(Matrix3::from_columns(&columns)))
     }
 
-    /// To what the single-precision samples can tell apart. Finer digits would pass through an alignment
-    /// unmeasured, and grow from frame to frame until two processors parted.
+    /// To what the single-precision samples can tell apart. Finer digits would pass through an
+    /// alignment unmeasured, and grow from frame to frame until two processors parted.
     pub fn rounded(&self) -> Self {
         const STEP_M: f64 = f32::EPSILON as f64 / 2.0;
         Self(self.0.map(|value| (value / STEP_M).round_ties_even() * STEP_M))
@@ -87,7 +90,10 @@ impl Warp {
     }
 
     pub fn moved(&self, m: &Modes) -> Self {
-        Self(self.0 * Matrix3::new(1.0 + m[2], m[3], m[0], m[4], 1.0 + m[5], m[1], -m[6], -m[7], 1.0))
+        Self(
+            self.0
+                * Matrix3::new(1.0 + m[2], m[3], m[0], m[4], 1.0 + m[5], m[1], -m[6], -m[7], 1.0),
+        )
     }
 }
 
@@ -108,7 +114,8 @@ pub fn modes_moving_corners(displacement: impl Fn([f64; 2]) -> Vector2<f64>) -> 
 pub fn modes_moving(displacements: [Vector2<f64>; 4]) -> Modes {
     let share = |([a, b], displacement): ([f64; 2], Vector2<f64>)| {
         let d = displacement / 4.0;
-        let (m6, m7) = (d.y * a * b, d.x * a * b);
+        let m6 = d.y * a * b;
+        let m7 = d.x * a * b;
         Modes::from([d.x - m6, d.y - m7, d.x * a, d.x * b, d.y * a, d.y * b, m6, m7])
     };
     CORNERS.into_iter().zip(displacements).map(share).sum()
@@ -123,15 +130,17 @@ mod tests {
     fn modes_and_corner_displacements_are_inverse() {
         let corners = |modes: Modes| {
             let warp = Warp(Matrix3::identity()).moved(&modes);
-            modes_moving_corners(|corner| warp.ray(corner).xy() / warp.ray(corner).z - Vector2::from(corner))
+            modes_moving_corners(|corner| {
+                warp.ray(corner).xy() / warp.ray(corner).z - Vector2::from(corner)
+            })
         };
         assert_jacobian(&ModeMatrix::identity(), corners);
     }
 
     #[test]
     fn a_warp_passes_through_its_four_rays() {
-        let rays =
-            [[-0.2, 0.3], [0.25, 0.2], [0.3, -0.1], [-0.1, -0.2]].map(|[x, y]| Vector3::new(x, y, 1.0));
+        let rays = [[-0.2, 0.3], [0.25, 0.2], [0.3, -0.1], [-0.1, -0.2]]
+            .map(|[x, y]| Vector3::new(x, y, 1.0));
         let warp = Warp::through(&rays).unwrap();
         for (corner, ray) in CORNERS.into_iter().zip(rays) {
             assert!((warp.ray(corner) / warp.ray(corner).z - ray).norm() < 1e-12);

@@ -35,7 +35,8 @@ impl Motion {
     }
 
     fn extrapolate(&self, stamp: Stamp) -> Option<Pose> {
-        let ((last_stamp, last), (earlier_stamp, earlier)) = (self.history[0]?, self.history[1]?);
+        let (last_stamp, last) = self.history[0]?;
+        let (earlier_stamp, earlier) = self.history[1]?;
         let intervals = gap(last_stamp, stamp)? / gap(earlier_stamp, last_stamp)?;
         Some(blend(&earlier, &last, 1.0 + intervals.min(MOST_INTERVALS)))
     }

@@ -31,7 +31,8 @@ impl Detection {
 
     /// Whether the middle of other `corners` is within it.
     pub fn contains(&self, corners: &[Vector2<f64>; 4]) -> bool {
-        let [own, other] = [&self.corners, corners].map(|corners| corners.iter().sum::<Vector2<f64>>() / 4.0);
+        let [own, other] =
+            [&self.corners, corners].map(|corners| corners.iter().sum::<Vector2<f64>>() / 4.0);
         (other - own).norm() < self.diagonal_px() / 2.0
     }
 

@@ -52,8 +52,8 @@ impl Finder {
         }
     }
 
-    /// All that our search finds, and libapriltag if it `is_thorough`, for those who have no map to lead them
-    /// from one tag to the rest.
+    /// All that our search finds, and libapriltag if it `is_thorough`, for those who have no map to
+    /// lead them from one tag to the rest.
     pub fn find_all(&mut self, frame: &Frame, camera: &Camera, is_thorough: bool) -> &[Detection] {
         /// libapriltag takes the finest search that leaves the shorter side under this.
         const MOST_SIDE_PX: usize = 700;
@@ -63,11 +63,9 @@ impl Finder {
             .chain(shadow_passes(frame, self.family))
             .chain(blur_passes(frame, self.family))
             .map(Pass::Quick);
-        is_thorough
-            .then_some(Pass::Thorough(thorough))
-            .into_iter()
-            .chain(quick)
-            .for_each(|pass| self.run(frame, camera, pass));
+        for pass in is_thorough.then_some(Pass::Thorough(thorough)).into_iter().chain(quick) {
+            self.run(frame, camera, pass);
+        }
         &self.found
     }
 }
@@ -80,14 +78,18 @@ mod tests {
     #[test]
     fn the_quick_search_finds_what_libapriltag_does_and_allocates_nothing() {
         let rig = Rig { scribbles: true, ..Rig::new() };
-        let (grey, family) = (rig.film(&[above(1.2, [0.1, 0.2, 0.3])]).remove(0), rig.setup.map.family);
-        let (frame, mut finder) = (grey.frame(), Finder::new(family).unwrap());
+        let grey = rig.film(&[above(1.2, [0.1, 0.2, 0.3])]).remove(0);
+        let family = rig.setup.map.family;
+        let frame = grey.frame();
+        let mut finder = Finder::new(family).unwrap();
         finder.run(&frame, &rig.camera, Pass::Thorough(Piece::Decimated(1)));
         let theirs = finder.found.clone();
         let mut search = || {
             let before = allocations();
             finder.begin(&frame);
-            usual_passes(&frame, family).for_each(|pass| finder.run(&frame, &rig.camera, Pass::Quick(pass)));
+            for pass in usual_passes(&frame, family) {
+                finder.run(&frame, &rig.camera, Pass::Quick(pass));
+            }
             allocations() - before
         };
         search();
@@ -96,7 +98,9 @@ mod tests {
         let is_found = |tag: &&Detection| {
             finder.found.iter().any(|ours| {
                 ours.id == tag.id
-                    && (0..4).all(|corner| (ours.corners[corner] - tag.corners[corner]).norm() < cell_px(tag))
+                    && (0..4).all(|corner| {
+                        (ours.corners[corner] - tag.corners[corner]).norm() < cell_px(tag)
+                    })
             })
         };
         let count = theirs.iter().filter(is_found).count();

@@ -34,8 +34,8 @@ const FEW_TAGS: usize = 2;
 /// In grey levels. A frame with less between its darkest and brightest pixel holds no readable tag.
 const LEAST_RANGE: u8 = 8;
 
-/// Log₂ of the odds against chance before tags are said to be missing from the map. A tiled floor passes for
-/// two 4×4 markers.
+/// Log₂ of the odds against chance before tags are said to be missing from the map. A tiled floor
+/// passes for two 4×4 markers.
 const UNMAPPED_BITS: f64 = 16.0;
 
 /// Where to look for tags.
@@ -107,7 +107,8 @@ impl Searcher {
         }
         self.plan.make(view.frame, stamp, view.map.family, self.method);
         self.finder.begin(view.frame);
-        (self.passes_run, self.round) = (0, Round::default());
+        self.passes_run = 0;
+        self.round = Round::default();
         Ok(())
     }
 
@@ -116,11 +117,13 @@ impl Searcher {
             if let Some(guess) = self.guess_from_matches(view.camera) {
                 return Some(guess);
             }
-            let (pass, known) = (*self.plan.passes.get(self.passes_run)?, self.finder.found.len());
+            let pass = *self.plan.passes.get(self.passes_run)?;
+            let known = self.finder.found.len();
             self.finder.run(view.frame, view.camera, pass);
             self.passes_run += 1;
-            let fresh =
-                self.finder.found[known..].iter().filter_map(|seen| Some((*view.map.get(seen.id)?, *seen)));
+            let fresh = self.finder.found[known..]
+                .iter()
+                .filter_map(|seen| Some((*view.map.get(seen.id)?, *seen)));
             self.matches.extend(fresh);
             let has_waited = self.round.postponed == Some(self.passes_run);
             if self.matches.len() > self.round.tried.len() || has_waited {
@@ -141,9 +144,13 @@ impl Searcher {
             return None;
         };
         round.guesses += 1;
-        round.tried.iter_mut().zip(&group).for_each(|(tried, member)| *tried |= member);
-        round.lone =
-            group.iter().position(|member| *member).filter(|first| !group[first + 1..].contains(&true));
+        for (tried, member) in round.tried.iter_mut().zip(&group) {
+            *tried |= member;
+        }
+        round.lone = group
+            .iter()
+            .position(|member| *member)
+            .filter(|first| !group[first + 1..].contains(&true));
         let members = self.matches.iter().zip(group).filter(|(_, member)| *member);
         Some(Guess { camera_from_map, detected: members.map(|(seen, _)| *seen).collect() })
     }
@@ -154,11 +161,12 @@ impl Searcher {
             used(observations)
                 .any(|observed| observed.tag.id == tag.id && seen.covers(&observed.alignment.warp))
         };
-        used(observations).count() > self.matches.len() - self.matches.iter().filter(is_explained).count()
+        used(observations).count()
+            > self.matches.len() - self.matches.iter().filter(is_explained).count()
     }
 
-    /// Whether the detections bear a fit out. One that has under half of the `expected` tags waits for a
-    /// better guess, and one of few tags for any others, or duplicate ids, that can be found.
+    /// Whether the detections bear a fit out. One that has under half of the `expected` tags waits
+    /// for a better guess, and one of few tags for any others, or duplicate ids, that can be found.
     pub fn accepts(&mut self, observations: &[TagObservation], expected: usize) -> bool {
         let count = used(observations).count();
         let passes_needed = match count {
@@ -171,11 +179,12 @@ impl Searcher {
         self.bears_out(observations) && !must_wait
     }
 
-    /// A floor's texture can read as a marker of few bits. If the last guess came from such a marker alone,
-    /// and could not be verified, it no longer stands against another of its id.
+    /// A floor's texture can read as a marker of few bits. If the last guess came from such a
+    /// marker alone, and could not be verified, it no longer stands against another of its id.
     pub fn drop_phantom(&mut self, family: &Family) {
         let Some(lone) = self.round.lone.take() else { return };
-        let duplicates = self.matches.iter().filter(|(tag, _)| tag.id == self.matches[lone].0.id).count();
+        let duplicates =
+            self.matches.iter().filter(|(tag, _)| tag.id == self.matches[lone].0.id).count();
         if duplicates > 1 && family.odds_against_chance(0).log2() < UNMAPPED_BITS {
             self.matches.remove(lone);
             self.round = Round { tried: vec![false; self.matches.len()], ..Round::default() };
@@ -199,7 +208,8 @@ impl Searcher {
         if self.matches.is_empty() {
             let ids: BTreeSet<u32> = self.finder.found.iter().map(|seen| seen.id).collect();
             let evidence = ids.len() as f64 * view.map.family.odds_against_chance(0).log2();
-            let largest = self.finder.found.iter().max_by(|a, b| a.diagonal_px().total_cmp(&b.diagonal_px()));
+            let largest =
+                self.finder.found.iter().max_by(|a, b| a.diagonal_px().total_cmp(&b.diagonal_px()));
             return largest
                 .filter(|_| evidence >= UNMAPPED_BITS)
                 .map(|seen| Reason::UnmappedTags(seen.id))
@@ -207,7 +217,9 @@ impl Searcher {
         }
         if pnp::fit_only_upside_down(&self.matches, view.camera) {
             return Reason::OtherTags(
-                "the tags in view are upside down against the map, as AprilTags drawn by OpenCV are; change map.upright, or turn them in map.file".into(),
+                "the tags in view are upside down against the map, as AprilTags drawn by OpenCV \
+                 are; change map.upright, or turn them in map.file"
+                    .into(),
             );
         }
         // Ranges from rough corners are only half as good as a fit.
@@ -220,10 +232,12 @@ impl Searcher {
 fn is_blank(frame: &Frame) -> bool {
     /// No readable tag fits between so many rows.
     const ROW_STEP: usize = 3;
-    let (mut darkest, mut brightest) = (u8::MAX, 0);
+    let mut darkest = u8::MAX;
+    let mut brightest = 0;
     frame.rows().step_by(ROW_STEP).all(|row| {
-        (darkest, brightest) =
-            row.iter().fold((darkest, brightest), |(low, high), grey| (low.min(*grey), high.max(*grey)));
+        (darkest, brightest) = row
+            .iter()
+            .fold((darkest, brightest), |(low, high), grey| (low.min(*grey), high.max(*grey)));
         brightest - darkest < LEAST_RANGE
     })
 }

@@ -7,8 +7,8 @@ use crate::estimate::model::Reason;
 use crate::map::family::Family;
 use std::collections::BTreeMap;
 
-/// Log₂ of the odds against chance that are needed. Floors, text and other dictionaries' markers pass for
-/// single 4×4 markers, so it takes two of DICT_4X4_50, or one larger tag.
+/// Log₂ of the odds against chance that are needed. Floors, text and other dictionaries' markers
+/// pass for single 4×4 markers, so it takes two of DICT_4X4_50, or one larger tag.
 const LEAST_EVIDENCE: f64 = 12.0;
 
 /// A way to read the frame.
@@ -30,10 +30,9 @@ impl OtherFamilies {
     pub fn new() -> Self {
         let mut by_layout: Vec<Vec<&Family>> = Vec::new();
         for family in Family::all() {
-            match by_layout
-                .iter_mut()
-                .find(|alike| alike[0].layout() == family.layout() && alike[0].cells == family.cells)
-            {
+            match by_layout.iter_mut().find(|alike| {
+                alike[0].layout() == family.layout() && alike[0].cells == family.cells
+            }) {
                 Some(alike) => alike.push(family),
                 None => by_layout.push(vec![family]),
             }
@@ -43,7 +42,8 @@ impl OtherFamilies {
 
     /// What a frame shows instead of our family's tags, if anything.
     pub fn in_frame(frame: &Frame, ours: &Family) -> Option<Reason> {
-        let (mut others, mut quick) = (Self::new(), QuickSearch::default());
+        let mut others = Self::new();
+        let mut quick = QuickSearch::default();
         quick.begin(frame);
         others.look(&mut quick, frame, ours);
         others.reason
@@ -59,8 +59,10 @@ impl OtherFamilies {
             quick.quads(frame, pass, |quad| {
                 quads += 1;
                 for (reading, tag) in self.readings(frame, quad, pass) {
-                    let index =
-                        evidence.iter().position(|(other, _)| *other == reading).unwrap_or(evidence.len());
+                    let index = evidence
+                        .iter()
+                        .position(|(other, _)| *other == reading)
+                        .unwrap_or(evidence.len());
                     evidence.resize(evidence.len().max(index + 1), (reading, BTreeMap::new()));
                     evidence[index]
                         .1
@@ -69,15 +71,19 @@ impl OtherFamilies {
             });
             most_quads = most_quads.max(quads);
         }
-        // The more quads there are for each tag that is read, the likelier it is that some read so by chance.
+        // The more quads there are for each tag that is read, the likelier it is that some read so
+        // by chance.
         let odds = |tags: &BTreeMap<u32, f64>| {
             let tries = (f64::from(most_quads) / tags.len() as f64).max(1.0);
             tags.values().map(|bits| bits - 2.0 * tries.log2()).sum::<f64>()
         };
-        // Of equals the first has the usual name, but a Kalibr grid explains more than its tags alone.
-        let preference = |reading: &Reading| (reading.family == ours, reading.family.has_corner_squares());
+        // Of equals the first has the usual name, but a Kalibr grid explains more than its tags
+        // alone.
+        let preference =
+            |reading: &Reading| (reading.family == ours, reading.family.has_corner_squares());
         let scores = evidence.iter().rev().map(|(reading, tags)| (odds(tags), *reading));
-        let best = scores.max_by(|a, b| a.0.total_cmp(&b.0).then(preference(&a.1).cmp(&preference(&b.1))));
+        let best =
+            scores.max_by(|a, b| a.0.total_cmp(&b.0).then(preference(&a.1).cmp(&preference(&b.1))));
         let best = best.filter(|(bits, _)| *bits >= LEAST_EVIDENCE);
         self.reason = best.and_then(|(_, reading)| describe(reading, ours)).map(Reason::OtherTags);
     }
@@ -86,8 +92,11 @@ impl OtherFamilies {
         let mut readings = Vec::new();
         for alike in &self.by_layout {
             let Some(cells) = Cells::read(frame, quad, alike[0], pass) else { continue };
-            for (family, mirrored) in alike.iter().flat_map(|family| [(*family, false), (*family, true)]) {
-                let reading = Reading { family, inverted: family.reversed != pass.bright, mirrored };
+            for (family, mirrored) in
+                alike.iter().flat_map(|family| [(*family, false), (*family, true)])
+            {
+                let reading =
+                    Reading { family, inverted: family.reversed != pass.bright, mirrored };
                 readings.extend(cells.decode(family, mirrored).map(|tag| (reading, tag)));
             }
         }
@@ -96,11 +105,14 @@ impl OtherFamilies {
 }
 
 fn describe(reading: Reading, ours: &Family) -> Option<String> {
-    let (family, mut faults) = (reading.family, Vec::new());
+    let family = reading.family;
+    let mut faults = Vec::new();
     if family != ours {
-        let (theirs, ours) = (family.name, ours.name);
+        let theirs = family.name;
+        let ours = ours.name;
         faults.push(format!(
-            "the tags in view are {theirs}{}, not {ours}; set map.family, or the family in map.file, to {theirs}",
+            "the tags in view are {theirs}{}, not {ours}; set map.family, or the family in \
+             map.file, to {theirs}",
             if family.border_cells() == 2 { ", with a border of two cells" } else { "" }
         ));
     }

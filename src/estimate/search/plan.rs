@@ -1,6 +1,7 @@
-//! Which passes a frame gets. A frame with time, or one just after a pose, gets all of ours. Where there have
-//! been no tags for a while, the costly parts take turns, so that no frame takes long: the finest pass for
-//! shadows, the look for other families, and the pieces into which libapriltag's search is cut.
+//! Which passes a frame gets. A frame with time, or one just after a pose, gets all of ours. Where
+//! there have been no tags for a while, the costly parts take turns, so that no frame takes long:
+//! the finest pass for shadows, the look for other families, and the pieces into which
+//! libapriltag's search is cut.
 
 use super::apriltag::Piece;
 use super::quick::{self, blur_passes, shadow_passes, usual_passes};
@@ -8,8 +9,8 @@ use crate::camera::frame::Frame;
 use crate::geometry::Stamp;
 use crate::map::family::Family;
 
-/// Of frames in a row with no pose, one in so many gets a piece in place of our finest pass, and the next but
-/// one the finest pass for shadows. At 50 Hz all pieces have had their turn in 3.2 s.
+/// Of frames in a row with no pose, one in so many gets a piece in place of our finest pass, and
+/// the next but one the finest pass for shadows. At 50 Hz all pieces have had their turn in 3.2 s.
 const TURNS: usize = 4;
 /// So many frames after a pose, tags are likely to be there still.
 const HOPEFUL: usize = 3;
@@ -47,15 +48,16 @@ pub struct Plan {
 
 impl Plan {
     pub fn make(&mut self, frame: &Frame, stamp: Stamp, family: &Family, method: Method) {
-        let unhurried =
-            self.unhurried || self.last_stamp.is_some_and(|last| last.abs_diff(stamp) >= UNHURRIED as u64);
+        let unhurried = self.unhurried
+            || self.last_stamp.is_some_and(|last| last.abs_diff(stamp) >= UNHURRIED as u64);
         // Just after a pose, the tags are known to be of our kind.
         let is_due = self.failures.is_multiple_of(OTHER_FAMILIES_EVERY)
             && (self.failures > 0 || self.last_stamp.is_none());
         self.looks_for_other_families = unhurried || is_due;
         self.passes.clear();
         if method == Method::Quick {
-            let (has_time, turn) = (unhurried || self.failures < HOPEFUL, self.failures % TURNS);
+            let has_time = unhurried || self.failures < HOPEFUL;
+            let turn = self.failures % TURNS;
             self.passes.extend(
                 usual_passes(frame, family)
                     .filter(|pass| has_time || pass.level > 0 || (turn > 0 && !is_due))
@@ -80,6 +82,7 @@ impl Plan {
     /// Takes the outcome of every frame, searched or not.
     pub fn note(&mut self, stamp: Stamp, has_fit: bool) {
         self.failures = if has_fit { 0 } else { self.failures + 1 };
-        (self.last_stamp, self.unhurried) = (Some(stamp), false);
+        self.last_stamp = Some(stamp);
+        self.unhurried = false;
     }
 }

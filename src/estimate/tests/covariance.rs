@@ -27,15 +27,17 @@ fn trials(
         .zip(poses)
         .filter_map(|(seen, truth)| {
             seen.ok().map(|seen| {
-                (rig.setup.config.covariance.angles.error(&seen.map_from_body, truth), seen.covariance)
+                (
+                    rig.setup.config.covariance.angles.error(&seen.map_from_body, truth),
+                    seen.covariance,
+                )
             })
         })
         .collect();
     assert!(cases.len() * 10 >= poses.len() * 9, "{} of {} solved", cases.len(), poses.len());
     assert!(
-        cases
-            .iter()
-            .all(|(_, covariance)| *covariance == covariance.transpose() && is_positive_definite(covariance))
+        cases.iter().all(|(_, covariance)| *covariance == covariance.transpose()
+            && is_positive_definite(covariance))
     );
     cases
 }
@@ -66,8 +68,11 @@ fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
             println!("yaw {yaw}°, {name}: eigenvalues {least:.2} to {most:.2}");
             assert!(least > 0.4 && most < 2.0, "yaw {yaw}, {name}: {least} to {most}");
         }
-        let crossed: Vec<_> =
-            rpy.iter().zip(&world).map(|((error, _), (_, covariance))| (*error, *covariance)).collect();
+        let crossed: Vec<_> = rpy
+            .iter()
+            .zip(&world)
+            .map(|((error, _), (_, covariance))| (*error, *covariance))
+            .collect();
         assert!(
             yaw == 0.0 || extremes(&crossed).1 > 10.0,
             "this test must be able to tell the conventions apart"
@@ -83,16 +88,20 @@ fn variance_ratios(noise: f64, height: f64) -> [[Vector6<f64>; 2]; 3] {
     let mut rig = Rig::new();
     // Rendered tags are flawless, so a lone one is assumed to be.
     let covariance = &mut rig.setup.config.covariance;
-    (rig.optics.noise, covariance.lone_tag_px, covariance.lone_tag_size) = (noise, 0.0, 0.0);
+    rig.optics.noise = noise;
+    covariance.lone_tag_px = 0.0;
+    covariance.lone_tag_size = 0.0;
     let mut runs: [[Vec<_>; 2]; 3] = Default::default();
     // Part of a tag's error comes from its pattern, so the trials are over nine places on the mat.
     for (seed, place) in
         (0..9).map(|index| (index, [index % 3, index / 3].map(|step| 0.3 * step as f64 - 0.3)))
     {
-        // Tilted enough to rule out a lone tag's mirrored pose, which is covered on purpose elsewhere.
+        // Tilted enough to rule out a lone tag's mirrored pose, which is covered on purpose
+        // elsewhere.
         let pose = Pose::translation(place[0], place[1], 0.0) * above(height, [0.2, -0.2, 0.4]);
         let poses = jittered(&pose, TRIALS, seed);
-        let (frames, mut tags) = (rig.film(&poses), rig.floor.clone());
+        let frames = rig.film(&poses);
+        let mut tags = rig.floor.clone();
         let camera_from_map = (pose * rig.setup.camera.mount.body_from_sensor).inverse();
         tags.sort_by_key(|tag| ((camera_from_map * tag.centre()).coords.xy().norm() * 1e6) as u64);
         for (count, [first, second]) in [1, 4, tags.len()].into_iter().zip(&mut runs) {
@@ -104,7 +113,11 @@ fn variance_ratios(noise: f64, height: f64) -> [[Vector6<f64>; 2]; 3] {
     }
     let ratios = |cases: Vec<(Vector6<f64>, Matrix6<f64>)>| {
         Vector6::from_fn(|axis, _| {
-            mean(cases.iter().map(|(error, covariance)| error[axis].powi(2) / covariance[(axis, axis)]))
+            mean(
+                cases
+                    .iter()
+                    .map(|(error, covariance)| error[axis].powi(2) / covariance[(axis, axis)]),
+            )
         })
     };
     runs.map(|pair| pair.map(ratios))
@@ -114,17 +127,23 @@ fn variance_ratios(noise: f64, height: f64) -> [[Vector6<f64>; 2]; 3] {
 fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
     let ratios: Vec<[Vector6<f64>; 2]> = [2.0, 4.0, 8.0]
         .into_iter()
-        .flat_map(|noise| [0.7, 1.2, 1.7].into_iter().flat_map(move |height| variance_ratios(noise, height)))
+        .flat_map(|noise| {
+            [0.7, 1.2, 1.7].into_iter().flat_map(move |height| variance_ratios(noise, height))
+        })
         .collect();
     // As in the paper, the first run gives one scale for each axis, and the second is judged.
-    let scale = Vector6::from_fn(|axis, _| mean(ratios.iter().map(|[first, _]| first[axis].ln())).exp());
+    let scale =
+        Vector6::from_fn(|axis, _| mean(ratios.iter().map(|[first, _]| first[axis].ln())).exp());
     let range = |scale: Vector6<f64>| {
         ratios
             .iter()
             .map(|[_, second]| second.component_div(&scale))
-            .fold((1f64, 1f64), |(least, most), ratio| (least.min(ratio.min()), most.max(ratio.max())))
+            .fold((1f64, 1f64), |(least, most), ratio| {
+                (least.min(ratio.min()), most.max(ratio.max()))
+            })
     };
-    let (bare, scaled) = (range(Vector6::repeat(1.0)), range(scale));
+    let bare = range(Vector6::repeat(1.0));
+    let scaled = range(scale);
     println!(
         "seen over predicted variance: {bare:.2?} as it is, and {scaled:.2?} with the scale {:.2?}",
         scale.as_slice()
@@ -136,14 +155,17 @@ fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
 fn each_cause_shows_in_its_own_term_and_the_terms_add_up() {
     let largest = |rig: &Rig| {
         let seen = rig.locate(&above(1.3, [0.2, -0.2, 0.4])).unwrap();
-        let (terms, size) = (seen.uncertainty.terms().copied().collect::<Vec<_>>(), seen.covariance.amax());
+        let terms = seen.uncertainty.terms().copied().collect::<Vec<_>>();
+        let size = seen.covariance.amax();
         assert!(
-            (terms.iter().map(|(_, term)| term).sum::<Matrix6<f64>>() - seen.covariance).amax() < 1e-9 * size
+            (terms.iter().map(|(_, term)| term).sum::<Matrix6<f64>>() - seen.covariance).amax()
+                < 1e-9 * size
         );
         assert!(terms.iter().all(|(_, term)| term.symmetric_eigenvalues().min() > -1e-6 * size));
         terms.into_iter().max_by(|a, b| a.1.trace().total_cmp(&b.1.trace())).unwrap().0
     };
-    let (mut rig, mut random) = (Rig::new(), SmallRng::seed_from_u64(1));
+    let mut rig = Rig::new();
+    let mut random = SmallRng::seed_from_u64(1);
     rig.optics.noise = 6.0;
     assert_eq!(largest(&rig), "noise");
     rig.optics.noise = 2.0;

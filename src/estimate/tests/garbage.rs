@@ -19,7 +19,8 @@ const KINDS_WITHOUT_TAGS: u32 = 7;
 
 /// The first kinds leave no mapped tag in the frame; the others only damage it.
 fn corrupt(kind: u32, good: &[u8], unmapped: &[u8], random: &mut SmallRng) -> Vec<u8> {
-    let (grey, block) = (random.random::<u8>(), random.random_range(2..12));
+    let grey = random.random::<u8>();
+    let block = random.random_range(2..12);
     let mut pixels = good.to_vec();
     match kind {
         0 => pixels.fill_with(|| random.random_range(grey / 2..=grey)),
@@ -27,11 +28,15 @@ fn corrupt(kind: u32, good: &[u8], unmapped: &[u8], random: &mut SmallRng) -> Ve
         2 => {
             let cells: Vec<u8> =
                 (0..WIDTH * HEIGHT).map(|_| if random.random() { 220 } else { 30 }).collect();
-            pixels.iter_mut().enumerate().for_each(|(index, pixel)| {
+            for (index, pixel) in pixels.iter_mut().enumerate() {
                 *pixel = cells[index / WIDTH / block * WIDTH + index % WIDTH / block]
-            });
+            }
         }
-        3 => pixels.iter_mut().for_each(|pixel| *pixel = !*pixel),
+        3 => {
+            for pixel in pixels.iter_mut() {
+                *pixel = !*pixel;
+            }
+        }
         4 => {
             let mut rows: Vec<&[u8]> = good.chunks(WIDTH).collect();
             rows.shuffle(random);
@@ -45,12 +50,20 @@ fn corrupt(kind: u32, good: &[u8], unmapped: &[u8], random: &mut SmallRng) -> Ve
             let (sin, cos) = random.random_range(0.0..std::f64::consts::TAU).sin_cos();
             let depth = |index: usize| (index % WIDTH) as f64 * cos + (index / WIDTH) as f64 * sin;
             let edge = depth(random.random_range(0..WIDTH * HEIGHT));
-            (0..WIDTH * HEIGHT).filter(|index| depth(*index) > edge).for_each(|index| pixels[index] = grey);
+            for index in (0..WIDTH * HEIGHT).filter(|index| depth(*index) > edge) {
+                pixels[index] = grey;
+            }
         }
-        10 => (0..200 * block).for_each(|_| pixels[random.random_range(0..WIDTH * HEIGHT)] = random.random()),
-        _ => pixels.iter_mut().for_each(|pixel| {
-            *pixel = (*pixel / block as u8).saturating_add(grey / 2 + random.random_range(0..8))
-        }),
+        10 => {
+            for _ in 0..200 * block {
+                pixels[random.random_range(0..WIDTH * HEIGHT)] = random.random();
+            }
+        }
+        _ => {
+            for pixel in pixels.iter_mut() {
+                *pixel = (*pixel / block as u8).saturating_add(grey / 2 + random.random_range(0..8))
+            }
+        }
     }
     pixels
 }
@@ -58,21 +71,31 @@ fn corrupt(kind: u32, good: &[u8], unmapped: &[u8], random: &mut SmallRng) -> Ve
 fn survive(frames: u64, family: &str) {
     const VIEWS: usize = 200;
     const BATCH: u64 = 500;
-    let (mut rig, family) = (Rig::new(), Family::named(family).unwrap());
+    let mut rig = Rig::new();
+    let family = Family::named(family).unwrap();
     // Half of the ids are left for unmapped tags. A small family makes a small mat.
-    let (count, centre) = ((family.count() / 2).min(rig.floor.len()), nalgebra::Point3::new(1.7, 1.3, 0.0));
+    let count = (family.count() / 2).min(rig.floor.len());
+    let centre = nalgebra::Point3::new(1.7, 1.3, 0.0);
     if count < rig.floor.len() {
-        rig.floor.sort_by(|a, b| (a.centre() - centre).norm().total_cmp(&(b.centre() - centre).norm()));
-        rig.floor = rig.floor.iter().zip(0..count as u32).map(|(tag, id)| Tag { id, ..*tag }).collect();
+        rig.floor
+            .sort_by(|a, b| (a.centre() - centre).norm().total_cmp(&(b.centre() - centre).norm()));
+        rig.floor =
+            rig.floor.iter().zip(0..count as u32).map(|(tag, id)| Tag { id, ..*tag }).collect();
     }
     if family.has_corner_squares() {
-        rig.floor.iter_mut().for_each(|tag| tag.size = 0.304 / 1.3);
+        for tag in &mut rig.floor {
+            tag.size = 0.304 / 1.3;
+        }
     }
     rig.setup.map = TagMap::new(family, rig.floor.clone()).unwrap().into();
-    rig.camera =
-        Calibration::new([WIDTH, HEIGHT], [140.0, 140.0, 64.0, 48.0], "plumb_bob", &[-0.2, 0.05, 0.0, 0.0])
-            .camera(false)
-            .unwrap();
+    rig.camera = Calibration::new(
+        [WIDTH, HEIGHT],
+        [140.0, 140.0, 64.0, 48.0],
+        "plumb_bob",
+        &[-0.2, 0.05, 0.0, 0.0],
+    )
+    .camera(false)
+    .unwrap();
     let poses: Vec<_> = (0..VIEWS)
         .map(|index| index as f64)
         .map(|step| {
@@ -86,20 +109,29 @@ fn survive(frames: u64, family: &str) {
     rig.floor = rig.floor.iter().map(|tag| Tag { id: tag.id + count as u32, ..*tag }).collect();
     let unmapped = rig.film(&poses);
     (0..frames / BATCH).into_par_iter().for_each(|batch| {
-        let (mut estimator, mut random) = (rig.estimator(), SmallRng::seed_from_u64(batch));
+        let mut estimator = rig.estimator();
+        let mut random = SmallRng::seed_from_u64(batch);
         for _ in 0..BATCH {
-            let (view, kind) = (random.random_range(0..VIEWS), random.random_range(0..KINDS));
-            let pixels =
-                corrupt(kind, &good[view].frame().packed(), &unmapped[view].frame().packed(), &mut random);
+            let view = random.random_range(0..VIEWS);
+            let kind = random.random_range(0..KINDS);
+            let pixels = corrupt(
+                kind,
+                &good[view].frame().packed(),
+                &unmapped[view].frame().packed(),
+                &mut random,
+            );
             estimator.restart(Some(&poses[view]));
-            if let Ok(observation) =
-                estimator.estimate(&Frame::new(&pixels, WIDTH, HEIGHT, WIDTH).unwrap(), &rig.camera, PERIOD)
-            {
+            if let Ok(observation) = estimator.estimate(
+                &Frame::new(&pixels, WIDTH, HEIGHT, WIDTH).unwrap(),
+                &rig.camera,
+                PERIOD,
+            ) {
                 assert!(
                     kind >= KINDS_WITHOUT_TAGS,
                     "a pose from kind {kind} of view {view} in batch {batch}"
                 );
-                let (error, sigma) = (distance(observation, &poses[view]), position_sigma(observation));
+                let error = distance(observation, &poses[view]);
+                let sigma = position_sigma(observation);
                 assert!(
                     error < 0.02 + 5.0 * sigma,
                     "{error} m off with σ {sigma}, from kind {kind} of view {view} in batch {batch}"

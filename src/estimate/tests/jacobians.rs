@@ -12,7 +12,8 @@ use crate::map::Tag;
 use nalgebra::{Vector1, Vector2, Vector4};
 
 fn scene() -> (Pose, Tag) {
-    let tag = Tag { id: 0, size: 0.2, map_from_tag: pose_from_rpy([0.3, 0.1, 0.0], [0.2, 0.1, 1.0]) };
+    let tag =
+        Tag { id: 0, size: 0.2, map_from_tag: pose_from_rpy([0.3, 0.1, 0.0], [0.2, 0.1, 1.0]) };
     (pose_from_rpy([0.1, 0.0, 1.2], [3.0, 0.1, 0.4]), tag)
 }
 
@@ -35,7 +36,9 @@ fn observed(warp: Warp) -> TagObservation {
 fn of_a_tags_modes_by_pose_and_tag_scale() {
     let unknowns = Unknowns { camera_from_map: scene().0, tag_scale: 0.02 };
     let observed = observed(
-        unknowns.warp(&scene().1).moved(&Modes::from([0.1, -0.2, 0.05, 0.02, -0.03, 0.04, 0.01, -0.02])),
+        unknowns
+            .warp(&scene().1)
+            .moved(&Modes::from([0.1, -0.2, 0.05, 0.02, -0.03, 0.04, 0.01, -0.02])),
     );
     assert_jacobian(&observed.residual(&unknowns).unwrap().1, |step| {
         observed.residual(&unknowns.moved(&step)).unwrap().0
@@ -48,7 +51,8 @@ fn of_a_tags_modes_by_radial_distortion() {
     assert_jacobian(&observed(warp).radial_jacobian(), |k: Vector1<f64>| {
         modes_moving_corners(|corner| {
             let ideal = warp.ray(corner).xy() / warp.ray(corner).z;
-            let bent = warp.0.try_inverse().unwrap() * (ideal * (1.0 + k.x * ideal.norm_squared())).push(1.0);
+            let bent = warp.0.try_inverse().unwrap()
+                * (ideal * (1.0 + k.x * ideal.norm_squared())).push(1.0);
             bent.xy() / bent.z - Vector2::from(corner)
         })
     });
@@ -56,14 +60,21 @@ fn of_a_tags_modes_by_radial_distortion() {
 
 #[test]
 fn of_the_reprojection_cost() {
-    let ((pose, tag), camera) = (scene(), Calibration::nanoplus().camera(false).unwrap());
-    let mut corners =
-        Warp::of_tag(&pose, &tag).corners(&camera).unwrap().map(|corner| corner + Vector2::new(0.5, -0.3));
+    let (pose, tag) = scene();
+    let camera = Calibration::nanoplus().camera(false).unwrap();
+    let mut corners = Warp::of_tag(&pose, &tag)
+        .corners(&camera)
+        .unwrap()
+        .map(|corner| corner + Vector2::new(0.5, -0.3));
     corners[0].x += 5.0;
-    let problem =
-        Reprojection { matches: &[(tag, Detection::new(0, corners, &camera).unwrap())], camera: &camera };
+    let problem = Reprojection {
+        matches: &[(tag, Detection::new(0, corners, &camera).unwrap())],
+        camera: &camera,
+    };
     let gradient = problem.linearize(&pose).unwrap().1.gradient.transpose() * 2.0;
-    assert_jacobian(&gradient, |step| Vector1::new(problem.linearize(&(motion(&step) * pose)).unwrap().0));
+    assert_jacobian(&gradient, |step| {
+        Vector1::new(problem.linearize(&(motion(&step) * pose)).unwrap().0)
+    });
 }
 
 #[test]
@@ -90,13 +101,18 @@ fn of_a_tags_modes_by_the_lens() {
 
 #[test]
 fn of_a_tags_modes_by_the_motion_during_a_rolling_shutter() {
-    let (unknowns, camera) = (Unknowns::at(scene().0), Calibration::nanoplus().camera(false).unwrap());
+    let unknowns = Unknowns::at(scene().0);
+    let camera = Calibration::nanoplus().camera(false).unwrap();
     let seen = observed(unknowns.warp(&scene().1));
     assert_jacobian(&seen.readout_jacobian(&camera, 0.5, &unknowns).unwrap(), |step| {
         let [velocity, acceleration] = [0, 6].map(|start| step.fixed_rows::<6>(start).into());
         let mut seen = seen.clone();
-        seen.undo_readout(&camera, &ReadoutMotion { readout_s: 0.5, velocity, acceleration }, &unknowns)
-            .unwrap();
+        seen.undo_readout(
+            &camera,
+            &ReadoutMotion { readout_s: 0.5, velocity, acceleration },
+            &unknowns,
+        )
+        .unwrap();
         seen.residual(&unknowns).unwrap().0
     });
 }

@@ -20,10 +20,9 @@ fn tag(id: u32, size: f64, position: [f64; 3], rpy: [f64; 3]) -> Tag {
 
 fn advice_after(rig: &Rig) -> String {
     let mut advisor = Advisor::default();
-    rig.solve(&rig.film(&[above(1.3, TILTED); 12]))
-        .iter()
-        .flatten()
-        .for_each(|observation| advisor.note(observation, &rig.setup));
+    for observation in rig.solve(&rig.film(&[above(1.3, TILTED); 12])).iter().flatten() {
+        advisor.note(observation, &rig.setup);
+    }
     advisor.advice(&rig.setup).join("\n")
 }
 
@@ -34,7 +33,8 @@ fn every_family_is_found_and_placed() {
         rig.floor = Grid::even(4, 4, 0.12, 0.2).tags();
         rig.setup.map = TagMap::new(family, rig.floor.clone()).unwrap().into();
         let truth = pose_from_rpy([0.55, 0.55, 1.0], TILTED);
-        let observation = rig.locate(&truth).unwrap_or_else(|reason| panic!("{}: {reason}", family.name));
+        let observation =
+            rig.locate(&truth).unwrap_or_else(|reason| panic!("{}: {reason}", family.name));
         assert!(
             distance(&observation, &truth) < 0.001 && observation.tag_ids().count() >= 8,
             "{}",
@@ -55,7 +55,10 @@ fn every_lens_model_is_followed() {
             .camera(false)
             .unwrap();
         let truth = above(0.8, TILTED);
-        assert!(distance(&Rig { camera, ..Rig::new() }.locate(&truth).unwrap(), &truth) < 0.0005, "{model}");
+        assert!(
+            distance(&Rig { camera, ..Rig::new() }.locate(&truth).unwrap(), &truth) < 0.0005,
+            "{model}"
+        );
     }
 }
 
@@ -66,7 +69,8 @@ fn turned_tags_tags_of_two_sizes_and_tags_on_a_wall_give_the_right_pose() {
         tag(2, 0.2, [0.3, -0.2, 0.0], [0.0, 0.0, FRAC_PI_2]),
         tag(3, 0.2, [0.6, 0.1, 0.25], [FRAC_PI_2, 0.0, -FRAC_PI_2]),
     ]);
-    let truth = pose_from_rpy([-0.3, 0.0, 0.9], [0.0, -0.7, 0.0]) * pose_from_rpy([0.0; 3], [0.0, 0.0, 0.8]);
+    let truth = pose_from_rpy([-0.3, 0.0, 0.9], [0.0, -0.7, 0.0])
+        * pose_from_rpy([0.0; 3], [0.0, 0.0, 0.8]);
     let observation = rig.locate(&truth).unwrap();
     assert_eq!(observation.tag_ids().collect::<Vec<_>>(), [1, 2, 3]);
     assert!(distance(&observation, &truth) < 0.002);
@@ -75,8 +79,12 @@ fn turned_tags_tags_of_two_sizes_and_tags_on_a_wall_give_the_right_pose() {
 #[test]
 fn an_unmapped_tag_is_ignored_and_of_duplicate_ids_the_one_that_fits_is_kept() {
     let mapped = vec![tag(1, 0.15, [0.0; 3], [0.0; 3]), tag(2, 0.15, [0.3, 0.0, 0.0], [0.0; 3])];
-    let (mut rig, truth) = (Rig::with_tags(mapped.clone()), pose_from_rpy([0.1, 0.0, 1.2], TILTED));
-    rig.floor.extend([tag(1, 0.18, [0.0, 0.3, 0.0], [0.0; 3]), tag(400, 0.15, [0.25, 0.28, 0.0], [0.0; 3])]);
+    let mut rig = Rig::with_tags(mapped.clone());
+    let truth = pose_from_rpy([0.1, 0.0, 1.2], TILTED);
+    rig.floor.extend([
+        tag(1, 0.18, [0.0, 0.3, 0.0], [0.0; 3]),
+        tag(400, 0.15, [0.25, 0.28, 0.0], [0.0; 3]),
+    ]);
     let observation = rig.locate(&truth).unwrap();
     assert!(observation.tag_ids().eq([1, 2]) && distance(&observation, &truth) < 0.01);
 
@@ -93,7 +101,8 @@ fn an_unmapped_tag_is_ignored_and_of_duplicate_ids_the_one_that_fits_is_kept() {
 #[test]
 fn one_small_tag_seen_head_on_never_gives_a_flipped_pose_with_a_tight_covariance() {
     let mut rig = Rig::with_tags(vec![tag(5, 0.12, [0.0; 3], [0.0; 3])]);
-    (rig.optics.noise, rig.setup.config.tracking.enabled) = (5.0, false);
+    rig.optics.noise = 5.0;
+    rig.setup.config.tracking.enabled = false;
     let poses: Vec<_> = (0..150)
         .map(f64::from)
         .map(|step| {
@@ -116,7 +125,9 @@ fn one_small_tag_seen_head_on_never_gives_a_flipped_pose_with_a_tight_covariance
         .collect();
     assert!(scores.len() > 30 && scores.iter().all(|nees| *nees < 25.0), "{scores:.0?}");
     assert!(
-        outcomes.iter().all(|outcome| matches!(outcome, Ok(_) | Err(Reason::Uncertain(_) | Reason::NoTags)))
+        outcomes
+            .iter()
+            .all(|outcome| matches!(outcome, Ok(_) | Err(Reason::Uncertain(_) | Reason::NoTags)))
     );
 }
 
@@ -141,12 +152,15 @@ fn a_wrong_tag_size_is_named() {
 fn distortion_left_off_raw_images_is_named_and_covered() {
     let mut rig = Rig::new();
     assert_eq!(advice_after(&rig), "");
-    let (truth, mut advisor) = (above(1.3, TILTED), Advisor::default());
+    let truth = above(1.3, TILTED);
+    let mut advisor = Advisor::default();
     let frames = rig.film(&[truth]);
     rig.camera = Calibration::nanoplus().camera(true).unwrap();
     let observation = rig.solve(&frames).remove(0).unwrap();
-    rig.setup.cameras =
-        Cameras::new(Calibration::nanoplus(), &CameraConfig { rectified: true, ..Default::default() });
+    rig.setup.cameras = Cameras::new(
+        Calibration::nanoplus(),
+        &CameraConfig { rectified: true, ..Default::default() },
+    );
     advisor.note(&observation, &rig.setup);
     assert!(advisor.advice(&rig.setup)[0].contains("set camera.rectified to false"));
     assert!(distance(&observation, &truth) > 0.03);
@@ -176,7 +190,8 @@ fn moved_and_misprinted_tags_are_rejected_and_named() {
 
 #[test]
 fn tags_that_are_partly_covered_still_count() {
-    let (rig, truth) = (Rig::new(), above(0.7, [0.0, 0.0, 0.5]));
+    let rig = Rig::new();
+    let truth = above(0.7, [0.0, 0.0, 0.5]);
     let clear = rig.film(&[truth]).remove(0);
     // Grey bars, each about a cell wide, cross every tag.
     let barred = clear
@@ -196,7 +211,8 @@ fn a_cover_along_the_side_of_a_lone_tag_widens_the_covariance() {
     let rig = Rig::with_tags(vec![tag(5, 0.152, [0.0; 3], [0.0; 3])]);
     // The mount is turned by 45°, so the tag's sides run nearly along the image's rows.
     let truth = pose_from_rpy([0.1, -0.05, 1.3], [0.05, -0.05, 0.82]);
-    let (clear, mut estimator) = (rig.film(&[truth]).remove(0).frame().packed(), rig.estimator());
+    let clear = rig.film(&[truth]).remove(0).frame().packed();
+    let mut estimator = rig.estimator();
     let mut widest: f64 = 0.0;
     for (row, grey) in (0..240).flat_map(|row| (0..=255).step_by(15).map(move |grey| (row, grey))) {
         let mut pixels = clear.clone();
@@ -205,8 +221,12 @@ fn a_cover_along_the_side_of_a_lone_tag_widens_the_covariance() {
         if let Ok(observation) =
             estimator.estimate(&Grey::new(pixels, 376, 240).unwrap().frame(), &rig.camera, 1)
         {
-            let (error, sigma) = (distance(observation, &truth), position_sigma(observation));
-            assert!(error < 4.0 * sigma, "{error} m off with σ {sigma}, under grey {grey} from row {row}");
+            let error = distance(observation, &truth);
+            let sigma = position_sigma(observation);
+            assert!(
+                error < 4.0 * sigma,
+                "{error} m off with σ {sigma}, under grey {grey} from row {row}"
+            );
             widest = widest.max(sigma);
         }
     }

@@ -26,8 +26,10 @@ fn errors_along(rig: &Rig, poses: &[Pose]) -> Vec<f64> {
 
 #[test]
 fn on_a_still_camera_the_error_is_not_correlated_from_frame_to_frame() {
-    let (rig, truth) = (Rig::new(), above(1.0, [0.05, 0.02, 0.3]));
-    let observations: Vec<_> = rig.solve(&rig.film(&[truth; 400])).into_iter().map(Result::unwrap).collect();
+    let rig = Rig::new();
+    let truth = above(1.0, [0.05, 0.02, 0.3]);
+    let observations: Vec<_> =
+        rig.solve(&rig.film(&[truth; 400])).into_iter().map(Result::unwrap).collect();
     assert!(observations[1..].iter().all(|observation| observation.tracked));
     for axis in 0..6 {
         let errors: Vec<f64> = observations
@@ -35,8 +37,9 @@ fn on_a_still_camera_the_error_is_not_correlated_from_frame_to_frame() {
             .map(|observation| Angles::Rpy.error(&observation.map_from_body, &truth)[axis])
             .collect();
         let centre = mean(errors.iter().copied());
-        let lagged =
-            |lag: usize| mean(errors.iter().zip(&errors[lag..]).map(|(a, b)| (a - centre) * (b - centre)));
+        let lagged = |lag: usize| {
+            mean(errors.iter().zip(&errors[lag..]).map(|(a, b)| (a - centre) * (b - centre)))
+        };
         // Three standard errors of a correlation of zero.
         assert!((lagged(1) / lagged(0)).abs() < 0.15, "axis {axis}: {}", lagged(1) / lagged(0));
     }
@@ -44,8 +47,11 @@ fn on_a_still_camera_the_error_is_not_correlated_from_frame_to_frame() {
 
 #[test]
 fn the_answer_does_not_depend_on_the_starting_guess() {
-    let (rig, truth, mut random) = (Rig::new(), above(1.1, [0.05, 0.02, 0.3]), SmallRng::seed_from_u64(1));
-    let (frames, mut estimator) = (rig.film(&[truth]), rig.estimator());
+    let rig = Rig::new();
+    let truth = above(1.1, [0.05, 0.02, 0.3]);
+    let mut random = SmallRng::seed_from_u64(1);
+    let frames = rig.film(&[truth]);
+    let mut estimator = rig.estimator();
     let cold = rig.solve(&frames).remove(0).unwrap();
     let trial = |_| {
         let mut within = |most: f64| std::array::from_fn(|_| random.random_range(-most..most));
@@ -53,9 +59,13 @@ fn the_answer_does_not_depend_on_the_starting_guess() {
         estimator.restart(Some(&guess));
         let tracked = estimator.estimate(&frames[0].frame(), &rig.camera, PERIOD).unwrap();
         assert!(tracked.tracked && distance(tracked, &cold.map_from_body) < 1e-4);
-        (Angles::Rpy.error(&guess, &truth), Angles::Rpy.error(&tracked.map_from_body, &cold.map_from_body))
+        (
+            Angles::Rpy.error(&guess, &truth),
+            Angles::Rpy.error(&tracked.map_from_body, &cold.map_from_body),
+        )
     };
-    // Which tags are aligned first can differ, and that leaves less than the noise, whose NEES is 6.
+    // Which tags are aligned first can differ, and that leaves less than the noise, whose NEES is
+    // 6.
     let trials: Vec<_> = (0..200).map(trial).collect();
     assert!(mean(trials.iter().map(|(_, apart)| nees(apart, &cold.covariance).unwrap())) < 2.0);
     let pull = mean(trials.iter().map(|(guess, apart)| guess.dot(apart)))
@@ -66,7 +76,8 @@ fn the_answer_does_not_depend_on_the_starting_guess() {
 #[test]
 fn tracking_allocates_nothing_and_can_be_turned_off() {
     let mut rig = Rig::new();
-    let (frames, mut estimator) = (rig.film(&tour(&rig, 1.2, 3.0)), rig.estimator());
+    let frames = rig.film(&tour(&rig, 1.2, 3.0));
+    let mut estimator = rig.estimator();
     let mut fly = || {
         let tracked = frames.iter().zip(1..).map(|(grey, index)| {
             (
@@ -96,7 +107,8 @@ fn at_forty_centimetres_cut_tags_carry_the_flight() {
 fn a_jump_of_one_pitch_is_never_accepted_among_moved_and_misprinted_tags() {
     const PITCH: f64 = 0.304;
     for (height, least_solved) in [(1.3, 0.99), (0.8, 0.95), (0.45, 0.5)] {
-        let (mut rig, mut random) = (Rig { scribbles: true, ..Rig::new() }, SmallRng::seed_from_u64(2));
+        let mut rig = Rig { scribbles: true, ..Rig::new() };
+        let mut random = SmallRng::seed_from_u64(2);
         for (index, tag) in rig.floor.iter_mut().enumerate() {
             match index % 11 {
                 3 => tag.map_from_tag *= pose_from_rpy([0.04, 0.0, 0.0], [0.0; 3]),
@@ -108,13 +120,18 @@ fn a_jump_of_one_pitch_is_never_accepted_among_moved_and_misprinted_tags() {
         let mut poses = tour(&rig, height, 6.0);
         for stretch in poses.chunks_mut(10) {
             let jump = PITCH * f64::from(random.random_range(-1..=1));
-            stretch.iter_mut().for_each(|pose| pose.translation.x += jump);
+            for pose in stretch.iter_mut() {
+                pose.translation.x += jump;
+            }
         }
         let errors = errors_along(&rig, &poses);
-        let (solved, worst) =
-            (errors.len() as f64 / poses.len() as f64, errors.iter().copied().fold(0.0, f64::max));
+        let solved = errors.len() as f64 / poses.len() as f64;
+        let worst = errors.iter().copied().fold(0.0, f64::max);
         println!("at {height} m: {:.1}% solved, worst error {:.2} mm", solved * 100.0, worst * 1e3);
-        assert!(solved >= least_solved && worst < 0.05, "at {height} m: {solved} solved, worst {worst}");
+        assert!(
+            solved >= least_solved && worst < 0.05,
+            "at {height} m: {solved} solved, worst {worst}"
+        );
     }
 }
 
@@ -122,9 +139,12 @@ fn a_jump_of_one_pitch_is_never_accepted_among_moved_and_misprinted_tags() {
 fn a_jump_of_one_pitch_is_not_accepted_among_markers_that_differ_in_few_bits() {
     for name in ["DICT_ARUCO_ORIGINAL", "DICT_4X4_1000"] {
         let mut rig = Rig::new();
-        rig.setup.map = TagMap::new(Family::named(name).unwrap(), rig.floor.clone()).unwrap().into();
+        rig.setup.map =
+            TagMap::new(Family::named(name).unwrap(), rig.floor.clone()).unwrap().into();
         let poses: Vec<_> = (0..12)
-            .map(|step| Pose::translation(0.304 * f64::from(step / 3), 0.0, 0.0) * above(0.9, [0.0; 3]))
+            .map(|step| {
+                Pose::translation(0.304 * f64::from(step / 3), 0.0, 0.0) * above(0.9, [0.0; 3])
+            })
             .collect();
         let errors = errors_along(&rig, &poses);
         assert!(

@@ -19,20 +19,23 @@ fn scores(height: f64, seed: u64) -> [Option<f64>; 2] {
     let mut claimed = Setup::new(&Settings::default()).unwrap();
     // Tags of a size that suits the height.
     let size = 0.152 * height.powf(0.85);
-    claimed.map = TagMap::new(claimed.map.family, Grid::even(12, 9, size, size).tags()).unwrap().into();
+    claimed.map =
+        TagMap::new(claimed.map.family, Grid::even(12, 9, size, size).tags()).unwrap().into();
     let actual = ordinary::draw(&claimed, seed).unwrap();
     let late_s = seconds(actual.camera.time_offset);
     let camera = |calibration: &Calibration| calibration.camera(false).unwrap();
-    let (floor, place) =
-        (actual.map.tags().to_vec(), claimed.map.middle + nalgebra::Vector3::new(size, 0.0, height));
+    let floor = actual.map.tags().to_vec();
+    let place = claimed.map.middle + nalgebra::Vector3::new(size, 0.0, height);
     let at = |speed: f64, time_s: f64| {
-        Pose::translation(speed * time_s, 0.0, 0.0) * pose_from_rpy(place.into(), [0.05, -0.08, seed as f64])
+        Pose::translation(speed * time_s, 0.0, 0.0)
+            * pose_from_rpy(place.into(), [0.05, -0.08, seed as f64])
     };
     let poses: Vec<Pose> = [0.0, 3.0]
         .iter()
         .flat_map(|speed| [-seconds(PERIOD), 0.0].map(|time_s| at(*speed, time_s + late_s)))
         .collect();
-    let frames = Rig { camera: camera(&actual.calibration), setup: actual, floor, ..Rig::new() }.film(&poses);
+    let frames = Rig { camera: camera(&actual.calibration), setup: actual, floor, ..Rig::new() }
+        .film(&poses);
     let rig = Rig { setup: claimed, ..Rig::new() };
     [0, 2].map(|first| {
         let seen = rig.solve(&frames[first..first + 2]).remove(1).ok()?;

@@ -31,28 +31,37 @@ pub struct Dataset(Vec<Sensor>);
 
 /// The `mav0` folder, if `path` is one or holds one.
 pub fn folder(path: &Path) -> Option<PathBuf> {
-    [path.join("mav0"), path.into()]
-        .into_iter()
-        .find(|folder| folder.join("cam0/data.csv").is_file() || folder.join("cam1/data.csv").is_file())
+    [path.join("mav0"), path.into()].into_iter().find(|folder| {
+        folder.join("cam0/data.csv").is_file() || folder.join("cam1/data.csv").is_file()
+    })
 }
 
 impl Dataset {
     pub fn open(folder: &Path, warnings: &mut Vec<String>) -> Result<Self> {
-        let mut folders: Vec<PathBuf> =
-            std::fs::read_dir(folder).in_file(folder)?.flatten().map(|entry| entry.path()).collect();
+        let mut folders: Vec<PathBuf> = std::fs::read_dir(folder)
+            .in_file(folder)?
+            .flatten()
+            .map(|entry| entry.path())
+            .collect();
         folders.sort();
         let has_estimate = folder.join(GROUND_TRUTH).is_dir();
         let mut sensors = Vec::new();
         for folder in folders.into_iter().filter(|folder| folder.join("data.csv").is_file()) {
             let name = folder.file_name().unwrap_or_default().to_string_lossy().into_owned();
-            let (kind, topic) = match name.trim_end_matches(|letter: char| letter.is_ascii_digit()) {
+            let (kind, topic) = match name.trim_end_matches(|letter: char| letter.is_ascii_digit())
+            {
                 "cam" => (Kind::Camera, format!("/{name}/image_raw")),
                 "imu" => (Kind::Imu, format!("/{name}")),
                 _ if name == GROUND_TRUTH => (Kind::Pose, format!("/{name}")),
                 "mocap" | "vicon" if !has_estimate => (Kind::Pose, format!("/{name}")),
                 _ => continue,
             };
-            sensors.push(Sensor { rows: rows(&folder.join("data.csv"), warnings)?, folder, topic, kind });
+            sensors.push(Sensor {
+                rows: rows(&folder.join("data.csv"), warnings)?,
+                folder,
+                topic,
+                kind,
+            });
         }
         Ok(Self(sensors))
     }
@@ -68,16 +77,24 @@ impl Recording for Dataset {
                     Kind::Imu => Imu::TYPE,
                     Kind::Pose => PoseStamped::TYPE,
                 };
-                Topic { name: sensor.topic.clone(), kind: kind.into(), count: sensor.rows.len() as u64 }
+                Topic {
+                    name: sensor.topic.clone(),
+                    kind: kind.into(),
+                    count: sensor.rows.len() as u64,
+                }
             })
             .collect()
     }
 
-    fn read(&self, names: &[&str], moments: Option<&[Stamp]>, sink: &mut Sink) -> Result<ControlFlow<()>> {
-        let wanted = self
-            .0
-            .iter()
-            .filter_map(|sensor| Some((names.iter().position(|name| *name == sensor.topic)?, sensor)));
+    fn read(
+        &self,
+        names: &[&str],
+        moments: Option<&[Stamp]>,
+        sink: &mut Sink,
+    ) -> Result<ControlFlow<()>> {
+        let wanted = self.0.iter().filter_map(|sensor| {
+            Some((names.iter().position(|name| *name == sensor.topic)?, sensor))
+        });
         let mut rows: Vec<_> = wanted
             .flat_map(|(index, sensor)| sensor.rows.iter().map(move |row| (index, sensor, row)))
             .collect();
@@ -86,7 +103,9 @@ impl Recording for Dataset {
         let mut outcome = Ok(ControlFlow::Continue(()));
         for (index, sensor, (stamp, fields)) in rows {
             match sensor.message(*stamp, fields) {
-                Ok(bytes) if sink(index, *stamp, &bytes).is_break() => return Ok(ControlFlow::Break(())),
+                Ok(bytes) if sink(index, *stamp, &bytes).is_break() => {
+                    return Ok(ControlFlow::Break(()));
+                }
                 Ok(_) => {}
                 Err(fault) => outcome = outcome.and(Err(fault)),
             }
@@ -97,12 +116,16 @@ impl Recording for Dataset {
 
 /// Lines of `nanoseconds,fields`, after a header.
 fn rows(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<(Stamp, String)>> {
-    // A spreadsheet may have quoted the fields, or parted them by semicolons and used decimal commas.
+    // A spreadsheet may have quoted the fields, or parted them by semicolons and used decimal
+    // commas.
     let text = text::read(path, 512 * MEGABYTE)?.replace('"', "");
     let text = if text.contains(';') { text.replace(',', ".").replace(';', ",") } else { text };
-    let (mut rows, mut skipped) = (Vec::new(), 0);
-    for line in
-        text.lines().map(str::trim).filter(|line| line.starts_with(|first: char| first.is_ascii_digit()))
+    let mut rows = Vec::new();
+    let mut skipped = 0;
+    for line in text
+        .lines()
+        .map(str::trim)
+        .filter(|line| line.starts_with(|first: char| first.is_ascii_digit()))
     {
         match line
             .split_once(',')
@@ -124,7 +147,8 @@ fn rows(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<(Stamp, String)>>
 
 impl Sensor {
     fn message(&self, stamp: Stamp, fields: &str) -> Result<Vec<u8>> {
-        let header = Header::new(stamp, &self.folder.file_name().unwrap_or_default().to_string_lossy());
+        let header =
+            Header::new(stamp, &self.folder.file_name().unwrap_or_default().to_string_lossy());
         match self.kind {
             Kind::Camera => {
                 let name = Path::new(fields).file_name().unwrap_or_default();
@@ -156,7 +180,10 @@ impl Sensor {
         let numbers: Vec<f64> =
             fields.split(',').take(N).map_while(|field| field.trim().parse().ok()).collect();
         numbers.try_into().map_err(|_| {
-            error!("{}: the row of {stamp} needs {N} numbers", self.folder.join("data.csv").display())
+            error!(
+                "{}: the row of {stamp} needs {N} numbers",
+                self.folder.join("data.csv").display()
+            )
         })
     }
 }

@@ -40,17 +40,20 @@ impl Storage {
                 .map(|(path, folder)| (folder, path))
         };
         let mut storage = Self { name: name.into(), format: Format::Mcap, copy: None };
-        let file = File::open(name).map_err(|cause| error!("cannot open it ({cause}); check the path"))?;
+        let file =
+            File::open(name).map_err(|cause| error!("cannot open it ({cause}); check the path"))?;
         let start = first_bytes(&file);
         let reopen = || File::open(name).about("cannot open it");
         if start.starts_with(&ZSTD_MAGIC) {
-            storage.format = format_of(&first_bytes(zstd::Decoder::new(reopen()?).about("zstd")?), name)?;
+            storage.format =
+                format_of(&first_bytes(zstd::Decoder::new(reopen()?).about("zstd")?), name)?;
             let (folder, path) = private()?;
-            let limit =
-                ALWAYS_ALLOWED.max(file.metadata().about("its size")?.len().saturating_mul(MOST_GROWTH));
+            let limit = ALWAYS_ALLOWED
+                .max(file.metadata().about("its size")?.len().saturating_mul(MOST_GROWTH));
             match inflate(reopen()?, &mut File::create(&path).in_file(&path)?, limit) {
                 Err(cause) if cause.kind() == io::ErrorKind::FileTooLarge => bail!(
-                    "it grows past the limit of {MOST_GROWTH} times its size; if that is right, decompress it with zstd -d"
+                    "it grows past the limit of {MOST_GROWTH} times its size; if that is right, \
+                     decompress it with zstd -d"
                 ),
                 Err(cause) if cause.kind() == io::ErrorKind::StorageFull => {
                     bail!("there is no room to decompress it; set TMPDIR to a larger disk")
@@ -67,12 +70,16 @@ impl Storage {
         storage.format = format_of(&start, name)?;
         // After a power loss the last messages are in SQLite's journal, and reading that writes.
         let journal = |path: &Path| PathBuf::from(format!("{}-wal", path.display()));
-        if storage.format == Format::Sqlite && journal(name).metadata().is_ok_and(|journal| journal.len() > 0)
+        if storage.format == Format::Sqlite
+            && journal(name).metadata().is_ok_and(|journal| journal.len() > 0)
         {
             let (folder, path) = private()?;
             for (from, to) in [(name.into(), path.clone()), (journal(name), journal(&path))] {
-                io::copy(&mut File::open(&from).in_file(&from)?, &mut File::create(&to).in_file(&to)?)
-                    .in_file(&to)?;
+                io::copy(
+                    &mut File::open(&from).in_file(&from)?,
+                    &mut File::create(&to).in_file(&to)?,
+                )
+                .in_file(&to)?;
             }
             super::sqlite::replay_journal(&path)?;
             storage.copy = Some((folder, path));
@@ -83,7 +90,8 @@ impl Storage {
 
 /// The files of the bag at `path`, in the order in which they were recorded.
 pub fn open(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Storage>> {
-    let folder = if path.ends_with("metadata.yaml") { path.with_file_name(".") } else { path.into() };
+    let folder =
+        if path.ends_with("metadata.yaml") { path.with_file_name(".") } else { path.into() };
     if !folder.is_dir() {
         return Ok(vec![Storage::open(path, warnings).in_file(path)?]);
     }
@@ -95,17 +103,30 @@ pub fn open(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Storage>> {
         .collect();
     let metadata = folder.join("metadata.yaml");
     match listed_files(&metadata) {
-        Ok(listed) if !listed.is_empty() && listed.iter().all(|file| file.is_file()) => found = listed,
+        Ok(listed) if !listed.is_empty() && listed.iter().all(|file| file.is_file()) => {
+            found = listed
+        }
         outcome => {
-            let fault =
-                if outcome.is_ok() { "lists files that are not there" } else { "is missing or unreadable" };
-            warnings.push(format!("{} {fault}; the bag files in its folder are used", metadata.display()));
+            let fault = if outcome.is_ok() {
+                "lists files that are not there"
+            } else {
+                "is missing or unreadable"
+            };
+            warnings.push(format!(
+                "{} {fault}; the bag files in its folder are used",
+                metadata.display()
+            ));
             // The recorder compresses a finished file and then deletes it, so both may be left.
-            found = found.iter().filter(|file| !found.contains(&file.with_extension(""))).cloned().collect();
+            found = found
+                .iter()
+                .filter(|file| !found.contains(&file.with_extension("")))
+                .cloned()
+                .collect();
             found.sort_by_key(|file| split_order(file));
         }
     }
-    let (mut files, mut first_error) = (Vec::new(), None);
+    let mut files = Vec::new();
+    let mut first_error = None;
     for name in found {
         match Storage::open(&name, warnings).in_file(&name) {
             Ok(file) => files.push(file),
@@ -138,7 +159,8 @@ pub fn inflate(compressed: impl Read, plain: &mut impl Write, limit: u64) -> io:
 /// Only the files' names are used: old recorders put the bag's own folder before them.
 fn listed_files(metadata: &Path) -> Result<Vec<PathBuf>> {
     yaml::interpret(&text::read(metadata, 16 * MEGABYTE)?, |root| {
-        let paths = root.require("rosbag2_bagfile_information")?.require("relative_file_paths")?.list()?;
+        let paths =
+            root.require("rosbag2_bagfile_information")?.require("relative_file_paths")?.list()?;
         paths
             .iter()
             .map(Node::text)
@@ -169,13 +191,16 @@ fn format_of(start: &[u8], name: &Path) -> Result<Format> {
         _ if start.starts_with(b"SQLite format 3") => Ok(Format::Sqlite),
         _ if start.starts_with(b"#ROSBAG") => {
             bail!(
-                "it is a ROS 1 bag; convert it with `pip install rosbags`, then `rosbags-convert --src {name:?} --dst {:?}`",
+                "it is a ROS 1 bag; convert it with `pip install rosbags`, then `rosbags-convert \
+                 --src {name:?} --dst {:?}`",
                 name.with_extension("")
             )
         }
         _ if start.starts_with(b"MATLAB") => {
             bail!("it is a MATLAB file; make a bag of it with `pnp_obs import`")
         }
-        _ => bail!("it is neither MCAP nor sqlite3; give a rosbag2 folder, or a .mcap or .db3 file"),
+        _ => {
+            bail!("it is neither MCAP nor sqlite3; give a rosbag2 folder, or a .mcap or .db3 file")
+        }
     }
 }

@@ -23,7 +23,8 @@ type Part = (u64, u64);
 
 pub fn topics(path: &Path, topics: &mut Vec<Topic>) -> Result<()> {
     let summary = Contents::summary(path).filter(|summary| summary.counted);
-    let (contents, outcome) = summary.map_or_else(|| Contents::of(path, None), |summary| (summary, Ok(())));
+    let (contents, outcome) =
+        summary.map_or_else(|| Contents::of(path, None), |summary| (summary, Ok(())));
     topics.extend(contents.channels.into_values());
     outcome
 }
@@ -35,12 +36,14 @@ pub fn read(
     sink: &mut Sink,
 ) -> Result<ControlFlow<()>> {
     let index_of = |topic: &str| wanted.iter().position(|name| *name == topic);
-    let (mut channels, mut parts) = (HashMap::new(), vec![None]);
+    let mut channels = HashMap::new();
+    let mut parts = vec![None];
     if let Some((moments, summary)) = moments.and_then(|moments| {
         Some((moments, Contents::summary(path).filter(|summary| !summary.chunks.is_empty())?))
     }) {
-        channels
-            .extend(summary.channels.iter().filter_map(|(id, topic)| Some((*id, index_of(&topic.name)?))));
+        channels.extend(
+            summary.channels.iter().filter_map(|(id, topic)| Some((*id, index_of(&topic.name)?))),
+        );
         parts = summary
             .chunks
             .into_iter()
@@ -49,9 +52,9 @@ pub fn read(
             .collect();
     }
     let mut visit = |record: Record| match record {
-        Record::Message { channel, received, bytes } => {
-            channels.get(&channel).map_or(ControlFlow::Continue(()), |index| sink(*index, received, bytes))
-        }
+        Record::Message { channel, received, bytes } => channels
+            .get(&channel)
+            .map_or(ControlFlow::Continue(()), |index| sink(*index, received, bytes)),
         Record::Channel { id, topic, .. } => {
             channels.extend(index_of(&topic).map(|index| (id, index)));
             ControlFlow::Continue(())
@@ -77,18 +80,21 @@ struct Contents {
 impl Contents {
     /// What the end of a whole file says of it.
     fn summary(path: &Path) -> Option<Self> {
-        let (file, mut footer) = (File::open(path).ok()?, [0; 37]);
+        let file = File::open(path).ok()?;
+        let mut footer = [0; 37];
         let end = file.metadata().ok()?.len().checked_sub(footer.len() as u64)?;
         file.read_exact_at(&mut footer, end).ok()?;
-        let start = Fields(&footer[9..])
-            .u64()
-            .filter(|start| *start > 0 && footer[0] == op::FOOTER && footer.ends_with(mcap::MAGIC))?;
+        let start = Fields(&footer[9..]).u64().filter(|start| {
+            *start > 0 && footer[0] == op::FOOTER && footer.ends_with(mcap::MAGIC)
+        })?;
         let (summary, outcome) = Self::of(path, Some((start, end.checked_sub(start)?)));
         outcome.ok().map(|()| summary)
     }
 
     fn of(path: &Path, part: Option<Part>) -> (Self, Result<()>) {
-        let (mut contents, mut kinds, mut statistics) = (Self::default(), HashMap::new(), Vec::new());
+        let mut contents = Self::default();
+        let mut kinds = HashMap::new();
+        let mut statistics = Vec::new();
         let outcome = scan(path, part, |record| {
             match record {
                 Record::Schema { id, name } => _ = kinds.insert(id, name),
@@ -126,7 +132,8 @@ fn scan(
     part: Option<Part>,
     mut visit: impl FnMut(Record) -> ControlFlow<()>,
 ) -> Result<ControlFlow<()>> {
-    let (mut file, (offset, length)) = (File::open(path).about("opening")?, part.unwrap_or((0, u64::MAX)));
+    let mut file = File::open(path).about("opening")?;
+    let (offset, length) = part.unwrap_or((0, u64::MAX));
     file.seek(SeekFrom::Start(offset)).about("seeking")?;
     let mut file = BufReader::with_capacity(4096, file.take(length));
     let options = LinearReaderOptions::default()
@@ -181,7 +188,9 @@ impl<'a> Record<'a> {
     fn parse(opcode: u8, mut fields: Fields<'a>) -> Option<Self> {
         Some(match opcode {
             op::SCHEMA => Self::Schema { id: fields.u16()?, name: fields.text()? },
-            op::CHANNEL => Self::Channel { id: fields.u16()?, schema: fields.u16()?, topic: fields.text()? },
+            op::CHANNEL => {
+                Self::Channel { id: fields.u16()?, schema: fields.u16()?, topic: fields.text()? }
+            }
             // A sequence number and a time of publishing are skipped.
             op::MESSAGE => Self::Message {
                 channel: fields.u16()?,
@@ -195,7 +204,9 @@ impl<'a> Record<'a> {
             // The counts come after 42 bytes of totals.
             op::STATISTICS => {
                 let mut counts = Fields(fields.skip(42)?.block()?);
-                Self::Statistics(std::iter::from_fn(|| Some((counts.u16()?, counts.u64()?))).collect())
+                Self::Statistics(
+                    std::iter::from_fn(|| Some((counts.u16()?, counts.u64()?))).collect(),
+                )
             }
             _ => Self::Other,
         })

@@ -48,7 +48,12 @@ trait Recording: Send + Sync {
     fn topics(&self) -> Vec<Topic>;
 
     /// What cannot be read is skipped, and the first such fault is returned at the end.
-    fn read(&self, names: &[&str], moments: Option<&[Stamp]>, sink: &mut Sink) -> Result<ControlFlow<()>>;
+    fn read(
+        &self,
+        names: &[&str],
+        moments: Option<&[Stamp]>,
+        sink: &mut Sink,
+    ) -> Result<ControlFlow<()>>;
 }
 
 fn recording(path: &Path, warnings: &mut Vec<String>) -> Result<Option<Box<dyn Recording>>> {
@@ -93,7 +98,8 @@ impl Bag {
     pub fn open(path: &Path) -> Result<Self> {
         let mut warnings = Vec::new();
         if let Some(recording) = recording(path, &mut warnings)? {
-            let (topics, files) = (recording.topics(), Vec::new());
+            let topics = recording.topics();
+            let files = Vec::new();
             return Ok(Self {
                 path: path.into(),
                 topics,
@@ -103,8 +109,13 @@ impl Bag {
             });
         }
         let files = files::open(path, &mut warnings)?;
-        let mut bag =
-            Self { path: path.into(), topics: Vec::new(), files, recording: None, warnings: warnings.into() };
+        let mut bag = Self {
+            path: path.into(),
+            topics: Vec::new(),
+            files,
+            recording: None,
+            warnings: warnings.into(),
+        };
         let mut counts = BTreeMap::new();
         for file in &bag.files {
             let mut topics = Vec::new();
@@ -129,12 +140,13 @@ impl Bag {
                 *total = total.saturating_add(count);
             }
         }
-        bag.topics = counts.into_iter().map(|((name, kind), count)| Topic { name, kind, count }).collect();
+        bag.topics =
+            counts.into_iter().map(|((name, kind), count)| Topic { name, kind, count }).collect();
         Ok(bag)
     }
 
-    /// Gives `visit` each message of the `wanted` topics in the order of recording, until it breaks.
-    /// Given `moments` of receipt, it may skip whatever was not recorded with them.
+    /// Gives `visit` each message of the `wanted` topics in the order of recording, until it
+    /// breaks. Given `moments` of receipt, it may skip whatever was not recorded with them.
     pub fn read<B>(
         &self,
         wanted: &[&Topic],
@@ -142,7 +154,9 @@ impl Bag {
         mut visit: impl FnMut(Record) -> ControlFlow<B>,
     ) -> Option<B> {
         let names: Vec<&str> = wanted.iter().map(|topic| topic.name.as_str()).collect();
-        let (mut stopped, mut inflated, mut found) = (None, Vec::new(), 0);
+        let mut stopped = None;
+        let mut inflated = Vec::new();
+        let mut found = 0;
         let mut sink = |index: usize, received: Stamp, stored: &[u8]| {
             found += 1;
             let mut bytes = stored;
@@ -150,14 +164,16 @@ impl Bag {
                 inflated.clear();
                 if files::inflate(bytes, &mut inflated, MOST_MESSAGE_BYTES as u64).is_err() {
                     self.warn(format!(
-                        "{}: a compressed message is damaged or over the limit of 256 MB, and was skipped",
+                        "{}: a compressed message is damaged or over the limit of 256 MB, and was \
+                         skipped",
                         self.path.display()
                     ));
                     return ControlFlow::Continue(());
                 }
                 bytes = &inflated;
             }
-            visit(Record { topic: wanted[index], received, bytes }).map_break(|value| stopped = Some(value))
+            visit(Record { topic: wanted[index], received, bytes })
+                .map_break(|value| stopped = Some(value))
         };
         let mut seems_whole = true;
         if let Some(Err(fault)) =
@@ -194,7 +210,9 @@ impl Bag {
     /// The topic called `name`, with or without its leading slash, which must be of one of `kinds`.
     pub fn named(&self, name: &str, kinds: &[&str]) -> Result<&Topic> {
         let fitting = || self.topics.iter().filter(|topic| kinds.contains(&topic.kind.as_str()));
-        match fitting().find(|topic| topic.name.trim_start_matches('/') == name.trim_start_matches('/')) {
+        match fitting()
+            .find(|topic| topic.name.trim_start_matches('/') == name.trim_start_matches('/'))
+        {
             Some(topic) => Ok(topic),
             None => bail!(
                 "{}: it has no topic {name} of type {}; those that it has are: {}",
@@ -207,7 +225,10 @@ impl Bag {
 
     /// The topics of these `kinds` that have messages.
     pub fn of_kinds(&self, kinds: &[&str]) -> Vec<&Topic> {
-        self.topics.iter().filter(|topic| topic.count > 0 && kinds.contains(&topic.kind.as_str())).collect()
+        self.topics
+            .iter()
+            .filter(|topic| topic.count > 0 && kinds.contains(&topic.kind.as_str()))
+            .collect()
     }
 
     /// The only one of `candidates`, if any. `flag` is the option that settles a choice.
@@ -235,12 +256,16 @@ impl Bag {
 
     /// Damage can disguise a chunk as a record of an unknown kind, which MCAP readers must skip.
     fn note_missing(&self, names: &[&str], found: u64) {
-        let counts =
-            self.topics.iter().filter(|topic| names.contains(&topic.name.as_str())).map(|topic| topic.count);
+        let counts = self
+            .topics
+            .iter()
+            .filter(|topic| names.contains(&topic.name.as_str()))
+            .map(|topic| topic.count);
         let listed = counts.fold(0, u64::saturating_add);
         if found < listed {
             self.warn(format!(
-                "{}: it is damaged: of {listed} messages that it lists, only {found} are there; copy it again from the vehicle",
+                "{}: it is damaged: of {listed} messages that it lists, only {found} are there; \
+                 copy it again from the vehicle",
                 self.path.display()
             ));
         }

@@ -9,7 +9,8 @@ use crate::geometry::Stamp;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
-/// They have no stamps. This far apart, each is searched in full, and none says how fast the next moves.
+/// They have no stamps. This far apart, each is searched in full, and none says how fast the next
+/// moves.
 const APART: Stamp = 1_000_000_000;
 
 pub struct Photographs(Vec<PathBuf>);
@@ -29,15 +30,20 @@ impl Photographs {
         let mut names: Vec<String> = names.filter(is_other).collect();
         names.sort();
         let some = names.iter().take(5).cloned().collect::<Vec<_>>().join(", ");
-        (!names.is_empty()).then(|| format!("{}: {} cannot be read ({some}); convert them to JPEG or PNG, as `heif-convert` does for HEIC", folder.display(), counted(names.len(), "picture")))
+        (!names.is_empty()).then(|| format!(
+            "{}: {} cannot be read ({some}); convert them to JPEG or PNG, as `heif-convert` does \
+             for HEIC", folder.display(), counted(names.len(), "picture")))
     }
 
     /// In the order of their names, with numbers by their value; `None` if the folder has none.
     pub fn open(folder: &Path) -> Option<Self> {
-        let name = |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        let name =
+            |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
         let is_photograph = |path: &PathBuf| {
             !name(path).starts_with('.')
-                && [".jpg", ".jpeg", ".png", ".pgm", ".ppm"].iter().any(|ending| name(path).ends_with(ending))
+                && [".jpg", ".jpeg", ".png", ".pgm", ".ppm"]
+                    .iter()
+                    .any(|ending| name(path).ends_with(ending))
         };
         let mut paths: Vec<PathBuf> = std::fs::read_dir(folder)
             .ok()?
@@ -76,23 +82,35 @@ impl Recording for Photographs {
         }]
     }
 
-    fn read(&self, names: &[&str], moments: Option<&[Stamp]>, sink: &mut Sink) -> Result<ControlFlow<()>> {
-        // One sensor took them all, so the first one's orientation stands for all, however the camera was held.
+    fn read(
+        &self,
+        names: &[&str],
+        moments: Option<&[Stamp]>,
+        sink: &mut Sink,
+    ) -> Result<ControlFlow<()>> {
+        // One sensor took them all, so the first one's orientation stands for all, however the
+        // camera was held.
         let format = format!(
             "{TURNED}{}",
             text::read_bytes(&self.0[0], LARGEST_FILE).map_or(1, |file| exif_orientation(&file))
         );
         let stamped = self.0.iter().zip((1..).map(|number| number * APART));
         let mut outcome = Ok(ControlFlow::Continue(()));
-        for (path, stamp) in stamped
-            .filter(|(_, stamp)| !names.is_empty() && moments.is_none_or(|moments| moments.contains(stamp)))
-        {
+        for (path, stamp) in stamped.filter(|(_, stamp)| {
+            !names.is_empty() && moments.is_none_or(|moments| moments.contains(stamp))
+        }) {
             let message = |data: Vec<u8>| {
-                CompressedImage { header: Header::new(stamp, "camera"), format: format.clone(), data: &data }
-                    .encode()
+                CompressedImage {
+                    header: Header::new(stamp, "camera"),
+                    format: format.clone(),
+                    data: &data,
+                }
+                .encode()
             };
             match text::read_bytes(path, LARGEST_FILE).and_then(message) {
-                Ok(bytes) if sink(0, stamp, &bytes).is_break() => return Ok(ControlFlow::Break(())),
+                Ok(bytes) if sink(0, stamp, &bytes).is_break() => {
+                    return Ok(ControlFlow::Break(()));
+                }
                 Ok(_) => {}
                 Err(fault) => outcome = outcome.and(Err(fault)),
             }

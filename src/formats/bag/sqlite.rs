@@ -33,14 +33,19 @@ pub fn read(
 ) -> Result<ControlFlow<()>> {
     let mut stream = || {
         let database = open(path)?;
-        let index_of =
-            |(id, topic): (i64, Topic)| Some((id, wanted.iter().position(|name| *name == topic.name)?));
+        let index_of = |(id, topic): (i64, Topic)| {
+            Some((id, wanted.iter().position(|name| *name == topic.name)?))
+        };
         let indices: HashMap<i64, usize> =
             topics_by_id(&database)?.into_iter().filter_map(index_of).collect();
         let among = |column: &str, values: Vec<&i64>| {
-            format!("{column} IN ({})", values.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))
+            format!(
+                "{column} IN ({})",
+                values.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+            )
         };
-        let when = moments.map_or("1".into(), |moments| among("timestamp", moments.iter().collect()));
+        let when =
+            moments.map_or("1".into(), |moments| among("timestamp", moments.iter().collect()));
         // The table's own order is that of recording, and needs no index that a cut may have taken.
         let mut statement = database.prepare(&format!(
             "SELECT topic_id, timestamp, data FROM messages NOT INDEXED WHERE {} AND {when}",
@@ -48,7 +53,8 @@ pub fn read(
         ))?;
         let mut rows = statement.query([])?;
         while let Some(row) = rows.next()? {
-            let (index, bytes) = (indices.get(&row.get(0)?), row.get_ref(2)?.as_bytes()?);
+            let index = indices.get(&row.get(0)?);
+            let bytes = row.get_ref(2)?.as_bytes()?;
             let received = row.get(1)?;
             if index.is_some_and(|index| sink(*index, received, bytes).is_break()) {
                 return Ok(ControlFlow::Break(()));
@@ -68,7 +74,8 @@ pub fn replay_journal(path: &Path) -> Result<()> {
 
 fn open(path: &Path) -> rusqlite::Result<Connection> {
     // `immutable` needs a URI, and lets a database in WAL mode open from a read-only folder.
-    let escaped: String = path.as_os_str().as_bytes().iter().map(|byte| format!("%{byte:02x}")).collect();
+    let escaped: String =
+        path.as_os_str().as_bytes().iter().map(|byte| format!("%{byte:02x}")).collect();
     let database = Connection::open_with_flags(
         format!("file:{escaped}?immutable=1"),
         OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI,
@@ -82,7 +89,8 @@ fn open(path: &Path) -> rusqlite::Result<Connection> {
 }
 
 fn topics_by_id(database: &Connection) -> rusqlite::Result<HashMap<i64, Topic>> {
-    let topic =
-        |row: &rusqlite::Row| Ok((row.get(0)?, Topic { name: row.get(1)?, kind: row.get(2)?, count: 0 }));
+    let topic = |row: &rusqlite::Row| {
+        Ok((row.get(0)?, Topic { name: row.get(1)?, kind: row.get(2)?, count: 0 }))
+    };
     database.prepare("SELECT id, name, type FROM topics")?.query_map([], topic)?.collect()
 }

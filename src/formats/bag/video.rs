@@ -12,7 +12,8 @@ use std::ops::ControlFlow;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-const ENDINGS: [&str; 11] = ["mp4", "mov", "m4v", "mkv", "webm", "avi", "mts", "m2ts", "ts", "h264", "mjpeg"];
+const ENDINGS: [&str; 11] =
+    ["mp4", "mov", "m4v", "mkv", "webm", "avi", "mts", "m2ts", "ts", "h264", "mjpeg"];
 /// A video starts at zero, which to ROS means "no stamp".
 const START: Stamp = 1_000_000_000;
 /// A playlist under a video's name must not make it fetch anything.
@@ -41,7 +42,10 @@ impl Video {
             .arg(&input)
             .output();
         let probe = probe.map_err(|cause| {
-            error!("a video is read through ffprobe and ffmpeg, and ffprobe cannot be run ({cause}); install the package ffmpeg, which has both")
+            error!(
+                "a video is read through ffprobe and ffmpeg, and ffprobe cannot be run ({cause}); \
+                 install the package ffmpeg, which has both"
+            )
         })?;
         let Some((size, stamps)) = frames_listed(&probe.stdout) else {
             let cause = String::from_utf8_lossy(&probe.stderr);
@@ -62,19 +66,31 @@ pub fn frames_listed(probed: &[u8]) -> Option<([usize; 2], Vec<Stamp>)> {
     let size = ["width", "height"].map(|side| stream[side].as_u64().unwrap_or(0) as usize);
     let rate = stream["r_frame_rate"].as_str().and_then(|rate| rate.split_once('/'));
     let period_s = rate
-        .and_then(|(frames, seconds)| Some(seconds.parse::<f64>().ok()? / frames.parse::<f64>().ok()?))
+        .and_then(|(frames, seconds)| {
+            Some(seconds.parse::<f64>().ok()? / frames.parse::<f64>().ok()?)
+        })
         .unwrap_or(1.0);
-    let has = |packet: &Json, flag: char| packet["flags"].as_str().is_some_and(|flags| flags.contains(flag));
+    let has = |packet: &Json, flag: char| {
+        packet["flags"].as_str().is_some_and(|flags| flags.contains(flag))
+    };
     let packets = found["packets"].as_array().map_or(&[][..], Vec::as_slice);
-    // Nothing before the first keyframe can be decoded, and a trimmed video keeps packets that are not shown.
+    // Nothing before the first keyframe can be decoded, and a trimmed video keeps packets that are
+    // not shown.
     let packets = &packets[packets.iter().position(|packet| has(packet, 'K')).unwrap_or(0)..];
     let shown = packets.iter().filter(|packet| !has(packet, 'D'));
     let time_s = |(packet, index): (&Json, u32)| {
-        packet["pts_time"].as_str().and_then(|time| time.parse().ok()).unwrap_or(f64::from(index) * period_s)
+        packet["pts_time"]
+            .as_str()
+            .and_then(|time| time.parse().ok())
+            .unwrap_or(f64::from(index) * period_s)
     };
-    let mut stamps: Vec<Stamp> =
-        shown.zip(0..).map(time_s).map(|time_s| START.saturating_add(nanoseconds(time_s))).collect();
-    let first = stamps.first().copied().filter(|_| packets.first().is_some_and(|packet| !has(packet, 'D')));
+    let mut stamps: Vec<Stamp> = shown
+        .zip(0..)
+        .map(time_s)
+        .map(|time_s| START.saturating_add(nanoseconds(time_s)))
+        .collect();
+    let first =
+        stamps.first().copied().filter(|_| packets.first().is_some_and(|packet| !has(packet, 'D')));
     stamps.retain(|stamp| Some(*stamp) >= first);
     stamps.sort_unstable();
     (!size.contains(&0)).then_some((size, stamps))
@@ -82,10 +98,19 @@ pub fn frames_listed(probed: &[u8]) -> Option<([usize; 2], Vec<Stamp>)> {
 
 impl Recording for Video {
     fn topics(&self) -> Vec<Topic> {
-        vec![Topic { name: "/video".into(), kind: Image::TYPE.into(), count: self.stamps.len() as u64 }]
+        vec![Topic {
+            name: "/video".into(),
+            kind: Image::TYPE.into(),
+            count: self.stamps.len() as u64,
+        }]
     }
 
-    fn read(&self, names: &[&str], moments: Option<&[Stamp]>, sink: &mut Sink) -> Result<ControlFlow<()>> {
+    fn read(
+        &self,
+        names: &[&str],
+        moments: Option<&[Stamp]>,
+        sink: &mut Sink,
+    ) -> Result<ControlFlow<()>> {
         if names.is_empty() {
             return Ok(ControlFlow::Continue(()));
         }
@@ -110,11 +135,12 @@ impl Recording for Video {
             .stderr(said.try_clone().about("a temporary file")?)
             .spawn()
             .about("ffmpeg cannot be run; install it")?;
-        let (mut pipe, mut pixels) = (ffmpeg.stdout.take(), vec![0; self.size[0] * self.size[1]]);
+        let mut pipe = ffmpeg.stdout.take();
+        let mut pixels = vec![0; self.size[0] * self.size[1]];
         let flow = self.stamps.iter().try_for_each(|stamp| {
             if pipe.as_mut().is_none_or(|pipe| pipe.read_exact(&mut pixels).is_err()) {
-                let (has_failed, mut text) =
-                    (ffmpeg.wait().is_ok_and(|status| !status.success()), String::new());
+                let has_failed = ffmpeg.wait().is_ok_and(|status| !status.success());
+                let mut text = String::new();
                 _ = said.rewind().and_then(|()| said.read_to_string(&mut text));
                 let failure = error!(
                     "ffmpeg has failed: {}",

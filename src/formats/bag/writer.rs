@@ -24,25 +24,31 @@ pub const CAMERA_FRAME: &str = "camera";
 const DEFINITIONS: [(&str, &str); 16] = [
     (
         "sensor_msgs/Image",
-        "std_msgs/Header header;uint32 height;uint32 width;string encoding;uint8 is_bigendian;uint32 step;uint8[] data",
+        "std_msgs/Header header;uint32 height;uint32 width;string encoding;uint8 \
+         is_bigendian;uint32 step;uint8[] data",
     ),
     (
         "sensor_msgs/CameraInfo",
-        "std_msgs/Header header;uint32 height;uint32 width;string distortion_model;float64[] d;float64[9] k;float64[9] r;\
-      float64[12] p;uint32 binning_x;uint32 binning_y;sensor_msgs/RegionOfInterest roi",
+        "std_msgs/Header header;uint32 height;uint32 width;string distortion_model;float64[] \
+         d;float64[9] k;float64[9] r;float64[12] p;uint32 binning_x;uint32 \
+         binning_y;sensor_msgs/RegionOfInterest roi",
     ),
     (
         "sensor_msgs/Imu",
-        "std_msgs/Header header;geometry_msgs/Quaternion orientation;float64[9] orientation_covariance;\
-      geometry_msgs/Vector3 angular_velocity;float64[9] angular_velocity_covariance;\
-      geometry_msgs/Vector3 linear_acceleration;float64[9] linear_acceleration_covariance",
+        "std_msgs/Header header;geometry_msgs/Quaternion orientation;float64[9] \
+         orientation_covariance;geometry_msgs/Vector3 angular_velocity;float64[9] \
+         angular_velocity_covariance;geometry_msgs/Vector3 linear_acceleration;float64[9] \
+         linear_acceleration_covariance",
     ),
     ("tf2_msgs/TFMessage", "geometry_msgs/TransformStamped[] transforms"),
     (
         "geometry_msgs/TransformStamped",
         "std_msgs/Header header;string child_frame_id;geometry_msgs/Transform transform",
     ),
-    ("geometry_msgs/Transform", "geometry_msgs/Vector3 translation;geometry_msgs/Quaternion rotation"),
+    (
+        "geometry_msgs/Transform",
+        "geometry_msgs/Vector3 translation;geometry_msgs/Quaternion rotation",
+    ),
     ("geometry_msgs/PoseStamped", "std_msgs/Header header;geometry_msgs/Pose pose"),
     ("geometry_msgs/TwistStamped", "std_msgs/Header header;geometry_msgs/Twist twist"),
     (
@@ -77,14 +83,18 @@ pub struct BagWriter {
 impl BagWriter {
     /// A `path` that ends in `.mcap` gives a bare file.
     pub fn create(path: &Path) -> Result<Self> {
-        let is_empty_folder = std::fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_none());
+        let is_empty_folder =
+            std::fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_none());
         if path.exists() && !is_empty_folder {
             bail!("{}: it already exists; remove it, or choose another name", path.display());
         }
-        let folder = temporary(0o777).tempdir_in(folder_for(path)?).map_err(unwritable).in_file(path)?;
-        let file_name = format!("{}_0.mcap", path.file_name().unwrap_or_default().to_string_lossy());
-        let file =
-            BufWriter::new(File::create(folder.path().join(&file_name)).map_err(unwritable).in_file(path)?);
+        let folder =
+            temporary(0o777).tempdir_in(folder_for(path)?).map_err(unwritable).in_file(path)?;
+        let file_name =
+            format!("{}_0.mcap", path.file_name().unwrap_or_default().to_string_lossy());
+        let file = BufWriter::new(
+            File::create(folder.path().join(&file_name)).map_err(unwritable).in_file(path)?,
+        );
         // Camera noise hardly compresses, and inflating it would cost a replay more than solving.
         let writer = mcap::WriteOptions::new()
             .profile("ros2")
@@ -92,7 +102,14 @@ impl BagWriter {
             .create(file)
             .map_err(unwritable)
             .in_file(path)?;
-        Ok(Self { path: path.into(), file_name, writer, folder, channels: BTreeMap::new(), span: None })
+        Ok(Self {
+            path: path.into(),
+            file_name,
+            writer,
+            folder,
+            channels: BTreeMap::new(),
+            span: None,
+        })
     }
 
     pub fn write<'a, M: Message<'a>>(
@@ -102,7 +119,9 @@ impl BagWriter {
         message: &M,
     ) -> Result<()> {
         let bytes = message.encode()?;
-        self.write_bytes(topic, M::TYPE, stamp.max(0), &bytes).map_err(unwritable).in_file(&self.path)
+        self.write_bytes(topic, M::TYPE, stamp.max(0), &bytes)
+            .map_err(unwritable)
+            .in_file(&self.path)
     }
 
     fn write_bytes(
@@ -115,8 +134,10 @@ impl BagWriter {
         let channel = match self.channels.entry(topic) {
             std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),
             std::collections::btree_map::Entry::Vacant(entry) => {
-                let schema = self.writer.add_schema(kind, "ros2msg", definition(kind).as_bytes())?;
-                let metadata = BTreeMap::from([("offered_qos_profiles".into(), offered_qos(topic))]);
+                let schema =
+                    self.writer.add_schema(kind, "ros2msg", definition(kind).as_bytes())?;
+                let metadata =
+                    BTreeMap::from([("offered_qos_profiles".into(), offered_qos(topic))]);
                 entry.insert(Channel {
                     id: self.writer.add_channel(schema, topic, "cdr", &metadata)?,
                     kind,
@@ -125,8 +146,9 @@ impl BagWriter {
             }
         };
         channel.count += 1;
-        self.span =
-            Some(self.span.map_or((stamp, stamp), |(first, last)| (first.min(stamp), last.max(stamp))));
+        self.span = Some(
+            self.span.map_or((stamp, stamp), |(first, last)| (first.min(stamp), last.max(stamp))),
+        );
         let time = stamp.unsigned_abs();
         let header = mcap::records::MessageHeader {
             channel_id: channel.id,
@@ -144,16 +166,19 @@ impl BagWriter {
         let finished =
             if bare { self.folder.path().join(&self.file_name) } else { self.folder.path().into() };
         let flushed = std::io::Write::flush(&mut self.writer.into_inner());
-        let written =
-            flushed.and_then(|()| std::fs::write(self.folder.path().join("metadata.yaml"), metadata));
-        written.and_then(|()| std::fs::rename(finished, &self.path)).map_err(unwritable).in_file(&self.path)
+        let written = flushed
+            .and_then(|()| std::fs::write(self.folder.path().join("metadata.yaml"), metadata));
+        written
+            .and_then(|()| std::fs::rename(finished, &self.path))
+            .map_err(unwritable)
+            .in_file(&self.path)
     }
 
     /// Version 5, which every ROS 2 from Humble on reads.
     fn metadata(&self) -> serde_json::Value {
         let (first, last) = self.span.unwrap_or_default();
-        let (start, duration) =
-            (json!({"nanoseconds_since_epoch": first}), json!({"nanoseconds": last - first}));
+        let start = json!({"nanoseconds_since_epoch": first});
+        let duration = json!({"nanoseconds": last - first});
         let count: u32 = self.channels.values().map(|channel| channel.count).sum();
         let topic = |(name, channel): (&&str, &Channel)| {
             json!({
@@ -182,7 +207,8 @@ fn offered_qos(topic: &str) -> String {
 
 /// The `ros2msg` schema of a type: its fields, then those of each type that it uses.
 fn definition(kind: &str) -> String {
-    let (kind, mut text) = (kind.replace("/msg/", "/"), String::new());
+    let kind = kind.replace("/msg/", "/");
+    let mut text = String::new();
     for (name, fields) in DEFINITIONS {
         if text.replace("[]", "").contains(&format!("{name} ")) {
             text += &format!("{}\nMSG: {name}\n", "=".repeat(80));

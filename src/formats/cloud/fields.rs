@@ -65,8 +65,9 @@ pub fn read(
     count: usize,
     points: &mut Vec<Vector3<f64>>,
 ) -> Result<()> {
-    let point =
-        |index: usize| Some(Vector3::new(x.at(bytes, index)?, y.at(bytes, index)?, z.at(bytes, index)?));
+    let point = |index: usize| {
+        Some(Vector3::new(x.at(bytes, index)?, y.at(bytes, index)?, z.at(bytes, index)?))
+    };
     (0..count)
         .try_for_each(|index| point(index).map(|point| points.push(point)))
         .ok_or_else(|| error!("it holds fewer points than it says; save or record it again"))

@@ -72,7 +72,9 @@ pub fn parse(bytes: &[u8]) -> Result<Cloud> {
     let cloud = match stl::binary_count(bytes) {
         Some((count, 0)) => stl::binary(bytes, count),
         _ if text.starts_with(b"ply") => ply::parse(&text),
-        _ if String::from_utf8_lossy(&text[..text.len().min(4096)]).contains("FIELDS") => pcd::parse(&text),
+        _ if String::from_utf8_lossy(&text[..text.len().min(4096)]).contains("FIELDS") => {
+            pcd::parse(&text)
+        }
         Some((count @ 1.., _)) if matches!(text, Cow::Borrowed(_)) => stl::binary(bytes, count),
         _ if stl::is_text(&text) => stl::text(&text),
         _ => bail!("it is not a whole PLY, PCD or STL file; export it as one of those"),

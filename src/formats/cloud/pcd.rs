@@ -17,7 +17,8 @@ struct Header<'a>(HashMap<&'a str, Vec<&'a str>>);
 type Field = (usize, usize, Number);
 
 pub fn parse(bytes: &[u8]) -> Result<Cloud> {
-    let (mut header, mut body) = (Header(HashMap::new()), bytes);
+    let mut header = Header(HashMap::new());
+    let mut body = bytes;
     while !header.0.contains_key("DATA") {
         let Some(line) = body.split_inclusive(|byte| *byte == b'\n').next() else {
             bail!("its header has no DATA line; export it again")
@@ -32,11 +33,13 @@ pub fn parse(bytes: &[u8]) -> Result<Cloud> {
             .or_else(|| header.number("WIDTH", 0)?.checked_mul(header.number("HEIGHT", 0)?))
             .ok_or_else(|| error!("its header has no count of POINTS; export it again"))?,
     )?;
-    let (form, inflated) = (header.word("DATA", 0).unwrap_or_default(), &mut Vec::new());
+    let form = header.word("DATA", 0).unwrap_or_default();
+    let inflated = &mut Vec::new();
     let body = if form == "binary_compressed" { inflate(body, inflated)? } else { body };
     let read = |names: [&str; 3]| {
         let [x, y, z] = names.map(|name| header.field(name));
-        let (fields, mut points) = ([x?, y?, z?], Vec::new());
+        let fields = [x?, y?, z?];
+        let mut points = Vec::new();
         let columns = match form {
             "ascii" => return Some(text(body, &fields, count)),
             "binary" => fields.map(|(_, start, number)| Column {
@@ -61,7 +64,11 @@ pub fn parse(bytes: &[u8]) -> Result<Cloud> {
     let points = read(POSITION).ok_or_else(|| {
         error!("it has no FIELDS x, y and z of TYPE F and SIZE 4 or 8; export it with those")
     })??;
-    Ok(Cloud { points, normals: read(NORMAL).transpose()?.unwrap_or_default(), triangles: Vec::new() })
+    Ok(Cloud {
+        points,
+        normals: read(NORMAL).transpose()?.unwrap_or_default(),
+        triangles: Vec::new(),
+    })
 }
 
 impl Header<'_> {
@@ -75,8 +82,8 @@ impl Header<'_> {
 
     fn start_of(&self, field: usize) -> (usize, usize) {
         (0..field).fold((0, 0), |(values, bytes), index| {
-            let (count, size) =
-                (self.number("COUNT", index).unwrap_or(1), self.number("SIZE", index).unwrap_or(4));
+            let count = self.number("COUNT", index).unwrap_or(1);
+            let size = self.number("SIZE", index).unwrap_or(4);
             (count.saturating_add(values), count.saturating_mul(size).saturating_add(bytes))
         })
     }
@@ -96,10 +103,9 @@ fn text(body: &[u8], fields: &[Field; 3], count: usize) -> Result<Vec<Vector3<f6
     let body = String::from_utf8_lossy(body);
     let point = |(line, number): (&str, usize)| {
         let [x, y, z] = fields.map(|(place, ..)| line.split_whitespace().nth(place)?.parse().ok());
-        x.zip(y)
-            .zip(z)
-            .map(|((x, y), z)| Vector3::new(x, y, z))
-            .ok_or_else(|| error!("point {number} is {}; give it a number for each field", quoted(line)))
+        x.zip(y).zip(z).map(|((x, y), z)| Vector3::new(x, y, z)).ok_or_else(|| {
+            error!("point {number} is {}; give it a number for each field", quoted(line))
+        })
     };
     let points = body
         .lines()
@@ -120,11 +126,13 @@ fn inflate<'a>(body: &[u8], memory: &'a mut Vec<u8>) -> Result<&'a [u8]> {
     let size = |start: usize| Some(u32::from_le_bytes(*body.get(start..)?.first_chunk()?) as usize);
     let inflated = || {
         let packed = body.get(8..)?.get(..size(0)?)?;
-        let length = size(4)
-            .filter(|length| *length <= MOST_GROWTH * packed.len() && *length as u64 <= LARGEST_FILE)?;
+        let length = size(4).filter(|length| {
+            *length <= MOST_GROWTH * packed.len() && *length as u64 <= LARGEST_FILE
+        })?;
         if length == 0 { Some(Vec::new()) } else { lzf::decompress(packed, length).ok() }
     };
-    *memory = inflated()
-        .ok_or_else(|| error!("its compressed data are cut short, damaged or over 512 MB; copy it again"))?;
+    *memory = inflated().ok_or_else(|| {
+        error!("its compressed data are cut short, damaged or over 512 MB; copy it again")
+    })?;
     Ok(memory)
 }

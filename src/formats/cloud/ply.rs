@@ -1,5 +1,5 @@
-//! PLY files, of points or of polygons. Real files have NaN in their text, any bytes in their comments and
-//! any punctuation in their names.
+//! PLY files, of points or of polygons. Real files have NaN in their text, any bytes in their
+//! comments and any punctuation in their names.
 
 use super::fields::Number;
 use super::{Cloud, check_count};
@@ -48,10 +48,16 @@ fn damaged(cause: impl std::fmt::Display) -> Error {
 
 pub fn parse(bytes: &[u8]) -> Result<Cloud> {
     let (elements, mut body) = header(bytes)?;
-    let (mut cloud, mut triangles, mut corners) = (Cloud::default(), Vec::<[u32; 3]>::new(), Vec::new());
+    let mut cloud = Cloud::default();
+    let mut triangles = Vec::<[u32; 3]>::new();
+    let mut corners = Vec::new();
     for element in elements.iter().filter(|element| !element.properties.is_empty()) {
-        let has = |place: usize| element.properties.iter().any(|property| property.coordinate == Some(place));
-        let (is_vertex, is_face, has_normals) = (element.name == "vertex", element.name == "face", has(3));
+        let has = |place: usize| {
+            element.properties.iter().any(|property| property.coordinate == Some(place))
+        };
+        let is_vertex = element.name == "vertex";
+        let is_face = element.name == "face";
+        let has_normals = has(3);
         if is_vertex && !(0..3).all(has) {
             bail!("its vertices have no x, y and z; export it with those");
         }
@@ -62,33 +68,41 @@ pub fn parse(bytes: &[u8]) -> Result<Cloud> {
                 cloud.normals.extend(has_normals.then(|| Vector3::from_row_slice(&values[3..])));
             } else if is_face {
                 check_count(triangles.len() + corners.len().saturating_sub(2))?;
-                triangles.extend(corners.windows(2).skip(1).map(|side| [corners[0], side[0], side[1]]));
+                triangles
+                    .extend(corners.windows(2).skip(1).map(|side| [corners[0], side[0], side[1]]));
             }
         }
     }
     let corner = |index: u32| cloud.points.get(index as usize).copied();
-    let triangles = triangles.into_iter().map(|[a, b, c]| Some([corner(a)?, corner(b)?, corner(c)?]));
-    cloud.triangles =
-        triangles.collect::<Option<_>>().ok_or_else(|| damaged("a face names a vertex that is not there"))?;
+    let triangles =
+        triangles.into_iter().map(|[a, b, c]| Some([corner(a)?, corner(b)?, corner(c)?]));
+    cloud.triangles = triangles
+        .collect::<Option<_>>()
+        .ok_or_else(|| damaged("a face names a vertex that is not there"))?;
     Ok(cloud)
 }
 
 fn header(mut bytes: &[u8]) -> Result<(Vec<Element>, Body<'_>)> {
-    let (mut elements, mut format) = (Vec::<Element>::new(), None);
+    let mut elements = Vec::<Element>::new();
+    let mut format = None;
     // The first line shows how lines end. A binary body may start with either byte.
-    let end = if bytes.starts_with(b"ply\r") && !bytes.starts_with(b"ply\r\n") { b'\r' } else { b'\n' };
+    let end =
+        if bytes.starts_with(b"ply\r") && !bytes.starts_with(b"ply\r\n") { b'\r' } else { b'\n' };
     loop {
-        let length =
-            bytes.iter().position(|byte| *byte == end).ok_or_else(|| damaged("its header has no end"))?;
+        let length = bytes
+            .iter()
+            .position(|byte| *byte == end)
+            .ok_or_else(|| damaged("its header has no end"))?;
         let line = String::from_utf8_lossy(&bytes[..length]);
         bytes = &bytes[length + 1..];
         let unreadable = || damaged(format!("its header has {}", quoted(&line)));
         let mut add = |length: Option<&str>, kind: &str, name: &str| {
-            let number =
-                |kind: &str| Some(Number::ALL[TYPES.as_flattened().iter().position(|it| *it == kind)? % 8]);
+            let number = |kind: &str| {
+                Some(Number::ALL[TYPES.as_flattened().iter().position(|it| *it == kind)? % 8])
+            };
             let length = length.map_or(Some(None), |length| number(length).map(Some))?;
-            let (coordinate, is_corners) =
-                (NAMES.iter().position(|it| *it == name), name.starts_with("vertex_ind"));
+            let coordinate = NAMES.iter().position(|it| *it == name);
+            let is_corners = name.starts_with("vertex_ind");
             elements.last_mut()?.properties.push(Property {
                 length,
                 number: number(kind)?,
@@ -112,7 +126,10 @@ fn header(mut bytes: &[u8]) -> Result<(Vec<Element>, Body<'_>)> {
             ["end_header"] => {
                 return Ok((
                     elements,
-                    Body { bytes, format: format.ok_or_else(|| damaged("its header has no format"))? },
+                    Body {
+                        bytes,
+                        format: format.ok_or_else(|| damaged("its header has no format"))?,
+                    },
                 ));
             }
             _ => {}
@@ -126,10 +143,13 @@ impl Body<'_> {
         let mut values = [f64::NAN; 6];
         corners.clear();
         for property in &element.properties {
-            let count = property.length.map_or(Ok(1), |length| check_count(self.next(length)? as usize))?;
+            let count =
+                property.length.map_or(Ok(1), |length| check_count(self.next(length)? as usize))?;
             for _ in 0..count {
                 let value = self.next(property.number)?;
-                property.coordinate.iter().for_each(|place| values[*place] = value);
+                if let Some(place) = &property.coordinate {
+                    values[*place] = value;
+                }
                 corners.extend(property.is_corners.then_some(if value >= 0.0 {
                     value as u32
                 } else {
@@ -144,9 +164,15 @@ impl Body<'_> {
         let mut size = number.size();
         if self.format == Format::Text {
             self.bytes = self.bytes.trim_ascii_start();
-            size = self.bytes.iter().position(u8::is_ascii_whitespace).unwrap_or(self.bytes.len()).max(1);
+            size = self
+                .bytes
+                .iter()
+                .position(u8::is_ascii_whitespace)
+                .unwrap_or(self.bytes.len())
+                .max(1);
         }
-        let word = self.bytes.split_off(..size).ok_or_else(|| damaged("it lists more than it holds"))?;
+        let word =
+            self.bytes.split_off(..size).ok_or_else(|| damaged("it lists more than it holds"))?;
         let value = match self.format {
             Format::LittleEndian => number.read(word),
             Format::BigEndian => {
@@ -154,7 +180,9 @@ impl Body<'_> {
             }
             Format::Text => str::from_utf8(word).ok().and_then(number_in),
         };
-        value.ok_or_else(|| damaged(format!("{} is not a number", quoted(&String::from_utf8_lossy(word)))))
+        value.ok_or_else(|| {
+            damaged(format!("{} is not a number", quoted(&String::from_utf8_lossy(word))))
+        })
     }
 }
 

@@ -1,4 +1,5 @@
-//! STL files, binary or text. CAD programs agree on little but the corners, so nothing else is read.
+//! STL files, binary or text. CAD programs agree on little but the corners, so nothing else is
+//! read.
 
 use super::fields::{Column, Number};
 use super::{Cloud, check_count};
@@ -10,8 +11,9 @@ const HEADER: usize = 84;
 const FACET: usize = 50;
 const VECTOR: usize = 12;
 
-/// The triangles that a binary file lists, if it holds them all, and the bytes after them. A binary file may
-/// start with "solid" too, but text in the place of the count lists more than any file holds.
+/// The triangles that a binary file lists, if it holds them all, and the bytes after them. A binary
+/// file may start with "solid" too, but text in the place of the count lists more than any file
+/// holds.
 pub fn binary_count(bytes: &[u8]) -> Option<(usize, usize)> {
     let count = u32::from_le_bytes(*bytes.get(HEADER - 4..)?.first_chunk()?) as usize;
     Some((count, bytes.len().checked_sub(count.checked_mul(FACET)?.checked_add(HEADER)?)?))
@@ -23,8 +25,9 @@ pub fn binary(bytes: &[u8], count: usize) -> Result<Cloud> {
             .at(bytes, facet)
             .unwrap_or(f64::NAN)
     };
-    let corners =
-        |facet| [1, 2, 3].map(|corner| Vector3::from_fn(|axis, _| value(facet, corner * VECTOR + 4 * axis)));
+    let corners = |facet| {
+        [1, 2, 3].map(|corner| Vector3::from_fn(|axis, _| value(facet, corner * VECTOR + 4 * axis)))
+    };
     Ok(mesh((0..check_count(count)?).map(corners).collect()))
 }
 
@@ -34,7 +37,8 @@ pub fn is_text(bytes: &[u8]) -> bool {
 
 /// Every solid of the file.
 pub fn text(bytes: &[u8]) -> Result<Cloud> {
-    let (mut corners, mut is_closed) = (Vec::new(), false);
+    let mut corners = Vec::new();
+    let mut is_closed = false;
     for line in bytes.split(|byte| matches!(byte, b'\n' | b'\r')) {
         let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
         while let Some(word) = words.next() {
@@ -55,9 +59,9 @@ pub fn text(bytes: &[u8]) -> Result<Cloud> {
         }
     }
     let (triangles, rest) = corners.as_chunks::<3>();
-    (is_closed && rest.is_empty())
-        .then(|| mesh(triangles.to_vec()))
-        .ok_or_else(|| error!("it is not a whole STL file (it ends inside a solid); export it again"))
+    (is_closed && rest.is_empty()).then(|| mesh(triangles.to_vec())).ok_or_else(|| {
+        error!("it is not a whole STL file (it ends inside a solid); export it again")
+    })
 }
 
 fn mesh(triangles: Vec<[Vector3<f64>; 3]>) -> Cloud {

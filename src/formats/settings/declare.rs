@@ -32,9 +32,12 @@ impl Declared {
     /// Gives it the value of `node`, or changes nothing. A relative path starts from `folder`.
     pub(super) fn set(&self, config: &mut Config, node: &Node, folder: &Path) -> Result<(), Fault> {
         if let Some((least, most)) = self.range {
-            let numbers = node.number().map_or_else(|_| node.numbers().unwrap_or_default(), |one| vec![one]);
+            let numbers =
+                node.number().map_or_else(|_| node.numbers().unwrap_or_default(), |one| vec![one]);
             if let Some(number) = numbers.iter().find(|number| !(least..=most).contains(*number)) {
-                return Err(node.fault(error!("{number} is out of range; give from {least} to {most}")));
+                return Err(
+                    node.fault(error!("{number} is out of range; give from {least} to {most}"))
+                );
             }
         }
         (self.store)(config, node, folder)

@@ -53,7 +53,12 @@ impl Settings {
             .in_file(path)
     }
 
-    pub(crate) fn load_text(&mut self, text: &str, folder: &Path, node: Option<&str>) -> Result<()> {
+    pub(crate) fn load_text(
+        &mut self,
+        text: &str,
+        folder: &Path,
+        node: Option<&str>,
+    ) -> Result<()> {
         let outcome = yaml::interpret(text, |root| {
             sections::for_node(root, node)?
                 .into_iter()
@@ -63,7 +68,8 @@ impl Settings {
         outcome
     }
 
-    /// A floor has always stood for all that no frame can see, and still does unless it is told otherwise.
+    /// A floor has always stood for all that no frame can see, and still does unless it is told
+    /// otherwise.
     fn let_a_floor_stand_alone(&mut self) {
         let named = std::mem::take(&mut self.named);
         if named.contains(&"covariance.floor")
@@ -87,7 +93,9 @@ impl Settings {
             Value::Map(entries) => entries.iter().try_for_each(|(name, child)| {
                 self.apply(format!("{key}.{name}").trim_start_matches('.'), child, folder)
             }),
-            Value::Null if key.is_empty() || keys().any(|known| known.split('.').next() == Some(&key)) => {
+            Value::Null
+                if key.is_empty() || keys().any(|known| known.split('.').next() == Some(&key)) =>
+            {
                 Ok(())
             }
             _ if key.is_empty() => {
@@ -97,10 +105,14 @@ impl Settings {
                 node.flag().map(|flag| self.use_sim_time = flag).map_err(|fault| fault.about(key))
             }
             // ROS itself adds these to what `ros2 param dump` writes.
-            _ if key.starts_with("qos_overrides.") || key == "start_type_description_service" => Ok(()),
-            _ => {
-                Err(node.fault(error!("the setting {} is unknown{}", quoted(&key), suggestion(&key, keys()))))
+            _ if key.starts_with("qos_overrides.") || key == "start_type_description_service" => {
+                Ok(())
             }
+            _ => Err(node.fault(error!(
+                "the setting {} is unknown{}",
+                quoted(&key),
+                suggestion(&key, keys())
+            ))),
         }
     }
 }

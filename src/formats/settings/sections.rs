@@ -23,7 +23,10 @@ fn find_sections<'a>(node: &'a Node, name: &str, sections: &mut Vec<(String, &'a
     }
 }
 
-fn chosen_sections<'a>(sections: Vec<(String, &'a Node)>, node: Option<&str>) -> Result<Vec<&'a Node>> {
+fn chosen_sections<'a>(
+    sections: Vec<(String, &'a Node)>,
+    node: Option<&str>,
+) -> Result<Vec<&'a Node>> {
     let parts = |name: &str| {
         name.split('/').filter(|part| !part.is_empty()).map(str::to_lowercase).collect::<Vec<_>>()
     };
@@ -32,7 +35,9 @@ fn chosen_sections<'a>(sections: Vec<(String, &'a Node)>, node: Option<&str>) ->
         let pattern = parts(name);
         // A bare name serves in any namespace, and the command line stands in for any namespace.
         let any_namespace = node.is_none() || pattern.len() == 1;
-        pattern.is_empty() || matches(&pattern, &wanted) || (any_namespace && pattern.last() == wanted.last())
+        pattern.is_empty()
+            || matches(&pattern, &wanted)
+            || (any_namespace && pattern.last() == wanted.last())
     };
     let names = sections.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(", ");
     let lone = node.is_none() && sections.len() == 1;
@@ -44,9 +49,12 @@ fn chosen_sections<'a>(sections: Vec<(String, &'a Node)>, node: Option<&str>) ->
         ));
     }
     if node.is_none()
-        && chosen.iter().filter(|(name, _)| parts(name).len() > 1 && !name.contains('*')).count() > 1
+        && chosen.iter().filter(|(name, _)| parts(name).len() > 1 && !name.contains('*')).count()
+            > 1
     {
-        return Err(error!("it has settings for several vehicles ({names}); pass a file for one of them"));
+        return Err(error!(
+            "it has settings for several vehicles ({names}); pass a file for one of them"
+        ));
     }
     Ok(chosen.into_iter().map(|(_, section)| *section).collect())
 }

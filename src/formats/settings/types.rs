@@ -139,7 +139,10 @@ pub struct Orientation(pub(super) [f64; 4]);
 impl Orientation {
     pub fn at(self, position: [f64; 3]) -> Pose {
         let [x, y, z, w] = self.0;
-        Pose::from_parts(position.into(), UnitQuaternion::new_normalize(Quaternion::new(w, x, y, z)))
+        Pose::from_parts(
+            position.into(),
+            UnitQuaternion::new_normalize(Quaternion::new(w, x, y, z)),
+        )
     }
 
     fn of(numbers: &[f64]) -> Result<Self> {
@@ -148,7 +151,9 @@ impl Orientation {
             [_, _, _] if numbers.iter().any(|angle| angle.abs() > TAU) => {
                 bail!("{numbers:?} looks like degrees; give roll, pitch and yaw in radians")
             }
-            [roll, pitch, yaw] => Ok(Self(pose_parts(&pose_from_rpy([0.0; 3], [roll, pitch, yaw])).1)),
+            [roll, pitch, yaw] => {
+                Ok(Self(pose_parts(&pose_from_rpy([0.0; 3], [roll, pitch, yaw])).1))
+            }
             _ => bail!(
                 "it has {}; give 4 for a quaternion, or 3 for roll, pitch and yaw",
                 crate::error::counted(numbers.len(), "number")
@@ -191,7 +196,9 @@ impl Setting for CovarianceMatrix {
         let fault = if (matrix - matrix.transpose()).amax() > 1e-6 * matrix.amax() {
             error!("the matrix is not symmetric; make each entry equal to its mirror image")
         } else if !is_positive_definite(&matrix) {
-            error!("the matrix is not positive definite; give a covariance, with variances above zero")
+            error!(
+                "the matrix is not positive definite; give a covariance, with variances above zero"
+            )
         } else {
             return Ok(Self((matrix + matrix.transpose()) / 2.0));
         };

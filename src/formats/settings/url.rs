@@ -48,9 +48,12 @@ impl fmt::Display for Url {
 impl Setting for Option<Url> {
     fn read(node: &Node, _: &Path) -> Result<Self, Fault> {
         let text = node.text()?;
-        let unknown = || {
-            node.fault(error!("{} is no MAVLink address; give serial:DEVICE:BAUD, or udpin:, udpout: or tcpout: with HOST:PORT", quoted(&text)))
-        };
+        let unknown =
+            || {
+                node.fault(error!(
+                "{} is no MAVLink address; give serial:DEVICE:BAUD, or udpin:, udpout: or tcpout: \
+                 with HOST:PORT", quoted(&text)))
+            };
         (!text.is_empty()).then(|| Url::parse(&text).ok_or_else(unknown)).transpose()
     }
 

@@ -52,7 +52,9 @@ fn yaml(value: &Json) -> String {
             format!("[{}]", items.chunks(6).map(row).collect::<Vec<_>>().join(",\n        "))
         }
         // ROS reads a number as a float only if it has a point, and a list must be of one type.
-        Json::Number(number) if !number.to_string().contains('.') => number.to_string().replace('e', ".0e"),
+        Json::Number(number) if !number.to_string().contains('.') => {
+            number.to_string().replace('e', ".0e")
+        }
         other => other.to_string(),
     }
 }

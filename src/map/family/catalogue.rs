@@ -15,7 +15,8 @@ const APRILTAGS: [&str; 8] = [
     "tagStandard52h13",
     "tagCustom48h12",
 ];
-/// tag36h11 in a border of two cells: alone, and with a black square at each corner, as Kalibr draws it.
+/// tag36h11 in a border of two cells: alone, and with a black square at each corner, as Kalibr
+/// draws it.
 const WIDE: &str = "tag36h11_border2";
 pub const APRILGRID: &str = "aprilgrid";
 
@@ -41,9 +42,12 @@ pub fn find(name: &str) -> Option<&'static Family> {
     };
     let (name, family) = FAMILIES.iter().find(|(known, _)| is_meant(known))?;
     let pattern = || match *name {
-        WIDE | APRILGRID => from_libapriltag("tag36h11").map(|pattern| widened(pattern, *name == APRILGRID)),
+        WIDE | APRILGRID => {
+            from_libapriltag("tag36h11").map(|pattern| widened(pattern, *name == APRILGRID))
+        }
         _ if APRILTAGS.contains(name) => from_libapriltag(name),
-        _ => builtin_dictionary(name).map(|dictionary| aruco(dictionary.marker_size(), dictionary.codes())),
+        _ => builtin_dictionary(name)
+            .map(|dictionary| aruco(dictionary.marker_size(), dictionary.codes())),
     };
     family.get_or_init(|| Some(Family::new(name, pattern()?))).as_ref()
 }
@@ -85,11 +89,13 @@ fn widened(pattern: Pattern, corner_squares: bool) -> Pattern {
 /// The codes run row by row from the lowest bit, with 1 for black.
 pub(super) fn aruco(side: usize, codes: &[u64]) -> Pattern {
     let bits = by_quarters(side as i32);
-    let reordered =
-        |code: &u64| bits.iter().fold(0, |ours, [x, y]| ours << 1 | (!code >> (y * side as i32 + x) & 1));
+    let reordered = |code: &u64| {
+        bits.iter().fold(0, |ours, [x, y]| ours << 1 | (!code >> (y * side as i32 + x) & 1))
+    };
     let codes: Vec<u64> = codes.iter().map(reordered).collect();
-    let nearest_before =
-        |(index, code): (usize, &u64)| codes[..index].iter().map(|other| (code ^ other).count_ones()).min();
+    let nearest_before = |(index, code): (usize, &u64)| {
+        codes[..index].iter().map(|other| (code ^ other).count_ones()).min()
+    };
     Pattern {
         cells: side + 4,
         cells_at_border: side + 2,
@@ -102,10 +108,12 @@ pub(super) fn aruco(side: usize, codes: &[u64]) -> Pattern {
     }
 }
 
-/// The cells of a square in the order that libapriltag needs: one quarter, its three turns, and the centre.
+/// The cells of a square in the order that libapriltag needs: one quarter, its three turns, and the
+/// centre.
 fn by_quarters(side: i32) -> Vec<[i32; 2]> {
     let quarter = (0..side / 2).flat_map(move |y| (y..side - 1 - y).map(move |x| [x, y]));
-    let turned =
-        |turns| quarter.clone().map(move |cell| (0..turns).fold(cell, |[x, y], _| [side - 1 - y, x]));
+    let turned = |turns| {
+        quarter.clone().map(move |cell| (0..turns).fold(cell, |[x, y], _| [side - 1 - y, x]))
+    };
     (0..4).flat_map(turned).chain((side % 2 == 1).then_some([side / 2; 2])).collect()
 }

@@ -83,7 +83,11 @@ pub struct Bitmap([[Cell; MAX_CELLS]; MAX_CELLS]);
 
 impl Bitmap {
     pub fn at(&self, column: isize, row: isize) -> Cell {
-        *self.0.get(row as usize).and_then(|cells| cells.get(column as usize)).unwrap_or(&Cell::Paper)
+        *self
+            .0
+            .get(row as usize)
+            .and_then(|cells| cells.get(column as usize))
+            .unwrap_or(&Cell::Paper)
     }
 
     pub fn rows(&self) -> impl Iterator<Item = &[Cell; MAX_CELLS]> {
@@ -92,9 +96,16 @@ impl Bitmap {
 
     /// The rings on either side of a pattern's square.
     fn of_border(pattern: &Pattern) -> Self {
-        let (margin, last) = ((pattern.cells - pattern.cells_at_border) / 2, pattern.cells - 1);
-        let cell = |column: usize, row: usize| match row.min(column).min(last.checked_sub(row.max(column))?) {
-            0 if pattern.corner_squares && column.is_multiple_of(last) && row.is_multiple_of(last) => {
+        let margin = (pattern.cells - pattern.cells_at_border) / 2;
+        let last = pattern.cells - 1;
+        let cell = |column: usize, row: usize| match row
+            .min(column)
+            .min(last.checked_sub(row.max(column))?)
+        {
+            0 if pattern.corner_squares
+                && column.is_multiple_of(last)
+                && row.is_multiple_of(last) =>
+            {
                 Some(Cell::CornerSquare)
             }
             depth if depth + 1 == margin => Some(Cell::Border { white: !pattern.reversed }),
@@ -120,8 +131,8 @@ impl Family {
         })
     }
 
-    /// A dictionary of the user's, with markers of `side` bits each way. The codes run row by row from the
-    /// lowest bit, with 1 for black. Like every family, it lives as long as the program.
+    /// A dictionary of the user's, with markers of `side` bits each way. The codes run row by row
+    /// from the lowest bit, with 1 for black. Like every family, it lives as long as the program.
     pub fn custom(name: String, side: usize, codes: &[u64]) -> &'static Self {
         Box::leak(Box::new(Self::new(name.leak(), catalogue::aruco(side, codes))))
     }
@@ -139,8 +150,10 @@ impl Family {
     }
 
     fn new(name: &'static str, pattern: Pattern) -> Self {
-        let (cells, margin) = (pattern.cells as i32, (pattern.cells - pattern.cells_at_border) as i32 / 2);
-        let place = |[x, y]: &[i32; 2]| [x + margin, cells - 1 - (y + margin)].map(|index| index as usize);
+        let cells = pattern.cells as i32;
+        let margin = (pattern.cells - pattern.cells_at_border) as i32 / 2;
+        let place =
+            |[x, y]: &[i32; 2]| [x + margin, cells - 1 - (y + margin)].map(|index| index as usize);
         let mut family = Self {
             name,
             layout: Bitmap::of_border(&pattern),
@@ -153,8 +166,9 @@ impl Family {
             corrected_bits: 0,
             codes: pattern.codes,
         };
-        let is_safe =
-            |wrong: &u32| 2 * wrong < family.distance && family.odds_against_chance(*wrong) > LEAST_ODDS;
+        let is_safe = |wrong: &u32| {
+            2 * wrong < family.distance && family.odds_against_chance(*wrong) > LEAST_ODDS
+        };
         family.corrected_bits = (1..).take_while(is_safe).last().unwrap_or(0);
         family
     }
@@ -189,7 +203,9 @@ impl Family {
     /// The odds against random bits coming this near to some tag, in some turn.
     pub fn odds_against_chance(&self, wrong_bits: u32) -> f64 {
         let bits = self.bits.len() as f64;
-        let ways = (0..wrong_bits).map(f64::from).fold(1.0, |ways, done| ways * (bits - done) / (done + 1.0));
+        let ways = (0..wrong_bits)
+            .map(f64::from)
+            .fold(1.0, |ways, done| ways * (bits - done) / (done + 1.0));
         bits.exp2() / (4.0 * self.count() as f64 * ways)
     }
 
@@ -209,7 +225,8 @@ impl Family {
 
     /// The tag that tag `id` looks like in a mirror, in any turn, if there is one.
     pub fn mirror_image(&self, id: u32) -> Option<u32> {
-        let (bitmap, last) = (self.bitmap(id), self.cells - 1);
+        let bitmap = self.bitmap(id);
+        let last = self.cells - 1;
         (0..4).find_map(|turn| {
             let code = self.code(|[column, row]| {
                 let [column, row] =
@@ -221,15 +238,18 @@ impl Family {
     }
 
     pub fn is_its_own_half_turn(&self, id: u32) -> bool {
-        let (bitmap, last) = (self.bitmap(id), self.cells - 1);
-        self.code(|place| bitmap.at((last - place[0]) as isize, (last - place[1]) as isize).is_white())
-            == self.codes[id as usize]
+        let bitmap = self.bitmap(id);
+        let last = self.cells - 1;
+        self.code(|place| {
+            bitmap.at((last - place[0]) as isize, (last - place[1]) as isize).is_white()
+        }) == self.codes[id as usize]
     }
 
     /// The bits' columns and rows as libapriltag counts them, which wraps outside the border.
     pub fn library_bits(&self) -> [Vec<u32>; 2] {
         let margin = (self.cells - self.cells_at_border) / 2;
-        let (columns, rows) = self.bits.iter().map(|[column, row]| (*column, self.cells - 1 - row)).unzip();
+        let (columns, rows) =
+            self.bits.iter().map(|[column, row]| (*column, self.cells - 1 - row)).unzip();
         [columns, rows].map(|indices: Vec<usize>| {
             indices.iter().map(|index| index.wrapping_sub(margin) as u32).collect()
         })

@@ -1,4 +1,5 @@
-//! Connected patches that are darker than their surroundings, each as its left and right end in every row.
+//! Connected patches that are darker than their surroundings, each as its left and right end in
+//! every row.
 //!
 //! Rows are compared with a local threshold 64 pixels at a time, and only the runs of dark pixels
 //! are touched after that.
@@ -8,10 +9,11 @@ use crate::camera::frame::Frame;
 use fearless_simd::prelude::*;
 use fearless_simd::u8x64;
 
-/// The local black and white are those of 3×3 tiles of this side. Wider cells belong to a coarser level.
+/// The local black and white are those of 3×3 tiles of this side. Wider cells belong to a coarser
+/// level.
 const TILE: usize = 8;
-/// Where they differ by less, in grey levels, nothing is dark. Noise of 3 levels spans this much, and
-/// halves with each level.
+/// Where they differ by less, in grey levels, nothing is dark. Noise of 3 levels spans this much,
+/// and halves with each level.
 const LEAST_RANGE: u8 = 20;
 /// Eight cells of the narrowest that can be read.
 const LEAST_SIDE_PX: u16 = 9;
@@ -86,7 +88,8 @@ impl Blobs {
 
     #[inline(always)]
     fn measure_tiles(&mut self, frame: &Frame) {
-        let ([darkest, brightest], [lows, highs]) = (&mut self.tiles, &mut self.columns);
+        let [darkest, brightest] = &mut self.tiles;
+        let [lows, highs] = &mut self.columns;
         darkest.clear();
         brightest.clear();
         for top in (0..frame.height).step_by(TILE) {
@@ -95,38 +98,63 @@ impl Blobs {
             lows.resize(frame.width.next_multiple_of(TILE), u8::MAX);
             highs.resize(lows.len(), 0);
             for row in top..frame.height.min(top + TILE) {
-                for ((low, high), grey) in lows.iter_mut().zip(highs.iter_mut()).zip(frame.row(row)) {
-                    (*low, *high) = ((*low).min(*grey), (*high).max(*grey));
+                for ((low, high), grey) in lows.iter_mut().zip(highs.iter_mut()).zip(frame.row(row))
+                {
+                    *low = (*low).min(*grey);
+                    *high = (*high).max(*grey);
                 }
             }
             darkest.extend(
-                lows.as_chunks::<TILE>().0.iter().map(|tile| tile.iter().fold(u8::MAX, |a, b| a.min(*b))),
+                lows.as_chunks::<TILE>()
+                    .0
+                    .iter()
+                    .map(|tile| tile.iter().fold(u8::MAX, |a, b| a.min(*b))),
             );
-            brightest
-                .extend(highs.as_chunks::<TILE>().0.iter().map(|tile| tile.iter().fold(0, |a, b| a.max(*b))));
+            brightest.extend(
+                highs
+                    .as_chunks::<TILE>()
+                    .0
+                    .iter()
+                    .map(|tile| tile.iter().fold(0, |a, b| a.max(*b))),
+            );
         }
     }
 
-    /// The greys below which the pixels of one row of tiles are dark. For a bright pass, greys are inverted.
+    /// The greys below which the pixels of one row of tiles are dark. For a bright pass, greys are
+    /// inverted.
     #[inline(always)]
     fn set_limits(&mut self, frame: &Frame, tile_row: usize, pass: Pass) {
-        let (across, [lows, highs]) = (frame.width.div_ceil(TILE), &mut self.columns);
-        let (lows, highs) = (&mut lows[..across + 2], &mut highs[..across + 2]);
+        let across = frame.width.div_ceil(TILE);
+        let [lows, highs] = &mut self.columns;
+        let lows = &mut lows[..across + 2];
+        let highs = &mut highs[..across + 2];
         lows.fill(u8::MAX);
         highs.fill(0);
         for row in tile_row.saturating_sub(1)..frame.height.div_ceil(TILE).min(tile_row + 2) {
-            let [darkest, brightest] = [0, 1].map(|which| &self.tiles[which][row * across..][..across]);
-            lows[1..].iter_mut().zip(darkest).for_each(|(low, grey)| *low = (*low).min(*grey));
-            highs[1..].iter_mut().zip(brightest).for_each(|(high, grey)| *high = (*high).max(*grey));
+            let [darkest, brightest] =
+                [0, 1].map(|which| &self.tiles[which][row * across..][..across]);
+            for (low, grey) in lows[1..].iter_mut().zip(darkest) {
+                *low = (*low).min(*grey);
+            }
+            for (high, grey) in highs[1..].iter_mut().zip(brightest) {
+                *high = (*high).max(*grey);
+            }
         }
-        let (share, least_range) = ((pass.threshold * 256.0) as u16, LEAST_RANGE >> pass.level.min(1));
+        let share = (pass.threshold * 256.0) as u16;
+        let least_range = LEAST_RANGE >> pass.level.min(1);
         self.limits.resize(frame.width.next_multiple_of(64), 0);
-        for ((limits, lows), highs) in
-            self.limits.as_chunks_mut::<TILE>().0.iter_mut().zip(lows.windows(3)).zip(highs.windows(3))
+        for ((limits, lows), highs) in self
+            .limits
+            .as_chunks_mut::<TILE>()
+            .0
+            .iter_mut()
+            .zip(lows.windows(3))
+            .zip(highs.windows(3))
         {
-            let (low, high) = (lows[0].min(lows[1]).min(lows[2]), highs[0].max(highs[1]).max(highs[2]));
-            let (rise, base) =
-                (((u16::from(high - low) * share) >> 8) as u8, if pass.bright { !high } else { low });
+            let low = lows[0].min(lows[1]).min(lows[2]);
+            let high = highs[0].max(highs[1]).max(highs[2]);
+            let rise = ((u16::from(high - low) * share) >> 8) as u8;
+            let base = if pass.bright { !high } else { low };
             *limits = [if high - low < least_range { 0 } else { base + rise }; TILE];
         }
     }
@@ -134,12 +162,14 @@ impl Blobs {
     /// The columns at which a row turns dark, and light again.
     #[inline(always)]
     fn find_changes<S: Simd>(&mut self, simd: S, greys: &[u8], bright: bool) {
-        let ((whole, rest), flip) = (greys.as_chunks::<64>(), if bright { u8::MAX } else { 0 });
+        let (whole, rest) = greys.as_chunks::<64>();
+        let flip = if bright { u8::MAX } else { 0 };
         // What lies past the end is never dark.
         let mut last = [!flip; 64];
         last[..rest.len()].copy_from_slice(rest);
         self.changes.clear();
-        let (mut column, mut was_dark) = (0, 0);
+        let mut column = 0;
+        let mut was_dark = 0;
         for (greys, limits) in whole.iter().chain([&last]).zip(self.limits.as_chunks::<64>().0) {
             let greys = u8x64::from_slice(simd, greys) ^ u8x64::splat(simd, flip);
             let dark = greys.simd_lt(u8x64::from_slice(simd, limits)).to_bitmask();
@@ -148,7 +178,8 @@ impl Blobs {
                 self.changes.push(column + changes.trailing_zeros() as u16);
                 changes &= changes - 1;
             }
-            (column, was_dark) = (column + 64, dark >> 63);
+            column += 64;
+            was_dark = dark >> 63;
         }
         self.changes.extend((was_dark == 1).then_some(column));
     }
@@ -156,18 +187,21 @@ impl Blobs {
     /// Joins each run of a row to those that it touches, which start at `above`.
     #[inline(always)]
     fn add_runs(&mut self, row: u16, mut above: usize) {
-        let (first, runs) = (self.runs.len(), &mut self.runs);
+        let first = self.runs.len();
+        let runs = &mut self.runs;
         for &[start, end] in self.changes.as_chunks::<2>().0 {
             while above < first && runs[above].end <= start {
                 above += 1;
             }
-            let (mut link, mut touched) = (runs.len() as u32, above);
+            let mut link = runs.len() as u32;
+            let mut touched = above;
             while touched < first && runs[touched].start < end {
                 let root = root(runs, touched as u32);
                 if let Some(later) = runs.get_mut(root.max(link) as usize) {
                     later.link = root.min(link);
                 }
-                (link, touched) = (root.min(link), touched + 1);
+                link = root.min(link);
+                touched += 1;
             }
             runs.push(Run { start, end, row, link });
         }
@@ -189,8 +223,8 @@ impl Blobs {
                 self.runs[link as usize].link
             };
             let patch = &mut self.patches[self.runs[index].link as usize];
-            (patch.columns, patch.rows[1]) =
-                ([patch.columns[0].min(start), patch.columns[1].max(end)], row + 1);
+            patch.columns = [patch.columns[0].min(start), patch.columns[1].max(end)];
+            patch.rows[1] = row + 1;
             patch.area += u32::from(end - start);
         }
     }
@@ -199,10 +233,13 @@ impl Blobs {
     fn gather_ends(&mut self, frame: &Frame) {
         self.ends.clear();
         for patch in &mut self.patches {
-            let ([left, right], [top, bottom]) = (patch.columns, patch.rows);
-            let is_whole =
-                left.min(top) > 0 && usize::from(right) < frame.width && usize::from(bottom) < frame.height;
-            let (width, height) = (right - left, bottom - top);
+            let [left, right] = patch.columns;
+            let [top, bottom] = patch.rows;
+            let is_whole = left.min(top) > 0
+                && usize::from(right) < frame.width
+                && usize::from(bottom) < frame.height;
+            let width = right - left;
+            let height = bottom - top;
             let is_full = patch.area as f32 > LEAST_FILL * f32::from(width) * f32::from(height);
             if width.min(height) >= LEAST_SIDE_PX && is_whole && is_full {
                 patch.first_end = Some(self.ends.len() as u32);
@@ -228,6 +265,7 @@ fn root(runs: &mut [Run], mut index: u32) -> u32 {
             return index;
         }
         let next = runs[link as usize].link;
-        (runs[index as usize].link, index) = (next, next);
+        runs[index as usize].link = next;
+        index = next;
     }
 }

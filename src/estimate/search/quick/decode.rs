@@ -9,7 +9,8 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch, f32x8};
 use nalgebra::Vector2;
 
-/// Between the white and the black of the border, in grey levels: as little as noise leaves readable.
+/// Between the white and the black of the border, in grey levels: as little as noise leaves
+/// readable.
 const LEAST_CONTRAST: f32 = 6.0;
 /// Pen strokes and glare may spoil the rest of the border's cells.
 const LEAST_BORDER_RIGHT: f32 = 0.85;
@@ -44,7 +45,9 @@ impl<'a> Cells<'a> {
         (contrast > LEAST_CONTRAST).then_some(())?;
         if pass.is_for_shadows() {
             let rows = cells.greys[..family.cells].iter_mut();
-            rows.flat_map(|row| &mut row[..family.cells]).for_each(|grey| *grey = (*grey + DARK_OFFSET).ln());
+            for grey in rows.flat_map(|row| &mut row[..family.cells]) {
+                *grey = (*grey + DARK_OFFSET).ln();
+            }
         }
         cells.normalize();
         let (right, seen) = cells.border().fold((0.0, 0.0), |(right, seen), (cell, place)| {
@@ -52,12 +55,15 @@ impl<'a> Cells<'a> {
         });
         let light_corners = cells
             .each()
-            .filter(|(cell, [column, row])| *cell == Cell::CornerSquare && cells.greys[*row][*column] > 0.0)
+            .filter(|(cell, [column, row])| {
+                *cell == Cell::CornerSquare && cells.greys[*row][*column] > 0.0
+            })
             .count();
         (right >= LEAST_BORDER_RIGHT * seen && light_corners < 4).then_some(cells)
     }
 
-    /// The nearest code, in any of the four turns, of a `family` with this layout, if it is near enough.
+    /// The nearest code, in any of the four turns, of a `family` with this layout, if it is near
+    /// enough.
     pub fn decode(&self, family: &Family, mirrored: bool) -> Option<Decoded> {
         let last = self.family.cells - 1;
         let code = |turn: usize| {
@@ -78,9 +84,12 @@ impl<'a> Cells<'a> {
 
     #[inline(always)]
     fn sample<S: Simd>(&mut self, simd: S, frame: &Frame, warp: &Warp) {
-        let (family, h) = (self.family, warp.0.cast::<f32>());
+        let family = self.family;
+        let h = warp.0.cast::<f32>();
         for (row, greys) in self.greys[..family.cells].iter_mut().enumerate() {
-            for (batch, greys) in greys[..family.cells.next_multiple_of(8)].chunks_exact_mut(8).enumerate() {
+            for (batch, greys) in
+                greys[..family.cells.next_multiple_of(8)].chunks_exact_mut(8).enumerate()
+            {
                 let a = load(simd, &COUNTING) * family.cell_width() as f32
                     + family.coordinate(8.0 * batch as f64) as f32;
                 let b = family.coordinate(row as f64) as f32;
@@ -89,7 +98,10 @@ impl<'a> Cells<'a> {
                     (a * h.m11 + (b * h.m12 + h.m13)) * inverse,
                     (a * h.m21 + (b * h.m22 + h.m23)) * inverse,
                 ]);
-                samples.inside.select(samples.value, f32x8::splat(simd, f32::NAN)).store_slice(greys);
+                samples
+                    .inside
+                    .select(samples.value, f32x8::splat(simd, f32::NAN))
+                    .store_slice(greys);
             }
         }
     }
@@ -98,7 +110,10 @@ impl<'a> Cells<'a> {
     fn each(&self) -> impl Iterator<Item = (Cell, [usize; 2])> {
         let rows = self.family.layout().rows().take(self.family.cells).enumerate();
         rows.flat_map(|(row, cells)| {
-            cells[..self.family.cells].iter().enumerate().map(move |(column, cell)| (*cell, [column, row]))
+            cells[..self.family.cells]
+                .iter()
+                .enumerate()
+                .map(move |(column, cell)| (*cell, [column, row]))
         })
     }
 
@@ -111,25 +126,30 @@ impl<'a> Cells<'a> {
     /// The means of the border's black cells and of its white ones.
     fn border_greys(&self) -> [f32; 2] {
         let mut sums = [Vector2::<f32>::zeros(); 2];
-        self.border().for_each(|(cell, [column, row])| {
+        for (cell, [column, row]) in self.border() {
             sums[usize::from(cell.is_white())] += Vector2::new(self.greys[row][column], 1.0)
-        });
+        }
         sums.map(|sum| sum.x / sum.y)
     }
 
     fn normalize(&mut self) {
         let [black, white] = self.border_greys();
-        let (mid, gain) = ((black + white) / 2.0, 2.0 / (white - black));
-        self.greys.as_flattened_mut().iter_mut().for_each(|grey| *grey = (*grey - mid) * gain);
+        let mid = (black + white) / 2.0;
+        let gain = 2.0 / (white - black);
+        for grey in self.greys.as_flattened_mut().iter_mut() {
+            *grey = (*grey - mid) * gain;
+        }
     }
 
     fn sharpened(&self, [column, row]: [usize; 2]) -> f32 {
-        let (last, own) = (self.family.cells - 1, self.greys[row][column]);
+        let last = self.family.cells - 1;
+        let own = self.greys[row][column];
         let beside = |index: usize| [index.saturating_sub(1), last.min(index + 1)];
         let around = beside(row)
             .map(|row| self.greys[row][column])
             .into_iter()
             .chain(beside(column).map(|column| self.greys[row][column]));
-        own + SHARPENING * around.filter(|other| !other.is_nan()).map(|other| own - other).sum::<f32>()
+        own + SHARPENING
+            * around.filter(|other| !other.is_nan()).map(|other| own - other).sum::<f32>()
     }
 }

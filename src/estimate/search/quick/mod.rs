@@ -1,7 +1,8 @@
 //! Our own search: quick and rough, since one proven tag leads registration to all the others.
 //!
 //! A pass takes one level of the [`Pyramid`], finds its dark [`blobs`], keeps those that are a
-//! [`quad`], and has [`decode`] read them. Once its memory has grown to the frame, it allocates nothing.
+//! [`quad`], and has [`decode`] read them. Once its memory has grown to the frame, it allocates
+//! nothing.
 
 mod blobs;
 pub mod decode;
@@ -62,7 +63,11 @@ pub fn open_passes(frame: &Frame) -> impl Iterator<Item = Pass> + use<> {
 }
 
 fn passes(frame: &Frame, threshold: f32, bright: bool) -> impl Iterator<Item = Pass> + use<> {
-    (0..Pyramid::levels(frame, LEAST_SIDE_PX)).rev().map(move |level| Pass { level, threshold, bright })
+    (0..Pyramid::levels(frame, LEAST_SIDE_PX)).rev().map(move |level| Pass {
+        level,
+        threshold,
+        bright,
+    })
 }
 
 #[derive(Default)]
@@ -80,10 +85,12 @@ impl QuickSearch {
     pub fn quads(&mut self, frame: &Frame, pass: Pass, mut visit: impl FnMut(Quad)) {
         // Corners are placed in the next finer image, if there is one.
         let finer = pass.level.saturating_sub(1);
-        let (coarse, fine) = (self.pyramid.level(frame, pass.level), self.pyramid.level(frame, finer));
+        let coarse = self.pyramid.level(frame, pass.level);
+        let fine = self.pyramid.level(frame, finer);
         dispatch!(Level::new(), simd => self.blobs.find(simd, &coarse, pass));
         for rough in self.blobs.outlines().filter_map(Quad::around) {
-            let (rough, zoom) = (rough.enlarged(pass.level - finer), (1 << (pass.level - finer)) as f32);
+            let rough = rough.enlarged(pass.level - finer);
+            let zoom = (1 << (pass.level - finer)) as f32;
             if let Some(quad) =
                 dispatch!(Level::new(), simd => rough.on_edges(simd, &fine, zoom, pass.bright))
             {

@@ -8,7 +8,8 @@ use nalgebra::Vector2;
 
 type Point = Vector2<f32>;
 
-/// An outline's area over that of the quad within it. Blur rounds a small square to 1.3; a disc has 1.57.
+/// An outline's area over that of the quad within it. Blur rounds a small square to 1.3; a disc has
+/// 1.57.
 const AREA_RATIOS: std::ops::Range<f32> = 0.88..1.42;
 /// The shortest side over the longest, for a tag seen 78° from its normal.
 const LEAST_ASPECT: f32 = 0.2;
@@ -17,7 +18,8 @@ const REACH_PX: f32 = 1.5;
 const STEPS: i32 = 3;
 /// This share at each end of a side is left out, where the corner is rounded.
 const CORNER_SHARE: f32 = 0.15;
-/// A side whose points stray from their line by more than this share of the reach, RMS, is not straight.
+/// A side whose points stray from their line by more than this share of the reach, RMS, is not
+/// straight.
 const MOST_STRAY: f32 = 0.2;
 
 /// Anticlockwise as the image shows them.
@@ -33,7 +35,8 @@ impl Quad {
                 .zip(outline.top..)
                 .map(|(ends, row)| (ends.map(|end| f32::from(end) - 0.5), f32::from(row)))
         };
-        let (mut area, mut moment) = (0.0, Point::zeros());
+        let mut area = 0.0;
+        let mut moment = Point::zeros();
         for ([left, right], y) in rows() {
             area += right - left;
             moment += Point::new((left + right) / 2.0, y) * (right - left);
@@ -49,8 +52,8 @@ impl Quad {
         let centre = moment / area;
         let first = most(&|point| (point - centre).norm_squared());
         let third = most(&|point| (point - first).norm_squared());
-        let (second, fourth) =
-            (most(&|point| (third - first).perp(&point)), most(&|point| point.perp(&(third - first))));
+        let second = most(&|point| (third - first).perp(&point));
+        let fourth = most(&|point| point.perp(&(third - first)));
         let quad = Self([first, second, third, fourth]);
         (AREA_RATIOS.contains(&(area / quad.area())) && quad.is_plausible()).then_some(quad)
     }
@@ -65,26 +68,36 @@ impl Quad {
 
     /// Convex, and not too thin.
     fn is_plausible(&self) -> bool {
-        let (sides, lengths) = (self.sides(), nalgebra::Vector4::from(self.sides().map(|side| side.norm())));
+        let sides = self.sides();
+        let lengths = nalgebra::Vector4::from(self.sides().map(|side| side.norm()));
         lengths.min() > LEAST_ASPECT * lengths.max()
             && (0..4).all(|index| sides[(index + 1) % 4].perp(&sides[index]) > 0.0)
     }
 
     /// In the image that is so many levels finer.
     pub(super) fn enlarged(self, levels: usize) -> Self {
-        Self(self.0.map(|corner| corner.add_scalar(0.5) * (1 << levels) as f32 - Point::repeat(0.5)))
+        Self(
+            self.0.map(|corner| corner.add_scalar(0.5) * (1 << levels) as f32 - Point::repeat(0.5)),
+        )
     }
 
     /// Moves each side to where the grey rises outward, or falls if the square is `bright`. `zoom`
     /// pixels of `frame` made one of the outline's.
     #[inline(always)]
-    pub(super) fn on_edges<S: Simd>(&self, simd: S, frame: &Frame, zoom: f32, bright: bool) -> Option<Self> {
+    pub(super) fn on_edges<S: Simd>(
+        &self,
+        simd: S,
+        frame: &Frame,
+        zoom: f32,
+        bright: bool,
+    ) -> Option<Self> {
         let mut lines = [(Point::zeros(), Point::zeros()); 4];
         for ((line, start), side) in lines.iter_mut().zip(self.0).zip(self.sides()) {
             *line = edge(simd, frame, start + side / 2.0, side, zoom * REACH_PX, bright)?;
         }
         let quad = Self(std::array::from_fn(|index| {
-            let ((from, along), (other, other_along)) = (lines[(index + 3) % 4], lines[index]);
+            let (from, along) = lines[(index + 3) % 4];
+            let (other, other_along) = lines[index];
             from + along * ((other - from).perp(&other_along) / along.perp(&other_along))
         }));
         quad.is_plausible().then_some(quad)
@@ -110,15 +123,20 @@ fn edge<S: Simd>(
         let at = middle + outward * offset;
         let samples = frame.sample([along * side.x + at.x, along * side.y + at.y]);
         let rise =
-            only(samples.inside, samples.gradient[0] * rising.x + samples.gradient[1] * rising.y).max(0.0);
+            only(samples.inside, samples.gradient[0] * rising.x + samples.gradient[1] * rising.y)
+                .max(0.0);
         weights += rise * rise;
         offsets += rise * rise * offset;
     }
     // A weighted straight line through the eight offsets.
-    let (sum, first, second) = (total(weights), total(weights * along), total(weights * along * along));
-    let (level, tilt, determinant) = (total(offsets), total(offsets * along), sum * second - first * first);
-    let (shift, slope) =
-        ((second * level - first * tilt) / determinant, (sum * tilt - first * level) / determinant);
+    let sum = total(weights);
+    let first = total(weights * along);
+    let second = total(weights * along * along);
+    let level = total(offsets);
+    let tilt = total(offsets * along);
+    let determinant = sum * second - first * first;
+    let shift = (second * level - first * tilt) / determinant;
+    let slope = (sum * tilt - first * level) / determinant;
     let strays = offsets - weights * (along * slope as f32 + shift as f32);
     let is_straight = total(strays * strays / weights.max(f32::MIN_POSITIVE))
         < sum * f64::from(MOST_STRAY * reach_px).powi(2);
