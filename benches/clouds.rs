@@ -7,7 +7,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let [scan, model] = &paths[..] else {
         return Err("run scripts/bench, which makes the clouds".into());
     };
-    let (pose, ms) = pnp_obs::internals::timed_registration(scan.as_ref(), model.as_ref())?;
+    let pnp_obs::internals::Timed { map_from_body: pose, ms } =
+        pnp_obs::internals::timed_registration(scan.as_ref(), model.as_ref())?;
     let rows = pose.map(|pose| <[[f64; 4]; 4]>::from(pose.to_homogeneous().transpose()));
     println!("{}", serde_json::json!({"pose": rows, "ms": ms}));
     Ok(())

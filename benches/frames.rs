@@ -5,8 +5,8 @@
 
 use nalgebra::{Isometry3, Vector3};
 use opencv::core::{Mat, Point2d, Point3d, Vector};
-use pnp_obs::internals::{Flight, detect};
-use pnp_obs::{Frame, Settings};
+use pnp_obs::internals::{Answer, LoadedFlight, detect};
+use pnp_obs::{Frame, Locator, Settings};
 use serde_json::{Value, json};
 use std::time::Instant;
 
@@ -18,14 +18,14 @@ const TURN: usize = 25;
 
 /// libapriltag at full resolution with its defaults, into OpenCV's `solvePnP`.
 struct Baseline<'a> {
-    flight: &'a Flight,
+    flight: &'a LoadedFlight,
     detector: apriltag::Detector,
     matrix: Mat,
     distortion: Vector<f64>,
 }
 
 impl<'a> Baseline<'a> {
-    fn new(flight: &'a Flight) -> Result<Self, Failure> {
+    fn new(flight: &'a LoadedFlight) -> Result<Self, Failure> {
         let setup = &flight.setup;
         let family = flight.setup.config.map.family.name.parse::<apriltag::Family>()?;
         // Two corrected bits, the default, would take gigabytes for the families of large maps.
@@ -72,8 +72,26 @@ impl<'a> Baseline<'a> {
     }
 }
 
-fn position(pose: &Isometry3<f64>) -> [f64; 3] {
-    pose.translation.vector.into()
+struct Contestant<'a> {
+    name: &'a str,
+    solve: Box<Solver<'a>>,
+}
+
+type Solver<'a> = dyn FnMut(&Frame, i64) -> Answer + 'a;
+
+fn contestant<'a>(name: &'a str, solve: impl FnMut(&Frame, i64) -> Answer + 'a) -> Contestant<'a> {
+    Contestant { name, solve: Box::new(solve) }
+}
+
+fn ours(name: &str, mut locator: Locator) -> Contestant<'_> {
+    contestant(name, move |frame, stamp| match locator.locate(frame, stamp) {
+        Ok(seen) => Answer { map_from_body: Some(seen.map_from_body), tracked: seen.tracked },
+        Err(_) => Answer::default(),
+    })
+}
+
+fn position(pose: Option<Isometry3<f64>>) -> Option<[f64; 3]> {
+    pose.map(|pose| pose.translation.vector.into())
 }
 
 fn main() -> Result<(), Failure> {
@@ -83,68 +101,56 @@ fn main() -> Result<(), Failure> {
         return Err("run scripts/bench, which makes the bags".into());
     };
     let mut settings = Settings::default();
-    arguments[1..]
-        .iter()
-        .filter_map(|word| word.split_once('='))
-        .try_for_each(|(key, value)| settings.set(key, value))?;
+    for (key, value) in arguments[1..].iter().filter_map(|word| word.split_once('=')) {
+        settings.set(key, value)?;
+    }
     opencv::core::set_num_threads(0)?;
-    let flight = Flight::load(bag.as_ref(), &settings)?;
+    let flight = LoadedFlight::load(bag.as_ref(), &settings)?;
 
+    let has_flag = |flag: &str| arguments.iter().any(|word| word == flag);
     let mut baseline = Baseline::new(&flight)?;
-    let mut tracking = flight.locator(true)?;
-    let mut searching = flight.locator(false)?;
-    let mut pad = flight.pad_finder()?;
-    let ours = |locator: &mut pnp_obs::Locator, frame: &Frame, stamp| {
-        locator
-            .locate(frame, stamp)
-            .ok()
-            .map(|seen| (Some(position(&seen.map_from_body)), seen.tracked))
-    };
-    type Contestant<'a> =
-        (&'a str, Box<dyn FnMut(&Frame, i64) -> Option<(Option<[f64; 3]>, bool)> + 'a>);
-    let mut contestants: Vec<Contestant> = vec![
-        (
-            "baseline",
-            Box::new(|frame, _| baseline.locate(frame).map(|pose| (Some(position(&pose)), false))),
-        ),
-        ("tracking", Box::new(|frame, stamp| ours(&mut tracking, frame, stamp))),
-        ("cold", Box::new(|frame, stamp| ours(&mut searching, frame, stamp))),
+    let mut contestants = vec![
+        contestant("baseline", |frame, _| Answer {
+            map_from_body: baseline.locate(frame),
+            tracked: false,
+        }),
+        ours("tracking", flight.locator(true)?),
+        ours("cold", flight.locator(false)?),
     ];
-    if arguments.iter().any(|word| word == "--odometry") {
-        let mut odometer = flight.odometer()?;
-        let follow = move |frame: &Frame, stamp| {
-            odometer(frame, stamp).map(|(pose, tags)| (Some(position(&pose)), tags))
-        };
-        contestants.push(("odometry", Box::new(follow)));
+    if has_flag("--odometry") {
+        contestants.push(contestant("odometry", flight.odometer()?));
     }
-    if arguments.iter().any(|word| word == "--pad") {
-        contestants
-            .push(("pad", Box::new(|frame, stamp| pad(frame, stamp).then_some((None, false)))));
+    if has_flag("--pad") {
+        let mut pad = flight.pad_finder()?;
+        contestants.push(contestant("pad", move |frame, stamp| Answer {
+            map_from_body: None,
+            tracked: pad(frame, stamp),
+        }));
     }
-    if arguments.iter().any(|word| word == "--tracking-only") {
-        contestants.retain(|(name, _)| *name == "tracking");
+    if has_flag("--tracking-only") {
+        contestants.retain(|contestant| contestant.name == "tracking");
     }
     let mut whole = flight.pipeline()?;
     for frames in flight.frames.chunks(TURN) {
-        let mut lines: Vec<Value> = frames
-            .iter()
-            .map(|(.., truth)| json!({"truth": truth.as_ref().map(position)}))
-            .collect();
-        for (name, contestant) in &mut contestants {
-            for ((stamp, grey, _), line) in frames.iter().zip(&mut lines) {
+        let mut lines: Vec<Value> =
+            frames.iter().map(|frame| json!({"truth": position(frame.truth)})).collect();
+        for Contestant { name, solve } in &mut contestants {
+            for (frame, line) in frames.iter().zip(&mut lines) {
                 // A node's frame has just been received, and so is in the caches.
-                let fresh = grey.clone();
+                let fresh = frame.grey.clone();
                 let started = Instant::now();
-                let outcome = contestant(&fresh.frame(), *stamp);
+                let answer = solve(&fresh.frame(), frame.stamp);
                 let ms = started.elapsed().as_secs_f64() * 1e3;
-                line[*name] = json!({"ms": ms, "position": outcome.and_then(|(position, _)| position), "tracked": outcome.is_some_and(|(_, tracked)| tracked)});
+                let position = position(answer.map_from_body);
+                line[*name] = json!({"ms": ms, "position": position, "tracked": answer.tracked});
             }
         }
         for line in &mut lines {
-            let (pose, ms) = whole();
-            line["whole"] = json!({"ms": ms, "position": pose.as_ref().map(position)});
+            if let Some(timed) = whole() {
+                line["whole"] = json!({"ms": timed.ms, "position": position(timed.map_from_body)});
+            }
         }
-        for line in lines.iter() {
+        for line in lines {
             println!("{line}");
         }
     }

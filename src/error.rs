@@ -1,6 +1,7 @@
 //! The one error type, for input that cannot be used.
 
 use std::fmt::Display;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
 /// Bad input or a failed file operation. The text names the file, the cause and the cure.
@@ -35,6 +36,14 @@ impl<T, E: Display> Context<T> for Result<T, E> {
     fn about(self, subject: impl Display) -> Result<T> {
         self.map_err(|cause| error!("{subject}: {cause}"))
     }
+}
+
+/// Turns a panic into an error that holds its message.
+pub fn catch_panic<T>(work: impl FnOnce() -> T) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(|panic| match panic.downcast::<String>() {
+        Ok(message) => Error(*message),
+        Err(panic) => Error(panic.downcast_ref::<&str>().copied().unwrap_or_default().into()),
+    })
 }
 
 /// Such as "1 tag" and "2 tags".

@@ -1,6 +1,8 @@
 //! What the benchmarks and the fuzzers need beyond the public API. None of it is promised to stay.
 
-use crate::cloud::{Model, Options, Scan};
+use crate::autopilot::Packet;
+use crate::cloud::{CloudModel, CloudOptions, Scan};
+use crate::estimate::Conditions;
 use crate::evaluate::stream::Stream;
 use crate::evaluate::truth::{TruthChoice, TruthReader, TruthSource, decode_pose};
 use crate::formats::bag::Bag;
@@ -9,30 +11,55 @@ use crate::formats::messages::{CameraInfo, Message};
 use crate::formats::{self, text};
 use crate::geometry::{Pose, Stamp};
 use crate::locator::Locator;
-use crate::pipeline::{Input, Output, Pipeline, Role};
-use crate::{Error, Settings};
+use crate::pipeline::odometry::OdometryStage;
+use crate::pipeline::{Capture, Input, Output, Pipeline, Purpose, Role, Serialized};
+use crate::{Error, Frame, Settings};
 use std::path::Path;
 
 pub use crate::camera::calibration::Calibration;
 pub use crate::estimate::search::apriltag::detect;
 pub use crate::formats::image::Grey;
-pub use crate::locator::Setup;
+pub use crate::setup::Setup;
 
-/// A whole bag in memory.
-pub struct Flight {
-    pub setup: Setup,
-    /// Each frame's stamp, image and true `map_from_body`.
-    pub frames: Vec<(Stamp, Grey<'static>, Option<Pose>)>,
-    /// Each frame's message.
-    messages: Vec<(Role, Vec<u8>)>,
+pub struct RecordedFrame {
+    pub stamp: Stamp,
+    pub grey: Grey<'static>,
+    /// The true `map_from_body`.
+    pub truth: Option<Pose>,
 }
 
-impl Flight {
-    /// The set-up gets the bag's own calibration.
+/// What one contestant made of one frame.
+#[derive(Clone, Copy, Default)]
+pub struct Answer {
+    pub map_from_body: Option<Pose>,
+    /// For a pose, that the frame needed no search. For odometry, that it came from tags.
+    pub tracked: bool,
+}
+
+/// An answer, and the milliseconds that it took.
+pub struct Timed {
+    pub map_from_body: Option<Pose>,
+    pub ms: f64,
+}
+
+struct RecordedMessage {
+    received: Stamp,
+    role: Role,
+    bytes: Vec<u8>,
+}
+
+/// A whole bag in memory.
+pub struct LoadedFlight {
+    /// With the bag's own calibration.
+    pub setup: Setup,
+    pub frames: Vec<RecordedFrame>,
+    messages: Vec<RecordedMessage>,
+}
+
+impl LoadedFlight {
     pub fn load(path: &Path, settings: &Settings) -> Result<Self, Error> {
         let bag = Bag::open(path)?;
         let setup = Setup::new(settings)?;
-        let mut frames = Vec::new();
         let choice = TruthChoice {
             source: TruthSource::Find,
             scale: 1.0,
@@ -41,43 +68,35 @@ impl Flight {
         };
         let stream = Stream::of_images(&bag, &Default::default(), &setup)?;
         let mut reader = TruthReader::new(&choice, Some(&bag), None)?;
-        let mut pipeline = stream.pipeline(&setup)?;
-        pipeline.finds_tags = false;
-        stream.play(
-            &mut pipeline,
+        let mut frames = Vec::new();
+        let ending = stream.play(
+            stream.pipeline(&setup, Purpose::Frames)?,
             &reader.topics.clone(),
             |record| reader.take(record),
-            &mut |output, _| {
-                if let Output::Frame(_, header, frame, _) = output {
-                    frames.push((
-                        header.stamp() + setup.camera.time_offset,
-                        Grey::copy_of(frame),
-                        None,
-                    ));
+            &mut |output| {
+                if let Output::Frame { capture, .. } = output {
+                    let grey = Grey::copy_of(&capture.frame);
+                    frames.push(RecordedFrame { stamp: capture.stamp, grey, truth: None });
                 }
             },
         );
-        let setup = Setup {
-            calibration: pipeline.locator.setup.cameras.calibration().clone(),
-            ..pipeline.locator.setup
-        };
         if let Some(truth) = reader.finish(&mut Vec::new())? {
-            for (stamp, _, pose) in frames.iter_mut() {
-                *pose = truth.at(*stamp);
+            for frame in &mut frames {
+                frame.truth = truth.at(frame.stamp);
             }
         }
         let mut messages = Vec::new();
         stream.read(
             &[],
             |_| {},
-            |_, input| {
-                if let Input::Message(role @ Role::Image(_), _, bytes) = input {
-                    messages.push((role, bytes.to_vec()));
+            |received, Serialized { role, bytes, .. }| {
+                if matches!(role, Role::Image(_)) {
+                    messages.push(RecordedMessage { received, role, bytes: bytes.to_vec() });
                 }
                 std::ops::ControlFlow::Continue(())
             },
         );
-        Ok(Self { setup, frames, messages })
+        Ok(Self { setup: ending.setup, frames, messages })
     }
 
     pub fn locator(&self, tracking: bool) -> Result<Locator, Error> {
@@ -86,35 +105,48 @@ impl Flight {
         Locator::with(&setup)
     }
 
-    /// A function that gives each frame's odometry, as the node does: its position, and whether
-    /// tags gave it.
-    pub fn odometer(
-        &self,
-    ) -> Result<impl FnMut(&crate::Frame, Stamp) -> Option<(Pose, bool)> + use<>, Error> {
+    /// A function that gives each frame's odometry, as the node does.
+    pub fn odometer(&self) -> Result<impl FnMut(&Frame, Stamp) -> Answer, Error> {
         let mut locator = self.locator(true)?;
-        Ok(move |frame: &crate::Frame, stamp| {
-            let has_pose = locator.locate(frame, stamp).is_ok();
-            Some((locator.odometry(frame, stamp, has_pose, None).ok()?.map_from_body, has_pose))
+        let mut stage = OdometryStage::default();
+        let camera = self.setup.calibration.camera(self.setup.config.camera.rectified)?;
+        let body_from_camera = self.setup.camera.mount.body_from_sensor;
+        let covariance = self.setup.covariance_options(&body_from_camera, Default::default());
+        Ok(move |frame: &Frame, stamp| {
+            let observation = locator.locate(frame, stamp).ok();
+            let capture = Capture {
+                place: Default::default(),
+                header: &Default::default(),
+                frame: *frame,
+                stamp,
+                body_from_camera,
+                has_restarted: false,
+            };
+            let conditions = Conditions { stamp, imu: Default::default(), covariance: &covariance };
+            let odometry = stage.update(&capture, &camera, observation, &conditions, &self.setup);
+            Answer {
+                map_from_body: odometry.ok().map(|odometry| odometry.map_from_body),
+                tracked: observation.is_some(),
+            }
         })
     }
 
-    /// A function that takes each frame in turn from its message to its pose, as the node does, and
-    /// gives the milliseconds too.
-    pub fn pipeline(&self) -> Result<impl FnMut() -> (Option<Pose>, f64), Error> {
-        let mut pipeline = Pipeline::new(&self.setup, "", "")?;
-        let mut messages = self.messages.iter().zip(&self.frames);
+    /// A function that takes each frame in turn from its message to its pose, as the node does.
+    pub fn pipeline(&self) -> Result<impl FnMut() -> Option<Timed>, Error> {
+        let mut pipeline = replaying(self.setup.clone())?;
+        let mut messages = self.messages.iter();
         Ok(move || {
-            let Some(((role, bytes), (stamp, ..))) = messages.next() else { return (None, 0.0) };
+            let RecordedMessage { received, role, bytes } = messages.next()?;
             // A node's message has just been received, and so is in the caches.
-            let fresh = bytes.clone();
-            let mut pose = None;
+            let message = Serialized { role: *role, topic: "", bytes: &bytes.clone() };
+            let mut map_from_body = None;
             let started = std::time::Instant::now();
-            pipeline.feed(*stamp, Input::Message(*role, "", &fresh), &mut |output, _| {
-                if let Output::Pose(.., observation) = output {
-                    pose = Some(observation.map_from_body);
+            pipeline.feed(*received, Input::Message(message), &mut |output| {
+                if let Output::Pose { observation, .. } = output {
+                    map_from_body = Some(observation.map_from_body);
                 }
             });
-            (pose, started.elapsed().as_secs_f64() * 1e3)
+            Some(Timed { map_from_body, ms: started.elapsed().as_secs_f64() * 1e3 })
         })
     }
 
@@ -123,16 +155,17 @@ impl Flight {
     }
 
     /// A function that looks for the landing circle in each frame, and says whether it is there.
-    pub fn pad_finder(&self) -> Result<impl FnMut(&crate::Frame, Stamp) -> bool, Error> {
+    pub fn pad_finder(&self) -> Result<impl FnMut(&Frame, Stamp) -> bool, Error> {
         let config = &self.setup.config.pad;
         let camera = self.setup.calibration.camera(false)?;
-        let mut tracker = crate::pad::PadTracker::new(
-            self.setup.camera.mount.body_from_sensor,
-            config.radius,
-            config.velocity_sigma,
-        );
-        Ok(move |frame: &crate::Frame, stamp| tracker.observe(frame, &camera, stamp).is_some())
+        let mount = self.setup.camera.mount.body_from_sensor;
+        let mut tracker = crate::pad::PadTracker::new(config.radius, config.velocity_sigma);
+        Ok(move |frame: &Frame, stamp| tracker.observe(frame, &camera, &mount, stamp).is_some())
     }
+}
+
+fn replaying(setup: Setup) -> Result<Pipeline, Error> {
+    Pipeline::new(setup.into(), Purpose::Replay, Default::default())
 }
 
 /// Gives `bytes` to the text parser that their first byte chooses.
@@ -163,16 +196,14 @@ pub fn fuzz_text(bytes: &[u8]) {
 pub fn fuzz_message(bytes: &[u8]) {
     _ = formats::cloud::from_message(bytes);
     _ = formats::image::exif_orientation(bytes);
-    let Ok(mut pipeline) =
-        Setup::new(&Settings::default()).and_then(|setup| Pipeline::new(&setup, "", ""))
-    else {
+    let Ok(mut pipeline) = Setup::new(&Settings::default()).and_then(replaying) else {
         return;
     };
     let images = [Transport::Raw, Transport::Compressed].map(Role::Image);
     for role in [Role::StaticTf, Role::Tf, Role::Imu, Role::Filtered].into_iter().chain(images) {
-        pipeline.feed(0, Input::Message(role, "", bytes), &mut |_, _| {});
+        pipeline.feed(0, Input::Message(Serialized { role, topic: "", bytes }), &mut |_| {});
     }
-    pipeline.finish(&mut |_, _| {});
+    pipeline.finish(&mut |_| {});
     _ = CameraInfo::decode(bytes).and_then(|info| info.calibration().camera(false));
 }
 
@@ -180,34 +211,35 @@ pub fn fuzz_message(bytes: &[u8]) {
 pub fn fuzz_cloud(bytes: &[u8]) {
     let Ok(cloud) = formats::cloud::parse(bytes) else { return };
     let models = [
-        Model::of_triangles(cloud.triangles.clone()),
-        Model::of_points(cloud.points.clone(), cloud.normals.clone(), 100),
+        CloudModel::of_triangles(cloud.triangles.clone()),
+        CloudModel::of_points(cloud.points.clone(), cloud.normals.clone(), 100),
     ];
     let scan = Scan { points: cloud.into_points(), ..Scan::default() };
     for model in models.iter().flatten() {
         _ = model.register(
             &scan,
             &Pose::translation(0.01, 0.0, 0.0),
-            &Options { most_points: 100, least_overlap: 0.5, twist: Default::default() },
+            &CloudOptions { most_points: 100, least_overlap: 0.5, twist: Default::default() },
         );
     }
 }
 
 /// The pose of `scan` in `model`, and the milliseconds from points in memory to the covariance.
-pub fn timed_registration(scan: &Path, model: &Path) -> Result<(Option<Pose>, f64), Error> {
+pub fn timed_registration(scan: &Path, model: &Path) -> Result<Timed, Error> {
     let setup = Setup::new(&Settings::default())?;
     let scan = formats::cloud::read(scan)?;
     let model = formats::cloud::read(model)?;
     let started = std::time::Instant::now();
     let model =
-        Model::of_points(model.points, model.normals, setup.config.cloud.model_points as usize)?;
-    let found = crate::locator::clouds::register(
+        CloudModel::of_points(model.points, model.normals, setup.config.cloud.model_points)?;
+    let found = crate::scans::register(
         &model,
         &setup,
         &Scan { points: scan.points, ..Scan::default() },
         &Pose::identity(),
     );
-    Ok((found.ok().map(|found| found.pose), started.elapsed().as_secs_f64() * 1e3))
+    let ms = started.elapsed().as_secs_f64() * 1e3;
+    Ok(Timed { map_from_body: found.ok().map(|found| found.pose), ms })
 }
 
 /// Reads the file at `path` as a bag, as the tables of a EuRoC folder, and as a MAT file.
@@ -240,13 +272,12 @@ pub fn fuzz_mavlink(bytes: &[u8]) {
             piece[0].into(),
             &piece[1..],
         );
-        for (header, message) in
-            framer.messages(piece).chain(bare.map(|message| (Default::default(), message)))
-        {
-            link.receive(&header, &message, now);
+        let bare = bare.map(|message| Packet { header: Default::default(), message });
+        for packet in framer.messages(piece).chain(bare) {
+            link.receive(&packet, now);
         }
-        link.tick(now);
-        link.report(now);
+        link.outgoing(now);
+        link.status(now);
     }
 }
 

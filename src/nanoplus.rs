@@ -5,7 +5,7 @@ pub const IMAGE_SIZE: [usize; 2] = [376, 240];
 /// fx, fy, cx, cy.
 pub const INTRINSICS: [f64; 4] = [314.1779, 314.2218, 199.4848, 113.7838];
 /// In plumb_bob's order. The recorded flights are already rectified, to the same intrinsics.
-pub const DISTORTION: [f64; 5] = [-0.438607, 0.248625, 0.00072, -0.000476, -0.0911];
+pub const PLUMB_BOB: [f64; 5] = [-0.438607, 0.248625, 0.00072, -0.000476, -0.0911];
 
 /// The camera's optical frame in the body frame.
 pub const MOUNT_POSITION: [f64; 3] = [0.028284, -0.028284, -0.03];

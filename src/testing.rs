@@ -1,13 +1,18 @@
 //! What the tests share: a rig that renders and solves frames, and a count of allocations.
 
 use crate::camera::Camera;
-use crate::estimate::{Estimator, Observation, Reason};
+use crate::camera::frame::Frame;
+use crate::estimate::covariance::KnownError;
+use crate::estimate::{Conditions, Estimator, Inertial, Observation, Reason};
+use crate::findings::Finding;
 use crate::formats::image::Grey;
+use crate::formats::messages::{Header, Imu, Message, PoseMessage, TfMessage, TransformStamped};
 use crate::formats::settings::Settings;
-use crate::geometry::covariance::sigmas;
+use crate::geometry::covariance;
 use crate::geometry::{Pose, Stamp, pose_from_rpy};
-use crate::locator::Setup;
+use crate::inertial::GRAVITY;
 use crate::map::{Tag, TagMap};
+use crate::setup::Setup;
 use crate::simulate::render::{Optics, Renderer};
 use crate::simulate::scene::Scene;
 use rayon::prelude::*;
@@ -43,7 +48,7 @@ pub fn above(height: f64, rpy: [f64; 3]) -> Pose {
 }
 
 /// The Nano+ over its mat, with only the frame's own covariance. Tests change what they need.
-pub struct Rig {
+pub struct TestRig {
     pub setup: Setup,
     pub camera: Camera,
     /// What is really there, which need not be what the map says.
@@ -52,7 +57,7 @@ pub struct Rig {
     pub optics: Optics,
 }
 
-impl Rig {
+impl TestRig {
     pub fn new() -> Self {
         let mut setup = Setup::new(&Settings::default()).unwrap();
         setup.config.covariance.setup = false;
@@ -100,7 +105,27 @@ impl Rig {
     }
 
     pub fn estimator(&self) -> Estimator {
-        Estimator::new(Arc::clone(&self.setup.map), self.setup.options()).unwrap()
+        Estimator::new(Arc::clone(&self.setup.map), self.setup.estimator_options()).unwrap()
+    }
+
+    pub fn estimate<'a>(
+        &self,
+        estimator: &'a mut Estimator,
+        frame: &Frame,
+        stamp: Stamp,
+    ) -> Result<&'a Observation, Reason> {
+        let mount = &self.setup.camera.mount.body_from_sensor;
+        let covariance = &self.setup.covariance_options(mount, KnownError::default());
+        estimator.estimate(
+            frame,
+            &self.camera,
+            &Conditions { stamp, imu: Inertial::default(), covariance },
+        )
+    }
+
+    /// Says where the body is thought to be.
+    pub fn restart(&self, estimator: &mut Estimator, map_from_body: &Pose) {
+        estimator.restart(Some(&(map_from_body * self.setup.camera.mount.body_from_sensor)));
     }
 
     /// Solves frames in order, as one flight.
@@ -110,7 +135,7 @@ impl Rig {
             .iter()
             .zip(1..)
             .map(|(grey, index)| {
-                estimator.estimate(&grey.frame(), &self.camera, index * PERIOD).cloned()
+                self.estimate(&mut estimator, &grey.frame(), index * PERIOD).cloned()
             })
             .collect()
     }
@@ -125,7 +150,7 @@ pub fn distance(observation: &Observation, truth: &Pose) -> f64 {
 }
 
 pub fn position_sigma(observation: &Observation) -> f64 {
-    sigmas(&observation.covariance)[0]
+    covariance::position_sigma(&observation.covariance)
 }
 
 thread_local! {
@@ -155,3 +180,38 @@ unsafe impl GlobalAlloc for Counting {
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
+
+/// An Imu message with no orientation, of a level vehicle that turns about z.
+pub fn imu_message(stamp: Stamp, frame: &str, yaw_rate: f64) -> Vec<u8> {
+    let mut imu = Imu {
+        header: Header::new(stamp, frame),
+        angular_velocity: [0.0, 0.0, yaw_rate],
+        linear_acceleration: [0.0, 0.0, GRAVITY],
+        ..Imu::default()
+    };
+    imu.orientation_covariance[0] = -1.0;
+    imu.encode().unwrap()
+}
+
+pub fn tf_message(stamp: Stamp, parent: &str, child: &str, parent_from_child: &Pose) -> Vec<u8> {
+    let link = TransformStamped {
+        header: Header::new(stamp, parent),
+        child_frame_id: child.into(),
+        transform: PoseMessage::new(parent_from_child),
+    };
+    TfMessage { transforms: vec![link] }.encode().unwrap()
+}
+
+/// The default set-up, with these assignments, each `key=value`.
+pub fn setup_with(assignments: &[&str]) -> Arc<Setup> {
+    let mut settings = Settings::default();
+    for assignment in assignments {
+        let (key, value) = assignment.split_once('=').unwrap();
+        settings.set(key, value).unwrap();
+    }
+    Arc::new(Setup::new(&settings).unwrap())
+}
+
+pub fn ids(findings: &[Finding]) -> Vec<&'static str> {
+    findings.iter().map(|finding| finding.kind().id).collect()
+}

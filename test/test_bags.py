@@ -156,9 +156,8 @@ def test_memory_does_not_grow_with_the_images(flight, tmp_path):
     def peak_mb(laps):
         frames = (image.at(bags.SECOND + index * 20_000_000) for index, image in enumerate(images * laps))
         command = [PROGRAM, "replay", bags.write(tmp_path / f"bag{laps}", frames), "--out", tmp_path / "out"]
-        return (
-            int(subprocess.run(["time", "-f", "%M", *command], capture_output=True, check=True).stderr) / 1024
-        )
+        subprocess.run(["time", "-f", "%M", "-o", tmp_path / "peak", *command], check=True)
+        return int((tmp_path / "peak").read_text()) / 1024
 
     # The longer bag has 160 MB more of images.
     assert peak_mb(20) < peak_mb(2) + 8

@@ -157,7 +157,8 @@ def test_two_cameras_feed_one_filter_and_either_is_enough(workspace, live, two_c
         for kind, topic in ((bags.INFO, "camera_info"), (bags.IMAGE, "image_raw")):
             publishers[f"/{name}/{topic}"] = client.advertise(kind, f"{name}/{topic}")
         client.connect([bags.IMAGE, bags.INFO, bags.IMU])
-    client.pause(1)
+    client.until(lambda: len(client.maps()) == 2)
+    client.settle()
     middle = two_cameras["down"][0].received + 2 * bags.SECOND
     front = [each for each in two_cameras["front"] if each.topic in publishers and each.received >= middle]
     down = [each for each in two_cameras["down"] if each.topic not in publishers or each.received < middle]
@@ -195,7 +196,9 @@ def test_with_respawn_the_node_comes_back_and_the_filter_stays(workspace, live, 
     client.connect()
     before = children()
     os.kill(before["pnp_node"], signal.SIGTERM)
-    client.pause(4)
+    client.until(lambda: children().get("pnp_node") not in (None, before["pnp_node"]))
+    client.says("no image has come yet")
+    client.connect()
     assert children()["ekf_node"] == before["ekf_node"] and children()["pnp_node"] != before["pnp_node"]
     assert client.ask(of_kind(flight, bags.IMAGE)[0])
 

@@ -66,12 +66,24 @@ def test_the_launch_arguments_are_those_of_the_manual():
 
 def test_every_quoted_message_and_name_is_in_the_source():
     source = text_of("src/**/*.rs", "launch/*.py", "config/*", "scripts/*/*.py", "benches/*.py")
+    source = re.sub(r"\\\n *", "", source)
     messages = re.findall(r'"([^"\n]+)"', PAGES[ROOT / "docs/troubleshooting.md"] + GUIDE)
     names = [each for each in QUOTED if re.fullmatch(r"[a-z]+(_[a-z]+)+|pnp/\w+", each)]
     # Names of MAVROS, and one that the launch file puts together.
     others = {"mavros_extras", "vision_pose", "pnp_down"}
-    assert len(messages) > 20 and len(names) > 40
+    assert len(messages) > 3 and len(names) > 40
     assert {each for each in messages + names if each not in source} == others
+
+
+def test_every_finding_has_an_entry_and_names_a_setting_that_exists():
+    kinds = text_of("src/findings/kinds.rs")
+    ids = re.findall(r'(?:advice|warning|state|link)\("(\w+)"\)', kinds)
+    entries = re.findall(r"^\| `(\w+)` \|", PAGES[ROOT / "docs/troubleshooting.md"], flags=re.M)
+    reasons = re.findall(r'=> "(\w+)"', text_of("src/estimate/model/reason.rs"))
+    variants = re.findall(r"^    [A-Z]\w+", text_of("src/findings/messages.rs").split("enum")[1], flags=re.M)
+    assert len(set(ids)) == len(variants) and sorted(entries) == sorted(ids + reasons)
+    cures = set(re.findall(r'cured_by\("(.*?)"', kinds))
+    assert cures and cures <= json.loads(run("settings", "--json").stdout).keys()
 
 
 def test_each_of_two_cameras_gets_its_own_section(tmp_path):

@@ -163,7 +163,7 @@ def test_a_subscriber_stalls(camera):
     )
     with running([sys.executable, "-c", listen]) as stalled:
         assert camera.client.wait(lambda: camera.client.node.count_subscribers("pnp/debug_image"), 20)
-        camera.client.pause(0.5)
+        camera.client.drain()
         stalled.send_signal(signal.SIGSTOP)
         for _ in range(150):
             camera.assert_works()

@@ -197,11 +197,10 @@ def test_diagnostics_tell_tags_floor_and_blind_apart(live, simulated, tmp_path):
     heard = [
         client.listen(f"pnp/{name}", "nav_msgs/msg/Odometry", 1000) for name in ("odometry", "floor_odometry")
     ]
-    client.pause(1)
+    client.settle()
+    client.says("no image has come yet")
     list(client.play(images))
-    client.pause(0.5)
-    values = [{it.key: it.value for it in report.decode().status[0].values} for report in client.reports]
-    sources = [each["source"] for each in values if "source" in each]
+    sources = [each["source"] for each in client.statuses()]
     assert [*dict.fromkeys(sources)] == ["blind", "tags", "floor"]
     poses, (every, floor) = (
         {each.stamp for each in client.poses},

@@ -197,20 +197,21 @@ def test_wrong_parameters_are_named_with_the_value_to_set(live, flight, kind, wr
 def test_the_autopilots_imu_is_published_and_a_reboot_is_survived(live):
     client, autopilot = over_udp(live, ARDUPILOT)
     heard = client.listen("imu/data", bags.IMU)
+    client.settle()
     fault(client, "needs one to arm in GUIDED")
     for reboots in range(2):
         for _ in range(30):
+            count = len(heard)
             autopilot.imu((0.1, 0.2, 0.3), (1, 2, -9))
-            client.pause(0.01)
+            client.until(lambda count=count: len(heard) > count)
         imu = heard[-1].decode()
         values = [
             getattr(part, axis) for part in (imu.angular_velocity, imu.linear_acceleration) for axis in "xyz"
         ]
         assert np.allclose(values, [0.1, -0.2, -0.3, 1, -2, 9]) and imu.orientation_covariance[0] == -1
         assert abs(heard[-1].stamp - time.time_ns()) < 0.2e9 and imu.header.frame_id == "base_link"
-        assert connected(client)["mavlink.reboots"] == str(reboots) and not autopilot.of(
-            "SET_GPS_GLOBAL_ORIGIN"
-        )
+        client.status(lambda status, reboots=reboots: status.get("mavlink.reboots") == str(reboots))
+        assert not autopilot.of("SET_GPS_GLOBAL_ORIGIN")
         autopilot.booted = time.monotonic()
     autopilot.is_alive = False
     fault(client, "has gone silent", ERROR)

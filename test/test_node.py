@@ -15,8 +15,7 @@ from live.client import CLOCK, LATCHED, NODE
 
 def test_the_real_frames_come_back_near_vicon_as_in_replay(live, results):
     bag, client = shared("data/nanoplus/two_frames"), live()
-    client.send(of_kind(bag, bags.INFO)[0])
-    client.pause(0.2)
+    client.tell(of_kind(bag, bags.INFO)[0])
     for index, (image, row) in enumerate(
         zip(of_kind(bag, bags.IMAGE), results("replay", bag).table, strict=True)
     ):
@@ -65,7 +64,7 @@ def test_a_camera_that_sends_both_forms_gets_one_pose_a_frame(live, flight):
     client, images = live(), of_kind(flight, bags.IMAGE)[:10]
     client.connect([bags.COMPRESSED])
     for image in images:
-        client.ask(image)
+        assert client.ask(image)
         client.send(encoded(image)["png"])
     assert client.status()["frames"] == "10" and len(client.poses) == 10
 
@@ -116,11 +115,9 @@ def test_diagnostics_markers_and_the_debug_image_but_no_tf(live, flight):
         client.listen("pnp/debug_image", bags.IMAGE),
         client.listen("/tf", "tf2_msgs/msg/TFMessage"),
     )
+    client.settle()
     list(client.play(images))
-    values = (
-        {pair.key: pair.value for pair in report.decode().status[0].values} for report in client.reports
-    )
-    busy = max(values, key=lambda each: float(each["pose_rate_hz"]))
+    busy = max(client.statuses(), key=lambda each: float(each["pose_rate_hz"]))
     assert float(busy["pose_rate_hz"]) > 0 and float(busy["tags_used"]) > 10
     assert 0 < float(busy["residual_px"]) < 0.2 and float(busy["latency_ms"]) > 0 and "dropped" in busy
     assert sorted(int(marker.text) for marker in markers[0].decode().markers if marker.text) == list(

@@ -44,9 +44,7 @@ def test_many_requests_at_once_all_get_answers(live):
     client = live()
     # By default, the client itself would keep only the last ten answers.
     deep = QoSProfile(depth=100)
-    service = client.node.create_client(srv.SetParameters, "pnp_node/set_parameters", qos_profile=deep)
-    assert service.wait_for_service(10)
-    client.pause(0.5)
+    service = client.service(srv.SetParameters, "set_parameters", qos_profile=deep)
     requests = (srv.SetParameters.Request(parameters=changes(limits__max_sigma_m=1.0 + n)) for n in range(63))
     answers = [service.call_async(request) for request in requests]
     assert client.wait(lambda: all(each.done() for each in answers), 20)
@@ -85,6 +83,7 @@ def test_mixed_numbers_are_taken_changes_are_announced_and_an_atomic_set_is_whol
     # ros2 param set sends such a list as text.
     assert client.set("mount.position", "[0, 0, -0.05]").successful
     assert list(client.get("mount.position")) == [0, 0, -0.05] and client.get("frames.map") == "map"
+    client.drain()
     ours = [
         event for event in map(bags.Record.decode, events) if event.node == f"{client.namespace}/pnp_node"
     ]

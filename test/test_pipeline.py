@@ -1,11 +1,13 @@
 """The rules for mounts, IMUs and tf, which the node and the replay share."""
 
+import itertools
+
 import numpy as np
 import pytest
 import yaml
 from scipy.spatial.transform import Rotation
 
-from helpers import TRUTH, of_kind, parts, run, shared
+from helpers import TRUTH, of_kind, parts, pixels, rewrite, run, shared
 from live import bags
 from vehicle import in_frame, transforms
 
@@ -125,3 +127,83 @@ def test_an_imu_or_a_transform_that_cannot_be_trusted(results, monkeypatch, bag,
         "replay", shared(f"cases/{bag}"), *words, *(["--max-rms", most_m] if most_m else [])
     ).summary["warnings"]
     assert warning in " ".join(said) if warning else not said
+
+
+@pytest.fixture
+def off_the_mat(simulated, tmp_path):
+    """The records of three seconds of flight, of which the last has only the floor in view."""
+    rows = [[1 + t, 3.0 + 0.6 * t, 1.3, 0.7, 0, 0, 0] for t in np.arange(0, 3, 0.01)]
+    np.savetxt(tmp_path / "track.csv", rows, delimiter=",", header="t,x,y,z,roll,pitch,yaw")
+    return list(bags.read(simulated("--track", tmp_path / "track.csv", "--rate", 20, "--scribbles")))
+
+
+def test_setting_a_parameter_away_from_the_tags_leaves_the_odometry_running(live, off_the_mat):
+    client, images = live(), [each for each in off_the_mat if each.kind == bags.IMAGE]
+    odometry = client.listen("pnp/odometry", "nav_msgs/msg/Odometry")
+    client.settle()
+    for count, image in enumerate(images, 1):
+        if count in (50, 55):
+            assert client.set("tf.publish", count == 55).successful
+        client.send(image)
+        client.until(lambda count=count: len(odometry) == count)
+    assert len(client.poses) < 45
+
+
+def test_images_that_shrink_over_the_floor_are_replayed_to_the_end(off_the_mat, results, tmp_path):
+    def halved(record):
+        if record.received < off_the_mat[0].received + 2.5 * bags.SECOND:
+            return record
+        if record.kind == bags.IMAGE:
+            return record.changed(width=188, height=120, step=188, data=pixels(record)[::2, ::2].tobytes())
+        return record.changed(binning_x=2, binning_y=2) if record.kind == bags.INFO else record
+
+    summary = results("replay", bags.write(tmp_path / "bag", map(halved, off_the_mat))).summary
+    assert summary["frames"] == 60 and summary["followed"] > 5
+
+
+def found_in(summary):
+    return {each["id"]: each for each in summary["findings"]}
+
+
+def test_a_second_driver_on_the_imus_topic_is_named_and_hides_no_wrong_mount(simulated, results, tmp_path):
+    count = itertools.count()
+
+    def stray(record):
+        return in_frame(record, "other") if record.kind == bags.IMU and next(count) % 100 == 7 else record
+
+    bag = rewrite(simulated("--flight", "lively", "--duration", 4, "--rate", 25), tmp_path / "bag", stray)
+    replayed = results("replay", bag, "--set", "mount.orientation=[1, 0, 0, 0]")
+    found = found_in(replayed.summary)
+    assert '"other"' in found["two_imus"]["message"] and " 45." in found["wrong_mount"]["message"]
+    assert (found["wrong_mount"]["severity"], found["wrong_mount"]["setting"]) == (
+        "ERROR",
+        "mount.orientation",
+    )
+    for shown in (replayed.done.stderr, (replayed.folder / "report.html").read_text()):
+        assert "[two_imus]" in shown and "[wrong_mount]" in shown
+
+
+def test_an_imu_on_another_clock_is_forgotten_once_it_stops(simulated, results, tmp_path):
+    flight = simulated("--flight", "lively", "--duration", 4, "--rate", 25)
+    end = of_kind(flight, bags.IMAGE)[25].stamp
+
+    def from_boot(record):
+        if record.kind != bags.IMU:
+            return record
+        return record.at(record.stamp - end + 60 * bags.SECOND)._replace(received=record.received)
+
+    def briefly(record):
+        return None if record.kind == bags.IMU and record.stamp > end else from_boot(record)
+
+    said = results("replay", rewrite(flight, tmp_path / "bag", briefly)).summary["diagnostics"]
+    assert "different clocks" in said[-2]["message"] and said[-1]["level"] == "OK"
+
+
+def test_the_shared_cases_of_those_faults(results):
+    def replayed(name, *words):
+        case = shared(f"cases/{name}")
+        return results("replay", case / "bag", "--map", case / "map.yaml", *words).summary
+
+    assert "solver_fault" not in replayed("image_shrinks")["reasons"]
+    found = found_in(replayed("imu_two_frames", "--set", "mount.orientation=[1, 0, 0, 0]"))
+    assert {"two_imus", "wrong_mount"} <= found.keys()

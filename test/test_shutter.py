@@ -60,8 +60,8 @@ def test_the_live_node_takes_the_gyro(live, simulated):
     client, truth = live("-p", "camera.readout_s:=0.02", "-p", "imu.enabled:=true"), truth_of(bag)
     client.connect([bags.IMU])
     client.advertise(bags.TF, "/tf_static", LATCHED)
-    client.send(of_kind(bag, bags.TF)[0])
-    client.pause(1)
+    client.connect([bags.TF])
+    client.tell(of_kind(bag, bags.TF)[0])
     start = min(truth)
     list(
         client.play(

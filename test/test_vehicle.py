@@ -115,22 +115,29 @@ def test_nothing_is_asked_of_a_driver_that_it_does_not_offer(live):
     assert asked and all(each.qos_profile.durability != LATCHED.durability for each in asked)
 
 
-def test_rosout_follows_the_log_level(live):
-    client = live("--log-level", "warn")
+def logged(client, words):
+    """The node's lines on /rosout, once one of them has these words."""
     log = client.listen("/rosout", "rcl_interfaces/msg/Log", LATCHED)
-    client.says("no image")
-    client.pause(0.5)
-    ours = [each for each in map(bags.Record.decode, log) if each.name.startswith(client.namespace[1:])]
-    assert {each.level for each in ours} == {30}
+
+    def ours():
+        return [
+            each for each in map(bags.Record.decode, log) if each.name == f"{client.namespace[1:]}.pnp_node"
+        ]
+
+    client.until(lambda: any(words in each.msg for each in ours()))
+    return ours()
+
+
+def test_rosout_follows_the_log_level(live):
+    assert {each.level for each in logged(live("--log-level", "warn"), "no image")} == {30}
 
 
 def test_the_set_up_and_warnings_reach_rosout(live, flight):
     client = live("-p", "map.family:=tag25h9")
-    log = client.listen("/rosout", "rcl_interfaces/msg/Log", LATCHED)
+    client.says("no image has come yet")
     client.send(of_kind(flight, bags.IMAGE)[0])
-    client.says("the map in use is the built-in Nano+ mat")
-    client.pause(0.2)
-    ours = [each for each in map(bags.Record.decode, log) if each.name.startswith(client.namespace[1:])]
+    status = client.says("the map in use is the built-in Nano+ mat")
+    ours = logged(client, f"{status['finding.no_pose']} [no_pose]")
     assert ours[0].level == 20 and all(
         word in ours[0].msg for word in ("image_raw", "calibration", "mount", "map")
     )
@@ -142,23 +149,24 @@ def test_map_to_odom_is_stamped_ahead_and_repeated_and_the_body_gets_no_second_p
     heard, turn = client.listen("/tf", bags.TF), Rotation.from_euler("z", 1)
     client.advertise(bags.TF, "/tf")
     client.connect([bags.TF])
-    for image in images[:15]:
-        client.ask(image)
-        client.pause(0.1)
-    client.says("/tf has no odom -> base_link")
+    assert client.ask(images[0])
+    client.status(lambda status: "/tf has no odom -> base_link" in status.get("warning", ""))
     # The odometry that covers the image comes after its pose.
     answer = client.ask(images[50])
     for offset, x in ((-10_000_000, 1.0), (30_000_000, 5.0)):
-        client.tell(transforms(("odom", "base_link", [x, 0, 0], turn), stamp=answer.stamp + offset))
+        client.send(transforms(("odom", "base_link", [x, 0, 0], turn), stamp=answer.stamp + offset))
+
+    def corrections():
+        links = (each for message in heard for each in message.decode().transforms)
+        return [each for each in links if each.header.frame_id != "odom"]
+
+    client.until(corrections)
     for step in range(1, 11):
         client.send(
             transforms(("odom", "base_link", [5, 0, 0], turn), stamp=answer.stamp + step * 200_000_000)
         )
-        client.pause(0.05)
-    client.pause(0.3)
-    sent = [
-        each for message in heard for each in message.decode().transforms if each.header.frame_id != "odom"
-    ]
+        client.until(lambda step=step: len(corrections()) > step)
+    sent = corrections()
     ours, stamps = (
         sent[-1],
         [each.header.stamp.sec * bags.SECOND + each.header.stamp.nanosec for each in sent],
@@ -178,7 +186,7 @@ def test_map_to_odom_is_stamped_ahead_and_repeated_and_the_body_gets_no_second_p
 def test_each_tags_own_pose_is_on_tf(live, flight, tmp_path):
     client = live("-p", "tf.tags:=true")
     heard = client.listen("/tf", bags.TF)
-    client.pause(0.5)
+    client.settle()
     image = of_kind(flight, bags.IMAGE)[0]
     assert client.ask(image) and client.wait(lambda: heard, 3)
     run("print", "--out", tmp_path / "mat.svg")
@@ -238,7 +246,7 @@ def test_a_filter_that_has_parted_and_an_imu_with_no_transform_are_named(live, f
             odometry.header.frame_id, odometry.pose.pose = "map", pose
             filtered.publish(odometry)
             client.pause(0.04)
-        return " ".join(status.message for report in client.reports for status in report.decode().status)
+        return " ".join(status["message"] for status in client.statuses())
 
     assert "parted" not in fly(0.05)
     assert "parted from the poses, by 3.0" in fly(3)

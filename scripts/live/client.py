@@ -98,6 +98,14 @@ class Client:
             raise TimeoutError(
                 f"nothing subscribes to {names}; check that the node runs in this ROS_DOMAIN_ID"
             )
+        self.settle()
+
+    def settle(self) -> None:
+        """Gives the other end time to discover us too. Of an unknown node, there is no event to wait for."""
+        self.pause(0.5)
+
+    def drain(self) -> None:
+        """Gives the last answers time to come."""
         self.pause(0.5)
 
     def drive_clock(self) -> None:
@@ -113,7 +121,7 @@ class Client:
             self.sent[record.stamp] = time.monotonic_ns()
         self.publishers[record.kind].publish(record.data)
 
-    def ask(self, image: Record, timeout_s: float = 3) -> Record | None:
+    def ask(self, image: Record, timeout_s: float = 10) -> Record | None:
         """Sends an image, and waits for the next pose."""
         count = len(self.poses)
         self.send(image)
@@ -128,7 +136,7 @@ class Client:
                 self.pause(origin[0] + (record.received - origin[1]) * 1e-9 / speed - time.monotonic())
                 self.send(record)
             yield record
-        self.pause(0.5)
+        self.drain()
 
     def latency_ns(self, answer: Record, time_offset: int = 0) -> int | None:
         sent = self.sent.get(answer.stamp - time_offset)

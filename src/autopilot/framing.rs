@@ -16,6 +16,11 @@ impl Read for Pending {
     }
 }
 
+pub struct Packet {
+    pub header: MavHeader,
+    pub message: MavMessage,
+}
+
 pub struct Framer(MavlinkReader<Pending>);
 
 impl Framer {
@@ -24,10 +29,11 @@ impl Framer {
     }
 
     /// The messages that these bytes complete. Those of other dialects are skipped.
-    pub fn messages(&mut self, bytes: &[u8]) -> impl Iterator<Item = (MavHeader, MavMessage)> {
+    pub fn messages(&mut self, bytes: &[u8]) -> impl Iterator<Item = Packet> {
         self.0.get_mut().0.extend(bytes);
         std::iter::repeat_with(|| self.0.read_any_message())
             .take_while(|read| !matches!(read, Err(MessageReadError::Io(_))))
             .flatten()
+            .map(|(header, message)| Packet { header, message })
     }
 }

@@ -1,11 +1,11 @@
 //! Our estimates as MAVLink messages, and the autopilot's as ours. ROS has east-north-up and
 //! forward-left-up axes; MAVLink has north-east-down and forward-right-down.
 
-use super::Kind;
+use super::identity::{Address, Firmware};
 use crate::estimate::covariance::Target;
 use crate::floor::Odometry;
-use crate::geometry::covariance::{Angles, propagate, sigmas};
-use crate::geometry::{Pose, Stamp, pose_from_rpy, pose_parts};
+use crate::geometry::covariance::{Angles, position_sigma, propagate};
+use crate::geometry::{Pose, PoseParts, Stamp, pose_from_rpy, pose_parts};
 use mavlink::dialects::common::*;
 use nalgebra::{Matrix6, Vector3, Vector6};
 use std::f64::consts::{FRAC_PI_2, PI};
@@ -31,7 +31,7 @@ fn upper_triangle(covariance: &Matrix6<f64>) -> [f32; 21] {
 
 /// The odometry's angle covariance is in the convention `angles`.
 pub fn odometry(
-    kind: Kind,
+    firmware: Firmware,
     stamp: Stamp,
     odometry: &Odometry,
     angles: Angles,
@@ -43,7 +43,7 @@ pub fn odometry(
     /// Quality falls from 100 to 1 as the standard deviation of position grows to this.
     const POOR_M: f64 = 0.5;
     let map_from_body = &odometry.map_from_body;
-    let (position, [x, y, z, w]) =
+    let PoseParts { position, orientation: [x, y, z, w] } =
         pose_parts(&(ned_from_enu() * map_from_body * pose_from_rpy([0.0; 3], [PI, 0.0, 0.0])));
     let flips = Matrix6::from_diagonal(&Vector6::new(1.0, -1.0, -1.0, 1.0, -1.0, -1.0));
     let mut to_ned = flips;
@@ -53,14 +53,14 @@ pub fn odometry(
     if angles == Angles::World {
         to_ned *= Angles::Rpy.world_jacobian(map_from_body);
     }
-    let is_known = sigmas(&odometry.twist_covariance)[0] < LOOSEST_SPEED;
+    let is_known = position_sigma(&odometry.twist_covariance) < LOOSEST_SPEED;
     let twist =
         (flips * odometry.twist).map(|value| if is_known { value as f32 } else { f32::NAN });
     MavMessage::ODOMETRY(ODOMETRY_DATA {
         time_usec: microseconds(stamp),
-        frame_id: match kind {
-            Kind::ArduPilot => MavFrame::MAV_FRAME_LOCAL_FRD,
-            Kind::Px4 => MavFrame::MAV_FRAME_LOCAL_NED,
+        frame_id: match firmware {
+            Firmware::ArduPilot => MavFrame::MAV_FRAME_LOCAL_FRD,
+            Firmware::Px4 => MavFrame::MAV_FRAME_LOCAL_NED,
         },
         child_frame_id: MavFrame::MAV_FRAME_BODY_FRD,
         x: position[0] as f32,
@@ -81,7 +81,8 @@ pub fn odometry(
         },
         reset_counter,
         estimator_type: MavEstimatorType::MAV_ESTIMATOR_TYPE_VISION,
-        quality: (100.0 * (1.0 - sigmas(&odometry.covariance)[0] / POOR_M)).clamp(1.0, 100.0) as i8,
+        quality: (100.0 * (1.0 - position_sigma(&odometry.covariance) / POOR_M)).clamp(1.0, 100.0)
+            as i8,
     })
 }
 
@@ -123,12 +124,26 @@ pub fn heartbeat() -> MavMessage {
     })
 }
 
+pub fn timesync_reply(to: Address, request: &TIMESYNC_DATA, now: Stamp) -> MavMessage {
+    MavMessage::TIMESYNC(TIMESYNC_DATA {
+        tc1: now,
+        ts1: request.ts1,
+        target_system: to.system,
+        target_component: to.component,
+    })
+}
+
+pub fn read_parameter(to: Address, name: &str) -> MavMessage {
+    MavMessage::PARAM_REQUEST_READ(PARAM_REQUEST_READ_DATA {
+        param_index: -1,
+        target_system: to.system,
+        target_component: to.component,
+        param_id: name.into(),
+    })
+}
+
 /// Asks for a message at a rate, or else once. These are the only commands that are ever sent.
-pub fn request(
-    [target_system, target_component]: [u8; 2],
-    message_id: u32,
-    rate_hz: Option<f64>,
-) -> MavMessage {
+pub fn request(to: Address, message_id: u32, rate_hz: Option<f64>) -> MavMessage {
     MavMessage::COMMAND_LONG(COMMAND_LONG_DATA {
         command: if rate_hz.is_some() {
             MavCmd::MAV_CMD_SET_MESSAGE_INTERVAL
@@ -137,21 +152,21 @@ pub fn request(
         },
         param1: message_id as f32,
         param2: rate_hz.map_or(0.0, |rate_hz| (1e6 / rate_hz).round() as f32),
-        target_system,
-        target_component,
+        target_system: to.system,
+        target_component: to.component,
         ..Default::default()
     })
 }
 
 #[expect(deprecated, reason = "ArduCopter 4.6 lacks the command that replaces it")]
 pub fn origin(
-    kind: Kind,
+    firmware: Firmware,
     target_system: u8,
     [latitude, longitude, altitude_m]: [f64; 3],
 ) -> MavMessage {
     // PX4 takes the map's z for the altitude, and would shift its local frame by any other
     // origin's.
-    let altitude_m = if kind == Kind::Px4 { 0.0 } else { altitude_m };
+    let altitude_m = if firmware == Firmware::Px4 { 0.0 } else { altitude_m };
     let latitude = (latitude * 1e7).round() as i32;
     let longitude = (longitude * 1e7).round() as i32;
     MavMessage::SET_GPS_GLOBAL_ORIGIN(SET_GPS_GLOBAL_ORIGIN_DATA {

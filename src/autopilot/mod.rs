@@ -4,287 +4,246 @@
 #![cfg_attr(not(feature = "ros"), allow(dead_code))]
 
 mod framing;
+mod identity;
+mod line;
 mod messages;
+mod pacing;
 mod parameters;
 mod peer;
-mod report;
+mod requests;
+#[cfg(test)]
+mod tests;
 
-pub use framing::Framer;
-#[cfg(feature = "ros")]
-pub use report::Report;
+pub use framing::{Framer, Packet};
 
 use crate::estimate::covariance::Target;
-use crate::floor::{Odometry, Source};
+use crate::findings::Finding;
+use crate::floor::Odometry;
 use crate::formats::settings::config::MavlinkConfig;
 use crate::formats::settings::url::Url;
 use crate::geometry::covariance::Angles;
-use crate::geometry::{Stamp, nanoseconds, seconds};
+use crate::geometry::{Stamp, nanoseconds};
 use crate::inertial::ImuSample;
 use crate::pipeline::Hazard;
-use mavlink::dialects::common::*;
-use mavlink::{MavHeader, MessageData};
-use nalgebra::Vector3;
+use crate::pipeline::status::Status;
+use identity::{Address, Firmware};
+use line::Line;
+use mavlink::MavHeader;
+use mavlink::dialects::common::{MavComponent, MavMessage};
+use pacing::{Pacer, Product, ResetCounter};
 use peer::Peer;
-use std::collections::{BTreeSet, VecDeque};
+use requests::Requests;
+use std::collections::BTreeSet;
 
-/// An autopilot sends a heartbeat every second. After this long with nothing, it is gone.
-const SILENCE: Stamp = 3_000_000_000;
-/// One parameter is asked for at each tick.
-const TICK: Stamp = 200_000_000;
-/// Both autopilots stop using a sensor whose samples are further apart than about this, so an older
-/// estimate is dropped.
-const STALE: Stamp = 300_000_000;
-/// The whole frames' lengths, and the share of a serial line that each stream may take in its
-/// direction.
-const ODOMETRY_BYTES: f64 = 245.0;
-const TARGET_BYTES: f64 = 72.0;
-const IMU_BYTES: f64 = 75.0;
-const LINE_SHARE: f64 = 0.6;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    ArduPilot,
-    Px4,
-}
+/// Under this rate an autopilot may time out.
+const SLOWEST_FEED_HZ: f64 = 10.0;
 
 /// What the pipeline has for the autopilot.
-pub enum Estimate {
-    /// With the convention of its angle covariance.
-    Odometry(Stamp, Box<Odometry>, Angles),
-    Target(Stamp, Box<Target>),
+pub enum Offer {
+    /// `angles` is the convention of its covariance.
+    Odometry {
+        stamp: Stamp,
+        odometry: Box<Odometry>,
+        angles: Angles,
+    },
+    Target {
+        stamp: Stamp,
+        target: Box<Target>,
+    },
     Hazard(Option<Hazard>),
 }
 
-#[derive(Default)]
 pub struct Link {
     config: MavlinkConfig,
+    line: Line,
     peer: Option<Peer>,
     /// The system ids of other autopilots that were heard.
     others: BTreeSet<u8>,
     reboots: u32,
     hazard: Option<Hazard>,
-    /// Where the last odometry leads: its stamp, source, position and velocity in the map.
-    last: Option<(Stamp, Source, [Vector3<f64>; 2])>,
-    reset_counter: u8,
-    /// The stamps of the last odometry and the last target that were sent.
-    sent: [Stamp; 2],
-    /// From the last few images' stamps to the autopilot.
-    delays_s: VecDeque<f64>,
-    /// How many estimates in a row were too old to send, and the age of the last in seconds.
-    stale: (usize, f64),
-    last_tick: Stamp,
-    ticks: u64,
-    /// To be sent, and then cleared.
-    pub outbox: Vec<MavMessage>,
+    requests: Requests,
+    pacer: Pacer,
+    resets: ResetCounter,
+    outbox: Vec<MavMessage>,
 }
 
 impl Link {
     pub fn new(config: &MavlinkConfig) -> Self {
-        Self { config: config.clone(), ..Self::default() }
+        Self {
+            config: config.clone(),
+            line: Line::new(config),
+            peer: None,
+            others: BTreeSet::new(),
+            reboots: 0,
+            hazard: None,
+            requests: Requests::default(),
+            pacer: Pacer::default(),
+            resets: ResetCounter::default(),
+            outbox: Vec::new(),
+        }
     }
 
     /// We are a component of the autopilot's system.
     pub fn header(&self, sequence: u8) -> MavHeader {
-        let system_id =
-            self.peer.as_ref().map_or((self.config.system as u8).max(1), |peer| peer.address[0]);
-        MavHeader {
-            system_id: system_id.into(),
-            component_id: MavComponent::MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY as u8,
-            sequence,
-        }
+        let system =
+            self.peer.as_ref().map_or(self.config.system.max(1), |peer| peer.address.system);
+        let component_id = MavComponent::MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY as u8;
+        MavHeader { system_id: system.into(), component_id, sequence }
     }
 
     pub fn is_from_the_autopilot(&self, header: &MavHeader) -> bool {
-        self.peer.as_ref().is_some_and(|peer| Some(peer.address) == address_of(header))
+        self.peer.as_ref().is_some_and(|peer| Some(peer.address) == Address::of(header))
     }
 
     /// Returns an IMU reading if the message is one.
     pub fn receive(
         &mut self,
-        header: &MavHeader,
-        message: &MavMessage,
+        Packet { header, message }: &Packet,
         now: Stamp,
     ) -> Option<ImuSample> {
-        if let MavMessage::HEARTBEAT(heartbeat) = message {
-            self.meet(header, heartbeat, now);
+        if let MavMessage::HEARTBEAT(heartbeat) = message
+            && let Some(firmware) = Firmware::of(heartbeat)
+        {
+            self.meet(Address::of(header)?, firmware, now);
         }
-        let is_ours = self.is_from_the_autopilot(header);
-        let peer = self.peer.as_mut().filter(|_| is_ours)?;
+        if !self.is_from_the_autopilot(header) {
+            return None;
+        }
+        let peer = self.peer.as_mut()?;
         if peer.has_rebooted(message) {
-            *peer = Peer::new(peer.address, peer.kind, &self.config, now);
+            peer.start_again(&self.config);
             self.reboots += 1;
         }
-        if let MavMessage::TIMESYNC(request @ TIMESYNC_DATA { tc1: 0, .. }) = message {
-            let [target_system, target_component] = peer.address;
-            self.outbox.push(MavMessage::TIMESYNC(TIMESYNC_DATA {
-                tc1: now,
-                ts1: request.ts1,
-                target_system,
-                target_component,
-            }));
+        if let MavMessage::TIMESYNC(request) = message
+            && request.tc1 == 0
+        {
+            self.outbox.push(messages::timesync_reply(peer.address, request, now));
         }
-        peer.take(message, now).filter(|_| self.config.imu)
+        let sample = peer.take(message, now);
+        if self.config.imu { sample } else { None }
     }
 
     /// The first autopilot that is heard stays ours, even through a silence: another would be
     /// another vehicle.
-    fn meet(&mut self, header: &MavHeader, heartbeat: &HEARTBEAT_DATA, now: Stamp) {
-        let kind = match heartbeat.autopilot {
-            MavAutopilot::MAV_AUTOPILOT_ARDUPILOTMEGA => Kind::ArduPilot,
-            MavAutopilot::MAV_AUTOPILOT_PX4 => Kind::Px4,
-            _ => return,
+    fn meet(&mut self, address: Address, firmware: Firmware, now: Stamp) {
+        let is_ours = match &self.peer {
+            Some(peer) => peer.address == address,
+            None => [0, address.system].contains(&self.config.system),
         };
-        let Some(address @ [system, _]) = address_of(header) else { return };
-        match &self.peer {
-            Some(peer) if peer.address == address && peer.kind == kind => {}
-            Some(peer) if peer.address != address => _ = self.others.insert(system),
-            _ if ![0, system].contains(&(self.config.system as u8)) => {
-                _ = self.others.insert(system)
-            }
-            _ => self.peer = Some(Peer::new(address, kind, &self.config, now)),
+        if !is_ours {
+            self.others.insert(address.system);
+        } else if self.peer.as_ref().is_none_or(|peer| peer.firmware != firmware) {
+            self.peer = Some(Peer::new(address, firmware, &self.config, now));
         }
     }
 
-    /// Sends what is due: heartbeats, and requests for what is still lacking.
-    pub fn tick(&mut self, now: Stamp) {
-        /// In ticks.
-        const HEARTBEAT_EVERY: u64 = 5;
-        const REQUESTS_EVERY: u64 = 10;
-        /// PX4 sends its own pose this often, to place a target by.
-        const POSE_RATE_HZ: f64 = 30.0;
-        if now.abs_diff(self.last_tick) < TICK as u64 {
-            return;
-        }
-        let turn = self.ticks;
-        let imu_rate_hz = self.imu_rate_hz();
-        self.last_tick = now;
-        self.ticks = turn + 1;
-        self.outbox.extend(turn.is_multiple_of(HEARTBEAT_EVERY).then(messages::heartbeat));
-        let Some(peer) = &mut self.peer else { return };
-        if now - peer.heard > SILENCE {
-            // It may have rebooted meanwhile.
-            return *peer = Peer::new(peer.address, peer.kind, &self.config, peer.heard);
-        }
-        let [target_system, target_component] = peer.address;
-        let read = |name: &str| PARAM_REQUEST_READ_DATA {
-            param_index: -1,
-            target_system,
-            target_component,
-            param_id: name.into(),
-        };
-        self.outbox
-            .extend(peer.parameters.next_name().map(read).map(MavMessage::PARAM_REQUEST_READ));
-        let request = |id, rate_hz| messages::request(peer.address, id, rate_hz);
-        let lacks_imu = self.config.imu && peer.imu_rate_hz(now) < imu_rate_hz / 2.0;
-        let lacks_origin = self.config.odometry && !peer.has_origin;
-        let has_given_one = self.config.origin != [0.0; 3];
-        self.outbox.extend(match turn % REQUESTS_EVERY {
-            1 if lacks_imu => Some(request(HIGHRES_IMU_DATA::ID, Some(imu_rate_hz))),
-            9 if lacks_imu && peer.kind == Kind::ArduPilot => {
-                Some(request(RAW_IMU_DATA::ID, Some(imu_rate_hz)))
+    pub fn offer(&mut self, offer: Offer, now: Stamp) {
+        let message = match offer {
+            Offer::Hazard(hazard) => return self.hazard = hazard,
+            Offer::Odometry { stamp, odometry, angles } => {
+                self.odometry(stamp, &odometry, angles, now)
             }
-            2 | 7 if lacks_origin => Some(request(GPS_GLOBAL_ORIGIN_DATA::ID, None)),
-            3 | 8 if lacks_origin && has_given_one => {
-                Some(messages::origin(peer.kind, target_system, self.config.origin))
-            }
-            4 if self.config.target && peer.kind == Kind::Px4 && peer.pose_near(now).is_none() => {
-                Some(request(ODOMETRY_DATA::ID, Some(POSE_RATE_HZ)))
-            }
-            _ => None,
-        });
-    }
-
-    pub fn offer(&mut self, estimate: Estimate, now: Stamp) {
-        let message = match estimate {
-            Estimate::Hazard(hazard) => return self.hazard = hazard,
-            Estimate::Odometry(stamp, odometry, angles) => {
-                self.count_reset(stamp, &odometry);
-                let is_wanted = self.config.odometry && self.hazard.is_none();
-                self.admit(0, is_wanted, stamp, now)
-                    .map(|peer| (peer.kind, peer.parameters.px4_delay_s()))
-                    .map(|(kind, delay_s)| {
-                        // PX4 takes its delay off the time of arrival at first, and off this stamp
-                        // once the clocks are synchronised.
-                        messages::odometry(
-                            kind,
-                            stamp + nanoseconds(delay_s),
-                            &odometry,
-                            angles,
-                            self.reset_counter,
-                        )
-                    })
-            }
-            Estimate::Target(stamp, target) => self
-                .admit(1, self.config.target && self.hazard != Some(Hazard::Setup), stamp, now)
-                .and_then(|peer| match peer.kind {
-                    Kind::ArduPilot => Some(messages::landing_target(stamp, &target, None)),
-                    Kind::Px4 => {
-                        Some(messages::landing_target(stamp, &target, Some(peer.pose_near(stamp)?)))
-                    }
-                }),
+            Offer::Target { stamp, target } => self.target(stamp, &target, now),
         };
         self.outbox.extend(message);
     }
 
-    /// Steps the counter when a tag corrects a pose that has drifted, so that the autopilot takes
-    /// the jump for no motion.
-    fn count_reset(&mut self, stamp: Stamp, odometry: &Odometry) {
-        /// A smaller jump is lost in the autopilots' own floors under our standard deviations.
-        const JUMP_M: f64 = 0.02;
-        let position = odometry.map_from_body.translation.vector;
-        let last = self.last.replace((
-            stamp,
-            odometry.source,
-            [position, odometry.map_from_body * odometry.twist.xyz()],
-        ));
-        if let Some((then, Source::Floor, [earlier, velocity])) =
-            last.filter(|_| odometry.source == Source::Fix)
-            && (earlier + velocity * seconds(stamp - then) - position).norm() > JUMP_M
-        {
-            self.reset_counter = self.reset_counter.wrapping_add(1);
-        }
-    }
-
-    /// The autopilot, if an estimate of this `stream` is to be sent to it now.
-    fn admit(&mut self, stream: usize, is_wanted: bool, stamp: Stamp, now: Stamp) -> Option<&Peer> {
-        const DELAYS_KEPT: usize = 200;
-        (is_wanted
-            && stamp.abs_diff(self.sent[stream]) >= nanoseconds(self.least_period_s()) as u64)
-            .then_some(())?;
-        self.sent[stream] = stamp;
-        if now.abs_diff(stamp) >= STALE as u64 {
-            self.stale = (self.stale.0.saturating_add(1), seconds(now - stamp));
+    fn odometry(
+        &mut self,
+        stamp: Stamp,
+        odometry: &Odometry,
+        angles: Angles,
+        now: Stamp,
+    ) -> Option<MavMessage> {
+        self.resets.note(stamp, odometry);
+        let is_wanted = self.config.odometry && self.hazard.is_none();
+        if !is_wanted || !self.pacer.admit(Product::Odometry, stamp, self.line, now) {
             return None;
         }
-        self.stale.0 = 0;
-        self.delays_s.truncate(DELAYS_KEPT);
-        self.delays_s.push_front(seconds(now - stamp) + ODOMETRY_BYTES / self.bytes_a_second());
-        self.peer.as_ref().filter(|peer| now - peer.heard <= SILENCE)
+        let peer = self.listening(now)?;
+        // PX4 takes its delay off the time of arrival at first, and off this stamp once the clocks
+        // are synchronised.
+        let stamp = stamp + nanoseconds(peer.parameters.px4_delay_s());
+        Some(messages::odometry(peer.firmware, stamp, odometry, angles, self.resets.count))
     }
 
-    fn bytes_a_second(&self) -> f64 {
-        // A byte on a serial line takes a start bit and a stop bit too.
-        if let Some(Url::Serial(_, baud)) = self.config.url {
-            f64::from(baud) / 10.0
-        } else {
-            f64::INFINITY
+    fn target(&mut self, stamp: Stamp, target: &Target, now: Stamp) -> Option<MavMessage> {
+        let is_wanted = self.config.target && self.hazard != Some(Hazard::Setup);
+        if !is_wanted || !self.pacer.admit(Product::Target, stamp, self.line, now) {
+            return None;
         }
+        let peer = self.listening(now)?;
+        let local_from_body = match peer.firmware {
+            Firmware::ArduPilot => None,
+            Firmware::Px4 => Some(peer.pose_near(stamp)?),
+        };
+        Some(messages::landing_target(stamp, target, local_from_body))
     }
 
-    fn least_period_s(&self) -> f64 {
-        /// ArduPilot drops a sample that comes under 20 ms after the last.
-        const QUICKEST_S: f64 = 0.021;
-        let bytes = f64::from(self.config.odometry) * ODOMETRY_BYTES
-            + f64::from(self.config.target) * TARGET_BYTES;
-        QUICKEST_S.max(bytes / (LINE_SHARE * self.bytes_a_second()))
+    fn listening(&self, now: Stamp) -> Option<&Peer> {
+        self.peer.as_ref().filter(|peer| !peer.is_silent(now))
     }
 
-    fn imu_rate_hz(&self) -> f64 {
-        const ENOUGH_HZ: f64 = 100.0;
-        ENOUGH_HZ.min(LINE_SHARE * self.bytes_a_second() / IMU_BYTES)
+    /// All that is to be sent now: answers, estimates, heartbeats and requests.
+    pub fn outgoing(&mut self, now: Stamp) -> Vec<MavMessage> {
+        if let Some(peer) = &mut self.peer
+            && peer.is_silent(now)
+        {
+            peer.start_again(&self.config);
+        }
+        let peer = self.peer.as_mut().filter(|peer| !peer.is_silent(now));
+        self.outbox.extend(self.requests.due(peer, &self.config, self.line, now));
+        std::mem::take(&mut self.outbox)
     }
-}
 
-fn address_of(header: &MavHeader) -> Option<[u8; 2]> {
-    Some([header.system_id.try_into().ok()?, header.component_id])
+    /// What the link has to add to the diagnostics.
+    pub fn status(&self, now: Stamp) -> Status {
+        let mut status = Status::default();
+        let url = self.config.url.as_ref().map_or(String::new(), Url::to_string);
+        let systems = Vec::from_iter(self.others.iter().copied());
+        let Some(peer) = self.listening(now) else {
+            status.findings.push(match &self.peer {
+                Some(_) => Finding::AutopilotSilent { url },
+                None if systems.is_empty() => Finding::NoHeartbeat { url },
+                None => Finding::WrongSystem { url, systems },
+            });
+            return status;
+        };
+        // ArduPilot removes the jitter from our stamps, which leaves the least delay. PX4 starts
+        // with the usual one.
+        let delay_s = self.pacer.delay_s(if peer.firmware == Firmware::Px4 { 0.5 } else { 0.1 });
+        let findings = &mut status.findings;
+        match self.hazard {
+            Some(Hazard::Setup) => findings.push(Finding::FeedWithheld),
+            Some(Hazard::TiltedMap) if self.config.odometry => findings.push(Finding::MapNotLevel),
+            _ => {}
+        }
+        findings.extend(self.pacer.stale_age_s().map(|age_s| Finding::StampsStale { age_s }));
+        let wrong = peer.parameters.wrong(delay_s);
+        if !wrong.is_empty() {
+            findings.push(Finding::WrongParameters(wrong));
+        }
+        let needs_origin = self.config.odometry && peer.firmware == Firmware::ArduPilot;
+        if needs_origin && !peer.has_origin && self.config.origin == [0.0; 3] {
+            findings.push(Finding::NoOrigin);
+        }
+        let rate_hz = 1.0 / self.line.least_period_s();
+        if rate_hz < SLOWEST_FEED_HZ {
+            findings.push(Finding::LinkTooSlow { url, rate_hz });
+        }
+        if !systems.is_empty() && self.config.system == 0 {
+            findings.push(Finding::SeveralAutopilots { systems });
+        }
+        status
+            .add("mavlink.autopilot", format!("{}, system {}", peer.firmware, peer.address.system));
+        status.add("mavlink.parameters_read", peer.parameters.progress());
+        match delay_s {
+            Some(delay_s) => status.add("mavlink.delay_ms", format!("{:.0}", delay_s * 1e3)),
+            None => status.add("mavlink.delay_ms", "not measured yet"),
+        }
+        status.add("mavlink.imu_rate_hz", peer.imu_rate_hz(now));
+        status.add("mavlink.resets", self.resets.count);
+        status.add("mavlink.reboots", self.reboots);
+        status
+    }
 }

@@ -1,6 +1,7 @@
 //! What an autopilot's parameters must be for it to use what we send. They are only ever read.
 
-use super::Kind;
+use super::identity::Firmware;
+use crate::findings::phrases::WrongParameter;
 use crate::formats::settings::config::MavlinkConfig;
 use mavlink::dialects::common::{MavParamType, PARAM_VALUE_DATA};
 use std::collections::BTreeMap;
@@ -8,7 +9,7 @@ use std::collections::BTreeMap;
 enum Rule {
     /// The first is the one to advise.
     OneOf(&'static [f64]),
-    /// A floor under our standard deviations, which hides them if it is higher.
+    /// A least value for our standard deviations, which hides them if it is higher.
     AtMost(f64),
     /// The delay, in so many units a second, and the least that the parameter takes.
     Delay(f64, f64),
@@ -59,28 +60,24 @@ const PX4_ODOMETRY: &[(&str, Rule)] = &[
 ];
 const PX4_DELAY: &str = "EKF2_EV_DELAY";
 
-pub struct Parameters {
-    kind: Kind,
+pub struct AutopilotParameters {
+    firmware: Firmware,
     rules: Vec<&'static (&'static str, Rule)>,
     /// A name that this version of the autopilot lacks is never answered, and so never judged.
     values: BTreeMap<&'static str, f64>,
     requests: usize,
 }
 
-impl Parameters {
-    pub fn new(kind: Kind, config: &MavlinkConfig) -> Self {
-        let tables = match kind {
-            Kind::ArduPilot => {
-                [(config.odometry, ARDUPILOT_ODOMETRY), (config.target, ARDUPILOT_TARGET)]
-            }
-            Kind::Px4 => [(config.odometry, PX4_ODOMETRY), (false, &[])],
-        };
-        Self {
-            kind,
-            rules: tables.iter().filter(|table| table.0).flat_map(|table| table.1).collect(),
-            values: BTreeMap::new(),
-            requests: 0,
+impl AutopilotParameters {
+    pub fn new(firmware: Firmware, config: &MavlinkConfig) -> Self {
+        let mut rules = Vec::new();
+        if config.odometry {
+            rules.extend(if firmware == Firmware::Px4 { PX4_ODOMETRY } else { ARDUPILOT_ODOMETRY });
         }
+        if config.target && firmware == Firmware::ArduPilot {
+            rules.extend(ARDUPILOT_TARGET);
+        }
+        Self { firmware, rules, values: BTreeMap::new(), requests: 0 }
     }
 
     /// Each in turn, for ever, so that a change is noticed.
@@ -91,8 +88,8 @@ impl Parameters {
 
     pub fn note(&mut self, parameter: &PARAM_VALUE_DATA) {
         // PX4 sends an integer's bytes in the float, and ArduPilot its value.
-        let is_bytewise =
-            self.kind == Kind::Px4 && parameter.param_type != MavParamType::MAV_PARAM_TYPE_REAL32;
+        let is_bytewise = self.firmware == Firmware::Px4
+            && parameter.param_type != MavParamType::MAV_PARAM_TYPE_REAL32;
         let value = if is_bytewise {
             f64::from(parameter.param_value.to_bits() as i32)
         } else {
@@ -106,8 +103,8 @@ impl Parameters {
     }
 
     /// How many have been read, of how many.
-    pub fn progress(&self) -> [usize; 2] {
-        [self.values.len(), self.rules.len()]
+    pub fn progress(&self) -> String {
+        format!("{} of {}", self.values.len(), self.rules.len())
     }
 
     /// What PX4 takes off each stamp, in seconds.
@@ -116,12 +113,12 @@ impl Parameters {
     }
 
     /// Each wrong one, with the value to set.
-    pub fn wrong(&self, delay_s: Option<f64>) -> Vec<String> {
+    pub fn wrong(&self, delay_s: Option<f64>) -> Vec<WrongParameter> {
         /// At 1 m/s this is as much as a pose's own error.
         const DELAY_TOLERANCE_S: f64 = 0.015;
-        /// Parameters are single precision.
+        /// AutopilotParameters are single precision.
         const ROUNDING: f64 = 1e-6;
-        let judge = |(name, rule): &&(&str, Rule)| {
+        let judge = |(name, rule): &&(&'static str, Rule)| {
             let value = *self.values.get(name)?;
             let right = match *rule {
                 OneOf(values) => {
@@ -131,7 +128,7 @@ impl Parameters {
                 Delay(unit, least) => Some(((delay_s? * 1e3).round() * unit / 1e3).max(least))
                     .filter(|right| (right - value).abs() > DELAY_TOLERANCE_S * unit),
             };
-            Some(format!("{name} to {} (it is {})", right?, value as f32))
+            Some(WrongParameter { name, value: value as f32, right: right? })
         };
         self.rules.iter().filter_map(judge).collect()
     }

@@ -1,58 +1,76 @@
-//! What is known of the autopilot since it last started: its kind, its clock, its parameters and
-//! its own pose.
+//! What is known of the autopilot since it last started: its clock, its parameters and its own
+//! pose.
 
-use super::parameters::Parameters;
-use super::{Kind, messages};
+use super::identity::{Address, Firmware};
+use super::messages;
+use super::parameters::AutopilotParameters;
 use crate::formats::settings::config::MavlinkConfig;
-use crate::geometry::{Pose, Stamp, pose_from};
+use crate::geometry::history::History;
+use crate::geometry::{MILLISECOND, Pose, SECOND, Stamp, pose_from};
 use crate::inertial::{GRAVITY, ImuSample};
 use mavlink::dialects::common::{MavFrame, MavMessage};
 use nalgebra::Vector3;
-use std::collections::VecDeque;
 
-const SECOND: Stamp = 1_000_000_000;
+/// An autopilot sends a heartbeat every second. After this long with nothing, it is gone.
+const AUTOPILOT_SILENCE: Stamp = 3 * SECOND;
+/// The clocks are compared over this long, which is too short for them to drift.
+const CLOCK_SPAN: Stamp = 2 * SECOND;
+/// More than that span holds at the highest rate that an autopilot sends at.
+const MOST_ARRIVALS: usize = 2048;
+/// Its own pose serves to place a target that was seen this near in time.
+const NEAREST_POSE: Stamp = 100 * MILLISECOND;
 
 pub struct Peer {
-    /// Its system and its component.
-    pub address: [u8; 2],
-    pub kind: Kind,
+    pub address: Address,
+    pub firmware: Firmware,
     /// The last time that it was heard, and that it sent HIGHRES_IMU.
     pub heard: Stamp,
     highres_heard: Option<Stamp>,
     pub has_origin: bool,
-    pub parameters: Parameters,
-    /// The last two seconds of IMU readings: each one's time on the autopilot's clock, and when it
-    /// came.
-    readings: VecDeque<(Stamp, Stamp)>,
-    /// The last second of its own estimates, in its own frames, with when each came.
-    poses: VecDeque<(Stamp, Pose)>,
+    pub parameters: AutopilotParameters,
+    /// By when it came, each IMU reading's time on the autopilot's clock.
+    readings: History<Stamp>,
+    /// By when it came, each of its own estimates, in its own frames.
+    poses: History<Pose>,
 }
 
 impl Peer {
-    pub fn new(address: [u8; 2], kind: Kind, config: &MavlinkConfig, now: Stamp) -> Self {
-        let parameters = Parameters::new(kind, config);
+    pub fn new(address: Address, firmware: Firmware, config: &MavlinkConfig, now: Stamp) -> Self {
         Self {
             address,
-            kind,
+            firmware,
             heard: now,
             highres_heard: None,
             has_origin: false,
-            parameters,
-            readings: VecDeque::new(),
-            poses: VecDeque::new(),
+            parameters: AutopilotParameters::new(firmware, config),
+            readings: History::new(CLOCK_SPAN, MOST_ARRIVALS),
+            poses: History::new(SECOND, MOST_ARRIVALS),
         }
+    }
+
+    /// Forgets all that a reboot may have changed.
+    pub fn start_again(&mut self, config: &MavlinkConfig) {
+        *self = Self::new(self.address, self.firmware, config, self.heard);
+    }
+
+    pub fn is_silent(&self, now: Stamp) -> bool {
+        now - self.heard > AUTOPILOT_SILENCE
     }
 
     /// Whether a message shows that its clock has started again.
     pub fn has_rebooted(&self, message: &MavMessage) -> bool {
-        self.reading(message)
-            .zip(self.readings.back())
-            .is_some_and(|(reading, (last, _))| reading.stamp < last - SECOND)
+        let Some(last) = self.readings.last() else { return false };
+        self.reading(message).is_some_and(|reading| reading.stamp < last.value - SECOND)
     }
 
     /// Takes a message of the autopilot's. An IMU reading is returned, in ROS's axes and on ROS's
     /// clock.
     pub fn take(&mut self, message: &MavMessage, now: Stamp) -> Option<ImuSample> {
+        if now < self.heard {
+            // Our own clock has stepped back.
+            self.readings.clear();
+            self.poses.clear();
+        }
         self.heard = now;
         match message {
             MavMessage::PARAM_VALUE(parameter) => self.parameters.note(parameter),
@@ -60,60 +78,60 @@ impl Peer {
             MavMessage::HIGHRES_IMU(_) => self.highres_heard = Some(now),
             MavMessage::ODOMETRY(own) if own.frame_id == MavFrame::MAV_FRAME_LOCAL_NED => {
                 let [w, x, y, z] = own.q.map(f64::from);
-                self.poses.retain(|(then, _)| (now - SECOND..=now).contains(then));
-                self.poses.extend(
-                    pose_from([own.x, own.y, own.z].map(f64::from), [x, y, z, w])
-                        .map(|pose| (now, pose)),
-                );
+                if let Some(pose) = pose_from([own.x, own.y, own.z].map(f64::from), [x, y, z, w]) {
+                    self.poses.push(now, pose);
+                }
             }
             _ => {}
         }
-        let reading = self
-            .reading(message)
-            .filter(|reading| self.readings.back().is_none_or(|(last, _)| reading.stamp > *last))?;
-        self.readings.retain(|(_, came)| (now - 2 * SECOND..=now).contains(came));
-        self.readings.push_back((reading.stamp, now));
-        // The reading that came soonest tells the clocks apart best. Two seconds are too short for
-        // them to drift.
-        let apart = self.readings.iter().map(|(made, came)| came - made).min()?;
+        let reading = self.reading(message)?;
+        if self.readings.last().is_some_and(|last| reading.stamp <= last.value) {
+            return None;
+        }
+        self.readings.push(now, reading.stamp);
+        // The reading that came soonest tells the clocks apart best.
+        let recent = self.readings.after(now - CLOCK_SPAN);
+        let apart = recent.map(|arrival| arrival.stamp - arrival.value).min()?;
         Some(ImuSample { stamp: reading.stamp + apart, ..reading })
     }
 
     /// On the autopilot's clock.
     fn reading(&self, message: &MavMessage) -> Option<ImuSample> {
-        let (time_usec, rate, force) = match message {
-            MavMessage::HIGHRES_IMU(imu) => (
-                imu.time_usec,
-                [imu.xgyro, imu.ygyro, imu.zgyro].map(f64::from),
-                [imu.xacc, imu.yacc, imu.zacc].map(f64::from),
-            ),
-            // Only ArduPilot gives these units, and boards with little flash give nothing better.
-            MavMessage::RAW_IMU(imu)
-                if self.kind == Kind::ArduPilot
-                    && self.highres_heard.is_none_or(|then| self.heard - then > SECOND) =>
-            {
-                (
-                    imu.time_usec,
-                    [imu.xgyro, imu.ygyro, imu.zgyro].map(|rate| f64::from(rate) / 1e3),
-                    [imu.xacc, imu.yacc, imu.zacc].map(|force| f64::from(force) / 1e3 * GRAVITY),
-                )
+        // Only ArduPilot gives RAW_IMU in known units, and small boards give nothing better.
+        let takes_raw = self.firmware == Firmware::ArduPilot
+            && self.highres_heard.is_none_or(|then| self.heard - then > SECOND);
+        match message {
+            MavMessage::HIGHRES_IMU(imu) => {
+                let rate = Vector3::new(imu.xgyro, imu.ygyro, imu.zgyro).cast();
+                let force = Vector3::new(imu.xacc, imu.yacc, imu.zacc).cast();
+                sample(imu.time_usec, rate, force)
             }
-            _ => return None,
-        };
-        let [rate, force] = [rate, force].map(|values| messages::flipped(Vector3::from(values)));
-        let stamp =
-            Stamp::try_from(time_usec).ok().filter(|time_usec| *time_usec < Stamp::MAX / 4000)?
-                * 1000;
-        (rate + force).norm().is_finite().then_some(ImuSample { stamp, rate, force: Some(force) })
+            MavMessage::RAW_IMU(imu) if takes_raw => {
+                let rate = Vector3::new(imu.xgyro, imu.ygyro, imu.zgyro).map(f64::from) / 1e3;
+                let force = Vector3::new(imu.xacc, imu.yacc, imu.zacc).map(f64::from) / 1e3;
+                sample(imu.time_usec, rate, force * GRAVITY)
+            }
+            _ => None,
+        }
     }
 
     pub fn imu_rate_hz(&self, now: Stamp) -> f64 {
-        self.readings.iter().filter(|(_, came)| now - came < SECOND).count() as f64
+        self.readings.after(now - SECOND).count() as f64
     }
 
     /// Its own estimate at about this time.
     pub fn pose_near(&self, stamp: Stamp) -> Option<&Pose> {
-        let nearest = self.poses.iter().min_by_key(|(then, _)| then.abs_diff(stamp))?;
-        (nearest.0.abs_diff(stamp) < SECOND as u64 / 10).then_some(&nearest.1)
+        let nearest = self.poses.nearest(stamp)?;
+        (nearest.stamp.abs_diff(stamp) < NEAREST_POSE.unsigned_abs()).then_some(&nearest.value)
     }
+}
+
+/// From MAVLink's axes. `None` unless it is finite, with a time that our sums cannot overflow on.
+fn sample(time_usec: u64, rate: Vector3<f64>, force: Vector3<f64>) -> Option<ImuSample> {
+    let time_usec = Stamp::try_from(time_usec).ok().filter(|time| *time < Stamp::MAX / 4000)?;
+    (rate + force).norm().is_finite().then(|| ImuSample {
+        stamp: time_usec * 1000,
+        rate: messages::flipped(rate),
+        force: Some(messages::flipped(force)),
+    })
 }

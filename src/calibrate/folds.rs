@@ -3,7 +3,7 @@
 //! A truth has slow errors, which a fit takes for the mount's. Only other parts of the flight show
 //! that.
 
-use crate::evaluate::alignment::{self, Alignment, MOCAP, Pair, Unknowns};
+use crate::evaluate::alignment::{self, MOCAP, Pair, TruthAlignment, TruthUnknowns};
 use crate::geometry::Pose;
 use crate::geometry::covariance::Angles;
 use crate::geometry::statistics::{mean, rms};
@@ -15,15 +15,15 @@ const MOST_POSES: usize = 600;
 
 pub struct Folds<'a> {
     /// Of the clock and the mount, by the jackknife.
-    pub sigma: Unknowns,
+    pub sigma: TruthUnknowns,
     /// Each quarter, with the alignment that the others give.
-    pub quarters: Vec<(&'a [Pair<'a>], Alignment)>,
+    pub quarters: Vec<(&'a [Pair<'a>], TruthAlignment)>,
 }
 
 impl<'a> Folds<'a> {
     pub fn of(pairs: &'a [Pair<'a>], mount: &Pose, angles: Angles) -> Option<Self> {
         let parts: Vec<_> = pairs.chunks(pairs.len().div_ceil(FOLDS).max(1)).collect();
-        let fits = |least_sigma: &Unknowns| {
+        let fits = |least_sigma: &TruthUnknowns| {
             let without = |fold: usize| {
                 let others = [&parts[..fold], &parts[fold + 1..]].concat().concat();
                 let some: Vec<Pair> = others
@@ -35,8 +35,8 @@ impl<'a> Folds<'a> {
             };
             (0..parts.len()).into_par_iter().map(without).collect::<Option<Vec<_>>>()
         };
-        let first = fits(&Unknowns::zeros())?;
-        let sigma = Unknowns::from_fn(|index, _| {
+        let first = fits(&TruthUnknowns::zeros())?;
+        let sigma = TruthUnknowns::from_fn(|index, _| {
             let centre = mean(first.iter().map(|fit| fit.free[index]));
             let scatter = rms(first.iter().map(|fit| fit.free[index] - centre));
             if index < MOCAP { scatter * (FOLDS as f64 - 1.0).sqrt() } else { 0.0 }

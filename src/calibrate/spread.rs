@@ -1,5 +1,5 @@
-//! Fits the scale, the uncertainties and the floor that make predicted covariances match the errors
-//! that were seen.
+//! Fits the scale, the uncertainties and the `covariance.floor` that make predicted covariances
+//! match the errors that were seen.
 
 use crate::evaluate::alignment::dependence;
 use crate::evaluate::score::Consistency;
@@ -8,7 +8,11 @@ use crate::geometry::statistics::{mean, rms};
 use nalgebra::{Matrix6, SVector, Vector3, Vector6};
 
 /// An error, and the covariance that is claimed for it.
-pub type Case = (Vector6<f64>, Matrix6<f64>);
+#[derive(Clone, Copy)]
+pub struct Case {
+    pub error: Vector6<f64>,
+    pub covariance: Matrix6<f64>,
+}
 
 /// An error, and the parts that its covariance can be made of.
 #[derive(Clone, Copy)]
@@ -26,7 +30,7 @@ pub struct Evidence {
 #[derive(Clone, Copy, Debug)]
 pub struct Spread {
     pub scale: Vector6<f64>,
-    pub floor: Vector6<f64>,
+    pub extra_sigmas: Vector6<f64>,
     /// Factors on the default uncertainties.
     pub causes: Vector3<f64>,
 }
@@ -36,8 +40,12 @@ impl Spread {
         let case = |one: &Evidence| {
             let causes =
                 one.causes.iter().zip(&self.causes).map(|(term, factor)| term * (factor * factor));
-            let floor = self.floor.zip_map(&one.truth_noise, f64::hypot);
-            (one.error, widen(&one.own, &self.scale, &floor) + causes.sum::<Matrix6<f64>>())
+            let extra_sigmas = self.extra_sigmas.zip_map(&one.truth_noise, f64::hypot);
+            Case {
+                error: one.error,
+                covariance: widen(&one.own, &self.scale, &extra_sigmas)
+                    + causes.sum::<Matrix6<f64>>(),
+            }
         };
         evidence.iter().map(case).collect()
     }
@@ -47,27 +55,31 @@ impl Spread {
     pub fn expected(self, sigma: &Self) -> Self {
         Self {
             scale: self.scale.zip_map(&sigma.scale, f64::hypot),
-            floor: self.floor.zip_map(&sigma.floor, f64::hypot),
+            extra_sigmas: self.extra_sigmas.zip_map(&sigma.extra_sigmas, f64::hypot),
             causes: self.causes.zip_map(&sigma.causes, f64::hypot),
         }
     }
 
-    /// The paper's C: on each axis, the root of the geometric mean of seen over predicted variance.
+    /// The C of *Accurate Covariance Estimation for Pose Data from Iterative Closest Point
+    /// Algorithm*: on each axis, the root of the geometric mean of seen over predicted variance.
     pub fn per_axis(evidence: &[Evidence]) -> Self {
-        let cases = &evidence.iter().map(|one| (one.error, one.own)).collect::<Vec<Case>>();
+        let cases = &evidence
+            .iter()
+            .map(|one| Case { error: one.error, covariance: one.own })
+            .collect::<Vec<Case>>();
         Self {
             scale: Vector6::from_fn(|axis, _| (mean(log_ratios(cases, axis)) / 2.0).exp()),
-            floor: Vector6::zeros(),
+            extra_sigmas: Vector6::zeros(),
             causes: Vector3::zeros(),
         }
     }
 
-    /// One scale for all axes, a factor for each cause and a floor for each axis, by maximum
-    /// likelihood. One scale keeps the strong correlation of position with tilt, which a scale for
-    /// each axis bends.
-    pub fn with_floor(cases: &[Evidence]) -> Self {
-        /// Of their logarithms. A flight that cannot tell them from the floor leaves them near 1,
-        /// since another flight, higher up or over fewer tags, will depend on them.
+    /// One scale for all axes, a factor for each cause and a `covariance.floor` for each axis, by
+    /// maximum likelihood. One scale keeps the strong correlation of position with tilt, which a
+    /// scale for each axis bends.
+    pub fn with_extra(cases: &[Evidence]) -> Self {
+        /// Of their logarithms. A flight that cannot tell them from the `covariance.floor` leaves
+        /// them near 1, since another flight, higher up or over fewer tags, will depend on them.
         const SCALE_SPREAD: f64 = 0.3;
         const CAUSE_SPREAD: f64 = 2.0;
         const MOST_CASES: usize = 1000;
@@ -77,7 +89,7 @@ impl Spread {
         let independent = cases.len() as f64 / dependence(&errors);
         let of = |logs: &SVector<f64, 10>| Self {
             scale: Vector6::repeat(logs[6].exp()),
-            floor: logs.fixed_rows::<6>(0).map(f64::exp),
+            extra_sigmas: logs.fixed_rows::<6>(0).map(f64::exp),
             causes: logs.fixed_rows::<3>(7).map(f64::exp),
         };
         let cost = |logs: &SVector<f64, 10>| {
@@ -119,7 +131,7 @@ pub fn standard_error(cases: &[Evidence], form: fn(&[Evidence]) -> Spread) -> Sp
     };
     Spread {
         scale: Vector6::from_fn(|axis, _| of(&|part| part.scale[axis])),
-        floor: Vector6::from_fn(|axis, _| of(&|part| part.floor[axis])),
+        extra_sigmas: Vector6::from_fn(|axis, _| of(&|part| part.extra_sigmas[axis])),
         causes: Vector3::from_fn(|cause, _| of(&|part| part.causes[cause])),
     }
 }
@@ -136,7 +148,7 @@ pub struct Grade {
 impl Grade {
     pub fn of(cases: &[Case]) -> Self {
         let all: Vec<f64> =
-            cases.iter().filter_map(|(error, covariance)| nees(error, covariance)).collect();
+            cases.iter().filter_map(|Case { error, covariance }| nees(error, covariance)).collect();
         Self {
             consistency: Consistency::of(&all),
             rmsle: rms((0..6).flat_map(|axis| log_ratios(cases, axis))),
@@ -147,7 +159,7 @@ impl Grade {
 
 /// The mean negative log-likelihood, less a constant. Both too wide and too narrow raise it.
 pub fn surprise(cases: &[Case]) -> f64 {
-    let one = |(error, covariance): &Case| {
+    let one = |Case { error, covariance }: &Case| {
         covariance.cholesky().map_or(f64::INFINITY, |factor| {
             (error.dot(&factor.solve(error)) + factor.ln_determinant()) / 2.0
         })
@@ -155,13 +167,13 @@ pub fn surprise(cases: &[Case]) -> f64 {
     mean(cases.iter().map(one))
 }
 
-/// The paper repeats each pose 100 times. A flight does not, so frames of like prediction are
+/// A test bench repeats each pose many times. A flight does not, so frames of like prediction are
 /// binned.
 fn log_ratios(cases: &[Case], axis: usize) -> Vec<f64> {
     const BIN: usize = 40;
     let mut pairs: Vec<(f64, f64)> = cases
         .iter()
-        .map(|(error, covariance)| (covariance[(axis, axis)], error[axis].powi(2)))
+        .map(|Case { error, covariance }| (covariance[(axis, axis)], error[axis].powi(2)))
         .collect();
     pairs.sort_by(|a, b| a.0.total_cmp(&b.0));
     let size = pairs.len().div_ceil((pairs.len() / BIN).max(1)).max(1);

@@ -4,7 +4,7 @@
 //! Neither noise follows the motion or the other, so all that the two share is the truth's noise.
 //! Second differences leave little of the motion, and make the noise's variance six times as large.
 
-use crate::evaluate::alignment::{Alignment, Pair};
+use crate::evaluate::alignment::{Pair, TruthAlignment};
 use crate::geometry::covariance::Angles;
 use crate::geometry::statistics::{mean, rms};
 use crate::geometry::{Pose, nanoseconds};
@@ -16,18 +16,19 @@ const BEYOND_CHANCE: f64 = 4.0;
 /// Standard deviations on each axis.
 pub fn estimate(
     pairs: &[Pair],
-    alignment: &Alignment,
+    alignment: &TruthAlignment,
     mount: &Pose,
     angles: Angles,
 ) -> Vector6<f64> {
-    let truth = |(sample, truth): &Pair| {
+    let truth = |Pair { sample, truth }: &Pair| {
         Some(
             alignment.map_from_truth
                 * truth.at(sample.stamp.saturating_add(nanoseconds(alignment.offset_s)))?,
         )
     };
     let shared = |three: &[Pair]| {
-        let [first, second] = [0, 1].map(|index| three[index + 1].0.stamp - three[index].0.stamp);
+        let [first, second] =
+            [0, 1].map(|index| three[index + 1].sample.stamp - three[index].sample.stamp);
         let is_even = first.abs_diff(second) < first.unsigned_abs() / 4;
         let [before, now, after] =
             [truth(&three[0])?, truth(&three[1])?, truth(&three[2]).filter(|_| is_even)?];

@@ -39,6 +39,12 @@ pub struct LensUncertainty {
     pub readout_s: f64,
 }
 
+/// A lens, and the homography of a tilted sensor.
+struct LensOptics {
+    lens: Lens,
+    tilt: Matrix3<f64>,
+}
+
 impl Calibration {
     pub fn new(
         size: [usize; 2],
@@ -67,7 +73,7 @@ impl Calibration {
             nanoplus::IMAGE_SIZE,
             nanoplus::INTRINSICS,
             "plumb_bob",
-            &nanoplus::DISTORTION,
+            &nanoplus::PLUMB_BOB,
         );
         Self { rectified_matrix: Some(camera.matrix), ..camera }
     }
@@ -129,7 +135,7 @@ impl Calibration {
     }
 
     pub fn distorts(&self) -> bool {
-        self.lens().is_ok_and(|(lens, _)| lens != Lens::Pinhole)
+        self.lens().is_ok_and(|LensOptics { lens, .. }| lens != Lens::Pinhole)
     }
 
     /// K with D for raw images, and P alone for rectified ones.
@@ -142,7 +148,7 @@ impl Calibration {
                  {MAX_SIDE_PX} px a side"
             );
         }
-        let (lens, tilt) = self.lens()?;
+        let LensOptics { lens, tilt } = self.lens()?;
         let (matrix, lens, tilt) = match self.projection() {
             _ if !rectified => (self.matrix, lens, tilt),
             projection => (projection.unwrap_or(self.matrix), Lens::Pinhole, Matrix3::identity()),
@@ -169,7 +175,7 @@ impl Calibration {
     }
 
     /// The lens, and the homography of a tilted sensor.
-    fn lens(&self) -> Result<(Lens, Matrix3<f64>)> {
+    fn lens(&self) -> Result<LensOptics> {
         let model = self.model.to_lowercase();
         let count = self.distortion.len();
         if !self.distortion.iter().all(|value| value.is_finite()) {
@@ -210,6 +216,6 @@ impl Calibration {
         let turn = Rotation3::from_euler_angles(-d(12), -d(13), 0.0).into_inner();
         let onto_sensor =
             Matrix3::new(turn.m33, 0.0, -turn.m13, 0.0, turn.m33, -turn.m23, 0.0, 0.0, 1.0);
-        Ok((lens, onto_sensor * turn))
+        Ok(LensOptics { lens, tilt: onto_sensor * turn })
     }
 }

@@ -28,6 +28,22 @@ pub(crate) struct Samples<S: Simd> {
     pub inside: mask32x8<S>,
 }
 
+/// The pixels nearest to some points, and which of those are in the image.
+pub struct NearestPixels<S: Simd> {
+    pub value: f32x8<S>,
+    pub inside: mask32x8<S>,
+}
+
+struct Confined<S: Simd> {
+    inside: mask32x8<S>,
+    points: [f32x8<S>; 2],
+}
+
+pub struct RawRows<'a> {
+    pub bytes: &'a [u8],
+    pub stride: usize,
+}
+
 impl<'a> Frame<'a> {
     /// Rows are `stride` bytes apart. `None` if `pixels` is too short, or a side is under 16 px
     /// (too small to hold a tag) or over 16,384 px.
@@ -72,8 +88,8 @@ impl<'a> Frame<'a> {
     }
 
     /// The bytes, and how many lie between rows.
-    pub(crate) fn raw(&self) -> (&'a [u8], usize) {
-        (self.pixels, self.stride)
+    pub(crate) fn raw(&self) -> RawRows<'a> {
+        RawRows { bytes: self.pixels, stride: self.stride }
     }
 
     /// The pixels with no padding.
@@ -83,23 +99,24 @@ impl<'a> Frame<'a> {
 
     /// The nearest pixels, and the mask of the points that are inside.
     #[inline(always)]
-    pub(crate) fn nearest<S: Simd>(&self, points: [f32x8<S>; 2]) -> (f32x8<S>, mask32x8<S>) {
-        let (inside, [u, v]) = self.confine(points);
+    pub(crate) fn nearest<S: Simd>(&self, points: [f32x8<S>; 2]) -> NearestPixels<S> {
+        let Confined { inside, points: [u, v] } = self.confine(points);
         let offsets =
             (v + 0.5).to_int::<i32x8<S>>() * self.stride as i32 + (u + 0.5).to_int::<i32x8<S>>();
         // SAFETY: the points are confined to 3 px inside, so three more pixels follow each.
-        ((unsafe { self.gather(offsets) } & 0xff).to_float(), inside)
+        NearestPixels { value: (unsafe { self.gather(offsets) } & 0xff).to_float(), inside }
     }
 
     /// Reads through a cubic B-spline over 4×4 pixels. It smooths noise, and unlike bilinear
     /// interpolation it puts an edge in the same place whatever its phase on the pixel grid.
     #[inline(always)]
     pub(crate) fn sample<S: Simd>(&self, points: [f32x8<S>; 2]) -> Samples<S> {
-        let (inside, [u, v]) = self.confine(points);
+        let Confined { inside, points: [u, v] } = self.confine(points);
         let column: i32x8<S> = u.to_int();
         let row: i32x8<S> = v.to_int();
-        let (across, across_slope) = spline(u - column.to_float::<f32x8<S>>());
-        let (down, down_slope) = spline(v - row.to_float::<f32x8<S>>());
+        let Spline { weights: across, slopes: across_slope } =
+            spline(u - column.to_float::<f32x8<S>>());
+        let Spline { weights: down, slopes: down_slope } = spline(v - row.to_float::<f32x8<S>>());
         let corner = (row - 1) * self.stride as i32 + (column - 1);
         let zero = splat(u.simd, 0.0);
         let mut value = zero;
@@ -125,21 +142,23 @@ impl<'a> Frame<'a> {
 
     /// [`Frame::sample`] at eight evenly spaced points from `start` to `end`, if all are inside.
     pub(crate) fn profile(&self, start: &Vector2<f64>, end: &Vector2<f64>) -> Option<Eight> {
-        let (start, step) = (start.cast::<f32>(), (end - start).cast::<f32>() / 7.0);
+        let step = (end - start).cast::<f32>() / 7.0;
+        let start = start.cast::<f32>();
         dispatch!(Level::new(), simd => {
-            let samples = self.sample([load(simd, &COUNTING) * step.x + start.x, load(simd, &COUNTING) * step.y + start.y]);
+            let steps = load(simd, &COUNTING);
+            let samples = self.sample([steps * step.x + start.x, steps * step.y + start.y]);
             samples.inside.all_true().then_some(samples.value.into())
         })
     }
 
     /// The mask of the points inside the margin, and the points with all others moved inside.
     #[inline(always)]
-    fn confine<S: Simd>(&self, [u, v]: [f32x8<S>; 2]) -> (mask32x8<S>, [f32x8<S>; 2]) {
+    fn confine<S: Simd>(&self, [u, v]: [f32x8<S>; 2]) -> Confined<S> {
         let low = splat(u.simd, MARGIN_PX.into());
         let right = self.width as f32 - 1.0 - MARGIN_PX;
         let bottom = self.height as f32 - 1.0 - MARGIN_PX;
         let inside = u.simd_ge(low) & u.simd_le(right) & v.simd_ge(low) & v.simd_le(bottom);
-        (inside, [inside.select(u, low), inside.select(v, low)])
+        Confined { inside, points: [inside.select(u, low), inside.select(v, low)] }
     }
 
     /// The four pixels from each offset on, as a word. Checking 32 bounds took as long as reading.
@@ -160,19 +179,24 @@ impl<'a> Frame<'a> {
     }
 }
 
+struct Spline<S: Simd> {
+    weights: [f32x8<S>; 4],
+    slopes: [f32x8<S>; 4],
+}
+
 /// The weights of the cubic B-spline for four pixels, `t` past the second, and their slopes.
 #[inline(always)]
-fn spline<S: Simd>(t: f32x8<S>) -> ([f32x8<S>; 4], [f32x8<S>; 4]) {
+fn spline<S: Simd>(t: f32x8<S>) -> Spline<S> {
     let s = 1.0 - t;
     let half_s2 = s * s * 0.5;
     let half_t2 = t * t * 0.5;
-    (
-        [
+    Spline {
+        weights: [
             half_s2 * s * (1.0 / 3.0),
             half_t2 * (t - 2.0) + 2.0 / 3.0,
             half_s2 * (s - 2.0) + 2.0 / 3.0,
             half_t2 * t * (1.0 / 3.0),
         ],
-        [-half_s2, half_t2 * 3.0 - (t + t), (s + s) - half_s2 * 3.0, half_t2],
-    )
+        slopes: [-half_s2, half_t2 * 3.0 - (t + t), (s + s) - half_s2 * 3.0, half_t2],
+    }
 }

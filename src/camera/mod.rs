@@ -31,6 +31,12 @@ pub struct Camera {
     corner_radius: f64,
 }
 
+/// A point's pixel, and its derivative with respect to the point.
+pub struct Projected {
+    pub pixel: Vector2<f64>,
+    pub jacobian: Matrix2x3<f64>,
+}
+
 impl Camera {
     pub(crate) fn new(
         width: usize,
@@ -91,14 +97,11 @@ impl Camera {
     }
 
     /// The pixel of a point, and its derivative with respect to that point.
-    pub(crate) fn project_with_jacobian(
-        &self,
-        point: &Vector3<f64>,
-    ) -> Option<(Vector2<f64>, Matrix2x3<f64>)> {
+    pub(crate) fn project_with_jacobian(&self, point: &Vector3<f64>) -> Option<Projected> {
         let pixel = self.project(point)?;
         let ideal = point.xy() / point.z;
         let division = Matrix2x3::new(1.0, 0.0, -ideal.x, 0.0, 1.0, -ideal.y) / point.z;
-        Some((pixel, self.pixel_jacobian(&ideal, &pixel) * division))
+        Some(Projected { pixel, jacobian: self.pixel_jacobian(&ideal, &pixel) * division })
     }
 
     /// Eight points at once. Those that cannot be projected get a pixel outside every image.

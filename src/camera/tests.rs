@@ -1,3 +1,4 @@
+use super::Projected;
 use super::calibration::Calibration;
 use super::frame::Frame;
 use super::lanes::{load, splat};
@@ -64,11 +65,14 @@ fn every_lens_projects_as_opencv_does_inverts_and_has_the_right_jacobian() {
     for calibration in calibrations() {
         let camera = calibration.camera(false).unwrap();
         for point in points() {
-            let (pixel, jacobian) = camera.project_with_jacobian(&point).unwrap();
+            let Projected { pixel, jacobian } = camera.project_with_jacobian(&point).unwrap();
             assert!((pixel - opencv_pixel(&calibration, &point)).norm() < 1e-8, "{calibration:?}");
             assert!((camera.unproject(&pixel).unwrap() * point.z - point).norm() < 1e-8);
             assert_jacobian(&jacobian, |step| camera.project(&(point + step)).unwrap());
-            let lanes = dispatch!(Level::new(), simd => camera.project_lanes([0, 1, 2].map(|axis| splat(simd, point[axis]))).map(|lane| f64::from(lane[0])));
+            let lanes = dispatch!(Level::new(), simd => {
+                let rays = [0, 1, 2].map(|axis| splat(simd, point[axis]));
+                camera.project_lanes(rays).map(|lane| f64::from(lane[0]))
+            });
             assert!((Vector2::from(lanes) - pixel).norm() < 1e-3);
         }
     }
@@ -89,8 +93,10 @@ fn sampling_reproduces_a_ramp_and_masks_the_outside() {
     // The baseline level is the code that older processors run.
     for level in [Level::new(), Level::baseline()] {
         let (inside, first) = dispatch!(level, simd => {
-            let samples = frame.sample([load(simd, &[7.25, 16.0, -1.0, f32::NAN, 1e30, 17.0, 3.0, 3.0]), splat(simd, 9.5)]);
-            (samples.inside.to_bitmask(), [samples.value[0], samples.gradient[0][0], samples.gradient[1][0]])
+            let columns = load(simd, &[7.25, 16.0, -1.0, f32::NAN, 1e30, 17.0, 3.0, 3.0]);
+            let samples = frame.sample([columns, splat(simd, 9.5)]);
+            let [across, down] = samples.gradient;
+            (samples.inside.to_bitmask(), [samples.value[0], across[0], down[0]])
         });
         assert_eq!(inside, 0b1100_0011);
         assert!((Vector3::from(first) - Vector3::new(69.25, 3.0, 5.0)).norm() < 1e-3);

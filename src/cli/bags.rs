@@ -2,7 +2,7 @@
 
 use super::Passed;
 use super::options::Common;
-use super::terminal::{say, tell, tell_all};
+use super::terminal::{say, tell, tell_findings};
 use crate::error::{Result, counted};
 use crate::formats::bag::{Bag, Topic};
 use crate::formats::matlab;
@@ -66,7 +66,7 @@ impl Info {
         bag.for_each(&bag.topics.iter().collect::<Vec<_>>(), |record| {
             *counts.entry(record.topic.name.clone()).or_default() += 1
         });
-        tell_all("warning", &bag.warnings());
+        tell_findings(&bag.warnings());
         for Topic { name, kind, .. } in &bag.topics {
             let count = counts.get(name).unwrap_or(&0);
             say(if self.json {

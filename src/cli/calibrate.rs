@@ -2,20 +2,22 @@
 
 use super::Passed;
 use super::files::write_keeping;
-use super::options::{Common, Sources};
+use super::options::{Common, Loaded, Sources};
 use super::replay::replay_all;
-use super::terminal::{progress, say, tell_all};
-use crate::calibrate::imu::{self, ImuCalibration, Walk};
-use crate::calibrate::{self, Calibration};
+use super::terminal::{progress, say, tell, tell_findings};
+use crate::calibrate::changes::{Change, Quantity};
+use crate::calibrate::imu::{self, ImuCalibration};
+use crate::calibrate::walk::Walk;
+use crate::calibrate::{self, TruthCalibration};
 use crate::error::{Context, Result, bail};
 use crate::evaluate::stream::Stream;
-use crate::evaluate::summary::length;
 use crate::evaluate::truth::TruthReader;
+use crate::findings::phrases::length;
 use crate::formats::bag::Bag;
 use crate::formats::output::Outputs;
-use crate::formats::settings::write::parameter_file;
-use crate::locator::Setup;
-use crate::locator::sensor::Kind;
+use crate::formats::settings::write::{Assignment, parameter_file};
+use crate::setup::Setup;
+use crate::setup::sensor::SensorKind;
 use serde_json::{Value as Json, json};
 use std::path::PathBuf;
 
@@ -39,54 +41,33 @@ pub struct Calibrate {
     sources: Sources,
 }
 
-const UNKNOWNS: [&str; 13] = [
-    "clock offset",
-    "mount x",
-    "mount y",
-    "mount z",
-    "mount about x",
-    "mount about y",
-    "mount about z",
-    "mocap x",
-    "mocap y",
-    "mocap z",
-    "mocap about x",
-    "mocap about y",
-    "mocap about z",
-];
-
 impl Calibrate {
     pub fn run(self) -> Result<Passed> {
-        let (setup, outputs) = self.common.load(self.bags.iter().chain(&self.sources.truth))?;
+        let Loaded { setup, outputs } =
+            self.common.load(self.bags.iter().chain(&self.sources.truth))?;
         outputs.check(&self.out)?;
         if let Some(walks) = self.walks(&setup)? {
             return self.use_the_imu(&walks, &outputs);
         }
         let sensor = if setup.model.is_some() { &setup.cloud } else { &setup.camera };
-        let runs = replay_all(
-            &self.bags,
-            &calibrate::bare(&setup),
-            &self.sources,
-            |_, stream, mut runs, _| {
-                if sensor.kind == Kind::Cloud && stream.clouds.is_none() {
-                    bail!(
-                        "{}: it has no clouds; to calibrate the camera, pass --set cloud.model=",
-                        runs[0].name
-                    );
-                }
-                Ok(runs.pop().unwrap_or_default())
-            },
-        )?;
+        let bare = calibrate::bare(&setup, sensor.kind);
+        let runs = replay_all(&self.bags, &bare, &self.sources, |_, stream, mut replayed| {
+            let run = replayed.runs.pop().unwrap_or_default();
+            if sensor.kind == SensorKind::Cloud && stream.clouds.is_none() {
+                bail!(
+                    "{}: it has no clouds; to calibrate the camera, pass --set cloud.model=",
+                    run.name
+                );
+            }
+            Ok(run)
+        })?;
         for run in &runs {
-            tell_all("warning", &run.warnings);
-            tell_all("advice", &run.advice);
+            tell_findings(&run.findings);
         }
         let calibration = calibrate::calibrate(&runs, &setup, sensor)?;
         self.write(&calibration.settings(), &outputs)?;
         if self.json {
-            let fitted = &calibration.fitted;
-            let unknowns =
-                to_json(fitted.change.as_slice(), fitted.sigma.as_slice(), &fitted.observable);
+            let unknowns = to_json(&calibration.changes());
             say(json!({"unknowns": unknowns, "trials": calibration.trials}));
         } else {
             print(&calibration);
@@ -114,30 +95,30 @@ impl Calibrate {
             streams.iter().map(|stream| Walk::read(stream, setup, || bar.inc(1))).collect()
         });
         for bag in bags.iter() {
-            tell_all("warning", &bag.warnings());
+            tell_findings(&bag.warnings());
         }
         walks.transpose()
     }
 
     fn use_the_imu(&self, walks: &[Walk], outputs: &Outputs) -> Result<Passed> {
         let found = imu::calibrate(walks).in_file(&self.bags[0])?;
-        let is_of_use = found.is_known.contains(&true);
-        if is_of_use {
+        if found.is_of_use() {
             self.write(&found.settings(), outputs)?;
         }
         if self.json {
-            say(
-                json!({"unknowns": to_json(found.change.as_slice(), found.sigma.as_slice(), &each_known(&found)), "advice": found.advice}),
-            );
-        } else if is_of_use {
+            let advice: Vec<String> = found.advice.iter().map(ToString::to_string).collect();
+            say(json!({"unknowns": to_json(&found.changes()), "advice": advice}));
+        } else if found.is_of_use() {
             print_from_the_imu(&found);
             self.say_how_to_use();
         }
-        tell_all(if is_of_use { "advice" } else { "error" }, &found.advice);
-        Ok(is_of_use)
+        for finding in &found.advice {
+            tell(if found.is_of_use() { "advice" } else { "error" }, finding.remark());
+        }
+        Ok(found.is_of_use())
     }
 
-    fn write(&self, settings: &[(&str, Json)], outputs: &Outputs) -> Result<()> {
+    fn write(&self, settings: &[Assignment], outputs: &Outputs) -> Result<()> {
         let text = format!(
             "# Made by `pnp_obs calibrate`. Pass it after your own settings.\n{}",
             parameter_file(settings)
@@ -153,49 +134,42 @@ impl Calibrate {
     }
 }
 
-fn each_known(found: &ImuCalibration) -> [bool; 7] {
-    [0, 1, 1, 1, 2, 2, 2].map(|part| found.is_known[part])
-}
-
-fn to_json(change: &[f64], sigma: &[f64], is_known: &[bool]) -> Json {
-    let unknown = |index: usize| {
-        (
-            UNKNOWNS[index],
-            json!({"change": change[index], "sigma": sigma[index], "revealed": is_known[index]}),
-        )
+fn to_json(changes: &[Change]) -> Json {
+    let entry = |Change { unknown, change, sigma, is_known }: &Change| {
+        (unknown.name, json!({"change": change, "sigma": sigma, "revealed": is_known}))
     };
-    (0..change.len()).map(unknown).collect()
+    changes.iter().map(entry).collect()
 }
 
 pub fn print_from_the_imu(found: &ImuCalibration) {
     say("Changes to the settings, from the IMU:");
-    print_changes(found.change.as_slice(), found.sigma.as_slice(), &each_known(found));
+    print_changes(&found.changes());
 }
 
-fn print_changes(change: &[f64], sigma: &[f64], is_known: &[bool]) {
-    for (index, name) in UNKNOWNS.into_iter().enumerate().take(change.len()) {
-        let (factor, unit) = match index {
-            0 => (1e3, "ms"),
-            _ if name.contains("about") => (1f64.to_degrees(), "°"),
-            _ => (1e3, "mm"),
+fn print_changes(changes: &[Change]) {
+    for Change { unknown, change, sigma, is_known } in changes {
+        let figures = match unknown.quantity {
+            Quantity::Time => format!("{:>+10.3} ± {:.3} ms", change * 1e3, sigma * 1e3),
+            Quantity::Length => format!("{:>+10.3} ± {:.3} mm", change * 1e3, sigma * 1e3),
+            Quantity::Angle => {
+                format!("{:>+10.3} ± {:.3} °", change.to_degrees(), sigma.to_degrees())
+            }
         };
-        let remark = match (is_known[index], name.starts_with("mocap")) {
-            (true, _) => "",
-            (false, true) => "  not enough motion to tell it from the mount",
-            (false, false) => "  not enough motion to estimate it; left as it was",
+        let remark = if *is_known {
+            ""
+        } else if unknown.is_of_the_truth {
+            "  not enough motion to tell it from the mount"
+        } else {
+            "  not enough motion to estimate it; left as it was"
         };
-        say(format_args!(
-            "  {name:<14}{:>+10.3} ± {:.3} {unit}{remark}",
-            change[index] * factor,
-            sigma[index] * factor
-        ));
+        say(format_args!("  {:<14}{figures}{remark}", unknown.name));
     }
 }
 
-fn print(calibration: &Calibration) {
-    let Calibration { fitted, spread, spread_sigma, poses, .. } = calibration;
-    say(format_args!("Changes to the settings, from {} poses:", poses[0]));
-    print_changes(fitted.change.as_slice(), fitted.sigma.as_slice(), &fitted.observable);
+fn print(calibration: &TruthCalibration) {
+    let TruthCalibration { spread, spread_sigma, .. } = calibration;
+    say(format_args!("Changes to the settings, from {} poses:", calibration.fitted_poses));
+    print_changes(&calibration.changes());
     say("Covariance:");
     say(format_args!(
         "  {:<7}{:<16}{:<22}√R (m, rad; R is ±{:.0}%)",
@@ -206,13 +180,14 @@ fn print(calibration: &Calibration) {
     ));
     for (axis, name) in ["x", "y", "z", "roll", "pitch", "yaw"].into_iter().enumerate() {
         let scale = format!("{:.2} ± {:.2}", spread.scale[axis], spread_sigma.scale[axis]);
-        let floor = format!("{:.1e} ± {:.1e}", spread.floor[axis], spread_sigma.floor[axis]);
+        let floor =
+            format!("{:.1e} ± {:.1e}", spread.extra_sigmas[axis], spread_sigma.extra_sigmas[axis]);
         say(format_args!(
             "  {name:<7}{scale:<16}{floor:<22}{:.1e}",
             calibration.fixed[(axis, axis)].sqrt()
         ));
     }
-    for (key, value) in calibration.settings().iter().filter(|(key, _)| key.starts_with("doubt.")) {
+    for Assignment { key, value } in &calibration.of_the_sensor.uncertainties {
         say(format_args!("  {key:<19}{:.1e}", value.as_f64().unwrap_or_default()));
     }
     let [noise_m, noise_rad] = [0, 3].map(|start| calibration.truth_noise.rows(start, 3).norm());
@@ -221,7 +196,7 @@ fn print(calibration: &Calibration) {
         length(noise_m),
         noise_rad.to_degrees()
     ));
-    say(format_args!("On {} poses that were left out of the fit:", poses[1]));
+    say(format_args!("On {} poses that were left out of the fit:", calibration.left_out_poses));
     say(format_args!(
         "  {:<24}{:>10}{:>9}{:>11}{:>10}{:>8}{:>10}",
         "", "position", "angle", "mean NEES", "in 99%", "RMSLE", "-log L"

@@ -2,19 +2,26 @@
 
 use super::Passed;
 use super::files::distinct_names;
-use super::options::Common;
-use super::terminal::{BadInputs, say, tell, tell_all};
-use crate::error::{Result, counted};
-use crate::estimate::covariance::Target;
-use crate::estimate::{Reason, SeenTag, Verdict};
-use crate::formats::image::{Grey, png};
+use super::options::{Common, Loaded};
+use super::terminal::{BadInputs, say, tell, tell_findings};
+use crate::advice::Advisor;
+use crate::camera::frame::Frame;
+use crate::error::{Result, counted, error};
+use crate::estimate::Reason;
+use crate::findings::phrases::Refusal;
+use crate::formats::image::{Grey, GreyFile, png};
 use crate::geometry::covariance::{row_major, rpy, sigmas};
-use crate::geometry::{Pose, pose_parts};
-use crate::locator::advice::Advisor;
-use crate::locator::{Locator, Setup};
+use crate::geometry::{Pose, PoseParts, SECOND, Stamp, pose_parts};
+use crate::locator::Locator;
+use crate::locator::tag_poses::tag_poses;
+use crate::overlay::Overlay;
 use nalgebra::Matrix6;
 use serde_json::{Value as Json, json};
 use std::path::{Path, PathBuf};
+
+/// Photographs have no stamps. This far apart, one says nothing of the next one's attitude or
+/// speed.
+const PHOTOGRAPH_PERIOD: Stamp = 10 * SECOND;
 
 #[derive(clap::Args)]
 pub struct Locate {
@@ -33,162 +40,157 @@ pub struct Locate {
 
 impl Locate {
     pub fn run(self) -> Result<Passed> {
-        /// Photographs have no stamps. This far apart, one says nothing of the next one's attitude
-        /// or speed.
-        const FRAME_PERIOD: i64 = 10_000_000_000;
-        let (setup, outputs) = self.common.load(&self.images)?;
+        let Loaded { setup, outputs } = self.common.load(&self.images)?;
         let mut locator = Locator::with(&setup)?;
         let mut advisor = Advisor::default();
         let mut solved = false;
         let mut bad_inputs = BadInputs::default();
         for ((path, name), index) in self.images.iter().zip(distinct_names(&self.images)).zip(1..) {
-            let mut refuse = |reason: &Reason, error| {
-                say(in_words(self.refusal(path, reason, &[], &setup)));
-                bad_inputs.note(error);
-            };
             let grey = match Grey::from_file(path) {
-                Ok((stored, shown)) => upright(path, stored, shown, &locator),
+                Ok(file) => upright(path, file, &locator),
                 Err(error) => {
-                    refuse(&Reason::BadImage(error.to_string()), error);
+                    self.say_unsolved(path, Reason::BadImage(error.to_string()));
+                    bad_inputs.note(error);
                     continue;
                 }
             };
             let frame = grey.frame();
-            locator.estimator.take_time();
-            let refusal = locator.locate(&frame, index * FRAME_PERIOD).err();
-            match &refusal {
-                Some(reason @ Reason::NoCalibration(_)) => {
-                    refuse(reason, crate::error::error!("{}: {reason}", path.display()))
-                }
-                Some(reason) => {
-                    say(self.with_target(
-                        self.refusal(path, reason, &locator.refused_tags(reason), &setup),
-                        &locator,
-                    ));
-                    solved |= locator.estimator.target().is_some();
-                }
-                None => {
-                    say(self.with_target(
-                        if self.json {
-                            json_line(path, &locator)
-                        } else {
-                            text_line(path, &locator).into()
-                        },
-                        &locator,
-                    ));
-                    advisor.note(locator.observation(), &locator.setup);
-                    solved = true;
-                }
+            locator.tags.take_time();
+            let reason = locator.locate(&frame, index * PHOTOGRAPH_PERIOD).err();
+            if let Some(reason @ Reason::NoCalibration(_)) = &reason {
+                self.say_unsolved(path, reason.clone());
+                bad_inputs.note(error!("{}: {reason}", path.display()));
+            } else {
+                let refusal = reason.clone().map(|it| locator.tags.refusal(it, setup.map_origin()));
+                self.say_outcome(path, refusal.as_ref(), &locator);
+                solved |= reason.is_none() || locator.tags.target().is_some();
             }
-            if let Some(target) = &self.overlay {
-                let is_file = self.images.len() == 1
-                    && target
-                        .extension()
-                        .is_some_and(|extension| extension.eq_ignore_ascii_case("png"));
-                let zoom = (1000 / frame.width).clamp(1, 3);
-                let picture = png(
-                    &locator.overlay(refusal.as_ref()).draw(&frame, zoom)?,
-                    frame.width * zoom,
-                    frame.height * zoom,
-                )?;
-                outputs.write_bytes(
-                    &if is_file {
-                        target.clone()
-                    } else {
-                        target.join(format!("{name}_overlay.png"))
-                    },
-                    picture,
-                )?;
+            if reason.is_none() {
+                advisor.note(locator.tags.observation(), &locator.calibration, &setup.map);
+            }
+            if let Some(file) = self.overlay_file(&name) {
+                outputs.write_bytes(&file, overlay(&frame, reason.as_ref(), &locator)?)?;
             }
         }
-        tell_all("warning", &locator.setup.warnings());
-        tell_all("advice", &advisor.advice(&locator.setup));
+        tell_findings(&setup.findings());
+        tell_findings(
+            &locator.calibration.findings(&setup.camera.mount, &setup.config.frames.body),
+        );
+        tell_findings(&advisor.findings(&setup, &locator.calibration));
         bad_inputs.or(solved)
     }
 
-    fn refusal(&self, path: &Path, reason: &Reason, tags: &[SeenTag], setup: &Setup) -> Json {
-        let image = path.display().to_string();
-        let text = setup.explain(reason, tags);
+    fn overlay_file(&self, name: &str) -> Option<PathBuf> {
+        let given = self.overlay.as_ref()?;
+        let is_png = given.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("png"));
+        let is_file = is_png && self.images.len() == 1;
+        Some(if is_file { given.clone() } else { given.join(format!("{name}_overlay.png")) })
+    }
+
+    fn say_unsolved(&self, path: &Path, reason: Reason) {
+        let refusal = Refusal::unsolved(reason);
         if self.json {
-            let rejected: Vec<u32> =
-                tags.iter().filter(|tag| tag.verdict != Verdict::Used).map(|tag| tag.id).collect();
-            let seen: Vec<u32> = tags.iter().map(|tag| tag.id).collect();
-            json!({"image": image, "reason": text, "kind": reason.name(), "seen": seen, "rejected": rejected})
+            say(refusal_json(path, &refusal));
         } else {
-            format!("{image}: no pose: {text}").into()
+            say(refusal_text(path, &refusal));
         }
     }
 
-    fn with_target(&self, mut line: Json, locator: &Locator) -> String {
-        match locator.estimator.target() {
-            Some(Target { body_from_target, covariance }) if self.json => {
-                let (position, orientation) = pose_parts(body_from_target);
-                line["target"] = json!({"position": position, "orientation": orientation, "covariance": row_major(covariance)});
-                in_words(line)
+    fn say_outcome(&self, path: &Path, refusal: Option<&Refusal>, locator: &Locator) {
+        let target = locator.tags.target();
+        if self.json {
+            let mut line =
+                refusal.map_or_else(|| pose_json(path, locator), |it| refusal_json(path, it));
+            if let Some(target) = target {
+                line["target"] = json!(pose_parts(&target.body_from_target));
+                line["target"]["covariance"] = json!(row_major(&target.covariance));
             }
-            Some(target) => format!(
-                "{}; the target is at {}",
-                in_words(line),
-                position_in_words(&target.body_from_target, &target.covariance)
-            ),
-            None => in_words(line),
+            say(line);
+        } else {
+            let mut line =
+                refusal.map_or_else(|| pose_text(path, locator), |it| refusal_text(path, it));
+            if let Some(target) = target {
+                line += "; the target is at ";
+                line += &position_in_words(&target.body_from_target, &target.covariance);
+            }
+            say(line);
         }
     }
 }
 
-/// A line of text as it is, or else as JSON.
-fn in_words(line: Json) -> String {
-    line.as_str().map_or_else(|| line.to_string(), String::from)
+fn overlay(frame: &Frame, reason: Option<&Reason>, locator: &Locator) -> Result<Vec<u8>> {
+    let camera = locator.calibration.camera_for(frame).ok();
+    let overlay = Overlay::of(&locator.tags, reason, camera.map(AsRef::as_ref));
+    let zoom = (1000 / frame.width).clamp(1, 3);
+    png(&overlay.draw(frame, zoom)?, frame.width * zoom, frame.height * zoom)
 }
 
 /// The image as a viewer shows it, unless only the stored one has the calibration's shape.
-fn upright<'a>(
-    path: &Path,
-    stored: Grey<'a>,
-    shown: Option<Grey<'a>>,
-    locator: &Locator,
-) -> Grey<'a> {
-    let Some(shown) = shown else { return stored };
+fn upright(path: &Path, file: GreyFile, locator: &Locator) -> Grey<'static> {
+    let Some(shown) = file.shown else { return file.stored };
     let fits = |grey: &Grey| {
-        locator
-            .setup
-            .cameras
-            .calibration()
-            .scaled_to([grey.frame().width, grey.frame().height])
-            .is_some()
+        let size = [grey.frame().width, grey.frame().height];
+        locator.calibration.calibration().scaled_to(size).is_some()
     };
-    let (grey, how) = if fits(&stored) && !fits(&shown) {
-        (stored, "ignored, to fit the calibration")
+    let note =
+        |how| tell("note", format_args!("{}: its EXIF orientation is {how}", path.display()));
+    if fits(&file.stored) && !fits(&shown) {
+        note("ignored, to fit the calibration");
+        file.stored
     } else {
-        (shown, "applied")
-    };
-    tell("note", format_args!("{}: its EXIF orientation is {how}", path.display()));
-    grey
+        note("applied");
+        shown
+    }
 }
 
-fn json_line(path: &Path, locator: &Locator) -> Json {
-    let tag_poses = locator.tag_poses().into_iter().map(|tag| {
-        let (position, orientation) = pose_parts(&tag.camera_from_tag);
-        let corners = tag.corners.map(|corner| corner.map(<[f64; 2]>::from));
-        json!({"id": tag.id, "position": position, "orientation": orientation, "corners": corners})
-    });
-    let observation = locator.observation();
-    let (position, orientation) = pose_parts(&observation.map_from_body);
+fn refusal_json(path: &Path, refusal: &Refusal) -> Json {
+    let mut seen = [refusal.fitting.as_slice(), &refusal.rejected].concat();
+    seen.sort_unstable();
     json!({
-            "image": path.display().to_string(),
-            "position": position,
-            "orientation": orientation,
-            "covariance": row_major(&observation.covariance),
-            "tags": observation.tag_ids().collect::<Vec<_>>(),
-            "residual_px": observation.residual_px,
-            "tracked": observation.tracked,
-            "doubt": observation.uncertainty.terms().map(|(name, term)| (*name, json!(sigmas(term)))).collect::<serde_json::Value>(),
-            "tag_poses": tag_poses.collect::<Vec<_>>(),
+        "image": path.display().to_string(),
+        "reason": refusal.to_string(),
+        "kind": refusal.reason.name(),
+        "seen": seen,
+        "rejected": refusal.rejected,
     })
 }
 
-fn text_line(path: &Path, locator: &Locator) -> String {
-    let observation = locator.observation();
+fn refusal_text(path: &Path, refusal: &Refusal) -> String {
+    format!("{}: no pose: {refusal}", path.display())
+}
+
+fn pose_json(path: &Path, locator: &Locator) -> Json {
+    let observation = locator.tags.observation();
+    let mut tags = Vec::new();
+    if let Some(camera) = locator.calibration.camera() {
+        for tag in tag_poses(observation, camera, locator.tags.map()) {
+            let PoseParts { position, orientation } = pose_parts(&tag.camera_from_tag);
+            tags.push(json!({
+                "id": tag.id,
+                "position": position,
+                "orientation": orientation,
+                "corners": tag.corners.map(|corner| corner.map(<[f64; 2]>::from)),
+            }));
+        }
+    }
+    let uncertainty = &observation.uncertainty;
+    let terms = uncertainty.own.named().into_iter().chain(uncertainty.setup.named());
+    let PoseParts { position, orientation } = pose_parts(&observation.map_from_body);
+    json!({
+        "image": path.display().to_string(),
+        "position": position,
+        "orientation": orientation,
+        "covariance": row_major(&observation.covariance),
+        "tags": observation.tag_ids().collect::<Vec<_>>(),
+        "residual_px": observation.residual_px,
+        "tracked": observation.tracked,
+        "doubt": terms.map(|named| (named.name, json!(sigmas(named.term)))).collect::<Json>(),
+        "tag_poses": tags,
+    })
+}
+
+fn pose_text(path: &Path, locator: &Locator) -> String {
+    let observation = locator.tags.observation();
     let pose = pose_in_words(&observation.map_from_body, &observation.covariance);
     let tags = counted(observation.tag_ids().count(), "tag");
     format!("{}: {pose}, {tags}, residual {:.2} px", path.display(), observation.residual_px)

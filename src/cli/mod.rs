@@ -46,11 +46,11 @@ enum Verb {
     /// Find the mount and the clock offset from an IMU or a truth, and the covariance from a truth
     Calibrate(calibrate::Calibrate),
     /// Find the map, the lens and the mount from a walk over the tags, or refine them
-    Survey(survey::Survey),
+    Survey(survey::SurveyVerb),
     /// Draw a mat true to scale, as PDF or SVG, with its map file
     Print(print::Print),
     /// Follow a landing circle through a bag
-    Pad(pad::Pad),
+    Pad(pad::PadVerb),
     /// Find the pose of point clouds in a model
     Register(register::Register),
     /// Turn one of the Nano+ course's studentdataN.mat files into a bag
@@ -103,7 +103,9 @@ fn run(verb: Verb) -> Result<Passed> {
         Verb::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut command(), "pnp_obs", &mut script);
-            String::from_utf8_lossy(&script).lines().for_each(terminal::say);
+            for line in String::from_utf8_lossy(&script).lines() {
+                terminal::say(line);
+            }
             Ok(true)
         }
     }

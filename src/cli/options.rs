@@ -7,7 +7,7 @@ use crate::formats::output::Outputs;
 use crate::formats::settings::Settings;
 use crate::geometry::nanoseconds;
 use crate::geometry::trajectory::Matching;
-use crate::locator::Setup;
+use crate::setup::Setup;
 use clap::Args;
 use std::path::PathBuf;
 
@@ -34,12 +34,14 @@ pub struct Common {
     rectified: bool,
 }
 
+pub struct Loaded {
+    pub setup: Setup,
+    /// A writer that spares the set-up's files and the verb's other inputs.
+    pub outputs: Outputs,
+}
+
 impl Common {
-    /// The set-up, and a writer that spares its files and the verb's other `inputs`.
-    pub fn load<'a>(
-        &self,
-        inputs: impl IntoIterator<Item = &'a PathBuf>,
-    ) -> Result<(Setup, Outputs)> {
+    pub fn load<'a>(&self, inputs: impl IntoIterator<Item = &'a PathBuf>) -> Result<Loaded> {
         self.load_sized(inputs, None)
     }
 
@@ -48,9 +50,11 @@ impl Common {
         &self,
         inputs: impl IntoIterator<Item = &'a PathBuf>,
         tag_size: Option<f64>,
-    ) -> Result<(Setup, Outputs)> {
+    ) -> Result<Loaded> {
         let mut settings = self.settings(None)?;
-        tag_size.iter().try_for_each(|size| settings.set_json("map.tag_size", &(*size).into()))?;
+        if let Some(size) = tag_size {
+            settings.set_json("map.tag_size", &size.into())?;
+        }
         let setup = Setup::new(&settings)?;
         let mut outputs = Outputs::default();
         for path in inputs {
@@ -65,13 +69,15 @@ impl Common {
         for path in files {
             outputs.protect(path);
         }
-        Ok((setup, outputs))
+        Ok(Loaded { setup, outputs })
     }
 
     /// For the `node` of this full name, if one is meant.
     pub fn settings(&self, node: Option<&str>) -> Result<Settings> {
         let mut settings = Settings::default();
-        self.config.iter().try_for_each(|path| settings.load_for(path, node))?;
+        for path in &self.config {
+            settings.load_for(path, node)?;
+        }
         for assignment in &self.set {
             let (key, value) = assignment
                 .split_once('=')
@@ -79,12 +85,13 @@ impl Common {
             settings.set(key.trim_end_matches(':'), value).about("--set")?;
         }
         for (key, path) in [("camera.file", &self.camera), ("map.file", &self.map)] {
-            path.iter()
-                .try_for_each(|path| settings.set_json(key, &path.to_string_lossy().into()))?;
+            if let Some(path) = path {
+                settings.set_json(key, &path.to_string_lossy().into())?;
+            }
         }
-        self.family
-            .iter()
-            .try_for_each(|name| settings.set_json("map.family", &name.as_str().into()))?;
+        if let Some(name) = &self.family {
+            settings.set_json("map.family", &name.as_str().into())?;
+        }
         settings.config.camera.rectified |= self.rectified;
         Ok(settings)
     }
@@ -118,7 +125,14 @@ pub struct Sources {
     #[arg(long, value_name = "SECONDS", value_parser = positive)]
     max_gap: Option<f64>,
     /// Match each pose with the nearest sample, at most this far away, instead of interpolating
-    #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "0.01", value_parser = positive, conflicts_with = "max_gap")]
+    #[arg(
+        long,
+        value_name = "SECONDS",
+        num_args = 0..=1,
+        default_missing_value = "0.01",
+        value_parser = positive,
+        conflicts_with = "max_gap"
+    )]
     nearest: Option<f64>,
 }
 

@@ -2,23 +2,24 @@
 
 use super::Passed;
 use super::files::covariance_columns;
-use super::options::Common;
-use super::terminal::{progress, say, tell_all};
+use super::options::{Common, Loaded};
+use super::terminal::{progress, say, tell_findings};
 use crate::error::{Result, bail, counted};
 use crate::evaluate::stream::Stream;
-use crate::evaluate::summary::length;
 use crate::evaluate::topics::CameraTopics;
+use crate::findings::phrases::length;
+use crate::findings::{Finding, Group};
 use crate::formats::bag::Bag;
-use crate::formats::messages::{Message, Odometry, TwistStamped};
+use crate::formats::messages::{Message, OdometryMessage, TwistStamped};
 use crate::formats::track::{push_numbers, stamp_text};
-use crate::geometry::Stamp;
-use crate::locator::Setup;
-use crate::pipeline::{Output, Role};
+use crate::geometry::history::Stamped;
+use crate::pipeline::{Output, Purpose, Role};
+use crate::setup::Setup;
 use crate::{pad, report};
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
-pub struct Pad {
+pub struct PadVerb {
     /// A bag with images and the body's velocity
     #[arg(value_name = "BAG")]
     bag: PathBuf,
@@ -34,17 +35,23 @@ pub struct Pad {
     common: Common,
 }
 
-impl Pad {
+struct Followed {
+    /// Of each frame that shows it.
+    pads: Vec<Stamped<pad::Pad>>,
+    frames: usize,
+}
+
+impl PadVerb {
     pub fn run(self) -> Result<Passed> {
-        let (setup, outputs) = self.common.load([&self.bag])?;
+        let Loaded { setup, outputs } = self.common.load([&self.bag])?;
         let table = self.out.join("pad.csv");
         let page = self.out.join("report.html");
         [&table, &page].into_iter().try_for_each(|path| outputs.check(path))?;
         let bag = Bag::open(&self.bag)?;
-        let (pads, frames) = self.follow(&bag, &setup)?;
+        let Followed { pads, frames } = self.follow(&bag, &setup)?;
         let verdict = match pads.last() {
             None => format!("No landing circle is in {}.", counted(frames, "frame")),
-            Some((_, pad)) => {
+            Some(Stamped { value: pad, .. }) => {
                 let radius =
                     format!("{} ± {}", length(pad.state[6]), length(pad.covariance[(6, 6)].sqrt()));
                 format!(
@@ -58,7 +65,7 @@ impl Pad {
         };
         outputs.write(&table, |file| {
             writeln!(file, "t,x,y,z,nx,ny,nz,radius{}", covariance_columns(7))?;
-            pads.iter().try_for_each(|(stamp, pad)| {
+            pads.iter().try_for_each(|Stamped { stamp, value: pad }| {
                 let mut line = stamp_text(*stamp);
                 push_numbers(&mut line, pad.state.iter().chain(&pad.covariance), ',');
                 writeln!(file, "{line}")
@@ -68,15 +75,14 @@ impl Pad {
             &page,
             report::pad(&self.bag.display().to_string(), &verdict, &pads, &bag.warnings()),
         )?;
-        tell_all("warning", &bag.warnings());
+        tell_findings(&bag.warnings());
         say(verdict);
         say(format_args!("  report    {}", page.display()));
         Ok(!pads.is_empty())
     }
 
-    /// The pad in each frame that shows it, and the number of frames.
-    fn follow(&self, bag: &Bag, setup: &Setup) -> Result<(Vec<(Stamp, pad::Pad)>, usize)> {
-        const KINDS: [&str; 2] = [TwistStamped::TYPE, Odometry::TYPE];
+    fn follow(&self, bag: &Bag, setup: &Setup) -> Result<Followed> {
+        const KINDS: [&str; 2] = [TwistStamped::TYPE, OdometryMessage::TYPE];
         let mut stream = Stream::of_images(bag, &self.topics, setup)?;
         let mut setup = setup.clone();
         let topic = match &self.velocity_topic {
@@ -86,53 +92,50 @@ impl Pad {
         stream.topics.retain(|(_, role)| *role != Role::Filtered);
         stream.add(
             topic,
-            if topic.is_some_and(|topic| topic.kind == Odometry::TYPE) {
+            if topic.is_some_and(|topic| topic.kind == OdometryMessage::TYPE) {
                 Role::Filtered
             } else {
                 Role::Twist
             },
         );
         setup.config.pad.enabled = true;
-        let mut pipeline = stream.pipeline(&setup)?;
+        let pipeline = stream.pipeline(&setup, Purpose::Frames)?;
         let bar = progress(stream.count());
         let mut pads = Vec::new();
-        let mut frames = 0;
-        let mut refusals = Vec::new();
+        let mut searched = 0;
         let mut blind = 0;
-        pipeline.finds_tags = false;
-        stream.play(&mut pipeline, &[], |_| {}, &mut |output, locator| {
+        let mut refusals = Vec::new();
+        let mut findings = Vec::new();
+        stream.play(pipeline, &[], |_| {}, &mut |output| {
             match output {
-                Output::Pad(stamp, pad, has_velocity) => {
-                    pads.extend(pad.map(|pad| (stamp, pad)));
-                    frames += 1;
+                Output::Pad { stamp, pad, has_velocity } => {
+                    pads.extend(pad.map(|&value| Stamped { stamp, value }));
+                    searched += 1;
                     blind += usize::from(!has_velocity);
                 }
-                Output::Frame(_, _, frame, _) => refusals.extend(
-                    locator.setup.cameras.for_frame(frame).map_err(|it| it.to_string()).err(),
-                ),
-                Output::Refusal(.., text) => refusals.push(text.into()),
+                Output::Frame { capture, calibration, .. } => {
+                    refusals.extend(calibration.camera_for(&capture.frame).err());
+                }
+                Output::Refusal { refusal, .. } => refusals.push(refusal.reason.clone()),
+                Output::Status(status) => findings = status.findings,
                 _ => {}
             }
-            bar.set_position((frames + refusals.len()) as u64);
+            bar.set_position((searched + refusals.len()) as u64);
         });
-        frames += refusals.len();
-        for warning in pipeline.locator.setup.warnings() {
-            bag.warn(warning);
+        findings.retain(|finding| finding.kind().group != Group::State);
+        for finding in findings {
+            bag.warn(finding);
         }
-        match refusals.first() {
-            Some(reason) if refusals.len() == frames => bail!("{}: {reason}", bag.path.display()),
-            Some(reason) => {
-                bag.warn(format!("{} skipped: {reason}", counted(refusals.len(), "frame")))
-            }
+        let count = refusals.len();
+        match refusals.into_iter().next() {
+            Some(reason) if searched == 0 => bail!("{}: {reason}", bag.path.display()),
+            Some(reason) => bag.warn(Finding::FramesSkipped { count, reason }),
             None => {}
         }
+        let frames = searched + count;
         if 2 * blind > frames && setup.config.pad.radius == 0.0 {
-            bag.warn(
-                "most frames have no TwistStamped or Odometry, without which the scale stays \
-                 unknown; record one, or set pad.radius"
-                    .into(),
-            );
+            bag.warn(Finding::NoVelocity);
         }
-        Ok((pads, frames))
+        Ok(Followed { pads, frames })
     }
 }

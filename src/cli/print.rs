@@ -2,16 +2,16 @@
 
 use super::Passed;
 use super::files::write_keeping;
-use super::options::{Common, within};
+use super::options::{Common, Loaded, within};
 use super::terminal::{say, tell};
 use crate::error::{Result, bail, counted};
 use crate::formats::map::{self, MOST_TAGS};
 use crate::geometry::{Pose, pose_from_rpy};
-use crate::locator::Setup;
 use crate::map::family::Family;
 use crate::map::grid::Grid;
 use crate::map::{TagMap, sheet};
 use crate::print::{self, Page, Paper, files};
+use crate::setup::Setup;
 use std::path::PathBuf;
 
 /// It prints the map of the settings, the grid that --rows and --columns give, single --tags, or a
@@ -22,15 +22,32 @@ pub struct Print {
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
     /// Print so many tags, one a sheet, to lay down in any pattern and survey
-    #[arg(long, value_name = "COUNT", requires = "tag_size", conflicts_with_all = ["rows", "map"], value_parser = clap::value_parser!(u16).range(1..=2000))]
+    #[arg(
+        long,
+        value_name = "COUNT",
+        requires = "tag_size",
+        conflicts_with_all = ["rows", "map"],
+        value_parser = clap::value_parser!(u16).range(1..=2000)
+    )]
     tags: Option<u16>,
     /// Print a take-off sheet for the camera of the settings, at this height when the vehicle is on
     /// the ground
-    #[arg(long, value_name = "METRES", conflicts_with_all = ["rows", "tags"], value_parser = within(0.01, 2.0))]
+    #[arg(
+        long,
+        value_name = "METRES",
+        conflicts_with_all = ["rows", "tags"],
+        value_parser = within(0.01, 2.0)
+    )]
     takeoff: Option<f64>,
     /// Write the map with that sheet on it: its middle tag at x and y in metres, turned by so many
     /// degrees
-    #[arg(long, value_name = "X,Y,YAW", requires = "takeoff", allow_hyphen_values = true, value_parser = placement)]
+    #[arg(
+        long,
+        value_name = "X,Y,YAW",
+        requires = "takeoff",
+        allow_hyphen_values = true,
+        value_parser = placement
+    )]
     at: Option<Pose>,
     /// One page as large as the mat, or tiles [default: whole, but a4 for --tags and --takeoff]
     #[arg(long, value_enum, ignore_case = true)]
@@ -54,10 +71,15 @@ pub struct Print {
     common: Common,
 }
 
+struct PrintJob {
+    map: TagMap,
+    pages: Vec<Page>,
+}
+
 impl Print {
     pub fn run(self) -> Result<Passed> {
-        let (setup, outputs) = self.common.load_sized([], self.tag_size)?;
-        let (map, pages) = self.lay_out(&setup)?;
+        let Loaded { setup, outputs } = self.common.load_sized([], self.tag_size)?;
+        let PrintJob { map, pages } = self.lay_out(&setup)?;
         let sheets: Vec<(PathBuf, Vec<u8>)> = match (
             self.out.extension().unwrap_or_default().to_ascii_lowercase().to_str(),
             &pages[..],
@@ -109,7 +131,7 @@ impl Print {
     }
 
     /// The map to write, and the pages to print.
-    fn lay_out(&self, setup: &Setup) -> Result<(TagMap, Vec<Page>)> {
+    fn lay_out(&self, setup: &Setup) -> Result<PrintJob> {
         if let Some(height_m) = self.takeoff {
             return self.takeoff_sheet(height_m, setup);
         }
@@ -124,16 +146,18 @@ impl Print {
         };
         let lay_out = if self.tags.is_some() { print::single_tags } else { print::pages };
         let pages = lay_out(&map, self.paper.unwrap_or(Paper::Whole), setup.config.map.inverted)?;
-        Ok((map, pages))
+        Ok(PrintJob { map, pages })
     }
 
-    fn takeoff_sheet(&self, height_m: f64, setup: &Setup) -> Result<(TagMap, Vec<Page>)> {
+    fn takeoff_sheet(&self, height_m: f64, setup: &Setup) -> Result<PrintJob> {
         let camera = setup.calibration.camera(setup.config.camera.rectified)?;
         let paper = self.paper.unwrap_or(Paper::A4);
         let view_m = height_m * camera.width.min(camera.height) as f64 / camera.focal_px();
         let sheet = sheet::design(view_m, paper.window_m(), &setup.map, self.first_id)?;
         let page = print::takeoff_page(&sheet, paper, setup.config.map.inverted)?;
-        let Some(map_from_sheet) = &self.at else { return Ok((sheet, vec![page])) };
+        let Some(map_from_sheet) = &self.at else {
+            return Ok(PrintJob { map: sheet, pages: vec![page] });
+        };
         let map = setup.map.with_sheet(&sheet, map_from_sheet, &(page.size / 1e3))?;
         for covered in setup.map.tags().iter().filter(|tag| map.get(tag.id).is_none()) {
             tell(
@@ -141,7 +165,7 @@ impl Print {
                 format_args!("the sheet covers tag {}, which is left out of the map", covered.id),
             );
         }
-        Ok((map, vec![page]))
+        Ok(PrintJob { map, pages: vec![page] })
     }
 
     fn grid(

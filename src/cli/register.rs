@@ -3,14 +3,16 @@
 use super::Passed;
 use super::locate::pose_in_words;
 use super::options::Common;
-use super::terminal::{BadInputs, say, tell};
-use crate::cloud::{Refusal, Scan};
+use super::terminal::{BadInputs, say, tell_findings};
+use crate::cloud::Scan;
 use crate::error::{Result, counted, error};
-use crate::evaluate::summary::length;
+use crate::findings::phrases::CloudReason;
+use crate::findings::phrases::length;
 use crate::formats::cloud;
 use crate::geometry::covariance::row_major;
-use crate::geometry::{Pose, pose_from, pose_parts};
-use crate::locator::clouds::{self, CloudPose};
+use crate::geometry::{Pose, PoseParts, pose_from, pose_parts};
+use crate::scans::{self, CloudPose};
+use crate::setup::model;
 use serde_json::json;
 use std::path::PathBuf;
 
@@ -44,24 +46,19 @@ fn pose(text: &str) -> Result<Pose, &'static str> {
 
 impl Register {
     pub fn run(self) -> Result<Passed> {
-        let (setup, _) = self.common.load([])?;
-        let own = self
-            .to
-            .as_ref()
-            .map(|path| clouds::load_model(path, &setup.config.cloud))
-            .transpose()?;
+        let setup = self.common.load([])?.setup;
+        let own =
+            self.to.as_ref().map(|path| model::load(path, &setup.config.cloud)).transpose()?;
         let model = own
             .as_ref()
             .or(setup.model.as_deref())
             .ok_or_else(|| error!("give the model with --to"))?;
-        for warning in clouds::unit_warning(model, &setup.config.cloud).iter() {
-            tell("warning", warning);
-        }
+        tell_findings(model::check_unit(model, &setup.config.cloud).as_slice());
         let mut solved = false;
         let mut bad_inputs = BadInputs::default();
         for path in &self.scans {
             let outcome = match cloud::read(path) {
-                Ok(file) => clouds::register(
+                Ok(file) => scans::register(
                     model,
                     &setup,
                     &Scan { points: file.into_points(), times_s: Vec::new() },
@@ -69,24 +66,30 @@ impl Register {
                 ),
                 Err(error) => {
                     bad_inputs.note(error.clone());
-                    Err(Refusal::BadCloud(error.to_string()))
+                    Err(CloudReason::BadCloud(error.to_string()))
                 }
             };
             solved |= outcome.is_ok();
-            say(if self.json { json_line } else { text_line }(
-                &path.display().to_string(),
-                &outcome,
-            ));
+            let name = path.display().to_string();
+            say(if self.json { json_line(&name, &outcome) } else { text_line(&name, &outcome) });
         }
         bad_inputs.or(solved)
     }
 }
 
-fn json_line(scan: &str, outcome: &Result<CloudPose, Refusal>) -> String {
+fn json_line(scan: &str, outcome: &Result<CloudPose, CloudReason>) -> String {
     let line = match outcome {
         Ok(CloudPose { pose, covariance, unfixed, points, residual_m, .. }) => {
-            let (position, orientation) = pose_parts(pose);
-            json!({"scan": scan, "position": position, "orientation": orientation, "covariance": row_major(covariance), "unfixed": unfixed, "points": points, "residual_m": residual_m})
+            let PoseParts { position, orientation } = pose_parts(pose);
+            json!({
+                "scan": scan,
+                "position": position,
+                "orientation": orientation,
+                "covariance": row_major(covariance),
+                "unfixed": unfixed,
+                "points": points,
+                "residual_m": residual_m,
+            })
         }
         Err(refusal) => {
             json!({"scan": scan, "reason": refusal.to_string(), "kind": refusal.name()})
@@ -95,7 +98,7 @@ fn json_line(scan: &str, outcome: &Result<CloudPose, Refusal>) -> String {
     line.to_string()
 }
 
-fn text_line(scan: &str, outcome: &Result<CloudPose, Refusal>) -> String {
+fn text_line(scan: &str, outcome: &Result<CloudPose, CloudReason>) -> String {
     match outcome {
         Ok(CloudPose { pose, covariance, unfixed, points, residual_m, .. }) => {
             let free = if unfixed.is_empty() {

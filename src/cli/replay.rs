@@ -2,16 +2,17 @@
 
 use super::Passed;
 use super::files::distinct_names;
-use super::options::{Common, Sources};
+use super::options::{Common, Loaded, Sources};
 use super::results::{self, Results};
 use super::terminal::{progress, say};
 use crate::error::{Result, bail};
+use crate::evaluate::recorded;
+use crate::evaluate::replay::{self, Replayed};
 use crate::evaluate::stream::Stream;
-use crate::evaluate::summary::{Limits, Summary};
-use crate::evaluate::{Run, recorded, replay};
+use crate::evaluate::summary::{Limits, ScoredRun, Summary};
 use crate::formats::bag::{self, Bag};
-use crate::locator::Setup;
 use crate::report;
+use crate::setup::Setup;
 use rayon::prelude::*;
 use std::path::PathBuf;
 
@@ -33,7 +34,8 @@ pub struct Replay {
 
 impl Replay {
     pub fn run(self) -> Result<Passed> {
-        let (setup, outputs) = self.common.load(self.bags.iter().chain(&self.sources.truth))?;
+        let Loaded { setup, outputs } =
+            self.common.load(self.bags.iter().chain(&self.sources.truth))?;
         let results = Results { setup: &setup, outputs: &outputs, limits: &self.limits };
         let names = distinct_names(&self.bags);
         let folders: Vec<PathBuf> = names
@@ -41,19 +43,26 @@ impl Replay {
             .map(|name| if names.len() > 1 { self.out.join(name) } else { self.out.clone() })
             .collect();
         folders.iter().chain([&self.out]).try_for_each(|folder| results.check(folder))?;
-        let finished =
-            replay_all(&self.bags, &setup, &self.sources, |index, stream, mut runs, setup| {
-                let results = Results { setup, ..results };
+        let finished = replay_all(
+            &self.bags,
+            &setup,
+            &self.sources,
+            |index, stream, Replayed { mut runs, setup }| {
+                let results = Results { setup: &setup, ..results };
                 if let [_, clouds] = &mut runs[..] {
                     let scored = results.write(clouds, None, &folders[index].join("cloud"))?;
-                    let summary =
-                        Summary::of(&clouds.name, &[(clouds, &scored)], &Limits::default());
+                    let summary = Summary::of(
+                        &clouds.name,
+                        &[ScoredRun { run: clouds, scored: &scored }],
+                        &Limits::default(),
+                    );
                     say(format_args!("{}: {}", clouds.name, summary.verdict));
                 }
                 let mut run = runs.swap_remove(0);
                 Ok((results.write(&mut run, Some(stream), &folders[index])?, run))
-            })?;
-        let runs: Vec<_> = finished.iter().map(|(scored, run)| (run, scored.as_slice())).collect();
+            },
+        )?;
+        let runs: Vec<_> = finished.iter().map(|(scored, run)| ScoredRun { run, scored }).collect();
         let summary = Summary::of(&format!("{} bags", runs.len()), &runs, &self.limits);
         if runs.len() > 1 {
             results.write_summary(&summary, report::overview(&summary, &names), &self.out)?;
@@ -68,7 +77,7 @@ pub fn replay_all<T: Send>(
     paths: &[PathBuf],
     setup: &Setup,
     sources: &Sources,
-    finish: impl Fn(usize, &Stream, Vec<Run>, &Setup) -> Result<T> + Sync,
+    finish: impl Fn(usize, &Stream, Replayed) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
     let bags: Vec<Bag> = paths.iter().map(|path| Bag::open(path)).collect::<Result<_>>()?;
     let open = |bag| Stream::of_all(bag, &sources.topics, sources.cloud_topic.as_deref(), setup);
@@ -76,8 +85,7 @@ pub fn replay_all<T: Send>(
     let bar = progress(streams.iter().map(Stream::count).fold(0, u64::saturating_add));
     let truth = sources.truth(setup);
     let one = |(index, stream)| {
-        let (runs, setup) = replay::replay(stream, setup, &truth, || bar.inc(1))?;
-        finish(index, stream, runs, &setup)
+        finish(index, stream, replay::replay(stream, setup, &truth, &|| bar.inc(1))?)
     };
     let outcomes: Vec<Result<T>> = streams.par_iter().enumerate().map(one).collect();
     outcomes.into_iter().collect()
@@ -104,7 +112,7 @@ pub struct Evaluate {
 
 impl Evaluate {
     pub fn run(self) -> Result<Passed> {
-        let (setup, outputs) =
+        let Loaded { setup, outputs } =
             self.common.load([&self.input].into_iter().chain(&self.sources.truth))?;
         let results = Results { setup: &setup, outputs: &outputs, limits: &self.limits };
         let truth = self.sources.truth(&setup);
@@ -139,7 +147,8 @@ impl Evaluate {
             .as_ref()
             .map_or_else(|| Ok(setup.clone()), |stream| stream.first_setup(&setup))?;
         let scored = Results { setup, ..results }.write(&mut run, stream.as_ref(), &self.out)?;
-        let summary = Summary::of(&run.name, &[(&run, &scored)], &self.limits);
+        let summary =
+            Summary::of(&run.name, &[ScoredRun { run: &run, scored: &scored }], &self.limits);
         results::print(&summary, &self.out);
         Ok(summary.passed)
     }

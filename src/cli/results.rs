@@ -1,17 +1,18 @@
 //! Scores runs, and writes and prints what `replay` and `evaluate` give.
 
 use super::files::covariance_columns;
-use super::terminal::{say, tell_all};
+use super::terminal::{say, tell_remark};
 use crate::error::{Result, bail, counted};
 use crate::evaluate::score::{Scored, score};
 use crate::evaluate::stream::Stream;
-use crate::evaluate::summary::{Limits, Summary, length};
-use crate::evaluate::{OdometrySample, Run, alignment, replay};
+use crate::evaluate::summary::{Limits, ScoredRun, Summary};
+use crate::evaluate::{OdometrySample, Run, alignment, pictures};
+use crate::findings::phrases::length;
 use crate::formats::output::Outputs;
 use crate::formats::track::{pose_text, push_numbers};
 use crate::geometry::{Pose, Stamp};
-use crate::locator::Setup;
 use crate::report;
+use crate::setup::Setup;
 use nalgebra::Matrix6;
 use std::io::Write;
 use std::path::Path;
@@ -43,17 +44,17 @@ impl Results<'_> {
         let angles = self.setup.config.covariance.angles;
         // With a wrong lens or map, the mount and the clock would be blamed for that.
         if !run.set_up_is_suspect {
-            let mount = run.sensor.as_ref().unwrap_or(&self.setup.camera).mount.body_from_sensor;
-            run.advice.extend(alignment::advice(run, &mount, angles));
+            let mount = run.mount.as_ref().unwrap_or(&self.setup.camera.mount).body_from_sensor;
+            run.findings.extend(alignment::advice(run, &mount, angles));
         }
         let scored = score(run, angles, &self.setup.config.truth.noise.into());
-        let summary = Summary::of(&run.name, &[(run, &scored)], self.limits);
+        let summary = Summary::of(&run.name, &[ScoredRun { run, scored: &scored }], self.limits);
         let exhibits = report::exhibits(run, &scored);
-        let mut wanted: Vec<_> = exhibits.iter().flatten().map(|(frame, _)| *frame).collect();
-        wanted.sort_by_key(|(place, _)| place.index);
-        wanted.dedup_by_key(|(place, _)| place.index);
-        let pictures = stream
-            .map_or(Ok(Vec::new()), |stream| replay::pictures(stream, self.setup, &wanted))?;
+        let wanted: Vec<_> = exhibits.worst.iter().chain(&exhibits.gaps).collect();
+        let pictures = match stream {
+            Some(stream) => pictures::read(stream, self.setup, &wanted)?,
+            None => Vec::new(),
+        };
 
         self.outputs.write(&folder.join("poses.csv"), |file| {
             writeln!(file, "{}", pose_columns())?;
@@ -119,8 +120,9 @@ fn write_odometry(file: &mut dyn Write, samples: &[OdometrySample]) -> std::io::
 }
 
 pub fn print(summary: &Summary, folder: &Path) {
-    tell_all("warning", &summary.warnings);
-    tell_all("advice", &summary.advice);
+    for remark in &summary.findings {
+        tell_remark(remark);
+    }
     for bag in &summary.bags {
         say(format_args!("{}: {}", bag.name, bag.verdict));
     }

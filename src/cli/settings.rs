@@ -6,7 +6,7 @@ use super::terminal::say;
 use crate::error::Result;
 use crate::formats::settings::config::DECLARED;
 use crate::formats::settings::write::described;
-use crate::locator::Setup;
+use crate::setup::Setup;
 use serde_json::Value as Json;
 
 #[derive(clap::Args)]
@@ -30,7 +30,9 @@ impl Show {
                 .map(|setting| (setting.key, (setting.get)(&config)))
                 .collect::<Json>());
         } else {
-            described(&config).lines().for_each(say);
+            for line in described(&config).lines() {
+                say(line);
+            }
         }
         Ok(true)
     }

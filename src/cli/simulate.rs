@@ -6,9 +6,10 @@ use super::terminal::{progress, say};
 use crate::error::{Result, bail, counted};
 use crate::formats::bag::writer::BagWriter;
 use crate::formats::track;
-use crate::geometry::trajectory::Trajectory;
+use crate::geometry::history::Stamped;
+use crate::geometry::trajectory::{TimeSpan, Trajectory};
 use crate::geometry::{Stamp, nanoseconds};
-use crate::simulate::flights::{Flight, Plan, SENSOR_STRIDE};
+use crate::simulate::flights::{Flight, FlightPlan, SENSOR_STRIDE};
 use crate::simulate::imu::ImuKind;
 use crate::simulate::render::Optics;
 use crate::simulate::scene::{Scene, Shadows};
@@ -44,7 +45,13 @@ pub struct Simulate {
     #[arg(long, value_name = "METRES", default_value_t = 1.2, value_parser = positive)]
     height: f64,
     /// The body's heading
-    #[arg(long, value_name = "DEGREES", default_value_t = 0.0, allow_negative_numbers = true, value_parser = within(-360.0, 360.0))]
+    #[arg(
+        long,
+        value_name = "DEGREES",
+        default_value_t = 0.0,
+        allow_negative_numbers = true,
+        value_parser = within(-360.0, 360.0)
+    )]
     yaw: f64,
     /// The standard deviation of the lens's blur
     #[arg(long, value_name = "PIXELS", default_value_t = 0.6, value_parser = within(0.0, 50.0))]
@@ -56,7 +63,12 @@ pub struct Simulate {
     #[arg(long, value_name = "SECONDS", default_value_t = 0.002, value_parser = within(0.0, 1.0))]
     exposure: f64,
     /// The standard deviation of the sensor's noise
-    #[arg(long, value_name = "GREY_LEVELS", default_value_t = 2.0, value_parser = within(0.0, 255.0))]
+    #[arg(
+        long,
+        value_name = "GREY_LEVELS",
+        default_value_t = 2.0,
+        value_parser = within(0.0, 255.0)
+    )]
     noise: f64,
     /// Give the lens, the map, the mount and the clock errors, drawn by --seed from the standard
     /// deviations under `doubt`
@@ -87,17 +99,19 @@ pub struct Simulate {
 
 impl Simulate {
     pub fn run(self) -> Result<Passed> {
-        let (claimed, _) = self.common.load([])?;
+        let claimed = self.common.load([])?.setup;
         let setup =
             if self.ordinary { ordinary::draw(&claimed, self.seed)? } else { claimed.clone() };
         let track = match &self.track {
             Some(path) => Trajectory::new(
                 track::read(path)?
                     .into_iter()
-                    .filter_map(|(stamp, pose)| Some((stamp, pose?)))
+                    .filter_map(|Stamped { stamp, value: pose }| {
+                        Some(Stamped { stamp, value: pose? })
+                    })
                     .collect(),
             ),
-            None => Plan {
+            None => FlightPlan {
                 flight: self.flight,
                 duration_s: self.duration.unwrap_or(DURATION_S),
                 height_m: self.height,
@@ -140,7 +154,7 @@ impl Simulate {
 
     fn frame_times(&self, track: &Trajectory, time_offset: Stamp) -> Result<Vec<Stamp>> {
         const MOST_FRAMES: usize = 1_000_000;
-        let (first, last) = track.span().unwrap_or_default();
+        let TimeSpan { first, last } = track.span().unwrap_or_default();
         let end = self
             .duration
             .or(self.track.is_none().then_some(DURATION_S))

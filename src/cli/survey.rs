@@ -2,28 +2,28 @@
 
 use super::Passed;
 use super::files::write_keeping;
-use super::options::{Common, Sources, within};
-use super::terminal::{progress, say, tell, tell_all};
+use super::options::{Common, Loaded, Sources, within};
+use super::terminal::{progress, say, tell, tell_findings};
 use crate::camera::calibration::LensUncertainty;
 use crate::error::{Context, Result, bail};
 use crate::evaluate::stream::Stream;
-use crate::evaluate::summary::length;
 use crate::evaluate::truth::TruthReader;
+use crate::findings::phrases::length;
 use crate::formats::bag::Bag;
 use crate::formats::output::Outputs;
 use crate::formats::settings::config::MapConfig;
 use crate::formats::{calibration, map};
-use crate::locator::Setup;
 use crate::report;
-use crate::survey::views::{self, Optics, View, Walk};
-use crate::survey::{self, Given, Intrinsics, Model, Request};
+use crate::setup::Setup;
+use crate::survey::views::{self, SurveyView, ViewedThrough, Views};
+use crate::survey::{self, Given, Intrinsics, LensModel, Request};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 /// A pose topic in a bag is taken as the body's pose, unless --no-truth or --camera-out is given.
 /// With --map, that map is refined and the tags that have moved are listed.
 #[derive(clap::Args)]
-pub struct Survey {
+pub struct SurveyVerb {
     /// A bag, a video, or a folder of photographs
     #[arg(value_name = "INPUT")]
     bag: PathBuf,
@@ -51,7 +51,7 @@ pub struct Survey {
     level: bool,
     /// The lens's model [default: the given camera's, or else the one that fits better]
     #[arg(long, value_enum, requires = "camera_out")]
-    lens_model: Option<Model>,
+    lens_model: Option<LensModel>,
     /// With no poses and no map, the tag whose frame is the map's [default: the lowest id]
     #[arg(long, value_name = "ID")]
     origin: Option<u32>,
@@ -59,7 +59,12 @@ pub struct Survey {
     #[arg(long)]
     planar: bool,
     /// Leave out tags that are seen in fewer frames
-    #[arg(long, value_name = "FRAMES", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(
+        long,
+        value_name = "FRAMES",
+        default_value_t = 3,
+        value_parser = clap::value_parser!(u32).range(1..)
+    )]
     min_views: u32,
     /// Print the findings as JSON
     #[arg(long)]
@@ -70,10 +75,15 @@ pub struct Survey {
     sources: Sources,
 }
 
-impl Survey {
+struct StartingLens {
+    lens: Intrinsics,
+    given: Option<Given>,
+}
+
+impl SurveyVerb {
     pub fn run(self) -> Result<Passed> {
         let inputs = [&self.bag].into_iter().chain(&self.sources.truth).chain(&self.sheet);
-        let (setup, outputs) = self.common.load_sized(inputs, self.tag_size)?;
+        let Loaded { setup, outputs } = self.common.load_sized(inputs, self.tag_size)?;
         let earlier = Some(&*setup.map).filter(|_| setup.config.map.file.is_some());
         if earlier.is_none() && self.tag_size.is_none() {
             bail!("give --tag-size, the side of the tags' black square in metres");
@@ -108,12 +118,13 @@ impl Survey {
         let bag = Bag::open(&self.bag)?;
         let stream = Stream::of_images(&bag, &self.sources.topics, &setup)?;
         let views = if self.camera_out.is_some() {
-            let start = self.start(&stream, &setup, &request)?;
-            walk(&stream, &setup, Optics::Found(&request.lens.insert(start).0), None)?.views
+            let StartingLens { lens, given } = self.start(&stream, &setup, &request)?;
+            request.lens = Some((lens, given));
+            walk(&stream, &setup, ViewedThrough::Found(&lens), None)?.views
         } else {
             self.with_poses(&stream, &setup)?
         };
-        tell_all("warning", &bag.warnings());
+        tell_findings(&bag.warnings());
         let mut survey = survey::survey(views, &request).in_file(&self.bag)?;
         let wants_imu = survey.fault.is_none() && (self.level || self.config_out.is_some());
         let found = wants_imu
@@ -197,18 +208,13 @@ impl Survey {
     }
 
     /// The lens to start from: the user's, or else a rough one from some of the frames.
-    fn start(
-        &self,
-        stream: &Stream,
-        setup: &Setup,
-        request: &Request,
-    ) -> Result<(Intrinsics, Option<Given>)> {
-        let Walk { views, given } = walk(stream, setup, Optics::Unknown, None)?;
+    fn start(&self, stream: &Stream, setup: &Setup, request: &Request) -> Result<StartingLens> {
+        let Views { views, given } = walk(stream, setup, ViewedThrough::Unknown, None)?;
         let Some(camera) = given else {
-            return Ok((
-                survey::rough_lens(views, self.lens_model, request).in_file(&self.bag)?,
-                None,
-            ));
+            return Ok(StartingLens {
+                lens: survey::rough_lens(views, self.lens_model, request).in_file(&self.bag)?,
+                given: None,
+            });
         };
         let lens = Intrinsics::like(&camera, self.lens_model, setup.readout_s());
         let usual = &request.uncertainty;
@@ -219,17 +225,20 @@ impl Survey {
             distortion: usual.distortion,
             readout_s,
         };
-        Ok((lens, Some(Given { lens, uncertainty, rectified: setup.config.camera.rectified })))
+        Ok(StartingLens {
+            lens,
+            given: Some(Given { lens, uncertainty, rectified: setup.config.camera.rectified }),
+        })
     }
 
     /// If the bag has poses, the views that have one.
-    fn with_poses(&self, stream: &Stream, setup: &Setup) -> Result<Vec<View>> {
+    fn with_poses(&self, stream: &Stream, setup: &Setup) -> Result<Vec<SurveyView>> {
         let choice = self.sources.truth(setup);
         let mut warnings = Vec::new();
         let mut reader = TruthReader::new(&choice, Some(stream.bag), None)?;
-        let mut views = walk(stream, setup, Optics::AsSet, Some(&mut reader))?.views;
+        let mut views = walk(stream, setup, ViewedThrough::AsSet, Some(&mut reader))?.views;
         let Some(truth) = reader.finish(&mut warnings)? else { return Ok(views) };
-        tell_all("warning", &warnings);
+        tell_findings(&warnings);
         tell(
             "note",
             format_args!(
@@ -257,9 +266,9 @@ impl Survey {
 fn walk(
     stream: &Stream,
     setup: &Setup,
-    optics: Optics,
+    optics: ViewedThrough,
     truth: Option<&mut TruthReader>,
-) -> Result<Walk> {
+) -> Result<Views> {
     let bar = progress(stream.count());
     views::collect(stream, setup, optics, truth, || bar.inc(1))
 }
@@ -310,7 +319,7 @@ fn print(survey: &survey::Survey) {
         for [name, value] in report::survey::lens_rows(camera).iter() {
             say(format_args!("  {name:<14}{value}"));
         }
-        tell_all("advice", &camera.advice);
+        tell_findings(&camera.advice);
     }
     say(survey.verdict());
 }

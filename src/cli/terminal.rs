@@ -1,6 +1,7 @@
 //! Results on standard output, and messages and progress on standard error.
 
 use crate::error::{Error, Result};
+use crate::findings::{Finding, Group, Remark};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::fmt::Display;
 use std::io::Write;
@@ -16,9 +17,18 @@ pub fn tell(kind: &str, message: impl Display) {
     _ = writeln!(std::io::stderr(), "{kind}: {}", printable(message));
 }
 
-pub fn tell_all(kind: &str, messages: &[String]) {
-    for message in messages.iter() {
-        tell(kind, message);
+/// Prints the advice and the warnings among `findings`.
+pub fn tell_findings(findings: &[Finding]) {
+    for finding in findings {
+        tell_remark(&finding.remark());
+    }
+}
+
+pub fn tell_remark(remark: &Remark) {
+    match remark.group {
+        Group::Advice => tell("advice", remark),
+        Group::Warning => tell("warning", remark),
+        Group::State | Group::Link => {}
     }
 }
 
@@ -44,16 +54,16 @@ pub fn progress(frames: u64) -> ProgressBar {
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} frames, {eta} left")
         .unwrap_or_else(|_| ProgressStyle::default_bar());
     let bar = ProgressBar::new(frames).with_style(style);
-    let watched = bar.downgrade();
-    let is_piped = bar.is_hidden();
-    std::thread::spawn(move || {
-        while let Some(bar) = is_piped
-            .then(|| std::thread::sleep(Duration::from_secs(5)))
-            .and_then(|()| watched.upgrade())
-        {
-            tell("progress", format_args!("{} of {frames} frames", bar.position()));
-        }
-    });
+    if bar.is_hidden() {
+        let watched = bar.downgrade();
+        std::thread::spawn(move || {
+            loop {
+                std::thread::sleep(Duration::from_secs(5));
+                let Some(bar) = watched.upgrade() else { return };
+                tell("progress", format_args!("{} of {frames} frames", bar.position()));
+            }
+        });
+    }
     bar
 }
 

@@ -2,16 +2,17 @@
 //! settings file.
 
 use super::calibrate::print_from_the_imu;
-use super::terminal::{progress, tell, tell_all};
-use crate::calibrate::imu::{self, ImuCalibration, Walk};
+use super::terminal::{progress, tell, tell_findings};
+use crate::calibrate::imu::{self, ImuCalibration};
+use crate::calibrate::walk::Walk;
 use crate::error::{Context, Result, error};
 use crate::evaluate::stream::Stream;
+use crate::findings::Finding;
 use crate::formats::settings::config::{Config, DECLARED, MapConfig};
-use crate::formats::settings::write::parameter_file;
+use crate::formats::settings::write::{assign, parameter_file};
 use crate::geometry::Pose;
-use crate::locator::Setup;
-use crate::locator::cameras::Cameras;
 use crate::map::Tag;
+use crate::setup::{CalibrationSource, Setup};
 use crate::survey::Survey;
 use nalgebra::{UnitQuaternion, Vector3};
 use std::path::{Path, PathBuf};
@@ -27,10 +28,9 @@ pub fn calibrate(
 ) -> Option<ImuCalibration> {
     let mut setup = Setup { map: Arc::new(survey.map.clone()), ..setup.clone() };
     if let Some(found) = &survey.camera {
-        setup.config.camera.file = Some("the surveyed camera".into());
+        setup.calibration_source = CalibrationSource::Survey;
         setup.config.camera.readout_s = 0.0;
         setup.calibration = found.calibration.clone();
-        setup.cameras = Cameras::new(found.calibration.clone(), &setup.config.camera);
     }
     let bar = progress(stream.count());
     let walk = if stream.has_imu() {
@@ -42,12 +42,14 @@ pub fn calibrate(
     };
     let found = walk.and_then(|walk| imu::calibrate(&[walk]));
     bar.finish_and_clear();
-    let found = found
-        .inspect_err(|error| {
-            tell("warning", format_args!("the mount and the clock are not calibrated: {error}"))
-        })
-        .ok()?;
-    tell_all("advice", &found.advice);
+    let found = match found {
+        Ok(found) => found,
+        Err(error) => {
+            tell_findings(&[Finding::MountNotCalibrated(error)]);
+            return None;
+        }
+    };
+    tell_findings(&found.advice);
     if !is_quiet {
         print_from_the_imu(&found);
     }
@@ -58,8 +60,8 @@ pub fn calibrate(
 pub fn level(survey: &mut Survey, found: Option<&ImuCalibration>) -> Result<bool> {
     /// A floor is about this level by itself.
     const WORST_RAD: f64 = 0.009;
-    let Some((gravity, _)) =
-        found.and_then(|found| found.gravity).filter(|(_, sigma_rad)| *sigma_rad < WORST_RAD)
+    let Some(gravity) =
+        found.and_then(|found| found.gravity).filter(|gravity| gravity.sigma_rad < WORST_RAD)
     else {
         tell(
             "error",
@@ -71,7 +73,7 @@ pub fn level(survey: &mut Survey, found: Option<&ImuCalibration>) -> Result<bool
     let upside_down = UnitQuaternion::from_euler_angles(std::f64::consts::PI, 0.0, 0.0);
     let turn = Pose::from_parts(
         Default::default(),
-        UnitQuaternion::rotation_between(&gravity, &-Vector3::z()).unwrap_or(upside_down),
+        UnitQuaternion::rotation_between(&gravity.vector, &-Vector3::z()).unwrap_or(upside_down),
     );
     survey.map = survey.map.with_tags(
         survey
@@ -119,18 +121,18 @@ pub fn settings(
         let whole = std::path::absolute(&file).in_file(path)?;
         *file = whole.strip_prefix(&folder).map_or(whole.clone(), PathBuf::from);
     }
-    let measured = found
-        .filter(|found| found.is_known.contains(&true))
-        .map(ImuCalibration::settings)
-        .unwrap_or_default();
+    let measured =
+        found.filter(|found| found.is_of_use()).map(ImuCalibration::settings).unwrap_or_default();
     let has_floor = config.covariance.floor != usual.covariance.floor;
     let own = DECLARED.iter().filter(|setting| {
         let differs = (setting.get)(&config) != (setting.get)(&usual)
             || (setting.key == "covariance.setup" && has_floor);
-        differs && measured.iter().all(|(key, _)| *key != setting.key)
+        differs && measured.iter().all(|other| other.key != setting.key)
     });
-    let all: Vec<_> =
-        own.map(|setting| (setting.key, (setting.get)(&config))).chain(measured.clone()).collect();
+    let all: Vec<_> = own
+        .map(|setting| assign(setting.key, (setting.get)(&config)))
+        .chain(measured.clone())
+        .collect();
     Ok(format!(
         "# Made by `pnp_obs survey`. Launch with config:= and this file.\n{}",
         parameter_file(&all)

@@ -2,10 +2,11 @@
 //! floor beside a wall of the model is as near as the wall's own points are, but it faces another
 //! way. A box behind the model may face as its far wall does, but the sensor cannot see that wall.
 
-use super::information::{Information, Pair};
+use super::bounds::Bounds;
+use super::information::{CloudInformation, PointPair};
 use super::points::Points;
-use super::scan::{Point, sample};
-use super::{Model, Patch, Surface};
+use super::scan::{ScanPoint, sample};
+use super::{CloudModel, Surface, Surfel};
 use crate::geometry::Pose;
 use nalgebra::Vector3;
 
@@ -19,43 +20,26 @@ const LEAST_SHARE: f64 = 0.03;
 const TOUCHING: f64 = 0.01;
 const MISPLACED: f64 = 0.15;
 /// The sine of the angle by which noise and a guess may turn a normal.
-const TURNED: f64 = 0.35;
+const FACING_AWAY: f64 = 0.35;
 /// Clutter passes these tests here and there, so a direction needs as many points as if each normal
 /// were this uncertain.
 const STRAY_TILT_RAD2: f64 = 0.04 * 0.04;
 
-/// A box along the model's axes.
-#[derive(Clone, Copy)]
-pub struct Bounds([Vector3<f64>; 2]);
-
 impl Bounds {
-    pub fn of<'a>(points: impl IntoIterator<Item = &'a Vector3<f64>>) -> Self {
-        let empty = [f64::MAX, f64::MIN].map(Vector3::repeat);
-        Self(points.into_iter().fold(empty, |[low, high], point| [low.inf(point), high.sup(point)]))
-    }
-
-    pub fn diagonal_m(&self) -> f64 {
-        (self.0[1] - self.0[0]).norm()
-    }
-
-    fn outside_m(&self, point: &Vector3<f64>) -> f64 {
-        (self.0[0] - point).sup(&(point - self.0[1])).max()
-    }
-
     /// The points that `pose` puts within a margin of it.
     fn around<'a>(
         self,
-        points: &'a [Point],
+        points: &'a [ScanPoint],
         pose: &'a Pose,
         margin_m: f64,
-    ) -> impl Iterator<Item = &'a Point> {
+    ) -> impl Iterator<Item = &'a ScanPoint> {
         points.iter().filter(move |point| {
             self.outside_m(&pose.transform_point(&point.at.into()).coords) <= margin_m
         })
     }
 
     /// How many points lie inside, or outside by no more than `noise_m`.
-    fn count(&self, points: &[Point], pose: &Pose, noise_m: f64) -> f64 {
+    fn count(&self, points: &[ScanPoint], pose: &Pose, noise_m: f64) -> f64 {
         self.around(points, pose, noise_m + TOUCHING * self.diagonal_m()).count() as f64
     }
 
@@ -64,13 +48,14 @@ impl Bounds {
     /// points that are `near`, of the `whole` scan.
     pub fn overlap(
         &self,
-        pairs: &mut Vec<Pair>,
-        information: &Information,
-        [near, whole]: [&[Point]; 2],
+        pairs: &mut Vec<PointPair>,
+        information: &CloudInformation,
+        [near, whole]: [&[ScanPoint]; 2],
         pose: &Pose,
         limit_m: f64,
     ) -> f64 {
-        let is_inside = |pair: &Pair| self.count(&near[pair.index..=pair.index], pose, 0.0) > 0.0;
+        let is_inside =
+            |pair: &PointPair| self.count(&near[pair.index..=pair.index], pose, 0.0) > 0.0;
         let used = pairs.iter().filter(|pair| pair.is_used()).count() as f64;
         // A face that fixes too little to be told by its shape must end where the model's does, or
         // it may be the floor.
@@ -83,7 +68,13 @@ impl Bounds {
     }
 
     /// How many points lie outside, and yet in the plane of a face that the used pairs are on.
-    fn overhanging(&self, pairs: &[Pair], points: &[Point], pose: &Pose, limit_m: f64) -> usize {
+    fn overhanging(
+        &self,
+        pairs: &[PointPair],
+        points: &[ScanPoint],
+        pose: &Pose,
+        limit_m: f64,
+    ) -> usize {
         /// Enough to fall on each large face.
         const PLANES: usize = 8;
         let placed = |index: usize| pose.transform_point(&points[index].at.into()).coords;
@@ -91,7 +82,7 @@ impl Bounds {
         let outside: Vec<_> =
             (0..points.len()).map(placed).filter(|at| self.outside_m(at) > touching_m).collect();
         let used: Vec<_> = pairs.iter().filter(|pair| pair.is_used()).collect();
-        let in_plane = |pair: &&Pair| {
+        let in_plane = |pair: &&PointPair| {
             let normal = pair.slope.xyz();
             let on = placed(pair.index);
             outside.iter().filter(|at| normal.dot(&(*at - on)).abs() < limit_m).count()
@@ -100,8 +91,8 @@ impl Bounds {
     }
 
     /// At most `count` of the points that may be on the model, each with the scan's own normal.
-    pub fn nearby(&self, points: &[Point], pose: &Pose, count: usize) -> Vec<Point> {
-        let near: Vec<Point> =
+    pub fn nearby(&self, points: &[ScanPoint], pose: &Pose, count: usize) -> Vec<ScanPoint> {
+        let near: Vec<ScanPoint> =
             self.around(points, pose, MISPLACED * self.diagonal_m()).copied().collect();
         let mut near = sample(&near, count);
         let surface =
@@ -114,8 +105,13 @@ impl Bounds {
     }
 }
 
-impl Model {
-    pub(super) fn is_among_clutter(&self, points: &[Point], pose: &Pose, sigma_m: f64) -> bool {
+pub struct NearInClutter {
+    pub patch: Surfel,
+    pub faces_alike: bool,
+}
+
+impl CloudModel {
+    pub(super) fn is_among_clutter(&self, points: &[ScanPoint], pose: &Pose, sigma_m: f64) -> bool {
         /// Noise puts hardly a point further out than so many standard deviations.
         const SIGMAS: f64 = 4.0;
         let usual = CLUTTERED[usize::from(matches!(self.surface, Surface::Points(_)))];
@@ -130,17 +126,17 @@ impl Model {
         placed: &Vector3<f64>,
         normal: &Vector3<f64>,
         eye: &Vector3<f64>,
-    ) -> Option<(Patch, bool)> {
+    ) -> Option<NearInClutter> {
         let touching_m = TOUCHING * self.bounds.diagonal_m();
         let patch = match &self.surface {
             Surface::Mesh(mesh) => mesh.visible_near(placed, eye, touching_m),
             Surface::Points(points) => points.near(placed),
         }?;
         let faces_alike =
-            1.0 - normal.dot(&patch.normal).powi(2) < TURNED.powi(2) + patch.tilt_rad2;
-        (faces_alike || self.bounds.outside_m(placed) < -touching_m).then_some((
-            Patch { tilt_rad2: patch.tilt_rad2 + STRAY_TILT_RAD2, ..patch },
+            1.0 - normal.dot(&patch.normal).powi(2) < FACING_AWAY.powi(2) + patch.tilt_rad2;
+        (faces_alike || self.bounds.outside_m(placed) < -touching_m).then_some(NearInClutter {
+            patch: Surfel { tilt_rad2: patch.tilt_rad2 + STRAY_TILT_RAD2, ..patch },
             faces_alike,
-        ))
+        })
     }
 }

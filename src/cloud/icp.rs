@@ -1,18 +1,20 @@
 //! Pairs each point with the model, moves the scan, and again; then judges whether it has found the
 //! model.
 
-use super::information::{Information, PARTS, Pair, Pivot};
-use super::scan::{Point, Scan, gather_neighbours, sample};
+use super::clutter::NearInClutter;
+use super::information::{CloudInformation, PARTS, Pivot, PointPair};
+use super::scan::{Scan, ScanPoint, gather_neighbours, sample};
 use super::sensor::{Sensitivity, view_axis};
-use super::{FEWEST_POINTS, Model, Options, Refusal, Registration};
+use super::{CloudModel, CloudOptions, FEWEST_POINTS, Registration};
+use crate::findings::phrases::CloudReason;
 use crate::geometry::solver::huber;
 use crate::geometry::statistics::{median, rms};
 use crate::geometry::{Pose, motion};
 use nalgebra::Vector3;
 use std::cell::LazyCell;
 
-/// In standard deviations: the thesis's limit for outliers, and where a pair's pull stops growing.
-const OUTLYING: f64 = 6.0;
+/// In standard deviations: the limit for outliers, and where a pair's pull stops growing.
+const OUTLYING_SIGMAS: f64 = 6.0;
 const KNEE: f64 = 2.0;
 /// A Gaussian's standard deviation over its median size.
 const MEDIAN_TO_SIGMA: f64 = 1.4826;
@@ -29,7 +31,7 @@ const MOST_STEPS: usize = 60;
 const SETTLED: [f64; 2] = [0.2, 0.03];
 /// Shares of the scan's radius: what single precision leaves, a misfit that is harmless, and noise
 /// that leaves no shape.
-const FINEST: f64 = 1e-7;
+const FINEST_NOISE: f64 = 1e-7;
 const HARMLESS: f64 = 0.003;
 const SHAPELESS: f64 = 0.25;
 /// Noise differs from one point to the next. A wrong fit's residuals are this many times smoother.
@@ -48,12 +50,12 @@ struct Progress {
 }
 
 pub fn register(
-    model: &Model,
+    model: &CloudModel,
     scan: &Scan,
     guess: &Pose,
-    options: &Options,
-) -> Result<Registration, Refusal> {
-    let in_order = |mut points: Vec<Point>| {
+    options: &CloudOptions,
+) -> Result<Registration, CloudReason> {
+    let in_order = |mut points: Vec<ScanPoint>| {
         gather_neighbours(&mut points, 2, |point| point.at);
         points
     };
@@ -61,7 +63,7 @@ pub fn register(
     let more = LazyCell::new(|| scan.deskewed(OVERSAMPLING * options.most_points, &options.twist));
     let nearby = |pose: &Pose| in_order(model.bounds.nearby(&more, pose, options.most_points));
     let mut noise_m = f64::INFINITY;
-    let mut attempt = |first: &[Point]| {
+    let mut attempt = |first: &[ScanPoint]| {
         let mut progress = Progress { pose: *guess, sigma_m: f64::INFINITY, moved_m: 0.0 };
         settle(model, &sample(first, FIRST_POINTS), &mut progress, SETTLED[0]).ok_or_else(lost)?;
         noise_m = noise_m.min(progress.sigma_m);
@@ -76,27 +78,27 @@ pub fn register(
     }
 }
 
-fn lost() -> Refusal {
-    Refusal::NotFound("the scan and the model have no surface in common".into())
+fn lost() -> CloudReason {
+    CloudReason::NotFound("the scan and the model have no surface in common".into())
 }
 
 /// Fits the points that are `near` the model among clutter, or else the `whole` sample, and judges
 /// the fit.
 fn refine(
-    model: &Model,
-    near: Option<&[Point]>,
-    whole: &[Point],
+    model: &CloudModel,
+    near: Option<&[ScanPoint]>,
+    whole: &[ScanPoint],
     mut progress: Progress,
-    options: &Options,
+    options: &CloudOptions,
     is_untimed: bool,
-) -> Result<Registration, Refusal> {
+) -> Result<Registration, CloudReason> {
     let points = near.unwrap_or(whole);
-    let (mut pairs, information) =
+    let LastStep { mut pairs, information } =
         settle(model, points, &mut progress, SETTLED[1]).ok_or_else(lost)?;
     let mut overlap =
         pairs.iter().filter(|pair| pair.is_used()).count() as f64 / points.len() as f64;
     if near.is_some() {
-        let limit_m = OUTLYING * progress.sigma_m;
+        let limit_m = OUTLYING_SIGMAS * progress.sigma_m;
         overlap = model.bounds.overlap(
             &mut pairs,
             &information,
@@ -105,29 +107,34 @@ fn refine(
             limit_m,
         );
     }
-    judge(&pairs, &information, &progress, overlap, options).map_err(Refusal::NotFound)?;
+    judge(&pairs, &information, &progress, overlap, options).map_err(CloudReason::NotFound)?;
     let ahead = view_axis(whole).filter(|_| is_untimed);
     let sensitivity = Sensitivity::of(&information, &pairs, points, &progress.pose, ahead);
     // By their places on the model, or heavy noise would sort them by their residuals.
     let part = pairs.len() / PARTS;
-    gather_neighbours(&mut pairs, part, Pair::foot);
+    gather_neighbours(&mut pairs, part, PointPair::foot);
     let used = || pairs.iter().filter(|pair| pair.is_used());
     Ok(Registration {
         model_from_scan: progress.pose,
         points: used().count(),
         residual_m: rms(used().map(|pair| pair.residual_m)),
         sensitivity,
-        uncertainty: information.uncertainty(&pairs, FINEST * information.pivot.radius_m),
+        uncertainty: information.uncertainty(&pairs, FINEST_NOISE * information.pivot.radius_m),
     })
+}
+
+struct LastStep {
+    pairs: Vec<PointPair>,
+    information: CloudInformation,
 }
 
 /// Returns the pairs of the last step.
 fn settle(
-    model: &Model,
-    points: &[Point],
+    model: &CloudModel,
+    points: &[ScanPoint],
     progress: &mut Progress,
     settled: f64,
-) -> Option<(Vec<Pair>, Information)> {
+) -> Option<LastStep> {
     let mut last = None;
     for _ in 0..MOST_STEPS {
         let placed: Vec<Vector3<f64>> = points
@@ -137,19 +144,19 @@ fn settle(
         let pivot = Pivot::of(&placed)?;
         let pose = progress.pose;
         let pair = |(index, placed): (usize, &Vector3<f64>)| {
-            let (patch, faces_alike) = match points[index].normal {
+            let NearInClutter { patch, faces_alike } = match points[index].normal {
                 Some(normal) => model.near_in_clutter(
                     placed,
                     &(pose.rotation * normal),
                     &pose.translation.vector,
                 )?,
-                None => (model.near(placed)?, true),
+                None => NearInClutter { patch: model.near(placed)?, faces_alike: true },
             };
-            let mut pair = Pair::new(index, placed, &patch, &pivot);
+            let mut pair = PointPair::new(index, placed, &patch, &pivot);
             pair.weight = f64::from(faces_alike);
             Some(pair)
         };
-        let mut pairs: Vec<Pair> = placed.iter().enumerate().filter_map(pair).collect();
+        let mut pairs: Vec<PointPair> = placed.iter().enumerate().filter_map(pair).collect();
         if pairs.len() < FEWEST_POINTS / 2 {
             return None;
         }
@@ -157,12 +164,12 @@ fn settle(
         for pair in pairs.iter_mut() {
             weigh(pair, progress.sigma_m);
         }
-        let information = Information::of(&pairs, pivot)?;
+        let information = CloudInformation::of(&pairs, pivot)?;
         let step = information.step();
         progress.pose =
             Pose::from(pivot.centre) * motion(&step) * Pose::from(-pivot.centre) * progress.pose;
         progress.moved_m = pivot.moved_m(&step);
-        last = Some((pairs, information));
+        last = Some(LastStep { pairs, information });
         if !is_narrowing && progress.moved_m < settled * progress.sigma_m {
             break;
         }
@@ -172,11 +179,11 @@ fn settle(
 
 /// Takes the noise from the pairs that are still inside the limit. Returns whether it is held above
 /// that.
-fn narrow(progress: &mut Progress, pairs: &[Pair], pivot: &Pivot) -> bool {
+fn narrow(progress: &mut Progress, pairs: &[PointPair], pivot: &Pivot) -> bool {
     let alike = || pairs.iter().filter(|pair| pair.is_used());
-    let inside = alike().filter(|pair| pair.distance_m < OUTLYING * progress.sigma_m);
+    let inside = alike().filter(|pair| pair.distance_m < OUTLYING_SIGMAS * progress.sigma_m);
     let shown = (MEDIAN_TO_SIGMA * median(inside.map(|pair| pair.residual_m.abs())))
-        .max(FINEST * pivot.radius_m);
+        .max(FINEST_NOISE * pivot.radius_m);
     let held = if progress.sigma_m.is_finite() {
         (NARROWING * progress.sigma_m).max(progress.moved_m / 2.0)
     } else {
@@ -186,20 +193,20 @@ fn narrow(progress: &mut Progress, pairs: &[Pair], pivot: &Pivot) -> bool {
     held > shown
 }
 
-fn weigh(pair: &mut Pair, sigma_m: f64) {
+fn weigh(pair: &mut PointPair, sigma_m: f64) {
     let trust = sigma_m * sigma_m
         / (sigma_m * sigma_m + pair.roughness_m2)
         / (1.0 + pair.tilt_rad2 / UNCERTAIN_TILT_RAD2);
-    let robust = huber((pair.residual_m / sigma_m).powi(2), KNEE * KNEE).1;
-    pair.weight *= if pair.distance_m < OUTLYING * sigma_m { trust * robust } else { 0.0 };
+    let robust = huber((pair.residual_m / sigma_m).powi(2), KNEE * KNEE).weight;
+    pair.weight *= if pair.distance_m < OUTLYING_SIGMAS * sigma_m { trust * robust } else { 0.0 };
 }
 
 fn judge(
-    pairs: &[Pair],
-    information: &Information,
+    pairs: &[PointPair],
+    information: &CloudInformation,
     progress: &Progress,
     overlap: f64,
-    options: &Options,
+    options: &CloudOptions,
 ) -> Result<(), String> {
     let used: Vec<f64> =
         pairs.iter().filter(|pair| pair.is_used()).map(|pair| pair.residual_m.abs()).collect();

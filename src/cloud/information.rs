@@ -1,8 +1,9 @@
-//! What a scan's points say of its pose. Each informs only along its normal, as in the thesis.
+//! What a scan's points say of its pose. Each informs only along its normal, as in *Accurate
+//! Covariance Estimation for Pose Data from Iterative Closest Point Algorithm*.
 //!
 //! A step is a translation and then a turn about the [`Pivot`], along the model's axes.
 
-use super::Patch;
+use super::Surfel;
 use crate::geometry::small::{self, whitening};
 use crate::geometry::solver::NormalEquations;
 use crate::geometry::statistics::{mean, rms};
@@ -11,7 +12,7 @@ use nalgebra::{Matrix6, Vector1, Vector3, Vector6};
 
 /// Noise in the normals seems to inform every direction. One is fixed only if it has this many
 /// times as much.
-const BEYOND_NOISE: f64 = 3.0;
+const FIXED_BEYOND_NOISE: f64 = 3.0;
 /// No normal is taken to be truer than this, so that a facet or a ripple fixes nothing.
 const LEAST_TILT_RAD2: f64 = 0.015 * 0.015;
 /// Neighbouring points share errors, so the scan counts as this many independent parts.
@@ -41,7 +42,7 @@ impl Pivot {
 }
 
 /// A point of the scan, with the model near it.
-pub struct Pair {
+pub struct PointPair {
     /// The point's place in the sample.
     pub index: usize,
     /// Along the normal, and its derivative.
@@ -55,8 +56,8 @@ pub struct Pair {
     arm: Vector3<f64>,
 }
 
-impl Pair {
-    pub(super) fn new(index: usize, point: &Vector3<f64>, patch: &Patch, pivot: &Pivot) -> Self {
+impl PointPair {
+    pub(super) fn new(index: usize, point: &Vector3<f64>, patch: &Surfel, pivot: &Pivot) -> Self {
         let offset = point - patch.point;
         let arm = point - pivot.centre;
         let residual_m = patch.normal.dot(&offset);
@@ -83,7 +84,7 @@ impl Pair {
     }
 }
 
-pub struct Information {
+pub struct CloudInformation {
     pub pivot: Pivot,
     normal: NormalEquations<6>,
     /// What noise in the normals would seem to say.
@@ -94,7 +95,7 @@ pub struct Information {
     unfixed: Matrix6<f64>,
 }
 
-pub struct Uncertainty {
+pub struct CloudUncertainty {
     /// The covariance of a step in the directions that are fixed, and the others as columns.
     pub fixed: Matrix6<f64>,
     pub unfixed: Matrix6<f64>,
@@ -104,7 +105,7 @@ pub struct Uncertainty {
     pub radius_m: f64,
 }
 
-fn sum(pairs: &[Pair]) -> NormalEquations<6> {
+fn sum(pairs: &[PointPair]) -> NormalEquations<6> {
     let mut normal = NormalEquations::default();
     for pair in pairs.iter() {
         normal.add(&pair.slope.transpose(), &Vector1::new(pair.residual_m), pair.weight);
@@ -112,8 +113,13 @@ fn sum(pairs: &[Pair]) -> NormalEquations<6> {
     normal
 }
 
-impl Information {
-    pub fn of(pairs: &[Pair], pivot: Pivot) -> Option<Self> {
+pub struct Independent {
+    pub covariance: Matrix6<f64>,
+    pub variance: f64,
+}
+
+impl CloudInformation {
+    pub fn of(pairs: &[PointPair], pivot: Pivot) -> Option<Self> {
         let normal = sum(pairs);
         let mut spurious = NormalEquations::<6>::default();
         for pair in pairs {
@@ -131,7 +137,7 @@ impl Information {
         for (index, (step, ratio)) in
             (to_steps * eigen.eigenvectors).column_iter().zip(&eigen.eigenvalues).enumerate()
         {
-            if *ratio > BEYOND_NOISE {
+            if *ratio > FIXED_BEYOND_NOISE {
                 fixed.set_column(index, &(step / ratio.sqrt()));
             } else {
                 unfixed.set_column(index, &(step / pivot.moved_m(&step.into())));
@@ -161,12 +167,12 @@ impl Information {
     }
 
     /// Of the surfaces that face one way, the share that is used; for the way where it is least.
-    pub fn agreement(&self, pairs: &[Pair]) -> f64 {
-        let mut used = self.spurious.fixed_view::<3, 3>(0, 0) * BEYOND_NOISE;
+    pub fn agreement(&self, pairs: &[PointPair]) -> f64 {
+        let mut used = self.spurious.fixed_view::<3, 3>(0, 0) * FIXED_BEYOND_NOISE;
         let mut all = used;
         // What lies past the model's edge is no part of it, and contradicts nothing.
         let is_over_model =
-            |pair: &&Pair| pair.is_used() || pair.distance_m < 1.5 * pair.residual_m.abs();
+            |pair: &&PointPair| pair.is_used() || pair.distance_m < 1.5 * pair.residual_m.abs();
         for pair in pairs.iter().filter(is_over_model) {
             let normal = pair.slope.xyz();
             let own = normal * normal.transpose() / (1.0 + pair.tilt_rad2 / LEAST_TILT_RAD2).sqrt();
@@ -178,19 +184,21 @@ impl Information {
         })
     }
 
-    /// The thesis's covariance: the information's inverse, times the noise that the residuals show.
-    pub fn independent(&self, pairs: &[Pair], least_m: f64) -> (Matrix6<f64>, f64) {
+    /// The covariance if the points erred independently: the information's inverse, times the noise
+    /// that the residuals show.
+    pub fn independent(&self, pairs: &[PointPair], least_m: f64) -> Independent {
         let (weights, pulls) = pairs.iter().fold((0.0, 0.0), |(weights, pulls), pair| {
             (weights + pair.weight, pulls + (pair.weight * pair.residual_m).powi(2))
         });
-        (self.fixed, (pulls / weights).max(least_m * least_m))
+        Independent { covariance: self.fixed, variance: (pulls / weights).max(least_m * least_m) }
     }
 
     /// That, widened in each direction in which leaving out parts of the scan moves the fit by
     /// more. The `pairs` must be in an order that keeps neighbours together.
-    pub fn uncertainty(&self, pairs: &[Pair], least_m: f64) -> Uncertainty {
-        let (directions, variance_m2) = self.independent(pairs, least_m);
-        let moved = |part: &[Pair]| {
+    pub fn uncertainty(&self, pairs: &[PointPair], least_m: f64) -> CloudUncertainty {
+        let Independent { covariance: directions, variance: variance_m2 } =
+            self.independent(pairs, least_m);
+        let moved = |part: &[PointPair]| {
             let part = sum(part);
             let rest =
                 Matrix6::identity() - directions.transpose() * part.hessian * directions * LEFT_OUT;
@@ -205,10 +213,10 @@ impl Information {
             .symmetric_eigen();
         scatter.eigenvalues.apply(|value| *value = value.max(variance_m2));
         let tilts = pairs.iter().filter(|pair| pair.is_used()).map(|pair| pair.tilt_rad2);
-        Uncertainty {
+        CloudUncertainty {
             fixed: directions * scatter.recompose() * directions.transpose(),
             unfixed: self.unfixed,
-            noise_rad: (BEYOND_NOISE * (mean(tilts) / PARTS as f64).sqrt()).max(1e-6),
+            noise_rad: (FIXED_BEYOND_NOISE * (mean(tilts) / PARTS as f64).sqrt()).max(1e-6),
             centre: self.pivot.centre,
             radius_m: self.pivot.radius_m,
         }

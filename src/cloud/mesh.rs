@@ -1,6 +1,6 @@
 //! A model of triangles.
 
-use super::Patch;
+use super::Surfel;
 use nalgebra::Vector3;
 use rstar::{AABB, PointDistance, RTree, RTreeObject, SelectionFunction};
 
@@ -11,21 +11,29 @@ struct Triangle {
     normal: Vector3<f64>,
 }
 
+#[derive(Clone, Copy)]
+struct Side {
+    start: Vector3<f64>,
+    along: Vector3<f64>,
+}
+
 impl Triangle {
-    /// Each one's start, and the way along it.
-    fn sides(&self) -> [(Vector3<f64>, Vector3<f64>); 3] {
-        [0, 1, 2]
-            .map(|index| (self.corners[index], self.corners[(index + 1) % 3] - self.corners[index]))
+    /// In order around it.
+    fn sides(&self) -> [Side; 3] {
+        [0, 1, 2].map(|index| Side {
+            start: self.corners[index],
+            along: self.corners[(index + 1) % 3] - self.corners[index],
+        })
     }
 
     fn is_under(&self, point: &Vector3<f64>) -> bool {
         self.sides()
             .iter()
-            .all(|(start, along)| along.cross(&(point - start)).dot(&self.normal) >= 0.0)
+            .all(|Side { start, along }| along.cross(&(point - start)).dot(&self.normal) >= 0.0)
     }
 
-    fn patch(&self, point: &Vector3<f64>) -> Patch {
-        Patch {
+    fn patch(&self, point: &Vector3<f64>) -> Surfel {
+        Surfel {
             point: self.nearest(point),
             normal: self.normal,
             tilt_rad2: 0.0,
@@ -38,7 +46,7 @@ impl Triangle {
         if self.is_under(point) {
             return point - self.normal * self.normal.dot(&(point - self.corners[0]));
         }
-        let [a, b, c] = self.sides().map(|(start, along)| {
+        let [a, b, c] = self.sides().map(|Side { start, along }| {
             start + along * (along.dot(&(point - start)) / along.norm_squared()).clamp(0.0, 1.0)
         });
         [b, c].into_iter().fold(a, |best, other| {
@@ -99,7 +107,7 @@ impl Mesh {
         (!triangles.is_empty()).then(|| Self(RTree::bulk_load(triangles)))
     }
 
-    pub fn near(&self, point: &Vector3<f64>) -> Option<Patch> {
+    pub fn near(&self, point: &Vector3<f64>) -> Option<Surfel> {
         Some(self.0.nearest_neighbor((*point).into())?.patch(point))
     }
 
@@ -111,7 +119,7 @@ impl Mesh {
         point: &Vector3<f64>,
         eye: &Vector3<f64>,
         lift_m: f64,
-    ) -> Option<Patch> {
+    ) -> Option<Surfel> {
         let triangle = self.0.nearest_neighbor((*point).into())?;
         let patch = triangle.patch(point);
         // From an edge, the lift could pass beside the solid.

@@ -4,6 +4,7 @@
 //! [`clutter`] keeps other objects out, and [`sensor`] says what the errors of a whole scan would
 //! do.
 
+mod bounds;
 mod clutter;
 mod icp;
 mod information;
@@ -17,46 +18,20 @@ mod tests;
 pub use scan::Scan;
 
 use crate::error::{Result, bail};
+use crate::findings::phrases::CloudReason;
 use crate::geometry::Pose;
 use crate::geometry::covariance::{Angles, lever_arm, propagate};
-use clutter::Bounds;
-use information::Uncertainty;
+use bounds::Bounds;
+use information::CloudUncertainty;
 use nalgebra::{Matrix6, Vector3, Vector6};
 use sensor::Sensitivity;
 
 /// Fewer cannot show both a pose and their own noise.
 const FEWEST_POINTS: usize = 20;
 
-/// Why a scan has no pose.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Refusal {
-    #[error("{0}")]
-    BadCloud(String),
-    #[error(
-        "no static transform leads from {0}; put that frame under the body's on /tf_static, or \
-         set cloud.position and cloud.orientation"
-    )]
-    NoMount(String),
-    #[error("the scan has too few valid points ({0}); check the sensor and its range")]
-    TooFewPoints(usize),
-    #[error("the model was not found: {0}; give a closer guess, and check cloud.model_unit")]
-    NotFound(String),
-}
-
-impl Refusal {
-    pub fn name(&self) -> &'static str {
-        match self {
-            Self::BadCloud(_) => "bad_cloud",
-            Self::NoMount(_) => "no_mount",
-            Self::TooFewPoints(_) => "too_few_points",
-            Self::NotFound(_) => "model_not_found",
-        }
-    }
-}
-
 /// The model near one point.
 #[derive(Clone, Copy, Debug)]
-struct Patch {
+struct Surfel {
     point: Vector3<f64>,
     normal: Vector3<f64>,
     /// The variance of the normal's tilt about each axis, and of the model about this plane.
@@ -66,7 +41,7 @@ struct Patch {
     reach_m: f64,
 }
 
-pub struct Model {
+pub struct CloudModel {
     surface: Surface,
     bounds: Bounds,
 }
@@ -76,14 +51,14 @@ enum Surface {
     Mesh(mesh::Mesh),
 }
 
-impl std::fmt::Debug for Model {
+impl std::fmt::Debug for CloudModel {
     fn fmt(&self, text: &mut std::fmt::Formatter) -> std::fmt::Result {
         text.write_str(if matches!(self.surface, Surface::Mesh(_)) { "a mesh" } else { "a cloud" })
     }
 }
 
 #[derive(Clone, Copy)]
-pub struct Options {
+pub struct CloudOptions {
     /// A larger scan is sampled.
     pub most_points: usize,
     /// The share of it that must lie on the model.
@@ -99,10 +74,10 @@ pub struct Registration {
     pub points: usize,
     pub residual_m: f64,
     pub sensitivity: Sensitivity,
-    uncertainty: Uncertainty,
+    uncertainty: CloudUncertainty,
 }
 
-impl Model {
+impl CloudModel {
     /// `normals` may be empty. Without them, a cloud is thinned to about `most_points`.
     pub fn of_points(
         points: Vec<Vector3<f64>>,
@@ -137,7 +112,7 @@ impl Model {
         Some(self.bounds.diagonal_m()).filter(|diagonal| *diagonal > largest_m)
     }
 
-    fn near(&self, point: &Vector3<f64>) -> Option<Patch> {
+    fn near(&self, point: &Vector3<f64>) -> Option<Surfel> {
         match &self.surface {
             Surface::Points(points) => points.near(point),
             Surface::Mesh(mesh) => mesh.near(point),
@@ -148,13 +123,18 @@ impl Model {
         &self,
         scan: &Scan,
         guess: &Pose,
-        options: &Options,
-    ) -> Result<Registration, Refusal> {
+        options: &CloudOptions,
+    ) -> Result<Registration, CloudReason> {
         if scan.points.len() < FEWEST_POINTS {
-            return Err(Refusal::TooFewPoints(scan.points.len()));
+            return Err(CloudReason::TooFewPoints(scan.points.len()));
         }
         icp::register(self, scan, guess, options)
     }
+}
+
+pub struct FrameCovariance {
+    pub covariance: Matrix6<f64>,
+    pub unfixed: Vec<&'static str>,
 }
 
 impl Registration {
@@ -171,15 +151,11 @@ impl Registration {
 
     /// The covariance of a frame that is fixed to the scan, and the names of its axes that the
     /// shape does not fix.
-    pub fn covariance(
-        &self,
-        model_from_frame: &Pose,
-        angles: Angles,
-    ) -> (Matrix6<f64>, Vec<&'static str>) {
+    pub fn covariance(&self, model_from_frame: &Pose, angles: Angles) -> FrameCovariance {
         /// Of a direction that is not fixed, in metres by which it moves the points.
         const UNFIXED_SIGMA_M: f64 = 1000.0;
         const AXES: [&str; 6] = ["x", "y", "z", "roll", "pitch", "yaw"];
-        let Uncertainty { fixed, unfixed, noise_rad, radius_m, .. } = &self.uncertainty;
+        let CloudUncertainty { fixed, unfixed, noise_rad, radius_m, .. } = &self.uncertainty;
         let to_frame = self.to_frame(model_from_frame, angles);
         let mut free = to_frame * unfixed;
         let mut names = Vec::new();
@@ -194,6 +170,6 @@ impl Registration {
             + propagate(&free, &Matrix6::identity()) * UNFIXED_SIGMA_M.powi(2);
         // Beside such variances, rounding would leave the matrix indefinite.
         covariance.set_diagonal(&(covariance.diagonal() * (1.0 + 1e-13)));
-        (covariance, names)
+        FrameCovariance { covariance, unfixed: names }
     }
 }

@@ -1,6 +1,6 @@
 //! A model of points. Each one's plane is found when a scan first comes near it.
 
-use super::Patch;
+use super::Surfel;
 use crate::geometry::statistics::median;
 use kiddo::SquaredEuclidean;
 use kiddo::immutable::float::kdtree::ImmutableKdTree;
@@ -19,7 +19,7 @@ const WORST_TILT_RAD2: f64 = 1.0;
 pub struct Points {
     points: Vec<Vector3<f64>>,
     normals: Vec<Vector3<f64>>,
-    patches: Vec<OnceLock<Option<Patch>>>,
+    patches: Vec<OnceLock<Option<Surfel>>>,
     tree: ImmutableKdTree<f64, u32, 3, 32>,
     /// The tree holds the points turned askew, since it cannot split a plane that lies along its
     /// axes.
@@ -41,13 +41,13 @@ impl Points {
         }
     }
 
-    pub fn near(&self, point: &Vector3<f64>) -> Option<Patch> {
+    pub fn near(&self, point: &Vector3<f64>) -> Option<Surfel> {
         let index =
             self.tree.nearest_one::<SquaredEuclidean>(&(self.askew * point).into()).item as usize;
         self.patch(index)
     }
 
-    pub fn patch(&self, index: usize) -> Option<Patch> {
+    pub fn patch(&self, index: usize) -> Option<Surfel> {
         *self.patches.get(index)?.get_or_init(|| {
             self.given(index).or_else(|| {
                 let first = self
@@ -68,7 +68,7 @@ impl Points {
     }
 
     /// With the file's normal, whose noise shows in how the neighbours' differ.
-    fn given(&self, index: usize) -> Option<Patch> {
+    fn given(&self, index: usize) -> Option<Surfel> {
         /// Two normals differ about two axes, and the median of such a square is 0.7 of its mean.
         const MEDIAN_TO_VARIANCE: f64 = 1.0 / (4.0 * 0.7);
         let unit = |index: usize| {
@@ -81,7 +81,7 @@ impl Points {
             .iter()
             .filter_map(|other| Some(unit(*other)?.cross(&normal).norm_squared()));
         let reach_m = (self.points[*around.last()?] - point).norm();
-        Some(Patch {
+        Some(Surfel {
             point,
             normal,
             tilt_rad2: (MEDIAN_TO_VARIANCE * median(differences)).min(WORST_TILT_RAD2),
@@ -91,7 +91,7 @@ impl Points {
     }
 
     /// Through the point itself, since the neighbours' mean lies inside a curved surface.
-    fn fitted(&self, index: usize, count: usize) -> Option<Patch> {
+    fn fitted(&self, index: usize, count: usize) -> Option<Surfel> {
         let point = self.points[index];
         let around = self.around(index, count)?;
         let offsets = || around.iter().map(|other| self.points[*other] - point);
@@ -104,7 +104,7 @@ impl Points {
         let middle = eigen.eigenvalues.sum() - least - eigen.eigenvalues.max();
         let roughness_m2 = least.max(0.0) / (count - 3.0).max(1.0);
         // Points along a line, as on one ring of a lidar, have no plane.
-        (middle > 1e-9 * eigen.eigenvalues.max()).then(|| Patch {
+        (middle > 1e-9 * eigen.eigenvalues.max()).then(|| Surfel {
             point,
             normal: eigen.eigenvectors.column(thinnest).into(),
             tilt_rad2: (roughness_m2 * middle / (middle - least).powi(2)).min(WORST_TILT_RAD2),

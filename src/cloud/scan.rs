@@ -1,5 +1,6 @@
 //! The points of one scan, and the sample of them that is fitted.
 
+use super::bounds::Bounds;
 use crate::geometry::motion;
 use nalgebra::{Vector3, Vector6};
 
@@ -12,7 +13,7 @@ pub struct Scan {
 }
 
 #[derive(Clone, Copy)]
-pub struct Point {
+pub struct ScanPoint {
     pub at: Vector3<f64>,
     pub time_s: f64,
     /// That of the scan's own surface, among clutter. It is zero where there is no surface.
@@ -27,7 +28,7 @@ impl Scan {
 
     /// At most `count` points, as a sensor with this `twist` would have seen them in the middle of
     /// its sweep.
-    pub fn deskewed(&self, count: usize, twist: &Vector6<f64>) -> Vec<Point> {
+    pub fn deskewed(&self, count: usize, twist: &Vector6<f64>) -> Vec<ScanPoint> {
         let middle_s = self.middle_s();
         let point = |index: usize| {
             let at = self.points[index];
@@ -35,13 +36,13 @@ impl Scan {
             let moved = time_s.map(|time_s| {
                 motion(&(twist * (time_s - middle_s))).transform_point(&at.into()).coords
             });
-            Point { at: moved.unwrap_or(at), time_s: time_s.unwrap_or(0.0), normal: None }
+            ScanPoint { at: moved.unwrap_or(at), time_s: time_s.unwrap_or(0.0), normal: None }
         };
         spread(self.points.len(), count).map(point).collect()
     }
 }
 
-pub fn sample(points: &[Point], count: usize) -> Vec<Point> {
+pub fn sample(points: &[ScanPoint], count: usize) -> Vec<ScanPoint> {
     spread(points.len(), count).map(|index| points[index]).collect()
 }
 
@@ -58,12 +59,7 @@ fn spread(length: usize, count: usize) -> impl Iterator<Item = usize> {
 /// `smallest`.
 pub fn gather_neighbours<T>(items: &mut [T], smallest: usize, place: fn(&T) -> Vector3<f64>) {
     if items.len() > smallest.max(2) {
-        let first = place(&items[0]);
-        let (low, high) = items
-            .iter()
-            .map(place)
-            .fold((first, first), |(low, high), point| (low.inf(&point), high.sup(&point)));
-        let axis = (high - low).imax();
+        let axis = Bounds::of(items.iter().map(place)).size().imax();
         let middle = (items.len() / 2).next_multiple_of(2).min(items.len() - 1);
         items.select_nth_unstable_by(middle, |a, b| place(a)[axis].total_cmp(&place(b)[axis]));
         let (first, second) = items.split_at_mut(middle);

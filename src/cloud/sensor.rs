@@ -1,8 +1,8 @@
 //! Errors that move a whole scan, so that no residual shows them, and the step that each would give
 //! the fit.
 
-use super::information::{Information, Pair};
-use super::scan::Point;
+use super::information::{CloudInformation, PointPair};
+use super::scan::ScanPoint;
 use crate::geometry::{Pose, motion_jacobian};
 use nalgebra::{Matrix6, SMatrix, Vector3, Vector6};
 
@@ -25,9 +25,9 @@ pub struct Sensitivity {
 impl Sensitivity {
     /// `ahead` is from [`view_axis`], and the `pairs` are of these `points`.
     pub fn of(
-        information: &Information,
-        pairs: &[Pair],
-        points: &[Point],
+        information: &CloudInformation,
+        pairs: &[PointPair],
+        points: &[ScanPoint],
         pose: &Pose,
         ahead: Option<Vector3<f64>>,
     ) -> Self {
@@ -35,7 +35,7 @@ impl Sensitivity {
         let across = axis.cross(&Vector3::ith(axis.iamin(), 1.0)).normalize();
         let mut gradients = SMatrix::<f64, 6, 14>::zeros();
         for pair in pairs.iter().filter(|pair| pair.is_used()) {
-            let Point { at, time_s, .. } = points[pair.index];
+            let ScanPoint { at, time_s, .. } = points[pair.index];
             let normal = pose.rotation.inverse() * pair.slope.xyz();
             let range_m = at.norm();
             let ray = at.try_normalize(0.0).unwrap_or(axis);
@@ -73,7 +73,7 @@ impl Sensitivity {
 }
 
 /// The middle of the view, if all the points lie in a depth camera's.
-pub fn view_axis(points: &[Point]) -> Option<Vector3<f64>> {
+pub fn view_axis(points: &[ScanPoint]) -> Option<Vector3<f64>> {
     let rays = || points.iter().filter_map(|point| point.at.try_normalize(0.0));
     rays()
         .sum::<Vector3<f64>>()

@@ -20,7 +20,7 @@ mod tests;
 
 pub use fit::{Inertial, LoneTag, Readout, Up, WRONG_RADIAL};
 pub use model::Reason;
-pub use observation::{Observation, SeenTag, Verdict};
+pub use observation::{Observation, SeenTag, TagVerdict};
 
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
@@ -28,126 +28,129 @@ use crate::error::Result;
 use crate::geometry::{Pose, Stamp};
 use crate::map::TagMap;
 use align::Aligner;
-use covariance::Uncertainty;
+use covariance::{CovarianceOptions, Uncertainty};
 use fit::{Fit, Fitter};
 use model::View;
 use predict::Motion;
 use search::{Guess, Searcher};
 use std::sync::Arc;
 
-#[derive(Clone, Debug)]
-pub struct Options {
+#[derive(Clone, Debug, PartialEq)]
+pub struct EstimatorOptions {
     pub tracking: bool,
     pub search: search::Method,
     pub lone_tag: LoneTag,
     /// Of a rolling shutter.
     pub readout: Option<Readout>,
-    pub covariance: covariance::Options,
+}
+
+/// What is known of a frame beside its pixels.
+pub struct Conditions<'a> {
+    /// It serves only to predict.
+    pub stamp: Stamp,
+    pub imu: Inertial,
+    pub covariance: &'a CovarianceOptions,
+}
+
+struct Estimate {
+    fit: Fit,
+    uncertainty: Uncertainty,
 }
 
 pub struct Estimator {
     map: Arc<TagMap>,
-    pub options: Options,
+    tracking: bool,
     motion: Motion,
     searcher: Searcher,
     aligner: Aligner,
     fitter: Fitter,
     observation: Observation,
-    /// What the IMU says of the next frame.
-    pub imu: Inertial,
 }
 
 impl Estimator {
-    pub fn new(map: Arc<TagMap>, options: Options) -> Result<Self> {
+    pub fn new(map: Arc<TagMap>, options: EstimatorOptions) -> Result<Self> {
         Ok(Self {
+            tracking: options.tracking,
             motion: Motion::default(),
             searcher: Searcher::new(map.family, options.search)?,
             aligner: Aligner::new(map.family),
             fitter: Fitter::new(options.lone_tag, options.readout),
             observation: Observation::default(),
-            imu: Inertial::default(),
             map,
-            options,
         })
     }
 
-    /// The pose from `frame`, which must be of the camera's size. `stamp` serves only to predict.
+    /// The pose from `frame`, which must be of the camera's size.
     pub fn estimate(
         &mut self,
         frame: &Frame,
         camera: &Camera,
-        stamp: Stamp,
+        conditions: &Conditions,
     ) -> Result<&Observation, Reason> {
-        let readout_motion = self.fitter.begin(stamp, std::mem::take(&mut self.imu));
+        let stamp = conditions.stamp;
+        self.observation.uncertainty.target = None;
+        let readout_motion = self.fitter.begin(stamp, conditions.imu);
         let view = View { frame, camera, map: &Arc::clone(&self.map), readout_motion };
-        let predicted = self.motion.predict(stamp).filter(|_| self.options.tracking);
-        let tracked = predicted.and_then(|pose| self.track(&view, stamp, pose));
+        let predicted = if self.tracking { self.motion.predict(stamp) } else { None };
+        let tracked = predicted.and_then(|pose| self.track(&view, conditions, pose));
         self.observation.tracked = tracked.is_some();
-        let solution = tracked.map_or_else(|| self.search(&view, stamp), Ok);
-        self.searcher.note(stamp, solution.is_ok());
-        let (fit, uncertainty) = solution?;
+        let outcome = tracked.map_or_else(|| self.search(&view, conditions), Ok);
+        self.searcher.note(stamp, outcome.is_ok());
+        let Estimate { fit, uncertainty } = outcome?;
         self.observation.velocity = self.motion.velocity(stamp, &fit.unknowns.camera_from_map);
         self.motion.note(stamp, &fit.unknowns.camera_from_map);
         self.fitter.note(&fit);
-        self.observation.fill(
-            &fit,
-            &self.aligner.found,
-            uncertainty,
-            &self.options.covariance.body_from_camera,
-        );
-        self.observation
-            .uncertainty
-            .too_wide_m
-            .map_or(Ok(&self.observation), |sigma_m| Err(Reason::Uncertain(sigma_m)))
+        let body_from_camera = &conditions.covariance.body_from_camera;
+        self.observation.fill(&fit, &self.aligner.found, uncertainty, body_from_camera);
+        match self.observation.uncertainty.too_wide_m {
+            Some(sigma_m) => Err(Reason::Uncertain(sigma_m)),
+            None => Ok(&self.observation),
+        }
     }
 
     /// Aligns the mapped tags around a guess, fits the pose to them, and finds its covariance.
     fn register(
         &mut self,
         view: &View,
-        stamp: Stamp,
+        conditions: &Conditions,
         guess: &Guess,
-    ) -> Result<(Fit, Uncertainty), Reason> {
+    ) -> Result<Estimate, Reason> {
         let start = self.aligner.align(view, guess);
         let fit = self.fitter.fit(&mut self.aligner.found, &start, view)?;
-        let velocity = self.motion.velocity(stamp, &fit.unknowns.camera_from_map);
-        let uncertainty = Uncertainty::of(
-            &fit,
-            &self.aligner.found.observations,
-            view,
-            velocity,
-            &self.options.covariance,
-        )?;
-        Ok((fit, uncertainty))
+        let velocity = self.motion.velocity(conditions.stamp, &fit.unknowns.camera_from_map);
+        let observations = &self.aligner.found.observations;
+        let uncertainty =
+            Uncertainty::of(&fit, observations, view, velocity, conditions.covariance)?;
+        Ok(Estimate { fit, uncertainty })
     }
 
-    /// The solution around a prediction, if at least half of the tags that it promises are there.
+    /// The estimate around a prediction, if at least half of the tags that it promises are there.
     fn track(
         &mut self,
         view: &View,
-        stamp: Stamp,
+        conditions: &Conditions,
         camera_from_map: Pose,
-    ) -> Option<(Fit, Uncertainty)> {
-        let (fit, uncertainty) =
-            self.register(view, stamp, &Guess { camera_from_map, detected: Vec::new() }).ok()?;
+    ) -> Option<Estimate> {
+        let guess = Guess { camera_from_map, detected: Vec::new() };
+        let estimate = self.register(view, conditions, &guess).ok()?;
         // Through a wrong lens the outer tags are not where the map puts them. Only a search finds
         // them all, and without them the answer would depend on the prediction.
-        let lens_fits = fit.misfit.radial.abs() < WRONG_RADIAL;
-        (lens_fits && 2 * self.aligner.found.used().count() >= self.aligner.found.expected)
-            .then_some((fit, uncertainty))
+        let lens_fits = estimate.fit.misfit.radial.abs() < WRONG_RADIAL;
+        let found = &self.aligner.found;
+        (lens_fits && 2 * found.used().count() >= found.expected).then_some(estimate)
     }
 
-    /// The first solution that most of the detected tags bear out, from the quickest search that
+    /// The first estimate that most of the detected tags bear out, from the quickest search that
     /// gives one.
-    fn search(&mut self, view: &View, stamp: Stamp) -> Result<(Fit, Uncertainty), Reason> {
+    fn search(&mut self, view: &View, conditions: &Conditions) -> Result<Estimate, Reason> {
         self.aligner.found.clear();
-        self.searcher.begin(view, stamp)?;
+        self.searcher.begin(view, conditions.stamp)?;
         while let Some(guess) = self.searcher.next_guess(view) {
-            let outcome = self.register(view, stamp, &guess);
+            let outcome = self.register(view, conditions, &guess);
             let found = &self.aligner.found;
             match outcome {
-                Ok(solution) if self.searcher.accepts(&found.observations, found.expected) => {
-                    return Ok(solution);
+                Ok(estimate) if self.searcher.accepts(&found.observations, found.expected) => {
+                    return Ok(estimate);
                 }
                 Ok(_) => self.searcher.note_failure(Reason::TagsDisagree, &found.observations),
                 Err(reason @ Reason::Uncertain(_)) => {
@@ -167,13 +170,13 @@ impl Estimator {
         self.searcher.take_time();
     }
 
+    pub fn map(&self) -> &TagMap {
+        &self.map
+    }
+
     /// The last that [`Estimator::estimate`] gave.
     pub fn observation(&self) -> &Observation {
         &self.observation
-    }
-
-    pub fn forget_target(&mut self) {
-        self.observation.uncertainty.target = None;
     }
 
     /// The target in the last frame, which may have had no pose.
@@ -187,11 +190,11 @@ impl Estimator {
     }
 
     /// Forgets earlier frames, and says where to look in the next one, if anywhere.
-    pub fn restart(&mut self, map_from_body: Option<&Pose>) {
+    pub fn restart(&mut self, map_from_camera: Option<&Pose>) {
         self.motion = Motion::default();
         self.fitter.forget();
-        if let Some(pose) = map_from_body {
-            self.motion.note(0, &(pose * self.options.covariance.body_from_camera).inverse());
+        if let Some(pose) = map_from_camera {
+            self.motion.note(0, &pose.inverse());
         }
     }
 }

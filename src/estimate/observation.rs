@@ -1,7 +1,7 @@
 //! What a frame gives: the body's pose, its covariance, and the tags that it rests on.
 
 use super::align::Found;
-use super::covariance::{Uncertainty, sum};
+use super::covariance::Uncertainty;
 use super::fit::{Fit, Misfit};
 use super::model::warp::Warp;
 use super::search::Match;
@@ -39,13 +39,13 @@ impl Observation {
     }
 
     pub(crate) fn used(&self) -> impl Iterator<Item = &SeenTag> {
-        self.tags.iter().filter(|tag| tag.verdict == Verdict::Used)
+        self.tags.iter().filter(|tag| tag.verdict == TagVerdict::Used)
     }
 
     /// What an IMU is compared with.
     pub(crate) fn sample(&self, stamp: Stamp) -> PoseSample {
         let [variance_m2, variance_rad2] =
-            sigmas(&sum(&self.uncertainty.own)).map(|sigma| sigma * sigma / 3.0);
+            sigmas(&self.uncertainty.own.sum()).map(|sigma| sigma * sigma / 3.0);
         let position = self.camera_from_map.inverse().translation.vector;
         PoseSample {
             stamp,
@@ -67,13 +67,13 @@ impl Observation {
         self.tags.clear();
         self.tags.extend(found.observations.iter().map(|observed| SeenTag {
             id: observed.tag.id,
-            verdict: if observed.used { Verdict::Used } else { Verdict::Moved },
+            verdict: if observed.used { TagVerdict::Used } else { TagVerdict::Moved },
             warp: observed.alignment.warp,
             residual_px: observed.residual_px(&fit.unknowns).unwrap_or(f64::NAN),
         }));
         self.tags.extend(found.misread.iter().map(|tag| SeenTag {
             id: tag.id,
-            verdict: Verdict::Misread,
+            verdict: TagVerdict::Misread,
             warp: fit.unknowns.warp(tag),
             residual_px: f64::NAN,
         }));
@@ -91,7 +91,7 @@ impl Observation {
 pub(super) fn refused_tags(found: &Found, detected: &[Match]) -> Vec<SeenTag> {
     let seen = |id, used, warp| SeenTag {
         id,
-        verdict: if used { Verdict::Used } else { Verdict::Moved },
+        verdict: if used { TagVerdict::Used } else { TagVerdict::Moved },
         warp,
         residual_px: f64::NAN,
     };
@@ -100,7 +100,7 @@ pub(super) fn refused_tags(found: &Found, detected: &[Match]) -> Vec<SeenTag> {
         .iter()
         .map(|observed| seen(observed.tag.id, observed.used, observed.alignment.warp));
     let mut tags: Vec<SeenTag> = aligned.collect();
-    for (tag, detection) in detected {
+    for Match { tag, seen: detection } in detected {
         if !tags.iter().any(|known| known.id == tag.id && detection.covers(&known.warp)) {
             tags.push(seen(tag.id, false, detection.warp));
         }
@@ -112,14 +112,14 @@ pub(super) fn refused_tags(found: &Found, detected: &[Match]) -> Vec<SeenTag> {
 #[derive(Clone, Copy, Debug)]
 pub struct SeenTag {
     pub id: u32,
-    pub verdict: Verdict,
+    pub verdict: TagVerdict,
     /// Where it is in the image.
     pub warp: Warp,
     pub residual_px: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum TagVerdict {
     Used,
     /// It is not where the other tags say that it should be.
     Moved,

@@ -2,6 +2,7 @@
 
 pub mod alignment;
 pub mod causes;
+pub mod pictures;
 pub mod recorded;
 pub mod replay;
 pub mod score;
@@ -10,13 +11,14 @@ pub mod summary;
 pub mod topics;
 pub mod truth;
 
-use crate::floor::{Lost, Odometry};
+use crate::advice::TagRecord;
+use crate::findings::Finding;
+use crate::floor::{Lost, Odometry, OdometrySource};
+use crate::geometry::history::Stamped;
 use crate::geometry::{Pose, Stamp};
-use crate::locator::Provenance;
-use crate::locator::advice::TagRecord;
-use crate::locator::sensor::Sensor;
 use crate::pipeline::Place;
-use crate::pipeline::health::Level;
+use crate::pipeline::status::{Level, Provenance};
+use crate::setup::mount::Mount;
 use nalgebra::Matrix6;
 use std::collections::BTreeMap;
 use truth::Truth;
@@ -80,6 +82,16 @@ pub struct Diagnosis {
     pub t: f64,
     pub level: Level,
     pub message: String,
+    /// That of the finding that the message gives.
+    pub id: Option<&'static str>,
+}
+
+/// An image that could be read.
+pub struct FrameRecord {
+    pub stamp: Stamp,
+    pub place: Place,
+    /// What its estimate came from, if it had one.
+    pub source: Option<OdometrySource>,
 }
 
 /// Everything that one bag gave.
@@ -88,10 +100,9 @@ pub struct Run {
     pub name: String,
     pub samples: Vec<Sample>,
     pub odometry: Vec<OdometrySample>,
-    /// The stamp of every image that could be read, its place, and whether it had a pose.
-    pub timeline: Vec<(Stamp, Place, bool)>,
+    pub timeline: Vec<FrameRecord>,
     /// The output of the filter downstream, if the bag has it.
-    pub filtered: Vec<(Stamp, Pose)>,
+    pub filtered: Vec<Stamped<Pose>>,
     /// How many images there were, if that is known.
     pub frames: Option<usize>,
     pub reasons: BTreeMap<&'static str, Refusals>,
@@ -102,16 +113,14 @@ pub struct Run {
     pub truth: Option<Truth>,
     /// These two are known if the poses were estimated here.
     pub provenance: Option<Provenance>,
-    pub sensor: Option<Sensor>,
+    pub mount: Option<Mount>,
     pub tags: BTreeMap<u32, TagRecord>,
     /// The lens, the shutter or the tags' size does not fit the images.
     pub set_up_is_suspect: bool,
-    /// Set-up mistakes, each with its cure.
-    pub advice: Vec<String>,
+    /// All that was found in the set-up, the bag and the flight, each with its latest figures.
+    pub findings: Vec<Finding>,
     /// What `/diagnostics` would have said, at each change.
     pub diagnostics: Vec<Diagnosis>,
-    /// Faults of the bag.
-    pub warnings: Vec<String>,
 }
 
 impl Run {
@@ -119,7 +128,7 @@ impl Run {
     pub fn start(&self) -> Stamp {
         self.timeline
             .first()
-            .map(|first| first.0)
+            .map(|first| first.stamp)
             .or(self.samples.first().map(|first| first.stamp))
             .unwrap_or(0)
     }

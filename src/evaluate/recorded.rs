@@ -1,11 +1,13 @@
 //! Takes poses that were estimated earlier: a topic of a bag, or a file.
 
-use super::truth::{POSE_TYPES, TruthChoice, TruthReader, decode_pose};
+use super::truth::{POSE_TYPES, RecordedPose, TruthChoice, TruthReader, decode_pose};
 use super::{Run, Sample};
 use crate::error::Result;
+use crate::findings::Finding;
 use crate::formats::bag::{Bag, Topic};
 use crate::formats::messages::{Header, Message};
 use crate::formats::track;
+use crate::geometry::history::Stamped;
 use crate::geometry::statistics::median;
 use crate::geometry::{Stamp, seconds};
 use crate::pipeline::Place;
@@ -43,7 +45,8 @@ pub fn from_bag(
             }));
             frame_count += 1;
         } else if record.topic == scored {
-            let Ok((stamp, Some(pose), covariance)) = decode_pose(&record) else {
+            let Ok(RecordedPose { stamp, pose: Some(pose), covariance }) = decode_pose(&record)
+            else {
                 return invalid += 1;
             };
             run.samples.push(Sample::plain(stamp, pose, covariance));
@@ -63,7 +66,7 @@ pub fn from_bag(
     if !(f64::MIN_POSITIVE..LONGEST_LATENCY_MS).contains(&median(run.latency_ms.iter().copied())) {
         run.latency_ms.clear();
     }
-    run.warnings = bag.warnings();
+    run.findings = bag.warnings();
     finish(run, invalid, truth)
 }
 
@@ -71,7 +74,9 @@ pub fn from_file(path: &Path, truth: &TruthChoice) -> Result<Run> {
     let rows = track::read(path)?;
     let samples: Vec<Sample> = rows
         .iter()
-        .filter_map(|(stamp, pose)| Some(Sample::plain(*stamp, (*pose)?, Matrix6::zeros())))
+        .filter_map(|Stamped { stamp, value: pose }| {
+            Some(Sample::plain(*stamp, (*pose)?, Matrix6::zeros()))
+        })
         .collect();
     let invalid = rows.len() - samples.len();
     finish(
@@ -83,9 +88,8 @@ pub fn from_file(path: &Path, truth: &TruthChoice) -> Result<Run> {
 
 fn finish(mut run: Run, invalid: usize, truth: TruthReader) -> Result<Run> {
     if invalid > 0 {
-        run.warnings
-            .push(format!("{invalid} of the poses are damaged or not finite, and are left out"));
+        run.findings.push(Finding::PosesInvalid { count: invalid });
     }
-    run.truth = truth.finish(&mut run.warnings)?;
+    run.truth = truth.finish(&mut run.findings)?;
     Ok(run)
 }

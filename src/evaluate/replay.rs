@@ -2,190 +2,247 @@
 
 use super::stream::Stream;
 use super::truth::{TruthChoice, TruthReader};
-use super::{Diagnosis, OdometrySample, Refusals, Run, Sample, causes};
-use crate::error::{Result, bail, counted};
-use crate::estimate::Observation;
-use crate::estimate::covariance::sum;
-use crate::formats::image::Grey;
-use crate::formats::messages::{Message, Odometry};
+use super::{Diagnosis, FrameRecord, OdometrySample, Refusals, Run, Sample, causes};
+use crate::advice::note_tags;
+use crate::error::{Result, bail};
+use crate::estimate::{Observation, Reason};
+use crate::findings::Finding;
+use crate::findings::phrases::CloudReason;
+use crate::floor::{Lost, Odometry, OdometrySource};
+use crate::formats::messages::{Message, OdometryMessage};
 use crate::formats::settings::config::CovarianceMode;
-use crate::geometry::{Pose, Stamp, seconds};
-use crate::locator::advice::note_tags;
-use crate::locator::overlay::Overlay;
-use crate::locator::sensor::Kind;
-use crate::locator::{Locator, Setup};
-use crate::pipeline::health::{Status, gist};
-use crate::pipeline::{Input, Output, Place, Role};
+use crate::geometry::history::Stamped;
+use crate::geometry::{Stamp, seconds};
+use crate::pipeline::status::Status;
+use crate::pipeline::{Capture, Ending, Input, Output, Place, Purpose, Role};
+use crate::scans::job::Registered;
+use crate::setup::Setup;
 use std::collections::BTreeSet;
+use std::fmt::Display;
 use std::ops::ControlFlow;
 use std::time::Instant;
 
-/// A run for the images and one for the clouds, where the bag has them, and the set-up at its end.
+pub struct Replayed {
+    /// One for the images and then one for the clouds, where the bag has them.
+    pub runs: Vec<Run>,
+    /// With the calibration and the mount that the bag gave.
+    pub setup: Setup,
+}
+
 /// `progress` is told of each measurement.
 pub fn replay(
     stream: &Stream,
     setup: &Setup,
     truth: &TruthChoice,
-    progress: impl Fn(),
-) -> Result<(Vec<Run>, Setup)> {
+    progress: &dyn Fn(),
+) -> Result<Replayed> {
     let mut truth = TruthReader::new(truth, Some(stream.bag), None)?;
-    let mut pipeline = stream.pipeline(setup)?;
-    let mut collector = Collector::default();
+    let mut pipeline = stream.pipeline(setup, Purpose::Replay)?;
+    let mut collector = Collector::new(setup, progress);
     stream.read(
         &truth.topics.clone(),
         |record| truth.take(record),
-        |received, input| {
-            if let Input::Message(Role::Filtered, _, bytes) = input
-                && let Ok(filtered) = Odometry::decode(bytes)
-            {
-                collector
-                    .images
-                    .filtered
-                    .extend(filtered.pose.checked().map(|pose| (filtered.header.stamp(), pose)));
+        |received, message| {
+            if message.role == Role::Filtered {
+                collector.note_filtered(message.bytes);
             }
-            collector.started = Some(Instant::now());
-            pipeline.feed(received, input, &mut |output, locator| {
-                collector.take(output, locator, &progress)
-            });
+            collector.started = Instant::now();
+            pipeline.feed(received, Input::Message(message), &mut |output| collector.take(output));
             ControlFlow::Continue(())
         },
     );
-    pipeline.finish(&mut |output, locator| collector.take(output, locator, &progress));
-
-    collector.images.set_up_is_suspect =
-        !pipeline.advisor.camera_and_size_fit(&pipeline.locator.setup);
-    let mut runs = collector.into_runs(stream, &pipeline.locator.setup)?;
-    let mut warnings = Vec::new();
-    let truth = truth.finish(&mut warnings)?;
+    let ending = pipeline.finish(&mut |output| collector.take(output));
+    let mut runs = collector.into_runs(stream, &ending)?;
+    let mut of_the_truth = Vec::new();
+    let truth = truth.finish(&mut of_the_truth)?;
     for run in &mut runs {
-        run.warnings =
-            [stream.bag.warnings(), std::mem::take(&mut run.warnings), warnings.clone()].concat();
+        run.findings.splice(..0, stream.bag.warnings());
+        run.findings.extend_from_slice(&of_the_truth);
         run.truth.clone_from(&truth);
     }
-    Ok((runs, pipeline.locator.setup))
+    Ok(Replayed { runs, setup: ending.setup })
 }
 
+/// What one sensor has given so far.
 #[derive(Default)]
-struct Collector {
-    images: Run,
-    clouds: Run,
-    unfixed: BTreeSet<&'static str>,
-    last_status: Status,
-    /// When the pipeline began on the measurement that comes out next.
-    started: Option<Instant>,
+struct Collected {
+    run: Run,
+    /// The measurements that had no calibration or no mount, and the first one's reason.
+    unusable: usize,
+    first_unusable: Option<String>,
 }
 
-impl Collector {
-    fn take(&mut self, output: Output, Locator { setup, .. }: &Locator, progress: impl Fn()) {
-        let elapsed = self.started.map(|started| started.elapsed()).unwrap_or_default();
-        let run = match output {
-            Output::Pose(place, stamp, observation) => {
-                note_tags(&mut self.images.tags, &observation.tags);
-                self.images.samples.push(sample(stamp, place, observation, setup));
+impl Collected {
+    fn note_refusal(
+        &mut self,
+        place: Place,
+        name: &'static str,
+        text: &dyn Display,
+        is_usable: bool,
+    ) {
+        let first = || Refusals { frames: 0, example: text.to_string(), first_frame: place };
+        self.run.reasons.entry(name).or_insert_with(first).frames += 1;
+        if !is_usable {
+            self.unusable += 1;
+            self.first_unusable.get_or_insert_with(|| text.to_string());
+        }
+    }
+}
+
+struct Collector<'a> {
+    setup: &'a Setup,
+    progress: &'a dyn Fn(),
+    images: Collected,
+    clouds: Collected,
+    unfixed: BTreeSet<&'static str>,
+    /// The finding that the last status gave as its message.
+    last_worst: Option<Finding>,
+    /// When the pipeline began on what comes out next.
+    started: Instant,
+}
+
+impl<'a> Collector<'a> {
+    fn new(setup: &'a Setup, progress: &'a dyn Fn()) -> Self {
+        Self {
+            setup,
+            progress,
+            images: Collected::default(),
+            clouds: Collected::default(),
+            unfixed: BTreeSet::new(),
+            last_worst: None,
+            started: Instant::now(),
+        }
+    }
+
+    fn take(&mut self, output: Output) {
+        let elapsed_ms = self.started.elapsed().as_secs_f64() * 1e3;
+        let sensor = match output {
+            Output::Pose { place, stamp, observation } => {
+                note_tags(&mut self.images.run.tags, &observation.tags);
+                self.images.run.samples.push(sample(stamp, place, observation, self.setup));
                 &mut self.images
             }
-            Output::CloudPose(stamp, found) => {
-                self.unfixed.extend(&found.unfixed);
-                let setup_terms = Some(Box::new(found.setup_terms));
-                self.clouds.samples.push(Sample {
-                    setup_terms,
-                    ..Sample::plain(stamp, found.pose, found.covariance)
-                });
+            Output::Refusal { place, refusal } => {
+                let reason = &refusal.reason;
+                let is_usable = !matches!(reason, Reason::NoCalibration(_) | Reason::NoMount(_));
+                self.images.note_refusal(place, reason.name(), refusal, is_usable);
+                &mut self.images
+            }
+            Output::CloudPose { registered } => {
+                self.note_cloud(registered);
                 &mut self.clouds
             }
-            Output::Refusal(kind, first_frame, name, text) => {
-                let run = if kind == Kind::Camera { &mut self.images } else { &mut self.clouds };
-                run.reasons
-                    .entry(name)
-                    .or_insert_with(|| Refusals { frames: 0, example: text.into(), first_frame })
-                    .frames += 1;
-                run
+            Output::CloudRefusal { place, reason } => {
+                let is_usable = !matches!(reason, CloudReason::NoMount(_));
+                self.clouds.note_refusal(place, reason.name(), reason, is_usable);
+                &mut self.clouds
             }
-            Output::Odometry(frame, stamp, outcome) => {
-                let tags = self
-                    .images
-                    .samples
-                    .last()
-                    .filter(|last| last.frame == Some(frame))
-                    .map_or(0, |last| last.tags);
-                if let Some(time) = self.images.solve_ms.last_mut() {
-                    *time += elapsed.as_secs_f64() * 1e3;
-                }
-                return self.images.odometry.push(OdometrySample {
-                    frame,
-                    stamp,
-                    tags,
-                    outcome: outcome.cloned(),
-                });
+            Output::Odometry { place, stamp, outcome } => {
+                return self.note_odometry(place, stamp, outcome, elapsed_ms);
             }
-            Output::Frame(place, header, _, refusal) => {
-                return self.images.timeline.push((
-                    header.stamp() + setup.camera.time_offset,
-                    place,
-                    refusal.is_none(),
-                ));
-            }
+            Output::Frame { capture, .. } => return self.note_frame(capture),
             Output::Status(status) => return self.note_status(status),
             _ => return,
         };
-        run.solve_ms.push(elapsed.as_secs_f64() * 1e3);
-        progress();
-        self.started = Some(Instant::now());
+        sensor.run.solve_ms.push(elapsed_ms);
+        (self.progress)();
+        self.started = Instant::now();
     }
 
-    /// Keeps all that was ever said, each in its latest words.
-    fn note_status(&mut self, status: Status) {
-        let run = &mut self.images;
-        let findings = &status.findings;
-        for (kept, said) in
-            [(&mut run.advice, &findings.advice), (&mut run.warnings, &findings.warnings)]
+    fn note_filtered(&mut self, bytes: &[u8]) {
+        if let Ok(filtered) = OdometryMessage::decode(bytes)
+            && let Some(value) = filtered.pose.checked()
         {
-            kept.retain(|earlier| said.iter().all(|remark| gist(remark) != gist(earlier)));
-            kept.extend_from_slice(said);
+            self.images.run.filtered.push(Stamped { stamp: filtered.header.stamp(), value });
         }
-        if (status.level, gist(&status.message))
-            != (self.last_status.level, gist(&self.last_status.message))
-        {
+    }
+
+    fn note_cloud(&mut self, Registered { stamp, found, mount, .. }: &Registered) {
+        self.unfixed.extend(&found.unfixed);
+        let run = &mut self.clouds.run;
+        run.mount = Some(mount.clone());
+        run.samples.push(Sample {
+            setup_terms: Some(Box::new(found.setup_terms)),
+            ..Sample::plain(*stamp, found.pose, found.covariance)
+        });
+    }
+
+    /// The pose of this frame, which is the last one, if it had one.
+    fn pose_at(&self, place: Place) -> Option<&Sample> {
+        self.images.run.samples.last().filter(|last| last.frame == Some(place))
+    }
+
+    fn note_odometry(
+        &mut self,
+        frame: Place,
+        stamp: Stamp,
+        outcome: Result<&Odometry, Lost>,
+        elapsed_ms: f64,
+    ) {
+        let tags = self.pose_at(frame).map_or(0, |sample| sample.tags);
+        let run = &mut self.images.run;
+        if let Some(solve_ms) = run.solve_ms.last_mut() {
+            *solve_ms += elapsed_ms;
+        }
+        run.odometry.push(OdometrySample { frame, stamp, tags, outcome: outcome.cloned() });
+    }
+
+    fn note_frame(&mut self, &Capture { place, stamp, .. }: &Capture) {
+        let odometry = self.images.run.odometry.last();
+        let source = if self.pose_at(place).is_some() {
+            Some(OdometrySource::Fix)
+        } else if odometry.is_some_and(|last| last.frame == place && last.outcome.is_ok()) {
+            Some(OdometrySource::Floor)
+        } else {
+            None
+        };
+        self.images.run.timeline.push(FrameRecord { stamp, place, source });
+    }
+
+    /// Keeps all that was ever found, each with its latest figures.
+    fn note_status(&mut self, status: Status) {
+        let run = &mut self.images.run;
+        run.findings.retain(|earlier| !status.findings.iter().any(|now| now.repeats(earlier)));
+        run.findings.extend_from_slice(&status.findings);
+        let worst = status.worst();
+        let has_changed = match &self.last_worst {
+            Some(last) => !worst.is_some_and(|worst| worst.repeats(last)),
+            None => worst.is_some() || run.diagnostics.is_empty(),
+        };
+        if has_changed {
             run.diagnostics.push(Diagnosis {
                 t: seconds(status.time),
-                level: status.level,
-                message: status.message.clone(),
+                level: status.level(),
+                message: status.message(),
+                id: worst.map(|worst| worst.kind().id),
             });
         }
-        self.last_status = status;
+        self.last_worst = worst.cloned();
+        run.provenance = Some(status.provenance);
     }
 
-    fn into_runs(mut self, stream: &Stream, setup: &Setup) -> Result<Vec<Run>> {
+    fn into_runs(mut self, stream: &Stream, ending: &Ending) -> Result<Vec<Run>> {
         let bag = stream.bag.path.display();
-        let Status { findings, losses, .. } = self.last_status;
-        self.images.name = bag.to_string();
-        self.images.provenance = Some(findings.provenance);
-        self.images.warnings.extend(losses);
-        if findings.restarts > 0 {
-            self.images.warnings.push(format!(
-                "the images' clock started again {}",
-                counted(findings.restarts, "time")
-            ));
-        }
-        self.clouds.name = format!("{bag}, {}", stream.clouds.map_or("", |topic| &topic.name));
+        let images = &mut self.images.run;
+        images.name = bag.to_string();
+        images.mount = Some(ending.setup.camera.mount.clone());
+        images.set_up_is_suspect = !ending.camera_fits;
+        images.findings.retain(|earlier| !ending.findings.iter().any(|all| all.repeats(earlier)));
+        images.findings.extend_from_slice(&ending.findings);
+        let clouds = &mut self.clouds.run;
+        clouds.name = format!("{bag}, {}", stream.clouds.map_or("", |topic| &topic.name));
+        clouds.mount.get_or_insert_with(|| self.setup.cloud.mount.clone());
         if !self.unfixed.is_empty() {
-            self.clouds.warnings.push(format!(
-                "in some scans the shape does not fix {}",
-                Vec::from_iter(self.unfixed).join(", ")
-            ));
+            clouds.findings.push(Finding::AxesUnfixed { axes: self.unfixed.into_iter().collect() });
         }
         let mut runs = Vec::new();
-        for (run, topic, sensor) in [
-            (self.images, stream.images, &setup.camera),
-            (self.clouds, stream.clouds, &setup.cloud),
-        ] {
-            let (Some(topic), frames) = (topic, run.solve_ms.len()) else { continue };
-            let mut unusable =
-                ["no_calibration", "no_mount"].iter().filter_map(|name| run.reasons.get(name));
-            if let Some(refusals) = unusable.find(|refusals| refusals.frames == frames) {
-                bail!("{bag}, {}: {}", topic.name, refusals.example);
+        for (sensor, topic) in [(self.images, stream.images), (self.clouds, stream.clouds)] {
+            let Some(topic) = topic else { continue };
+            let frames = sensor.run.solve_ms.len();
+            if let Some(reason) = sensor.first_unusable.filter(|_| sensor.unusable == frames) {
+                bail!("{bag}, {}: {reason}", topic.name);
             }
-            runs.push(Run { frames: Some(frames), sensor: Some(sensor.clone()), ..run });
+            runs.push(Run { frames: Some(frames), ..sensor.run });
         }
         Ok(runs)
     }
@@ -193,52 +250,21 @@ impl Collector {
 
 fn sample(stamp: Stamp, place: Place, observation: &Observation, setup: &Setup) -> Sample {
     let uncertainty = &observation.uncertainty;
-    let term = |wanted: &str| sum(uncertainty.setup.iter().filter(|(name, _)| *name == wanted));
+    let of_setup = &uncertainty.setup;
     Sample {
         stamp,
         map_from_body: observation.map_from_body,
-        covariance: if setup.itemized { sum(&uncertainty.own) } else { observation.covariance },
+        covariance: if setup.itemized { uncertainty.own.sum() } else { observation.covariance },
         tags: observation.tag_ids().count(),
         residual_px: observation.residual_px,
         tracked: observation.tracked,
-        causes_m: if setup.config.covariance.mode == CovarianceMode::Fixed {
-            Default::default()
-        } else {
-            causes::sizes(uncertainty)
+        causes_m: match setup.config.covariance.mode {
+            CovarianceMode::Fixed => Default::default(),
+            CovarianceMode::Adaptive => causes::sizes(uncertainty),
         },
-        setup_terms: setup.itemized.then(|| Box::new(["lens", "map", "clock"].map(term))),
+        setup_terms: setup
+            .itemized
+            .then(|| Box::new([of_setup.lens, of_setup.map, of_setup.clock])),
         frame: Some(place),
     }
-}
-
-/// A frame with what the estimator saw in it.
-pub struct Picture {
-    pub frame: Place,
-    pub grey: Grey<'static>,
-    pub overlay: Overlay,
-}
-
-/// Reads the `wanted` frames again, each with its pose if it had one. Keeping them all during the
-/// replay, in case they turned out the worst, would make memory grow with the bag.
-pub fn pictures(
-    stream: &Stream,
-    setup: &Setup,
-    wanted: &[(Place, Option<Pose>)],
-) -> Result<Vec<Picture>> {
-    let mut locator = Locator::with(setup)?;
-    let mut pictures = Vec::new();
-    let places: Vec<Place> = wanted.iter().map(|(place, _)| *place).collect();
-    stream.revisit(&places, |place, frame| {
-        locator.estimator.restart(
-            wanted.iter().find(|(other, _)| *other == place).and_then(|(_, pose)| pose.as_ref()),
-        );
-        locator.estimator.take_time();
-        let refusal = locator.locate(frame, 0).err();
-        pictures.push(Picture {
-            frame: place,
-            grey: Grey::copy_of(frame),
-            overlay: locator.overlay(refusal.as_ref()),
-        });
-    });
-    Ok(pictures)
 }

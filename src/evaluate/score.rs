@@ -87,7 +87,8 @@ impl Consistency {
     }
 }
 
-/// The covariance R of the errors, as rows. Both forms divide by N - 1, as the papers do.
+/// The covariance R of the errors, as rows. Both forms divide by N - 1, as the two PnP studies of
+/// the Nano+ flights do.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Residuals {
     pub about_mean: [[f64; 6]; 6],

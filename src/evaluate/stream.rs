@@ -4,15 +4,20 @@
 use super::topics::{CameraTopics, image_topic, imu_topic, in_namespace};
 use crate::camera::frame::Frame;
 use crate::error::{Result, bail};
+use crate::findings::Finding;
 use crate::formats::bag::{self, Bag, Record, Topic};
 use crate::formats::image::{Grey, Transport};
-use crate::formats::messages::{CameraInfo, Image, Imu, Message, Odometry, PointCloud2, TfMessage};
+use crate::formats::messages::{
+    CameraInfo, Image, Imu, Message, OdometryMessage, PointCloud2, TfMessage,
+};
 use crate::geometry::Stamp;
-use crate::locator::Setup;
-use crate::locator::cameras::sibling_info_topic;
-use crate::pipeline::{Input, Output, Pipeline, Place, Role, Sink};
-use std::cell::Cell;
+use crate::pipeline::{
+    Ending, Input, Output, Pipeline, Place, Purpose, Role, Serialized, Sink, TopicNames,
+};
+use crate::rig::camera::sibling_info_topic;
+use crate::setup::Setup;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 pub struct Stream<'a> {
     pub bag: &'a Bag,
@@ -41,10 +46,7 @@ impl<'a> Stream<'a> {
             None => bag.only(&bag.of_kinds(&[PointCloud2::TYPE]), "--cloud-topic")?,
         };
         if clouds.is_none() && setup.model.is_some() {
-            bag.warn(format!(
-                "{}: cloud.model is set, but it has no PointCloud2 messages",
-                bag.path.display()
-            ));
+            bag.warn(Finding::NoCloudTopic { path: bag.path.clone() });
         }
         Self::new(bag, named, clouds, setup)
     }
@@ -88,7 +90,10 @@ impl<'a> Stream<'a> {
         let sensor = images.or(clouds).map_or("", |topic| &topic.name);
         stream.add(in_namespace(bag, sensor, TfMessage::TYPE, "tf_static"), Role::StaticTf);
         stream.add(in_namespace(bag, sensor, TfMessage::TYPE, "tf"), Role::Tf);
-        stream.add(in_namespace(bag, sensor, Odometry::TYPE, "odometry/filtered"), Role::Filtered);
+        stream.add(
+            in_namespace(bag, sensor, OdometryMessage::TYPE, "odometry/filtered"),
+            Role::Filtered,
+        );
         let imu = named.imu_topic.as_ref().map(|name| bag.named(name, &[Imu::TYPE])).transpose()?;
         stream.add(imu.or_else(|| imu_topic(bag, sensor)), Role::Imu);
         Ok(stream)
@@ -112,9 +117,10 @@ impl<'a> Stream<'a> {
     }
 
     /// One that has the static transforms already, as a node gets those that were latched.
-    pub fn pipeline(&self, setup: &Setup) -> Result<Pipeline> {
-        let mut pipeline =
-            Pipeline::new(setup, self.images.map_or("none", |topic| &topic.name), "none")?;
+    pub fn pipeline(&self, setup: &Setup, purpose: Purpose) -> Result<Pipeline> {
+        let images = self.images.map_or("none", |topic| &topic.name);
+        let names = TopicNames { images, info: "none" };
+        let mut pipeline = Pipeline::new(Arc::new(setup.clone()), purpose, names)?;
         let topics = self.with_role(Role::StaticTf);
         let mut latched = Vec::new();
         if !topics.is_empty() {
@@ -133,7 +139,7 @@ impl<'a> Stream<'a> {
         &self,
         also: &[&Topic],
         mut other: impl FnMut(&Record),
-        mut visit: impl FnMut(Stamp, Input) -> ControlFlow<()>,
+        mut visit: impl FnMut(Stamp, Serialized) -> ControlFlow<()>,
     ) {
         let mut topics: Vec<&Topic> = self.topics.iter().map(|(topic, _)| *topic).collect();
         topics
@@ -147,41 +153,42 @@ impl<'a> Stream<'a> {
             else {
                 return ControlFlow::Continue(());
             };
-            visit(record.received, Input::Message(role, &topic.name, record.bytes))
+            visit(record.received, Serialized { role, topic: &topic.name, bytes: record.bytes })
         });
     }
 
     /// Feeds the whole bag to a `pipeline`.
     pub fn play(
         &self,
-        pipeline: &mut Pipeline,
+        mut pipeline: Pipeline,
         also: &[&Topic],
         other: impl FnMut(&Record),
         sink: &mut Sink,
-    ) {
-        self.read(also, other, |received, input| {
-            pipeline.feed(received, input, sink);
+    ) -> Ending {
+        self.read(also, other, |received, message| {
+            pipeline.feed(received, Input::Message(message), sink);
             ControlFlow::Continue(())
         });
-        pipeline.finish(sink);
+        pipeline.finish(sink)
     }
 
     /// The set-up with the calibration and the mount that hold for the first image.
     pub fn first_setup(&self, setup: &Setup) -> Result<Setup> {
-        let mut pipeline = self.pipeline(setup)?;
-        let done = Cell::new(false);
-        pipeline.finds_tags = false;
+        let mut pipeline = self.pipeline(setup, Purpose::Frames)?;
         self.read(
             &[],
             |_| {},
-            |received, input| {
-                pipeline.feed(received, input, &mut |output, _| {
-                    done.set(done.get() || matches!(output, Output::Frame(..)))
+            |received, message| {
+                let mut flow = ControlFlow::Continue(());
+                pipeline.feed(received, Input::Message(message), &mut |output| {
+                    if matches!(output, Output::Frame { .. }) {
+                        flow = ControlFlow::Break(());
+                    }
                 });
-                if done.get() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+                flow
             },
         );
-        Ok(pipeline.locator.setup)
+        Ok(pipeline.rig().found_setup())
     }
 
     /// Gives `visit` the images at these `places`, reading little else.
@@ -192,26 +199,23 @@ impl<'a> Stream<'a> {
             return;
         };
         let moments: Vec<Stamp> = places.iter().map(|place| place.received).collect();
-        // A recorder whose clock stood still leaves no way to tell its images apart.
-        let mut found = vec![(0, None); places.len()];
+        let mut counts = vec![0; places.len()];
+        let mut found = vec![None; places.len()];
         self.bag.read(&[images], Some(&moments), |record| {
-            if let Some((count, grey)) =
-                moments.iter().position(|it| *it == record.received).map(|index| &mut found[index])
-            {
-                *grey = (*count == 0)
-                    .then(|| {
-                        Grey::from_message(record.bytes, transport, Vec::new())
-                            .1
-                            .ok()
-                            .map(Grey::into_owned)
-                    })
-                    .flatten();
-                *count += 1;
+            if let Some(index) = moments.iter().position(|moment| *moment == record.received) {
+                counts[index] += 1;
+                // A recorder whose clock stood still leaves no way to tell its images apart.
+                found[index] = if counts[index] == 1 {
+                    let message = Grey::from_message(record.bytes, transport, Vec::new());
+                    message.grey.ok().map(Grey::into_owned)
+                } else {
+                    None
+                };
             }
             ControlFlow::<()>::Continue(())
         });
-        for (place, (_, grey)) in places.iter().zip(found) {
-            for grey in grey.iter() {
+        for (place, grey) in places.iter().zip(found) {
+            if let Some(grey) = grey {
                 visit(*place, &grey.frame());
             }
         }

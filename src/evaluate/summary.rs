@@ -4,7 +4,9 @@ use super::causes::Budget;
 use super::score::{Accuracy, Residuals, Scored, Statistics};
 use super::{Diagnosis, Refusals, Run};
 use crate::error::counted;
-use crate::locator::Provenance;
+use crate::findings::phrases::length;
+use crate::findings::{Group, Remark};
+use crate::pipeline::status::Provenance;
 use serde::Serialize;
 use std::collections::BTreeMap;
 
@@ -30,7 +32,7 @@ pub struct Limits {
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub struct Check {
+pub struct LimitCheck {
     pub name: &'static str,
     pub limit: f64,
     /// `None` if it could not be measured, which fails.
@@ -45,7 +47,7 @@ pub struct Summary {
     pub verdict: String,
     /// There is a pose, and every limit is met.
     pub passed: bool,
-    pub checks: Vec<Check>,
+    pub checks: Vec<LimitCheck>,
     pub frames: Option<usize>,
     pub solved: usize,
     pub tracked: usize,
@@ -66,6 +68,8 @@ pub struct Summary {
     /// These two are times, and so differ from run to run.
     pub solve_ms: Option<Statistics>,
     pub latency_ms: Option<Statistics>,
+    pub findings: Vec<Remark>,
+    /// The messages of two groups of those findings.
     pub advice: Vec<String>,
     pub warnings: Vec<String>,
     /// Of one bag.
@@ -74,21 +78,35 @@ pub struct Summary {
     pub bags: Vec<Summary>,
 }
 
+#[derive(Clone, Copy)]
+pub struct ScoredRun<'a> {
+    pub run: &'a Run,
+    pub scored: &'a [Scored],
+}
+
 impl Summary {
     /// Of one run, or of several pooled.
-    pub fn of(name: &str, runs: &[(&Run, &[Scored])], limits: &Limits) -> Self {
-        let each = || runs.iter().map(|(run, _)| *run);
+    pub fn of(name: &str, runs: &[ScoredRun], limits: &Limits) -> Self {
+        let each = || runs.iter().map(|scored| scored.run);
         let samples = || each().flat_map(|run| &run.samples);
         let mut reasons = BTreeMap::new();
         for (reason, refusals) in each().flat_map(|run| &run.reasons) {
             reasons.entry(*reason).or_insert(Refusals { frames: 0, ..refusals.clone() }).frames +=
                 refusals.frames;
         }
-        let remarks = |pick: fn(&Run) -> &Vec<String>| {
-            let named = |run: &Run, remark: &String| {
-                if runs.len() > 1 { format!("{}: {remark}", run.name) } else { remark.clone() }
-            };
-            each().flat_map(|run| pick(run).iter().map(move |remark| named(run, remark))).collect()
+        let mut findings = Vec::new();
+        for run in each() {
+            for finding in &run.findings {
+                let mut remark = finding.remark();
+                if runs.len() > 1 {
+                    remark.message = format!("{}: {}", run.name, remark.message);
+                }
+                findings.push(remark);
+            }
+        }
+        let messages = |group: Group| {
+            let remarks = findings.iter().filter(|remark| remark.group == group);
+            remarks.map(|remark| remark.message.clone()).collect()
         };
         let mut summary = Self {
             format: 1,
@@ -106,7 +124,7 @@ impl Summary {
             reasons,
             setup: each().find_map(|run| run.provenance.clone()).filter(|_| runs.len() == 1),
             truth: each().find_map(|run| Some(run.truth.as_ref()?.source.clone())),
-            accuracy: Accuracy::of(runs.iter().flat_map(|(_, scored)| *scored)),
+            accuracy: Accuracy::of(runs.iter().flat_map(|run| run.scored)),
             r_averaged: None,
             uncertainty: Budget::of(samples()),
             residual_px: Statistics::of(
@@ -114,13 +132,19 @@ impl Summary {
             ),
             solve_ms: Statistics::of(each().flat_map(|run| run.solve_ms.iter().copied())),
             latency_ms: Statistics::of(each().flat_map(|run| run.latency_ms.iter().copied())),
-            advice: remarks(|run| &run.advice),
-            warnings: remarks(|run| &run.warnings),
-            diagnostics: if let [(run, _)] = runs { run.diagnostics.clone() } else { Vec::new() },
+            advice: messages(Group::Advice),
+            warnings: messages(Group::Warning),
+            findings,
+            diagnostics: if let [ScoredRun { run, .. }] = runs {
+                run.diagnostics.clone()
+            } else {
+                Vec::new()
+            },
             bags: Vec::new(),
         };
         if runs.len() > 1 {
-            summary.bags = runs.iter().map(|one| Self::of(&one.0.name, &[*one], limits)).collect();
+            summary.bags =
+                runs.iter().map(|one| Self::of(&one.run.name, &[*one], limits)).collect();
             summary.r_averaged = Residuals::average(
                 &summary.bags.iter().filter_map(|bag| bag.accuracy.as_ref()?.r).collect::<Vec<_>>(),
             );
@@ -137,35 +161,35 @@ impl Summary {
         self.frames.map(|frames| self.solved as f64 / frames.max(1) as f64)
     }
 
-    fn check(&self, limits: &Limits) -> Vec<Check> {
+    fn check(&self, limits: &Limits) -> Vec<LimitCheck> {
         let accuracy = self.accuracy.as_ref();
-        let measures = [
-            ("max-rms", limits.max_rms, accuracy.map(|accuracy| accuracy.position_m.rms)),
-            ("max-error", limits.max_error, accuracy.map(|accuracy| accuracy.position_m.max)),
-            (
-                "max-angle-rms",
-                limits.max_angle_rms,
-                accuracy.map(|accuracy| accuracy.angle_deg.rms),
-            ),
-            (
-                "max-nees",
-                limits.max_nees,
-                accuracy.and_then(|accuracy| Some(accuracy.consistency?.nees.mean)),
-            ),
-            ("min-solved", limits.min_solved, self.solved_share()),
-        ];
-        let check = |(name, limit, value): (&'static str, Option<f64>, Option<f64>)| {
+        let at_most = |name, limit: Option<f64>, value: Option<f64>| {
             let limit = limit?;
-            Some(Check {
+            Some(LimitCheck {
                 name,
                 limit,
                 value,
-                passed: value.is_some_and(|value| {
-                    if name.starts_with("min") { value >= limit } else { value <= limit }
-                }),
+                passed: value.is_some_and(|value| value <= limit),
             })
         };
-        measures.into_iter().filter_map(check).collect()
+        let at_least = |name, limit: Option<f64>, value: Option<f64>| {
+            let limit = limit?;
+            Some(LimitCheck {
+                name,
+                limit,
+                value,
+                passed: value.is_some_and(|value| value >= limit),
+            })
+        };
+        let consistency = accuracy.and_then(|accuracy| accuracy.consistency);
+        let checks = [
+            at_most("max-rms", limits.max_rms, accuracy.map(|it| it.position_m.rms)),
+            at_most("max-error", limits.max_error, accuracy.map(|it| it.position_m.max)),
+            at_most("max-angle-rms", limits.max_angle_rms, accuracy.map(|it| it.angle_deg.rms)),
+            at_most("max-nees", limits.max_nees, consistency.map(|it| it.nees.mean)),
+            at_least("min-solved", limits.min_solved, self.solved_share()),
+        ];
+        checks.into_iter().flatten().collect()
     }
 
     fn verdict(&self) -> String {
@@ -226,15 +250,5 @@ fn honesty(accuracy: &Accuracy) -> &'static str {
         }
         Some(consistency) if consistency.nees.mean < 3.0 => ", with a covariance on the safe side",
         Some(_) => ", with a covariance that can be believed",
-    }
-}
-
-/// A length in the unit that suits it.
-pub fn length(metres: f64) -> String {
-    match metres.abs() {
-        ..0.000_005 => "0.00 mm".into(),
-        0.000_005..0.01 => format!("{:.2} mm", metres * 1e3),
-        0.01..1.0 => format!("{:.1} cm", metres * 1e2),
-        _ => format!("{metres:.2} m"),
     }
 }

@@ -1,9 +1,10 @@
 //! Which of a bag's topics belong to one vehicle. A bag may hold several, each in a namespace.
 
 use crate::error::Result;
+use crate::findings::Finding;
 use crate::formats::bag::{Bag, Topic};
 use crate::formats::messages::{CompressedImage, Image, Imu, Message, TfMessage};
-use crate::locator::Setup;
+use crate::setup::Setup;
 
 const IMAGE_TYPES: [&str; 2] = [Image::TYPE, CompressedImage::TYPE];
 
@@ -44,10 +45,10 @@ pub fn image_topic<'a>(
         None => bag.only(own.as_ref().unwrap_or(&candidates), "--image-topic or camera.name")?,
     };
     if let Some((images, own)) = images.zip(own).filter(|(images, own)| !own.contains(images)) {
-        bag.warn(format!(
-            "the images are {}, but the calibration is that of {}; set camera.name",
-            images.name, own[0].name
-        ));
+        bag.warn(Finding::OtherCamerasCalibration {
+            images: images.name.clone(),
+            calibrated: own[0].name.clone(),
+        });
     }
     Ok(images)
 }

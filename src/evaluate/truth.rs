@@ -1,19 +1,25 @@
 //! The truth for a flight: from a topic, a `/tf` frame or a file, with its faults taken out.
 
-use crate::error::{Result, bail, counted};
+use crate::error::{Result, bail};
+use crate::findings::Finding;
 use crate::formats::bag::{Bag, Record, Topic};
 use crate::formats::messages::{
-    Message, Odometry, PoseStamped, PoseWithCovarianceStamped, TfMessage, TransformStamped,
+    Message, OdometryMessage, PoseStamped, PoseWithCovarianceStamped, TfMessage, TransformStamped,
 };
 use crate::formats::track;
+use crate::geometry::history::Stamped;
 use crate::geometry::trajectory::{Matching, Trajectory};
 use crate::geometry::{Pose, Stamp, seconds};
 use nalgebra::Matrix6;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-pub const POSE_TYPES: [&str; 4] =
-    [PoseStamped::TYPE, TransformStamped::TYPE, Odometry::TYPE, PoseWithCovarianceStamped::TYPE];
+pub const POSE_TYPES: [&str; 4] = [
+    PoseStamped::TYPE,
+    TransformStamped::TYPE,
+    OdometryMessage::TYPE,
+    PoseWithCovarianceStamped::TYPE,
+];
 
 /// Where the user says that the truth is, and how to read it.
 #[derive(Clone, Debug)]
@@ -51,31 +57,37 @@ impl Truth {
     }
 }
 
+pub struct RecordedPose {
+    pub stamp: Stamp,
+    pub pose: Option<Pose>,
+    pub covariance: Matrix6<f64>,
+}
+
 /// The stamp, pose and covariance in a message of one of [`POSE_TYPES`].
-pub fn decode_pose(record: &Record) -> Result<(Stamp, Option<Pose>, Matrix6<f64>)> {
+pub fn decode_pose(record: &Record) -> Result<RecordedPose> {
     let (header, pose, covariance) = match record.topic.kind.as_str() {
         PoseStamped::TYPE => {
             PoseStamped::decode(record.bytes).map(|message| (message.header, message.pose, None))
         }
         TransformStamped::TYPE => TransformStamped::decode(record.bytes)
             .map(|message| (message.header, message.transform, None)),
-        Odometry::TYPE => Odometry::decode(record.bytes)
+        OdometryMessage::TYPE => OdometryMessage::decode(record.bytes)
             .map(|message| (message.header, message.pose, Some(message.covariance))),
         _ => PoseWithCovarianceStamped::decode(record.bytes)
             .map(|message| (message.header, message.pose, Some(message.covariance))),
     }?;
-    Ok((
-        header.stamp(),
-        pose.checked(),
-        covariance.map_or(Matrix6::zeros(), |covariance| covariance.matrix()),
-    ))
+    Ok(RecordedPose {
+        stamp: header.stamp(),
+        pose: pose.checked(),
+        covariance: covariance.map_or(Matrix6::zeros(), |covariance| covariance.matrix()),
+    })
 }
 
 /// One frame of `/tf`.
 #[derive(Default)]
-struct Link {
+struct TruthLink {
     parent: String,
-    samples: Vec<(Stamp, Option<Pose>)>,
+    samples: Vec<Stamped<Option<Pose>>>,
     is_static: bool,
 }
 
@@ -83,8 +95,8 @@ struct Link {
 pub struct TruthReader<'a> {
     choice: &'a TruthChoice,
     pub topics: Vec<&'a Topic>,
-    samples: Vec<(Stamp, Option<Pose>)>,
-    links: BTreeMap<String, Link>,
+    samples: Vec<Stamped<Option<Pose>>>,
+    links: BTreeMap<String, TruthLink>,
 }
 
 impl<'a> TruthReader<'a> {
@@ -139,10 +151,9 @@ impl<'a> TruthReader<'a> {
 
     pub fn take(&mut self, record: &Record) {
         if record.topic.kind != TfMessage::TYPE {
-            self.samples.push(
-                decode_pose(record)
-                    .map_or((record.received, None), |(stamp, pose, _)| (stamp, pose)),
-            );
+            let value = decode_pose(record).ok();
+            let stamp = value.as_ref().map_or(record.received, |recorded| recorded.stamp);
+            self.samples.push(Stamped { stamp, value: value.and_then(|recorded| recorded.pose) });
             return;
         }
         for transform in
@@ -154,11 +165,14 @@ impl<'a> TruthReader<'a> {
                 .or_default();
             link.parent = transform.header.frame_id.trim_start_matches('/').into();
             link.is_static = record.topic.name.ends_with("tf_static");
-            link.samples.push((transform.header.stamp(), transform.transform.checked()));
+            link.samples.push(Stamped {
+                stamp: transform.header.stamp(),
+                value: transform.transform.checked(),
+            });
         }
     }
 
-    pub fn finish(mut self, warnings: &mut Vec<String>) -> Result<Option<Truth>> {
+    pub fn finish(mut self, findings: &mut Vec<Finding>) -> Result<Option<Truth>> {
         let source = match (&self.choice.source, self.topics.first()) {
             (TruthSource::File(path), _) => path.display().to_string(),
             (TruthSource::Frame(frame), _) => {
@@ -175,21 +189,19 @@ impl<'a> TruthReader<'a> {
         let valid: Vec<_> = self
             .samples
             .iter()
-            .filter_map(|(stamp, pose)| Some((*stamp, in_map((*pose)?))))
+            .filter_map(|Stamped { stamp, value: pose }| {
+                Some(Stamped { stamp: *stamp, value: in_map((*pose)?) })
+            })
             .collect();
         let lost = self.samples.len() - valid.len();
         let all = Trajectory::new(valid);
         let track = thawed(&all);
-        for (count, fault) in [
-            (lost, "has no valid pose"),
-            (all.samples().len() - track.samples().len(), "is frozen in mid-flight"),
-        ] {
-            if count > 0 {
-                warnings.push(format!(
-                    "{source} {fault} in {}; that counts as a gap",
-                    counted(count, "sample")
-                ));
-            }
+        if lost > 0 {
+            findings.push(Finding::TruthInvalid { truth: source.clone(), count: lost });
+        }
+        let frozen = all.samples().len() - track.samples().len();
+        if frozen > 0 {
+            findings.push(Finding::TruthFrozen { truth: source.clone(), count: frozen });
         }
         Ok(Some(Truth {
             source,
@@ -199,8 +211,8 @@ impl<'a> TruthReader<'a> {
     }
 
     /// The poses of `frame` in the root of its tree, at the stamps of its busiest link.
-    fn chain(&self, frame: &str) -> Result<Vec<(Stamp, Option<Pose>)>> {
-        let links: Vec<&Link> =
+    fn chain(&self, frame: &str) -> Result<Vec<Stamped<Option<Pose>>>> {
+        let links: Vec<&TruthLink> =
             std::iter::successors(self.links.get(frame), |link| self.links.get(&link.parent))
                 .take(self.links.len())
                 .collect();
@@ -210,9 +222,14 @@ impl<'a> TruthReader<'a> {
                 self.links.keys().collect::<Vec<_>>()
             );
         };
-        let track_of = |link: &&Link| {
+        let track_of = |link: &&TruthLink| {
             let track = Trajectory::new(
-                link.samples.iter().filter_map(|(stamp, pose)| Some((*stamp, (*pose)?))).collect(),
+                link.samples
+                    .iter()
+                    .filter_map(|Stamped { stamp, value: pose }| {
+                        Some(Stamped { stamp: *stamp, value: (*pose)? })
+                    })
+                    .collect(),
             );
             (
                 if link.is_static {
@@ -229,7 +246,11 @@ impl<'a> TruthReader<'a> {
                 Some(track.at(stamp, *matching)? * pose)
             })
         };
-        Ok(busiest.samples.iter().map(|(stamp, _)| (*stamp, pose_at(*stamp))).collect())
+        Ok(busiest
+            .samples
+            .iter()
+            .map(|Stamped { stamp, .. }| Stamped { stamp: *stamp, value: pose_at(*stamp) })
+            .collect())
     }
 }
 
@@ -239,16 +260,16 @@ fn thawed(track: &Trajectory) -> Trajectory {
     const MOVING_M_S: f64 = 0.05;
     /// Vicon's drivers repeat a sample now and then, which is only jitter.
     const JITTER_S: f64 = 0.04;
-    let moving = |[from, to]: [&(Stamp, Pose); 2]| {
-        (to.1.translation.vector - from.1.translation.vector).norm()
-            > MOVING_M_S * seconds(to.0 - from.0)
+    let moving = |[from, to]: [&Stamped<Pose>; 2]| {
+        (to.value.translation.vector - from.value.translation.vector).norm()
+            > MOVING_M_S * seconds(to.stamp - from.stamp)
     };
     let samples = track.samples();
     let mut kept = Vec::new();
     let mut start = 0;
-    for run in samples.chunk_by(|a, b| a.1 == b.1) {
+    for run in samples.chunk_by(|a, b| a.value == b.value) {
         let frozen = start >= 2
-            && seconds(run[run.len() - 1].0 - run[0].0) > JITTER_S
+            && seconds(run[run.len() - 1].stamp - run[0].stamp) > JITTER_S
             && moving([&samples[start - 2], &samples[start - 1]])
             && moving([&samples[start - 1], &run[0]]);
         kept.extend(if frozen { &run[..1] } else { run });

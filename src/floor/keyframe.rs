@@ -2,8 +2,9 @@
 
 use super::consensus::{self, Flow};
 use super::filter::{Filter, Step, StepCovariance};
-use super::patch::{Match, Patch, REACH_PX};
-use super::{Lost, Plane, View};
+use super::patch::{Patch, PatchMatch, REACH_PX};
+use super::{FloorView, Lost, Plane};
+use crate::camera::Projected;
 use crate::camera::frame::Frame;
 use crate::camera::pyramid::Pyramid;
 use crate::geometry::{Pose, motion_jacobian, moved};
@@ -73,7 +74,7 @@ pub struct Search {
     prior: StepCovariance,
     step: Step,
     /// For each feature that has a say: where it should be, and its match if it has one.
-    seen: Vec<Option<(Vector2<f64>, Option<Match>)>>,
+    seen: Vec<Option<(Vector2<f64>, Option<PatchMatch>)>>,
     /// Of the features that vote, as are the two counts.
     flows: Vec<Flow>,
     voters: usize,
@@ -152,7 +153,7 @@ impl Keyframe {
         body_from_camera: &Pose,
         twist: &Vector6<f64>,
         plane: Plane,
-        view: &View,
+        view: &FloorView,
     ) -> Self {
         let mut pyramid = Pyramid::default();
         let mut features = Vec::new();
@@ -166,7 +167,7 @@ impl Keyframe {
                         let slope = view
                             .camera
                             .project_with_jacobian(&ray)?
-                            .1
+                            .jacobian
                             .fixed_columns::<2>(0)
                             .try_inverse()?;
                         let mount = moved(&Pose::identity(), twist * view.row_time_s(pixel.y))
@@ -196,7 +197,7 @@ impl Keyframe {
 
     /// A keyframe of the frame that was followed last. A patch is suspect if the nearest one
     /// strayed there.
-    pub fn renew(&mut self, twist: &Vector6<f64>, view: &View) {
+    pub fn renew(&mut self, twist: &Vector6<f64>, view: &FloorView) {
         let mut pixels = std::mem::take(&mut self.pixels);
         pixels.copy(view.frame);
         let mut next = Self::new(pixels, &view.body_from_camera, twist, self.plane, view);
@@ -214,9 +215,9 @@ impl Keyframe {
     /// Takes the vote from patches that have stayed where they were in the image, though the
     /// `filter` knows that the floor has moved. The vehicle's own shadow may be most of what there
     /// is to see.
-    pub fn suspect_the_still(&mut self, view: &View, pyramid: &Pyramid, filter: &Filter) {
+    pub fn suspect_the_still(&mut self, view: &FloorView, pyramid: &Pyramid, filter: &Filter) {
         let Some(key_frame) = self.pixels.frame() else { return };
-        let motion = Motion::new(filter, Step::zeros(), self.plane, view);
+        let motion = Hypothesis::new(filter, Step::zeros(), self.plane, view);
         for feature in &mut self.features {
             let level = feature.level;
             let place = to_level(&feature.pixel, feature.level);
@@ -238,14 +239,19 @@ impl Keyframe {
 
     /// Looks for the patches where the `filter` predicts them, from the coarsest level to the
     /// finest.
-    pub fn search(&self, view: &View, pyramid: &Pyramid, filter: Filter) -> Result<Search, Lost> {
+    pub fn search(
+        &self,
+        view: &FloorView,
+        pyramid: &Pyramid,
+        filter: Filter,
+    ) -> Result<Search, Lost> {
         let (key_frame, prior) = self.pixels.frame().zip(filter.prior()).ok_or(Lost::NoStart)?;
         let mut step = Step::zeros();
         let mut flows = Vec::new();
         let mut seen = vec![None; self.features.len()];
         for level in levels(&key_frame).rev() {
             let images = [self.pyramid.level(&key_frame, level), pyramid.level(view.frame, level)];
-            let motion = Motion::new(&filter, step, self.plane, view);
+            let motion = Hypothesis::new(&filter, step, self.plane, view);
             flows.clear();
             for (feature, seen) in self.features.iter().zip(&mut seen) {
                 if feature.level == level {
@@ -271,7 +277,7 @@ impl Keyframe {
     }
 
     /// The filter as a search corrects it, if enough of the patches agree.
-    pub fn accept(&mut self, search: Search, view: &View) -> Result<Filter, Lost> {
+    pub fn accept(&mut self, search: Search, view: &FloorView) -> Result<Filter, Lost> {
         /// By this share of the view, what moves with the camera has parted from the floor.
         const TELLING_SHIFT: f64 = 0.02;
         /// As a share of the range. Patches along one line leave the motion more uncertain than
@@ -282,7 +288,7 @@ impl Keyframe {
             let is_bare = seen.iter().flatten().count() < 3 * LEAST_PATCHES;
             return Err(if is_bare { Lost::Bare } else { Lost::Disagrees });
         }
-        let motion = Motion::new(&filter, step, self.plane, view);
+        let motion = Hypothesis::new(&filter, step, self.plane, view);
         let [key, now] = [motion.key, motion.pose].map(|pose| pose * view.body_from_camera);
         let is_telling = self.plane.view_change(&key, &now) > TELLING_SHIFT;
         for (feature, seen) in self.features.iter_mut().zip(seen) {
@@ -290,7 +296,7 @@ impl Keyframe {
             if let Some((_, found)) = seen.filter(|_| is_telling) {
                 // An edge that lies along the motion agrees with it, whether it is on the floor or
                 // not.
-                let has_moved = |found: &Match| {
+                let has_moved = |found: &PatchMatch| {
                     (found.whitening * (found.centre - feature.pixel)).norm_squared()
                         > consensus::GATE
                 };
@@ -311,13 +317,13 @@ impl Keyframe {
 }
 
 /// One guess at the motion from the keyframe to a frame: the filter's, after a `step`.
-struct Motion<'a> {
+struct Hypothesis<'a> {
     key: Pose,
     pose: Pose,
     twist: Vector6<f64>,
     step: Step,
     plane: Plane,
-    view: &'a View<'a>,
+    view: &'a FloorView<'a>,
 }
 
 /// Where a feature should appear, and the derivatives of that by the step and by its pixel in the
@@ -328,8 +334,8 @@ struct Transfer {
     by_pixel: Matrix2<f64>,
 }
 
-impl<'a> Motion<'a> {
-    fn new(filter: &Filter, step: Step, plane: Plane, view: &'a View) -> Self {
+impl<'a> Hypothesis<'a> {
+    fn new(filter: &Filter, step: Step, plane: Plane, view: &'a FloorView) -> Self {
         let (key, pose) = filter.poses_after(&step);
         Self { key, pose, twist: filter.twist, step, plane, view }
     }
@@ -344,7 +350,7 @@ impl<'a> Motion<'a> {
         let point = origin + direction * range;
         let pose = moved(&self.pose, self.twist * self.view.row_time_s(row));
         let camera_from_map = (pose * self.view.body_from_camera).inverse();
-        let (pixel, projection) =
+        let Projected { pixel, jacobian: projection } =
             self.view.camera.project_with_jacobian(&(camera_from_map * point).coords)?;
         let by_point = projection * camera_from_map.rotation.to_rotation_matrix();
         let on_plane = by_point
@@ -368,7 +374,7 @@ impl<'a> Motion<'a> {
         &self,
         feature: &Feature,
         [key, image]: &[Frame; 2],
-    ) -> Option<(Vector2<f64>, Option<Match>)> {
+    ) -> Option<(Vector2<f64>, Option<PatchMatch>)> {
         /// No match is better than this, in its level's pixels.
         const MATCH_SIGMA_PX: f64 = 0.08;
         /// An uneven floor and an imperfect lens change each patch's shift by about this share.
@@ -386,14 +392,18 @@ impl<'a> Motion<'a> {
             .filter(|found| found.whitening != Matrix2::zeros());
         Some((
             pixel,
-            found.map(|found| Match {
+            found.map(|found| PatchMatch {
                 centre: from_level(&found.centre, level),
                 whitening: found.whitening / zoom(level),
             }),
         ))
     }
 
-    fn flow(&self, feature: &Feature, Match { centre, whitening }: &Match) -> Option<Flow> {
+    fn flow(
+        &self,
+        feature: &Feature,
+        PatchMatch { centre, whitening }: &PatchMatch,
+    ) -> Option<Flow> {
         let transfer = self.transfer(feature, centre.y)?;
         let jacobian = whitening * transfer.by_step;
         Some(Flow {
@@ -407,17 +417,17 @@ impl<'a> Motion<'a> {
 mod tests {
     use super::*;
     use crate::geometry::{numeric::assert_jacobian, pose_from_rpy};
-    use crate::testing::{Rig, above};
+    use crate::testing::{TestRig, above};
 
     #[test]
     fn a_transfer_and_its_jacobians_agree() {
-        let rig = Rig { scribbles: true, ..Rig::new() };
+        let rig = TestRig { scribbles: true, ..TestRig::new() };
         let pose = above(0.9, [0.1, -0.2, 0.7]);
         let grey = rig.film(&[pose]).remove(0);
         let mut pixels = Pixels::default();
         let frame = &grey.frame();
         let body_from_camera = rig.setup.camera.mount.body_from_sensor;
-        let view = View {
+        let view = FloorView {
             frame,
             camera: &rig.camera,
             body_from_camera,
@@ -434,7 +444,7 @@ mod tests {
         let mut filter = Filter::new(pose, &SMatrix::identity());
         filter.pose *= pose_from_rpy([0.05, 0.02, -0.1], [0.02, 0.03, 0.1]);
         let at = |step, feature: &Feature| {
-            Motion::new(&filter, step, plane, &view).transfer(feature, 0.0).unwrap()
+            Hypothesis::new(&filter, step, plane, &view).transfer(feature, 0.0).unwrap()
         };
         let transfer = at(Step::zeros(), &feature);
         assert_jacobian(&transfer.by_step, |step| at(step, &feature).pixel);

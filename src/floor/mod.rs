@@ -15,8 +15,8 @@ mod tests;
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::camera::pyramid::Pyramid;
-use crate::geometry::covariance::{isotropic, sigmas};
-use crate::geometry::{Pose, Stamp, seconds};
+use crate::geometry::covariance::{isotropic, position_sigma};
+use crate::geometry::{Plane, Pose, Stamp, seconds};
 use filter::{Filter, SURPRISE};
 use keyframe::{Keyframe, LEAST_SIDE_PX, Pixels};
 use nalgebra::{Matrix6, Point3, Vector3, Vector6};
@@ -30,7 +30,7 @@ const KEYFRAME_CHANGE: f64 = 0.1;
 const DRIFT: [f64; 2] = [0.01, 0.005];
 
 /// A frame, and what is known of it.
-pub struct View<'a> {
+pub struct FloorView<'a> {
     pub frame: &'a Frame<'a>,
     pub camera: &'a Camera,
     pub body_from_camera: Pose,
@@ -40,19 +40,13 @@ pub struct View<'a> {
     pub rate: Option<Vector3<f64>>,
 }
 
-impl View<'_> {
+impl FloorView<'_> {
     fn row_time_s(&self, row: f64) -> f64 {
         self.readout_s * (row / (self.frame.height - 1) as f64 - 0.5)
     }
 }
 
-/// The floor, in the map's frame.
-#[derive(Clone, Copy, Debug)]
-pub struct Plane {
-    pub point: Point3<f64>,
-    pub normal: Vector3<f64>,
-}
-
+/// The floor, as a camera sees it.
 impl Plane {
     /// How many of `direction` lead from `origin` to the plane, unless they meet at a grazing
     /// angle.
@@ -88,14 +82,14 @@ pub struct Fix {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
+pub enum OdometrySource {
     Fix,
     Floor,
 }
 
 #[derive(Clone, Debug)]
 pub struct Odometry {
-    pub source: Source,
+    pub source: OdometrySource,
     pub map_from_body: Pose,
     pub covariance: Matrix6<f64>,
     /// In the body's frame.
@@ -141,6 +135,8 @@ pub struct Odometer {
     snapshots: Vec<Snapshot>,
     last_own: Matrix6<f64>,
     following: Option<Following>,
+    /// That of the frames that are kept.
+    size: [usize; 2],
     pyramid: Pyramid,
     /// Why the floor was last lost.
     lost: Option<Lost>,
@@ -148,7 +144,8 @@ pub struct Odometer {
 
 impl Odometer {
     /// Takes a frame that has an absolute pose. The odometry has that pose.
-    pub fn fix(&mut self, view: &View, fix: &Fix) -> Odometry {
+    pub fn fix(&mut self, view: &FloorView, fix: &Fix) -> Odometry {
+        self.note_size(view.frame);
         let filter = match self.last(view.stamp) {
             Some((dt, earlier)) if self.following.is_some() => {
                 self.end_following(view, fix, dt, earlier)
@@ -164,7 +161,7 @@ impl Odometer {
         self.last_own = fix.own;
         self.lost = None;
         Odometry {
-            source: Source::Fix,
+            source: OdometrySource::Fix,
             map_from_body: fix.map_from_body,
             covariance: fix.own + fix.shared,
             twist,
@@ -175,9 +172,10 @@ impl Odometer {
     /// Takes a frame that has none. `refine` makes the plane of a [`Fix`] exact.
     pub fn follow(
         &mut self,
-        view: &View,
+        view: &FloorView,
         refine: impl FnOnce(&Plane) -> Plane,
     ) -> Result<Odometry, Lost> {
+        self.note_size(view.frame);
         let (dt, mut earlier) = self.last(view.stamp).ok_or(self.lost.unwrap_or(Lost::NoStart))?;
         // The older snapshot is far enough back to tell the floor from what moves with the camera.
         if let Some(Snapshot { pixels, fix, body_from_camera, twist, .. }) =
@@ -205,7 +203,22 @@ impl Odometer {
         self.filter = Some((view.stamp, filter));
         self.lost = None;
         let twist_covariance = twist_covariance + isotropic(DRIFT[0] * twist.xyz().norm(), 0.0);
-        Ok(Odometry { source: Source::Floor, map_from_body, covariance, twist, twist_covariance })
+        Ok(Odometry {
+            source: OdometrySource::Floor,
+            map_from_body,
+            covariance,
+            twist,
+            twist_covariance,
+        })
+    }
+
+    /// Frames of another size cannot be matched with those that are kept.
+    fn note_size(&mut self, frame: &Frame) {
+        if self.size != [frame.width, frame.height] {
+            self.size = [frame.width, frame.height];
+            self.following = None;
+            self.snapshots.clear();
+        }
     }
 
     /// The seconds since the last estimate and the filter then. After too long, all is forgotten.
@@ -226,7 +239,7 @@ impl Odometer {
     /// The filter after this frame's floor, and the whole covariance of its pose.
     fn track(
         &mut self,
-        view: &View,
+        view: &FloorView,
         dt: f64,
         earlier: &Filter,
     ) -> Result<(Filter, Matrix6<f64>), Lost> {
@@ -268,10 +281,10 @@ impl Odometer {
 
     /// A pose that is less certain than the floor's, and agrees with it, does not end the
     /// following.
-    fn end_following(&mut self, view: &View, fix: &Fix, dt: f64, earlier: Filter) -> Filter {
+    fn end_following(&mut self, view: &FloorView, fix: &Fix, dt: f64, earlier: Filter) -> Filter {
         let tracked = self.track(view, dt, &earlier).ok();
         let is_better = |(filter, covariance): &(Filter, Matrix6<f64>)| {
-            sigmas(covariance)[0] < sigmas(&(fix.own + fix.shared))[0]
+            position_sigma(covariance) < position_sigma(&(fix.own + fix.shared))
                 && filter.clone().observe_pose(&fix.map_from_body, &fix.own) < SURPRISE
         };
         let keeps_on = tracked.as_ref().is_some_and(is_better);
@@ -285,7 +298,7 @@ impl Odometer {
     }
 
     /// Takes a snapshot if the view has changed enough since the last, or the light may have.
-    fn keep(&mut self, view: &View, fix: &Fix, twist: Vector6<f64>) {
+    fn keep(&mut self, view: &FloorView, fix: &Fix, twist: Vector6<f64>) {
         const STALE_S: f64 = 1.0;
         let is_recent = |last: &Snapshot| {
             let change = fix.plane.view_change(
@@ -312,7 +325,7 @@ impl Odometer {
     }
 }
 
-fn predicted(view: &View, earlier: &Filter, dt: f64, jolt: f64, floor: &Plane) -> Filter {
+fn predicted(view: &FloorView, earlier: &Filter, dt: f64, jolt: f64, floor: &Plane) -> Filter {
     let mut filter = earlier.clone();
     filter.predict(dt, jolt, floor);
     if let Some(rate) = &view.rate {
@@ -323,7 +336,7 @@ fn predicted(view: &View, earlier: &Filter, dt: f64, jolt: f64, floor: &Plane) -
 
 /// The filter after one more absolute pose. One that surprises it shows how much its process noise
 /// lacked.
-fn differentiate(view: &View, fix: &Fix, dt: f64, earlier: &Filter) -> Filter {
+fn differentiate(view: &FloorView, fix: &Fix, dt: f64, earlier: &Filter) -> Filter {
     let mut filter = predicted(view, earlier, dt, 1.0, &fix.plane);
     let surprise = filter.observe_pose(&fix.map_from_body, &fix.own);
     if !surprise.is_finite() {

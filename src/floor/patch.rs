@@ -20,7 +20,7 @@ pub struct Patch {
 
 /// Where a patch was found.
 #[derive(Clone, Copy)]
-pub struct Match {
+pub struct PatchMatch {
     pub centre: Vector2<f64>,
     /// Takes an error of that place to units of its standard deviation. Along an edge it gives
     /// zero.
@@ -38,7 +38,8 @@ impl Patch {
             let across = load(simd, &COUNTING) - 3.5;
             for (row, down) in COUNTING.into_iter().enumerate() {
                 let start = centre + axes.column(1) * (down - 3.5);
-                let samples = image.sample([across * axes.m11 + start.x, across * axes.m21 + start.y]);
+                let points = [across * axes.m11 + start.x, across * axes.m21 + start.y];
+                let samples = image.sample(points);
                 samples.inside.all_true().then_some(())?;
                 let [du, dv] = samples.gradient;
                 rows[0][row] = samples.value.into();
@@ -60,7 +61,12 @@ impl Patch {
     }
 
     /// Looks within a few pixels of `start`. No match is better than `least_sigma_px`.
-    pub fn find(&self, image: &Frame, start: &Vector2<f64>, least_sigma_px: f64) -> Option<Match> {
+    pub fn find(
+        &self,
+        image: &Frame,
+        start: &Vector2<f64>,
+        least_sigma_px: f64,
+    ) -> Option<PatchMatch> {
         const MOST_STEPS: usize = 8;
         const SETTLED_PX: f64 = 0.05;
         /// A step goes no further than the gradients hold.
@@ -84,7 +90,7 @@ impl Patch {
             if step.norm() < SETTLED_PX {
                 let squares = residual.dot(&residual);
                 let correlation = 1.0 - 0.5 * squares / self.grey.dot(&self.grey);
-                return (correlation > LEAST_CORRELATION).then(|| Match {
+                return (correlation > LEAST_CORRELATION).then(|| PatchMatch {
                     centre,
                     whitening: self.whitening(&theirs, squares.into(), least_sigma_px),
                 });

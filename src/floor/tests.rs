@@ -4,7 +4,7 @@ use super::*;
 use crate::formats::image::Grey;
 use crate::geometry::covariance::{Angles, nees};
 use crate::geometry::pose_from_rpy;
-use crate::testing::{PERIOD, Rig};
+use crate::testing::{PERIOD, TestRig};
 use nalgebra::Vector2;
 
 const WITH_POSES: usize = 20;
@@ -23,7 +23,7 @@ fn flight(speed: f64) -> Vec<Pose> {
 /// The frames off the end of the mat, with each pixel changed by a function of the frame's index,
 /// the pixel and its grey.
 fn film(
-    rig: &Rig,
+    rig: &TestRig,
     poses: &[Pose],
     change: impl Fn(usize, Vector2<f64>, u8) -> u8,
 ) -> Vec<Grey<'static>> {
@@ -41,14 +41,14 @@ fn film(
 
 /// Asserts that all odometry is right, and returns the outcomes of the frames that had no pose.
 #[track_caller]
-fn follow(rig: &Rig, poses: &[Pose], frames: &[Grey]) -> Vec<Result<Odometry, Lost>> {
+fn follow(rig: &TestRig, poses: &[Pose], frames: &[Grey]) -> Vec<Result<Odometry, Lost>> {
     let mut odometer = Odometer::default();
     let plane = Plane { point: Point3::origin(), normal: Vector3::z() };
     let mut outcomes = Vec::new();
     for (index, (truth, grey)) in poses.iter().zip(frames).enumerate() {
         let body_from_camera = rig.setup.camera.mount.body_from_sensor;
         let readout_s = rig.optics.readout_s;
-        let view = View {
+        let view = FloorView {
             frame: &grey.frame(),
             camera: &rig.camera,
             body_from_camera,
@@ -81,8 +81,8 @@ fn follow(rig: &Rig, poses: &[Pose], frames: &[Grey]) -> Vec<Result<Odometry, Lo
     outcomes
 }
 
-fn textured() -> Rig {
-    Rig { scribbles: true, ..Rig::new() }
+fn textured() -> TestRig {
+    TestRig { scribbles: true, ..TestRig::new() }
 }
 
 /// The vehicle's own: a cross with four rotors, which stays where it is in the image.
@@ -129,7 +129,7 @@ fn a_bare_floor_gives_a_reason_even_under_the_vehicles_own_shadow() {
     for (speed, change) in
         [(0.7, (|_, _, grey| grey) as fn(_, _, _) -> _), (0.7, shadow), (1.5, shadow)]
     {
-        let rig = Rig::new();
+        let rig = TestRig::new();
         let poses = flight(speed);
         let outcomes = follow(&rig, &poses, &film(&rig, &poses, change));
         assert!(

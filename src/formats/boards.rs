@@ -113,9 +113,14 @@ pub fn charuco(node: &Node) -> Result<Vec<Tag>, Fault> {
     )
 }
 
+pub struct KalibrTarget {
+    pub tags: Vec<Tag>,
+    pub unknown_key: Option<crate::error::Error>,
+}
+
 /// Kalibr's target, and a warning if it has a key that is not known. Other tools add their own to
 /// this file.
-pub fn kalibr_target(root: &Node, kind: &Node) -> Result<(Vec<Tag>, Option<String>), Fault> {
+pub fn kalibr_target(root: &Node, kind: &Node) -> Result<KalibrTarget, Fault> {
     if !kind.text()?.eq_ignore_ascii_case("aprilgrid") {
         return Err(
             kind.fault(error!("a Kalibr {} has no tags; use an aprilgrid", quoted(&kind.text()?)))
@@ -143,8 +148,8 @@ pub fn kalibr_target(root: &Node, kind: &Node) -> Result<(Vec<Tag>, Option<Strin
             "first_id",
         ])
         .err();
-    Ok((
-        numbered(places, size, root.get("codeOffset").or(root.get("first_id")))?,
-        unknown.map(|fault| format!("in map.file, {}", fault.error)),
-    ))
+    Ok(KalibrTarget {
+        tags: numbered(places, size, root.get("codeOffset").or(root.get("first_id")))?,
+        unknown_key: unknown.map(|fault| fault.error),
+    })
 }

@@ -60,10 +60,12 @@ pub fn to_text(calibration: &Calibration) -> String {
         )
     };
     let Calibration { width, height, model, .. } = calibration;
-    let uncertainty = calibration.uncertainty.map(|LensUncertainty { focal, centre_px, distortion, readout_s }| {
+    let uncertainty = calibration.uncertainty.map(|uncertainty| {
+        let LensUncertainty { focal, centre_px, distortion, readout_s } = uncertainty;
         format!(
             "doubt: {{focal: {focal:.8}, centre_px: {centre_px:.5}, distortion: {distortion:.8}, \
-             readout_s: {readout_s:.8}}}\n")
+             readout_s: {readout_s:.8}}}\n"
+        )
     });
     [
         format!("image_width: {width}\nimage_height: {height}\ncamera_name: camera\n"),
@@ -207,10 +209,10 @@ fn transform(node: &Node) -> Result<Pose, Fault> {
 /// OpenCV's XML as the tree that its YAML would give.
 fn xml_tree(text: &str) -> Result<Node> {
     /// Far more than a calibration has. The parser recurses, and this bounds how deep.
-    const MOST_TAGS: usize = 1000;
-    if text.matches('<').count() > MOST_TAGS {
+    const MOST_XML_TAGS: usize = 1000;
+    if text.matches('<').count() > MOST_XML_TAGS {
         return Err(error!(
-            "it has more than the limit of {MOST_TAGS} XML tags; give an OpenCV calibration"
+            "it has more than the limit of {MOST_XML_TAGS} XML tags; give an OpenCV calibration"
         ));
     }
     let document = roxmltree::Document::parse(text.trim_start()).about("it is not valid XML")?;

@@ -33,6 +33,19 @@ pub struct Grey<'a> {
     exif: u8,
 }
 
+/// An image message. Its header may be sound even if its pixels are not.
+pub struct GreyMessage<'a> {
+    pub header: Header,
+    pub grey: Result<Grey<'a>>,
+}
+
+/// An image file.
+pub struct GreyFile {
+    pub stored: Grey<'static>,
+    /// As a viewer shows it, if its EXIF orientation makes that another image.
+    pub shown: Option<Grey<'static>>,
+}
+
 impl<'a> Grey<'a> {
     /// From rows with no padding.
     pub fn new(pixels: Vec<u8>, width: usize, height: usize) -> Result<Self> {
@@ -74,15 +87,12 @@ impl<'a> Grey<'a> {
             .expect("the size was checked")
     }
 
-    /// As it is stored, and as a viewer shows it if its EXIF orientation makes that another image.
-    pub fn from_file(path: &Path) -> Result<(Self, Option<Self>)> {
+    pub fn from_file(path: &Path) -> Result<GreyFile> {
         let bytes = text::read_bytes(path, LARGEST_FILE)?;
-        let stored = Self::decompress(&bytes, Vec::new()).in_file(path)?;
-        let shown = Some(exif_orientation(&bytes))
-            .filter(|turn| *turn > 1)
-            .map(|turn| stored.turned(turn))
-            .transpose()?;
-        Ok((stored, shown))
+        let stored = Grey::decompress(&bytes, Vec::new()).in_file(path)?;
+        let exif = exif_orientation(&bytes);
+        let shown = if exif > 1 { Some(stored.turned(exif)?) } else { None };
+        Ok(GreyFile { stored, shown })
     }
 
     /// A photograph stays as the sensor took it, unless only the turned one has the calibration's
@@ -104,27 +114,23 @@ impl<'a> Grey<'a> {
     }
 
     /// `memory` is that of an earlier image, from [`Grey::into_memory`], or else empty.
-    pub fn from_message(
-        bytes: &'a [u8],
-        transport: Transport,
-        memory: Vec<u8>,
-    ) -> (Header, Result<Self>) {
+    pub fn from_message(bytes: &'a [u8], transport: Transport, memory: Vec<u8>) -> GreyMessage<'a> {
         let decoded = match transport {
-            Transport::Raw => Image::decode(bytes)
-                .map(|image| (image.header.clone(), Self::convert(&image, memory))),
+            Transport::Raw => Image::decode(bytes).map(|image| {
+                let grey = Self::convert(&image, memory);
+                GreyMessage { header: image.header, grey }
+            }),
             Transport::Compressed => CompressedImage::decode(bytes).map(|image| {
-                let exif = image
-                    .format
-                    .strip_prefix(TURNED)
-                    .and_then(|exif| exif.parse().ok())
-                    .unwrap_or(1);
-                (
-                    image.header,
-                    Self::decompress(image.data, memory).map(|grey| Self { exif, ..grey }),
-                )
+                let exif = image.format.strip_prefix(TURNED).and_then(|exif| exif.parse().ok());
+                let grey = Self::decompress(image.data, memory);
+                let grey = grey.map(|grey| Self { exif: exif.unwrap_or(1), ..grey });
+                GreyMessage { header: image.header, grey }
             }),
         };
-        decoded.unwrap_or_else(|error| (Header::decode(bytes).unwrap_or_default(), Err(error)))
+        decoded.unwrap_or_else(|error| GreyMessage {
+            header: Header::decode(bytes).unwrap_or_default(),
+            grey: Err(error),
+        })
     }
 
     /// Only the luma of a sound JPEG, by libjpeg-turbo.

@@ -1,14 +1,14 @@
 //! Tag maps: our grids and lists, Kalibr's AprilGrids, apriltag_ros bundles, WPILib field layouts
 //! and Clover maps.
 
-use super::boards::{self, length};
+use super::boards::{self, KalibrTarget, length};
 use super::foreign;
 use super::settings::config::{MapConfig, Upright};
 use super::settings::types::check_quaternion;
 use super::text::{self, MEGABYTE, quoted};
 use super::yaml::{self, Fault, Node};
 use crate::error::{Context, Result, bail, error};
-use crate::geometry::{Pose, pose_from, pose_from_rpy, pose_parts};
+use crate::geometry::{Pose, PoseParts, pose_from, pose_from_rpy, pose_parts};
 use crate::map::family::Family;
 use crate::map::grid::Grid;
 use crate::map::{Tag, TagMap};
@@ -41,15 +41,16 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
     });
     let mut sigmas_m = BTreeMap::new();
     let mut sheets = BTreeMap::<u32, Vec<u32>>::new();
-    let mut warning = None;
+    let mut unknown_key = None;
     let folder = config.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
     let (family, mut tags) = if is_clover {
         (config.family, foreign::fiducial_slam(text).map_or_else(|| clover(text), Err)?)
     } else {
         yaml::interpret(text, |root| {
             if let Some(kind) = root.get("target_type") {
-                let (tags, unknown) = boards::kalibr_target(root, kind)?;
-                warning = unknown;
+                let KalibrTarget { tags, unknown_key: unknown } =
+                    boards::kalibr_target(root, kind)?;
+                unknown_key = unknown;
                 return Ok((Family::aprilgrid(), tags));
             }
             let family = match root.get("family") {
@@ -68,7 +69,7 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
     }
     let mut map = TagMap::new(family, tags)?;
     map.sigmas_m = sigmas_m;
-    map.warning = warning;
+    map.unknown_key = unknown_key;
     for ids in sheets.values() {
         map.join(ids);
     }
@@ -78,7 +79,8 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
 /// A map as a list of tags. `remark` gives a comment for a tag's line.
 pub fn to_text(map: &TagMap, remark: impl Fn(&Tag) -> Option<String>) -> String {
     let line = |tag: &Tag| {
-        let ([x, y, z], [qx, qy, qz, qw]) = pose_parts(&tag.map_from_tag);
+        let PoseParts { position: [x, y, z], orientation: [qx, qy, qz, qw] } =
+            pose_parts(&tag.map_from_tag);
         let sigma =
             map.sigmas_m.get(&tag.id).map_or(String::new(), |sigma| format!(", sigma: {sigma:.6}"));
         let sheet = map

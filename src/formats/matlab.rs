@@ -7,6 +7,7 @@ use super::messages::{self, CameraInfo, Header, Image, Imu, PoseStamped};
 use super::text::{self, MEGABYTE};
 use crate::camera::calibration::Calibration;
 use crate::error::{Context, Result, bail, error};
+use crate::geometry::history::Stamped;
 use crate::geometry::{Pose, Stamp, nanoseconds, pose_parts};
 use matrw::{MatVariable, MatlabType};
 use nalgebra::{UnitQuaternion, Vector3};
@@ -14,7 +15,7 @@ use std::io::Read;
 use std::path::Path;
 
 /// The limit on a file, and on each variable in it once decompressed.
-const LIMIT: u64 = 1024 * MEGABYTE;
+const LARGEST_MAT_FILE: u64 = 1024 * MEGABYTE;
 
 /// Kinds of element.
 const DIMENSIONS: u32 = 5;
@@ -35,7 +36,7 @@ enum Event<'a> {
 }
 
 pub fn import(path: &Path, bag: &Path) -> Result<Imported> {
-    let mut file = load(text::read_bytes(path, LIMIT)?).in_file(path)?;
+    let mut file = load(text::read_bytes(path, LARGEST_MAT_FILE)?).in_file(path)?;
     let mut variable = |name| match file.take(name) {
         Some(MatVariable::Compressed(compressed)) => Some(*compressed.value),
         other => other,
@@ -53,22 +54,20 @@ pub fn import(path: &Path, bag: &Path) -> Result<Imported> {
     };
     let mut events = truth(time.as_ref(), vicon.as_ref()).in_file(path)?;
     let mut imported = Imported { truth: events.len(), ..Imported::default() };
-    events.extend(
-        frames
-            .iter()
-            .filter_map(|frame| Some((stamp(field::<1>(frame, "t")?[0])?, Event::Frame(frame)))),
-    );
-    events.sort_by_key(|(stamp, _)| *stamp);
+    events.extend(frames.iter().filter_map(|frame| {
+        Some(Stamped { stamp: stamp(field::<1>(frame, "t")?[0])?, value: Event::Frame(frame) })
+    }));
+    events.sort_by_key(|Stamped { stamp, .. }| *stamp);
 
     let mut writer = BagWriter::create(bag)?;
-    for (stamp, event) in events {
+    for Stamped { stamp, value: event } in events {
         match event {
             Event::Truth(pose) => writer.write(
                 TRUTH_TOPIC,
                 stamp,
                 &PoseStamped {
                     header: Header::new(stamp, "map"),
-                    pose: messages::Pose::new(&pose),
+                    pose: messages::PoseMessage::new(&pose),
                 },
             )?,
             Event::Frame(frame) => {
@@ -153,13 +152,13 @@ fn name_of(matrix: &[u8]) -> Option<&[u8]> {
 
 /// Checks that no element claims more than is there, since the reader allocates what it is told.
 fn check_lengths(mut bytes: &[u8], depth: usize) -> Result<()> {
-    const DEEPEST: usize = 16;
+    const DEEPEST_STRUCT: usize = 16;
     for index in 0.. {
         let Some((tag, rest)) = bytes.split_at_checked(8) else { break };
         let kind = word(tag);
         // A short element keeps its data inside its tag.
         let length = if kind >> 16 == 0 { word(&tag[4..]) as usize } else { 0 };
-        let Some(body) = rest.get(..length).filter(|_| depth < DEEPEST) else {
+        let Some(body) = rest.get(..length).filter(|_| depth < DEEPEST_STRUCT) else {
             bail!("it is cut short, or nests too deep")
         };
         match kind {
@@ -167,7 +166,7 @@ fn check_lengths(mut bytes: &[u8], depth: usize) -> Result<()> {
             COMPRESSED => {
                 let mut inflated = Vec::new();
                 flate2::read::ZlibDecoder::new(body)
-                    .take(LIMIT)
+                    .take(LARGEST_MAT_FILE)
                     .read_to_end(&mut inflated)
                     .about("zlib")?;
                 check_lengths(&inflated, depth + 1)?;
@@ -202,13 +201,13 @@ fn write_frame(writer: &mut BagWriter, stamp: Stamp, frame: &MatVariable) -> Res
             ..Imu::default()
         };
         match field(frame, "rpy") {
-            Some(angles) => imu.orientation = pose_parts(&zxy_pose([0.0; 3], angles)).1,
+            Some(angles) => imu.orientation = pose_parts(&zxy_pose([0.0; 3], angles)).orientation,
             // This is how an Imu message says that it has no orientation.
             None => imu.orientation_covariance[0] = -1.0,
         }
         writer.write(IMU_TOPIC, stamp, &imu)?;
     }
-    let Some((&[height @ (1..), width @ (1..)], by_column)) =
+    let Some(MatArray { shape: &[height @ (1..), width @ (1..)], values: by_column }) =
         member(frame, "img").and_then(numbers)
     else {
         return Ok(false);
@@ -230,8 +229,8 @@ fn write_frame(writer: &mut BagWriter, stamp: Stamp, frame: &MatVariable) -> Res
 fn truth<'a>(
     time: Option<&MatVariable>,
     vicon: Option<&MatVariable>,
-) -> Result<Vec<(Stamp, Event<'a>)>> {
-    let (Some((_, times)), Some((shape, values))) =
+) -> Result<Vec<Stamped<Event<'a>>>> {
+    let (Some(MatArray { values: times, .. }), Some(MatArray { shape, values })) =
         (time.and_then(numbers), vicon.and_then(numbers))
     else {
         return Ok(Vec::new());
@@ -246,8 +245,8 @@ fn truth<'a>(
     };
     let sample = |(time, v): (&f64, &[f64])| {
         let finite = v[..6].iter().all(|value| value.is_finite());
-        Some((stamp(*time)?, Event::Truth(zxy_pose([v[0], v[1], v[2]], [v[3], v[4], v[5]]))))
-            .filter(|_| finite)
+        let value = Event::Truth(zxy_pose([v[0], v[1], v[2]], [v[3], v[4], v[5]]));
+        finite.then_some(Stamped { stamp: stamp(*time)?, value })
     };
     Ok(times.iter().zip(values.chunks_exact(rows)).filter_map(sample).collect())
 }
@@ -271,20 +270,27 @@ fn member<'a>(frame: &'a MatVariable, name: &str) -> Option<&'a MatVariable> {
 }
 
 fn field<const N: usize>(frame: &MatVariable, name: &str) -> Option<[f64; N]> {
-    numbers(member(frame, name)?)?.1.try_into().ok()
+    numbers(member(frame, name)?)?.values.try_into().ok()
+}
+
+struct MatArray<'a> {
+    shape: &'a [usize],
+    values: Vec<f64>,
 }
 
 /// An array's shape, and its numbers column by column, in whichever type they were stored.
-fn numbers(variable: &MatVariable) -> Option<(&[usize], Vec<f64>)> {
+fn numbers(variable: &MatVariable) -> Option<MatArray<'_>> {
     let MatVariable::NumericArray(array) = variable else { return None };
     macro_rules! widened {
         ($($variant:ident)*) => {
             match &array.value {
                 MatlabType::F64(values) => values.clone(),
-                $(MatlabType::$variant(values) => values.iter().map(|value| *value as f64).collect(),)*
+                $(MatlabType::$variant(values) => {
+                    values.iter().map(|value| *value as f64).collect()
+                })*
                 _ => return None,
             }
         };
     }
-    Some((&array.dim, widened!(U8 I8 U16 I16 U32 I32 U64 I64 F32)))
+    Some(MatArray { shape: &array.dim, values: widened!(U8 I8 U16 I16 U32 I32 U64 I64 F32) })
 }

@@ -2,8 +2,7 @@
 
 use crate::camera::calibration::Calibration;
 use crate::error::{Result, bail, error};
-use crate::geometry::frames::FrameTree;
-use crate::geometry::{self, Stamp, pose_from, pose_parts};
+use crate::geometry::{self, PoseParts, Stamp, pose_from, pose_parts};
 use byteorder::{BigEndian, LittleEndian};
 use nalgebra::{Matrix3, Matrix3x4, Matrix6};
 use serde::{Deserialize, Serialize};
@@ -34,7 +33,11 @@ pub trait Message<'a>: Serialize + Deserialize<'a> {
 }
 
 macro_rules! message_types {
-    ($($name:ty => $ros:literal,)*) => { $(impl<'a> Message<'a> for $name { const TYPE: &'static str = $ros; })* };
+    ($($name:ty => $ros:literal,)*) => {
+        $(impl<'a> Message<'a> for $name {
+            const TYPE: &'static str = $ros;
+        })*
+    };
 }
 
 message_types! {
@@ -48,7 +51,7 @@ message_types! {
     PoseWithCovarianceStamped => "geometry_msgs/msg/PoseWithCovarianceStamped",
     TransformStamped => "geometry_msgs/msg/TransformStamped",
     TwistStamped => "geometry_msgs/msg/TwistStamped",
-    Odometry => "nav_msgs/msg/Odometry",
+    OdometryMessage => "nav_msgs/msg/Odometry",
     TfMessage => "tf2_msgs/msg/TFMessage",
 }
 
@@ -62,7 +65,7 @@ pub struct Header {
 
 impl Header {
     pub fn new(stamp: Stamp, frame_id: &str) -> Self {
-        let (sec, nanosec) = split_stamp(stamp);
+        let RosTime { sec, nanosec } = split_stamp(stamp);
         Self { sec, nanosec, frame_id: frame_id.into() }
     }
 
@@ -71,8 +74,16 @@ impl Header {
     }
 }
 
-pub fn split_stamp(stamp: Stamp) -> (i32, u32) {
-    (stamp.div_euclid(1_000_000_000) as i32, stamp.rem_euclid(1_000_000_000) as u32)
+pub struct RosTime {
+    pub sec: i32,
+    pub nanosec: u32,
+}
+
+pub fn split_stamp(stamp: Stamp) -> RosTime {
+    RosTime {
+        sec: stamp.div_euclid(1_000_000_000) as i32,
+        nanosec: stamp.rem_euclid(1_000_000_000) as u32,
+    }
 }
 
 #[derive(Deserialize, Serialize)]
@@ -89,7 +100,8 @@ pub struct Image<'a> {
 
 impl<'a> Image<'a> {
     pub fn mono8(header: Header, width: usize, data: &'a [u8]) -> Self {
-        let (width, height) = (width as u32, (data.len() / width) as u32);
+        let height = (data.len() / width) as u32;
+        let width = width as u32;
         Self { header, height, width, encoding: "mono8".into(), is_bigendian: 0, step: width, data }
     }
 }
@@ -126,7 +138,7 @@ pub struct PointField {
 
 #[derive(Default, Deserialize, Serialize)]
 pub struct CameraInfo {
-    header: Header,
+    pub header: Header,
     height: u32,
     width: u32,
     distortion_model: String,
@@ -210,11 +222,11 @@ pub struct Imu {
 
 /// A Pose or a Transform, which are laid out alike.
 #[derive(Clone, Copy, Deserialize, Serialize)]
-pub struct Pose(pub [f64; 3], pub [f64; 4]);
+pub struct PoseMessage(pub [f64; 3], pub [f64; 4]);
 
-impl Pose {
+impl PoseMessage {
     pub fn new(pose: &geometry::Pose) -> Self {
-        let (position, orientation) = pose_parts(pose);
+        let PoseParts { position, orientation } = pose_parts(pose);
         Self(position, orientation)
     }
 
@@ -225,9 +237,9 @@ impl Pose {
 }
 
 #[derive(Clone, Copy, Deserialize, Serialize)]
-pub struct Covariance([[f64; 6]; 6]);
+pub struct CovarianceMessage([[f64; 6]; 6]);
 
-impl Covariance {
+impl CovarianceMessage {
     pub fn matrix(self) -> Matrix6<f64> {
         Matrix6::from(self.0).transpose()
     }
@@ -236,48 +248,26 @@ impl Covariance {
 #[derive(Deserialize, Serialize)]
 pub struct PoseStamped {
     pub header: Header,
-    pub pose: Pose,
+    pub pose: PoseMessage,
 }
 
 #[derive(Deserialize, Serialize)]
 pub struct PoseWithCovarianceStamped {
     pub header: Header,
-    pub pose: Pose,
-    pub covariance: Covariance,
+    pub pose: PoseMessage,
+    pub covariance: CovarianceMessage,
 }
 
 #[derive(Deserialize, Serialize)]
 pub struct TransformStamped {
     pub header: Header,
     pub child_frame_id: String,
-    pub transform: Pose,
+    pub transform: PoseMessage,
 }
 
 #[derive(Deserialize, Serialize)]
 pub struct TfMessage {
     pub transforms: Vec<TransformStamped>,
-}
-
-impl TfMessage {
-    /// Adds the valid transforms of a serialised message, but those that `is_ours` knows by parent
-    /// and child.
-    pub fn add_to(
-        tree: &mut FrameTree,
-        bytes: &[u8],
-        is_static: bool,
-        is_ours: impl Fn(&str, &str) -> bool,
-    ) {
-        for link in Self::decode(bytes).into_iter().flat_map(|message| message.transforms) {
-            if let Some(pose) = link
-                .transform
-                .checked()
-                .filter(|_| !is_ours(&link.header.frame_id, &link.child_frame_id))
-            {
-                let stamp = (!is_static).then(|| link.header.stamp());
-                tree.insert(&link.header.frame_id, &link.child_frame_id, stamp, pose);
-            }
-        }
-    }
 }
 
 #[derive(Deserialize, Serialize)]
@@ -288,21 +278,11 @@ pub struct TwistStamped {
 }
 
 #[derive(Deserialize, Serialize)]
-pub struct Odometry {
+pub struct OdometryMessage {
     pub header: Header,
     pub child_frame_id: String,
-    pub pose: Pose,
-    pub covariance: Covariance,
+    pub pose: PoseMessage,
+    pub covariance: CovarianceMessage,
     pub twist: [f64; 6],
-    twist_covariance: Covariance,
-}
-
-/// The stamp and velocity of a TwistStamped or an Odometry, whichever `kind` says, if it is finite.
-pub fn decode_twist(kind: &str, bytes: &[u8]) -> Option<(Stamp, nalgebra::Vector6<f64>)> {
-    let (header, twist) = if kind == Odometry::TYPE {
-        Odometry::decode(bytes).ok().map(|message| (message.header, message.twist))?
-    } else {
-        TwistStamped::decode(bytes).ok().map(|message| (message.header, message.twist))?
-    };
-    twist.iter().all(|value| value.is_finite()).then(|| (header.stamp(), twist.into()))
+    twist_covariance: CovarianceMessage,
 }

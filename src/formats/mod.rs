@@ -1,20 +1,28 @@
 //! Files and messages, read into plain types and written from them.
 
+#[cfg(feature = "tools")]
 pub mod bag;
 mod boards;
 pub mod calibration;
+#[cfg(feature = "tools")]
 pub mod cloud;
 mod foreign;
+#[cfg(feature = "tools")]
 pub mod image;
 pub mod map;
+#[cfg(feature = "tools")]
 pub mod matlab;
+#[cfg(feature = "tools")]
 pub mod messages;
+#[cfg(feature = "tools")]
 pub mod output;
+#[cfg(feature = "tools")]
 mod pixels;
 pub mod settings;
 #[cfg(test)]
 mod tests;
 pub mod text;
+#[cfg(feature = "tools")]
 pub mod track;
 mod yaml;
 

@@ -16,21 +16,35 @@ enum Layout {
     Bayer,
 }
 
+struct PixelFormat {
+    layout: Layout,
+    channels: usize,
+    depth: usize,
+}
+
 /// An encoding's layout, samples in a pixel, and bytes in a sample.
-fn layout_of(encoding: &str) -> Result<(Layout, usize, usize)> {
+fn layout_of(encoding: &str) -> Result<PixelFormat> {
     let name = encoding.to_lowercase();
     let (base, depth) = name
         .strip_suffix("16")
         .map_or((name.strip_suffix('8').unwrap_or(&name), 1), |base| (base, 2));
     Ok(match base {
-        "mono" | "8uc1" | "nv12" | "nv21" | "nv24" => (Layout::Grey(0), 1, depth),
-        "16uc1" => (Layout::Grey(0), 1, 2),
-        "yuyv" | "yuv422_yuy2" => (Layout::Grey(0), 2, 1),
-        "uyvy" | "yuv422" => (Layout::Grey(1), 2, 1),
-        "rgb" | "rgba" => (Layout::Colour { red: 0 }, base.len(), depth),
-        "bgr" | "bgra" => (Layout::Colour { red: 2 }, base.len(), depth),
-        "8uc3" => (Layout::Colour { red: 2 }, 3, 1),
-        "bayer_rggb" | "bayer_bggr" | "bayer_gbrg" | "bayer_grbg" => (Layout::Bayer, 1, depth),
+        "mono" | "8uc1" | "nv12" | "nv21" | "nv24" => {
+            PixelFormat { layout: Layout::Grey(0), channels: 1, depth }
+        }
+        "16uc1" => PixelFormat { layout: Layout::Grey(0), channels: 1, depth: 2 },
+        "yuyv" | "yuv422_yuy2" => PixelFormat { layout: Layout::Grey(0), channels: 2, depth: 1 },
+        "uyvy" | "yuv422" => PixelFormat { layout: Layout::Grey(1), channels: 2, depth: 1 },
+        "rgb" | "rgba" => {
+            PixelFormat { layout: Layout::Colour { red: 0 }, channels: base.len(), depth }
+        }
+        "bgr" | "bgra" => {
+            PixelFormat { layout: Layout::Colour { red: 2 }, channels: base.len(), depth }
+        }
+        "8uc3" => PixelFormat { layout: Layout::Colour { red: 2 }, channels: 3, depth: 1 },
+        "bayer_rggb" | "bayer_bggr" | "bayer_gbrg" | "bayer_grbg" => {
+            PixelFormat { layout: Layout::Bayer, channels: 1, depth }
+        }
         _ => bail!(
             "the image encoding {} is unknown; send mono, rgb, bgr, Bayer or YUV 4:2:2",
             quoted(encoding)
@@ -44,7 +58,7 @@ pub fn to_grey(image: &Image, grey: &mut Vec<u8>) -> Result<bool> {
     let width = image.width as usize;
     let height = image.height as usize;
     let stride = image.step as usize;
-    let (layout, channels, depth) = layout_of(&image.encoding)?;
+    let PixelFormat { layout, channels, depth } = layout_of(&image.encoding)?;
     let row_bytes = width * channels * depth;
     if stride < row_bytes || image.data.len() < stride * (height - 1) + row_bytes {
         bail!(
@@ -64,7 +78,12 @@ pub fn to_grey(image: &Image, grey: &mut Vec<u8>) -> Result<bool> {
     dispatch!(Level::new(), _ => {
         // Cameras put 10, 12 or 16 bits into a 16-bit sample. A few rows nearly always show how
         // many.
-        let mut used = (0..height).step_by(height / 8).filter(|_| depth == 2).fold(0, |all, index| all | narrow(row(index), is_big, 0, &mut narrowed));
+        let mut used = 0;
+        if depth == 2 {
+            for index in (0..height).step_by(height / 8) {
+                used |= narrow(row(index), is_big, 0, &mut narrowed);
+            }
+        }
         let mut shift = u32::MAX;
         while shift != 8u32.saturating_sub(used.leading_zeros()) {
             shift = 8u32.saturating_sub(used.leading_zeros());
@@ -72,7 +91,8 @@ pub fn to_grey(image: &Image, grey: &mut Vec<u8>) -> Result<bool> {
                 if depth == 2 {
                     used |= narrow(row(index), is_big, shift, &mut narrowed);
                 }
-                convert_row(if depth == 2 { &narrowed } else { row(index) }, layout, channels, greys);
+                let samples = if depth == 2 { &narrowed } else { row(index) };
+                convert_row(samples, layout, channels, greys);
             }
         }
         if matches!(layout, Layout::Bayer) {
@@ -140,7 +160,8 @@ fn demosaic(pixels: &mut [u8], width: usize) {
             *blend = mean(mean(*up, *down), *own);
         }
         above.copy_from_slice(row);
-        (column_means[0], column_means[width + 1]) = (column_means[2], column_means[width - 1]);
+        column_means[0] = column_means[2];
+        column_means[width + 1] = column_means[width - 1];
         for (((grey, left), own), right) in
             row.iter_mut().zip(&column_means).zip(&column_means[1..]).zip(&column_means[2..])
         {

@@ -82,9 +82,12 @@ fn public_calibrations_load_to_their_numbers() {
 
 #[test]
 fn opencv_xml_is_read() {
-    let xml = r#"<?xml version="1.0"?><opencv_storage><image_width>640</image_width><image_height>480</image_height>
-        <camera_matrix type_id="opencv-matrix"><rows>3</rows><cols>3</cols><dt>d</dt><data>5.e+02 0. 320. 0. 510. 240. 0. 0. 1.</data></camera_matrix>
-        <distortion_coefficients type_id="opencv-matrix"><data>-0.1 0.2 0. 0. 0.3</data></distortion_coefficients></opencv_storage>"#;
+    let xml = r#"<?xml version="1.0"?><opencv_storage>
+        <image_width>640</image_width><image_height>480</image_height>
+        <camera_matrix type_id="opencv-matrix"><rows>3</rows><cols>3</cols><dt>d</dt>
+        <data>5.e+02 0. 320. 0. 510. 240. 0. 0. 1.</data></camera_matrix>
+        <distortion_coefficients type_id="opencv-matrix">
+        <data>-0.1 0.2 0. 0. 0.3</data></distortion_coefficients></opencv_storage>"#;
     assert_eq!(
         calibration::parse(xml, "").unwrap(),
         Calibration::new(
@@ -200,7 +203,7 @@ fn a_chunk_disguised_as_an_unknown_record_is_missed_whatever_else_is_wrong() {
     std::fs::write(folder.path().join("flight.mcap"), bytes).unwrap();
     let bag = super::bag::Bag::open(folder.path()).unwrap();
     bag.for_each(&[&bag.topics[0]], |_| {});
-    let warnings = bag.warnings().join("\n");
+    let warnings = crate::findings::phrases::listed(&bag.warnings());
     assert!(
         warnings.contains("metadata.yaml") && warnings.contains("only 0 are there"),
         "{warnings}"
@@ -211,7 +214,7 @@ fn a_chunk_disguised_as_an_unknown_record_is_missed_whatever_else_is_wrong() {
 fn stamps_keep_their_nanoseconds_in_text() {
     for stamp in [1_700_000_000_123_456_789, 5, -1_500_000_000] {
         let line = track::pose_text(stamp, &crate::geometry::Pose::identity(), ' ');
-        assert_eq!(track::parse(&line).unwrap()[0].0, stamp);
+        assert_eq!(track::parse(&line).unwrap()[0].stamp, stamp);
     }
 }
 
@@ -229,42 +232,66 @@ proptest! {
     #![proptest_config(seeded(600))]
 
     #[test]
-    fn damaged_text_gives_a_sound_value_or_a_message(sample in 0..SAMPLES.len(), edits in prop::collection::vec((0.0..1.0, "[-0-9e.,:{}\\[\\]&*\"' \n]{0,4}|nan|1e308|é"), 1..4)) {
+    fn damaged_text_gives_a_sound_value_or_a_message(
+        sample in 0..SAMPLES.len(),
+        edits in prop::collection::vec(
+            (0.0..1.0, "[-0-9e.,:{}\\[\\]&*\"' \n]{0,4}|nan|1e308|é"),
+            1..4,
+        ),
+    ) {
         let mut bytes = SAMPLES[sample].as_bytes().to_vec();
         for (place, text) in edits {
             let at = (place * bytes.len() as f64) as usize;
             bytes.splice(at..=at, text.bytes());
         }
-        let (text, mut settings) = (text::decode(&bytes).unwrap(), Settings::default());
+        let text = text::decode(&bytes).unwrap();
+        let mut settings = Settings::default();
         if settings.load_text(&text, "".as_ref(), None).is_ok() {
-            prop_assert!(settings.config.mount.pose().to_matrix().iter().all(|value| value.is_finite()));
+            prop_assert!(settings.config.mount.pose().to_matrix().norm().is_finite());
         }
         if let Ok(map) = map::parse(&text, &Settings::default().config.map) {
-            prop_assert!(map.tags().iter().flat_map(|tag| tag.corners()).all(|corner| corner.coords.norm().is_finite()));
+            let mut corners = map.tags().iter().flat_map(|tag| tag.corners());
+            prop_assert!(corners.all(|corner| corner.coords.norm().is_finite()));
         }
-        if let Ok(camera) = calibration::parse(&text, "").and_then(|calibration| calibration.camera(false)) {
+        if let Ok(camera) = calibration::parse(&text, "").and_then(|it| it.camera(false)) {
             prop_assert!(camera.corner_radius().is_finite());
         }
-        prop_assert!(track::parse(&text).into_iter().flatten().filter_map(|(_, pose)| pose).all(|pose| (pose.rotation.norm() - 1.0).abs() < 1e-9));
+        for pose in track::parse(&text).into_iter().flatten().filter_map(|sample| sample.value) {
+            prop_assert!((pose.rotation.norm() - 1.0).abs() < 1e-9);
+        }
     }
 
     #[test]
-    fn a_damaged_chunk_never_passes_for_a_whole_one(kind in 0..3usize, edits in prop::collection::vec((0..260usize, any::<u8>()), 1..4)) {
-        let mut bytes = mcap_of([None, Some(mcap::Compression::Lz4), Some(mcap::Compression::Zstd)][kind]);
-        edits.into_iter().for_each(|(at, byte)| bytes[at] = byte);
+    fn a_damaged_chunk_never_passes_for_a_whole_one(
+        kind in 0..3usize,
+        edits in prop::collection::vec((0..260usize, any::<u8>()), 1..4),
+    ) {
+        let compressions = [None, Some(mcap::Compression::Lz4), Some(mcap::Compression::Zstd)];
+        let mut bytes = mcap_of(compressions[kind]);
+        for (at, byte) in edits {
+            bytes[at] = byte;
+        }
         prop_assert!(messages_in(&bytes).is_none_or(|found| found == [(7, vec![1; 5000])]));
     }
 
     #[test]
-    fn damaged_messages_give_a_whole_frame_or_a_message(edits in prop::collection::vec((0..64usize, any::<u8>()), 0..4), length in 0..1200usize) {
-        let mut image = Image::mono8(Header::new(5, "camera"), 32, &[7; 1024]).encode().unwrap();
-        let mut info = CameraInfo::new(Header::new(5, "camera"), &Calibration::nanoplus(), false).encode().unwrap();
-        edits.into_iter().for_each(|(at, byte)| (image[at], info[at]) = (byte, byte));
+    fn damaged_messages_give_a_whole_frame_or_a_message(
+        edits in prop::collection::vec((0..64usize, any::<u8>()), 0..4),
+        length in 0..1200usize,
+    ) {
+        let header = Header::new(5, "camera");
+        let mut image = Image::mono8(header.clone(), 32, &[7; 1024]).encode().unwrap();
+        let mut info = CameraInfo::new(header, &Calibration::nanoplus(), false).encode().unwrap();
+        for (at, byte) in edits {
+            image[at] = byte;
+            info[at] = byte;
+        }
         image.truncate(length.max(1000));
-        if let (_, Ok(grey)) = Grey::from_message(&image, Transport::Raw, Vec::new()) {
+        if let Ok(grey) = Grey::from_message(&image, Transport::Raw, Vec::new()).grey {
             prop_assert_eq!(grey.frame().packed().len(), grey.frame().width * grey.frame().height);
         }
-        if let Ok(camera) = CameraInfo::decode(&info).and_then(|info| info.calibration().camera(false)) {
+        let calibration = CameraInfo::decode(&info).map(|info| info.calibration());
+        if let Ok(camera) = calibration.and_then(|calibration| calibration.camera(false)) {
             prop_assert!(camera.corner_radius().is_finite());
         }
     }

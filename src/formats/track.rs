@@ -2,10 +2,11 @@
 
 use super::text::{self, MEGABYTE, quoted};
 use crate::error::{Context, Result, bail, counted, error};
-use crate::geometry::{Pose, Stamp, nanoseconds, pose_from, pose_from_rpy, pose_parts};
+use crate::geometry::history::Stamped;
+use crate::geometry::{Pose, PoseParts, Stamp, nanoseconds, pose_from, pose_from_rpy, pose_parts};
 use std::path::Path;
 
-const LIMIT: u64 = 512 * MEGABYTE;
+const LARGEST_TRACK_FILE: u64 = 512 * MEGABYTE;
 
 const EUROC_TIME: &str = "timestamp [ns]";
 const TIME: &[&str] = &["t", "time", "timestamp", "stamp", EUROC_TIME];
@@ -20,20 +21,23 @@ const QUATERNION: [&[&str]; 4] =
 const ANGLES: [&[&str]; 3] = [&["roll"], &["pitch"], &["yaw"]];
 
 /// The samples in the file's order. One that the tracker lost (NaN, empty or all zero) has no pose.
-pub fn read(path: &Path) -> Result<Vec<(Stamp, Option<Pose>)>> {
-    parse(&text::read(path, LIMIT)?).in_file(path)
+pub fn read(path: &Path) -> Result<Vec<Stamped<Option<Pose>>>> {
+    parse(&text::read(path, LARGEST_TRACK_FILE)?).in_file(path)
 }
 
-pub fn parse(text: &str) -> Result<Vec<(Stamp, Option<Pose>)>> {
+pub fn parse(text: &str) -> Result<Vec<Stamped<Option<Pose>>>> {
     let layouts = [[&POSITION[..], &QUATERNION].concat(), [&POSITION[..], &ANGLES].concat()];
-    let samples = rows(text, &layouts, |stamp, numbers| match *numbers {
-        [x, y, z, qx, qy, qz, qw] => (stamp, pose_from([x, y, z], [qx, qy, qz, qw])),
-        [x, y, z, roll, pitch, yaw] if numbers.iter().all(|number| number.is_finite()) => {
-            (stamp, Some(pose_from_rpy([x, y, z], [roll, pitch, yaw])))
-        }
-        _ => (stamp, None),
+    let samples = rows(text, &layouts, |stamp, numbers| {
+        let value = match *numbers {
+            [x, y, z, qx, qy, qz, qw] => pose_from([x, y, z], [qx, qy, qz, qw]),
+            [x, y, z, roll, pitch, yaw] if numbers.iter().all(|number| number.is_finite()) => {
+                Some(pose_from_rpy([x, y, z], [roll, pitch, yaw]))
+            }
+            _ => None,
+        };
+        Stamped { stamp, value }
     })?;
-    if !samples.iter().any(|(_, pose)| pose.is_some()) {
+    if samples.iter().all(|sample| sample.value.is_none()) {
         bail!("it holds no pose; give rows of t,x,y,z,qx,qy,qz,qw");
     }
     Ok(samples)
@@ -41,7 +45,7 @@ pub fn parse(text: &str) -> Result<Vec<(Stamp, Option<Pose>)>> {
 
 /// The `t` column of a file.
 pub fn read_times(path: &Path) -> Result<Vec<Stamp>> {
-    rows(&text::read(path, LIMIT)?, &[vec![TIME]], |stamp, _| stamp).in_file(path)
+    rows(&text::read(path, LARGEST_TRACK_FILE)?, &[vec![TIME]], |stamp, _| stamp).in_file(path)
 }
 
 /// Seconds with nine decimals, exactly.
@@ -56,7 +60,7 @@ pub fn stamp_text(stamp: Stamp) -> String {
 
 /// `t x y z qx qy qz qw` at full precision, with `separator` between.
 pub fn pose_text(stamp: Stamp, pose: &Pose, separator: char) -> String {
-    let (position, orientation) = pose_parts(pose);
+    let PoseParts { position, orientation } = pose_parts(pose);
     let mut line = stamp_text(stamp);
     push_numbers(&mut line, position.iter().chain(&orientation), separator);
     line
@@ -76,7 +80,7 @@ pub fn push_numbers<'a>(
 }
 
 /// How a file's rows are written.
-struct Table {
+struct TrackTable {
     delimiter: char,
     /// Where the wanted columns are, the time first.
     columns: Vec<usize>,
@@ -92,7 +96,7 @@ fn rows<T>(
     layouts: &[Vec<&[&str]>],
     make: impl Fn(Stamp, &[f64]) -> T,
 ) -> Result<Vec<T>> {
-    let mut table = None::<Table>;
+    let mut table = None::<TrackTable>;
     let mut rows = Vec::new();
     let mut mark = None;
     let mut title = "";
@@ -122,7 +126,7 @@ fn rows<T>(
             continue;
         }
         match row(line, table, &mut mark) {
-            Ok((stamp, numbers)) => rows.push(make(stamp, &numbers)),
+            Ok(Stamped { stamp, value: numbers }) => rows.push(make(stamp, &numbers)),
             Err(_) if header(line, layouts).is_some_and(|again| again.columns == table.columns) => {
             }
             Err(cause) => bail!("line {number}: {cause}"),
@@ -160,7 +164,7 @@ fn split(line: &str, delimiter: char) -> Vec<&str> {
     fields.map(|field| field.trim().trim_matches(['"', '\'']).trim()).collect()
 }
 
-fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<Table> {
+fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<TrackTable> {
     let line = line.trim_start_matches(['#', '%', ' ']).replacen("\"#", "\"", 1).to_lowercase();
     let table = |delimiter: char, layout: &Vec<&[&str]>| {
         let fields = split(&line, delimiter);
@@ -173,7 +177,7 @@ fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<Table> {
         let column = |names: &&[&str]| {
             fields.iter().position(|field| names.iter().any(|name| is(field, name)))
         };
-        Some(Table {
+        Some(TrackTable {
             delimiter,
             columns: layout.iter().map(column).collect::<Option<_>>()?,
             width: fields.len(),
@@ -186,13 +190,13 @@ fn header(line: &str, layouts: &[Vec<&[&str]>]) -> Option<Table> {
         .into_iter()
         .flat_map(|delimiter| layouts.iter().map(move |layout| (delimiter, layout)));
     // With one column, only a semicolon leaves a decimal comma alone.
-    tables.find_map(|(delimiter, layout)| table(delimiter, layout)).map(|table| Table {
+    tables.find_map(|(delimiter, layout)| table(delimiter, layout)).map(|table| TrackTable {
         delimiter: if table.width == 1 { ';' } else { table.delimiter },
         ..table
     })
 }
 
-fn headerless(line: &str, width: usize) -> Option<Table> {
+fn headerless(line: &str, width: usize) -> Option<TrackTable> {
     let fits = |delimiter: &char| {
         let fields = split(line, *delimiter);
         fields.len() == width
@@ -200,11 +204,11 @@ fn headerless(line: &str, width: usize) -> Option<Table> {
     };
     // Of the orders that other tools use, only TUM's is safe to assume.
     let delimiter = [' ', ',', ';'].into_iter().find(fits)?;
-    Some(Table { delimiter, columns: (0..width).collect(), width, factors: vec![1.0; width] })
+    Some(TrackTable { delimiter, columns: (0..width).collect(), width, factors: vec![1.0; width] })
 }
 
 /// The factors that a row of units gives, as in Vicon's exports.
-fn units(line: &str, table: &Table) -> Option<Vec<f64>> {
+fn units(line: &str, table: &TrackTable) -> Option<Vec<f64>> {
     let fields = split(line, table.delimiter);
     let factor = |(place, column): (usize, &usize)| match (
         place,
@@ -224,7 +228,7 @@ fn units(line: &str, table: &Table) -> Option<Vec<f64>> {
 }
 
 /// `mark` remembers the file's decimal mark.
-fn row(line: &str, table: &Table, mark: &mut Option<char>) -> Result<(Stamp, Vec<f64>)> {
+fn row(line: &str, table: &TrackTable, mark: &mut Option<char>) -> Result<Stamped<Vec<f64>>> {
     let fields = split(line, table.delimiter);
     if table.columns.iter().any(|column| *column >= fields.len())
         || fields.iter().skip(table.width).any(|field| !field.is_empty())
@@ -264,15 +268,15 @@ fn row(line: &str, table: &Table, mark: &mut Option<char>) -> Result<(Stamp, Vec
             text.parse().map_err(|_| error!("{} is not a number; correct it", quoted(text)))
         }
     };
-    Ok((
+    Ok(Stamped {
         stamp,
-        texts
+        value: texts
             .iter()
             .zip(&table.factors)
             .skip(1)
             .map(|(text, factor)| Ok(number(text)? * factor))
             .collect::<Result<_>>()?,
-    ))
+    })
 }
 
 /// Seconds, without losing nanoseconds to rounding. A huge whole number is nanoseconds already.

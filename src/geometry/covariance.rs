@@ -77,14 +77,14 @@ pub fn off_the_tangent(pivot: &Vector3<f64>, covariance: &Matrix6<f64>) -> Matri
     (along * along.transpose() * 0.75 + about * about.transpose() * 0.25) * tilt_variance.powi(2)
 }
 
-/// C·P·Cᵀ with a diagonal C, plus the variances of a floor.
+/// C·P·Cᵀ with a diagonal C, plus the variances of some `extra` standard deviations.
 pub fn widen(
     covariance: &Matrix6<f64>,
     scale: &Vector6<f64>,
-    floor: &Vector6<f64>,
+    extra: &Vector6<f64>,
 ) -> Matrix6<f64> {
     covariance.component_mul(&(scale * scale.transpose()))
-        + Matrix6::from_diagonal(&floor.component_mul(floor))
+        + Matrix6::from_diagonal(&extra.component_mul(extra))
 }
 
 /// The same standard deviation along each axis, and about each.
@@ -107,11 +107,24 @@ pub fn sigmas(covariance: &Matrix6<f64>) -> [f64; 2] {
     [0, 3].map(|start| covariance.fixed_view::<3, 3>(start, start).trace().max(0.0).sqrt())
 }
 
-/// The largest standard deviation in any direction, and that direction.
-pub fn least_known(covariance: &Matrix3<f64>) -> (f64, Vector3<f64>) {
+/// The root mean square error of position.
+pub fn position_sigma(covariance: &Matrix6<f64>) -> f64 {
+    covariance.fixed_view::<3, 3>(0, 0).trace().max(0.0).sqrt()
+}
+
+/// The direction in which the standard deviation is largest.
+pub struct LeastKnown {
+    pub sigma: f64,
+    pub axis: Vector3<f64>,
+}
+
+pub fn least_known(covariance: &Matrix3<f64>) -> LeastKnown {
     let eigen = covariance.symmetric_eigen();
     let worst = eigen.eigenvalues.imax();
-    (eigen.eigenvalues[worst].sqrt(), eigen.eigenvectors.column(worst).into())
+    LeastKnown {
+        sigma: eigen.eigenvalues[worst].sqrt(),
+        axis: eigen.eigenvectors.column(worst).into(),
+    }
 }
 
 pub fn is_positive_definite(covariance: &Matrix6<f64>) -> bool {

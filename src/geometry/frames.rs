@@ -1,45 +1,48 @@
 //! A tree of named frames, as `/tf` and `/tf_static` describe it.
 
+use super::history::History;
 use super::trajectory::blend;
-use super::{Pose, Stamp};
-use std::collections::{HashMap, VecDeque};
+use super::{MILLISECOND, Pose, SECOND, Stamp};
+use std::collections::HashMap;
 
 /// With these, memory stays bounded whatever others broadcast.
-const MOST_FRAMES: usize = 10_000;
-const MOST_SAMPLES: usize = 2_000;
+const MOST_TF_FRAMES: usize = 10_000;
+const MOST_TF_SAMPLES: usize = 2_000;
 /// How long a moving frame is remembered. An image is never this late.
-const MEMORY: Stamp = 2_000_000_000;
+const TF_MEMORY: Stamp = 2 * SECOND;
 
 /// A link that has moved between samples this far apart may have done anything meanwhile.
-const LONGEST_GAP: Stamp = 250_000_000;
+const LONGEST_TF_GAP: Stamp = 250 * MILLISECOND;
 
 #[derive(Default)]
 pub struct FrameTree {
     /// By the child's name.
-    links: HashMap<String, Link>,
+    links: HashMap<String, FrameLink>,
 }
 
-struct Link {
+struct FrameLink {
     parent: String,
-    /// `parent_from_child`, in order of time.
-    samples: VecDeque<(Stamp, Pose)>,
+    /// `parent_from_child`.
+    samples: History<Pose>,
     is_static: bool,
 }
 
-impl Link {
+impl FrameLink {
     fn at(&self, stamp: Option<Stamp>) -> Option<Pose> {
         if self.is_static {
-            return self.samples.back().map(|(_, pose)| *pose);
+            return self.samples.last().map(|last| last.value);
         }
         let stamp = stamp?;
-        let next = self.samples.partition_point(|(time, _)| *time < stamp);
-        let (end, to) = self.samples.get(next)?;
-        if *end == stamp {
-            return Some(*to);
+        let [before, after] = self.samples.around(stamp);
+        let after = after?;
+        if after.stamp == stamp {
+            return Some(after.value);
         }
-        let (start, from) = self.samples.get(next.checked_sub(1)?)?;
-        (end - start <= LONGEST_GAP || from == to)
-            .then(|| blend(from, to, (stamp - start) as f64 / (end - start) as f64))
+        let before = before?;
+        let gap = after.stamp - before.stamp;
+        let share = (stamp - before.stamp) as f64 / gap as f64;
+        (gap <= LONGEST_TF_GAP || before.value == after.value)
+            .then(|| blend(&before.value, &after.value, share))
     }
 }
 
@@ -58,34 +61,24 @@ impl FrameTree {
         stamp: Option<Stamp>,
         parent_from_child: Pose,
     ) {
-        if self.links.len() >= MOST_FRAMES && !self.links.contains_key(bare(child)) {
+        if self.links.len() >= MOST_TF_FRAMES && !self.links.contains_key(bare(child)) {
             return;
         }
-        let fresh = || Link {
+        let fresh = || FrameLink {
             parent: bare(parent).into(),
-            samples: VecDeque::new(),
+            samples: History::new(TF_MEMORY, MOST_TF_SAMPLES),
             is_static: stamp.is_none(),
         };
         let link = self.links.entry(bare(child).into()).or_insert_with(fresh);
-        let time = stamp.unwrap_or(0);
+
         let is_same_link = link.parent == bare(parent);
         if link.is_static != stamp.is_none() && is_same_link == stamp.is_none() {
             return;
         }
-        let restarted = link.samples.back().is_some_and(|(last, _)| last - time > MEMORY);
-        if stamp.is_none() || link.is_static || !is_same_link || restarted {
+        if stamp.is_none() || link.is_static || !is_same_link {
             *link = fresh();
         }
-        let samples = &mut link.samples;
-        samples.insert(
-            samples.partition_point(|(other, _)| *other <= time),
-            (time, parent_from_child),
-        );
-        while samples.len() > MOST_SAMPLES
-            || samples.get(1).is_some_and(|(second, _)| time - second > MEMORY)
-        {
-            samples.pop_front();
-        }
+        link.samples.push(stamp.unwrap_or(0), parent_from_child);
     }
 
     /// `target_from_source` at `stamp`, or through static transforms alone if there is no stamp.
@@ -110,7 +103,7 @@ impl FrameTree {
             .flat_map(|end| self.ancestry(end).take_while(|frame| *frame != fork));
         let moving =
             frames.filter_map(|frame| self.links.get(frame)).filter(|link| !link.is_static);
-        Some(moving.filter_map(|link| Some(link.samples.back()?.0)).min().unwrap_or(Stamp::MAX))
+        Some(moving.filter_map(|link| Some(link.samples.last()?.stamp)).min().unwrap_or(Stamp::MAX))
     }
 
     pub fn parent(&self, frame: &str) -> Option<&str> {
@@ -132,11 +125,11 @@ impl FrameTree {
 
     /// The frame, its parent, and so on. It ends even if the links form a loop.
     fn ancestry<'a>(&'a self, frame: &'a str) -> impl Iterator<Item = &'a str> {
-        const DEEPEST: usize = 100;
+        const DEEPEST_TREE: usize = 100;
         std::iter::successors(Some(bare(frame)), |frame| {
             Some(self.links.get(*frame)?.parent.as_str())
         })
-        .take(DEEPEST)
+        .take(DEEPEST_TREE)
     }
 }
 

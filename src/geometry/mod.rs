@@ -5,19 +5,38 @@
 
 pub mod covariance;
 pub mod frames;
+pub mod history;
 pub mod small;
 pub mod solver;
 pub mod statistics;
 pub mod trajectory;
 
 use nalgebra::{
-    Isometry3, Matrix3, Matrix3x6, Quaternion, Rotation3, UnitQuaternion, Vector3, Vector6,
+    Isometry3, Matrix3, Matrix3x6, Point3, Quaternion, Rotation3, UnitQuaternion, Vector3, Vector6,
 };
 
 pub type Pose = Isometry3<f64>;
 
 /// A time in nanoseconds. Seconds since 1970 in an `f64` would lose them.
 pub type Stamp = i64;
+
+pub const SECOND: Stamp = 1_000_000_000;
+pub const MILLISECOND: Stamp = 1_000_000;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Plane {
+    pub point: Point3<f64>,
+    /// Of length 1.
+    pub normal: Vector3<f64>,
+}
+
+/// A pose as files and messages hold it.
+#[derive(Clone, Copy, Debug, serde::Serialize)]
+pub struct PoseParts {
+    pub position: [f64; 3],
+    /// The quaternion's x, y, z and w, with w not negative.
+    pub orientation: [f64; 4],
+}
 
 pub fn seconds(stamp: Stamp) -> f64 {
     stamp as f64 * 1e-9
@@ -40,10 +59,9 @@ pub fn pose_from_rpy(position: [f64; 3], [roll, pitch, yaw]: [f64; 3]) -> Pose {
     Pose::from_parts(position.into(), UnitQuaternion::from_euler_angles(roll, pitch, yaw))
 }
 
-/// The position and the x, y, z, w quaternion of a pose, with w not negative.
-pub fn pose_parts(pose: &Pose) -> ([f64; 3], [f64; 4]) {
+pub fn pose_parts(pose: &Pose) -> PoseParts {
     let quaternion = pose.rotation.coords * 1f64.copysign(pose.rotation.w);
-    (pose.translation.vector.into(), quaternion.into())
+    PoseParts { position: pose.translation.vector.into(), orientation: quaternion.into() }
 }
 
 /// The rigid motion of a solver's step: a translation, then a rotation vector.

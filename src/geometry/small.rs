@@ -75,12 +75,15 @@ mod tests {
         #[test]
         fn they_agree_with_nalgebra(entries in proptest::collection::vec(-1.0..1.0, 80)) {
             let tall = SMatrix::<f64, 10, 8>::from_column_slice(&entries);
-            let (matrix, vector) = (tall.transpose() * tall, tall.row(0).transpose());
+            let matrix = tall.transpose() * tall;
+            let vector = tall.row(0).transpose();
             let expected = matrix.try_inverse().unwrap();
             prop_assert!((product(&tall.transpose(), &tall) - matrix).norm() < 1e-12);
             prop_assert!((inverse(&matrix).unwrap() - expected).norm() < 1e-8 * expected.norm());
-            prop_assert!((solve(&matrix, &vector).unwrap() - expected * vector).norm() < 1e-8 * expected.norm());
-            prop_assert!(whitening(&-matrix).is_none() && whitening(&(matrix * f64::NAN)).is_none());
+            let solution = solve(&matrix, &vector).unwrap();
+            prop_assert!((solution - expected * vector).norm() < 1e-8 * expected.norm());
+            prop_assert!(whitening(&-matrix).is_none());
+            prop_assert!(whitening(&(matrix * f64::NAN)).is_none());
         }
     }
 }

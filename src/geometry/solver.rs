@@ -4,6 +4,18 @@ use super::small::{self, product};
 use nalgebra::{SMatrix, SVector};
 use std::ops::{AddAssign, SubAssign};
 
+/// A problem's cost at a state, and its linearisation there.
+pub struct Linearization<L> {
+    pub cost: f64,
+    pub linear: L,
+}
+
+/// Where a step leads, and the fall in cost that the linearisation predicts.
+pub struct Stepped<S> {
+    pub to: S,
+    pub gain: f64,
+}
+
 /// A least-squares problem. Steps are taken in the tangent space of the state.
 pub trait Problem {
     type State;
@@ -11,7 +23,7 @@ pub trait Problem {
     type Linear;
 
     /// The cost at `state` and its linearisation; `None` where the state is impossible.
-    fn linearize(&self, state: &Self::State) -> Option<(f64, Self::Linear)>;
+    fn linearize(&self, state: &Self::State) -> Option<Linearization<Self::Linear>>;
 
     /// The state after one damped step, and the fall in cost that the linearisation predicts.
     fn step(
@@ -19,7 +31,7 @@ pub trait Problem {
         state: &Self::State,
         linear: &Self::Linear,
         damping: f64,
-    ) -> Option<(Self::State, f64)>;
+    ) -> Option<Stepped<Self::State>>;
 }
 
 pub struct Solution<P: Problem> {
@@ -33,16 +45,18 @@ pub struct Solution<P: Problem> {
 pub fn minimize<P: Problem>(problem: &P, start: P::State, tolerance: f64) -> Option<Solution<P>> {
     const MOST_STEPS: usize = 60;
     const FIRST_DAMPING: f64 = 1e-6;
-    let (cost, linear) = problem.linearize(&start).filter(|(cost, _)| cost.is_finite())?;
+    let Linearization { cost, linear } =
+        problem.linearize(&start).filter(|Linearization { cost, .. }| cost.is_finite())?;
     let mut best = Solution { state: start, cost, linear };
     let mut damping = 0.0;
     for _ in 0..MOST_STEPS {
-        if let Some((state, gain)) = problem.step(&best.state, &best.linear, damping) {
+        if let Some(Stepped { to: state, gain }) = problem.step(&best.state, &best.linear, damping)
+        {
             if gain < tolerance {
                 return Some(Solution { state, cost: (best.cost - gain).max(0.0), ..best });
             }
-            if let Some((cost, linear)) =
-                problem.linearize(&state).filter(|(cost, _)| *cost < best.cost)
+            if let Some(Linearization { cost, linear }) =
+                problem.linearize(&state).filter(|Linearization { cost, .. }| *cost < best.cost)
             {
                 best = Solution { state, cost, linear };
                 damping = if damping > FIRST_DAMPING { damping / 10.0 } else { 0.0 };
@@ -68,6 +82,12 @@ impl<const N: usize> Default for NormalEquations<N> {
     }
 }
 
+/// A step, and the fall in the sum of squares that it predicts.
+pub struct DampedStep<const N: usize> {
+    pub step: SVector<f64, N>,
+    pub gain: f64,
+}
+
 impl<const N: usize> NormalEquations<N> {
     /// Adds `M` residuals of variance `1 / weight`.
     #[inline(always)]
@@ -84,14 +104,14 @@ impl<const N: usize> NormalEquations<N> {
     }
 
     /// The damped step, and the fall in the sum of squares that it predicts.
-    pub fn solve(&self, damping: f64) -> Option<(SVector<f64, N>, f64)> {
+    pub fn solve(&self, damping: f64) -> Option<DampedStep<N>> {
         let mut hessian = self.hessian;
         for index in 0..N {
             hessian[(index, index)] *= 1.0 + damping;
         }
         let step = -small::solve(&hessian, &self.gradient)?;
         let gain = self.squares - self.squares_after(&step);
-        gain.is_finite().then_some((step, gain))
+        gain.is_finite().then_some(DampedStep { step, gain })
     }
 
     pub fn squares_after(&self, step: &SVector<f64, N>) -> f64 {
@@ -119,13 +139,20 @@ impl<const N: usize> SubAssign<&Self> for NormalEquations<N> {
     }
 }
 
+/// A robust loss, and the weight that minimises it by reweighting.
+#[derive(Clone, Copy)]
+pub struct Robust {
+    pub loss: f64,
+    pub weight: f64,
+}
+
 /// Huber's loss of a sum of `squares`, which grows only linearly in the residual beyond `knee`
 /// (also a sum of squares), and the weight that minimises it by reweighting.
-pub fn huber(squares: f64, knee: f64) -> (f64, f64) {
+pub fn huber(squares: f64, knee: f64) -> Robust {
     if squares <= knee {
-        (squares, 1.0)
+        Robust { loss: squares, weight: 1.0 }
     } else {
-        (2.0 * (squares * knee).sqrt() - knee, (knee / squares).sqrt())
+        Robust { loss: 2.0 * (squares * knee).sqrt() - knee, weight: (knee / squares).sqrt() }
     }
 }
 
@@ -141,14 +168,14 @@ mod tests {
         type State = f64;
         type Linear = NormalEquations<1>;
 
-        fn linearize(&self, x: &f64) -> Option<(f64, Self::Linear)> {
+        fn linearize(&self, x: &f64) -> Option<Linearization<Self::Linear>> {
             let mut normal = NormalEquations::default();
             normal.add(&Matrix1::new(1.0 / (1.0 + x * x)), &Vector1::new(x.atan()), 1.0);
-            Some((normal.squares, normal))
+            Some(Linearization { cost: normal.squares, linear: normal })
         }
 
-        fn step(&self, x: &f64, normal: &Self::Linear, damping: f64) -> Option<(f64, f64)> {
-            normal.solve(damping).map(|(step, gain)| (x + step[0], gain))
+        fn step(&self, x: &f64, normal: &Self::Linear, damping: f64) -> Option<Stepped<f64>> {
+            normal.solve(damping).map(|DampedStep { step, gain }| Stepped { to: x + step[0], gain })
         }
     }
 
@@ -160,8 +187,8 @@ mod tests {
     #[test]
     fn the_huber_weight_is_the_slope_of_its_loss() {
         for squares in [0.5, 30.0] {
-            let slope = (huber(squares + 1e-6, 4.0).0 - huber(squares - 1e-6, 4.0).0) / 2e-6;
-            assert!((slope - huber(squares, 4.0).1).abs() < 1e-6);
+            let slope = (huber(squares + 1e-6, 4.0).loss - huber(squares - 1e-6, 4.0).loss) / 2e-6;
+            assert!((slope - huber(squares, 4.0).weight).abs() < 1e-6);
         }
     }
 }

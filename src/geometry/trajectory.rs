@@ -1,5 +1,6 @@
 //! Poses over time, and the pose between two samples.
 
+use super::history::Stamped;
 use super::statistics::median;
 use super::{Pose, Stamp, motion, nanoseconds, rotation_vector, seconds, stack};
 use nalgebra::{Vector3, Vector6};
@@ -21,51 +22,63 @@ impl Matching {
 /// Poses in strictly rising order of time.
 #[derive(Clone, Debug, Default)]
 pub struct Trajectory {
-    samples: Vec<(Stamp, Pose)>,
+    samples: Vec<Stamped<Pose>>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct TimeSpan {
+    pub first: Stamp,
+    pub last: Stamp,
 }
 
 impl Trajectory {
     /// Sorts the samples, and keeps the first of those with one stamp.
-    pub fn new(mut samples: Vec<(Stamp, Pose)>) -> Self {
-        samples.sort_by_key(|(stamp, _)| *stamp);
-        samples.dedup_by_key(|(stamp, _)| *stamp);
+    pub fn new(mut samples: Vec<Stamped<Pose>>) -> Self {
+        samples.sort_by_key(|Stamped { stamp, .. }| *stamp);
+        samples.dedup_by_key(|Stamped { stamp, .. }| *stamp);
         Self { samples }
     }
 
-    pub fn samples(&self) -> &[(Stamp, Pose)] {
+    pub fn samples(&self) -> &[Stamped<Pose>] {
         &self.samples
     }
 
     /// The first and last stamps.
-    pub fn span(&self) -> Option<(Stamp, Stamp)> {
-        Some((self.samples.first()?.0, self.samples.last()?.0))
+    pub fn span(&self) -> Option<TimeSpan> {
+        Some(TimeSpan { first: self.samples.first()?.stamp, last: self.samples.last()?.stamp })
     }
 
     /// Interpolation that bridges jitter and a few lost samples, but no real gap.
     pub fn usual_matching(&self) -> Matching {
-        const PERIODS: f64 = 4.5;
+        const BRIDGED_PERIODS: f64 = 4.5;
         let period_s = median(
-            self.samples.windows(2).map(|pair| seconds(pair[1].0.saturating_sub(pair[0].0))),
+            self.samples
+                .windows(2)
+                .map(|pair| seconds(pair[1].stamp.saturating_sub(pair[0].stamp))),
         );
-        Matching::Interpolate { max_gap: nanoseconds((PERIODS * period_s).clamp(0.05, 0.5)) }
+        Matching::Interpolate {
+            max_gap: nanoseconds((BRIDGED_PERIODS * period_s).clamp(0.05, 0.5)),
+        }
     }
 
     pub fn at(&self, stamp: Stamp, matching: Matching) -> Option<Pose> {
-        let next = self.samples.partition_point(|(time, _)| *time < stamp);
+        let next = self.samples.partition_point(|Stamped { stamp: time, .. }| *time < stamp);
         let before = self.samples[..next].last();
         let after = self.samples.get(next);
         match matching {
             Matching::Nearest { max_offset } => {
-                let (time, pose) =
-                    before.into_iter().chain(after).min_by_key(|(time, _)| time.abs_diff(stamp))?;
+                let Stamped { stamp: time, value: pose } = before
+                    .into_iter()
+                    .chain(after)
+                    .min_by_key(|Stamped { stamp: time, .. }| time.abs_diff(stamp))?;
                 (time.abs_diff(stamp) <= max_offset.unsigned_abs()).then_some(*pose)
             }
             Matching::Interpolate { max_gap } => {
-                let (end, to) = after?;
+                let Stamped { stamp: end, value: to } = after?;
                 if *end == stamp {
                     return Some(*to);
                 }
-                let (start, from) = before?;
+                let Stamped { stamp: start, value: from } = before?;
                 let gap = end.checked_sub(*start).filter(|gap| *gap <= max_gap)?;
                 Some(blend(from, to, (stamp - start) as f64 / gap as f64))
             }
@@ -74,7 +87,7 @@ impl Trajectory {
 
     /// The linear and angular velocity in the moving frame, averaged over `window` about `stamp`.
     pub fn twist(&self, stamp: Stamp, window: Stamp) -> Option<Vector6<f64>> {
-        let (first, last) = self.span()?;
+        let TimeSpan { first, last } = self.span()?;
         let start = (stamp - window / 2).max(first);
         let end = (stamp + window / 2).min(last);
         let [from, now, to] = [start, stamp, end].map(|time| self.at(time, Matching::ALWAYS));
@@ -104,7 +117,8 @@ mod tests {
 
     #[test]
     fn interpolation_takes_the_short_way_and_crosses_no_gap_or_end() {
-        let sample = |stamp, x, yaw| (stamp, pose_from_rpy([x, 0.0, 0.0], [0.0, 0.0, yaw]));
+        let sample =
+            |stamp, x, yaw| Stamped { stamp, value: pose_from_rpy([x, 0.0, 0.0], [0.0, 0.0, yaw]) };
         let track = Trajectory::new(vec![
             sample(10, 1.0, -3.0),
             sample(0, 0.0, 3.0),

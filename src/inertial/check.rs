@@ -1,9 +1,9 @@
 //! Watches the last few seconds of poses and IMU readings for a wrong mount or clock. A verdict
 //! stands until later motion is enough to give another, or to refute it.
 
-use super::turns::{self, Alignment, CORRECTION, Fitted, OFFSET};
+use super::turns::{self, CORRECTION, GyroAlignment, OFFSET, TurnFit, UNEXPLAINED};
 use super::{GRAVITY, ImuSample, PoseSample, Recording};
-use crate::geometry::covariance::least_known;
+use crate::geometry::covariance::{LeastKnown, least_known};
 use crate::geometry::{Stamp, rotation_vector};
 use nalgebra::{Matrix3, UnitQuaternion, Vector3};
 use std::collections::VecDeque;
@@ -38,7 +38,7 @@ impl<T: Copy> Verdict<T> {
 }
 
 #[derive(Default)]
-pub struct Check {
+pub struct GyroCheck {
     poses: VecDeque<PoseSample>,
     last_run: Stamp,
     /// From the gyro.
@@ -50,8 +50,8 @@ pub struct Check {
     pub gyro_differs: bool,
 }
 
-impl Check {
-    /// Returns whether it is time to [`Check::run`].
+impl GyroCheck {
+    /// Returns whether it is time to [`GyroCheck::run`].
     pub fn note(&mut self, pose: PoseSample) -> bool {
         self.poses.retain(|earlier| (pose.stamp - WINDOW..pose.stamp).contains(&earlier.stamp));
         if self.poses.back().is_none_or(|last| pose.stamp - last.stamp >= POSE_SPACING) {
@@ -67,16 +67,13 @@ impl Check {
     pub fn run(&mut self, imu: &[ImuSample], mount_sigma_rad: f64, clock_sigma_s: f64) {
         /// In rad/s. Slower turns are hardly more than the poses' noise, and than a gyro's bias.
         const SLOWEST: f64 = 0.05;
-        /// A hand's wave is faster than this, and a true alignment explains all but this share of
-        /// it.
+        /// A hand's wave is faster than this.
         const BRISK: f64 = 0.3;
-        const UNEXPLAINED: f64 = 0.35;
         /// From further off than this, a fit that starts at the set-up may not reach the best one.
         const FAR_RAD: f64 = 0.5;
         let recording = Recording { poses: self.poses.make_contiguous(), imu };
         let tilt = tilt_at_rest(&recording, mount_sigma_rad);
-        let explains = |fitted: &Fitted| fitted.unexplained < UNEXPLAINED * fitted.rate;
-        let best = turns::refine(&[recording], Alignment::default())
+        let best = turns::refine(&[recording], GyroAlignment::default())
             .filter(|near| near.rate > SLOWEST)
             .map(|near| {
                 // A rhythmic motion fits at other offsets too, so the set-up yields only to what
@@ -92,7 +89,7 @@ impl Check {
             });
         self.tilt = tilt.unwrap_or(self.tilt);
         match best {
-            Some(fitted) if explains(&fitted) => self.judge(
+            Some(fitted) if fitted.explains() => self.judge(
                 &fitted,
                 mount_sigma_rad.hypot(IMU_SIGMA_RAD),
                 clock_sigma_s.hypot(IMU_SIGMA_S),
@@ -104,13 +101,14 @@ impl Check {
 
     fn judge(
         &mut self,
-        Fitted { alignment, covariance, .. }: &Fitted,
+        TurnFit { alignment, covariance, .. }: &TurnFit,
         allowed_rad: f64,
         allowed_s: f64,
     ) {
         self.gyro_differs = false;
         let unknown: Matrix3<f64> = covariance.fixed_view::<3, 3>(CORRECTION, CORRECTION).into();
-        let (correction, is_whole) = observable_part(&alignment.correction, &unknown);
+        let ObservablePart { correction, is_whole } =
+            observable_part(&alignment.correction, &unknown);
         let angles = rotation_vector(&correction);
         let spread = unknown + Matrix3::identity() * allowed_rad.powi(2);
         let rules_out = |other: Vector3<f64>| {
@@ -158,18 +156,20 @@ impl Check {
     }
 }
 
+struct ObservablePart {
+    correction: UnitQuaternion<f64>,
+    is_whole: bool,
+}
+
 /// Turns about one axis say nothing of the mount about that axis, where a fit only follows the
 /// noise. Returns the correction without that part, and whether it had none.
-fn observable_part(
-    correction: &UnitQuaternion<f64>,
-    covariance: &Matrix3<f64>,
-) -> (UnitQuaternion<f64>, bool) {
+fn observable_part(correction: &UnitQuaternion<f64>, covariance: &Matrix3<f64>) -> ObservablePart {
     /// Over a window, noise alone seems to fix an angle to twice this.
     const NOISE_RAD: f64 = 0.1;
-    let (sigma_rad, axis) = least_known(covariance);
+    let LeastKnown { sigma: sigma_rad, axis } = least_known(covariance);
     let swing = UnitQuaternion::rotation_between(&(correction.inverse() * axis), &axis)
         .filter(|_| sigma_rad > NOISE_RAD);
-    (swing.unwrap_or(*correction), sigma_rad <= NOISE_RAD)
+    ObservablePart { correction: swing.unwrap_or(*correction), is_whole: sigma_rad <= NOISE_RAD }
 }
 
 /// Compares the accelerometer with the map's z, if the vehicle has been still for a second.

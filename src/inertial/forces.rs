@@ -6,7 +6,7 @@
 //!
 //! That is linear in the lever arm, the bias, gravity and the map's scale.
 
-use super::turns::Alignment;
+use super::turns::GyroAlignment;
 use super::{GRAVITY, Gyro, Recording};
 use crate::geometry::solver::{NormalEquations, huber};
 use crate::geometry::statistics::median;
@@ -15,17 +15,17 @@ use nalgebra::{Matrix3, SMatrix, SVector, Vector3};
 
 /// Long enough to shrink the poses' noise, which is differentiated twice, and short enough to keep
 /// a hand's jerks. On real frames, this gives the lever arm its least standard deviation.
-const SPAN_S: f64 = 0.09;
+const TRIPLE_SPAN_S: f64 = 0.09;
 const LEVER: usize = 0;
-const BIAS: usize = 3;
+const FORCE_BIAS: usize = 3;
 const DOWN: usize = 6;
 const SCALE: usize = 9;
 /// What is known beforehand: little of the lever arm and gravity; a MEMS part's bias; a printer's
 /// scale.
-const PRIOR_SIGMAS: [f64; 10] = [1.0, 1.0, 1.0, 0.5, 0.5, 0.5, 100.0, 100.0, 100.0, 0.01];
+const FORCE_PRIOR_SIGMAS: [f64; 10] = [1.0, 1.0, 1.0, 0.5, 0.5, 0.5, 100.0, 100.0, 100.0, 0.01];
 
 #[derive(Clone, Debug)]
-pub struct Fitted {
+pub struct ForceFit {
     /// From the camera to the IMU, in the body's axes.
     pub lever: Vector3<f64>,
     pub lever_covariance: Matrix3<f64>,
@@ -48,13 +48,13 @@ impl Triple {
         recording: &Recording,
         gyro: &Gyro,
         first: usize,
-        alignment: &Alignment,
+        alignment: &GyroAlignment,
     ) -> Option<Self> {
         /// An accelerometer's noise over a span, in m/s².
-        const NOISE: f64 = 0.005;
-        let middle = recording.after(first, SPAN_S)?;
-        let poses =
-            [first, middle, recording.after(middle, SPAN_S)?].map(|index| recording.poses[index]);
+        const FORCE_NOISE: f64 = 0.005;
+        let middle = recording.after(first, TRIPLE_SPAN_S)?;
+        let poses = [first, middle, recording.after(middle, TRIPLE_SPAN_S)?]
+            .map(|index| recording.poses[index]);
         let stamps = poses.map(|pose| pose.stamp + nanoseconds(alignment.offset_s));
         let attitudes = poses
             .map(|pose| (pose.attitude / alignment.correction).to_rotation_matrix().into_inner());
@@ -86,7 +86,7 @@ impl Triple {
         jacobian.fixed_columns_mut::<3>(LEVER).copy_from(
             &(0..3).map(|index| attitudes[index] * second_difference[index]).sum::<Matrix3<f64>>(),
         );
-        jacobian.fixed_columns_mut::<3>(BIAS).copy_from(&(turned / area));
+        jacobian.fixed_columns_mut::<3>(FORCE_BIAS).copy_from(&(turned / area));
         jacobian.fixed_columns_mut::<3>(DOWN).fill_diagonal(-1.0);
         jacobian.set_column(SCALE, &acceleration);
         let of_positions: f64 =
@@ -94,13 +94,15 @@ impl Triple {
         (area > 0.0).then(|| Self {
             jacobian,
             residual: acceleration - force / area,
-            variance: of_positions + poses[1].variance_rad2 * GRAVITY * GRAVITY + NOISE * NOISE,
+            variance: of_positions
+                + poses[1].variance_rad2 * GRAVITY * GRAVITY
+                + FORCE_NOISE * FORCE_NOISE,
             share: seconds(recording.poses[first + 1].stamp - poses[0].stamp) / rise_s,
         })
     }
 }
 
-pub fn fit(recordings: &[Recording], alignment: &Alignment) -> Option<Fitted> {
+pub fn fit(recordings: &[Recording], alignment: &GyroAlignment) -> Option<ForceFit> {
     const FEWEST_TRIPLES: usize = 10;
     /// The median and the 99% point of χ² with three degrees of freedom.
     const SQUARES: [f64; 2] = [2.37, 11.3];
@@ -108,7 +110,7 @@ pub fn fit(recordings: &[Recording], alignment: &Alignment) -> Option<Fitted> {
     const GRAVITY_SIGMA: f64 = 0.03;
     /// Neighbouring triples share poses, so the residuals' scatter understates the error by about
     /// this.
-    const CORRELATED: f64 = 2.0;
+    const TRIPLES_CORRELATED: f64 = 2.0;
     let mut triples = Vec::new();
     for recording in recordings {
         let gyro = Gyro::new(recording.imu, alignment.bias);
@@ -130,7 +132,7 @@ pub fn fit(recordings: &[Recording], alignment: &Alignment) -> Option<Fitted> {
         let scatter = (median(triples.iter().map(squares)) / SQUARES[0]).max(0.1);
         normal = NormalEquations::default();
         normal.add(
-            &SMatrix::from_diagonal(&SVector::from(PRIOR_SIGMAS.map(f64::recip))),
+            &SMatrix::from_diagonal(&SVector::from(FORCE_PRIOR_SIGMAS.map(f64::recip))),
             &SVector::zeros(),
             1.0,
         );
@@ -140,19 +142,19 @@ pub fn fit(recordings: &[Recording], alignment: &Alignment) -> Option<Fitted> {
             normal.add(&along, &[-GRAVITY].into(), GRAVITY_SIGMA.powi(-2));
         }
         for triple in &triples {
-            let weight = huber(squares(triple) / scatter, SQUARES[1]).1;
+            let weight = huber(squares(triple) / scatter, SQUARES[1]).weight;
             normal.add(
                 &triple.jacobian,
                 &triple.residual,
                 triple.share * weight / (triple.variance * scatter),
             );
         }
-        unknowns = normal.solve(0.0)?.0;
+        unknowns = normal.solve(0.0)?.step;
     }
-    let covariance = normal.covariance()? * CORRELATED;
+    let covariance = normal.covariance()? * TRIPLES_CORRELATED;
     let gravity = unknowns.fixed_rows::<3>(DOWN).into_owned();
     let across = gravity.normalize().cross_matrix();
-    Some(Fitted {
+    Some(ForceFit {
         lever: unknowns.fixed_rows::<3>(LEVER).into(),
         lever_covariance: covariance.fixed_view::<3, 3>(LEVER, LEVER).into(),
         gravity,

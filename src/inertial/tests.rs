@@ -1,6 +1,6 @@
 //! Flights with no images: the poses are the truth with noise, and the IMU is its derivative.
 
-use super::check::{Check, Verdict};
+use super::check::{GyroCheck, Verdict};
 use super::*;
 use crate::geometry::{Pose, nanoseconds, pose_from_rpy, rotation_vector};
 use rand::rngs::SmallRng;
@@ -85,9 +85,9 @@ impl Vehicle {
     }
 
     /// Calls `visit` with the time and the check, after each of its runs.
-    fn watch(&self, duration_s: f64, mut visit: impl FnMut(f64, &Check)) {
+    fn watch(&self, duration_s: f64, mut visit: impl FnMut(f64, &GyroCheck)) {
         let (poses, imu) = self.fly(duration_s, 1);
-        let mut check = Check::default();
+        let mut check = GyroCheck::default();
         for pose in poses {
             if check.note(pose) {
                 let now = pose.stamp + nanoseconds(self.offset_s);
@@ -117,7 +117,7 @@ fn any_mount_and_offset_are_found_as_well_as_their_covariances_say() {
         };
         let (poses, imu) = vehicle.fly(15.0, seed);
         let recordings = [Recording { poses: &poses, imu: &imu }];
-        let turns::Fitted { alignment, covariance, .. } = turns::search(&recordings).unwrap();
+        let turns::TurnFit { alignment, covariance, .. } = turns::search(&recordings).unwrap();
         let forces = forces::fit(&recordings, &alignment).unwrap();
         let angles = rotation_vector(&(alignment.correction / correction));
         let lever = forces.lever + CAMERA;

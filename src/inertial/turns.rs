@@ -4,7 +4,9 @@
 //! (t₁ − t₀)
 
 use super::{Gyro, Recording};
-use crate::geometry::solver::{NormalEquations, Problem, huber, minimize};
+use crate::geometry::solver::{
+    DampedStep, Linearization, NormalEquations, Problem, Robust, Stepped, huber, minimize,
+};
 use crate::geometry::statistics::{median, rms};
 use crate::geometry::{Stamp, nanoseconds, nearest_rotation, rotation_vector, seconds};
 use nalgebra::{Matrix3, SMatrix, SVector, UnitQuaternion, Vector3};
@@ -13,6 +15,8 @@ use nalgebra::{Matrix3, SMatrix, SVector, UnitQuaternion, Vector3};
 const SPAN_S: f64 = 0.1;
 /// The offsets that are tried reach this far either way.
 pub const FARTHEST_OFFSET_S: f64 = 0.6;
+/// A true alignment explains all but this share of the turns.
+pub const UNEXPLAINED: f64 = 0.35;
 /// Where the unknowns start, in a step and in the covariance.
 pub const CORRECTION: usize = 0;
 pub const OFFSET: usize = 3;
@@ -22,7 +26,7 @@ const BIAS: usize = 4;
 const PRIOR_SIGMAS: [f64; 7] = [1.0, 1.0, 1.0, 0.3, 0.03, 0.03, 0.03];
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Alignment {
+pub struct GyroAlignment {
     /// Takes the body's axes as the mount has them to those of the IMU.
     pub correction: UnitQuaternion<f64>,
     /// To be added to the poses' stamps.
@@ -31,13 +35,19 @@ pub struct Alignment {
 }
 
 #[derive(Clone, Debug)]
-pub struct Fitted {
-    pub alignment: Alignment,
+pub struct TurnFit {
+    pub alignment: GyroAlignment,
     pub covariance: SMatrix<f64, 7, 7>,
     /// The root mean squares of the camera's rate, and of what the gyro leaves unexplained of it,
     /// in rad/s.
     pub rate: f64,
     pub unexplained: f64,
+}
+
+impl TurnFit {
+    pub fn explains(&self) -> bool {
+        self.unexplained < UNEXPLAINED * self.rate
+    }
 }
 
 /// The camera's turn between two poses.
@@ -103,7 +113,7 @@ fn gyros<'a>(recordings: &[Recording<'a>], bias: Vector3<f64>) -> Vec<Gyro<'a>> 
 }
 
 /// The best alignment, with no guess to start from.
-pub fn search(recordings: &[Recording]) -> Option<Fitted> {
+pub fn search(recordings: &[Recording]) -> Option<TurnFit> {
     const STEP_S: f64 = 0.02;
     const MOST_TURNS: usize = 300;
     let turns = turns(recordings);
@@ -118,7 +128,7 @@ pub fn search(recordings: &[Recording]) -> Option<Fitted> {
             nearest_rotation(&products).filter(|_| 2 * pairs.len() > some().count())?;
         let misfit =
             median(pairs.iter().map(|(turn, gyro)| (gyro - correction * turn.angles).norm()));
-        Some((misfit, Alignment { correction, offset_s, bias: Vector3::zeros() }))
+        Some((misfit, GyroAlignment { correction, offset_s, bias: Vector3::zeros() }))
     };
     let steps = (FARTHEST_OFFSET_S / STEP_S) as i32;
     let best = (-steps..=steps)
@@ -128,7 +138,7 @@ pub fn search(recordings: &[Recording]) -> Option<Fitted> {
 }
 
 /// The best alignment near `start`. What the motion does not show stays as it is there.
-pub fn refine(recordings: &[Recording], start: Alignment) -> Option<Fitted> {
+pub fn refine(recordings: &[Recording], start: GyroAlignment) -> Option<TurnFit> {
     const FEWEST_TURNS: usize = 8;
     /// The median of χ² with three degrees of freedom.
     const MEDIAN_SQUARES: f64 = 2.37;
@@ -148,14 +158,14 @@ pub fn refine(recordings: &[Recording], start: Alignment) -> Option<Fitted> {
         }
         let mut problem = Turns { turns, gyros, start, scatter: 1.0 };
         let squares = |turn: &Turn| {
-            Some(problem.residual(turn, &alignment)?.0.norm_squared() / turn.variance)
+            Some(problem.residual(turn, &alignment)?.residual.norm_squared() / turn.variance)
         };
         problem.scatter =
             (median(problem.turns.iter().filter_map(squares)) / MEDIAN_SQUARES).max(0.1);
         let solution = minimize(&problem, alignment, 0.1)?;
         alignment = solution.state;
         let rate = |angles: Vector3<f64>, turn: &Turn| angles.norm() / turn.span_s();
-        fitted = Some(Fitted {
+        fitted = Some(TurnFit {
             alignment,
             covariance: solution.linear.covariance()?
                 * CORRELATED
@@ -164,7 +174,7 @@ pub fn refine(recordings: &[Recording], start: Alignment) -> Option<Fitted> {
             unexplained: rms(problem
                 .turns
                 .iter()
-                .filter_map(|turn| Some(rate(problem.residual(turn, &alignment)?.0, turn)))),
+                .filter_map(|turn| Some(rate(problem.residual(turn, &alignment)?.residual, turn)))),
         });
     }
     fitted
@@ -181,17 +191,18 @@ fn small_sample_factor(turns: usize) -> f64 {
 struct Turns<'a> {
     turns: Vec<Turn>,
     gyros: Vec<Gyro<'a>>,
-    start: Alignment,
+    start: GyroAlignment,
     /// A factor on every turn's variance.
     scatter: f64,
 }
 
+struct TurnResidual {
+    residual: Vector3<f64>,
+    jacobian: SMatrix<f64, 3, 7>,
+}
+
 impl Turns<'_> {
-    fn residual(
-        &self,
-        turn: &Turn,
-        alignment: &Alignment,
-    ) -> Option<(Vector3<f64>, SMatrix<f64, 3, 7>)> {
+    fn residual(&self, turn: &Turn, alignment: &GyroAlignment) -> Option<TurnResidual> {
         let measured = turn.measured(&self.gyros, alignment.offset_s)?;
         let expected = alignment.correction * turn.angles;
         let mut jacobian = SMatrix::<f64, 3, 7>::zeros();
@@ -199,16 +210,16 @@ impl Turns<'_> {
         jacobian
             .set_column(OFFSET, &turn.slope(&self.gyros, alignment.offset_s).unwrap_or_default());
         jacobian.fixed_columns_mut::<3>(BIAS).fill_diagonal(-turn.span_s());
-        Some((
-            measured
+        Some(TurnResidual {
+            residual: measured
                 - expected
                 - (alignment.bias - self.gyros[turn.recording].bias) * turn.span_s(),
             jacobian,
-        ))
+        })
     }
 }
 
-impl Alignment {
+impl GyroAlignment {
     fn moved(&self, step: &SVector<f64, 7>) -> Self {
         Self {
             correction: UnitQuaternion::new(step.fixed_rows::<3>(CORRECTION)) * self.correction,
@@ -219,12 +230,12 @@ impl Alignment {
 }
 
 impl Problem for Turns<'_> {
-    type State = Alignment;
+    type State = GyroAlignment;
     type Linear = NormalEquations<7>;
 
-    fn linearize(&self, alignment: &Alignment) -> Option<(f64, Self::Linear)> {
+    fn linearize(&self, alignment: &GyroAlignment) -> Option<Linearization<Self::Linear>> {
         /// The 99% point of χ² with three degrees of freedom.
-        const KNEE: f64 = 11.3;
+        const KNEE_OF_TURNS: f64 = 11.3;
         let mut normal = NormalEquations::default();
         let turned = rotation_vector(&(alignment.correction / self.start.correction));
         let off = turned
@@ -240,25 +251,27 @@ impl Problem for Turns<'_> {
         );
         let mut cost = normal.squares;
         for turn in &self.turns {
-            let Some((residual, jacobian)) = self.residual(turn, alignment) else {
-                cost += KNEE * turn.share;
+            let Some(TurnResidual { residual, jacobian }) = self.residual(turn, alignment) else {
+                cost += KNEE_OF_TURNS * turn.share;
                 continue;
             };
             let variance = turn.variance * self.scatter;
-            let (loss, weight) = huber(residual.norm_squared() / variance, KNEE);
+            let Robust { loss, weight } = huber(residual.norm_squared() / variance, KNEE_OF_TURNS);
             normal.add(&jacobian, &residual, turn.share * weight / variance);
             cost += turn.share * loss;
         }
-        Some((cost, normal))
+        Some(Linearization { cost, linear: normal })
     }
 
     fn step(
         &self,
-        alignment: &Alignment,
+        alignment: &GyroAlignment,
         normal: &Self::Linear,
         damping: f64,
-    ) -> Option<(Alignment, f64)> {
-        normal.solve(damping).map(|(step, gain)| (alignment.moved(&step), gain))
+    ) -> Option<Stepped<GyroAlignment>> {
+        normal
+            .solve(damping)
+            .map(|DampedStep { step, gain }| Stepped { to: alignment.moved(&step), gain })
     }
 }
 
@@ -271,7 +284,7 @@ mod tests {
     fn a_turn_and_its_jacobian_agree() {
         let (poses, imu) = Vehicle::exact().fly(1.0, 0);
         let recordings = [Recording { poses: &poses, imu: &imu }];
-        let start = Alignment { offset_s: 0.012, ..Default::default() };
+        let start = GyroAlignment { offset_s: 0.012, ..Default::default() };
         let problem = Turns {
             turns: turns(&recordings),
             gyros: gyros(&recordings, Vector3::zeros()),
@@ -282,9 +295,10 @@ mod tests {
             problem.residual(&problem.turns[4], &start.moved(&step)).unwrap()
         };
         // Stamps are whole nanoseconds, and the offset's column is a slope across a whole span.
-        for (index, column) in at(SVector::zeros()).1.column_iter().enumerate() {
-            let numeric =
-                (at(SVector::ith(index, 1e-4)).0 - at(SVector::ith(index, -1e-4)).0) / 2e-4;
+        for (index, column) in at(SVector::zeros()).jacobian.column_iter().enumerate() {
+            let numeric = (at(SVector::ith(index, 1e-4)).residual
+                - at(SVector::ith(index, -1e-4)).residual)
+                / 2e-4;
             assert!(
                 (numeric - column).norm() < 0.02 * column.norm(),
                 "{index}: {numeric} {column}"

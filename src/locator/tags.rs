@@ -1,34 +1,106 @@
-//! Each used tag by itself: its corners in the image, and its own pose relative to the camera.
+//! The estimator as the settings configure it. The node and the public `Locator` both use this, so
+//! they give and refuse the same poses.
 
 use crate::camera::Camera;
-use crate::estimate::Observation;
-use crate::estimate::search::Detection;
-use crate::estimate::search::pnp;
+use crate::camera::frame::Frame;
+use crate::error::Result;
+use crate::estimate::covariance::Target;
+use crate::estimate::{Conditions, Estimator, Observation, Reason, SeenTag, TagVerdict};
+use crate::findings::phrases::{MapOrigin, Refusal};
 use crate::geometry::Pose;
-use crate::map::{CORNERS, TagMap};
-use nalgebra::Vector2;
+use crate::map::TagMap;
+use crate::setup::Setup;
+use std::sync::Arc;
 
-pub struct TagPose {
-    pub id: u32,
-    /// From this tag's outline alone. The whole pose only chooses between its two mirrored
-    /// solutions.
-    pub camera_from_tag: Pose,
-    /// In the order of [`CORNERS`]. A cut tag's corner may lie beyond the lens model.
-    pub corners: [Option<Vector2<f64>>; 4],
+pub struct TagLocator {
+    estimator: Estimator,
+    /// With `map.inverted`, the buffer for each frame's negative.
+    negative: Option<Vec<u8>>,
+    /// The tags' size over that in the map, once a frame has shown it to be wrong. A frame of few
+    /// tags cannot show that, so it is refused on the other frame's word.
+    wrong_tag_size: Option<f64>,
 }
 
-pub fn tag_poses(observation: &Observation, camera: &Camera, map: &TagMap) -> Vec<TagPose> {
-    let ideal = Camera::ideal(camera.focal_px());
-    let poses = observation.used().filter_map(|seen| {
-        let tag = *map.get(seen.id)?;
-        let outline = Detection::new(seen.id, seen.warp.corners(&ideal)?, &ideal)?;
-        let (_, camera_from_map) =
-            pnp::refine(&[(tag, outline)], &ideal, observation.camera_from_map)?;
-        Some(TagPose {
-            id: tag.id,
-            camera_from_tag: camera_from_map * tag.map_from_tag,
-            corners: CORNERS.map(|corner| camera.project(&seen.warp.ray(corner))),
+impl TagLocator {
+    pub fn new(setup: &Setup) -> Result<Self> {
+        Ok(Self {
+            estimator: Estimator::new(Arc::clone(&setup.map), setup.estimator_options())?,
+            negative: setup.config.map.inverted.then(Vec::new),
+            wrong_tag_size: None,
         })
-    });
-    poses.collect()
+    }
+
+    /// Starts afresh only if something that it reads has changed.
+    pub fn adopt(&mut self, old: &Setup, new: &Setup) -> Result<()> {
+        if !new.has_map_of(old) || !new.has_lens_of(old) {
+            *self = Self::new(new)?;
+        } else if new.estimator_options() != old.estimator_options() {
+            *self = Self { wrong_tag_size: self.wrong_tag_size, ..Self::new(new)? };
+        }
+        Ok(())
+    }
+
+    pub fn locate(
+        &mut self,
+        frame: &Frame,
+        camera: &Camera,
+        conditions: &Conditions,
+    ) -> Result<&Observation, Reason> {
+        let frame = match &mut self.negative {
+            Some(buffer) => frame.negative(buffer),
+            None => *frame,
+        };
+        let outcome = self.estimator.estimate(&frame, camera, conditions);
+        match outcome {
+            Err(Reason::TagSize(ratio)) => self.wrong_tag_size = Some(ratio),
+            Ok(observation) if observation.misfit.size_is_right => self.wrong_tag_size = None,
+            _ => {}
+        }
+        let observation = outcome?;
+        match self.wrong_tag_size {
+            Some(ratio) => Err(Reason::TagSize(ratio)),
+            None => Ok(observation),
+        }
+    }
+
+    pub fn map(&self) -> &TagMap {
+        self.estimator.map()
+    }
+
+    /// The last pose that [`TagLocator::locate`] gave.
+    pub fn observation(&self) -> &Observation {
+        self.estimator.observation()
+    }
+
+    /// The landing target in the last frame, which may have had no pose.
+    pub fn target(&self) -> Option<&Target> {
+        if self.wrong_tag_size.is_some() { None } else { self.estimator.target() }
+    }
+
+    /// The mapped tags that were seen in the last frame, which had no pose.
+    pub fn refused_tags(&self) -> Vec<SeenTag> {
+        self.estimator.refused_tags()
+    }
+
+    /// The `reason` that the last frame was refused for, with its tags.
+    pub fn refusal(&self, reason: Reason, map: MapOrigin) -> Refusal {
+        let mut refusal = Refusal { map, ..Refusal::unsolved(reason) };
+        for tag in self.refused_tags() {
+            match tag.verdict {
+                TagVerdict::Used => refusal.fitting.push(tag.id),
+                TagVerdict::Moved | TagVerdict::Misread => refusal.rejected.push(tag.id),
+            }
+        }
+        refusal
+    }
+
+    /// Lets the next frame have a whole search, however long it takes.
+    pub fn take_time(&mut self) {
+        self.estimator.take_time();
+    }
+
+    /// Forgets earlier frames, and says where to look in the next one, if anywhere.
+    pub fn restart(&mut self, map_from_camera: Option<&Pose>) {
+        self.estimator.restart(map_from_camera);
+    }
 }

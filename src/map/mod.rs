@@ -6,9 +6,9 @@ pub mod grid;
 pub mod sheet;
 mod tree;
 
-use crate::error::{Result, bail};
+use crate::error::{Error, Result, bail};
 use crate::geometry::statistics::rms;
-use crate::geometry::{Pose, pose_from_rpy};
+use crate::geometry::{Plane, Pose, pose_from_rpy};
 use family::Family;
 use nalgebra::{Matrix3, Point3, Vector3};
 use std::collections::BTreeMap;
@@ -53,16 +53,16 @@ impl Tag {
     pub fn lies_beside(&self, centre: &Point3<f64>, normal: &Vector3<f64>) -> bool {
         /// The sine of the angle by which a sheet that curls, or is surveyed from afar, seems to
         /// leave its floor.
-        const SLOPE: f64 = 0.06;
+        const CURL_SLOPE: f64 = 0.06;
         let offset = self.centre() - centre;
-        offset.dot(normal).abs() <= SLOPE * offset.norm()
-            && (self.normal() - normal).norm() < 2.0 * SLOPE
+        offset.dot(normal).abs() <= CURL_SLOPE * offset.norm()
+            && (self.normal() - normal).norm() < 2.0 * CURL_SLOPE
     }
 }
 
 /// The middle of these tags' corners, and the normal of the plane through them, on the side of
 /// `up`.
-pub fn plane_of(tags: &[Tag], up: &Vector3<f64>) -> (Point3<f64>, Vector3<f64>) {
+pub fn plane_of(tags: &[Tag], up: &Vector3<f64>) -> Plane {
     let corners = || tags.iter().flat_map(Tag::corners).map(|corner| corner.coords);
     let middle = corners().sum::<Vector3<f64>>() / (4 * tags.len()) as f64;
     let eigen = corners()
@@ -70,7 +70,7 @@ pub fn plane_of(tags: &[Tag], up: &Vector3<f64>) -> (Point3<f64>, Vector3<f64>) 
         .sum::<Matrix3<f64>>()
         .symmetric_eigen();
     let normal = eigen.eigenvectors.column(eigen.eigenvalues.imin());
-    (middle.into(), normal * normal.dot(up).signum())
+    Plane { point: middle.into(), normal: normal * normal.dot(up).signum() }
 }
 
 /// Tags of one family, with distinct ids, in the map frame.
@@ -86,13 +86,23 @@ pub struct TagMap {
     /// The ids on each take-off sheet.
     pub(crate) sheets: Vec<Vec<u32>>,
     /// What its file holds that was not understood.
-    pub(crate) warning: Option<String>,
+    pub(crate) unknown_key: Option<Error>,
     /// The mean of the tags' centres.
     pub(crate) middle: Vector3<f64>,
     /// The root mean square distance of their corners from it.
     pub(crate) radius: f64,
     /// For each id that has been surveyed, the standard deviation of its position.
     pub(crate) sigmas_m: BTreeMap<u32, f64>,
+}
+
+/// All else follows from these.
+impl PartialEq for TagMap {
+    fn eq(&self, other: &Self) -> bool {
+        self.family == other.family
+            && self.tags == other.tags
+            && self.sheets == other.sheets
+            && self.sigmas_m == other.sigmas_m
+    }
 }
 
 impl TagMap {
@@ -151,7 +161,7 @@ impl TagMap {
             tree,
             holders,
             sheets: Vec::new(),
-            warning: None,
+            unknown_key: None,
             middle,
             radius,
             sigmas_m: BTreeMap::new(),

@@ -12,10 +12,10 @@ use nalgebra::Vector2;
 const SHARE_OF_VIEW: f64 = 0.52;
 /// The tags along a side of the middle. The most leave a whole view's width for a careless
 /// placement.
-const MIDDLE: [f64; 2] = [3.0, 7.0];
+const MIDDLE_SHAPE: [f64; 2] = [3.0, 7.0];
 /// Each band's tags are at most this much larger than the last, so that they are in view before
 /// those are too small.
-const GROWTH: f64 = 2.5;
+const RING_GROWTH: f64 = 2.5;
 
 /// A sheet about its own centre, for a camera that sees `view` of the floor across its shorter
 /// side. It fills the `page`, or one that suits it. Its ids are those that `taken` does not hold,
@@ -30,8 +30,8 @@ pub fn design(
     const OWN_PAGE: Vector2<f64> = Vector2::new(9.7, 13.5);
     let mut pitch = SHARE_OF_VIEW * view;
     let half_page = page.unwrap_or(OWN_PAGE * pitch) / 2.0;
-    let count = (2.0 * half_page.min() / pitch).floor().min(MIDDLE[1]);
-    if count < MIDDLE[0] {
+    let count = (2.0 * half_page.min() / pitch).floor().min(MIDDLE_SHAPE[1]);
+    if count < MIDDLE_SHAPE[0] {
         bail!(
             "a camera at that height needs tags too large for this paper; print the sheet with \
              --paper whole"
@@ -46,7 +46,7 @@ pub fn design(
     let mut half = Vector2::repeat(count * pitch / 2.0);
     while (half_page - half).max() >= pitch {
         for (across, along) in [(0, 1), (1, 0)] {
-            let width = (half_page[across] - half[across]).min(GROWTH * pitch);
+            let width = (half_page[across] - half[across]).min(RING_GROWTH * pitch);
             if width >= pitch {
                 for (place, side) in row((2.0 * half[along] / width).floor(), width)
                     .flat_map(|place| [(place, -1.0), (place, 1.0)])

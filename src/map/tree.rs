@@ -9,7 +9,7 @@ pub struct Sphere {
 }
 
 #[derive(Clone, Debug)]
-struct Node {
+struct TreeNode {
     bounds: Sphere,
     /// The radius of the largest leaf below.
     largest: f64,
@@ -19,26 +19,37 @@ struct Node {
 }
 
 #[derive(Clone, Debug)]
-pub struct SphereTree(Vec<Node>);
+pub struct SphereTree(Vec<TreeNode>);
+
+#[derive(Clone, Copy)]
+struct Leaf {
+    index: usize,
+    sphere: Sphere,
+}
 
 impl SphereTree {
     pub fn new(spheres: impl Iterator<Item = Sphere>) -> Self {
         let mut tree = Self(Vec::new());
-        tree.grow(&mut spheres.enumerate().collect::<Vec<_>>());
+        tree.grow(
+            &mut spheres
+                .enumerate()
+                .map(|(index, sphere)| Leaf { index, sphere })
+                .collect::<Vec<_>>(),
+        );
         tree
     }
 
-    fn grow(&mut self, leaves: &mut [(usize, Sphere)]) {
-        let Some(&(index, first)) = leaves.first() else { return };
+    fn grow(&mut self, leaves: &mut [Leaf]) {
+        let Some(&Leaf { index, sphere: first }) = leaves.first() else { return };
         let (low, high) =
-            leaves.iter().fold((first.centre, first.centre), |(low, high), (_, sphere)| {
+            leaves.iter().fold((first.centre, first.centre), |(low, high), Leaf { sphere, .. }| {
                 (low.inf(&sphere.centre), high.sup(&sphere.centre))
             });
-        let largest = leaves.iter().map(|(_, sphere)| sphere.radius).fold(0.0, f64::max);
+        let largest = leaves.iter().map(|Leaf { sphere, .. }| sphere.radius).fold(0.0, f64::max);
         let bounds =
             Sphere { centre: (low + high) / 2.0, radius: (high - low).norm() / 2.0 + largest };
         let node = self.0.len();
-        self.0.push(Node {
+        self.0.push(TreeNode {
             bounds,
             largest,
             skip_to: 0,
@@ -46,7 +57,9 @@ impl SphereTree {
         });
         if leaves.len() > 1 {
             let axis = (high - low).imax();
-            leaves.sort_by(|(_, a), (_, b)| a.centre[axis].total_cmp(&b.centre[axis]));
+            leaves.sort_by(|Leaf { sphere: a, .. }, Leaf { sphere: b, .. }| {
+                a.centre[axis].total_cmp(&b.centre[axis])
+            });
             let (near, far) = leaves.split_at_mut(leaves.len() / 2);
             self.grow(near);
             self.grow(far);

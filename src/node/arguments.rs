@@ -7,6 +7,7 @@
 
 use crate::error::{Context, Result, bail, error};
 use crate::formats::settings::Settings;
+use std::ffi::CString;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 
@@ -37,7 +38,7 @@ Publishes:
 `pnp_obs settings` explains every setting.";
 
 #[derive(Debug, Default, PartialEq)]
-pub struct Arguments {
+pub struct NodeArguments {
     /// Pairs of `--config` or `--set` and a value.
     own: Vec<String>,
     /// What is left for rcl.
@@ -46,7 +47,7 @@ pub struct Arguments {
     moved: bool,
 }
 
-impl Arguments {
+impl NodeArguments {
     pub fn parse(mut words: impl Iterator<Item = String>) -> Result<Self> {
         let mut arguments = Self::default();
         let mut for_ros = false;
@@ -106,6 +107,25 @@ impl Arguments {
             }
         }
         Ok(settings)
+    }
+
+    /// r2r keeps rcl's return code to itself, so after a failed start this asks rcl again.
+    pub fn can_rcl_parse(&self) -> bool {
+        let words = ["--ros-args"].into_iter().chain(self.ros.iter().map(String::as_str));
+        let words: Vec<CString> = words.flat_map(CString::new).collect();
+        let pointers: Vec<_> = words.iter().map(|word| word.as_ptr()).collect();
+        // SAFETY: the words end in a NUL and outlive the call. What it allocates is left to the end
+        // of the process, which follows.
+        let code = unsafe {
+            r2r_rcl::rcutils_reset_error();
+            r2r_rcl::rcl_parse_arguments(
+                pointers.len() as i32,
+                pointers.as_ptr(),
+                r2r_rcl::rcutils_get_default_allocator(),
+                &mut r2r_rcl::rcl_get_zero_initialized_arguments(),
+            )
+        };
+        code == r2r_rcl::RCL_RET_OK as i32
     }
 
     /// The rules of `-r`, in order.

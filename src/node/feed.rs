@@ -5,7 +5,7 @@
 //! feed starts with the least, and asks for more once it sees that all publishers offer it.
 
 use super::guard::contain;
-use super::topics::Topic;
+use super::topics::TopicName;
 use futures::stream::BoxStream;
 use futures::{FutureExt, StreamExt};
 use r2r::qos::{DurabilityPolicy, ReliabilityPolicy};
@@ -37,21 +37,31 @@ impl Delivery {
     }
 }
 
+pub struct Delivered {
+    pub delivery: Delivery,
+    pub bytes: Vec<u8>,
+}
+
+struct Subscription {
+    delivery: Delivery,
+    stream: BoxStream<'static, Vec<u8>>,
+}
+
 pub struct Feed {
-    pub topic: Topic,
+    pub topic: TopicName,
     kind: &'static str,
     /// The least and the most that it asks for.
     limits: [Delivery; 2],
     wanted: Delivery,
     depth: usize,
     /// A lesser one stays until the wanted one has delivered, so that a change loses nothing.
-    streams: Vec<(Delivery, BoxStream<'static, Vec<u8>>)>,
+    streams: Vec<Subscription>,
 }
 
 impl Feed {
     pub fn new(
         node: &mut Node,
-        topic: Topic,
+        topic: TopicName,
         kind: &'static str,
         limits: [Delivery; 2],
         depth: usize,
@@ -76,26 +86,26 @@ impl Feed {
     }
 
     fn subscribe(&mut self, node: &mut Node) -> r2r::Result<()> {
-        if self.streams.iter().all(|(delivery, _)| *delivery != self.wanted) {
+        if self.streams.iter().all(|other| other.delivery != self.wanted) {
             let stream = node.subscribe_raw(
                 &self.topic.given,
                 self.kind,
                 self.wanted.profile().keep_last(self.depth),
             )?;
-            self.streams.push((self.wanted, stream.boxed()));
+            self.streams.push(Subscription { delivery: self.wanted, stream: stream.boxed() });
         }
         Ok(())
     }
 
     /// A message that has come, and how. During a change, one may come twice.
-    pub fn take(&mut self) -> Option<(Delivery, Vec<u8>)> {
-        let (delivery, bytes) = self
-            .streams
-            .iter_mut()
-            .find_map(|(delivery, stream)| Some((*delivery, stream.next().now_or_never()??)))?;
-        if delivery == self.wanted {
-            self.streams.retain(|(other, _)| *other >= delivery);
+    pub fn take(&mut self) -> Option<Delivered> {
+        let delivered = self.streams.iter_mut().find_map(|subscription| {
+            let bytes = subscription.stream.next().now_or_never()??;
+            Some(Delivered { delivery: subscription.delivery, bytes })
+        })?;
+        if delivered.delivery == self.wanted {
+            self.streams.retain(|other| other.delivery >= self.wanted);
         }
-        Some((delivery, bytes))
+        Some(delivered)
     }
 }

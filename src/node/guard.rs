@@ -4,20 +4,11 @@
 //! on a duration in another node's QoS that it cannot convert. Its parameter services panic when a
 //! client has left, so the node has its own.
 
-use crate::error::{Error, Result};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use crate::error::{Error, Result, catch_panic};
 
 /// Turns a panic into an error.
 pub fn contain<T, E: ToString>(work: impl FnOnce() -> Result<T, E>) -> Result<T> {
-    match catch_unwind(AssertUnwindSafe(work)) {
-        Ok(outcome) => outcome.map_err(|error| Error(error.to_string())),
-        Err(panic) => {
-            let literal = panic.downcast_ref::<&str>().map(|text| text.to_string());
-            Err(Error(
-                literal.or_else(|| panic.downcast_ref::<String>().cloned()).unwrap_or_default(),
-            ))
-        }
-    }
+    catch_panic(work)?.map_err(|error| Error(error.to_string()))
 }
 
 /// Every string that r2r is given goes through here.

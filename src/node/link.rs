@@ -2,14 +2,15 @@
 //! for it.
 
 use super::clock::Clock;
+use super::conversions::imu_message;
 use super::guard::contain;
 use super::port::Port;
-use super::publishers::imu_message;
-use crate::autopilot::{Estimate, Framer, Link, Report};
+use crate::autopilot::{Framer, Link, Offer};
 use crate::error::{Context, Result};
+use crate::findings::Finding;
 use crate::formats::settings::config::Config;
 use crate::formats::settings::url::Url;
-use crate::pipeline::health::{Level, Status};
+use crate::pipeline::status::Status;
 use r2r::sensor_msgs::msg::Imu;
 use r2r::{Node, Publisher, QosProfile};
 use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
@@ -17,15 +18,15 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 /// How often the report is renewed, and a port that has failed is opened again.
-const PERIOD: Duration = Duration::from_millis(500);
+const LINK_REPORT_PERIOD: Duration = Duration::from_millis(500);
 
 /// The thread ends with it.
-pub struct Handle {
-    estimates: SyncSender<Estimate>,
-    report: Arc<Mutex<Report>>,
+pub struct LinkHandle {
+    estimates: SyncSender<Offer>,
+    report: Arc<Mutex<Status>>,
 }
 
-impl Handle {
+impl LinkHandle {
     /// `None` unless `mavlink.url` is set.
     pub fn start(
         node: &mut Node,
@@ -49,44 +50,42 @@ impl Handle {
             Carrier { link, estimates, report: Arc::clone(&report), clock, imu, body };
         std::thread::spawn(move || {
             while let Err(error) = contain(|| carrier.serve(&url)) {
-                let fault = format!(
-                    "the link to the autopilot is down: {error}; check mavlink.url, the cable and \
-                     the device's permissions"
-                );
-                carrier.show(Report { faults: vec![(Level::Error, fault)], values: Vec::new() });
-                std::thread::sleep(PERIOD);
+                carrier
+                    .show(Status { findings: vec![Finding::LinkDown(error)], ..Status::default() });
+                std::thread::sleep(LINK_REPORT_PERIOD);
                 if carrier.pass_estimates().is_none() {
                     break;
                 }
-                carrier.link.outbox.clear();
+                carrier.link.outgoing(carrier.clock.now());
             }
         });
         Ok(Some(Self { estimates: sender, report }))
     }
 
-    pub fn offer(&self, estimate: Estimate) {
+    pub fn offer(&self, estimate: Offer) {
         _ = self.estimates.try_send(estimate);
     }
 
     pub fn add_to(&self, status: &mut Status) {
-        let Report { faults, values } =
-            self.report.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        status
-            .values
-            .extend(values.into_iter().map(|(key, value)| (format!("mavlink.{key}"), value)));
-        if let Some((level, fault)) = faults.first().filter(|(level, _)| *level > status.level) {
-            status.level = *level;
-            status.message = fault.clone();
-        }
-        let all = Vec::from_iter(faults.into_iter().map(|(_, fault)| fault));
-        status.values.extend((!all.is_empty()).then(|| ("mavlink.faults".into(), all.join(". "))));
+        let ours = self.report.lock().unwrap_or_else(PoisonError::into_inner);
+        status.values.extend_from_slice(&ours.values);
+        status.findings.extend_from_slice(&ours.findings);
     }
+}
+
+/// What has crossed the port since the last report.
+#[derive(Default)]
+struct Traffic {
+    bytes: usize,
+    messages: usize,
+    /// The port did not take all that was sent.
+    is_behind: bool,
 }
 
 struct Carrier {
     link: Link,
-    estimates: Receiver<Estimate>,
-    report: Arc<Mutex<Report>>,
+    estimates: Receiver<Offer>,
+    report: Arc<Mutex<Status>>,
     clock: Arc<Clock>,
     imu: Option<Publisher<Imu>>,
     body: String,
@@ -100,17 +99,14 @@ impl Carrier {
         let mut buffer = vec![0; u16::MAX.into()];
         let mut sequence = 0u8;
         let mut shown = Instant::now();
-        let mut is_behind = false;
-        // Since the last report: the bytes that came, and the messages in them.
-        let mut traffic = [0; 2];
+        let mut traffic = Traffic::default();
         while self.pass_estimates().is_some() {
-            self.link.tick(self.clock.now());
-            for message in std::mem::take(&mut self.link.outbox) {
+            for message in self.link.outgoing(self.clock.now()) {
                 let mut frame = Vec::new();
                 sequence = sequence.wrapping_add(1);
                 mavlink::write_v2_msg(&mut frame, self.link.header(sequence), &message)
                     .about(url)?;
-                is_behind |= !port.send(&frame).about(url)?;
+                traffic.is_behind |= !port.send(&frame).about(url)?;
             }
             let last_sender = port.sender();
             let count = port.receive(&mut buffer).about(url)?;
@@ -119,24 +115,20 @@ impl Carrier {
                 // One sender's garbage must not swallow another's message.
                 framer = Framer::new();
             }
-            traffic[0] += count;
-            for (header, message) in framer.messages(&buffer[..count]) {
-                traffic[1] += 1;
-                if let Some((sample, imu)) =
-                    self.link.receive(&header, &message, now).zip(self.imu.as_ref())
+            traffic.bytes += count;
+            for packet in framer.messages(&buffer[..count]) {
+                traffic.messages += 1;
+                if let Some(sample) = self.link.receive(&packet, now)
+                    && let Some(imu) = &self.imu
                 {
                     _ = imu.publish(&imu_message(&sample, &self.body));
                 }
-                if self.link.is_from_the_autopilot(&header) {
+                if self.link.is_from_the_autopilot(&packet.header) {
                     port.answer_the_sender();
                 }
             }
-            if shown.elapsed() >= PERIOD {
-                self.show_traffic(
-                    url,
-                    std::mem::take(&mut traffic),
-                    std::mem::take(&mut is_behind),
-                );
+            if shown.elapsed() >= LINK_REPORT_PERIOD {
+                self.show_traffic(url, std::mem::take(&mut traffic));
                 shown = Instant::now();
             }
         }
@@ -153,28 +145,22 @@ impl Carrier {
         }
     }
 
-    fn show_traffic(&self, url: &Url, [bytes, messages]: [usize; 2], is_behind: bool) {
+    fn show_traffic(&self, url: &Url, traffic: Traffic) {
         /// No MAVLink frame is longer. A few of other dialects, or one that is not complete yet,
         /// are no garbage.
         const LONGEST_FRAME: usize = 280;
         const SPARE_FRAMES: usize = 3;
-        let mut report = self.link.report(self.clock.now());
-        let faults = [
-            (bytes > LONGEST_FRAME * (messages + SPARE_FRAMES)).then(|| {
-                format!("many bytes on {url} are not MAVLink; check the baud rate and the cable")
-            }),
-            is_behind.then(|| {
-                format!(
-                    "{url} does not take what is sent, so estimates are dropped; check the flow \
-                     control, or use a faster line"
-                )
-            }),
-        ];
-        report.faults.extend(faults.into_iter().flatten().map(|fault| (Level::Warn, fault)));
+        let mut report = self.link.status(self.clock.now());
+        if traffic.bytes > LONGEST_FRAME * (traffic.messages + SPARE_FRAMES) {
+            report.findings.push(Finding::LinkGarbled { url: url.to_string() });
+        }
+        if traffic.is_behind {
+            report.findings.push(Finding::LinkBlocked { url: url.to_string() });
+        }
         self.show(report);
     }
 
-    fn show(&self, report: Report) {
+    fn show(&self, report: Status) {
         *self.report.lock().unwrap_or_else(PoisonError::into_inner) = report;
     }
 }

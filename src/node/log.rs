@@ -12,7 +12,7 @@ unsafe extern "C" {
 }
 
 #[derive(Clone, Copy)]
-pub enum Severity {
+pub enum LogLevel {
     Info = 20,
     Warn = 30,
 }
@@ -37,7 +37,7 @@ impl Logger {
         Ok(Self { name: node.logger().into(), rosout })
     }
 
-    pub fn log(&self, severity: Severity, stamp: &Time, text: &str) {
+    pub fn log(&self, severity: LogLevel, stamp: &Time, text: &str) {
         let name = CString::new(&*self.name).unwrap_or_default();
         // SAFETY: the name ends in a NUL and outlives the call, and creating the node has set
         // logging up.
@@ -46,8 +46,8 @@ impl Logger {
         }
         let msg = c_text(text);
         match severity {
-            Severity::Info => r2r::log_info!(&self.name, "{msg}"),
-            Severity::Warn => r2r::log_warn!(&self.name, "{msg}"),
+            LogLevel::Info => r2r::log_info!(&self.name, "{msg}"),
+            LogLevel::Warn => r2r::log_warn!(&self.name, "{msg}"),
         }
         let entry = Log {
             stamp: stamp.clone(),

@@ -6,6 +6,7 @@
 
 mod arguments;
 mod clock;
+mod conversions;
 mod feed;
 mod guard;
 mod link;
@@ -14,23 +15,27 @@ mod parameters;
 mod port;
 mod publishers;
 mod queue;
+mod registrar;
 mod reporter;
 mod services;
 mod solver;
 mod subscriptions;
 mod topics;
 
-use crate::error::{Context, Error, Result, bail, error};
+use crate::error::{Context, Error, Result, bail, catch_panic, error};
 use crate::formats::settings::config::Transports;
-use crate::locator::Setup;
-use crate::pipeline::Pipeline;
-use crate::pipeline::health::Status;
-use arguments::{Arguments, USAGE};
+use crate::pipeline::status::Status;
+use crate::pipeline::{Pipeline, Purpose, TopicNames};
+use crate::setup::Setup;
+use arguments::{NodeArguments, USAGE};
 use clock::Clock;
 use parameters::Parameters;
 use publishers::Publishers;
 use queue::Queue;
+use registrar::Registrar;
 use reporter::Reporter;
+use services::Services;
+use std::fmt::Display;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -58,7 +63,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run(words: Vec<String>) -> ExitCode {
-    let fail = |error: &dyn std::fmt::Display, status: u8| {
+    let fail = |error: &dyn Display, status: u8| {
         eprintln!("error: {error}");
         ExitCode::from(status)
     };
@@ -92,20 +97,24 @@ impl From<Error> for BadStart {
 
 impl From<r2r::Error> for BadStart {
     fn from(cause: r2r::Error) -> Self {
-        Self::of_ros(&cause.to_string())
+        use r2r::Error::*;
+        match cause {
+            RCL_RET_TOPIC_NAME_INVALID
+            | RCL_RET_SERVICE_NAME_INVALID
+            | RCL_RET_NODE_INVALID_NAME
+            | RCL_RET_NODE_INVALID_NAMESPACE
+            | RCL_RET_UNKNOWN_SUBSTITUTION => Self::of_arguments(&cause),
+            _ => Self::of_ros(&cause),
+        }
     }
 }
 
 impl BadStart {
-    /// r2r gives rcl's errors as text, in which only these words tell that the arguments are at
-    /// fault.
-    fn of_ros(cause: &str) -> Self {
-        if ["arguments.c", "NAME_INVALID", "INVALID_NAME", "SUBSTITUTION"]
-            .iter()
-            .any(|words| cause.contains(words))
-        {
-            return Self::Input(error!("ROS refused the arguments: {cause}"));
-        }
+    fn of_arguments(cause: &dyn Display) -> Self {
+        Self::Input(error!("ROS refused the arguments: {cause}"))
+    }
+
+    fn of_ros(cause: &dyn Display) -> Self {
         Self::Ros(error!(
             "ROS failed to start ({cause}); check its environment, such as ROS_DOMAIN_ID, the log \
              folder and the network"
@@ -115,12 +124,16 @@ impl BadStart {
 
 /// r2r panics on arguments that rcl cannot parse. No other thread runs yet, so no other panic is
 /// hushed.
-fn create_node() -> Result<r2r::Node> {
+fn create_node(arguments: &NodeArguments) -> Result<r2r::Node, BadStart> {
     let hook = std::panic::take_hook();
     std::panic::set_hook(Box::new(|_| {}));
-    let node = guard::contain(|| r2r::Node::create(r2r::Context::create()?, "pnp_node", ""));
+    let node = catch_panic(|| r2r::Node::create(r2r::Context::create()?, "pnp_node", ""));
     std::panic::set_hook(hook);
-    node
+    match node {
+        Ok(node) => Ok(node?),
+        Err(panic) if arguments.can_rcl_parse() => Err(BadStart::of_ros(&panic)),
+        Err(panic) => Err(BadStart::of_arguments(&panic)),
+    }
 }
 
 /// The node's threads and tasks. Dropping it tells them to stop.
@@ -143,16 +156,16 @@ impl Running {
             )
             .into());
         }
-        let arguments = Arguments::parse(words.into_iter())?;
+        let arguments = NodeArguments::parse(words.into_iter())?;
         arguments.hide_parameters_from_rcl()?;
         let signals = [
             signal(SignalKind::interrupt()).about("SIGINT")?,
             signal(SignalKind::terminate()).about("SIGTERM")?,
         ];
-        let mut node = create_node().map_err(|cause| BadStart::of_ros(&cause.0))?;
+        let mut node = create_node(&arguments)?;
         let name = node.fully_qualified_name()?;
         let settings = arguments.settings(&name)?;
-        let setup = Setup::new(&settings)?;
+        let setup = Arc::new(Setup::new(&settings)?);
         let queue = Arc::new(Queue::new());
         let stop = Arc::new(AtomicBool::new(false));
         let clock = Arc::new(Clock::new(settings.use_sim_time));
@@ -160,12 +173,12 @@ impl Running {
 
         let parameters =
             Parameters::new(&mut node, settings, Arc::clone(&queue), Arc::clone(&clock))?;
-        let (mut requests, services) = services::serve(&mut node, parameters)?;
-        let link = link::Handle::start(&mut node, &setup.config, &clock)?;
+        let Services { mut requests, serving } = services::serve(&mut node, parameters)?;
+        let link = link::LinkHandle::start(&mut node, &setup.config, &clock)?;
         let publishers = Publishers::new(
             &mut node,
-            &setup,
-            solver::register_scans(Arc::clone(&queue)),
+            Arc::clone(&setup),
+            Registrar::start(Arc::clone(&queue)),
             reports,
             link,
         )?;
@@ -176,6 +189,7 @@ impl Running {
         let spinner_queue = Arc::clone(&queue);
         let spinner_stop = Arc::clone(&stop);
         let solver_stop = Arc::clone(&stop);
+        let solver_queue = Arc::clone(&queue);
         let solver_clock = Arc::clone(&clock);
         let solver = spawn_blocking(move || {
             let images = if setup.config.camera.transport == Transports::Compressed {
@@ -184,13 +198,10 @@ impl Running {
                 topics.raw
             };
             let info = format!("{} (none has come)", topics.info.resolved);
-            solver::run(
-                Pipeline::new(&setup, &images.resolved, &info)?,
-                &queue,
-                &solver_clock,
-                publishers,
-                &solver_stop,
-            )
+            let names = TopicNames { images: &images.resolved, info: &info };
+            let pipeline = Pipeline::new(setup, Purpose::Flight, names)?;
+            solver::run(pipeline, &solver_queue, &solver_clock, publishers, &solver_stop);
+            Ok(())
         });
         let spinner = spawn_blocking(move || {
             while !spinner_stop.load(Ordering::Relaxed) {
@@ -205,7 +216,7 @@ impl Running {
             signals,
             solver,
             spinner,
-            services: spawn(services),
+            services: spawn(serving),
             stop,
         })
     }
@@ -217,8 +228,13 @@ impl Running {
         loop {
             tokio::select! {
                 status = timeout(reporter::STUCK, self.statuses.recv()) => {
-                    let status = status.ok().flatten().inspect(|_| heard = Instant::now());
-                    let status = status.map_or_else(|| reporter::stuck(&self.reporter.last, heard.elapsed()), Ok)?;
+                    let status = match status {
+                        Ok(Some(status)) => {
+                            heard = Instant::now();
+                            status
+                        }
+                        _ => reporter::stuck(&self.reporter.last, heard.elapsed())?,
+                    };
                     self.reporter.report(status, self.clock.now());
                 }
                 _ = interrupt.recv() => return Ok(()),

@@ -2,15 +2,15 @@
 //! with the reason.
 
 use super::clock::Clock;
+use super::conversions::header;
 use super::guard::{c_text, contain};
-use super::publishers::header;
 use super::queue::{Queue, Queued};
 use crate::error::{Result, bail};
 use crate::formats::settings::Settings;
 use crate::formats::settings::config::DECLARED;
 use crate::formats::settings::declare::Declared;
-use crate::locator::Setup;
 use crate::pipeline::Input;
+use crate::setup::Setup;
 use r2r::rcl_interfaces::msg::{
     FloatingPointRange, Parameter, ParameterDescriptor, ParameterEvent, ParameterValue,
     SetParametersResult,
@@ -124,7 +124,7 @@ impl Parameters {
         if let Some(name) = changed.iter().find(|name| is_read_only(name)) {
             bail!("{name} is read only at start; restart the node with the new value");
         }
-        let setup = Box::new(Setup::new(&settings)?);
+        let setup = Arc::new(Setup::new(&settings)?);
         self.queue.push(Queued::Other(Input::Settings(setup)));
         self.settings = settings;
         if !changed.is_empty() {
@@ -159,6 +159,8 @@ fn value_of(settings: &Settings, name: &str) -> ParameterValue {
             let double_array_value = numbers.iter().filter_map(Json::as_f64).collect();
             ParameterValue { type_: DOUBLE_ARRAY, double_array_value, ..unset }
         }
+        // Counts are doubles here too, because clients that were written for a release read them
+        // so.
         Some(number) => {
             ParameterValue { type_: DOUBLE, double_value: number.as_f64().unwrap_or(0.0), ..unset }
         }

@@ -3,28 +3,34 @@
 
 use crate::formats::messages::{Header, Message};
 use crate::geometry::Stamp;
-use crate::locator::sensor::Kind;
+use crate::geometry::history::Stamped;
 use crate::pipeline::{Input, Role};
+use crate::setup::sensor::SensorKind;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 pub enum Queued {
-    /// With its topic. It is decoded only if its turn comes.
-    Message(Role, Arc<str>, Vec<u8>),
+    /// It is decoded only if its turn comes.
+    Message {
+        role: Role,
+        topic: Arc<str>,
+        bytes: Vec<u8>,
+    },
     Other(Input<'static>),
 }
 
 pub struct Queue {
-    waiting: Mutex<Vec<(Stamp, Queued)>>,
+    /// Each with the time at which it was received.
+    waiting: Mutex<Vec<Stamped<Queued>>>,
     arrived: Condvar,
     started: Instant,
 }
 
 impl Queued {
-    fn sensor(&self) -> Option<(Kind, &[u8])> {
+    fn sensor(&self) -> Option<SensorKind> {
         match self {
-            Self::Message(Role::Image(_), _, bytes) => Some((Kind::Camera, bytes)),
-            Self::Message(Role::Cloud, _, bytes) => Some((Kind::Cloud, bytes)),
+            Self::Message { role: Role::Image(_), .. } => Some(SensorKind::Camera),
+            Self::Message { role: Role::Cloud, .. } => Some(SensorKind::Cloud),
             _ => None,
         }
     }
@@ -42,21 +48,20 @@ impl Queue {
 
     pub fn push(&self, item: Queued) {
         let mut waiting = self.waiting.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((kind, _)) = item.sensor() {
-            let older = waiting.iter_mut().rev().find_map(|(_, older)| {
-                let (_, bytes) = older.sensor().filter(|(other, _)| *other == kind)?;
-                Some((Header::decode(bytes).unwrap_or_default().stamp(), older))
-            });
-            if let Some((stamp, older)) = older {
-                *older = Queued::Other(Input::Dropped(kind, stamp));
-            }
+        if let Some(sensor) = item.sensor()
+            && let Some(older) =
+                waiting.iter_mut().rfind(|older| older.value.sensor() == Some(sensor))
+            && let Queued::Message { bytes, .. } = &older.value
+        {
+            let stamp = Header::decode(bytes).unwrap_or_default().stamp();
+            older.value = Queued::Other(Input::Dropped(sensor, stamp));
         }
-        waiting.push((self.now(), item));
+        waiting.push(Stamped { stamp: self.now(), value: item });
         self.arrived.notify_one();
     }
 
     /// All that has come, which is nothing if nothing comes within `timeout`.
-    pub fn take(&self, timeout: Duration) -> Vec<(Stamp, Queued)> {
+    pub fn take(&self, timeout: Duration) -> Vec<Stamped<Queued>> {
         let waiting = self.waiting.lock().unwrap_or_else(PoisonError::into_inner);
         let waited =
             self.arrived.wait_timeout_while(waiting, timeout, |waiting| waiting.is_empty());

@@ -1,12 +1,14 @@
 //! Publishes the pipeline's health on `/diagnostics`, logs its changes, and notices when it falls
 //! silent.
 
+use super::conversions::header;
 use super::guard::{c_text, contain};
-use super::log::{Logger, Severity};
-use super::publishers::header;
+use super::log::{LogLevel, Logger};
 use crate::error::{Result, bail};
+use crate::findings::Finding;
 use crate::geometry::Stamp;
-use crate::pipeline::health::{Level, Status, gist};
+use crate::pipeline::status::{Level, Status, StatusValue};
+use r2r::builtin_interfaces::msg::Time;
 use r2r::diagnostic_msgs::msg::{DiagnosticArray, DiagnosticStatus, KeyValue};
 use r2r::{Node, Publisher, QosProfile};
 use std::time::Duration;
@@ -28,16 +30,11 @@ pub fn stuck(last: &Status, silence: Duration) -> Result<Status> {
     if silence > HUNG {
         bail!("the solver has hung; the node is ending so that it can be restarted");
     }
-    Ok(Status {
-        level: Level::Error,
-        message: "the solver is stuck on one frame".into(),
-        ..last.clone()
-    })
-}
-
-fn lines(status: &Status) -> impl Iterator<Item = &String> {
-    let remarks = status.findings.advice.iter().chain(&status.findings.warnings);
-    [&status.message].into_iter().chain(remarks.filter(|remark| **remark != status.message))
+    let mut status = last.clone();
+    if !status.findings.contains(&Finding::SolverStuck) {
+        status.findings.insert(0, Finding::SolverStuck);
+    }
+    Ok(status)
 }
 
 impl Reporter {
@@ -52,39 +49,39 @@ impl Reporter {
 
     pub fn report(&mut self, status: Status, stamp: Stamp) {
         let header = header(stamp, "");
-        if status.findings.provenance != self.last.findings.provenance {
-            let rows =
-                status.findings.provenance.rows().map(|(name, source)| format!("{name}: {source}"));
-            self.logger.log(
-                Severity::Info,
-                &header.stamp,
-                &format!("ready, with {}", rows.join("; ")),
-            );
-        }
-        let severity = if status.level == Level::Ok { Severity::Info } else { Severity::Warn };
-        for line in
-            lines(&status).filter(|line| lines(&self.last).all(|said| gist(said) != gist(line)))
-        {
-            self.logger.log(severity, &header.stamp, line);
-        }
+        self.log_changes(&status, &header.stamp);
+        let value = |StatusValue { key, value }| KeyValue { key, value: c_text(&value) };
         let message = DiagnosticStatus {
-            level: status.level as u8,
+            level: status.level() as u8,
             name: format!("{}: pose", self.node.trim_start_matches('/')),
-            message: c_text(&status.message),
+            message: c_text(&status.message()),
             hardware_id: self.node.clone(),
-            values: status
-                .values
-                .iter()
-                .map(|(key, value)| KeyValue { key: key.clone(), value: c_text(value) })
-                .collect(),
+            values: status.all_values().into_iter().map(value).collect(),
         };
         _ = contain(|| self.publisher.publish(&DiagnosticArray { header, status: vec![message] }));
         self.last = status;
+    }
+
+    fn log_changes(&self, status: &Status, stamp: &Time) {
+        let last = &self.last;
+        if status.provenance != last.provenance {
+            let rows = status.provenance.rows().map(|row| format!("{}: {}", row.key, row.value));
+            self.logger.log(LogLevel::Info, stamp, &format!("ready, with {}", rows.join("; ")));
+        }
+        for finding in &status.findings {
+            if !last.findings.iter().any(|earlier| finding.repeats(earlier)) {
+                self.logger.log(LogLevel::Warn, stamp, &finding.remark().to_string());
+            }
+        }
+        let was_well = last.level() == Level::Ok && last.all_is_well == status.all_is_well;
+        if status.level() == Level::Ok && !was_well {
+            self.logger.log(LogLevel::Info, stamp, &status.all_is_well);
+        }
     }
 }
 
 #[test]
 fn a_stuck_solver_is_an_error_and_a_hung_one_ends_the_node() {
-    assert_eq!(stuck(&Status::default(), STUCK).unwrap().level, Level::Error);
+    assert_eq!(stuck(&Status::default(), STUCK).unwrap().level(), Level::Error);
     assert!(stuck(&Status::default(), 2 * HUNG).is_err());
 }

@@ -30,12 +30,21 @@ type Job = Box<dyn FnOnce(&mut Parameters) -> Reply + Send>;
 type Reply = Box<dyn FnOnce() -> r2r::Result<()> + Send>;
 
 /// r2r keeps ten requests and drops the rest, so the thread that spins takes them at once.
-pub struct Requests(SelectAll<BoxStream<'static, Job>>, Sender<Job>);
+pub struct ParameterRequests {
+    incoming: SelectAll<BoxStream<'static, Job>>,
+    waiting: Sender<Job>,
+}
 
-impl Requests {
+pub struct Services<F> {
+    pub requests: ParameterRequests,
+    /// The task that answers them.
+    pub serving: F,
+}
+
+impl ParameterRequests {
     pub fn pass_on(&mut self) {
-        while let Some(job) = self.0.next().now_or_never().flatten() {
-            _ = self.1.try_send(job);
+        while let Some(job) = self.incoming.next().now_or_never().flatten() {
+            _ = self.waiting.try_send(job);
         }
     }
 }
@@ -43,8 +52,8 @@ impl Requests {
 pub fn serve(
     node: &mut Node,
     mut parameters: Parameters,
-) -> r2r::Result<(Requests, impl Future<Output = ()> + use<>)> {
-    let requests = SelectAll::from_iter([
+) -> r2r::Result<Services<impl Future<Output = ()> + use<>>> {
+    let incoming = SelectAll::from_iter([
         jobs::<GetParameters::Service>(node, "get_parameters", |parameters, request| {
             GetParameters::Response {
                 values: request.names.iter().map(|name| parameters.get(name)).collect(),
@@ -76,7 +85,7 @@ pub fn serve(
         )?,
     ]);
     let (sender, mut jobs) = channel::<Job>(MOST_REQUESTS);
-    Ok((Requests(requests, sender), async move {
+    let serving = async move {
         let mut replies = VecDeque::<Reply>::new();
         let mut resume = Instant::now();
         loop {
@@ -96,7 +105,8 @@ pub fn serve(
             }
             tokio::task::yield_now().await;
         }
-    }))
+    };
+    Ok(Services { requests: ParameterRequests { incoming, waiting: sender }, serving })
 }
 
 async fn until(moment: Instant) {

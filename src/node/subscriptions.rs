@@ -4,13 +4,13 @@
 //! spins also drains them, and none ever waits.
 
 use super::clock::{Clock, Tick};
-use super::feed::{Delivery, Feed};
+use super::feed::{Delivered, Delivery, Feed};
 use super::queue::{Queue, Queued};
-use super::topics::{Topic, Topics};
+use super::topics::{TopicName, Topics};
 use crate::formats::image::Transport;
 use crate::formats::messages::{
-    CameraInfo, CompressedImage, Header, Image, Imu, Message, Odometry, PointCloud2, TfMessage,
-    TwistStamped,
+    CameraInfo, CompressedImage, Header, Image, Imu, Message, OdometryMessage, PointCloud2,
+    TfMessage, TwistStamped,
 };
 use crate::formats::settings::config::{Config, Qos, Transports};
 use crate::geometry::Stamp;
@@ -23,15 +23,28 @@ use std::time::{Duration, Instant};
 /// How long a new publisher, or a request to stop, may go unnoticed.
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 /// How many messages the middleware keeps: of a sensor, and of the rest of the vehicle.
-const DEPTHS: [usize; 2] = [5, 100];
+const SENSOR_DEPTH: usize = 5;
+const VEHICLE_DEPTH: usize = 100;
+/// One form of an image is never so many images behind the other.
+const REMEMBERED_IMAGES: usize = 32;
+
+/// An image's stamp, and the way by which it came.
+#[derive(Clone, Copy, PartialEq)]
+struct Receipt {
+    stamp: Stamp,
+    role: Role,
+    delivery: Delivery,
+}
 
 pub struct Subscriptions {
     /// Images come last, after what they need.
     feeds: Vec<(Role, Feed)>,
-    clock: Option<(Feed, Arc<Clock>)>,
+    /// `/clock`, with `use_sim_time`.
+    ticks: Option<Feed>,
+    clock: Arc<Clock>,
     last_look: Instant,
     /// The last images, to know one that comes by two ways.
-    recent: VecDeque<(Stamp, (Role, Delivery))>,
+    recent: VecDeque<Receipt>,
 }
 
 impl Subscriptions {
@@ -42,46 +55,30 @@ impl Subscriptions {
         clock: &Arc<Clock>,
     ) -> r2r::Result<Self> {
         use Delivery::{BestEffort, Latched, Reliable};
-        let [few, many] = DEPTHS;
-        let mut wanted = vec![
-            (Role::StaticTf, Topic::plain("/tf_static"), TfMessage::TYPE, [Latched; 2], many),
-            (Role::Tf, Topic::plain("/tf"), TfMessage::TYPE, [BestEffort; 2], many),
-            (Role::Imu, Topic::plain("imu/data"), Imu::TYPE, [BestEffort; 2], many),
-            (
-                Role::Filtered,
-                Topic::plain("odometry/filtered"),
-                Odometry::TYPE,
-                [BestEffort; 2],
-                many,
-            ),
-            (Role::CameraInfo, topics.info.clone(), CameraInfo::TYPE, [BestEffort, Latched], few),
-        ];
-        if let Some(topic) = topics.other_info.clone() {
-            wanted.push((
-                Role::OtherCameraInfo,
-                topic,
-                CameraInfo::TYPE,
-                [BestEffort, Latched],
-                few,
-            ));
-        }
+        let mut feeds = Vec::new();
+        let mut vehicle = |role, name, kind, delivery| -> r2r::Result<()> {
+            let feed = Feed::new(node, TopicName::plain(name), kind, [delivery; 2], VEHICLE_DEPTH)?;
+            feeds.push((role, feed));
+            Ok(())
+        };
+        vehicle(Role::StaticTf, "/tf_static", TfMessage::TYPE, Latched)?;
+        vehicle(Role::Tf, "/tf", TfMessage::TYPE, BestEffort)?;
+        vehicle(Role::Imu, "imu/data", Imu::TYPE, BestEffort)?;
+        vehicle(Role::Filtered, "odometry/filtered", OdometryMessage::TYPE, BestEffort)?;
         if config.pad.enabled {
-            wanted.push((
-                Role::Twist,
-                Topic::plain("velocity"),
-                TwistStamped::TYPE,
-                [BestEffort; 2],
-                many,
-            ));
+            vehicle(Role::Twist, "velocity", TwistStamped::TYPE, BestEffort)?;
+        }
+
+        let mut sensor = |role, topic: &TopicName, kind, limits| -> r2r::Result<()> {
+            feeds.push((role, Feed::new(node, topic.clone(), kind, limits, SENSOR_DEPTH)?));
+            Ok(())
+        };
+        sensor(Role::CameraInfo, &topics.info, CameraInfo::TYPE, [BestEffort, Latched])?;
+        if let Some(topic) = &topics.other_info {
+            sensor(Role::OtherCameraInfo, topic, CameraInfo::TYPE, [BestEffort, Latched])?;
         }
         if config.cloud.model.is_some() {
-            wanted.push((
-                Role::Cloud,
-                topics.points.clone(),
-                PointCloud2::TYPE,
-                [BestEffort, Reliable],
-                few,
-            ));
+            sensor(Role::Cloud, &topics.points, PointCloud2::TYPE, [BestEffort, Reliable])?;
         }
         // An image that was latched long ago is of no use.
         let limits = match config.camera.qos {
@@ -90,59 +87,42 @@ impl Subscriptions {
             Qos::Reliable => [Reliable; 2],
         };
         if config.camera.transport != Transports::Compressed {
-            wanted.push((
-                Role::Image(Transport::Raw),
-                topics.raw.clone(),
-                Image::TYPE,
-                limits,
-                few,
-            ));
+            sensor(Role::Image(Transport::Raw), &topics.raw, Image::TYPE, limits)?;
         }
         if config.camera.transport != Transports::Raw {
-            wanted.push((
-                Role::Image(Transport::Compressed),
-                topics.compressed.clone(),
-                CompressedImage::TYPE,
-                limits,
-                few,
-            ));
+            let role = Role::Image(Transport::Compressed);
+            sensor(role, &topics.compressed, CompressedImage::TYPE, limits)?;
         }
-        let feed = |(role, topic, kind, limits, depth)| {
-            Ok((role, Feed::new(node, topic, kind, limits, depth)?))
-        };
-        let feeds = wanted.into_iter().map(feed).collect::<r2r::Result<_>>()?;
-        let ticks = clock
-            .is_simulated()
-            .then(|| Feed::new(node, Topic::plain("/clock"), Tick::TYPE, [BestEffort; 2], many));
-        let clock = ticks.transpose()?.map(|ticks| (ticks, Arc::clone(clock)));
-        Ok(Self { feeds, clock, last_look: Instant::now(), recent: VecDeque::new() })
+
+        let mut ticks = None;
+        if clock.is_simulated() {
+            let topic = TopicName::plain("/clock");
+            ticks = Some(Feed::new(node, topic, Tick::TYPE, [BestEffort; 2], VEHICLE_DEPTH)?);
+        }
+        let clock = Arc::clone(clock);
+        Ok(Self { feeds, ticks, clock, last_look: Instant::now(), recent: VecDeque::new() })
     }
 
     /// Waits for messages, and passes them on.
     pub fn spin(&mut self, node: &mut Node, queue: &Queue) {
-        const REMEMBERED: usize = 32;
         node.spin_once(LOOK_EVERY);
-        if let Some((ticks, clock)) = &mut self.clock {
-            for (_, bytes) in std::iter::from_fn(|| ticks.take()) {
-                clock.tick(&bytes);
-            }
+        while let Some(tick) = self.ticks.as_mut().and_then(Feed::take) {
+            self.clock.tick(&tick.bytes);
         }
         for (role, feed) in &mut self.feeds {
-            while let Some((delivery, bytes)) = feed.take() {
-                let mut is_new = true;
+            let role = *role;
+            while let Some(Delivered { delivery, bytes }) = feed.take() {
                 if matches!(role, Role::Image(_)) {
-                    // A stamp that comes twice by the same way is the camera's fault, and the
-                    // pipeline names it.
-                    let seen =
-                        (Header::decode(&bytes).unwrap_or_default().stamp(), (*role, delivery));
-                    is_new = self.recent.contains(&seen)
-                        || self.recent.iter().all(|(stamp, _)| *stamp != seen.0);
-                    self.recent.truncate(REMEMBERED);
-                    self.recent.push_front(seen);
+                    let stamp = Header::decode(&bytes).unwrap_or_default().stamp();
+                    if came_by_another_way(&mut self.recent, Receipt { stamp, role, delivery }) {
+                        continue;
+                    }
                 }
-                if is_new {
-                    queue.push(Queued::Message(*role, Arc::clone(&feed.topic.resolved), bytes));
-                }
+                queue.push(Queued::Message {
+                    role,
+                    topic: Arc::clone(&feed.topic.resolved),
+                    bytes,
+                });
             }
         }
         if self.last_look.elapsed() >= LOOK_EVERY {
@@ -152,4 +132,13 @@ impl Subscriptions {
             self.last_look = Instant::now();
         }
     }
+}
+
+/// A stamp that comes twice by the same way is the camera's fault, and the pipeline names it.
+fn came_by_another_way(recent: &mut VecDeque<Receipt>, receipt: Receipt) -> bool {
+    let came =
+        !recent.contains(&receipt) && recent.iter().any(|other| other.stamp == receipt.stamp);
+    recent.truncate(REMEMBERED_IMAGES);
+    recent.push_front(receipt);
+    came
 }

@@ -1,20 +1,20 @@
 //! The camera's topics, as they are after remapping. r2r does not tell what a name resolves to.
 
-use crate::locator::cameras::sibling_info_topic;
+use crate::rig::camera::sibling_info_topic;
 use std::sync::Arc;
 
 const IMAGE: &str = "camera/image_raw";
-const COMPRESSED: &str = "camera/image_raw/compressed";
+const COMPRESSED_IMAGE: &str = "camera/image_raw/compressed";
 const INFO: &str = "camera/camera_info";
 
 /// A name to give to rcl, and the full name that it will make of it.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Topic {
+pub struct TopicName {
     pub given: String,
     pub resolved: Arc<str>,
 }
 
-impl Topic {
+impl TopicName {
     /// One whose full name nobody needs.
     pub fn plain(name: &str) -> Self {
         Self { given: name.into(), resolved: name.into() }
@@ -22,12 +22,12 @@ impl Topic {
 }
 
 pub struct Topics {
-    pub raw: Topic,
-    pub compressed: Topic,
-    pub info: Topic,
-    pub points: Topic,
+    pub raw: TopicName,
+    pub compressed: TopicName,
+    pub info: TopicName,
+    pub points: TopicName,
     /// `camera/camera_info`, where it is not the images' sibling and may be another camera's.
-    pub other_info: Option<Topic>,
+    pub other_info: Option<TopicName>,
 }
 
 impl Topics {
@@ -39,7 +39,7 @@ impl Topics {
             names.topic(if names.target(own).is_some() { own } else { &following })
         };
         let raw = names.topic(IMAGE);
-        let compressed = unless_remapped(COMPRESSED, format!("{}/compressed", raw.resolved));
+        let compressed = unless_remapped(COMPRESSED_IMAGE, format!("{}/compressed", raw.resolved));
         let images = if names.target(IMAGE).is_some() { &raw } else { &compressed };
         let info = unless_remapped(INFO, sibling_info_topic(&images.resolved));
         let other_info = Some(names.topic(INFO)).filter(|other| other.resolved != info.resolved);
@@ -55,8 +55,8 @@ struct Names<'a> {
 }
 
 impl Names<'_> {
-    fn topic(&self, name: &str) -> Topic {
-        Topic {
+    fn topic(&self, name: &str) -> TopicName {
+        TopicName {
             given: name.into(),
             resolved: self.expand(self.target(name).unwrap_or(name)).into(),
         }

@@ -6,9 +6,12 @@
 //! Q = d²·I − d·(c·nᵀ + n·cᵀ) + (|c|² − 1)·n·nᵀ,    d = n·c
 //! ```
 //!
-//! Divided by its y² term, that is the paper's A·x² + 2B·x·y + y² + 2D·x + 2E·y + F = 0.
+//! Divided by its y² term, that is A·x² + 2B·x·y + y² + 2D·x + 2E·y + F = 0, the form in *Position
+//! and Attitude Estimation from a Image Sequence of a Circle*.
 
-use crate::geometry::solver::{NormalEquations, Problem, minimize};
+use crate::geometry::solver::{
+    DampedStep, Linearization, NormalEquations, Problem, Stepped, minimize,
+};
 use nalgebra::{Matrix1, Matrix2, Matrix3, Matrix5, SMatrix, Vector2, Vector3, Vector5};
 
 /// A, B, D, E and F.
@@ -16,7 +19,11 @@ use nalgebra::{Matrix1, Matrix2, Matrix3, Matrix5, SMatrix, Vector2, Vector3, Ve
 pub struct Conic(pub Vector5<f64>);
 
 /// A circle's centre, in its own radii, and its normal, in the camera's frame.
-pub type Circle = (Vector3<f64>, Vector3<f64>);
+#[derive(Clone, Copy)]
+pub struct Circle {
+    pub centre: Vector3<f64>,
+    pub normal: Vector3<f64>,
+}
 
 /// A conic as measured.
 #[derive(Clone, Copy, Debug)]
@@ -27,6 +34,16 @@ pub struct Ellipse {
     pub scatter: f64,
 }
 
+pub struct EllipseShape {
+    pub centre: Vector2<f64>,
+    pub matrix: Matrix2<f64>,
+}
+
+pub struct ConicDistance {
+    pub distance: f64,
+    pub jacobian: Vector5<f64>,
+}
+
 impl Conic {
     pub fn of_circle(circle: &Circle) -> Self {
         let cone = cone(circle);
@@ -35,16 +52,16 @@ impl Conic {
 
     /// The linear fit, which is quick and slightly biased.
     pub fn through(points: &[Vector2<f64>]) -> Option<Self> {
-        const FEWEST: usize = 12;
+        const FEWEST_RIM_POINTS: usize = 12;
         let mut normal = NormalEquations::<5>::default();
         for point in points.iter() {
             normal.add(&terms(point).transpose(), &Matrix1::new(point.y * point.y), 1.0);
         }
-        Some(Self(normal.solve(0.0).filter(|_| points.len() >= FEWEST)?.0))
+        Some(Self(normal.solve(0.0).filter(|_| points.len() >= FEWEST_RIM_POINTS)?.step))
     }
 
     /// The derivative of [`Conic::of_circle`] with respect to the centre and the normal.
-    pub fn jacobian(circle @ (c, n): &Circle) -> SMatrix<f64, 5, 6> {
+    pub fn jacobian(circle @ Circle { centre: c, normal: n }: &Circle) -> SMatrix<f64, 5, 6> {
         let cone = cone(circle);
         let d = n.dot(c);
         let both = |a: &Vector3<f64>, b: &Vector3<f64>| a * b.transpose() + b * a.transpose();
@@ -80,32 +97,36 @@ impl Conic {
             let ray = inverse * normal;
             let centre =
                 ray * (middle / (-high * low).sqrt() / normal.dot(&ray).abs()).copysign(ray.z);
-            (centre, normal * -normal.dot(&centre).signum())
+            Circle { centre, normal: normal * -normal.dot(&centre).signum() }
         };
         (middle > 0.0 && low < 0.0).then(|| [circle(1.0), circle(-1.0)])
     }
 
     /// The centre, and the matrix that takes the unit circle to the ellipse about it.
-    pub fn shape(&self) -> Option<(Vector2<f64>, Matrix2<f64>)> {
+    pub fn shape(&self) -> Option<EllipseShape> {
         let matrix = self.matrix();
         let factor = matrix.fixed_view::<2, 2>(0, 0).into_owned().cholesky()?;
         let centre = -factor.solve(&matrix.column(2).xy());
         let size = -centre.push(1.0).dot(&matrix.column(2));
-        (size > 0.0).then_some((centre, factor.l().transpose().try_inverse()? * size.sqrt()))
+        (size > 0.0).then_some(EllipseShape {
+            centre,
+            matrix: factor.l().transpose().try_inverse()? * size.sqrt(),
+        })
     }
 
     /// Sampson's distance of a point from the ellipse, positive outside, and its derivative.
-    pub fn distance(&self, point: &Vector2<f64>) -> (f64, Vector5<f64>) {
+    pub fn distance(&self, point: &Vector2<f64>) -> ConicDistance {
         let x = point.x;
         let y = point.y;
         let half_gradient = self.outward(point);
         let length = 2.0 * half_gradient.norm();
         let distance = (self.0.dot(&terms(point)) + y * y) / length;
         let [u, v] = (half_gradient * (4.0 / length)).into();
-        (
+        ConicDistance {
             distance,
-            (terms(point) - Vector5::new(u * x, u * y + v * x, u, v, 0.0) * distance) / length,
-        )
+            jacobian: (terms(point) - Vector5::new(u * x, u * y + v * x, u, v, 0.0) * distance)
+                / length,
+        }
     }
 
     /// A normal of the ellipse near `point`, of any length.
@@ -119,7 +140,7 @@ impl Conic {
     }
 }
 
-fn cone((c, n): &Circle) -> Matrix3<f64> {
+fn cone(Circle { centre: c, normal: n }: &Circle) -> Matrix3<f64> {
     let d = n.dot(c);
     Matrix3::identity() * (d * d) - (c * n.transpose() + n * c.transpose()) * d
         + n * n.transpose() * (c.norm_squared() - 1.0)
@@ -155,15 +176,19 @@ impl Problem for Distances<'_> {
     type State = Conic;
     type Linear = NormalEquations<5>;
 
-    fn linearize(&self, conic: &Conic) -> Option<(f64, Self::Linear)> {
+    fn linearize(&self, conic: &Conic) -> Option<Linearization<Self::Linear>> {
         let mut normal = NormalEquations::default();
-        for (distance, slope) in self.0.iter().map(|point| conic.distance(point)) {
+        for ConicDistance { distance, jacobian: slope } in
+            self.0.iter().map(|point| conic.distance(point))
+        {
             normal.add(&slope.transpose(), &Matrix1::new(distance), 1.0);
         }
-        Some((normal.squares, normal))
+        Some(Linearization { cost: normal.squares, linear: normal })
     }
 
-    fn step(&self, conic: &Conic, normal: &Self::Linear, damping: f64) -> Option<(Conic, f64)> {
-        normal.solve(damping).map(|(step, gain)| (Conic(conic.0 + step), gain))
+    fn step(&self, conic: &Conic, normal: &Self::Linear, damping: f64) -> Option<Stepped<Conic>> {
+        normal
+            .solve(damping)
+            .map(|DampedStep { step, gain }| Stepped { to: Conic(conic.0 + step), gain })
     }
 }

@@ -1,14 +1,17 @@
-//! The paper's extended Kalman filter, over the circle's centre, normal and radius.
+//! The extended Kalman filter of *Position and Attitude Estimation from a Image Sequence of a
+//! Circle*, over the circle's centre, normal and radius.
 //!
 //! The seven states are kept as centre/radius, normal and 1/radius. It is the same filter, but the
 //! ellipse then depends on the first six alone, and the motion is linear in all seven. So the
 //! radius can start unknown, and no error of linearisation can pretend to have observed it.
 
 use super::conic::{Circle, Conic, Ellipse};
-use crate::geometry::solver::{NormalEquations, Problem, minimize};
+use crate::geometry::solver::{
+    DampedStep, Linearization, NormalEquations, Problem, Stepped, minimize,
+};
 use nalgebra::{Matrix3, Matrix5, Rotation3, SMatrix, SVector, Vector3, Vector5};
 
-pub type State = SVector<f64, 7>;
+pub type PadState = SVector<f64, 7>;
 pub type StateMatrix = SMatrix<f64, 7, 7>;
 
 /// Of χ² with five degrees of freedom, one in 7,000 is above this.
@@ -25,19 +28,19 @@ pub struct Velocity {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Filter {
-    state: State,
+pub struct PadFilter {
+    state: PadState,
     covariance: StateMatrix,
     /// Twice the negative log-likelihood of the ellipses so far, less a constant.
     pub surprise: f64,
 }
 
-impl Filter {
+impl PadFilter {
     /// `sigma` is of the centre as a share of its distance, of the normal, and of 1/radius.
     pub fn new(circle: &Circle, inverse_radius: f64, sigma: [f64; 3]) -> Self {
         let state = state_of(circle, inverse_radius);
-        let variances = State::from_fn(|index, _| {
-            [sigma[0] * circle.0.norm(), sigma[1], sigma[2]][index / 3].powi(2)
+        let variances = PadState::from_fn(|index, _| {
+            [sigma[0] * circle.centre.norm(), sigma[1], sigma[2]][index / 3].powi(2)
         });
         let mut filter =
             Self { state, covariance: StateMatrix::from_diagonal(&variances), surprise: 0.0 };
@@ -52,7 +55,7 @@ impl Filter {
     /// Moves on by `duration_s` at constant velocity, in closed form. The velocity's errors are
     /// taken to be independent from one `correlation_s` to the next.
     pub fn predict(&mut self, velocity: &Velocity, duration_s: f64, correlation_s: f64) {
-        // The paper's Φ and Γ: the rotation over the step, and its integral.
+        // Φ and Γ are the rotation over the step, and its integral.
         let turn = -velocity.angular * duration_s;
         let phi = Rotation3::new(turn).into_inner();
         let cross = turn.cross_matrix();
@@ -74,7 +77,7 @@ impl Filter {
             transition.fixed_view_mut::<3, 1>(0, 6).fill(0.0);
             sigma[0] = sigma[0].hypot(velocity.linear.norm());
         }
-        let (centre, normal) = self.circle();
+        let Circle { centre, normal } = self.circle();
         let mut by_noise = SMatrix::<f64, 7, 6>::zeros();
         by_noise
             .fixed_view_mut::<3, 3>(0, 0)
@@ -107,7 +110,7 @@ impl Filter {
         let from = |start| minimize(&problem, start, 1e-4).filter(|solution| solution.cost < GATE);
         // While the prediction is rough, the way from it is long and curved, and may end at the
         // wrong tilt. The ellipse's own circle with the nearer normal is then a better start.
-        let tilt = |circle: &Circle| (circle.1 - self.circle().1).norm();
+        let tilt = |circle: &Circle| (circle.normal - self.circle().normal).norm();
         let nearer =
             ellipse.conic.circles()?.into_iter().min_by(|a, b| tilt(a).total_cmp(&tilt(b)))?;
         let solution = [self.state, state_of(&nearer, self.state[6])]
@@ -127,7 +130,7 @@ impl Filter {
     }
 
     /// The centre, the normal and the radius, in metres, and their covariance.
-    pub fn estimate(&self) -> (State, StateMatrix) {
+    pub fn estimate(&self) -> (PadState, StateMatrix) {
         let radius_at = |inverse: f64| 1.0 / inverse.max(1.0 / LARGEST_RADIUS_M);
         let radius = radius_at(self.state[6]);
         let sigma = self.covariance[(6, 6)].sqrt();
@@ -135,10 +138,10 @@ impl Filter {
         let slope = -(radius_at(self.state[6] - 3.0 * sigma) - radius)
             .max(3.0 * sigma * radius * radius)
             / (3.0 * sigma);
-        let mut jacobian = StateMatrix::from_diagonal(&State::from([
+        let mut jacobian = StateMatrix::from_diagonal(&PadState::from([
             radius, radius, radius, 1.0, 1.0, 1.0, slope,
         ]));
-        jacobian.fixed_view_mut::<3, 1>(0, 6).copy_from(&(self.circle().0 * slope));
+        jacobian.fixed_view_mut::<3, 1>(0, 6).copy_from(&(self.circle().centre * slope));
         let mut estimate = self.state.component_mul(&jacobian.diagonal());
         estimate[6] = radius;
         (estimate, jacobian * self.covariance * jacobian.transpose())
@@ -147,14 +150,16 @@ impl Filter {
     /// The variance that the normal's uncertainty adds in second order. Seen head-on, an ellipse
     /// changes only with the square of the tilt, and a tangent would claim to know too much.
     fn curvature(&self) -> Matrix5<f64> {
-        let (centre, normal) = self.circle();
+        let Circle { centre, normal } = self.circle();
         let eigen = self.covariance.fixed_view::<3, 3>(3, 3).into_owned().symmetric_eigen();
         let axis = |index: usize| {
             eigen.eigenvectors.column(index % 3) * eigen.eigenvalues[index % 3].max(0.0).sqrt()
         };
         let a = axis(eigen.eigenvalues.imin() + 1);
         let b = axis(eigen.eigenvalues.imin() + 2);
-        let at = |tilt: Vector3<f64>| Conic::of_circle(&(centre, (normal + tilt).normalize())).0;
+        let at = |tilt: Vector3<f64>| {
+            Conic::of_circle(&Circle { centre, normal: (normal + tilt).normalize() }).0
+        };
         let bend = |tilt: Vector3<f64>| at(tilt) + at(-tilt) - at(Vector3::zeros()) * 2.0;
         let outer = |vector: Vector5<f64>| vector * vector.transpose();
         outer(bend(a)) + outer(bend(b)) + outer((bend(a + b) - bend(a - b)) / 4.0) * 2.0
@@ -162,7 +167,7 @@ impl Filter {
 
     /// Gives the normal unit length, and next to no variance in its length.
     fn normalize(&mut self) {
-        let normal = self.circle().1;
+        let normal = self.circle().normal;
         let along = normal * normal.transpose();
         let mut projection = StateMatrix::identity();
         projection.fixed_view_mut::<3, 3>(3, 3).copy_from(&(Matrix3::identity() - along));
@@ -174,30 +179,30 @@ impl Filter {
     }
 }
 
-fn state_of((centre, normal): &Circle, inverse_radius: f64) -> State {
-    State::from_iterator(centre.iter().chain(normal).copied().chain([inverse_radius]))
+fn state_of(Circle { centre, normal }: &Circle, inverse_radius: f64) -> PadState {
+    PadState::from_iterator(centre.iter().chain(normal).copied().chain([inverse_radius]))
 }
 
-fn circle_of(state: &State) -> Circle {
-    (state.fixed_rows::<3>(0).into(), state.fixed_rows::<3>(3).normalize())
+fn circle_of(state: &PadState) -> Circle {
+    Circle { centre: state.fixed_rows::<3>(0).into(), normal: state.fixed_rows::<3>(3).normalize() }
 }
 
 /// The measurement update as least squares; its cost is the normalised innovation squared.
 struct Update<'a> {
-    filter: &'a Filter,
+    filter: &'a PadFilter,
     measured: Vector5<f64>,
     noise_whitening: Matrix5<f64>,
     prior_whitening: StateMatrix,
 }
 
 impl Problem for Update<'_> {
-    type State = State;
+    type State = PadState;
     type Linear = NormalEquations<7>;
 
-    fn linearize(&self, state: &State) -> Option<(f64, Self::Linear)> {
+    fn linearize(&self, state: &PadState) -> Option<Linearization<Self::Linear>> {
         let circle = circle_of(state);
         let mut jacobian = Conic::jacobian(&circle).insert_column(6, 0.0);
-        let across = (Matrix3::identity() - circle.1 * circle.1.transpose())
+        let across = (Matrix3::identity() - circle.normal * circle.normal.transpose())
             / state.fixed_rows::<3>(3).norm();
         let by_normal = jacobian.fixed_columns::<3>(3) * across;
         jacobian.fixed_columns_mut::<3>(3).copy_from(&by_normal);
@@ -212,11 +217,16 @@ impl Problem for Update<'_> {
             &(self.prior_whitening * (state - self.filter.state)),
             1.0,
         );
-        Some((normal.squares, normal))
+        Some(Linearization { cost: normal.squares, linear: normal })
     }
 
-    fn step(&self, state: &State, normal: &Self::Linear, damping: f64) -> Option<(State, f64)> {
-        normal.solve(damping).map(|(step, gain)| (state + step, gain))
+    fn step(
+        &self,
+        state: &PadState,
+        normal: &Self::Linear,
+        damping: f64,
+    ) -> Option<Stepped<PadState>> {
+        normal.solve(damping).map(|DampedStep { step, gain }| Stepped { to: state + step, gain })
     }
 }
 
@@ -227,8 +237,8 @@ mod tests {
 
     #[test]
     fn the_update_has_the_right_gradient() {
-        let filter = Filter::new(
-            &(Vector3::new(1.0, -2.0, 9.0), Vector3::new(0.6, 0.0, -0.8)),
+        let filter = PadFilter::new(
+            &Circle { centre: Vector3::new(1.0, -2.0, 9.0), normal: Vector3::new(0.6, 0.0, -0.8) },
             2.0,
             [0.1; 3],
         );
@@ -239,9 +249,9 @@ mod tests {
             prior_whitening: StateMatrix::identity(),
         };
         let state = filter.state * 1.1;
-        let gradient = problem.linearize(&state).unwrap().1.gradient.transpose() * 2.0;
+        let gradient = problem.linearize(&state).unwrap().linear.gradient.transpose() * 2.0;
         assert_jacobian(&gradient, |step| {
-            nalgebra::Vector1::new(problem.linearize(&(state + step)).unwrap().0)
+            nalgebra::Vector1::new(problem.linearize(&(state + step)).unwrap().cost)
         });
     }
 }

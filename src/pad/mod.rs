@@ -10,7 +10,7 @@ use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::geometry::{Pose, Stamp, seconds};
 use conic::{Conic, Ellipse};
-use filter::{Filter, State, StateMatrix, Velocity};
+use filter::{PadFilter, PadState, StateMatrix, Velocity};
 use nalgebra::{Matrix3, Vector3, Vector6};
 use std::collections::VecDeque;
 
@@ -31,18 +31,25 @@ const MOST_VELOCITIES: usize = 4096;
 #[derive(Clone, Copy, Debug)]
 pub struct Pad {
     /// The centre, the upward normal and the radius.
-    pub state: State,
+    pub state: PadState,
     pub covariance: StateMatrix,
 }
 
 #[cfg(any(feature = "ros", test))]
 impl Pad {
-    /// The pad's frame, whose z is the normal, with a covariance over position, roll, pitch and
-    /// yaw. A circle has no yaw, so that is zero with a huge variance.
-    pub fn pose(&self) -> (Pose, nalgebra::Matrix6<f64>) {
-        use crate::geometry::{covariance::propagate, pose_from_rpy};
-        const UNKNOWN_VARIANCE: f64 = 1e6;
+    /// The pad's frame, whose z is the normal. A circle has no yaw, so that is zero.
+    pub fn pose(&self) -> Pose {
         let [x, y, z, nx, ny, nz, _] = self.state.into();
+        let roll = -ny.clamp(-1.0, 1.0).asin();
+        crate::geometry::pose_from_rpy([x, y, z], [roll, nx.atan2(nz), 0.0])
+    }
+
+    /// Over position, roll, pitch and yaw.
+    pub fn pose_covariance(&self) -> nalgebra::Matrix6<f64> {
+        use crate::geometry::covariance::propagate;
+        /// Of the yaw, in rad².
+        const UNKNOWN_VARIANCE: f64 = 1e6;
+        let [_, _, _, nx, _, nz, _] = self.state.into();
         let level = (nx * nx + nz * nz).max(1e-6);
         let mut jacobian = nalgebra::Matrix6::from_diagonal(&[1.0, 1.0, 1.0, 0.0, 0.0, 0.0].into());
         jacobian.m45 = -1.0 / level.sqrt();
@@ -50,19 +57,20 @@ impl Pad {
         jacobian.m56 = -nx / level;
         let mut covariance = propagate(&jacobian, &self.covariance.fixed_view::<6, 6>(0, 0).into());
         covariance.m66 = UNKNOWN_VARIANCE;
-        (pose_from_rpy([x, y, z], [-ny.clamp(-1.0, 1.0).asin(), nx.atan2(nz), 0.0]), covariance)
+        covariance
     }
 }
 
 pub struct PadTracker {
-    pub body_from_camera: Pose,
+    /// At the last frame.
+    body_from_camera: Pose,
     radius: Option<f64>,
     velocity_sigma: [f64; 2],
     /// The body's, linear then angular, that have not been used yet; and the last that has.
     velocities: VecDeque<(Stamp, Vector6<f64>)>,
     last_velocity: Option<(Stamp, Vector6<f64>)>,
     /// One for each tilt that is still possible, likeliest first.
-    filters: Vec<Filter>,
+    filters: Vec<PadFilter>,
     now: Stamp,
     last_seen: Stamp,
     /// The greatest range since the filters started, in radii.
@@ -71,10 +79,10 @@ pub struct PadTracker {
 
 impl PadTracker {
     /// A `radius` of zero is unknown.
-    pub fn new(body_from_camera: Pose, radius: f64, velocity_sigma: [f64; 2]) -> Self {
+    pub fn new(radius: f64, velocity_sigma: [f64; 2]) -> Self {
         let radius = Some(radius).filter(|radius| *radius > 0.0);
         Self {
-            body_from_camera,
+            body_from_camera: Pose::identity(),
             radius,
             velocity_sigma,
             velocities: VecDeque::new(),
@@ -103,7 +111,14 @@ impl PadTracker {
     }
 
     /// The pad, if this frame shows it.
-    pub fn observe(&mut self, frame: &Frame, camera: &Camera, stamp: Stamp) -> Option<Pad> {
+    pub fn observe(
+        &mut self,
+        frame: &Frame,
+        camera: &Camera,
+        body_from_camera: &Pose,
+        stamp: Stamp,
+    ) -> Option<Pad> {
+        self.body_from_camera = *body_from_camera;
         if !(0.0..LOST_S).contains(&seconds(stamp - self.last_seen)) {
             self.filters.clear();
         }
@@ -125,7 +140,7 @@ impl PadTracker {
         })?;
         self.last_seen = stamp;
         self.filters.sort_by(|a, b| a.surprise.total_cmp(&b.surprise));
-        self.farthest = self.farthest.max(self.filters[0].circle().0.norm());
+        self.farthest = self.farthest.max(self.filters[0].circle().centre.norm());
         let least = self.filters[0].surprise;
         self.filters.retain(|filter| filter.surprise - least < RULED_OUT);
         Some(self.in_body_frame(camera))
@@ -140,11 +155,11 @@ impl PadTracker {
         let mut circles: Vec<_> = ellipse.conic.circles().into_iter().flatten().collect();
         // Until motion decides, the one that is nearer to level is the one to report.
         circles.sort_by(|a, b| {
-            (self.body_from_camera * b.1).z.total_cmp(&(self.body_from_camera * a.1).z)
+            (self.body_from_camera * b.normal).z.total_cmp(&(self.body_from_camera * a.normal).z)
         });
         self.filters = circles
             .iter()
-            .map(|circle| Filter::new(circle, inverse_radius, [0.1, 0.15, sigma]))
+            .map(|circle| PadFilter::new(circle, inverse_radius, [0.1, 0.15, sigma]))
             .collect();
     }
 
@@ -192,7 +207,8 @@ impl PadTracker {
         let (state, mut covariance) = self.filters[0].estimate();
         // A scale that was learned is only as good as the smallest ellipse that it was learned
         // from.
-        let scale_range = self.radius.map_or(self.farthest, |_| self.filters[0].circle().0.norm());
+        let scale_range =
+            self.radius.map_or(self.farthest, |_| self.filters[0].circle().centre.norm());
         covariance += lasting_errors(&state, LASTING_PX / camera.focal_px(), scale_range);
         for other in &self.filters[1..] {
             let offset = other.estimate().0 - state;
@@ -203,7 +219,7 @@ impl PadTracker {
         turn.fixed_view_mut::<3, 3>(0, 0).copy_from(rotation.matrix());
         turn.fixed_view_mut::<3, 3>(3, 3).copy_from(rotation.matrix());
         let covariance = turn * covariance * turn.transpose();
-        let offset = State::from_fn(|axis, _| {
+        let offset = PadState::from_fn(|axis, _| {
             self.body_from_camera.translation.vector.get(axis).copied().unwrap_or(0.0)
         });
         Pad {
@@ -215,7 +231,7 @@ impl PadTracker {
 
 /// The covariance of what an edge that is off by `angle` does to the state. The filter averages
 /// each frame's errors away, but not those that stay.
-fn lasting_errors(state: &State, angle: f64, scale_range: f64) -> StateMatrix {
+fn lasting_errors(state: &PadState, angle: f64, scale_range: f64) -> StateMatrix {
     let centre = state.xyz();
     let normal = state.fixed_rows::<3>(3).into_owned();
     let radius = state[6];

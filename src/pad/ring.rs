@@ -1,6 +1,6 @@
 //! Finds painted rings in a frame, and measures the outer edge of each.
 
-use super::conic::{Conic, Ellipse};
+use super::conic::{Conic, Ellipse, EllipseShape};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::geometry::statistics::{mean, median, rms};
@@ -11,9 +11,9 @@ use std::f64::consts::TAU;
 
 /// A smaller ellipse cannot be told from a blurred square.
 const LEAST_RADIUS_PX: f64 = 8.0;
-const LEAST_CONTRAST: f64 = 12.0;
+const LEAST_RING_CONTRAST: f64 = 12.0;
 /// How much of a ring must show.
-const LEAST_SHARE: f64 = 0.6;
+const LEAST_RIM_SHARE: f64 = 0.6;
 /// How far exposure may move a whole edge, which its points' scatter cannot show.
 const EDGE_BIAS_PX: f64 = 0.05;
 
@@ -26,13 +26,13 @@ pub struct Ring {
 
 /// The rings in a frame, likeliest first. One that is where it is `expected` spares the search.
 pub fn find(frame: &Frame, camera: &Camera, expected: Option<&Conic>) -> Vec<Ring> {
-    let picture = Picture { frame, camera };
+    let picture = RingImage { frame, camera };
     if let Some(ring) = expected.and_then(|conic| picture.measure(conic)) {
         return vec![ring];
     }
     let mut rings = Vec::new();
     // One threshold for the whole image is quickest; uneven light needs one for each neighbourhood.
-    for local in [None, Some(LEAST_CONTRAST / 2.0), Some(-LEAST_CONTRAST / 2.0)] {
+    for local in [None, Some(LEAST_RING_CONTRAST / 2.0), Some(-LEAST_RING_CONTRAST / 2.0)] {
         rings.extend(
             outlines(frame, local)
                 .unwrap_or_default()
@@ -43,7 +43,12 @@ pub fn find(frame: &Frame, camera: &Camera, expected: Option<&Conic>) -> Vec<Rin
             break;
         }
     }
-    let area = |ring: &Ring| ring.ellipse.conic.shape().map_or(0.0, |(_, axes)| axes.determinant());
+    let area = |ring: &Ring| {
+        ring.ellipse
+            .conic
+            .shape()
+            .map_or(0.0, |EllipseShape { matrix: axes, .. }| axes.determinant())
+    };
     rings.sort_by(|a, b| b.marked.cmp(&a.marked).then(area(b).total_cmp(&area(a))));
     rings
 }
@@ -88,7 +93,7 @@ fn outlines(frame: &Frame, local: Option<f64>) -> opencv::Result<Vector<Vector<P
     Ok(outlines)
 }
 
-struct Picture<'a> {
+struct RingImage<'a> {
     frame: &'a Frame<'a>,
     camera: &'a Camera,
 }
@@ -100,10 +105,10 @@ struct EdgePoint {
     ground: f64,
 }
 
-impl Picture<'_> {
+impl RingImage<'_> {
     /// The ellipse through an outline, if it is one.
     fn rough_conic(&self, outline: &[Point]) -> Option<Conic> {
-        const POINTS: usize = 20;
+        const RIM_POINTS: usize = 20;
         if (outline.len() as f64) < 5.0 * LEAST_RADIUS_PX {
             return None;
         }
@@ -111,16 +116,16 @@ impl Picture<'_> {
             Some(self.camera.unproject(&Vector2::new(point.x, point.y).cast())?.xy())
         };
         let points: Vec<_> =
-            outline.iter().step_by(outline.len() / POINTS).map(ideal).collect::<Option<_>>()?;
+            outline.iter().step_by(outline.len() / RIM_POINTS).map(ideal).collect::<Option<_>>()?;
         let conic = Conic::through(&points)?;
         let scatter_px =
-            rms(points.iter().map(|point| conic.distance(point).0)) * self.camera.focal_px();
+            rms(points.iter().map(|point| conic.distance(point).distance)) * self.camera.focal_px();
         (scatter_px < 0.5 + 0.015 * self.radius_px(&conic)?).then_some(conic)
     }
 
     /// The shorter semi-axis, if it is long enough.
     fn radius_px(&self, conic: &Conic) -> Option<f64> {
-        Some(conic.shape()?.1.singular_values().min() * self.camera.focal_px())
+        Some(conic.shape()?.matrix.singular_values().min() * self.camera.focal_px())
             .filter(|radius| *radius > LEAST_RADIUS_PX)
     }
 
@@ -131,7 +136,7 @@ impl Picture<'_> {
         let mut conic = *guess;
         let mut found = None;
         for _ in 0..3 {
-            let (centre, axes) = conic.shape()?;
+            let EllipseShape { centre, matrix: axes } = conic.shape()?;
             let mut points: Vec<EdgePoint> = around(count)
                 .filter_map(|unit| self.edge(&conic, &(centre + axes * unit), radius_px))
                 .collect();
@@ -142,11 +147,11 @@ impl Picture<'_> {
             };
             let first = fit(&points)?.conic;
             let limit = 5.0
-                * median(points.iter().map(|point| first.distance(&point.ideal).0.abs()))
+                * median(points.iter().map(|point| first.distance(&point.ideal).distance.abs()))
                     .max(0.02 / self.camera.focal_px());
-            points.retain(|point| first.distance(&point.ideal).0.abs() < limit);
+            points.retain(|point| first.distance(&point.ideal).distance.abs() < limit);
             let ellipse =
-                fit(&points).filter(|_| points.len() as f64 >= LEAST_SHARE * count as f64)?;
+                fit(&points).filter(|_| points.len() as f64 >= LEAST_RIM_SHARE * count as f64)?;
             conic = ellipse.conic;
             found = Some((ellipse, points));
         }
@@ -155,7 +160,7 @@ impl Picture<'_> {
         })?;
         let paint = mean(points.iter().map(|point| point.paint));
         let ground = mean(points.iter().map(|point| point.ground));
-        let (centre, axes) = conic.shape()?;
+        let EllipseShape { centre, matrix: axes } = conic.shape()?;
         let painted_share = |scale: f64| {
             let grey = |unit: Vector2<f64>| {
                 let pixel = self.camera.project(&(centre + axes * unit * scale).push(1.0))?;
@@ -211,7 +216,7 @@ impl Picture<'_> {
         let share = profile.map(|grey| (grey - ground) / (paint - ground));
         let step = (start..7)
             .find(|step| share[step + 1] < 0.5)
-            .filter(|_| (paint - ground).abs() > LEAST_CONTRAST)?;
+            .filter(|_| (paint - ground).abs() > LEAST_RING_CONTRAST)?;
         let place = step as f64 + (share[step] - 0.5) / (share[step] - share[step + 1]);
         Some(EdgePoint { ideal: inner.lerp(&outer, place / 7.0), paint, ground })
     }

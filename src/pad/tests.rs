@@ -1,12 +1,12 @@
 use super::conic::{Circle, Conic, Ellipse};
-use super::filter::{Filter, Velocity};
+use super::filter::{PadFilter, Velocity};
 use super::*;
 use crate::geometry::numeric::assert_jacobian;
 use crate::geometry::pose_from_rpy;
 use crate::geometry::statistics::median;
 use crate::simulate::render::Renderer;
 use crate::simulate::scene::Scene;
-use crate::testing::{PERIOD, Rig};
+use crate::testing::{PERIOD, TestRig};
 use nalgebra::{Vector1, Vector2};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -14,11 +14,14 @@ use rand_distr::StandardNormal;
 use std::f64::consts::TAU;
 
 fn tilted() -> Circle {
-    (Vector3::new(1.0, -2.0, 9.0), Vector3::new(0.3, -0.4, -1.0).normalize())
+    Circle {
+        centre: Vector3::new(1.0, -2.0, 9.0),
+        normal: Vector3::new(0.3, -0.4, -1.0).normalize(),
+    }
 }
 
 /// Points of a circle on the ideal image plane, by plain projection.
-fn projected((centre, normal): &Circle, count: usize) -> Vec<Vector2<f64>> {
+fn projected(Circle { centre, normal }: &Circle, count: usize) -> Vec<Vector2<f64>> {
     let across = normal.cross(&Vector3::x()).normalize();
     let point = |angle: f64| centre + across * angle.cos() + normal.cross(&across) * angle.sin();
     (0..count)
@@ -30,14 +33,17 @@ fn projected((centre, normal): &Circle, count: usize) -> Vec<Vector2<f64>> {
 #[test]
 fn the_conic_passes_through_the_projected_circle_and_gives_it_back() {
     let conic = Conic::of_circle(&tilted());
-    assert!(projected(&tilted(), 20).iter().all(|point| conic.distance(point).0.abs() < 1e-12));
+    assert!(
+        projected(&tilted(), 20).iter().all(|point| conic.distance(point).distance.abs() < 1e-12)
+    );
     assert!((Ellipse::fit(&projected(&tilted(), 20)).unwrap().conic.0 - conic.0).norm() < 1e-8);
     let circles = conic.circles().unwrap();
     assert!(circles.iter().all(|circle| (Conic::of_circle(circle).0 - conic.0).norm() < 1e-9));
     assert_eq!(
         circles
             .iter()
-            .filter(|(centre, normal)| (centre - tilted().0).norm() + (normal - tilted().1).norm()
+            .filter(|Circle { centre, normal }| (centre - tilted().centre).norm()
+                + (normal - tilted().normal).norm()
                 < 1e-8)
             .count(),
         1
@@ -46,24 +52,30 @@ fn the_conic_passes_through_the_projected_circle_and_gives_it_back() {
 
 #[test]
 fn the_jacobians_are_right() {
-    let (centre, normal) = tilted();
+    let Circle { centre, normal } = tilted();
     let point = Vector2::new(0.25, -0.2);
     assert_jacobian(&Conic::jacobian(&tilted()), |step| {
-        Conic::of_circle(&(centre + step.xyz(), normal + step.fixed_rows::<3>(3))).0
+        Conic::of_circle(&Circle {
+            centre: centre + step.xyz(),
+            normal: normal + step.fixed_rows::<3>(3),
+        })
+        .0
     });
     let conic = Conic::of_circle(&tilted());
-    assert_jacobian(&conic.distance(&point).1.transpose(), |step| {
-        Vector1::new(Conic(conic.0 + step).distance(&point).0)
+    assert_jacobian(&conic.distance(&point).jacobian.transpose(), |step| {
+        Vector1::new(Conic(conic.0 + step).distance(&point).distance)
     });
 }
 
 #[test]
 fn the_pads_pose_has_the_covariance_of_its_state() {
     let normal = Vector3::new(0.3, -0.4, 1.0).normalize();
-    let state = State::from([1.0, 2.0, -3.0, normal.x, normal.y, normal.z, 0.5]);
-    let change = State::from([1.0, -2.0, 0.5, 0.4, 0.3, 0.0, 0.0]) * 1e-6;
-    let [(pose, covariance), (moved, _)] = [state, state + change]
-        .map(|state| Pad { state, covariance: change * change.transpose() }.pose());
+    let state = PadState::from([1.0, 2.0, -3.0, normal.x, normal.y, normal.z, 0.5]);
+    let change = PadState::from([1.0, -2.0, 0.5, 0.4, 0.3, 0.0, 0.0]) * 1e-6;
+    let pad = Pad { state, covariance: change * change.transpose() };
+    let pose = pad.pose();
+    let covariance = pad.pose_covariance();
+    let moved = Pad { state: state + change, ..pad }.pose();
     let error = crate::geometry::covariance::Angles::Rpy.error(&moved, &pose).remove_row(5);
     assert!((pose.rotation * Vector3::z() - normal).norm() < 1e-12);
     assert!((error * error.transpose() - covariance.fixed_view::<5, 5>(0, 0)).norm() < 1e-16);
@@ -76,20 +88,22 @@ fn one_long_step_of_the_closed_form_equals_many_short_ones() {
         angular: Vector3::new(0.5, -0.8, 0.3),
         sigma: [0.01; 2],
     };
-    let mut filter = Filter::new(&tilted(), 2.0, [0.1; 3]);
-    let (mut centre, mut normal) = tilted();
+    let mut filter = PadFilter::new(&tilted(), 2.0, [0.1; 3]);
+    let Circle { mut centre, mut normal } = tilted();
     filter.predict(&velocity, 1.0, 1.0);
     for _ in 0..100_000 {
         centre -= (velocity.angular.cross(&centre) + velocity.linear * 2.0) * 1e-5;
         normal -= velocity.angular.cross(&normal) * 1e-5;
     }
     assert!(
-        (filter.circle().0 - centre).norm() < 1e-3 && (filter.circle().1 - normal).norm() < 1e-4
+        (filter.circle().centre - centre).norm() < 1e-3
+            && (filter.circle().normal - normal).norm() < 1e-4
     );
 }
 
-/// The paper's experiment: the step from which all of position, normal and radius stay within 2%.
-/// The paper gives only the 300 ft; the camera, the slope, the speed and the circle are our choice.
+/// The experiment of *Position and Attitude Estimation from a Image Sequence of a Circle*: the step
+/// from which all of position, normal and radius stay within 2%. It gives only the 300 ft; the
+/// camera, the slope, the speed and the circle are our choice.
 fn steps_to_converge(noise_px: f64, step_s: f64, seed: u64) -> Option<usize> {
     const HEIGHT_M: f64 = 91.44;
     const SLOPE_RAD: f64 = 0.35;
@@ -105,14 +119,17 @@ fn steps_to_converge(noise_px: f64, step_s: f64, seed: u64) -> Option<usize> {
     let mut off = |value: f64| value * (1.0 + random.random_range(-0.4..0.4));
     let radius = off(RADIUS_M);
     let start = (course * range).map(&mut off);
-    let mut filter = Filter::new(
-        &(start / radius, normal + Vector3::new(off(1.0) - 1.0, 0.0, off(1.0) - 1.0)),
+    let mut filter = PadFilter::new(
+        &Circle {
+            centre: start / radius,
+            normal: normal + Vector3::new(off(1.0) - 1.0, 0.0, off(1.0) - 1.0),
+        },
         1.0 / radius,
         [0.5, 0.3, 0.5 / radius],
     );
     let mut inside = Vec::new();
     while range > LAST_RANGE_M {
-        let mut points = projected(&(course * range / RADIUS_M, normal), 100);
+        let mut points = projected(&Circle { centre: course * range / RADIUS_M, normal }, 100);
         for value in points.iter_mut().flat_map(|point| point.iter_mut()) {
             *value += random.sample::<f64, _>(StandardNormal) * noise_px / FOCAL_PX;
         }
@@ -159,13 +176,12 @@ fn the_papers_glide_slope_converges_as_fast_as_it_reports() {
 
 #[test]
 fn in_a_hover_the_scale_stays_unknown_unless_the_radius_is_given() {
-    let rig = Rig::new();
+    let rig = TestRig::new();
     let body = pose_from_rpy([0.2, 0.1, 2.0], [0.05, 0.0, 0.0]);
     let mount = rig.setup.camera.mount.body_from_sensor;
     let renderer = Renderer::new(&rig.camera);
     let scene = Scene::of_pad(0.3, true, false);
-    let [mut unknown, mut known] =
-        [0.0, 0.3].map(|radius| PadTracker::new(mount, radius, [0.02, 0.01]));
+    let [mut unknown, mut known] = [0.0, 0.3].map(|radius| PadTracker::new(radius, [0.02, 0.01]));
     let mut random = SmallRng::seed_from_u64(1);
     let mut last = None;
     for index in 1..200 {
@@ -176,7 +192,7 @@ fn in_a_hover_the_scale_stays_unknown_unless_the_radius_is_given() {
         });
         last = Some([&mut unknown, &mut known].map(|tracker| {
             tracker.add_velocity(index * PERIOD, noise);
-            tracker.observe(&grey.frame(), &rig.camera, index * PERIOD).unwrap()
+            tracker.observe(&grey.frame(), &rig.camera, &mount, index * PERIOD).unwrap()
         }));
     }
     let [unknown, known] = last.unwrap();

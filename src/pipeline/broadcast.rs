@@ -4,26 +4,39 @@
 //! tf2 does not extrapolate, so that link is stamped ahead of the present, and repeated while no
 //! pose comes.
 
-use super::{Output, Sink};
-use crate::formats::settings::config::FramesConfig;
-use crate::geometry::frames::{FrameTree, bare};
-use crate::geometry::{Pose, Stamp, nanoseconds};
-use crate::locator::Locator;
+use super::ports::{Capture, ChildFrame, Output, Sink};
+use crate::camera::Camera;
+use crate::estimate::Observation;
+use crate::findings::Finding;
+use crate::findings::phrases::ParentCure;
+use crate::geometry::frames::bare;
+use crate::geometry::history::Stamped;
+use crate::geometry::{MILLISECOND, Pose, SECOND, Stamp, nanoseconds};
+use crate::locator::tag_poses::tag_poses;
+use crate::rig::transforms::Transforms;
+use crate::setup::Setup;
 use std::collections::{BTreeMap, VecDeque};
 
 /// How long a pose waits for the odometry to reach its stamp. Stamps that are further apart are of
 /// two clocks.
-const PATIENCE: Stamp = 1_000_000_000;
-const REPEAT_PERIOD: Stamp = 50_000_000;
+const ODOMETRY_PATIENCE: Stamp = SECOND;
+/// A quarter of the default `tf.tolerance_s`, so that a lost message leaves no gap.
+const REPEAT_PERIOD: Stamp = 50 * MILLISECOND;
+
+/// A pose that waits for the odometry.
+struct Uncovered {
+    /// When its image was received.
+    since: Stamp,
+    map_from_body: Stamped<Pose>,
+}
 
 #[derive(Default)]
 pub struct Broadcaster {
-    /// When each pose was found, its stamp and its `map_from_body`.
-    waiting: VecDeque<(Stamp, Stamp, Pose)>,
+    waiting: VecDeque<Uncovered>,
     /// The last pose to leave was given up on.
     failing: bool,
-    /// The last `map_from_odom` that was sent, and its stamp.
-    correction: Option<(Stamp, Pose)>,
+    /// The last `map_from_odom` that was sent.
+    correction: Option<Stamped<Pose>>,
     /// The time on the sensors' clock, as far as it is known.
     present: Stamp,
     /// The parent that each frame has been given.
@@ -31,8 +44,16 @@ pub struct Broadcaster {
 }
 
 impl Broadcaster {
+    pub fn adopt(&mut self, old: &Setup, new: &Setup) {
+        if new.config.frames != old.config.frames {
+            *self = Self::default();
+        } else if new.config.tf != old.config.tf {
+            self.parents.clear();
+        }
+    }
+
     pub fn note_image(&mut self, stamp: Stamp) {
-        if stamp < self.present - PATIENCE {
+        if stamp < self.present - ODOMETRY_PATIENCE {
             self.present = stamp;
             self.correction = None;
         }
@@ -41,91 +62,103 @@ impl Broadcaster {
 
     /// Takes the time of another clock, which is ignored unless it is the sensors' too.
     pub fn note_time(&mut self, time: Stamp) {
-        if (self.present..self.present.saturating_add(PATIENCE)).contains(&time) {
+        if (self.present..self.present.saturating_add(ODOMETRY_PATIENCE)).contains(&time) {
             self.present = time;
         }
     }
 
-    /// Takes the `locator`'s last pose.
     pub fn note_pose(
         &mut self,
-        stamp: Stamp,
-        image_frame: &str,
-        now: Stamp,
-        locator: &Locator,
+        observation: &Observation,
+        capture: &Capture,
+        camera: &Camera,
+        setup: &Setup,
         sink: &mut Sink,
     ) {
-        let config = &locator.setup.config;
-        let map_from_body = locator.observation().map_from_body;
-        if !config.frames.odom.is_empty() {
-            self.waiting.push_back((now, stamp, map_from_body));
-        } else if config.tf.publish {
-            self.send(
-                stamp,
-                &config.frames.map,
-                &[(config.frames.body.to_string(), map_from_body)],
-                locator,
-                sink,
-            );
+        let frames = &setup.config.frames;
+        let map_from_body = Stamped { stamp: capture.stamp, value: observation.map_from_body };
+        if !frames.odom.is_empty() {
+            self.waiting.push_back(Uncovered { since: capture.place.received, map_from_body });
+        } else if setup.config.tf.publish {
+            self.send_below_the_map(&frames.body, map_from_body, setup, sink);
         }
-        if config.tf.tags {
-            let family = locator.setup.map.family.name;
-            let tags = locator.tag_poses().into_iter();
-            let tags: Vec<_> =
-                tags.map(|tag| (format!("{family}:{}", tag.id), tag.camera_from_tag)).collect();
-            self.send(stamp, bare(image_frame), &tags, locator, sink);
+        if !setup.config.tf.tags {
+            return;
         }
+        let mut children = Vec::new();
+        for tag in tag_poses(observation, camera, &setup.map) {
+            let name = format!("{}:{}", setup.map.family.name, tag.id);
+            children.push(ChildFrame { name, parent_from_child: tag.camera_from_tag });
+        }
+        self.send(capture.stamp, bare(&capture.header.frame_id), &children, sink);
     }
 
     /// Broadcasts `map → odom` from the newest pose that the odometry covers, or else repeats the
     /// last.
     pub fn correct_odometry(
         &mut self,
-        tree: &FrameTree,
+        transforms: Transforms,
+        setup: &Setup,
         now: Stamp,
-        locator: &Locator,
         sink: &mut Sink,
     ) {
-        let frames = &locator.setup.config.frames;
-        let tf = &locator.setup.config.tf;
-        if frames.odom.is_empty() {
+        let odom = &*setup.config.frames.odom;
+        if odom.is_empty() {
             return;
         }
-        while self.waiting.pop_front_if(|(since, ..)| now - *since > PATIENCE).is_some() {
+        let covered = self.take_covered(transforms);
+        while self.waiting.pop_front_if(|pose| now - pose.since > ODOMETRY_PATIENCE).is_some() {
             self.failing = true;
         }
-        if let Some(newest) = tree.newest(&frames.body, &frames.odom) {
+        if let Some(newest) = transforms.newest(odom) {
             self.note_time(newest);
         }
-        let ahead = self.present + nanoseconds(tf.tolerance_s);
-        let covered = |(index, (_, stamp, map_from_body)): (usize, &(Stamp, Stamp, Pose))| {
-            Some((index, map_from_body * tree.between(&frames.body, &frames.odom, Some(*stamp))?))
+        let ahead = self.present + nanoseconds(setup.config.tf.tolerance_s);
+        let correction = if let Some(value) = covered {
+            // tf2 drops a second transform with the same stamp.
+            let stamp = self.correction.map_or(ahead, |sent| ahead.max(sent.stamp + 1));
+            Stamped { stamp, value }
+        } else if let Some(sent) = self.correction
+            && ahead - sent.stamp >= REPEAT_PERIOD
+        {
+            Stamped { stamp: ahead, ..sent }
+        } else {
+            return;
         };
-        let (stamp, map_from_odom) =
-            match (self.waiting.iter().enumerate().rev().find_map(covered), self.correction) {
-                (Some((index, fresh)), last) => {
-                    self.waiting.drain(..=index);
-                    self.failing = false;
-                    // tf2 drops a second transform with the same stamp.
-                    (last.map_or(ahead, |(sent, _)| ahead.max(sent + 1)), fresh)
-                }
-                (None, Some((sent, last))) if ahead - sent >= REPEAT_PERIOD => (ahead, last),
-                _ => return,
-            };
-        self.correction = Some((stamp, map_from_odom));
-        self.send(stamp, &frames.map, &[(frames.odom.to_string(), map_from_odom)], locator, sink);
+        self.correction = Some(correction);
+        self.send_below_the_map(odom, correction, setup, sink);
     }
 
-    fn send(
+    /// `map_from_odom` by the newest pose that the odometry covers. The older ones are dropped.
+    fn take_covered(&mut self, transforms: Transforms) -> Option<Pose> {
+        for index in (0..self.waiting.len()).rev() {
+            let pose = self.waiting[index].map_from_body;
+            if let Some(body_from_odom) = transforms.body_from(&transforms.frames.odom, pose.stamp)
+            {
+                self.waiting.drain(..=index);
+                self.failing = false;
+                return Some(pose.value * body_from_odom);
+            }
+        }
+        None
+    }
+
+    fn send_below_the_map(
         &mut self,
-        stamp: Stamp,
-        parent: &str,
-        children: &[(String, Pose)],
-        locator: &Locator,
+        name: &str,
+        pose: Stamped<Pose>,
+        setup: &Setup,
         sink: &mut Sink,
     ) {
-        self.parents.extend(children.iter().map(|(child, _)| (child.clone(), parent.into())));
-        sink(Output::Transforms(stamp, parent, children), locator);
+        let child = ChildFrame { name: name.into(), parent_from_child: pose.value };
+        self.send(pose.stamp, &setup.config.frames.map, &[child], sink);
+    }
+
+    fn send(&mut self, stamp: Stamp, parent: &str, children: &[ChildFrame], sink: &mut Sink) {
+        for child in children {
+            self.parents.insert(child.name.clone(), parent.into());
+        }
+        sink(Output::Transforms { stamp, parent, children });
     }
 
     /// Whether this link is one that we broadcast, and so hear again.
@@ -133,34 +166,31 @@ impl Broadcaster {
         self.parents.get(child).is_some_and(|ours| ours == parent)
     }
 
-    pub fn warnings(
-        &self,
-        tree: &FrameTree,
-        frames: &FramesConfig,
-    ) -> impl Iterator<Item = String> {
-        let map = &*frames.map;
-        let body = &*frames.body;
-        let odom = &*frames.odom;
-        let failing = self.failing.then(|| {
-            format!(
-                "{map} -> {odom} is not updated, because /tf has no {odom} -> {body} at the \
-                 images' stamps; check the odometry, its clock and frames.odom"
-            )
-        });
-        let second_parent = self.parents.iter().find_map(|(child, ours)| {
-            let theirs = tree.parent(child).filter(|theirs| theirs != ours)?;
-            let cure = match child {
-                _ if child == body => {
-                    format!("set frames.odom to {theirs}, or turn tf.publish off")
-                }
-                _ if child == odom => "stop the other broadcaster, or clear frames.odom".into(),
-                _ => "turn tf.tags on for one camera only".into(),
+    pub fn findings(&self, transforms: Transforms) -> Vec<Finding> {
+        let frames = transforms.frames;
+        let mut findings = Vec::new();
+        if self.failing {
+            findings.push(Finding::NoOdomTransform {
+                map: frames.map.to_string(),
+                odom: frames.odom.to_string(),
+                body: frames.body.to_string(),
+            });
+        }
+        findings.extend(self.second_parent(transforms));
+        findings
+    }
+
+    fn second_parent(&self, Transforms { tree, frames }: Transforms) -> Option<Finding> {
+        self.parents.iter().find_map(|(child, ours)| {
+            let theirs = tree.parent(child).filter(|theirs| theirs != ours)?.to_string();
+            let cure = if *child == *frames.body {
+                ParentCure::NameOdom(theirs.clone())
+            } else if *child == *frames.odom {
+                ParentCure::ClearOdom
+            } else {
+                ParentCure::OneCamera
             };
-            Some(format!(
-                "the frame {child} has two parents, {ours} from this node and {theirs} from \
-                 another; {cure}"
-            ))
-        });
-        failing.into_iter().chain(second_parent)
+            Some(Finding::TwoParents { child: child.clone(), ours: ours.clone(), theirs, cure })
+        })
     }
 }

@@ -1,154 +1,215 @@
-//! The way of a point cloud through the pipeline.
+//! Holds each point cloud until its mount is known, and says where its registration should start.
 
-use super::intake::{Arrival, DISCOVERY, Intake, Place};
-use super::stamps::Order;
-use super::{Output, Pipeline, Sink};
-use crate::cloud::{Model, Refusal};
-use crate::formats::cloud;
+use super::intake::{Arrival, Intake, Place};
+use super::ports::{Capture, Output, Purpose, Sink};
+use super::stamps::{Order, Stamps};
+use super::status::Status;
+use crate::findings::Finding;
+use crate::findings::phrases::CloudReason;
+use crate::findings::phrases::listed;
 use crate::formats::messages::{Header, Message};
-use crate::geometry::{Pose, Stamp, seconds};
-use crate::locator::Setup;
-use crate::locator::clouds::{CloudPose, register_mounted};
-use crate::locator::mount::Mount;
-use crate::locator::sensor::Kind;
-use crate::locator::sweep::{LONGEST_GAP_S, Moment};
+use crate::geometry::history::{History, Stamped};
+use crate::geometry::{Pose, SECOND, Stamp, seconds};
+use crate::rig::transforms::Transforms;
+use crate::rig::{DISCOVERY, Waited};
+use crate::scans::job::{Registered, ScanJob};
+use crate::scans::sweep::{Moment, SweepHints, TWIST_HOLDS_S};
+use crate::setup::Setup;
 use nalgebra::Vector6;
 use std::sync::Arc;
 
-#[derive(Default)]
+/// Some seconds of a quick camera, which is more than any cloud is late by.
+const STARTS_SPAN: Stamp = 10 * SECOND;
+const MOST_STARTS: usize = 256;
+/// After this long with no cloud, the sensor counts as stopped.
+const CLOUD_SILENCE: Stamp = 2 * SECOND;
+
 pub struct Clouds {
+    purpose: Purpose,
     intake: Intake<Vec<u8>>,
-    /// A [`Scan`] is out.
+    stamps: Stamps,
+    /// A [`ScanJob`] is out.
     is_busy: bool,
+    /// The latest `map_from_body` of either sensor, from which a cloud may start.
+    starts: History<Pose>,
     earlier: Option<Moment>,
-    /// The body's latest twist.
-    pub odometry: Option<(Stamp, Vector6<f64>)>,
+    /// The body's latest.
+    twist: Option<Stamped<Vector6<f64>>>,
+    poses: u64,
+    dropped: u64,
+    /// When the last one was done, and the axes that it left unfixed or why it had no pose.
+    last: Option<Stamped<Result<Vec<&'static str>, CloudReason>>>,
 }
 
-/// A serialised PointCloud2, with all that its registration needs.
-pub struct Scan {
-    pub place: Place,
-    stamp: Stamp,
-    bytes: Vec<u8>,
-    model: Arc<Model>,
-    setup: Setup,
-    guess: Pose,
-    motion: (Option<Moment>, Option<Vector6<f64>>),
-}
-
-pub struct Registered {
-    pub place: Place,
-    pub outcome: Result<(Stamp, CloudPose, Moment), Refusal>,
-}
-
-impl Scan {
-    pub fn register(&self) -> Result<(Stamp, CloudPose, Moment), Refusal> {
-        let (points, times_s) = cloud::from_message(&self.bytes)
-            .map_err(|error| Refusal::BadCloud(error.to_string()))?;
-        let scan = crate::cloud::Scan { points, times_s };
-        let (found, moment) = register_mounted(
-            &self.model,
-            &self.setup,
-            (self.stamp, &scan),
-            &self.guess,
-            self.motion,
-        )?;
-        Ok((self.stamp, found, moment))
+impl Clouds {
+    pub fn new(purpose: Purpose) -> Self {
+        Self {
+            purpose,
+            intake: Intake::default(),
+            stamps: Stamps::default(),
+            is_busy: false,
+            starts: History::new(STARTS_SPAN, MOST_STARTS),
+            earlier: None,
+            twist: None,
+            poses: 0,
+            dropped: 0,
+            last: None,
+        }
     }
-}
 
-impl Pipeline {
     /// While one cloud is registered, only the newest waits.
-    pub(super) fn take_cloud(&mut self, bytes: &[u8], received: Stamp) {
-        if self.clouds.is_busy
-            && let Some(displaced) = self.clouds.intake.waiting.pop_front()
-        {
-            self.health.note_drop(Kind::Cloud, displaced.header.stamp(), self.now);
+    pub fn add(&mut self, bytes: &[u8], received: Stamp) {
+        if self.is_busy && self.intake.pop().is_some() {
+            self.note_drop();
         }
-        let place = self.clouds.intake.next_place(received);
+        let place = self.intake.next_place(received);
         let header = Header::decode(bytes).unwrap_or_default();
-        self.clouds.intake.waiting.push_back(Arrival { place, header, content: bytes.into() });
+        self.intake.push(Arrival { place, header, content: bytes.into() });
     }
 
-    pub(super) fn register_ready_clouds(&mut self, time: Stamp, sink: &mut Sink) {
-        while let Some(cloud) = self.clouds.intake.waiting.front().filter(|_| !self.clouds.is_busy)
-        {
-            let setup = &self.locator.setup;
-            let intake = &self.clouds.intake;
-            let frames = &setup.config.frames;
-            let frame = &cloud.header.frame_id;
-            let stamp = cloud.header.stamp() + setup.cloud.time_offset;
-            let mount = setup.cloud.mount_in(&self.tree, frames, frame, stamp);
-            let awaits_tf = time.saturating_sub(cloud.place.received) < DISCOVERY
-                && setup.cloud.awaits_tf(&self.tree, frames, frame, stamp);
-            if (awaits_tf || (mount.is_none() && intake.age(time) <= DISCOVERY))
-                && !intake.is_full()
-            {
-                return;
-            }
-            let Some(cloud) = self.clouds.intake.waiting.pop_front() else { return };
-            let place = cloud.place;
-            match self.prepare(cloud, mount) {
-                Ok(scan) if self.defers_scans => {
-                    self.clouds.is_busy = true;
-                    sink(Output::Scan(Box::new(scan)), &self.locator);
-                }
-                scan => self.take_registered(
-                    Registered { place, outcome: scan.and_then(|scan| scan.register()) },
-                    sink,
-                ),
-            }
+    pub fn note_drop(&mut self) {
+        self.dropped += 1;
+    }
+
+    pub fn note_pose(&mut self, stamp: Stamp, map_from_body: Pose) {
+        self.starts.push(stamp, map_from_body);
+    }
+
+    pub fn note_image(&mut self, capture: &Capture) {
+        if capture.has_restarted {
+            self.starts.clear();
         }
     }
 
-    /// It starts from the pose that is nearest in time.
-    fn prepare(&mut self, cloud: Arrival<Vec<u8>>, mount: Option<Mount>) -> Result<Scan, Refusal> {
-        let setup = &mut self.locator.setup;
-        let Arrival { place, header, content } = cloud;
-        let model = setup
-            .model
-            .clone()
-            .ok_or_else(|| Refusal::BadCloud("cloud.model is not set".into()))?;
-        let way =
-            || format!("{} to the cloud's frame {:?}", &*setup.config.frames.body, header.frame_id);
-        setup.cloud.mount = mount.ok_or_else(|| Refusal::NoMount(way()))?;
-        let order = self
-            .clouds
-            .intake
-            .stamps
-            .admit(header.stamp())
-            .map_err(|fault| Refusal::BadCloud(fault.into()))?;
-        if order == Order::Restarted {
-            self.poses.clear();
-        }
-        let stamp = header.stamp() + setup.cloud.time_offset;
-        let config = &setup.config.cloud;
-        let nearest = self.poses.iter().min_by_key(|(time, _)| time.abs_diff(stamp));
-        let guess =
-            nearest.map_or(config.start_orientation.at(config.start_position), |(_, pose)| *pose);
-        let odometry =
-            self.clouds.odometry.filter(|(time, _)| seconds(stamp - time).abs() < LONGEST_GAP_S);
-        let motion = (self.clouds.earlier, odometry.map(|(_, twist)| twist));
-        Ok(Scan { place, stamp, bytes: content, model, setup: setup.clone(), guess, motion })
+    pub fn add_twist(&mut self, twist: &Stamped<Vector6<f64>>) {
+        self.twist = Some(*twist);
     }
 
-    pub(super) fn take_registered(
+    /// Registers the clouds that have their mount or have waited long enough by `time`. In flight,
+    /// it hands one out instead.
+    pub fn register_ready(
         &mut self,
-        Registered { place, outcome }: Registered,
+        time: Stamp,
+        setup: &Arc<Setup>,
+        transforms: Transforms,
+        now: Stamp,
         sink: &mut Sink,
     ) {
-        self.clouds.is_busy = false;
-        match &outcome {
-            Ok((stamp, found, moment)) => {
-                self.clouds.earlier = Some(*moment);
-                sink(Output::CloudPose(*stamp, found), &self.locator);
-                self.remember(*stamp, found.pose);
+        while let Some(cloud) = self.next_ready(time, setup, transforms) {
+            let place = cloud.place;
+            match self.begin(cloud, setup, transforms) {
+                Ok(job) if self.purpose == Purpose::Flight => {
+                    sink(Output::ScanJob(place, Box::new(job)));
+                }
+                job => self.finish(place, job.and_then(|job| job.register()), now, sink),
             }
-            Err(refusal) => sink(
-                Output::Refusal(Kind::Cloud, place, refusal.name(), &refusal.to_string()),
-                &self.locator,
-            ),
         }
-        self.health.note_cloud(outcome.map(|(_, found, _)| found.unfixed), self.now);
+    }
+
+    fn next_ready(
+        &mut self,
+        time: Stamp,
+        setup: &Setup,
+        transforms: Transforms,
+    ) -> Option<Arrival<Vec<u8>>> {
+        if self.is_busy {
+            return None;
+        }
+        self.intake.pop_ready(time, |header, waited: Waited| {
+            let stamp = header.stamp() + setup.cloud.time_offset;
+            let frame = &header.frame_id;
+            let awaits_tf =
+                waited.measurement < DISCOVERY && transforms.is_awaited(&setup.cloud, frame, stamp);
+            let awaits_mount = waited.sensor <= DISCOVERY
+                && transforms.mount(&setup.cloud, frame, stamp).is_none();
+            !awaits_tf && !awaits_mount
+        })
+    }
+
+    /// The job for a cloud, which starts from the pose that is nearest in time. No other cloud is
+    /// ready until [`Clouds::finish`] has had its outcome.
+    fn begin(
+        &mut self,
+        cloud: Arrival<Vec<u8>>,
+        setup: &Arc<Setup>,
+        transforms: Transforms,
+    ) -> Result<ScanJob, CloudReason> {
+        let header = &cloud.header;
+        let stamp = header.stamp() + setup.cloud.time_offset;
+        let Some(mount) = transforms.mount(&setup.cloud, &header.frame_id, stamp) else {
+            let body = &*setup.config.frames.body;
+            let way = format!("{body} to the cloud's frame {:?}", header.frame_id);
+            return Err(CloudReason::NoMount(way));
+        };
+        match self.stamps.admit(header.stamp()) {
+            Ok(Order::Onward) => {}
+            Ok(Order::Restarted) => self.starts.clear(),
+            Err(fault) => return Err(CloudReason::BadCloud(fault.into())),
+        }
+        let config = &setup.config.cloud;
+        let guess = match self.starts.nearest(stamp) {
+            Some(nearest) => nearest.value,
+            None => config.start_orientation.at(config.start_position),
+        };
+        let twist = self.twist.filter(|twist| seconds(stamp - twist.stamp).abs() < TWIST_HOLDS_S);
+        let hints = SweepHints { earlier: self.earlier, twist: twist.map(|twist| twist.value) };
+        self.is_busy = true;
+        Ok(ScanJob { stamp, bytes: cloud.content, setup: Arc::clone(setup), mount, guess, hints })
+    }
+
+    pub fn finish(
+        &mut self,
+        place: Place,
+        outcome: Result<Registered, CloudReason>,
+        now: Stamp,
+        sink: &mut Sink,
+    ) {
+        self.is_busy = false;
+        match &outcome {
+            Ok(registered) => {
+                self.earlier = Some(registered.moment);
+                self.note_pose(registered.stamp, registered.found.pose);
+                self.poses += 1;
+                sink(Output::CloudPose { registered });
+            }
+            Err(reason) => sink(Output::CloudRefusal { place, reason }),
+        }
+        let unfixed = outcome.map(|registered| registered.found.unfixed);
+        self.last = Some(Stamped { stamp: now, value: unfixed });
+    }
+
+    /// Lets the next cloud through, after a panic has lost the one that was out.
+    pub fn recover(&mut self) {
+        self.is_busy = false;
+    }
+
+    /// A vehicle may have no camera at all, and then the clouds are its `is_only_sensor`.
+    pub fn report(&self, is_only_sensor: bool, status: &mut Status) {
+        const WORKING: &str = "poses from clouds are being published";
+        let is_recent = |last: &&Stamped<_>| status.time.saturating_sub(last.stamp) < CLOUD_SILENCE;
+        let state = match self.last.as_ref().filter(is_recent).map(|last| &last.value) {
+            None => Err(Finding::NoCloud { is_only_sensor }),
+            Some(Err(reason)) => {
+                Err(Finding::NoCloudPose { reason: reason.clone(), is_only_sensor })
+            }
+            Some(Ok(unfixed)) if unfixed.is_empty() => Ok(WORKING.to_string()),
+            Some(Ok(unfixed)) => {
+                Ok(format!("{WORKING}, but the shape does not fix {}", listed(unfixed)))
+            }
+        };
+        match state {
+            Ok(words) => {
+                status.add("cloud", &words);
+                if is_only_sensor {
+                    status.all_is_well = words;
+                }
+            }
+            Err(finding) => {
+                status.add("cloud", &finding);
+                status.findings.push(finding);
+            }
+        }
+        status.add("cloud_poses", self.poses);
+        status.add("cloud_dropped", self.dropped);
     }
 }

@@ -1,14 +1,12 @@
-//! Measurements that wait for their calibration, their mount or their IMU reading.
+//! One sensor's measurements, while they wait for their calibration, their mount or the IMU.
 
-use super::stamps::Stamps;
-use crate::formats::messages::{Header, Message};
+use crate::formats::messages::Header;
 use crate::geometry::Stamp;
-use crate::locator::cameras::Cameras;
-use std::collections::{BTreeMap, VecDeque};
+use crate::rig::Waited;
+use std::collections::VecDeque;
 
-/// A CameraInfo or a transform may be discovered, or recorded, this much later than the first
-/// measurement. Until then, measurements wait for what would otherwise be guessed.
-pub const DISCOVERY: Stamp = 1_000_000_000;
+/// A little over a second at 60 Hz, which is as long as any measurement waits.
+const MOST_WAITING: usize = 64;
 
 /// Which of a sensor's measurements one is, and when it was received, by which it can be found
 /// again.
@@ -24,102 +22,54 @@ pub struct Arrival<T> {
     pub content: T,
 }
 
-/// One sensor's measurements, in order of arrival.
 pub struct Intake<T> {
-    pub waiting: VecDeque<Arrival<T>>,
-    pub stamps: Stamps,
+    /// In order of arrival.
+    waiting: VecDeque<Arrival<T>>,
     count: usize,
-    /// When the first was received.
-    started: Stamp,
+    first_received: Option<Stamp>,
 }
 
 impl<T> Default for Intake<T> {
     fn default() -> Self {
-        Self { waiting: VecDeque::new(), stamps: Stamps::default(), count: 0, started: 0 }
+        Self { waiting: VecDeque::new(), count: 0, first_received: None }
     }
 }
 
 impl<T> Intake<T> {
     pub fn next_place(&mut self, received: Stamp) -> Place {
-        self.started = if self.count == 0 { received } else { self.started };
+        self.first_received.get_or_insert(received);
         self.count += 1;
         Place { index: self.count - 1, received }
     }
 
-    /// How long the sensor has been heard for.
-    pub fn age(&self, time: Stamp) -> Stamp {
-        time.saturating_sub(self.started)
-    }
-
-    /// Whether the oldest has to go, ready or not, to keep memory bounded.
-    pub fn is_full(&self) -> bool {
-        /// A little over [`DISCOVERY`] at 60 Hz.
-        const MOST_WAITING: usize = 64;
-        self.waiting.len() > MOST_WAITING
-    }
-}
-
-/// Which CameraInfo holds: the images' own, or else the only one that is in their frame.
-#[derive(Default)]
-pub struct Infos {
-    pub topic: String,
-    pub image_frame: String,
-    /// The last that was taken. It may not be sent again when the settings change.
-    taken: Vec<u8>,
-    has_own: bool,
-    /// By topic, the frame and the bytes of the last of each other.
-    others: BTreeMap<String, (String, Vec<u8>)>,
-}
-
-impl Infos {
-    pub fn new(topic: &str) -> Self {
-        Self { topic: topic.into(), ..Self::default() }
-    }
-
-    pub fn add(&mut self, topic: &str, bytes: &[u8], is_own: bool, cameras: &mut Cameras) {
-        if is_own {
-            self.topic = topic.into();
-            self.taken = bytes.into();
-            self.has_own = true;
-            self.others.clear();
-            self.offer_again(cameras);
-        } else if let Some(header) = Header::decode(bytes).ok().filter(|_| !self.has_own) {
-            self.others.insert(topic.into(), (header.frame_id, bytes.into()));
-            self.choose(cameras);
+    pub fn waited(&self, place: Place, time: Stamp) -> Waited {
+        Waited {
+            measurement: time.saturating_sub(place.received),
+            sensor: time.saturating_sub(self.first_received.unwrap_or(place.received)),
         }
     }
 
-    pub fn note_image(&mut self, frame: &str, cameras: &mut Cameras) {
-        if self.image_frame != frame {
-            self.image_frame = frame.into();
-            self.choose(cameras);
-        }
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
     }
 
-    fn choose(&mut self, cameras: &mut Cameras) {
-        let mut fitting = self.others.iter().filter(|(_, (frame, _))| *frame == self.image_frame);
-        if let (Some((topic, (_, bytes))), None) = (fitting.next(), fitting.next()) {
-            self.topic = topic.clone();
-            self.taken = bytes.clone();
-            self.offer_again(cameras);
-        }
+    pub fn push(&mut self, arrival: Arrival<T>) {
+        self.waiting.push_back(arrival);
     }
 
-    pub fn offer_again(&self, cameras: &mut Cameras) {
-        cameras.offer(&self.taken);
+    pub fn pop(&mut self) -> Option<Arrival<T>> {
+        self.waiting.pop_front()
     }
 
-    pub fn has_come(&self) -> bool {
-        !self.taken.is_empty()
-    }
-
-    pub fn warning(&self, cameras: &Cameras) -> Option<String> {
-        (!self.others.is_empty() && !self.has_come() && !cameras.is_given()).then(|| {
-            format!(
-                "none of {} clearly belongs to the images; name their CameraInfo \
-                 (--camera-info-topic, or a remapping), or set camera.file (--camera)",
-                self.others.keys().cloned().collect::<Vec<_>>().join(", ")
-            )
-        })
+    /// The oldest, if it `is_ready` by `time`, or has to go to keep memory bounded.
+    pub fn pop_ready(
+        &mut self,
+        time: Stamp,
+        is_ready: impl FnOnce(&Header, Waited) -> bool,
+    ) -> Option<Arrival<T>> {
+        let oldest = self.waiting.front()?;
+        let is_due = self.waiting.len() > MOST_WAITING
+            || is_ready(&oldest.header, self.waited(oldest.place, time));
+        if is_due { self.pop() } else { None }
     }
 }

@@ -1,324 +1,152 @@
 //! Messages in; poses, transforms, refusals and health out.
 //!
-//! Every decision about a vehicle's data is made here: which calibration, mount, IMU reading and
-//! stamp apply. It has no I/O, no threads and no clock, so a replay gives what the node gave in
-//! flight.
+//! Every decision about a vehicle's data is made here. It has no I/O, no threads and no clock, so a
+//! replay gives what the node gave in flight. Each part owns its state, and is given its inputs.
 #![cfg_attr(not(feature = "ros"), allow(dead_code))]
 
 mod broadcast;
+mod channel;
 mod clouds;
 mod filter;
-pub mod health;
+mod health;
 mod images;
-pub mod imu;
 mod imu_check;
 mod intake;
+mod monitor;
+pub mod odometry;
+mod pad;
+mod ports;
+mod routing;
 mod stamps;
+pub mod status;
+#[cfg(test)]
+mod tests;
+mod twist;
 
-pub use clouds::{Registered, Scan};
-pub use imu_check::Hazard;
 pub use intake::Place;
+pub use ports::*;
 
-use imu_check::ImuCheck;
-
-use crate::camera::frame::Frame;
-use crate::error::Result;
-use crate::estimate::covariance::Target;
-use crate::estimate::{Observation, Reason};
-use crate::floor::{self, Lost};
-use crate::formats::image::{Grey, Transport};
-use crate::formats::messages::{Header, Message, Odometry, TfMessage, TwistStamped, decode_twist};
-use crate::geometry::frames::FrameTree;
-use crate::geometry::{Pose, Stamp};
-use crate::inertial::ImuSample;
-use crate::locator::advice::Advisor;
-use crate::locator::clouds::CloudPose;
-use crate::locator::sensor::Kind;
-use crate::locator::{Locator, Setup};
-use crate::pad::{Pad, PadTracker};
+use crate::camera::Camera;
+use crate::estimate::Conditions;
+use crate::findings::phrases::Refusal;
+use crate::geometry::Stamp;
+use crate::overlay::Overlay;
+use crate::rig::Rig;
+use crate::setup::Setup;
 use broadcast::Broadcaster;
+use channel::Channel;
 use clouds::Clouds;
-use filter::FilterWatch;
-use health::{Health, Status};
-use intake::{Infos, Intake};
-use nalgebra::Vector3;
-use std::collections::VecDeque;
-
-/// What a topic carries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    Image(Transport),
-    /// The CameraInfo beside the images, or the one that the user has named.
-    CameraInfo,
-    /// Any other, which may be another camera's.
-    OtherCameraInfo,
-    Cloud,
-    Tf,
-    StaticTf,
-    Imu,
-    Twist,
-    /// The output of the filter downstream.
-    Filtered,
-}
-
-pub enum Input<'a> {
-    /// A serialised message, and its topic.
-    Message(Role, &'a str, &'a [u8]),
-    /// A measurement with this stamp was replaced by a newer one before its turn.
-    Dropped(Kind, Stamp),
-    Settings(Box<Setup>),
-    /// The answer to an [`Output::Scan`].
-    Registered(Box<Registered>),
-    /// The last input caused this panic.
-    Fault(String),
-    /// Time has passed. It holds the time on ROS's clock.
-    Tick(Stamp),
-}
-
-pub enum Output<'a> {
-    /// With the stamp to publish it under, as are those below.
-    Pose(Place, Stamp, &'a Observation),
-    /// For each image that could be read, while `odometry.enabled` is set.
-    Odometry(Place, Stamp, Result<&'a floor::Odometry, Lost>),
-    Target(Stamp, &'a Target),
-    /// Before each frame's outputs: why no vehicle should be steered by them, if there is a reason.
-    Hazard(Option<Hazard>),
-    CloudPose(Stamp, &'a CloudPose),
-    /// The landing circle if it is in view, and whether a velocity has come for it.
-    Pad(Stamp, Option<Pad>, bool),
-    /// A parent frame, and each child's name and `parent_from_child`.
-    Transforms(Stamp, &'a str, &'a [(String, Pose)]),
-    /// A measurement has no pose: the reason's name, and its text.
-    Refusal(Kind, Place, &'static str, &'a str),
-    /// Each image that could be read, once it has been solved or refused, and its header.
-    Frame(Place, &'a Header, &'a Frame<'a>, Option<&'a Reason>),
-    /// With `defers_scans`, a cloud to register elsewhere.
-    Scan(Box<Scan>),
-    Status(Status),
-}
-
-/// Takes each output, with the set-up that is in use and the estimator that it came from.
-pub type Sink<'a> = dyn FnMut(Output, &Locator) + 'a;
+use images::{DecodedImage, Images};
+use monitor::Monitor;
+use odometry::OdometryStage;
+use pad::PadStage;
+use std::sync::Arc;
+use twist::TwistSource;
 
 pub struct Pipeline {
-    pub locator: Locator,
-    /// Off for those who want only the frames, or the landing circle.
-    pub finds_tags: bool,
-    /// Clouds leave as [`Output::Scan`], so that no image waits for one.
-    pub defers_scans: bool,
+    setup: Arc<Setup>,
+    purpose: Purpose,
     /// When the last input was received. Only differences of it matter.
     now: Stamp,
-    has_solved: bool,
-    tree: FrameTree,
-    infos: Infos,
-    images: Intake<Result<Grey<'static>>>,
-    /// That of the last image, for the next.
-    memory: Vec<u8>,
+    rig: Rig,
+    images: Images,
+    channel: Channel,
+    odometry: OdometryStage,
+    pad: PadStage,
     clouds: Clouds,
-    imu: imu::Readings,
-    imu_check: ImuCheck,
-    /// The latest poses of either sensor, from which a cloud may start.
-    poses: VecDeque<(Stamp, Pose)>,
-    /// The tags' size over that in the map, once a frame has shown it to be wrong.
-    wrong_tag_size: Option<f64>,
-    pad: Option<PadTracker>,
-    /// The landing circle takes its velocity from the filter until a TwistStamped comes.
-    has_twist: bool,
+    twist: TwistSource,
     broadcaster: Broadcaster,
-    filter: FilterWatch,
-    pub advisor: Advisor,
-    health: Health,
+    monitor: Monitor,
 }
 
 impl Pipeline {
-    /// The topics are only for the health to name, until messages come on them.
-    pub fn new(setup: &Setup, image_topic: &str, info_topic: &str) -> Result<Self> {
-        Ok(Self {
-            locator: Locator::with(setup)?,
-            finds_tags: true,
-            defers_scans: false,
-            now: Stamp::MIN,
-            has_solved: false,
-            tree: FrameTree::default(),
-            infos: Infos::new(info_topic),
-            images: Intake::default(),
-            memory: Vec::new(),
-            clouds: Clouds::default(),
-            imu: imu::Readings::default(),
-            imu_check: ImuCheck::default(),
-            poses: VecDeque::new(),
-            wrong_tag_size: None,
-            pad: setup.pad_tracker(),
-            has_twist: false,
-            broadcaster: Broadcaster::default(),
-            filter: FilterWatch::default(),
-            advisor: Advisor::default(),
-            health: Health::new(image_topic, setup.model.is_some()),
-        })
-    }
-
-    /// Takes one input, and gives `sink` all that follows from it.
+    /// Takes one input, and gives `sink` all that follows from it. A panic costs that input.
     pub fn feed(&mut self, received: Stamp, input: Input, sink: &mut Sink) {
         self.now = self.now.max(received);
-        match input {
-            Input::Message(role, topic, bytes) => self.take(role, topic, bytes, received, sink),
-            Input::Dropped(kind, stamp) => self.health.note_drop(kind, stamp, self.now),
-            Input::Settings(setup) => self.adopt(*setup),
-            Input::Registered(registered) => self.take_registered(*registered, sink),
-            Input::Fault(panic) => {
-                self.adopt(self.locator.setup.clone());
-                self.refuse(Place::default(), &Reason::Fault(panic), sink);
+        self.guarded(sink, |pipeline, sink| {
+            pipeline.take(input, received, sink);
+            pipeline.solve_ready(pipeline.now, sink);
+            if pipeline.monitor.health.is_due(pipeline.now) {
+                pipeline.report(sink);
             }
-            Input::Tick(time) => self.broadcaster.note_time(time),
-        }
-        self.solve_ready(self.now, sink);
-        if self.health.is_due(self.now) {
-            self.report(sink);
-        }
+        });
     }
 
-    /// Takes static transforms that were sent before the start.
-    pub fn latch(&mut self, bytes: &[u8]) {
-        TfMessage::add_to(&mut self.tree, bytes, true, |_, _| false);
+    /// From an image to its pose, its target, its odometry and its landing circle.
+    fn solve(&mut self, image: &DecodedImage, sink: &mut Sink) {
+        let capture = match self.channel.admit(image, &mut self.rig) {
+            Ok(capture) => capture,
+            Err(reason) => return self.refuse(image.place, &Refusal::unsolved(reason), sink),
+        };
+        self.broadcaster.note_image(capture.stamp);
+        self.clouds.note_image(&capture);
+        let camera = self.rig.camera.calibration().camera_for(&capture.frame).cloned();
+        let refusal = match &camera {
+            _ if self.purpose == Purpose::Frames => None,
+            Ok(camera) => self.locate(&capture, camera, sink),
+            Err(reason) => {
+                let refusal = Refusal::unsolved(reason.clone());
+                self.refuse(image.place, &refusal, sink);
+                Some(refusal)
+            }
+        };
+        if let Ok(camera) = &camera {
+            self.pad.observe(&capture, camera, sink);
+        }
+        let reason = refusal.as_ref().map(|refusal| &refusal.reason);
+        let overlay = &|| Overlay::of(self.channel.tags(), reason, camera.as_deref().ok());
+        sink(Output::Frame {
+            capture: &capture,
+            calibration: self.rig.camera.calibration(),
+            overlay,
+        });
     }
 
-    /// The IMU's readings after a stamp, in the body's axes, and its place on the body.
-    pub fn imu_since(&self, stamp: Stamp) -> Option<(Vec<ImuSample>, Vector3<f64>)> {
-        self.imu.since(stamp, &self.tree, &self.locator.setup)
-    }
+    /// Returns why the frame has no pose, if it has none.
+    fn locate(&mut self, capture: &Capture, camera: &Camera, sink: &mut Sink) -> Option<Refusal> {
+        let Self { setup, rig, channel, monitor, now, .. } = self;
+        let Capture { place, stamp, .. } = *capture;
+        let mut emit = |output: Output| monitor.pass(output, *now, sink);
 
-    /// No more input will come, so nothing waits for it.
-    pub fn finish(&mut self, sink: &mut Sink) {
-        self.solve_ready(Stamp::MAX, sink);
-        self.report(sink);
-    }
-
-    fn take(&mut self, role: Role, topic: &str, bytes: &[u8], received: Stamp, sink: &mut Sink) {
-        let mut twist = None;
-        match role {
-            Role::Image(transport) => {
-                let (header, grey) =
-                    Grey::from_message(bytes, transport, std::mem::take(&mut self.memory));
-                let size = self
-                    .locator
-                    .setup
-                    .cameras
-                    .camera()
-                    .map_or([0; 2], |camera| [camera.width, camera.height]);
-                self.take_image(
-                    topic,
-                    header,
-                    grey.and_then(|grey| grey.fitted_to(size)),
-                    received,
-                    sink,
-                );
-            }
-            Role::CameraInfo | Role::OtherCameraInfo => self.infos.add(
-                topic,
-                bytes,
-                role == Role::CameraInfo,
-                &mut self.locator.setup.cameras,
-            ),
-            Role::Cloud => self.take_cloud(bytes, received),
-            Role::Tf | Role::StaticTf => {
-                TfMessage::add_to(&mut self.tree, bytes, role == Role::StaticTf, |parent, child| {
-                    self.broadcaster.is_ours(parent, child)
-                })
-            }
-            Role::Imu => self.imu.add(bytes, self.now),
-            Role::Twist => {
-                twist = decode_twist(TwistStamped::TYPE, bytes);
-                self.has_twist = true;
-            }
-            Role::Filtered => {
-                let frames = &self.locator.setup.config.frames;
-                for it in Odometry::decode(bytes).iter() {
-                    self.filter.note_odometry(it, frames, self.now);
-                }
-                twist = decode_twist(Odometry::TYPE, bytes).filter(|_| !self.has_twist);
+        emit(Output::Hazard(channel.check_clock(capture, rig, *now)));
+        let covariance = &channel.covariance_options(capture, setup);
+        let conditions = Conditions { stamp, imu: channel.inertial(capture, rig), covariance };
+        let refusal = channel.locate(capture, camera, &conditions, setup).err();
+        let observation = channel.tags().observation();
+        match &refusal {
+            Some(refusal) => emit(Output::Refusal { place, refusal }),
+            None => {
+                emit(Output::Pose { place, stamp, observation });
+                self.broadcaster.note_pose(observation, capture, camera, setup, &mut emit);
+                self.clouds.note_pose(stamp, observation.map_from_body);
             }
         }
-        self.clouds.odometry = twist.or(self.clouds.odometry);
-        if let Some((pad, (stamp, twist))) = self.pad.as_mut().zip(twist) {
-            pad.add_velocity(stamp, twist);
+        if let Some(target) = channel.tags().target() {
+            emit(Output::Target { stamp, target });
         }
+        if setup.config.odometry.enabled {
+            let observation = refusal.is_none().then_some(observation);
+            let odometry = self.odometry.update(capture, camera, observation, &conditions, setup);
+            emit(Output::Odometry {
+                place,
+                stamp,
+                outcome: odometry.as_ref().map_err(|lost| *lost),
+            });
+        }
+        if refusal.is_none() {
+            channel.review(stamp, setup, rig, *now);
+        }
+        refusal
     }
 
     /// Solves the measurements that have all that they need, or have waited long enough by `time`.
     fn solve_ready(&mut self, time: Stamp, sink: &mut Sink) {
-        self.solve_ready_images(time, sink);
-        self.register_ready_clouds(time, sink);
-        self.broadcaster.correct_odometry(&self.tree, self.now, &self.locator, sink);
-    }
-
-    /// Starts the estimator afresh, keeping what is known of the vehicle.
-    fn adopt(&mut self, mut setup: Setup) {
-        let earlier = &self.locator.setup;
-        if setup.config.camera == earlier.config.camera && setup.calibration == earlier.calibration
-        {
-            setup.cameras = earlier.cameras.clone();
+        while let Some(image) = self.images.next_ready(time, &self.rig) {
+            self.solve(&image, sink);
         }
-        if setup.map.tags() != earlier.map.tags() || setup.calibration != earlier.calibration {
-            self.wrong_tag_size = None;
-        }
-        self.infos.offer_again(&mut setup.cameras);
-        let frames = &setup.config.frames;
-        let frame = &self.infos.image_frame;
-        let stamp = self.tree.newest(&frames.body, frame).unwrap_or_default();
-        setup.camera.mount =
-            setup.camera.mount_in(&self.tree, frames, frame, stamp).unwrap_or(setup.camera.mount);
-        let subject = |it: &Setup| {
-            (
-                it.camera.mount.clone(),
-                it.camera.time_offset,
-                it.config.map.clone(),
-                it.config.camera.clone(),
-            )
-        };
-        if subject(&setup) != subject(earlier) {
-            self.imu_check = ImuCheck::default();
-        }
-        match Locator::with(&setup) {
-            Ok(locator) => self.locator = locator,
-            Err(error) => self.health.note_refusal("solver_fault", error.to_string()),
-        }
-        self.pad = setup.pad_tracker();
-        self.advisor = Advisor::default();
-        self.broadcaster = Broadcaster::default();
-    }
-
-    fn remember(&mut self, stamp: Stamp, map_from_body: Pose) {
-        /// Some seconds of a quick camera, which is more than any cloud is late by.
-        const MOST_POSES: usize = 256;
-        self.filter.note_support(self.now);
-        self.poses.truncate(MOST_POSES);
-        self.poses.push_front((stamp, map_from_body));
-    }
-
-    fn report(&mut self, sink: &mut Sink) {
-        let setup = &self.locator.setup;
-        // Until a frame has been solved, the mount and the calibration may be still on their way.
-        let warnings = (setup.warnings().into_iter().chain(self.infos.warning(&setup.cameras)))
-            .filter(|_| self.has_solved)
-            .chain(setup.model_warning())
-            .chain(setup.camera.disagreement(
-                &self.tree,
-                &setup.config.frames,
-                &self.infos.image_frame,
-            ))
-            .chain(self.imu.warning(&self.tree, setup, self.now))
-            .chain(self.imu_check.warning())
-            .chain(self.broadcaster.warnings(&self.tree, &setup.config.frames));
-        let faults = self.imu_check.faults(setup, self.advisor.camera_and_size_fit(setup));
-        let findings = health::Findings {
-            provenance: setup.provenance(&self.health.image_topic, &self.infos.topic),
-            fault: faults.first().cloned().or_else(|| self.filter.parting(self.now)),
-            imu_check: self.imu_check.state(),
-            filter: self.filter.state(self.now),
-            advice: [self.advisor.advice(setup), faults].concat(),
-            warnings: warnings.collect(),
-            restarts: self.images.stamps.restarts,
-        };
-        sink(Output::Status(self.health.report(findings, self.now)), &self.locator);
+        let transforms = self.rig.transforms();
+        let emit = &mut |output: Output| self.monitor.pass(output, self.now, sink);
+        self.clouds.register_ready(time, &self.setup, transforms, self.now, emit);
+        self.broadcaster.correct_odometry(transforms, &self.setup, self.now, emit);
     }
 }

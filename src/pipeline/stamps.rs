@@ -2,12 +2,13 @@
 //!
 //! robot_localization fuses an equal stamp twice, and drops an older one.
 
-use crate::geometry::Stamp;
+use crate::geometry::history::Stamped;
 use crate::geometry::statistics::mean;
+use crate::geometry::{MILLISECOND, SECOND, Stamp};
 use std::collections::VecDeque;
 
 /// A step back by more than this is a new clock, such as a looped bag's, and no late frame.
-const RESTART: Stamp = 500_000_000;
+const RESTART: Stamp = 500 * MILLISECOND;
 /// So are this many frames in a row that are behind the last one but in order among themselves.
 const FRAMES_TO_FOLLOW: u32 = 5;
 
@@ -21,7 +22,7 @@ pub enum Order {
 pub struct Stamps {
     last: Option<Stamp>,
     /// The newest of the frames that are behind, and how many there are.
-    behind: Option<(Stamp, u32)>,
+    behind: Option<Stamped<u32>>,
     pub restarts: u64,
 }
 
@@ -38,11 +39,11 @@ impl Stamps {
                 );
             }
             Some(last) if stamp < last => {
-                let count = self
-                    .behind
-                    .filter(|(earlier, _)| *earlier < stamp)
-                    .map_or(1, |(_, count)| count + 1);
-                self.behind = Some((stamp, count));
+                let count = match self.behind {
+                    Some(earlier) if earlier.stamp < stamp => earlier.value + 1,
+                    _ => 1,
+                };
+                self.behind = Some(Stamped { stamp, value: count });
                 if last - stamp <= RESTART && count < FRAMES_TO_FOLLOW {
                     return Err(
                         "the message's stamp is older than the one before; check the clock of the \
@@ -73,37 +74,31 @@ impl Gaps {
     pub fn note(&mut self, stamp: Stamp) -> u64 {
         const REMEMBERED: usize = 16;
         /// After longer than this, the camera had stopped.
-        const PAUSE: Stamp = 1_000_000_000;
+        const PAUSE: Stamp = SECOND;
         let interval = self.last.replace(stamp).map(|last| stamp - last);
         let Some(interval) = interval.filter(|interval| (1..PAUSE).contains(interval)) else {
             return 0;
         };
         self.intervals.truncate(REMEMBERED - 1);
         self.intervals.push_front(interval);
-        let Ok(recent) = <&[Stamp; REMEMBERED]>::try_from(&*self.intervals.make_contiguous())
+        let Ok(mut recent) = <[Stamp; REMEMBERED]>::try_from(self.intervals.make_contiguous())
         else {
             return 0;
         };
         // The lower quartile is still about one period when most frames are lost.
-        let quartile = *{ *recent }.select_nth_unstable(REMEMBERED / 4).1;
-        let period = mean(
-            recent.iter().filter(|other| 2 * **other < 3 * quartile).map(|other| *other as f64),
-        );
+        recent.sort_unstable();
+        let quartile = recent[REMEMBERED / 4];
+        let single = recent.iter().filter(|other| 2 * **other < 3 * quartile);
+        let period = mean(single.map(|other| *other as f64));
         let missed = ((interval as f64 / period).round() as u64).saturating_sub(1);
         self.missed += missed;
         missed
     }
+}
 
-    /// What to say of `missed` frames beside `received` ones, if they are more than chance loses.
-    pub fn warning(missed: u64, received: u64) -> Option<String> {
-        (missed > 2 && 20 * missed > received).then(|| {
-            format!(
-                "by the gaps in the stamps, {missed} of {} frames never came; make the camera \
-                 reliable, leave camera.qos at auto, or send smaller images",
-                missed + received
-            )
-        })
-    }
+/// Whether so many `missed` frames beside the `received` ones are more than chance loses.
+pub fn too_many_missed(missed: u64, received: u64) -> bool {
+    missed > 2 && 20 * missed > received
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! Pages as PDF or SVG. All the black of a page is one path, so that no seam shows between cells.
 
-use super::{Label, Page, Quad};
+use super::{Label, Page, PrintedQuad};
 use crate::error::{Result, bail};
 use pdf_writer::{Content, Finish, Name, Pdf, Rect, Ref, Str};
 
@@ -28,7 +28,7 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
         .kids((0..pages.len()).map(|index| page_ref(index, 0)))
         .count(pages.len() as i32);
     pdf.type1_font(font).base_font(Name(b"Helvetica"));
-    let trace = |content: &mut Content, quads: &[Quad]| {
+    let trace = |content: &mut Content, quads: &[PrintedQuad]| {
         for [first, rest @ ..] in quads {
             content.move_to(first.x as f32, first.y as f32);
             for point in rest.iter() {
@@ -76,7 +76,7 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
 pub fn svg(page: &Page) -> String {
     let width = page.size.x;
     let height = page.size.y;
-    let path = |quads: &[Quad]| {
+    let path = |quads: &[PrintedQuad]| {
         quads
             .iter()
             .map(|quad| {
@@ -97,7 +97,8 @@ pub fn svg(page: &Page) -> String {
         )
     };
     format!(
-        r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width:.3}mm" height="{height:.3}mm" viewBox="0 0 {width:.3} {height:.3}" font-family="sans-serif">
+        r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width:.3}mm" height="{height:.3}mm"
+viewBox="0 0 {width:.3} {height:.3}" font-family="sans-serif">
 <rect width="100%" height="100%" fill="white"/><path d="{}"/>{}
 <clipPath id="window"><path d="{}"/></clipPath>
 <g clip-path="url(#window)"><g opacity="{:.2}">{}</g><path d="{}"/></g>

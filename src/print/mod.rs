@@ -14,7 +14,7 @@ const BORDER: Vector2<f64> = Vector2::new(2.0 * MARGIN_MM, 2.0 * MARGIN_MM + FOO
 const SCALE_BAR_MM: f64 = 100.0;
 const MOST_PAGES: f64 = 2000.0;
 
-pub type Quad = [Point2<f64>; 4];
+pub type PrintedQuad = [Point2<f64>; 4];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Paper {
@@ -49,18 +49,18 @@ pub struct Label {
 pub struct Page {
     pub size: Vector2<f64>,
     /// The part of the page that shows the mat, to be cut out; and what shows in it.
-    pub window: Quad,
-    pub ink: Vec<Quad>,
+    pub window: PrintedQuad,
+    pub ink: Vec<PrintedQuad>,
     pub ids: Vec<Label>,
     /// Outside the window.
-    pub marks: Vec<Quad>,
+    pub marks: Vec<PrintedQuad>,
     pub footer: Label,
 }
 
 /// One tag on the whole mat.
 struct Printed {
     bounds: [Point2<f64>; 2],
-    ink: Vec<Quad>,
+    ink: Vec<PrintedQuad>,
     /// A corner square of a Kalibr grid has none.
     id: Option<u32>,
 }
@@ -269,7 +269,7 @@ fn bounds(points: impl Iterator<Item = Point2<f64>>) -> [Point2<f64>; 2] {
     )
 }
 
-fn rectangle(corner: Point2<f64>, size: Vector2<f64>) -> Quad {
+fn rectangle(corner: Point2<f64>, size: Vector2<f64>) -> PrintedQuad {
     [corner, corner + Vector2::x() * size.x, corner + size, corner + Vector2::y() * size.y]
 }
 

@@ -1,20 +1,21 @@
 //! The charts and pictures of a flight's report.
 
 use super::html;
-use super::plot::{self, Ink, PALETTE, Plot, Point};
+use super::plot::{self, BandPoint, Ink, PALETTE, Plot, PlotPoint, SpaceShape};
 use super::sources::FLOOR_INK;
+use crate::advice::TagRecord;
 use crate::evaluate::Run;
 use crate::evaluate::causes::CAUSES;
-use crate::evaluate::replay::Picture;
+use crate::evaluate::pictures::Picture;
 use crate::evaluate::score::{GATE_99, Scored};
 use crate::formats::image::png;
 use crate::geometry::covariance::rpy;
+use crate::geometry::history::Stamped;
 use crate::geometry::statistics::quantile;
 use crate::geometry::{Pose, Stamp, seconds};
-use crate::locator::advice::TagRecord;
 use crate::map::{Tag, TagMap};
+use crate::overlay::{OverlayLabel, OverlayLine};
 use base64::Engine;
-use nalgebra::Vector3;
 
 pub const AXES: [&str; 6] = ["x", "y", "z", "roll", "pitch", "yaw"];
 pub const SMALL: (u32, u32) = (370, 190);
@@ -22,12 +23,17 @@ const MEDIUM: (u32, u32) = (560, 230);
 const LARGE: (u32, u32) = (560, 440);
 /// The height of a chart of errors is at most this many times the worst of them.
 const MOST_BAND: f64 = 8.0;
-const TIME: &str = "time (s)";
+const TIME_LABEL: &str = "time (s)";
 
 pub struct Charts<'a> {
     pub run: &'a Run,
     pub scored: &'a [Scored],
     pub map: &'a TagMap,
+}
+
+struct Track {
+    ink: Ink,
+    poses: Vec<Stamped<Pose>>,
 }
 
 impl Charts<'_> {
@@ -37,51 +43,59 @@ impl Charts<'_> {
 
     /// A chart over the whole bag, whatever part of it has values.
     fn over_the_bag(&self, label: &str) -> Plot {
-        let mut plot = Plot::new(TIME, label);
-        plot.x_span
-            .extend(self.run.timeline.last().into_iter().flat_map(|last| [0.0, self.time(last.0)]));
+        let mut plot = Plot::new(TIME_LABEL, label);
+        plot.x_span.extend(
+            self.run.timeline.last().into_iter().flat_map(|last| [0.0, self.time(last.stamp)]),
+        );
         plot
     }
 
     /// The truth and the filter's output while there were frames, the floor's odometry, and the
     /// poses.
-    fn tracks(&self) -> [(Ink, Vec<(Stamp, Pose)>); 4] {
+    fn tracks(&self) -> [Track; 4] {
         const MOST_SAMPLES: usize = 1200;
         let run = self.run;
         let end = run
             .timeline
             .last()
-            .map(|last| last.0)
+            .map(|last| last.stamp)
             .or(run.samples.last().map(|last| last.stamp))
             .unwrap_or(0);
-        let meanwhile = |track: &[(Stamp, Pose)]| {
-            let within: Vec<_> =
-                track.iter().filter(|(stamp, _)| (run.start()..=end).contains(stamp)).collect();
+        let meanwhile = |track: &[Stamped<Pose>]| {
+            let within: Vec<_> = track
+                .iter()
+                .filter(|Stamped { stamp, .. }| (run.start()..=end).contains(stamp))
+                .collect();
             within
                 .iter()
                 .step_by(within.len().div_ceil(MOST_SAMPLES).max(1))
                 .map(|sample| **sample)
                 .collect()
         };
-        let floor = run
-            .odometry
-            .iter()
-            .filter(|it| it.tags == 0)
-            .filter_map(|it| Some((it.stamp, it.outcome.as_ref().ok()?.map_from_body)));
+        let floor = run.odometry.iter().filter(|it| it.tags == 0).filter_map(|it| {
+            Some(Stamped { stamp: it.stamp, value: it.outcome.as_ref().ok()?.map_from_body })
+        });
         [
-            (Ink::Truth, meanwhile(run.truth.as_ref().map_or(&[], |truth| truth.track.samples()))),
-            (Ink::Cause(2), meanwhile(&run.filtered)),
-            (FLOOR_INK, floor.collect()),
-            (
-                Ink::Estimate,
-                run.samples.iter().map(|sample| (sample.stamp, sample.map_from_body)).collect(),
-            ),
+            Track {
+                ink: Ink::Truth,
+                poses: meanwhile(run.truth.as_ref().map_or(&[], |truth| truth.track.samples())),
+            },
+            Track { ink: Ink::Cause(2), poses: meanwhile(&run.filtered) },
+            Track { ink: FLOOR_INK, poses: floor.collect() },
+            Track {
+                ink: Ink::Estimate,
+                poses: run
+                    .samples
+                    .iter()
+                    .map(|sample| Stamped { stamp: sample.stamp, value: sample.map_from_body })
+                    .collect(),
+            },
         ]
     }
 
     pub fn trajectory(&self) -> String {
-        const MOST_TAGS: usize = 400;
-        const MOST_POINTS: usize = 1000;
+        const MOST_DRAWN_TAGS: usize = 400;
+        const MOST_PATH_POINTS: usize = 1000;
         let Some(first) = self.run.samples.first() else { return String::new() };
         // Of a large map, the tags that were seen and those nearest to the start are drawn.
         let mut tags: Vec<&Tag> = self.map.tags().iter().collect();
@@ -93,18 +107,22 @@ impl Charts<'_> {
             }
         };
         tags.sort_by(|a, b| remoteness(a).total_cmp(&remoteness(b)));
-        tags.truncate(MOST_TAGS);
+        tags.truncate(MOST_DRAWN_TAGS);
         let suspect =
             |tag: &Tag| self.run.tags.get(&tag.id).is_some_and(|record| record.is_suspect());
         let mut above = mat(tags.iter().copied(), suspect);
-        let mut shapes: Vec<(Ink, Vec<Vector3<f64>>)> = tags
+        let mut shapes: Vec<SpaceShape> = tags
             .iter()
-            .map(|tag| (Ink::Area, tag.corners().map(|corner| corner.coords).into()))
+            .map(|tag| SpaceShape {
+                ink: Ink::Area,
+                points: tag.corners().map(|corner| corner.coords).into(),
+            })
             .collect();
-        for (ink, track) in self.tracks() {
-            let stride = track.len().div_ceil(MOST_POINTS).max(1);
-            let times = Vec::from_iter(track.iter().map(|it| (self.time(it.0), 0.0)));
-            let mut places = track.iter().map(|(_, pose)| pose.translation.vector);
+        for Track { ink, poses: track } in self.tracks() {
+            let stride = track.len().div_ceil(MOST_PATH_POINTS).max(1);
+            let times = Vec::from_iter(track.iter().map(|it| (self.time(it.stamp), 0.0)));
+            let mut places =
+                track.iter().map(|Stamped { value: pose, .. }| pose.translation.vector);
             for piece in plot::pieces(&times) {
                 let path: Vec<_> = places
                     .by_ref()
@@ -114,21 +132,22 @@ impl Charts<'_> {
                     .step_by(stride)
                     .collect();
                 above.shape(ink, path.iter().map(|point| (point.x, point.y)));
-                shapes.push((ink, path));
+                shapes.push(SpaceShape { ink, points: path });
             }
         }
         html::wide_grid([above.svg(LARGE), plot::in_space(&shapes, LARGE)])
     }
 
     pub fn axes(&self) -> String {
-        let values = |(stamp, pose): &(Stamp, Pose)| {
+        let values = |Stamped { stamp, value: pose }: &Stamped<Pose>| {
             (
                 self.time(*stamp),
                 crate::geometry::stack(pose.translation.vector, rpy(pose).map(f64::to_degrees)),
             )
         };
-        let tracks =
-            self.tracks().map(|(ink, track)| (ink, track.iter().map(values).collect::<Vec<_>>()));
+        let tracks = self
+            .tracks()
+            .map(|Track { ink, poses: track }| (ink, track.iter().map(values).collect::<Vec<_>>()));
         html::grid((0..6).filter(|_| !self.run.samples.is_empty()).map(|axis| {
             let mut plot = self.over_the_bag(&format!(
                 "{} ({})",
@@ -156,18 +175,16 @@ impl Charts<'_> {
                 .run
                 .samples
                 .iter()
-                .map(|sample| {
-                    (
-                        self.time(sample.stamp),
-                        0.0,
-                        3.0 * factor * sample.covariance[(axis, axis)].sqrt(),
-                    )
+                .map(|sample| BandPoint {
+                    time: self.time(sample.stamp),
+                    centre: 0.0,
+                    reach: 3.0 * factor * sample.covariance[(axis, axis)].sqrt(),
                 })
                 .collect();
             let errors = self.over_time(|scored| Some(scored.error[axis] * factor));
             // Neither a few very wide bands nor one that is far too wide may flatten the errors.
             let worst = errors.iter().map(|error| error.1.abs()).fold(0.0, f64::max);
-            let usual = 1.3 * quantile(band.iter().map(|point| point.2), 0.95);
+            let usual = 1.3 * quantile(band.iter().map(|point| point.reach), 0.95);
             let reach =
                 if errors.is_empty() { usual } else { usual.min(MOST_BAND * worst).max(worst) };
             plot.y_range = Some(plot::range([-reach, reach].into_iter()));
@@ -181,7 +198,7 @@ impl Charts<'_> {
     pub fn causes(&self) -> String {
         /// Of the largest cause's usual size.
         const NEGLIGIBLE: f64 = 0.02;
-        let series = |cause: usize| -> Vec<Point> {
+        let series = |cause: usize| -> Vec<PlotPoint> {
             self.run
                 .samples
                 .iter()
@@ -201,7 +218,7 @@ impl Charts<'_> {
         for cause in shown.clone() {
             plot.series(Ink::Cause(cause), &series(cause));
         }
-        html::legend(shown.map(|cause| (CAUSES[cause].0, PALETTE[cause])))
+        html::legend(shown.map(|cause| (CAUSES[cause].name, PALETTE[cause])))
             + &plot.svg((2 * MEDIUM.0, MEDIUM.1))
     }
 
@@ -264,7 +281,7 @@ impl Charts<'_> {
         ])
     }
 
-    fn over_time(&self, value: impl Fn(&Scored) -> Option<f64>) -> Vec<Point> {
+    fn over_time(&self, value: impl Fn(&Scored) -> Option<f64>) -> Vec<PlotPoint> {
         self.scored
             .iter()
             .filter_map(|scored| {
@@ -303,17 +320,19 @@ pub fn picture(Picture { grey, overlay, .. }: &Picture) -> String {
     let height = frame.height;
     let data = base64::engine::general_purpose::STANDARD
         .encode(png(&frame.packed(), width, height).unwrap_or_default());
-    let line = |([from, to], [r, g, b]): &([nalgebra::Vector2<f64>; 2], [u8; 3])| {
+    let line = |OverlayLine { ends: [from, to], colour: [r, g, b] }: &OverlayLine| {
         format!(
             r#"<path d="M{:.1} {:.1}L{:.1} {:.1}" stroke="rgb({r},{g},{b})"/>"#,
             from.x, from.y, to.x, to.y
         )
     };
-    let label = |(at, text, [r, g, b]): &(nalgebra::Vector2<f64>, String, [u8; 3])| {
+    let label = |OverlayLabel { at, text, colour: [r, g, b] }: &OverlayLabel| {
         format!(r#"<text x="{:.1}" y="{:.1}" fill="rgb({r},{g},{b})">{text}</text>"#, at.x, at.y)
     };
     format!(
-        r#"<svg viewBox="-0.5 -0.5 {width} {height}" stroke-width="{:.2}" font-size="{}" font-weight="600"><image x="-0.5" y="-0.5" width="{width}" height="{height}" href="data:image/png;base64,{data}"/>{}{}</svg>"#,
+        r#"<svg viewBox="-0.5 -0.5 {width} {height}" stroke-width="{:.2}" font-size="{}"
+font-weight="600"><image x="-0.5" y="-0.5" width="{width}" height="{height}"
+href="data:image/png;base64,{data}"/>{}{}</svg>"#,
         width as f64 / 350.0,
         width / 36,
         overlay.lines.iter().map(line).collect::<String>(),

@@ -8,7 +8,8 @@ pub fn page(subject: &str, headline: &str, content: &str) -> String {
     let style = include_str!("style.css");
     format!(
         r#"<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
 <title>pnp_obs: {subject}</title><style>{style}</style></head>
 <body><h1>{headline}</h1><p class="subject">pnp_obs report on {subject}</p>
 {content}</body></html>
@@ -29,9 +30,10 @@ pub fn section(title: &str, note: &str, content: &str) -> String {
     }
 }
 
-pub fn alert(title: &str, lines: &[String]) -> String {
-    let items: String = lines.iter().map(|line| format!("<li>{}</li>", escape(line))).collect();
-    if lines.is_empty() {
+pub fn alert(title: &str, lines: impl IntoIterator<Item = impl ToString>) -> String {
+    let items: String =
+        lines.into_iter().map(|line| format!("<li>{}</li>", escape(&line.to_string()))).collect();
+    if items.is_empty() {
         String::new()
     } else {
         format!("<section class=\"alert\"><h2>{}</h2><ul>{items}</ul></section>\n", escape(title))

@@ -8,29 +8,33 @@ pub mod survey;
 mod tables;
 
 use crate::evaluate::Run;
-use crate::evaluate::replay::Picture;
+use crate::evaluate::pictures::{Exhibit, Picture};
 use crate::evaluate::score::Scored;
-use crate::evaluate::summary::{Summary, length};
-use crate::geometry::{Pose, Stamp, seconds};
+use crate::evaluate::summary::Summary;
+use crate::findings::Finding;
+use crate::findings::phrases::length;
+use crate::geometry::history::Stamped;
+use crate::geometry::seconds;
 use crate::map::TagMap;
 use crate::pad::Pad;
-use crate::pipeline::Place;
 use charts::Charts;
-use plot::{Ink, Plot};
+use plot::{BandPoint, Ink, Plot};
 
-/// A frame to show, with its pose if it had one, and its caption.
-pub type Exhibit = ((Place, Option<Pose>), String);
+pub struct Exhibits {
+    pub worst: Vec<Exhibit>,
+    /// From the stretches with no pose.
+    pub gaps: Vec<Exhibit>,
+}
 
-/// The worst frames, and those from gaps.
-pub fn exhibits(run: &Run, scored: &[Scored]) -> [Vec<Exhibit>; 2] {
-    [worst_frames(run, scored), sources::gaps(run)]
+pub fn exhibits(run: &Run, scored: &[Scored]) -> Exhibits {
+    Exhibits { worst: worst_frames(run, scored), gaps: sources::gaps(run) }
 }
 
 /// The frames with the largest errors (with no truth, residuals), and one for each kind of refusal.
 fn worst_frames(run: &Run, scored: &[Scored]) -> Vec<Exhibit> {
     const WORST: usize = 3;
     /// Neighbouring frames would show the same thing.
-    const APART: usize = 10;
+    const FRAMES_APART: usize = 10;
     let mut ranked: Vec<(f64, usize)> = match scored {
         [] => run
             .samples
@@ -42,36 +46,27 @@ fn worst_frames(run: &Run, scored: &[Scored]) -> Vec<Exhibit> {
     };
     ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
     let mut exhibits: Vec<Exhibit> = Vec::new();
-    for (badness, sample) in
-        ranked.into_iter().map(|(badness, index)| (badness, &run.samples[index]))
-    {
-        let is_apart = |frame: &Place| {
-            run.samples.len() <= WORST * APART
-                || exhibits.iter().all(|((other, _), _)| other.index.abs_diff(frame.index) >= APART)
-        };
-        if let Some(frame) = sample.frame.filter(|frame| exhibits.len() < WORST && is_apart(frame))
-        {
+    for (badness, index) in ranked {
+        let sample = &run.samples[index];
+        let Some(place) = sample.frame else { continue };
+        let is_apart = run.samples.len() <= WORST * FRAMES_APART
+            || exhibits.iter().all(|other| other.place.index.abs_diff(place.index) >= FRAMES_APART);
+        if exhibits.len() < WORST && is_apart {
             let fault = if scored.is_empty() {
                 format!("residual {badness:.2} px")
             } else {
                 format!("{} off", length(badness))
             };
-            exhibits.push((
-                (frame, Some(sample.map_from_body)),
-                format!(
-                    "Frame {}, at {:.2} s: {fault}",
-                    frame.index,
-                    seconds(sample.stamp - run.start())
-                ),
-            ));
+            let time_s = seconds(sample.stamp - run.start());
+            let caption = format!("Frame {}, at {time_s:.2} s: {fault}", place.index);
+            exhibits.push(Exhibit { place, map_from_body: Some(sample.map_from_body), caption });
         }
     }
-    exhibits.extend(run.reasons.values().map(|refusals| {
-        (
-            (refusals.first_frame, None),
-            format!("Frame {}: {}", refusals.first_frame.index, refusals.example),
-        )
-    }));
+    for refusals in run.reasons.values() {
+        let place = refusals.first_frame;
+        let caption = format!("Frame {}: {}", place.index, refusals.example);
+        exhibits.push(Exhibit { place, map_from_body: None, caption });
+    }
     exhibits
 }
 
@@ -80,27 +75,34 @@ pub fn flight(
     run: &Run,
     scored: &[Scored],
     map: &TagMap,
-    [worst, gaps]: &[Vec<Exhibit>; 2],
+    Exhibits { worst, gaps }: &Exhibits,
     pictures: &[Picture],
 ) -> String {
     let charts = Charts { run, scored, map };
-    let figure = |((frame, _), caption): &Exhibit| {
-        Some(html::figure(
-            &charts::picture(pictures.iter().find(|picture| picture.frame == *frame)?),
-            caption,
-        ))
+    let figure = |exhibit: &Exhibit| {
+        let picture = pictures.iter().find(|picture| picture.frame == exhibit.place)?;
+        Some(html::figure(&charts::picture(picture), &exhibit.caption))
     };
-    let inks = [
-        (true, "Poses from tags are blue."),
-        (summary.followed > 0, " Odometry from the floor is green."),
-        (!run.filtered.is_empty(), " The filter's output is pink."),
-        (!scored.is_empty(), " The truth is orange."),
-    ];
-    let legend =
-        &inks.iter().filter(|(is_drawn, _)| *is_drawn).map(|(_, words)| *words).collect::<String>();
-    let (errors_title, errors_note) = match scored {
-        [] => ("Uncertainty", "The ±3σ band of each pose's own covariance."),
-        _ => ("Errors", "Estimate minus truth, in the ±3σ band of each pose's own covariance."),
+    let mut legend = String::from("Poses from tags are blue.");
+    if summary.followed > 0 {
+        legend += " Odometry from the floor is green.";
+    }
+    if !run.filtered.is_empty() {
+        legend += " The filter's output is pink.";
+    }
+    if !scored.is_empty() {
+        legend += " The truth is orange.";
+    }
+    let legend = &legend;
+    let errors = if scored.is_empty() {
+        html::section(
+            "Uncertainty",
+            "The ±3σ band of each pose's own covariance.",
+            &charts.errors(),
+        )
+    } else {
+        let note = "Estimate minus truth, in the ±3σ band of each pose's own covariance.";
+        html::section("Errors", note, &charts.errors())
     };
     let content = [
         tables::opening(summary),
@@ -111,7 +113,7 @@ pub fn flight(
             "A frame from each long stretch with no pose from tags.",
             &html::grid(gaps.iter().filter_map(figure)),
         ),
-        html::section(errors_title, errors_note, &charts.errors()),
+        errors,
         html::section(
             "What the uncertainty is made of",
             summary.uncertainty.as_ref().map_or("", |uncertainty| &uncertainty.next_step),
@@ -159,39 +161,42 @@ pub fn overview(summary: &Summary, folders: &[String]) -> String {
 }
 
 /// The convergence of the landing circle's seven states.
-pub fn pad(name: &str, verdict: &str, pads: &[(Stamp, Pad)], warnings: &[String]) -> String {
+pub fn pad(name: &str, verdict: &str, pads: &[Stamped<Pad>], warnings: &[Finding]) -> String {
     const STATES: [&str; 7] =
         ["x (m)", "y (m)", "z (m)", "normal x", "normal y", "normal z", "radius (m)"];
     let state = |(index, label): (usize, &str)| {
         let points: Vec<_> = pads
             .iter()
-            .map(|(stamp, pad)| {
-                (
-                    seconds(stamp - pads[0].0),
-                    pad.state[index],
-                    3.0 * pad.covariance[(index, index)].sqrt(),
-                )
+            .map(|Stamped { stamp, value: pad }| BandPoint {
+                time: seconds(stamp - pads[0].stamp),
+                centre: pad.state[index],
+                reach: 3.0 * pad.covariance[(index, index)].sqrt(),
             })
             .collect();
         let mut plot = Plot::new("time (s)", label);
         // The first bands are huge by design, so the later ones set the scale.
-        let settled = points[points.len() / 8..]
-            .iter()
-            .flat_map(|(_, centre, reach)| [centre - 2.0 * reach, centre + 2.0 * reach]);
+        let settled =
+            points[points.len() / 8..].iter().flat_map(|BandPoint { centre, reach, .. }| {
+                [centre - 2.0 * reach, centre + 2.0 * reach]
+            });
         plot.y_range = Some(plot::range(settled));
         plot.band(&points);
         plot.series(
             Ink::Estimate,
-            &points.iter().map(|(time, value, _)| (*time, *value)).collect::<Vec<_>>(),
+            &points
+                .iter()
+                .map(|BandPoint { time, centre: value, .. }| (*time, *value))
+                .collect::<Vec<_>>(),
         );
         plot.svg(charts::SMALL)
     };
     let states = html::grid(STATES.into_iter().enumerate().filter(|_| !pads.is_empty()).map(state));
-    let note = "The circle's centre and upward normal in the body frame, and its radius, each in its ±3σ \
-         band.";
+    let note = "The circle's centre and upward normal in the body frame, and its radius, each \
+                in its ±3σ band.";
     html::page(
         name,
         verdict,
-        &(html::alert("Warnings", warnings) + &html::section("Convergence", note, &states)),
+        &(html::alert("Warnings", warnings.iter().map(Finding::remark))
+            + &html::section("Convergence", note, &states)),
     )
 }

@@ -4,13 +4,13 @@ use nalgebra::Vector3;
 use plotters::prelude::*;
 use std::ops::Range;
 
-pub type Point = (f64, f64);
+pub type PlotPoint = (f64, f64);
 
 /// Charts are drawn this many times as large and scaled down, since plotters rounds to whole
 /// pixels.
 const ZOOM: u32 = 3;
 /// A longer line is thinned, keeping its extremes.
-const MOST_POINTS: usize = 600;
+const MOST_PLOTTED: usize = 600;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Ink {
@@ -62,8 +62,8 @@ impl Ink {
 #[derive(Default)]
 pub struct Plot {
     axes: [String; 2],
-    shapes: Vec<(Ink, Vec<Point>)>,
-    labels: Vec<(Point, String)>,
+    shapes: Vec<(Ink, Vec<PlotPoint>)>,
+    labels: Vec<(PlotPoint, String)>,
     /// Both axes have one scale, as a map needs.
     pub isometric: bool,
     pub has_y_axis: bool,
@@ -73,13 +73,20 @@ pub struct Plot {
     pub y_range: Option<Range<f64>>,
 }
 
+#[derive(Clone, Copy)]
+pub struct BandPoint {
+    pub time: f64,
+    pub centre: f64,
+    pub reach: f64,
+}
+
 impl Plot {
     pub fn new(x: &str, y: &str) -> Self {
         Self { axes: [x.into(), y.into()], has_y_axis: true, ..Self::default() }
     }
 
     /// A line, or for [`Ink::Area`] a polygon, through these very points.
-    pub fn shape(&mut self, ink: Ink, points: impl IntoIterator<Item = Point>) {
+    pub fn shape(&mut self, ink: Ink, points: impl IntoIterator<Item = PlotPoint>) {
         self.shapes.push((
             ink,
             points.into_iter().filter(|(x, y)| x.is_finite() && y.is_finite()).collect(),
@@ -87,18 +94,18 @@ impl Plot {
     }
 
     /// Values over time, broken where time has a gap.
-    pub fn series(&mut self, ink: Ink, points: &[Point]) {
+    pub fn series(&mut self, ink: Ink, points: &[PlotPoint]) {
         for piece in pieces(points) {
             self.shape(ink, thinned(piece, points.len()));
         }
     }
 
     /// The area within `reach` of `centre`, from points of (time, centre, reach).
-    pub fn band(&mut self, points: &[(f64, f64, f64)]) {
+    pub fn band(&mut self, points: &[BandPoint]) {
         let edge = |sign: f64| {
             points
                 .iter()
-                .map(|(time, centre, reach)| (*time, centre + sign * reach))
+                .map(|BandPoint { time, centre, reach }| (*time, centre + sign * reach))
                 .collect::<Vec<_>>()
         };
         for (upper, lower) in pieces(&edge(1.0)).zip(pieces(&edge(-1.0))) {
@@ -111,7 +118,7 @@ impl Plot {
         }
     }
 
-    pub fn label(&mut self, at: Point, text: String) {
+    pub fn label(&mut self, at: PlotPoint, text: String) {
         self.labels.push((at, text));
     }
 
@@ -147,7 +154,7 @@ impl Plot {
                 .y_desc(&self.axes[1])
                 .draw()?;
             for (ink, points) in &self.shapes {
-                let points: Vec<Point> =
+                let points: Vec<PlotPoint> =
                     points.iter().map(|point| (point.0, point.1.clamp(y.start, y.end))).collect();
                 match points[..] {
                     _ if ink.style().filled => {
@@ -173,10 +180,16 @@ impl Plot {
     }
 }
 
+pub struct SpaceShape {
+    pub ink: Ink,
+    pub points: Vec<Vector3<f64>>,
+}
+
 /// Lines and polygons in space, seen from above and to one side, with z up.
-pub fn in_space(shapes: &[(Ink, Vec<Vector3<f64>>)], size: (u32, u32)) -> String {
-    let [x, y, z] = [0, 1, 2]
-        .map(|axis| range(shapes.iter().flat_map(|(_, points)| points).map(|point| point[axis])));
+pub fn in_space(shapes: &[SpaceShape], size: (u32, u32)) -> String {
+    let [x, y, z] = [0, 1, 2].map(|axis| {
+        range(shapes.iter().flat_map(|SpaceShape { points, .. }| points).map(|point| point[axis]))
+    });
     canvas(size, |area| {
         // plotters has y up; y is reversed to keep the frame right-handed.
         let mut chart =
@@ -205,7 +218,7 @@ pub fn in_space(shapes: &[(Ink, Vec<Vector3<f64>>)], size: (u32, u32)) -> String
             .y_formatter(&z_text)
             .z_formatter(&y_text)
             .draw()?;
-        for (ink, points) in shapes {
+        for SpaceShape { ink, points } in shapes {
             let points: Vec<_> = points.iter().map(|point| (point.x, point.z, -point.y)).collect();
             match ink {
                 Ink::Area => chart.plotting_area().draw(&Polygon::new(points, ink.style()))?,
@@ -260,7 +273,7 @@ fn widened(range: &Range<f64>, length: f64) -> Range<f64> {
 }
 
 /// The stretches between gaps in time that would show in a chart.
-pub fn pieces(points: &[Point]) -> impl Iterator<Item = &[Point]> {
+pub fn pieces(points: &[PlotPoint]) -> impl Iterator<Item = &[PlotPoint]> {
     let span =
         points.last().zip(points.first()).map_or(0.0, |(last, first)| (last.0 - first.0).abs());
     let gap = (5.0 * span / points.len() as f64).max(span / 200.0);
@@ -268,8 +281,8 @@ pub fn pieces(points: &[Point]) -> impl Iterator<Item = &[Point]> {
 }
 
 /// The lowest and the highest point of each bucket of a line that has `total` points in all.
-fn thinned(points: &[Point], total: usize) -> Vec<Point> {
-    let extremes = |bucket: &[Point]| {
+fn thinned(points: &[PlotPoint], total: usize) -> Vec<PlotPoint> {
+    let extremes = |bucket: &[PlotPoint]| {
         let (low, high) = bucket.iter().fold((bucket[0], bucket[0]), |(low, high), point| {
             (
                 if point.1 < low.1 { *point } else { low },
@@ -278,9 +291,9 @@ fn thinned(points: &[Point], total: usize) -> Vec<Point> {
         });
         if low.0 <= high.0 { [low, high] } else { [high, low] }
     };
-    if total <= MOST_POINTS {
+    if total <= MOST_PLOTTED {
         points.to_vec()
     } else {
-        points.chunks((2 * total).div_ceil(MOST_POINTS)).flat_map(extremes).collect()
+        points.chunks((2 * total).div_ceil(MOST_PLOTTED)).flat_map(extremes).collect()
     }
 }

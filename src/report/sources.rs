@@ -1,9 +1,10 @@
 //! Where each frame's estimate came from: the tags, the floor, or nowhere.
 
-use super::Exhibit;
 use super::html;
 use super::plot::{Ink, PALETTE, Plot};
 use crate::evaluate::Run;
+use crate::evaluate::pictures::Exhibit;
+use crate::floor::OdometrySource;
 use crate::geometry::seconds;
 use crate::pipeline::Place;
 
@@ -22,18 +23,18 @@ struct Span {
 }
 
 fn spans(run: &Run) -> Vec<Span> {
-    let source = |index: usize| match run.odometry.get(index) {
-        _ if run.timeline[index].2 => TAGS,
-        Some(odometry) if odometry.outcome.is_ok() => 1,
-        _ => 2,
+    let source = |index: usize| match run.timeline[index].source {
+        Some(OdometrySource::Fix) => TAGS,
+        Some(OdometrySource::Floor) => 1,
+        None => 2,
     };
-    let time = |index: usize| seconds(run.timeline[index].0 - run.start());
+    let time = |index: usize| seconds(run.timeline[index].stamp - run.start());
     let indices = Vec::from_iter(0..run.timeline.len());
     let span = |frames: &[usize]| Span {
         source: source(frames[0]),
         from_s: time(frames[0]),
         to_s: time((frames[0] + frames.len()).min(indices.len() - 1)),
-        middle: run.timeline[frames[frames.len() / 2]].1,
+        middle: run.timeline[frames[frames.len() / 2]].place,
     };
     indices.chunk_by(|a, b| source(*a) == source(*b)).map(span).collect()
 }
@@ -71,7 +72,8 @@ pub fn gaps(run: &Run) -> Vec<Exhibit> {
             Some(Err(lost)) => format!("no odometry, because {lost}"),
             None => "no pose".into(),
         };
-        ((*middle, None), format!("From {from_s:.2} s to {to_s:.2} s: {outcome}."))
+        let caption = format!("From {from_s:.2} s to {to_s:.2} s: {outcome}.");
+        Exhibit { place: *middle, map_from_body: None, caption }
     };
     gaps.iter().take(MOST).map(exhibit).collect()
 }

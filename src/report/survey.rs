@@ -2,8 +2,9 @@
 
 use super::plot::{Ink, Plot};
 use super::{charts, html};
-use crate::evaluate::summary::length;
-use crate::survey::{Coverage, LensFinding, Survey};
+use crate::findings::Finding;
+use crate::findings::phrases::length;
+use crate::survey::{Coverage, Survey, SurveyedLens};
 
 const SIZE: (u32, u32) = (560, 440);
 
@@ -21,9 +22,9 @@ pub fn drawing(survey: &Survey) -> String {
     plot.svg((800, 700))
 }
 
-pub fn lens_rows(
-    LensFinding { calibration, intrinsics: [fx, fy, cx, cy], uncertainty, readout_s, .. }: &LensFinding,
-) -> [[String; 2]; 4] {
+pub fn lens_rows(lens: &SurveyedLens) -> [[String; 2]; 4] {
+    let SurveyedLens { calibration, uncertainty, readout_s, .. } = lens;
+    let [fx, fy, cx, cy] = lens.intrinsics;
     [
         ["focal lengths".into(), format!("{fx:.2}, {fy:.2} ± {:.2} px", uncertainty.focal * fx)],
         ["centre".into(), format!("{cx:.2}, {cy:.2} ± {:.2} px", uncertainty.centre_px)],
@@ -70,9 +71,9 @@ pub fn page(name: &str, survey: &Survey) -> String {
         html::figures(figures),
         html::alert(
             "What another walk would add",
-            survey.camera.as_ref().map_or(&[], |camera| &camera.advice),
+            survey.camera.iter().flat_map(|camera| &camera.advice).map(Finding::remark),
         ),
-        html::alert("Tags", &remarks.collect::<Vec<_>>()),
+        html::alert("Tags", remarks),
         html::section(
             "Camera",
             "",

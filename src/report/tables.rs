@@ -4,7 +4,9 @@ use super::charts::AXES;
 use super::html;
 use crate::error::counted;
 use crate::evaluate::score::{Residuals, Statistics};
-use crate::evaluate::summary::{Summary, length};
+use crate::evaluate::summary::Summary;
+use crate::findings::Group;
+use crate::findings::phrases::length;
 
 /// The headline figures, and whatever needs attention.
 pub fn opening(summary: &Summary) -> String {
@@ -30,7 +32,7 @@ pub fn opening(summary: &Summary) -> String {
         (summary.solve_ms.map(|time| format!("{:.2} ms", time.median)), "median time a frame"),
         (summary.latency_ms.map(|time| format!("{:.2} ms", time.median)), "median latency"),
     ];
-    let check = |check: &crate::evaluate::summary::Check| {
+    let check = |check: &crate::evaluate::summary::LimitCheck| {
         let value = check.value.map_or("not measured".into(), |value| format!("{value:.5}"));
         vec![
             format!("--{}", check.name),
@@ -43,11 +45,19 @@ pub fn opening(summary: &Summary) -> String {
         vec![(*name).into(), refusals.frames.to_string(), refusals.example.clone()]
     });
     let in_use = (summary.setup.iter().flat_map(|setup| setup.rows()))
-        .map(|(name, source)| vec![name.replace('_', " "), source.into()]);
+        .map(|row| vec![row.key.replace('_', " "), row.value]);
+    let of_group = |group| summary.findings.iter().filter(move |remark| remark.group == group);
+    let states =
+        of_group(Group::State).map(|remark| vec![remark.id.into(), remark.message.clone()]);
     [
         html::figures(figures.into_iter().filter_map(|(value, caption)| Some((value?, caption)))),
-        html::alert("Set-up to correct", &summary.advice),
-        html::alert("Warnings", &summary.warnings),
+        html::alert("Set-up to correct", of_group(Group::Advice)),
+        html::alert("Warnings", of_group(Group::Warning)),
+        html::section(
+            "At times",
+            "What the diagnostics said of the flight itself.",
+            &html::prose(html::table(&["id", "last message"], states)),
+        ),
         html::section("In use", "", &html::prose(html::table(&["", "source"], in_use))),
         html::section(
             "Limits",

@@ -1,5 +1,6 @@
 //! The built-in flights, for a camera that looks down at a map near z = 0.
 
+use crate::geometry::history::Stamped;
 use crate::geometry::trajectory::Trajectory;
 use crate::geometry::{Pose, Stamp, nanoseconds, pose_from_rpy, seconds};
 use crate::map::{Tag, TagMap};
@@ -33,14 +34,14 @@ pub enum Flight {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Plan {
+pub struct FlightPlan {
     pub flight: Flight,
     pub duration_s: f64,
     pub height_m: f64,
     pub yaw_rad: f64,
 }
 
-impl Plan {
+impl FlightPlan {
     /// `map_from_body` over time.
     pub fn track(&self, map: &TagMap, body_from_camera: &Pose) -> Trajectory {
         let corners = || map.tags().iter().map(|tag| tag.centre().coords);
@@ -57,11 +58,9 @@ impl Plan {
         let stamps = (0..=nanoseconds(self.duration_s)).step_by(SAMPLE_PERIOD as usize);
         Trajectory::new(
             stamps
-                .map(|stamp| {
-                    (
-                        START + stamp,
-                        self.pose(seconds(stamp), (low + high) / 2.0, (high - low) / 2.0, rest),
-                    )
+                .map(|stamp| Stamped {
+                    stamp: START + stamp,
+                    value: self.pose(seconds(stamp), (low + high) / 2.0, (high - low) / 2.0, rest),
                 })
                 .collect(),
         )

@@ -31,7 +31,7 @@ impl ImuKind {
 
     pub fn static_transform(self, stamp: Stamp, body: &str) -> Option<TfMessage> {
         let header = Header::new(stamp, body);
-        let transform = messages::Pose::new(&self.body_from_imu()?);
+        let transform = messages::PoseMessage::new(&self.body_from_imu()?);
         Some(TfMessage {
             transforms: vec![TransformStamped {
                 header,
@@ -54,7 +54,7 @@ impl ImuKind {
         };
         let mut imu = Imu {
             header,
-            orientation: pose_parts(map_from_body).1,
+            orientation: pose_parts(map_from_body).orientation,
             orientation_covariance: diagonal(ATTITUDE_SIGMA_RAD),
             angular_velocity: rate.into(),
             angular_velocity_covariance: diagonal(GYRO_NOISE),

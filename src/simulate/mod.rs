@@ -14,10 +14,11 @@ use crate::formats::bag::writer::{
 };
 use crate::formats::image::Grey;
 use crate::formats::messages::{self, CameraInfo, Header, Image, PoseStamped, TwistStamped};
-use crate::geometry::trajectory::{Matching, Trajectory, blend};
+use crate::geometry::history::Stamped;
+use crate::geometry::trajectory::{Matching, TimeSpan, Trajectory, blend};
 use crate::geometry::{Pose, Stamp, nanoseconds, seconds};
 use crate::inertial::GRAVITY;
-use crate::locator::Setup;
+use crate::setup::Setup;
 use imu::{ACCELEROMETER_NOISE, GYRO_NOISE, ImuKind};
 use nalgebra::Vector3;
 use rand::rngs::SmallRng;
@@ -63,7 +64,7 @@ impl Simulation<'_> {
         let renderer = Renderer::new(&camera);
         let mut samples = self.track.samples().iter().step_by(self.sensor_stride).peekable();
         let mut random = SmallRng::seed_from_u64(self.seed);
-        let start = self.track.span().unwrap_or_default().0;
+        let start = self.track.span().unwrap_or_default().first;
         if let Some(transform) = self.imu.static_transform(start, &self.setup.config.frames.body) {
             bag.write(STATIC_TF_TOPIC, start, &transform)?;
         }
@@ -73,7 +74,9 @@ impl Simulation<'_> {
                 .map(|time| self.photograph(&renderer, *time))
                 .collect::<Result<_>>()?;
             for (time, grey) in times.iter().zip(frames) {
-                while let Some((stamp, pose)) = samples.next_if(|(stamp, _)| stamp <= time) {
+                while let Some(Stamped { stamp, value: pose }) =
+                    samples.next_if(|Stamped { stamp, .. }| stamp <= time)
+                {
                     self.write_motion(&mut bag, *stamp, pose, &mut random)?;
                 }
                 let header = Header::new(time - self.setup.camera.time_offset, CAMERA_FRAME);
@@ -90,13 +93,15 @@ impl Simulation<'_> {
                 progress();
             }
         }
-        samples
-            .try_for_each(|(stamp, pose)| self.write_motion(&mut bag, *stamp, pose, &mut random))?;
+        samples.try_for_each(|Stamped { stamp, value: pose }| {
+            self.write_motion(&mut bag, *stamp, pose, &mut random)
+        })?;
         bag.finish()
     }
 
     pub fn photograph(&self, renderer: &Renderer, time: Stamp) -> Result<Grey<'static>> {
-        let (first, last) = self.track.span().ok_or_else(|| error!("the track is empty"))?;
+        let TimeSpan { first, last } =
+            self.track.span().ok_or_else(|| error!("the track is empty"))?;
         let map_from_camera = |offset_s: f64| {
             // Past either end of the track, the motion goes on as it was.
             let wanted = time + nanoseconds(offset_s);
@@ -134,7 +139,7 @@ impl Simulation<'_> {
         random: &mut SmallRng,
     ) -> Result<()> {
         let config = &self.setup.config;
-        let truth = messages::Pose::new(&config.truth.pose().inv_mul(map_from_body));
+        let truth = messages::PoseMessage::new(&config.truth.pose().inv_mul(map_from_body));
         bag.write(
             TRUTH_TOPIC,
             stamp,

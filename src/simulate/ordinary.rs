@@ -3,8 +3,8 @@
 
 use crate::error::Result;
 use crate::geometry::{Pose, motion, nanoseconds};
-use crate::locator::Setup;
 use crate::map::Tag;
+use crate::setup::Setup;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;

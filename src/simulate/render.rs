@@ -1,6 +1,6 @@
 //! Renders a scene by casting each pixel's rays through the lens.
 
-use super::scene::{CLEAR, Decal, Scene, Shadows};
+use super::scene::{CLEAR, Decal, FourCells, Scene, Shadows};
 use crate::camera::Camera;
 use crate::camera::lanes::{Eight, load, splat};
 use crate::error::{Context, Result};
@@ -37,6 +37,12 @@ pub struct Renderer<'a> {
     /// lens has none.
     corners: [Vec<f32>; 2],
     centres: Vec<Vector3<f32>>,
+}
+
+#[derive(Clone, Copy)]
+struct DecalCorner {
+    point: Vector2<f32>,
+    grey: f32,
 }
 
 impl<'a> Renderer<'a> {
@@ -93,7 +99,7 @@ impl<'a> Renderer<'a> {
             }
         }
         if let Some(shadows) = &optics.shadows {
-            let floor = Plane::new(&map_from_camera(0.0), 1.0);
+            let floor = Homography::new(&map_from_camera(0.0), 1.0);
             for (grey, ray) in light.iter_mut().zip(&self.centres) {
                 *grey *= shadows.light_at(floor.hit(ray).into());
             }
@@ -124,7 +130,7 @@ impl<'a> Renderer<'a> {
         for (row, greys) in
             image.chunks_mut(width).enumerate().filter(|_| scene.floor.scribbles.is_some())
         {
-            let floor = Plane::new(poses.centre(row), 1.0);
+            let floor = Homography::new(poses.centre(row), 1.0);
             let points: Vec<Vector2<f32>> =
                 self.centres[row * width..][..width].iter().map(|ray| floor.hit(ray)).collect();
             let on_the_floor =
@@ -165,7 +171,7 @@ impl<'a> Renderer<'a> {
         random: &mut SmallRng,
     ) {
         let plane = |map_from_camera: &Pose| {
-            Plane::new(&decal.map_from_decal.inv_mul(map_from_camera), decal.half_side)
+            Homography::new(&decal.map_from_decal.inv_mul(map_from_camera), decal.half_side)
         };
         let [columns, rows] = self.bounds(decal, poses);
         let lattice = Lattice::new();
@@ -189,11 +195,12 @@ impl<'a> Renderer<'a> {
             for ((grey, centre), (top, bottom)) in
                 pixels.zip(above.windows(2).zip(below.windows(2)))
             {
-                let across = (top[1].0 - top[0].0 + bottom[1].0 - bottom[0].0) / 2.0;
-                let down = (bottom[0].0 - top[0].0 + bottom[1].0 - top[1].0) / 2.0;
+                let across =
+                    (top[1].point - top[0].point + bottom[1].point - bottom[0].point) / 2.0;
+                let down = (bottom[0].point - top[0].point + bottom[1].point - top[1].point) / 2.0;
                 let is_small =
                     (across.x.abs() + down.x.abs()).max(across.y.abs() + down.y.abs()) < FINEST;
-                if !is_small || [top[1].1, bottom[0].1, bottom[1].1] != [top[0].1; 3] {
+                if !is_small || [top[1].grey, bottom[0].grey, bottom[1].grey] != [top[0].grey; 3] {
                     *grey = lattice.mean(
                         simd,
                         decal,
@@ -201,8 +208,8 @@ impl<'a> Renderer<'a> {
                         *grey,
                         random.random(),
                     );
-                } else if top[0].1 != CLEAR {
-                    *grey = top[0].1;
+                } else if top[0].grey != CLEAR {
+                    *grey = top[0].grey;
                 }
             }
             std::mem::swap(&mut above, &mut below);
@@ -215,10 +222,10 @@ impl<'a> Renderer<'a> {
         &self,
         simd: S,
         decal: &Decal,
-        plane: &Plane,
+        plane: &Homography,
         row: usize,
         columns: &Range<usize>,
-        corners: &mut Vec<(Vector2<f32>, f32)>,
+        corners: &mut Vec<DecalCorner>,
     ) {
         corners.clear();
         for column in (columns.start..=columns.end).step_by(8) {
@@ -228,7 +235,10 @@ impl<'a> Renderer<'a> {
             let points = plane.hits([f32x8::from_slice(simd, x), f32x8::from_slice(simd, y)]);
             let [x, y, greys]: [Eight; 3] =
                 [points[0].into(), points[1].into(), decal.greys(points).into()];
-            corners.extend((0..8).map(|lane| (Vector2::new(x[lane], y[lane]), greys[lane])));
+            corners.extend((0..8).map(|lane| DecalCorner {
+                point: Vector2::new(x[lane], y[lane]),
+                grey: greys[lane],
+            }));
         }
     }
 
@@ -289,11 +299,11 @@ struct Lattice {
 
 impl Lattice {
     const POINTS: usize = 55;
-    const STRIDE: usize = 34;
+    const LATTICE_STRIDE: usize = 34;
 
     fn new() -> Self {
         let point = |index: usize| {
-            [index, index * Self::STRIDE % Self::POINTS, usize::from(index < Self::POINTS)]
+            [index, index * Self::LATTICE_STRIDE % Self::POINTS, usize::from(index < Self::POINTS)]
         };
         let lanes = |batch: usize, part: usize| {
             std::array::from_fn(|lane| point(8 * batch + lane)[part] as f32)
@@ -333,7 +343,7 @@ impl Lattice {
             let x = right * across.x + centre.x + low * down.x;
             let y = right * across.y + centre.y + low * down.y;
             let greys = match cells {
-                Some((meeting, [first, second, third, fourth])) => {
+                Some(FourCells { border: meeting, greys: [first, second, third, fourth] }) => {
                     let left = x.simd_lt(meeting[0]);
                     let lower = left.select(f32x8::splat(simd, first), f32x8::splat(simd, second));
                     y.simd_lt(meeting[1]).select(
@@ -351,12 +361,12 @@ impl Lattice {
 }
 
 /// The plane z = 0 of some frame, as a camera sees it.
-struct Plane {
+struct Homography {
     plane_from_camera: Matrix3<f32>,
     eye: Vector3<f32>,
 }
 
-impl Plane {
+impl Homography {
     /// Points come in units of `unit_m`.
     fn new(plane_from_camera: &Pose, unit_m: f64) -> Self {
         Self {
@@ -365,7 +375,7 @@ impl Plane {
         }
     }
 
-    /// [`Plane::hit`] for eight rays with z = 1.
+    /// [`Homography::hit`] for eight rays with z = 1.
     #[inline(always)]
     fn hits<S: Simd>(&self, [x, y]: [f32x8<S>; 2]) -> [f32x8<S>; 2] {
         let turn = &self.plane_from_camera;

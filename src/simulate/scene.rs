@@ -22,10 +22,10 @@ pub struct Scene {
 pub struct Decal {
     pub map_from_decal: Pose,
     pub half_side: f64,
-    picture: Picture,
+    picture: Artwork,
 }
 
-enum Picture {
+enum Artwork {
     /// The greys in rows of 16.
     Tag {
         greys: Box<[f32; 256]>,
@@ -41,6 +41,11 @@ enum Picture {
     Square {
         paint: f32,
     },
+}
+
+pub struct FourCells {
+    pub border: [f32; 2],
+    pub greys: [f32; 4],
 }
 
 impl Decal {
@@ -59,7 +64,7 @@ impl Decal {
             _ => BLACK,
         };
         let greys = Box::new(std::array::from_fn(|index| grey(index % 16, index / 16)));
-        let picture = Picture::Tag { greys, half_cells: family.cells as f32 / 2.0 };
+        let picture = Artwork::Tag { greys, half_cells: family.cells as f32 / 2.0 };
         Self {
             map_from_decal: tag.map_from_tag,
             half_side: tag.size / 2.0 * family.extent(),
@@ -70,8 +75,8 @@ impl Decal {
     /// For a tag, the four cells from the one that holds `low` on: where they meet, and their
     /// greys.
     #[inline(always)]
-    pub fn four_cells(&self, low: [f32; 2]) -> Option<([f32; 2], [f32; 4])> {
-        let Picture::Tag { greys, half_cells } = &self.picture else { return None };
+    pub fn four_cells(&self, low: [f32; 2]) -> Option<FourCells> {
+        let Artwork::Tag { greys, half_cells } = &self.picture else { return None };
         let [column, row] = low.map(|coordinate| ((coordinate + 1.0) * half_cells).floor());
         let is_inside = |index: f32| (0.0..2.0 * half_cells).contains(&index);
         let grey = |column: f32, row: f32| {
@@ -83,10 +88,10 @@ impl Decal {
         };
         let right = column + 1.0;
         let up = row + 1.0;
-        Some((
-            [right / half_cells - 1.0, up / half_cells - 1.0],
-            [grey(column, row), grey(right, row), grey(column, up), grey(right, up)],
-        ))
+        Some(FourCells {
+            border: [right / half_cells - 1.0, up / half_cells - 1.0],
+            greys: [grey(column, row), grey(right, row), grey(column, up), grey(right, up)],
+        })
     }
 
     /// The greys at eight points.
@@ -95,7 +100,7 @@ impl Decal {
         let clear = f32x8::splat(x.simd, CLEAR);
         let radius2 = x * x + y * y;
         let greys = match &self.picture {
-            Picture::Tag { greys, half_cells } => {
+            Artwork::Tag { greys, half_cells } => {
                 let column: i32x8<S> = ((x + 1.0) * *half_cells).to_int();
                 let row: i32x8<S> = ((y + 1.0) * *half_cells).to_int();
                 let mut found = [0.0; 8];
@@ -104,17 +109,17 @@ impl Decal {
                 }
                 f32x8::from_slice(x.simd, &found)
             }
-            Picture::Pad { paint } => {
+            Artwork::Pad { paint } => {
                 let x = x.abs();
                 let y = y.abs();
                 let ring = radius2.simd_ge(0.85 * 0.85) & radius2.simd_lt(1.0);
                 let letter = x.simd_lt(0.35) & y.simd_lt(0.5) & (x.simd_gt(0.2) | y.simd_lt(0.08));
                 (ring | letter).select(f32x8::splat(x.simd, *paint), clear)
             }
-            Picture::Disc { paint } => {
+            Artwork::Disc { paint } => {
                 radius2.simd_lt(1.0).select(f32x8::splat(x.simd, *paint), clear)
             }
-            Picture::Square { paint } => f32x8::splat(x.simd, *paint),
+            Artwork::Square { paint } => f32x8::splat(x.simd, *paint),
         };
         (x.abs().simd_lt(1.0) & y.abs().simd_lt(1.0)).select(greys, clear)
     }
@@ -132,7 +137,7 @@ impl Scene {
         let squares = squares.iter().map(|square| Decal {
             map_from_decal: square.map_from_tag,
             half_side: square.size / 2.0,
-            picture: Picture::Square { paint: BLACK },
+            picture: Artwork::Square { paint: BLACK },
         });
         Self {
             floor: Floor::new(WHITE, scribbles),
@@ -167,15 +172,15 @@ impl Scene {
             ),
             half_side: radius * (0.3 + 0.05 * f64::from(index)),
             picture: if index % 2 == 0 {
-                Picture::Disc { paint }
+                Artwork::Disc { paint }
             } else {
-                Picture::Square { paint }
+                Artwork::Square { paint }
             },
         });
         let pad = Decal {
             map_from_decal: Pose::identity(),
             half_side: radius,
-            picture: Picture::Pad { paint },
+            picture: Artwork::Pad { paint },
         };
         Self { floor: Floor::new(ground, scribbles), decals: clutter.chain([pad]).collect() }
     }

@@ -4,15 +4,15 @@
 //! Each frame's six unknowns are eliminated (the Schur complement), which leaves a sparse system in
 //! blocks of six: one for each tag, and after them two for a lens that is free.
 
-use super::intrinsics::{Intrinsics, Parameters, READOUT};
+use super::intrinsics::{Intrinsics, LensParameters, READOUT};
 use super::lens::Belief;
 use super::reprojection::{Eye, Reprojected};
 use super::skyline::Skyline;
-use super::views::View;
+use super::views::SurveyView;
 use crate::estimate::model::readout_motion::ReadoutMotion;
 use crate::estimate::search::Detection;
 use crate::geometry::small::product;
-use crate::geometry::solver::{NormalEquations, Problem, huber};
+use crate::geometry::solver::{Linearization, NormalEquations, Problem, Robust, Stepped, huber};
 use crate::geometry::{Pose, motion, step_of};
 use crate::map::Tag;
 use nalgebra::{Matrix6, SMatrix, Vector6};
@@ -27,7 +27,7 @@ const ANCHOR_KNEE: f64 = 16.8;
 const LOST: f64 = 3000.0;
 
 #[derive(Clone)]
-pub struct Unknowns {
+pub struct SurveyUnknowns {
     pub tags: Vec<Tag>,
     /// `camera_from_map`.
     pub frames: Vec<Pose>,
@@ -35,11 +35,15 @@ pub struct Unknowns {
 }
 
 /// Where an earlier map has a tag, and its standard deviations along and about its own axes.
-pub type Anchor = (Pose, Vector6<f64>);
+#[derive(Clone, Copy)]
+pub struct Anchor {
+    pub map_from_tag: Pose,
+    pub sigmas: Vector6<f64>,
+}
 
 pub struct Adjustment<'a> {
     /// Each frame, and its observations with the index of their tag.
-    pub frames: Vec<(&'a View, Vec<(usize, &'a Detection)>)>,
+    pub frames: Vec<(&'a SurveyView, Vec<(usize, &'a Detection)>)>,
     /// The frames' poses are known.
     pub hold_frames: bool,
     /// The tag that fixes the map's frame, when nothing else does.
@@ -66,7 +70,11 @@ pub struct Linear {
 type Couplings = Vec<(usize, Matrix6<f64>)>;
 
 /// The factored system in the blocks, its right side, and the inverse of each frame's block.
-type Reduced = (Skyline, Vec<Vector6<f64>>, Vec<Matrix6<f64>>);
+struct Reduced {
+    system: Skyline,
+    right: Vec<Vector6<f64>>,
+    inverses: Vec<Matrix6<f64>>,
+}
 
 impl Linear {
     /// Adds residuals that depend on some blocks, in rising order.
@@ -86,6 +94,11 @@ impl Linear {
     }
 }
 
+pub struct SurveyCovariances {
+    pub tags: Vec<Matrix6<f64>>,
+    pub lens: SMatrix<f64, 12, 12>,
+}
+
 impl Adjustment<'_> {
     /// 1 for each of a tag's unknowns that is free.
     fn freedom(&self, tag: usize) -> Matrix6<f64> {
@@ -98,16 +111,13 @@ impl Adjustment<'_> {
 
     /// The lens is solved for in units of the belief's standard deviations.
     fn lens_units(&self) -> SMatrix<f64, 12, 12> {
-        SMatrix::from_diagonal(&self.belief.map_or(Parameters::zeros(), |belief| belief.sigma))
+        SMatrix::from_diagonal(&self.belief.map_or(LensParameters::zeros(), |belief| belief.sigma))
     }
 
     /// Each tag's covariance in its own frame, and the lens's.
-    pub fn covariances(
-        &self,
-        unknowns: &Unknowns,
-    ) -> Option<(Vec<Matrix6<f64>>, SMatrix<f64, 12, 12>)> {
-        let linear = self.linearize(unknowns)?.1;
-        let (factor, ..) = self.reduce(&linear, 0.0)?;
+    pub fn covariances(&self, unknowns: &SurveyUnknowns) -> Option<SurveyCovariances> {
+        let linear = self.linearize(unknowns)?.linear;
+        let Reduced { system: factor, .. } = self.reduce(&linear, 0.0)?;
         let of_tag = |tag: usize| {
             self.freedom(tag) * factor.inverse_at::<6>(tag) * self.freedom(tag) * self.variance_px2
         };
@@ -117,10 +127,10 @@ impl Adjustment<'_> {
                 * self.lens_units()
                 * self.variance_px2
         };
-        Some((
-            (0..unknowns.tags.len()).into_par_iter().map(of_tag).collect(),
-            self.belief.map(of_lens).unwrap_or_default(),
-        ))
+        Some(SurveyCovariances {
+            tags: (0..unknowns.tags.len()).into_par_iter().map(of_tag).collect(),
+            lens: self.belief.map(of_lens).unwrap_or_default(),
+        })
     }
 
     fn reduce(&self, linear: &Linear, damping: f64) -> Option<Reduced> {
@@ -154,7 +164,7 @@ impl Adjustment<'_> {
             (row, -gradient)
         };
         let (rows, right): (Vec<_>, Vec<_>) = users.into_par_iter().enumerate().map(row).unzip();
-        Some((Skyline::factor(&rows)?, right, inverses))
+        Some(Reduced { system: Skyline::factor(&rows)?, right, inverses })
     }
 
     /// Adds one frame, and returns its cost.
@@ -175,7 +185,7 @@ impl Adjustment<'_> {
                 cost += LOST;
                 continue;
             };
-            let (loss, weight) = huber(residual.norm_squared(), 4.0 * KNEE_PX * KNEE_PX);
+            let Robust { loss, weight } = huber(residual.norm_squared(), 4.0 * KNEE_PX * KNEE_PX);
             for (unit, mut column) in
                 self.belief.iter().flat_map(|belief| &belief.sigma).zip(of_lens.column_iter_mut())
             {
@@ -199,12 +209,14 @@ impl Adjustment<'_> {
     }
 
     /// Adds the anchors and the belief, and returns their cost.
-    fn add_priors(&self, linear: &mut Linear, unknowns: &Unknowns) -> f64 {
+    fn add_priors(&self, linear: &mut Linear, unknowns: &SurveyUnknowns) -> f64 {
         let mut cost = 0.0;
         for (index, tag) in unknowns.tags.iter().enumerate() {
-            let Some((anchor, sigmas)) = self.anchors.get(&tag.id) else { continue };
+            let Some(Anchor { map_from_tag: anchor, sigmas }) = self.anchors.get(&tag.id) else {
+                continue;
+            };
             let residual = step_of(&anchor.inv_mul(&tag.map_from_tag)).component_div(sigmas);
-            let (loss, weight) = huber(residual.norm_squared(), ANCHOR_KNEE);
+            let Robust { loss, weight } = huber(residual.norm_squared(), ANCHOR_KNEE);
             linear.add(
                 &[(index, Matrix6::from_diagonal(&sigmas.map(f64::recip)) * self.freedom(index))],
                 &residual,
@@ -229,10 +241,10 @@ impl Adjustment<'_> {
 }
 
 impl Problem for Adjustment<'_> {
-    type State = Unknowns;
+    type State = SurveyUnknowns;
     type Linear = Linear;
 
-    fn linearize(&self, unknowns: &Unknowns) -> Option<(f64, Linear)> {
+    fn linearize(&self, unknowns: &SurveyUnknowns) -> Option<Linearization<Linear>> {
         let count = unknowns.tags.len() + if self.belief.is_some() { 2 } else { 0 };
         let mut linear = Linear {
             blocks: vec![BTreeMap::new(); count],
@@ -255,11 +267,16 @@ impl Problem for Adjustment<'_> {
             };
             cost += self.add_frame(&mut linear, &eye, observations, &unknowns.tags);
         }
-        Some((cost, linear))
+        Some(Linearization { cost, linear })
     }
 
-    fn step(&self, unknowns: &Unknowns, linear: &Linear, damping: f64) -> Option<(Unknowns, f64)> {
-        let (factor, right, inverses) = self.reduce(linear, damping)?;
+    fn step(
+        &self,
+        unknowns: &SurveyUnknowns,
+        linear: &Linear,
+        damping: f64,
+    ) -> Option<Stepped<SurveyUnknowns>> {
+        let Reduced { system: factor, right, inverses } = self.reduce(linear, damping)?;
         let steps = factor.solve(&right);
         let mut moved = unknowns.clone();
         let mut gain: f64 = linear
@@ -273,7 +290,9 @@ impl Problem for Adjustment<'_> {
         }
         if let Some(lens) = &mut moved.lens {
             lens.values += self.lens_units()
-                * Parameters::from_iterator(steps[unknowns.tags.len()..].iter().flatten().copied());
+                * LensParameters::from_iterator(
+                    steps[unknowns.tags.len()..].iter().flatten().copied(),
+                );
         }
         for ((frame, (own, couplings)), inverse) in
             moved.frames.iter_mut().zip(&linear.frames).zip(inverses)
@@ -285,6 +304,6 @@ impl Problem for Adjustment<'_> {
             *frame = motion(&step) * *frame;
             gain -= own.gradient.dot(&step);
         }
-        gain.is_finite().then_some((moved, gain))
+        gain.is_finite().then_some(Stepped { to: moved, gain })
     }
 }

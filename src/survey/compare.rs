@@ -7,7 +7,7 @@ use nalgebra::{Matrix3, Point3, Similarity3, Vector3};
 
 /// A tag has moved if it is this far off, and this many times as far as the usual tag.
 const LEAST_MOVE_M: f64 = 0.005;
-const MEDIANS: f64 = 4.0;
+const MOVED_MEDIANS: f64 = 4.0;
 
 pub struct Comparison {
     /// Takes the survey to the earlier map's frame.
@@ -18,13 +18,20 @@ pub struct Comparison {
     pub moved: Vec<(u32, f64)>,
 }
 
+/// One tag in two maps.
+#[derive(Clone, Copy)]
+pub struct TagPair {
+    pub one: Tag,
+    pub other: Tag,
+}
+
 /// `pairs` are each surveyed tag with its earlier self. With `same_frame`, they are compared as
 /// they are.
-pub fn compare(pairs: &[(Tag, Tag)], same_frame: bool) -> Comparison {
+pub fn compare(pairs: &[TagPair], same_frame: bool) -> Comparison {
     let distances = |fit: &Similarity3<f64>| -> Vec<f64> {
         pairs
             .iter()
-            .map(|(now, then)| {
+            .map(|TagPair { one: now, other: then }| {
                 rms(now
                     .corners()
                     .iter()
@@ -57,21 +64,23 @@ pub fn compare(pairs: &[(Tag, Tag)], same_frame: bool) -> Comparison {
             .collect();
     }
     let distances = distances(&fit);
-    let limit = LEAST_MOVE_M.max(MEDIANS * median(distances.iter().copied()));
+    let limit = LEAST_MOVE_M.max(MOVED_MEDIANS * median(distances.iter().copied()));
     comparison.moved = pairs
         .iter()
         .zip(distances)
         .filter(|(_, distance)| *distance > limit)
-        .map(|((tag, _), distance)| (tag.id, distance))
+        .map(|(TagPair { one: tag, .. }, distance)| (tag.id, distance))
         .collect();
     comparison
 }
 
 /// The similarity and the rigid motion that best take each pair's first tag to its second
 /// (Umeyama).
-fn best_fit(pairs: &[(Tag, Tag)]) -> Option<(Similarity3<f64>, Pose)> {
-    let points: Vec<(Point3<f64>, Point3<f64>)> =
-        pairs.iter().flat_map(|(from, to)| from.corners().into_iter().zip(to.corners())).collect();
+fn best_fit(pairs: &[TagPair]) -> Option<(Similarity3<f64>, Pose)> {
+    let points: Vec<(Point3<f64>, Point3<f64>)> = pairs
+        .iter()
+        .flat_map(|TagPair { one: from, other: to }| from.corners().into_iter().zip(to.corners()))
+        .collect();
     let (from, to) =
         points.iter().fold((Vector3::zeros(), Vector3::zeros()), |(from, to), (a, b)| {
             (from + a.coords, to + b.coords)

@@ -1,9 +1,10 @@
 //! Grows a network outward from one frame, placing tags and locating frames in turn.
 
-use super::network::Network;
+use super::network::{Network, SeenIn};
 use super::reprojection::error_px;
-use super::views::View;
-use crate::estimate::search::{Detection, Match, pnp};
+use super::views::SurveyView;
+use crate::estimate::search::pnp::Consensus;
+use crate::estimate::search::{Match, pnp};
 use crate::geometry::Pose;
 use crate::geometry::statistics::median;
 use crate::map::Tag;
@@ -65,7 +66,7 @@ impl Network {
         const STARTS: usize = 8;
         const JUDGES: usize = 30;
         let index = self.index();
-        let place = |(id, observations): (&u32, &Vec<(&View, &Detection)>)| {
+        let place = |(id, observations): (&u32, &Vec<SeenIn>)| {
             let current = index.get(id).map(|tag| self.tags[*tag]);
             let at_origin = Tag {
                 id: *id,
@@ -74,19 +75,25 @@ impl Network {
             };
             let some =
                 |count: usize| observations.iter().step_by(observations.len().div_ceil(count));
-            let starts = some(STARTS).flat_map(|(view, seen)| {
+            let starts = some(STARTS).flat_map(|SeenIn { view, seen }| {
                 let in_map = |camera_from_tag| {
                     Some(Tag {
                         map_from_tag: view.camera_from_map?.inv_mul(&camera_from_tag),
                         ..at_origin
                     })
                 };
-                pnp::planar_solutions(&[(at_origin, **seen)], &view.camera)
+                pnp::planar_solutions(&[Match { tag: at_origin, seen: **seen }], &view.camera)
                     .into_iter()
                     .filter_map(in_map)
             });
             let judged = starts.chain(current).map(|tag| {
-                (median(some(JUDGES).map(|(view, seen)| error_px(view, &tag, seen).min(1e6))), tag)
+                (
+                    median(
+                        some(JUDGES)
+                            .map(|SeenIn { view, seen }| error_px(view, &tag, seen).min(1e6)),
+                    ),
+                    tag,
+                )
             });
             judged.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, tag)| tag)
         };
@@ -103,10 +110,10 @@ impl Network {
         const PLENTY: usize = 4;
         let index = self.index();
         let tags = &self.tags;
-        let matches = |view: &View| {
+        let matches = |view: &SurveyView| {
             view.seen
                 .iter()
-                .filter_map(|seen| Some((tags[*index.get(&seen.id)?], *seen)))
+                .filter_map(|seen| Some(Match { tag: tags[*index.get(&seen.id)?], seen: *seen }))
                 .collect::<Vec<Match>>()
         };
         let most = self
@@ -121,7 +128,7 @@ impl Network {
             if matches.len() >= most.clamp(1, PLENTY) {
                 view.camera_from_map =
                     pnp::solve(&matches, &vec![false; matches.len()], &view.camera)
-                        .map(|(pose, _)| pose);
+                        .map(|Consensus { camera_from_map: pose, .. }| pose);
                 if view.camera_from_map.is_none() {
                     view.seen.clear();
                 }

@@ -8,7 +8,7 @@ use nalgebra::{SMatrix, SVector, Vector1, Vector2, Vector3};
 use std::ops::Range;
 
 /// Two blocks of six, like two more tags. The last number is spare.
-pub type Parameters = SVector<f64, 12>;
+pub type LensParameters = SVector<f64, 12>;
 pub const FOCAL: usize = 0;
 /// fy over fx.
 pub const ASPECT: usize = 1;
@@ -23,12 +23,12 @@ pub const EDGE_BIAS: usize = 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
 #[value(rename_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
-pub enum Model {
+pub enum LensModel {
     PlumbBob,
     Equidistant,
 }
 
-impl Model {
+impl LensModel {
     /// Where its radial coefficients are among the parameters.
     fn radial(self) -> &'static [usize] {
         match self {
@@ -46,32 +46,34 @@ impl Model {
 #[derive(Clone, Copy, Debug)]
 pub struct Intrinsics {
     pub size: [usize; 2],
-    pub model: Model,
-    pub values: Parameters,
+    pub model: LensModel,
+    pub values: LensParameters,
 }
 
 impl Intrinsics {
     /// With square pixels, the centre in the middle, and no distortion.
-    pub fn plain(size: [usize; 2], model: Model, focal_px: f64) -> Self {
+    pub fn plain(size: [usize; 2], model: LensModel, focal_px: f64) -> Self {
         let [x, y] = size.map(|side| (side as f64 - 1.0) / 2.0);
         Self {
             size,
             model,
-            values: Parameters::from_iterator([focal_px, 1.0, x, y].into_iter().chain([0.0; 8])),
+            values: LensParameters::from_iterator(
+                [focal_px, 1.0, x, y].into_iter().chain([0.0; 8]),
+            ),
         }
     }
 
     pub fn ordinary(size: [usize; 2]) -> Self {
         const FOCAL_IN_WIDTHS: f64 = 0.8;
-        Self::plain(size, Model::PlumbBob, FOCAL_IN_WIDTHS * size[0].max(size[1]) as f64)
+        Self::plain(size, LensModel::PlumbBob, FOCAL_IN_WIDTHS * size[0].max(size[1]) as f64)
     }
 
     /// The nearest to any `camera` in this `model`, or else in its own.
-    pub fn like(camera: &Camera, model: Option<Model>, readout_s: f64) -> Self {
+    pub fn like(camera: &Camera, model: Option<LensModel>, readout_s: f64) -> Self {
         let own = if matches!(camera.lens, Lens::Equidistant(_)) {
-            Model::Equidistant
+            LensModel::Equidistant
         } else {
-            Model::PlumbBob
+            LensModel::PlumbBob
         };
         let model = model.unwrap_or(own);
         let [fx, fy, cx, cy] = camera.intrinsics();
@@ -79,10 +81,11 @@ impl Intrinsics {
         like.values.rows_mut(ASPECT, 3).copy_from_slice(&[fy / fx, cx, cy]);
         like.values[READOUT] = readout_s;
         let coefficients = match (camera.lens, model) {
-            (Lens::PlumbBob { radial: [k1, k2, k3], tangential: [p1, p2] }, Model::PlumbBob) => {
-                [k1, k2, p1, p2, k3]
-            }
-            (Lens::Equidistant([k1, k2, k3, k4]), Model::Equidistant) => [k1, k2, k3, k4, 0.0],
+            (
+                Lens::PlumbBob { radial: [k1, k2, k3], tangential: [p1, p2] },
+                LensModel::PlumbBob,
+            ) => [k1, k2, p1, p2, k3],
+            (Lens::Equidistant([k1, k2, k3, k4]), LensModel::Equidistant) => [k1, k2, k3, k4, 0.0],
             _ => radial_fit(camera, model),
         };
         like.values.rows_range_mut(DISTORTION).copy_from_slice(&coefficients);
@@ -93,8 +96,8 @@ impl Intrinsics {
         let values = &self.values;
         let distortion = &self.values.as_slice()[DISTORTION];
         let (name, distortion) = match self.model {
-            Model::PlumbBob => ("plumb_bob", distortion),
-            Model::Equidistant => ("equidistant", &distortion[..4]),
+            LensModel::PlumbBob => ("plumb_bob", distortion),
+            LensModel::Equidistant => ("equidistant", &distortion[..4]),
         };
         let matrix = [
             values[FOCAL],
@@ -130,7 +133,7 @@ impl Intrinsics {
         for (index, power) in self.model.radial().iter().zip([3, 5, 7, 9]) {
             set(*index, in_pixels(ideal / radius * self.model.plain(radius).powi(power)));
         }
-        if self.model == Model::PlumbBob {
+        if self.model == LensModel::PlumbBob {
             set(6, in_pixels(ideal * (2.0 * ideal.y) + Vector2::y() * (radius * radius)));
             set(7, in_pixels(ideal * (2.0 * ideal.x) + Vector2::x() * (radius * radius)));
         }
@@ -139,7 +142,7 @@ impl Intrinsics {
 }
 
 /// The coefficients with which a `model` best follows a camera from its centre to its corners.
-fn radial_fit(camera: &Camera, model: Model) -> [f64; 5] {
+fn radial_fit(camera: &Camera, model: LensModel) -> [f64; 5] {
     const SAMPLES: u32 = 50;
     /// Keeps the higher coefficients small where they are not needed.
     const RIDGE: f64 = 1e-6;
@@ -156,7 +159,7 @@ fn radial_fit(camera: &Camera, model: Model) -> [f64; 5] {
         normal.add::<1>(&powers, &Vector1::new(plain - camera.lens.distort(radius, 0.0).0), 1.0);
     }
     let mut coefficients = [0.0; 5];
-    let radial = normal.solve(0.0).unwrap_or_default().0;
+    let radial = normal.solve(0.0).map(|solved| solved.step).unwrap_or_default();
     for (index, value) in model.radial().iter().zip(&radial) {
         coefficients[index - DISTORTION.start] = *value;
     }

@@ -1,9 +1,11 @@
 //! What is believed of a lens before a walk, and what the walk has estimated of it.
 
 use super::intrinsics::{
-    ASPECT, CENTRE, DISTORTION, EDGE_BIAS, FOCAL, Intrinsics, Model, Parameters, READOUT,
+    ASPECT, CENTRE, DISTORTION, EDGE_BIAS, FOCAL, Intrinsics, LensModel, LensParameters, READOUT,
 };
 use crate::camera::calibration::{Calibration, LensUncertainty};
+use crate::findings::Finding;
+use crate::findings::phrases::LensPart;
 use nalgebra::SMatrix;
 use serde::Serialize;
 use std::ops::Range;
@@ -41,17 +43,17 @@ pub struct Given {
 
 #[derive(Clone)]
 pub struct Belief {
-    pub centre: Parameters,
+    pub centre: LensParameters,
     /// Zero holds a parameter at the centre.
-    pub sigma: Parameters,
+    pub sigma: LensParameters,
     pub given: Option<Given>,
 }
 
 #[derive(Serialize)]
-pub struct LensFinding {
+pub struct SurveyedLens {
     #[serde(skip)]
     pub calibration: Calibration,
-    pub model: Model,
+    pub model: LensModel,
     /// fx, fy, cx and cy.
     pub intrinsics: [f64; 4],
     pub distortion: Vec<f64>,
@@ -59,10 +61,16 @@ pub struct LensFinding {
     #[serde(rename = "doubt")]
     pub uncertainty: LensUncertainty,
     /// What the walk could not estimate, and what would.
-    pub advice: Vec<String>,
+    #[serde(serialize_with = "crate::findings::serialize_messages")]
+    pub advice: Vec<Finding>,
     /// There is no focal length but a guess.
     #[serde(skip)]
     pub is_noise: bool,
+}
+
+pub struct HeldLens {
+    pub uncertainty: LensUncertainty,
+    pub advice: Vec<Finding>,
 }
 
 impl Belief {
@@ -70,7 +78,7 @@ impl Belief {
     pub fn about(start: &Intrinsics, given: Option<Given>) -> Self {
         let plain = Intrinsics::plain(start.size, start.model, start.values[FOCAL]);
         let centre = given.map_or(plain, |given| given.lens).values;
-        let mut sigma = Parameters::zeros();
+        let mut sigma = LensParameters::zeros();
         let side = start.size[0].max(start.size[1]) as f64;
         sigma[FOCAL] = ANY_FOCAL * centre[FOCAL];
         sigma[ASPECT] = ANY_ASPECT;
@@ -78,7 +86,8 @@ impl Belief {
         sigma[EDGE_BIAS] = ANY_EDGE_BIAS;
         sigma.rows_range_mut(CENTRE).fill(ANY_CENTRE * side);
         if !given.is_some_and(|given| given.rectified) {
-            let any = if start.model == Model::PlumbBob { ANY_PLUMB_BOB } else { ANY_EQUIDISTANT };
+            let any =
+                if start.model == LensModel::PlumbBob { ANY_PLUMB_BOB } else { ANY_EQUIDISTANT };
             sigma.rows_range_mut(DISTORTION).copy_from_slice(&any);
         }
         Self { centre, sigma, given }
@@ -95,7 +104,7 @@ impl Belief {
         &mut self,
         found: &Intrinsics,
         covariance: &SMatrix<f64, 12, 12>,
-    ) -> (LensUncertainty, Vec<String>) {
+    ) -> HeldLens {
         let covariance = &(covariance * LASTING_ERRORS.powi(2));
         let change = found.values - self.centre;
         let sigma = covariance.diagonal().map(f64::sqrt);
@@ -114,47 +123,23 @@ impl Belief {
             part.into_iter().any(|index| change[index].abs() > BEYOND_NOISE * sigma[index])
         };
         let parts = [
-            (
-                FOCAL..ASPECT + 1,
-                &mut uncertainty.focal,
-                before.focal,
-                "the focal length; tilt the camera more, by 30° each way",
-            ),
-            (
-                CENTRE,
-                &mut uncertainty.centre_px,
-                before.centre_px,
-                "the image's centre; tilt the camera more, and turn it about its axis",
-            ),
-            (
-                DISTORTION,
-                &mut uncertainty.distortion,
-                before.distortion,
-                "the distortion; fill the image's corners with tags",
-            ),
+            (FOCAL..ASPECT + 1, &mut uncertainty.focal, before.focal, LensPart::Focal),
+            (CENTRE, &mut uncertainty.centre_px, before.centre_px, LensPart::Centre),
+            (DISTORTION, &mut uncertainty.distortion, before.distortion, LensPart::Distortion),
         ];
-        for (part, uncertainty, useful, cure) in parts {
+        for (part, uncertainty, useful, name) in parts {
             if *uncertainty > useful
                 && !(self.given.is_some()
                     && has_changed(if part.start == FOCAL { FOCAL..ASPECT } else { part.clone() }))
             {
                 self.sigma.rows_range_mut(part).fill(0.0);
                 *uncertainty = if self.given.is_some() { useful } else { *uncertainty };
-                advice.push(format!(
-                    "these views are not enough to {} {cure}",
-                    if self.given.is_some() { "improve" } else { "estimate" }
-                ));
+                advice
+                    .push(Finding::LensUnobserved { part: name, was_given: self.given.is_some() });
             }
         }
         if self.sigma[FOCAL] > 0.0 && uncertainty.focal > GOOD_FOCAL {
-            advice.insert(
-                0,
-                format!(
-                    "the focal length is known only to {:.0}%, and every range with it; tilt the \
-                     camera more, by 30° each way",
-                    100.0 * uncertainty.focal
-                ),
-            );
+            advice.insert(0, Finding::FocalUncertain { sigma: uncertainty.focal });
         }
         // A global shutter is common, and costs less to follow, so a time that may be noise is not
         // written.
@@ -163,14 +148,10 @@ impl Belief {
             self.sigma[READOUT] = 0.0;
             if was_held || uncertainty.readout_s > USEFUL_READOUT_S {
                 uncertainty.readout_s = before.readout_s;
-                advice.push(
-                    "there was not enough motion to estimate the readout time; if the shutter \
-                     rolls, take a video and turn faster"
-                        .into(),
-                );
+                advice.push(Finding::ReadoutUnobserved);
             }
         }
-        (uncertainty, advice)
+        HeldLens { uncertainty, advice }
     }
 
     pub fn is_noise(&self) -> bool {
@@ -181,10 +162,10 @@ impl Belief {
         &self,
         found: &Intrinsics,
         uncertainty: LensUncertainty,
-        advice: Vec<String>,
-    ) -> LensFinding {
+        advice: Vec<Finding>,
+    ) -> SurveyedLens {
         let calibration = Calibration { uncertainty: Some(uncertainty), ..found.calibration() };
-        LensFinding {
+        SurveyedLens {
             model: found.model,
             intrinsics: [
                 calibration.matrix.m11,

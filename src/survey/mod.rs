@@ -3,12 +3,12 @@
 
 mod adjust;
 mod compare;
-mod findings;
 mod growth;
 mod guess;
 mod intrinsics;
 mod lens;
 mod network;
+mod outcome;
 mod outliers;
 mod reprojection;
 mod sheets;
@@ -18,9 +18,9 @@ mod skyline;
 mod tests;
 pub mod views;
 
-pub use findings::{Coverage, Survey};
-pub use intrinsics::{Intrinsics, Model};
-pub use lens::{Given, LensFinding};
+pub use intrinsics::{Intrinsics, LensModel};
+pub use lens::{Given, SurveyedLens};
+pub use outcome::{Coverage, Survey};
 
 use crate::error::{Result, bail, counted, error};
 use crate::estimate::covariance::SetupUncertainty;
@@ -29,13 +29,14 @@ use crate::geometry::covariance::sigmas;
 use crate::geometry::statistics::{mean, rms};
 use crate::map::family::Family;
 use crate::map::{Tag, TagMap};
-use compare::{Comparison, compare};
-use findings::Finding;
-use lens::Belief;
+use adjust::Anchor;
+use compare::{Comparison, TagPair, compare};
+use lens::{Belief, HeldLens};
 use nalgebra::{Similarity3, Vector6};
 use network::Network;
+use outcome::SurveyedTag;
 use std::collections::BTreeMap;
-use views::View;
+use views::SurveyView;
 
 /// Falls in cost, in px² for each observation, at which an adjustment ends.
 const ROUGH: f64 = 1e-3;
@@ -64,7 +65,11 @@ pub struct Request<'a> {
 
 /// A rough lens from a spread of `views`, with no given one: in this `model`, or else in the one
 /// that fits better.
-pub fn rough_lens(views: Vec<View>, model: Option<Model>, request: &Request) -> Result<Intrinsics> {
+pub fn rough_lens(
+    views: Vec<SurveyView>,
+    model: Option<LensModel>,
+    request: &Request,
+) -> Result<Intrinsics> {
     /// A fisheye's model must lower the typical error by this factor, since fewer tools take it.
     const CLEARLY_BETTER: f64 = 0.95;
     let first = views.first().ok_or_else(|| no_tags(request))?;
@@ -75,7 +80,7 @@ pub fn rough_lens(views: Vec<View>, model: Option<Model>, request: &Request) -> 
     grown.adjust(0, ROUGH);
     grown.mend(0);
     grown.sort_out();
-    let trial = |model: Model| {
+    let trial = |model: LensModel| {
         let mut network = grown.clone();
         let lens = Intrinsics::like(&grown.views[0].camera, Some(model), 0.0);
         network.look_through(lens, Belief::about(&lens, None).with_readout_held());
@@ -87,13 +92,14 @@ pub fn rough_lens(views: Vec<View>, model: Option<Model>, request: &Request) -> 
         )
     };
     Ok(model.map(|model| trial(model).1).unwrap_or_else(|| {
-        let (usual, fisheye) = rayon::join(|| trial(Model::PlumbBob), || trial(Model::Equidistant));
+        let (usual, fisheye) =
+            rayon::join(|| trial(LensModel::PlumbBob), || trial(LensModel::Equidistant));
         if fisheye.0 < CLEARLY_BETTER * usual.0 { fisheye.1 } else { usual.1 }
     }))
 }
 
 /// Either all `views` have a pose, or none has.
-pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
+pub fn survey(views: Vec<SurveyView>, request: &Request) -> Result<Survey> {
     let mut left_out = BTreeMap::new();
     let mut network = unplaced(views, request, request.min_views, &mut left_out);
     network.grow();
@@ -124,7 +130,7 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
     let held = request
         .earlier
         .filter(|_| request.lens.is_some())
-        .map(|earlier| (earlier, &request.uncertainty));
+        .map(|earlier| HeldMap { earlier, uncertainty: &request.uncertainty });
     refine(&mut network, origin, held, FINE);
     let left_out_before: usize = network.views.iter().map(|view| view.left_out.len()).sum();
     let misdetections = network.sort_out();
@@ -137,11 +143,11 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
     if !network.hold_frames && !network.planar && network.anchors.is_empty() {
         network.move_origin(origin);
     }
-    let covariances = network.covariances(origin).ok_or_else(unfixed)?.0;
+    let covariances = network.covariances(origin).ok_or_else(unfixed)?.tags;
     let errors = network.errors();
     let finding = |(covariance, errors): (_, &Vec<f64>)| {
         let [sigma_m, sigma_rad] = sigmas(covariance);
-        Finding {
+        SurveyedTag {
             views: errors.len(),
             error_px: rms(errors.iter().copied()),
             sigma_m,
@@ -154,7 +160,7 @@ pub fn survey(views: Vec<View>, request: &Request) -> Result<Survey> {
         .map(|tag| tag.id)
         .zip(covariances.iter().zip(&errors).map(finding))
         .collect();
-    let (mut map, comparison) = merged(&network, request)?;
+    let Merged { mut map, comparison } = merged(&network, request)?;
     map.sigmas_m.extend(tags.iter().map(|(id, found)| (*id, found.sigma_m)));
     let mut survey = Survey {
         map,
@@ -196,7 +202,7 @@ fn no_tags(request: &Request) -> crate::Error {
 
 /// A network of the tags that have a size, and are in `min_views` frames.
 fn unplaced(
-    mut views: Vec<View>,
+    mut views: Vec<SurveyView>,
     request: &Request,
     min_views: usize,
     left_out: &mut BTreeMap<u32, String>,
@@ -249,17 +255,19 @@ fn place_origin(network: &mut Network, request: &Request) -> Result<usize> {
     Ok(origin)
 }
 
-fn refine(
-    network: &mut Network,
-    origin: usize,
-    held: Option<(&TagMap, &SetupUncertainty)>,
-    tolerance: f64,
-) {
+/// An earlier map, whose tags are held in place as far as they are known.
+#[derive(Clone, Copy)]
+struct HeldMap<'a> {
+    earlier: &'a TagMap,
+    uncertainty: &'a SetupUncertainty,
+}
+
+fn refine(network: &mut Network, origin: usize, held: Option<HeldMap<'_>>, tolerance: f64) {
     let may_have_readout = network.lens.is_some()
         || network.views.iter().any(|view| view.readout_motion.readout_s != 0.0);
     for round in (0..if may_have_readout { ROUNDS } else { 1 }).rev() {
         network.find_velocities();
-        if let Some((earlier, uncertainty)) = held {
+        if let Some(HeldMap { earlier, uncertainty }) = held {
             anchor(network, earlier, uncertainty);
         }
         network.adjust(origin, if round == 0 { tolerance } else { tolerance.max(ROUGH / 100.0) });
@@ -275,19 +283,27 @@ fn anchor(network: &mut Network, earlier: &TagMap, uncertainty: &SetupUncertaint
     let comparison = compare(&pairs, false);
     let mut uncertainty = uncertainty.clone();
     uncertainty.placement_m *= if earlier.family.has_corner_squares() { ONE_SHEET } else { 1.0 };
-    let steady =
-        pairs.iter().filter(|(tag, _)| comparison.moved.iter().all(|(id, _)| *id != tag.id));
-    let anchor = |(_, then): &(Tag, Tag)| {
+    let steady = pairs
+        .iter()
+        .filter(|TagPair { one: tag, .. }| comparison.moved.iter().all(|(id, _)| *id != tag.id));
+    let anchor = |TagPair { other: then, .. }: &TagPair| {
         let sigmas = Vector6::from(uncertainty.tag_sigmas(then.size)).map(|sigma| sigma.max(1e-6));
-        (then.id, (carried(&comparison.with_scale.inverse(), &then.map_from_tag), sigmas))
+        (
+            then.id,
+            Anchor {
+                map_from_tag: carried(&comparison.with_scale.inverse(), &then.map_from_tag),
+                sigmas,
+            },
+        )
     };
     network.anchors = steady.map(anchor).collect();
 }
 
 /// Puts back what the walk could not estimate of the lens.
-fn settle_lens(network: &mut Network, origin: usize) -> Option<LensFinding> {
+fn settle_lens(network: &mut Network, origin: usize) -> Option<SurveyedLens> {
     let (mut lens, mut belief) = network.lens.clone()?;
-    let (uncertainty, advice) = belief.hold_unobservable(&lens, &network.covariances(origin)?.1);
+    let HeldLens { uncertainty, advice } =
+        belief.hold_unobservable(&lens, &network.covariances(origin)?.lens);
     if belief.is_noise() {
         return Some(belief.finding(&lens, uncertainty, advice));
     }
@@ -300,8 +316,10 @@ fn settle_lens(network: &mut Network, origin: usize) -> Option<LensFinding> {
 }
 
 /// Each surveyed tag with its earlier self.
-fn pairs(tags: &[Tag], earlier: &TagMap) -> Vec<(Tag, Tag)> {
-    tags.iter().filter_map(|tag| Some((*tag, *earlier.get(tag.id)?))).collect()
+fn pairs(tags: &[Tag], earlier: &TagMap) -> Vec<TagPair> {
+    tags.iter()
+        .filter_map(|tag| Some(TagPair { one: *tag, other: *earlier.get(tag.id)? }))
+        .collect()
 }
 
 fn carried(by: &Similarity3<f64>, pose: &Pose) -> Pose {
@@ -311,11 +329,19 @@ fn carried(by: &Similarity3<f64>, pose: &Pose) -> Pose {
     )
 }
 
+struct Merged {
+    map: TagMap,
+    comparison: Option<Comparison>,
+}
+
 /// The surveyed tags. With an earlier map, they are in its frame, beside its other tags; and at its
 /// spacing, if they were held to it.
-fn merged(network: &Network, request: &Request) -> Result<(TagMap, Option<Comparison>)> {
+fn merged(network: &Network, request: &Request) -> Result<Merged> {
     let Some(earlier) = request.earlier else {
-        return Ok((TagMap::new(request.family, network.tags.clone())?, None));
+        return Ok(Merged {
+            map: TagMap::new(request.family, network.tags.clone())?,
+            comparison: None,
+        });
     };
     let pairs = pairs(&network.tags, earlier);
     if pairs.is_empty() {
@@ -331,8 +357,10 @@ fn merged(network: &Network, request: &Request) -> Result<(TagMap, Option<Compar
         .tags
         .iter()
         .map(|tag| Tag { map_from_tag: carried(&fit, &tag.map_from_tag), ..*tag });
-    let others =
-        earlier.tags().iter().filter(|tag| pairs.iter().all(|(surveyed, _)| surveyed.id != tag.id));
+    let others = earlier
+        .tags()
+        .iter()
+        .filter(|tag| pairs.iter().all(|TagPair { one: surveyed, .. }| surveyed.id != tag.id));
     let map = earlier.with_tags(surveyed.chain(others.copied()).collect())?;
-    Ok((map, Some(comparison)))
+    Ok(Merged { map, comparison: Some(comparison) })
 }

@@ -1,16 +1,17 @@
 //! The tags placed so far and the frames that see them, and their adjustment.
 
-use super::adjust::{Adjustment, Anchor, Unknowns};
+use super::adjust::{Adjustment, Anchor, SurveyCovariances, SurveyUnknowns};
 use super::intrinsics::{Intrinsics, READOUT};
 use super::lens::Belief;
 use super::reprojection::error_px;
-use super::views::View;
+use super::views::SurveyView;
 use crate::estimate::search::Detection;
+use crate::geometry::Plane;
 use crate::geometry::solver::minimize;
 use crate::geometry::statistics::{mean, median};
 use crate::geometry::{Stamp, pose_from_rpy, seconds, step_of};
 use crate::map::{Tag, plane_of};
-use nalgebra::{Matrix6, SMatrix, UnitQuaternion};
+use nalgebra::UnitQuaternion;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
@@ -19,7 +20,7 @@ const ERRORS_LAST: Stamp = 1_000_000_000;
 
 #[derive(Clone, Default)]
 pub struct Network {
-    pub views: Vec<View>,
+    pub views: Vec<SurveyView>,
     /// In the order of placing, which keeps neighbours close and so the adjustment sparse.
     pub tags: Vec<Tag>,
     /// The size of each tag that may be placed.
@@ -32,6 +33,18 @@ pub struct Network {
     pub anchors: BTreeMap<u32, Anchor>,
     /// The lens of all the views, while it is free.
     pub lens: Option<(Intrinsics, Belief)>,
+}
+
+pub struct Posed<'a> {
+    pub adjustment: Adjustment<'a>,
+    pub start: SurveyUnknowns,
+}
+
+/// A tag as one frame saw it.
+#[derive(Clone, Copy)]
+pub struct SeenIn<'a> {
+    pub view: &'a SurveyView,
+    pub seen: &'a Detection,
 }
 
 impl Network {
@@ -54,7 +67,7 @@ impl Network {
     pub fn find_velocities(&mut self) {
         /// Over a shorter time either way, the velocity's effect on the poses would feed back on
         /// it.
-        const REACH: Stamp = 45_000_000;
+        const NEIGHBOUR_REACH: Stamp = 45_000_000;
         const FARTHEST: Stamp = 250_000_000;
         let poses: Vec<_> = self
             .views
@@ -66,7 +79,8 @@ impl Network {
         {
             let (now, here) = poses[index];
             let is_near = |(stamp, _): &&(Stamp, _)| stamp.abs_diff(now) < FARTHEST as u64;
-            let has_reached = |(stamp, _): &&(Stamp, _)| stamp.abs_diff(now) >= REACH as u64;
+            let has_reached =
+                |(stamp, _): &&(Stamp, _)| stamp.abs_diff(now) >= NEIGHBOUR_REACH as u64;
             let sides = [
                 poses[..index].iter().rev().take_while(is_near).find(has_reached),
                 poses[index..].iter().take_while(is_near).find(has_reached),
@@ -113,7 +127,7 @@ impl Network {
             .filter(|other| other.lies_beside(&origin.centre(), &origin.normal()))
             .collect();
         if 2 * on_floor.len() > self.tags.len() {
-            let (middle, normal) = plane_of(&on_floor, &origin.normal());
+            let Plane { point: middle, normal } = plane_of(&on_floor, &origin.normal());
             map_from_origin.rotation = UnitQuaternion::rotation_between(&origin.normal(), &normal)
                 .unwrap_or_default()
                 * map_from_origin.rotation;
@@ -148,7 +162,7 @@ impl Network {
                     .get(&tag.id)
                     .into_iter()
                     .flatten()
-                    .map(|(view, seen)| error_px(view, tag, seen))
+                    .map(|SeenIn { view, seen }| error_px(view, tag, seen))
                     .collect()
             })
             .collect()
@@ -156,7 +170,7 @@ impl Network {
 
     /// Adjusts until the cost would fall by less than `tolerance` px² for each observation.
     pub fn adjust(&mut self, origin: usize, tolerance: f64) {
-        let (problem, start) = self.problem(origin);
+        let Posed { adjustment: problem, start } = self.problem(origin);
         let observations: usize =
             problem.frames.iter().map(|(_, observations)| observations.len()).sum();
         let Some(found) = minimize(&problem, start, tolerance * observations as f64)
@@ -175,12 +189,12 @@ impl Network {
     }
 
     /// Each tag's covariance in its own frame, and the lens's.
-    pub fn covariances(&self, origin: usize) -> Option<(Vec<Matrix6<f64>>, SMatrix<f64, 12, 12>)> {
-        let (problem, unknowns) = self.problem(origin);
+    pub fn covariances(&self, origin: usize) -> Option<SurveyCovariances> {
+        let Posed { adjustment: problem, start: unknowns } = self.problem(origin);
         problem.covariances(&unknowns)
     }
 
-    fn problem(&self, origin: usize) -> (Adjustment<'_>, Unknowns) {
+    fn problem(&self, origin: usize) -> Posed<'_> {
         let index = self.index();
         let located = || self.views.iter().filter(|view| view.camera_from_map.is_some());
         let frames = located().map(|view| {
@@ -210,14 +224,14 @@ impl Network {
             belief: self.lens.as_ref().map(|(_, belief)| belief),
             variance_px2: self.variance_px2(),
         };
-        (
-            problem,
-            Unknowns {
+        Posed {
+            adjustment: problem,
+            start: SurveyUnknowns {
                 lens: self.lens.as_ref().map(|(lens, _)| *lens),
                 tags: self.tags.clone(),
                 frames: located().filter_map(|view| view.camera_from_map).collect(),
             },
-        )
+        }
     }
 
     pub fn index(&self) -> HashMap<u32, usize> {
@@ -225,11 +239,11 @@ impl Network {
     }
 
     /// Each id's observations in the frames whose pose is known.
-    pub fn observations(&self) -> BTreeMap<u32, Vec<(&View, &Detection)>> {
+    pub fn observations(&self) -> BTreeMap<u32, Vec<SeenIn<'_>>> {
         let mut observations: BTreeMap<u32, Vec<_>> = BTreeMap::new();
         for view in self.views.iter().filter(|view| view.camera_from_map.is_some()) {
             for seen in &view.seen {
-                observations.entry(seen.id).or_default().push((view, seen));
+                observations.entry(seen.id).or_default().push(SeenIn { view, seen });
             }
         }
         observations

@@ -5,7 +5,7 @@
 use super::ROUGH;
 use super::network::Network;
 use super::reprojection::error_px;
-use super::views::View;
+use super::views::SurveyView;
 use crate::estimate::search::{Detection, Match, pnp};
 use crate::geometry::statistics::median;
 use rayon::prelude::*;
@@ -14,9 +14,9 @@ use std::collections::BTreeMap;
 impl Network {
     /// An observation that is further off than this is an outlier.
     fn limit_px(&self) -> f64 {
-        const LEAST_PX: f64 = 2.0;
+        const LEAST_LIMIT_PX: f64 = 2.0;
         const MEDIANS: f64 = 6.0;
-        LEAST_PX.max(MEDIANS * median(self.errors().into_iter().flatten()))
+        LEAST_LIMIT_PX.max(MEDIANS * median(self.errors().into_iter().flatten()))
     }
 
     /// The sum of squared errors, in which no observation counts for more than an outlier at
@@ -61,16 +61,18 @@ impl Network {
         let index = self.index();
         let tags = &self.tags;
         let is_free = !self.hold_frames;
-        let relocate = |view: &mut View| {
+        let relocate = |view: &mut SurveyView| {
             let matches: Vec<Match> = view
                 .seen
                 .iter()
-                .filter_map(|seen| Some((tags[*index.get(&seen.id)?], *seen)))
+                .filter_map(|seen| Some(Match { tag: tags[*index.get(&seen.id)?], seen: *seen }))
                 .collect();
-            let cost = |view: &View| {
+            let cost = |view: &SurveyView| {
                 matches
                     .iter()
-                    .map(|(tag, seen)| error_px(view, tag, seen).min(4.0 * limit_px).powi(2))
+                    .map(|Match { tag, seen }| {
+                        error_px(view, tag, seen).min(4.0 * limit_px).powi(2)
+                    })
                     .sum::<f64>()
             };
             let mut least = CLEARLY * cost(view);

@@ -1,8 +1,8 @@
 //! Where a frame should show a tag's corners, each at the time of its own row.
 
 use super::intrinsics::{EDGE_BIAS, Intrinsics, READOUT};
-use super::views::View;
-use crate::camera::Camera;
+use super::views::SurveyView;
+use crate::camera::{Camera, Projected};
 use crate::estimate::model::readout_motion::{ReadoutMotion, share_of_row};
 use crate::estimate::search::Detection;
 use crate::geometry::{Pose, motion_jacobian};
@@ -40,7 +40,8 @@ impl Eye<'_> {
             let moved = self.readout_motion.at(share);
             let turned = moved.rotation * still;
             let point = turned + moved.translation.vector;
-            let (pixel, projection) = self.camera.project_with_jacobian(&point)?;
+            let Projected { pixel, jacobian: projection } =
+                self.camera.project_with_jacobian(&point)?;
             let of_still = projection * moved.rotation.to_rotation_matrix();
             all.residual.fixed_rows_mut::<2>(2 * index).copy_from(&(pixel - seen.corners[index]));
             all.of_frame
@@ -77,7 +78,7 @@ fn outward(corners: &[Vector2<f64>; 4], index: usize) -> Vector2<f64> {
 }
 
 /// The root mean square distance of a tag's corners from where they were seen.
-pub fn error_px(view: &View, tag: &Tag, seen: &Detection) -> f64 {
+pub fn error_px(view: &SurveyView, tag: &Tag, seen: &Detection) -> f64 {
     let squared = |(corner, pixel): (&Point3<f64>, &Vector2<f64>)| {
         let point = view.readout_motion.at(share_of_row(&view.camera, pixel.y))
             * (view.camera_from_map? * corner);
@@ -96,7 +97,7 @@ mod tests {
     use super::*;
     use crate::camera::calibration::Calibration;
     use crate::geometry::{motion, numeric::assert_jacobian, pose_from_rpy};
-    use crate::survey::intrinsics::Model;
+    use crate::survey::intrinsics::LensModel;
 
     #[test]
     fn the_jacobians_are_right_for_the_frame_the_tag_and_both_lenses() {
@@ -122,7 +123,7 @@ mod tests {
             .reproject(tag, &seen)
             .unwrap()
         };
-        for model in [Model::PlumbBob, Model::Equidistant] {
+        for model in [LensModel::PlumbBob, LensModel::Equidistant] {
             let lens = Intrinsics::like(&camera, Some(model), 0.03);
             let ray = Vector3::new(0.3, 0.2, 1.0);
             assert!(

@@ -2,7 +2,7 @@
 //! others.
 
 use super::Survey;
-use super::compare::compare;
+use super::compare::{TagPair, compare};
 use crate::error::Result;
 use crate::geometry::statistics::rms;
 use crate::map::Tag;
@@ -15,8 +15,9 @@ pub fn is_large(tag: &Tag, sheet: &[Tag]) -> bool {
 /// Puts the whole `sheet` where its surveyed tags are, if there are any.
 pub fn place(sheet: &[Tag], survey: &mut Survey) -> Result<()> {
     let surveyed = sheet.iter().filter(|tag| survey.tags.contains_key(&tag.id));
-    let pairs: Vec<(Tag, Tag)> =
-        surveyed.filter_map(|tag| Some((*tag, *survey.map.get(tag.id)?))).collect();
+    let pairs: Vec<TagPair> = surveyed
+        .filter_map(|tag| Some(TagPair { one: *tag, other: *survey.map.get(tag.id)? }))
+        .collect();
     if pairs.is_empty() {
         survey
             .left_out
@@ -26,7 +27,7 @@ pub fn place(sheet: &[Tag], survey: &mut Survey) -> Result<()> {
     }
     let map_from_sheet = compare(&pairs, false).earlier_from_survey;
     let ids = Vec::from_iter(sheet.iter().map(|tag| tag.id));
-    let sigma_m = rms(pairs.iter().map(|(tag, _)| survey.tags[&tag.id].sigma_m));
+    let sigma_m = rms(pairs.iter().map(|TagPair { one: tag, .. }| survey.tags[&tag.id].sigma_m));
     let laid =
         sheet.iter().map(|tag| Tag { map_from_tag: map_from_sheet * tag.map_from_tag, ..*tag });
     let others = survey.map.tags().iter().copied().filter(|tag| !ids.contains(&tag.id));

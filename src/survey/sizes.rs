@@ -1,23 +1,29 @@
 //! Finds tags whose size is not the one that was given. Such a tag is put nearer or further than it
 //! is, which shows as parallax against the others.
 
-use super::network::Network;
+use super::network::{Network, SeenIn};
 use super::reprojection::Eye;
 use crate::geometry::motion;
 use crate::geometry::solver::NormalEquations;
 use crate::map::Tag;
 use nalgebra::SMatrix;
 
+/// A tag whose size is not the given one, and the size that it seems to have.
+pub struct WrongSize {
+    pub id: u32,
+    pub size: f64,
+}
+
 impl Network {
     /// Each such tag's id, and the size that it seems to have.
-    pub fn wrong_sizes(&self, origin: usize) -> Vec<(u32, f64)> {
+    pub fn wrong_sizes(&self, origin: usize) -> Vec<WrongSize> {
         /// With the frames held, a wrong size shows by at least this share, though they have
         /// absorbed most of it.
         const SUSPECT: f64 = 0.002;
         /// No printer is off by this share, and sizes that are right explain most of the errors.
         const WRONG: f64 = 0.03;
         const EXPLAINED: f64 = 0.6;
-        const ROUNDS: usize = 16;
+        const SIZING_ROUNDS: usize = 16;
         let mut best = self.clone();
         let mut gain = 1.0;
         if best.clone().resize_tags(1.0) < SUSPECT {
@@ -25,7 +31,7 @@ impl Network {
         }
         // Frames and sizes creep toward each other in turn, so each step that helps is followed by
         // a longer one.
-        for round in 0..ROUNDS {
+        for round in 0..SIZING_ROUNDS {
             let mut trial = best.clone();
             trial.resize_tags(gain);
             trial.adjust(origin, 1e-3);
@@ -52,7 +58,7 @@ impl Network {
         let wrong = |(tag, ratio): (&Tag, &f64)| {
             usual
                 .filter(|usual| differs(*ratio, *usual))
-                .map(|usual| (tag.id, tag.size * ratio / usual))
+                .map(|usual| WrongSize { id: tag.id, size: tag.size * ratio / usual })
         };
         self.tags.iter().zip(&ratios).filter_map(wrong).collect()
     }
@@ -68,7 +74,7 @@ impl Network {
         let resized = |tag: &Tag| {
             let mut normal = NormalEquations::<7>::default();
             normal.hessian[(6, 6)] = STIFFNESS;
-            for (view, seen) in observations.get(&tag.id)? {
+            for SeenIn { view, seen } in observations.get(&tag.id)? {
                 let eye = Eye {
                     camera: &view.camera,
                     camera_from_map: view.camera_from_map?,
@@ -83,7 +89,7 @@ impl Network {
                 jacobian.set_column(6, &((larger.residual - at.residual) / NUDGE));
                 normal.add(&jacobian, &at.residual, 1.0);
             }
-            let step = normal.solve(0.0)?.0 * gain;
+            let step = normal.solve(0.0)?.step * gain;
             (step[6].abs() < 0.5).then(|| Tag {
                 size: tag.size * (1.0 + step[6]),
                 map_from_tag: tag.map_from_tag * motion(&step.fixed_rows::<6>(0).into()),

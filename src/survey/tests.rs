@@ -15,7 +15,7 @@ const SIZE: f64 = 0.15;
 
 /// Once round a ring of tags and a little more, at 6 Hz. Some walks are far from the tags, some
 /// have a lifted origin, and every fifth has a tag of another size that nobody has mentioned.
-fn walk(seed: u64) -> (Vec<Tag>, Vec<View>) {
+fn walk(seed: u64) -> (Vec<Tag>, Vec<SurveyView>) {
     let mut random = SmallRng::seed_from_u64(seed);
     let count = random.random_range(10..24);
     let height = random.random_range(1.1..2.2);
@@ -67,7 +67,7 @@ fn walk(seed: u64) -> (Vec<Tag>, Vec<View>) {
         };
         let seen = tags.iter().filter_map(&mut see).collect();
         let camera = Arc::clone(&camera);
-        View {
+        SurveyView {
             stamp: (1e9 * t) as i64,
             camera,
             readout_motion: Default::default(),

@@ -10,18 +10,20 @@ use crate::estimate::model::readout_motion::ReadoutMotion;
 use crate::estimate::search::{Detection, Finder, OtherFamilies};
 use crate::evaluate::stream::Stream;
 use crate::evaluate::truth::TruthReader;
+use crate::findings::Finding;
+use crate::formats::bag::{Bag, Record};
 use crate::formats::image::Grey;
 use crate::geometry::{Pose, Stamp};
-use crate::locator::Setup;
-use crate::locator::cameras::Cameras;
+use crate::locator::calibration::CalibrationChoice;
 use crate::map::family::Family;
-use crate::pipeline::Output;
+use crate::pipeline::{Capture, Output, Purpose};
+use crate::setup::Setup;
 use rayon::prelude::*;
 use std::sync::Arc;
 
 /// One frame.
 #[derive(Clone, Debug)]
-pub struct View {
+pub struct SurveyView {
     pub stamp: Stamp,
     pub camera: Arc<Camera>,
     pub readout_motion: ReadoutMotion,
@@ -35,7 +37,7 @@ pub struct View {
 
 /// Which frames to take, and through what.
 #[derive(Clone, Copy)]
-pub enum Optics<'a> {
+pub enum ViewedThrough<'a> {
     /// All, through the set-up's camera.
     AsSet,
     /// A spread of them, through the user's camera if there is one, and else through an ordinary
@@ -44,125 +46,163 @@ pub enum Optics<'a> {
     Found(&'a Intrinsics),
 }
 
-pub struct Walk {
-    pub views: Vec<View>,
+pub struct Views {
+    pub views: Vec<SurveyView>,
     /// The camera of the first frame, if the user gave it.
     pub given: Option<Camera>,
+}
+
+/// A batch of frames is searched in parallel, with this many for each core.
+const FRAMES_FOR_EACH_CORE: usize = 16;
+/// So many frames are enough to find a lens through which all of them can be aligned.
+const SPREAD_FRAMES: u64 = 100;
+
+/// A frame whose tags have not been looked for yet.
+struct Unsearched {
+    grey: Grey<'static>,
+    view: SurveyView,
+}
+
+struct ViewCollector<'a> {
+    setup: &'a Setup,
+    optics: ViewedThrough<'a>,
+    /// Every so many frames are taken.
+    stride: u64,
+    found: Views,
+    waiting: Vec<Unsearched>,
+    last_camera: Option<Arc<Camera>>,
+    /// What is in view in place of our family's tags, if none of those has been seen.
+    other_tags: Option<Reason>,
+    refusals: Vec<Reason>,
 }
 
 /// The `truth` is read on the way, and `progress` is told of each frame.
 pub fn collect(
     stream: &Stream,
     setup: &Setup,
-    optics: Optics,
+    optics: ViewedThrough,
     mut truth: Option<&mut TruthReader>,
     progress: impl Fn(),
-) -> Result<Walk> {
-    const FRAMES_FOR_EACH_CORE: usize = 16;
-    /// Enough to find a lens through which all of them can be aligned.
-    const SPREAD: u64 = 100;
-    let stride =
-        if matches!(optics, Optics::Unknown) { stream.count().div_ceil(SPREAD).max(1) } else { 1 };
-    let mut other_tags = None;
-    let mut walk = Walk { views: Vec::new(), given: None };
-    let mut waiting = Vec::new();
-    let mut refusal = None;
-    let mut flush = |waiting: &mut Vec<(Grey, View)>| {
-        waiting
-            .par_chunks_mut(FRAMES_FOR_EACH_CORE)
-            .for_each(|frames| find_tags(frames, setup.map.family));
-        if other_tags.is_none() && walk.views.iter().all(|view| view.seen.is_empty()) {
-            other_tags = waiting
-                .last()
-                .and_then(|(grey, _)| OtherFamilies::in_frame(&grey.frame(), setup.map.family));
-        }
-        walk.views.extend(waiting.drain(..).map(|(_, view)| view));
-    };
-    let mut last =
-        if let Optics::Found(lens) = optics { lens.camera().map(Arc::new) } else { None };
-    let mut negative = Vec::new();
-    let readout_motion = ReadoutMotion {
-        readout_s: if let Optics::Found(lens) = optics {
-            lens.values[READOUT]
-        } else {
-            setup.readout_s()
+) -> Result<Views> {
+    let mut collector = ViewCollector {
+        setup,
+        optics,
+        stride: match optics {
+            ViewedThrough::Unknown => stream.count().div_ceil(SPREAD_FRAMES).max(1),
+            _ => 1,
         },
-        ..ReadoutMotion::default()
+        found: Views { views: Vec::new(), given: None },
+        waiting: Vec::new(),
+        last_camera: match optics {
+            ViewedThrough::Found(lens) => lens.camera().map(Arc::new),
+            _ => None,
+        },
+        other_tags: None,
+        refusals: Vec::new(),
     };
-    let mut camera_for = |frame: &Frame, cameras: &Cameras| {
-        let own = cameras.for_frame(frame);
-        if last.is_none() && cameras.is_given() {
-            walk.given = Some(own.clone()?.clone());
+    let also = truth.as_ref().map(|truth| truth.topics.clone()).unwrap_or_default();
+    let take_truth = |record: &Record| {
+        if let Some(truth) = &mut truth {
+            truth.take(record);
         }
-        let camera = match (optics, &last) {
-            (Optics::AsSet, _) => own.map(|own| {
-                last.take().filter(|last| **last == *own).unwrap_or_else(|| Arc::new(own.clone()))
-            })?,
-            (_, Some(last)) => of_its_size(last, frame)?,
-            (_, None) => {
-                let ordinary = || Intrinsics::ordinary([frame.width, frame.height]).camera();
-                Arc::new(walk.given.clone().or_else(ordinary).ok_or(Reason::NoTags)?)
-            }
-        };
-        Ok::<_, Reason>(Arc::clone(last.insert(camera)))
     };
-    let mut pipeline = stream.pipeline(setup)?;
-    let also = truth.as_ref().map(|it| it.topics.clone()).unwrap_or_default();
-    pipeline.finds_tags = false;
-    stream.play(
-        &mut pipeline,
-        &also,
-        |record| truth.iter_mut().for_each(|it| it.take(record)),
-        &mut |output, locator| {
-            let (place, header, frame) = match output {
-                Output::Frame(place, header, frame, _) => (place, header, frame),
-                Output::Refusal(.., text) => return refusal = Some(text.to_string()),
-                _ => return,
-            };
+    let pipeline = stream.pipeline(setup, Purpose::Frames)?;
+    stream.play(pipeline, &also, take_truth, &mut |output| match output {
+        Output::Frame { capture, calibration, .. } => {
             progress();
-            let sensor = &locator.setup.camera;
-            let seen = Vec::new();
-            let stamp = header.stamp() + sensor.time_offset;
-            let body_from_camera = sensor.mount.body_from_sensor;
-            match camera_for(frame, &locator.setup.cameras) {
-                Ok(_) if !(place.index as u64).is_multiple_of(stride) => {}
-                Ok(camera) => {
-                    let grey = Grey::copy_of(&if setup.config.map.inverted {
-                        frame.negative(&mut negative)
-                    } else {
-                        *frame
-                    });
-                    waiting.push((
-                        grey,
-                        View {
-                            stamp,
-                            camera,
-                            readout_motion,
-                            seen,
-                            left_out: Vec::new(),
-                            body_from_camera,
-                            camera_from_map: None,
-                        },
-                    ));
-                }
-                Err(reason) => refusal = Some(reason.to_string()),
-            }
-            if waiting.len() >= FRAMES_FOR_EACH_CORE * rayon::current_num_threads() {
-                flush(&mut waiting);
-            }
-        },
-    );
-    flush(&mut waiting);
-    match refusal {
-        Some(reason) if walk.views.is_empty() => bail!("{}: {reason}", stream.bag.path.display()),
-        Some(reason) => stream.bag.warn(format!("some frames are left out: {reason}")),
-        None => {}
+            collector.take(capture, calibration);
+        }
+        Output::Refusal { refusal, .. } => collector.refusals.push(refusal.reason.clone()),
+        _ => {}
+    });
+    collector.finish(stream.bag)
+}
+
+impl ViewCollector<'_> {
+    fn take(&mut self, capture: &Capture, calibration: &CalibrationChoice) {
+        let camera = match self.camera_for(&capture.frame, calibration) {
+            Ok(camera) => camera,
+            Err(reason) => return self.refusals.push(reason),
+        };
+        if !(capture.place.index as u64).is_multiple_of(self.stride) {
+            return;
+        }
+        let grey = if self.setup.config.map.inverted {
+            Grey::copy_of(&capture.frame.negative(&mut Vec::new()))
+        } else {
+            Grey::copy_of(&capture.frame)
+        };
+        let readout_s = match self.optics {
+            ViewedThrough::Found(lens) => lens.values[READOUT],
+            _ => self.setup.readout_s(),
+        };
+        let view = SurveyView {
+            stamp: capture.stamp,
+            camera,
+            readout_motion: ReadoutMotion { readout_s, ..ReadoutMotion::default() },
+            seen: Vec::new(),
+            left_out: Vec::new(),
+            body_from_camera: capture.body_from_camera,
+            camera_from_map: None,
+        };
+        self.waiting.push(Unsearched { grey, view });
+        if self.waiting.len() >= FRAMES_FOR_EACH_CORE * rayon::current_num_threads() {
+            self.search_the_waiting();
+        }
     }
-    walk.views.retain(|view| !view.seen.is_empty());
-    if let Some(reason) = other_tags.filter(|_| walk.views.is_empty()) {
-        bail!("{}: {reason}", stream.bag.path.display());
+
+    fn camera_for(
+        &mut self,
+        frame: &Frame,
+        calibration: &CalibrationChoice,
+    ) -> Result<Arc<Camera>, Reason> {
+        if self.last_camera.is_none() && calibration.is_given() {
+            self.found.given = Some(Camera::clone(calibration.camera_for(frame)?));
+        }
+        let camera = if matches!(self.optics, ViewedThrough::AsSet) {
+            Arc::clone(calibration.camera_for(frame)?)
+        } else if let Some(last) = &self.last_camera {
+            of_its_size(last, frame)?
+        } else {
+            let ordinary = || Intrinsics::ordinary([frame.width, frame.height]).camera();
+            Arc::new(self.found.given.clone().or_else(ordinary).ok_or(Reason::NoTags)?)
+        };
+        self.last_camera = Some(Arc::clone(&camera));
+        Ok(camera)
     }
-    Ok(walk)
+
+    fn search_the_waiting(&mut self) {
+        let family = self.setup.map.family;
+        self.waiting
+            .par_chunks_mut(FRAMES_FOR_EACH_CORE)
+            .for_each(|frames| find_tags(frames, family));
+        if self.other_tags.is_none()
+            && self.found.views.iter().all(|view| view.seen.is_empty())
+            && let Some(last) = self.waiting.last()
+        {
+            self.other_tags = OtherFamilies::in_frame(&last.grey.frame(), family);
+        }
+        self.found.views.extend(self.waiting.drain(..).map(|searched| searched.view));
+    }
+
+    fn finish(mut self, bag: &Bag) -> Result<Views> {
+        self.search_the_waiting();
+        let count = self.refusals.len();
+        match self.refusals.pop() {
+            Some(reason) if self.found.views.is_empty() => {
+                bail!("{}: {reason}", bag.path.display())
+            }
+            Some(reason) => bag.warn(Finding::FramesSkipped { count, reason }),
+            None => {}
+        }
+        self.found.views.retain(|view| !view.seen.is_empty());
+        match self.other_tags {
+            Some(reason) if self.found.views.is_empty() => {
+                bail!("{}: {reason}", bag.path.display())
+            }
+            _ => Ok(self.found),
+        }
+    }
 }
 
 fn of_its_size(camera: &Arc<Camera>, frame: &Frame) -> Result<Arc<Camera>, Reason> {
@@ -175,17 +215,18 @@ fn of_its_size(camera: &Arc<Camera>, frame: &Frame) -> Result<Arc<Camera>, Reaso
     Ok(Arc::clone(camera))
 }
 
-fn find_tags(frames: &mut [(Grey, View)], family: &'static Family) {
-    let (Ok(mut finder), mut aligner) = (Finder::new(family), TagAligner::new(family)) else {
-        return;
-    };
+fn find_tags(frames: &mut [Unsearched], family: &'static Family) {
+    let Ok(mut finder) = Finder::new(family) else { return };
+    let mut aligner = TagAligner::new(family);
     /// libapriltag finds a few more of the smallest tags, at ten times the cost. In a video, frames
     /// that are this far apart get it.
     const THOROUGH_EVERY: u64 = 150_000_000;
     let mut last_thorough: Option<Stamp> = None;
-    for (grey, view) in frames {
+    for Unsearched { grey, view } in frames {
         let is_due = last_thorough.is_none_or(|last| last.abs_diff(view.stamp) >= THOROUGH_EVERY);
-        last_thorough = if is_due { Some(view.stamp) } else { last_thorough };
+        if is_due {
+            last_thorough = Some(view.stamp);
+        }
         let frame = grey.frame();
         let camera = &*view.camera;
         let found = finder.find_all(&frame, camera, is_due);

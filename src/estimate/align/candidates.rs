@@ -2,7 +2,7 @@
 
 use super::tag::LEAST_CELL_PX;
 use crate::estimate::model::View;
-use crate::estimate::model::warp::Warp;
+use crate::estimate::model::warp::{LocalWarp, Warp};
 use crate::geometry::Pose;
 use crate::map::Tag;
 use nalgebra::Vector2;
@@ -23,7 +23,7 @@ pub struct Candidate {
 impl Candidate {
     fn new(View { camera, map, .. }: &View, camera_from_map: &Pose, tag: &Tag) -> Option<Self> {
         let warp = Warp::of_tag(camera_from_map, tag);
-        let (pixel, axes) = warp.local(camera, [0.0; 2])?;
+        let LocalWarp { pixel, axes } = warp.local(camera, [0.0; 2])?;
         let inside_px =
             pixel.min().min(camera.width as f64 - pixel.x).min(camera.height as f64 - pixel.y);
         let half_px = axes.determinant().abs().sqrt();

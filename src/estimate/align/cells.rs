@@ -24,14 +24,14 @@ use nalgebra::{Matrix6, Vector6};
 /// With fewer cells in the image, a tag is not worth reading.
 const FEWEST_CELLS: f64 = 10.0;
 /// The least difference between black and white cells, in grey levels.
-const LEAST_CONTRAST: f64 = 4.0;
+const LEAST_CELL_CONTRAST: f64 = 4.0;
 /// The share of wrong cells that glare or a cover may explain.
 const MOST_WRONG: f64 = 0.25;
 /// And the share of the bits in which the family's nearest two codes differ, so that no other tag
 /// passes.
 const MOST_OF_DISTANCE: f64 = 0.82;
 /// A cell this far from its fit, as a share of the contrast, is left out of the fit.
-const OUTLYING: f64 = 0.4;
+const OUTLYING_GREY: f64 = 0.4;
 /// The fit is made again without such cells, up to this many times.
 const MOST_REFITS: usize = 2;
 /// In cells' worth. They hold blur and shading near zero where too few cells show to estimate them.
@@ -40,11 +40,11 @@ const SPILL_RIDGE: f64 = 0.1;
 const SHADING_RIDGE: f64 = 0.2;
 
 /// Six features, and the grey.
-type Rows = regression::Rows<7>;
-pub type Table = regression::Table<7>;
+type CellRows = regression::Rows<7>;
+pub type CellTable = regression::Table<7>;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Reading {
+pub struct CellReading {
     /// The grey halfway between black and white, at the tag's centre.
     pub mid: f64,
     /// White minus black, as it would be with no blur.
@@ -79,8 +79,8 @@ pub fn read<S: Simd>(
     camera: &Camera,
     stencil: &Stencil,
     warp: &Warp,
-    table: &mut Table,
-) -> Result<Reading, Miss> {
+    table: &mut CellTable,
+) -> Result<CellReading, Miss> {
     let cells = stencil.cells.as_slice();
     let rows = &mut table[..cells.len()];
     let mut visible = [splat(simd, 0.0); MAX_BATCHES];
@@ -101,7 +101,7 @@ pub fn read<S: Simd>(
             (b * white).into(),
             samples.value.into(),
         ];
-        *row = Rows { columns, weight: (*visible).into() };
+        *row = CellRows { columns, weight: (*visible).into() };
         count += *visible;
         bits += *visible * load(simd, &cell.is_bit);
         sum_a += *visible * a;
@@ -113,7 +113,7 @@ pub fn read<S: Simd>(
         return Err(Miss::OutOfView);
     }
 
-    let miss = |rows: &[Rows]| {
+    let miss = |rows: &[CellRows]| {
         if is_some_tag(cells, rows, &visible) {
             Miss::OtherTag { bits }
         } else {
@@ -122,8 +122,9 @@ pub fn read<S: Simd>(
     };
     let mut refits = 0;
     let (fit, wrong, wrong_bits) = loop {
-        let fit =
-            regress(simd, rows).filter(|fit| fit[1] >= LEAST_CONTRAST).ok_or_else(|| miss(rows))?;
+        let fit = regress(simd, rows)
+            .filter(|fit| fit[1] >= LEAST_CELL_CONTRAST)
+            .ok_or_else(|| miss(rows))?;
         let [wrong, wrong_bits, changed] = judge(simd, cells, &visible, &fit, rows);
         if changed == 0.0 || refits == MOST_REFITS {
             break (fit, wrong, wrong_bits);
@@ -146,7 +147,7 @@ pub fn read<S: Simd>(
     // A right bit doubles the odds. A wrong one, which glare gives one time in 32, divides them by
     // 16.
     const WRONG_BIT: f64 = 4.0;
-    Ok(Reading {
+    Ok(CellReading {
         mid: fit[0],
         contrast: fit[1] / ((1.0 - 2.0 * spill[0]) * (1.0 - 2.0 * spill[1])),
         shading: [fit[4], fit[5]],
@@ -157,7 +158,7 @@ pub fn read<S: Simd>(
 }
 
 /// Whether the border is there, around a mix of black and white bits.
-fn is_some_tag<S: Simd>(cells: &[CellBatch], rows: &[Rows], visible: &[f32x8<S>]) -> bool {
+fn is_some_tag<S: Simd>(cells: &[CellBatch], rows: &[CellRows], visible: &[f32x8<S>]) -> bool {
     /// In grey levels. Noise alone on a plain floor stays below it.
     const LEAST_RANGE: f32 = 20.0;
     /// Shares of the cells. Every code has more than this of either colour.
@@ -186,7 +187,7 @@ fn is_some_tag<S: Simd>(cells: &[CellBatch], rows: &[Rows], visible: &[f32x8<S>]
 }
 
 #[inline(always)]
-fn regress<S: Simd>(simd: S, rows: &[Rows]) -> Option<Vector6<f64>> {
+fn regress<S: Simd>(simd: S, rows: &[CellRows]) -> Option<Vector6<f64>> {
     let ridge = Matrix6::from_diagonal(&Vector6::new(
         0.0,
         CONTRAST_RIDGE,
@@ -207,10 +208,10 @@ fn judge<S: Simd>(
     cells: &[CellBatch],
     visible: &[f32x8<S>],
     fit: &Vector6<f64>,
-    rows: &mut [Rows],
+    rows: &mut [CellRows],
 ) -> [f64; 3] {
     let [mut wrong, mut wrong_bits, mut changed] = [splat(simd, 0.0); 3];
-    let outlying = splat(simd, OUTLYING * (fit[1] + 2.0 * (fit[2] + fit[3]).max(0.0)));
+    let outlying = splat(simd, OUTLYING_GREY * (fit[1] + 2.0 * (fit[2] + fit[3]).max(0.0)));
     for ((cell, row), visible) in cells.iter().zip(rows).zip(visible) {
         let mut residual = load(simd, &row.columns[6]);
         for (column, factor) in row.columns.iter().zip(fit) {

@@ -9,7 +9,7 @@
 //! - *Ripple.* A sharp edge that runs nearly along the pixel grid seems shifted by a few
 //!   hundredths of a pixel, one way or the other according to its phase on the grid.
 
-use super::cells::Reading;
+use super::cells::CellReading;
 use super::regression::{self, eliminate, moments};
 use super::stencil::{EdgeBatch, Stencil};
 use crate::camera::Camera;
@@ -48,8 +48,8 @@ const FAR_TAIL: f32 = 5.5;
 const CUBIC_SINE: f32 = 10.4;
 
 /// Three features of the edge bias, the ripple, five features of the modes, and the distance.
-type Rows = regression::Rows<10>;
-pub type Table = regression::Table<10>;
+type EdgeRows = regression::Rows<10>;
+pub type EdgeTable = regression::Table<10>;
 const SIGN: usize = 0;
 const DISTANCE: usize = 9;
 
@@ -66,7 +66,7 @@ pub struct Edges<'a> {
     pub frame: &'a Frame<'a>,
     pub camera: &'a Camera,
     pub stencil: &'a Stencil,
-    pub reading: Reading,
+    pub reading: CellReading,
     /// Pixels for a step along each of the tag's axes.
     pub axes: Matrix2<f64>,
 }
@@ -79,7 +79,7 @@ impl Edges<'_> {
         simd: S,
         warp: &Warp,
         stride: f64,
-        table: &mut Table,
+        table: &mut EdgeTable,
     ) -> Option<Measurement> {
         let mut measurement =
             Measurement { normal: NormalEquations::default(), samples: 0.0, blur: [0.0; 2] };
@@ -116,7 +116,7 @@ impl Edges<'_> {
     #[inline(always)]
     fn priors(&self, axis: usize, blur: f64, sums: &SMatrix<f64, 10, 10>) -> [f64; 4] {
         /// It matters only where all the visible edges face one way.
-        const EDGE_BIAS: f64 = 0.02;
+        const EDGE_BIAS_PRIOR: f64 = 0.02;
         /// Most of a slope has been taken out already, as the cells' shading.
         const SLOPE: f64 = 0.4;
         /// The ripple's height in widths of a blur of one pixel, as measured on rendered frames.
@@ -129,7 +129,7 @@ impl Edges<'_> {
         let ripple = RIPPLE * along_grid.powi(7) / blur_px.powi(3);
         let mean = |column: usize| sums[(column, DISTANCE)] / sums[(SIGN, SIGN)];
         let noise = (NOISE_SHARE * (mean(DISTANCE) - mean(SIGN).powi(2))).max(LEAST_VARIANCE);
-        [EDGE_BIAS, SLOPE, SLOPE, noise / (ripple * ripple)]
+        [EDGE_BIAS_PRIOR, SLOPE, SLOPE, noise / (ripple * ripple)]
     }
 
     /// The lens bows each edge, and blur draws a bowed edge toward the inside of its curve, by
@@ -149,8 +149,14 @@ impl Edges<'_> {
 
     /// Fills `rows` with each edge's distance. Returns the blur, if enough samples are on a ramp.
     #[inline(always)]
-    fn sample<S: Simd>(&self, simd: S, warp: &Warp, axis: usize, rows: &mut [Rows]) -> Option<f64> {
-        let Reading { mid, contrast, shading, spill, .. } = self.reading;
+    fn sample<S: Simd>(
+        &self,
+        simd: S,
+        warp: &Warp,
+        axis: usize,
+        rows: &mut [EdgeRows],
+    ) -> Option<f64> {
+        let CellReading { mid, contrast, shading, spill, .. } = self.reading;
         let mid = mid as f32;
         let contrast = contrast as f32;
         let shading = [shading[0] as f32, shading[1] as f32];
@@ -205,8 +211,10 @@ impl Edges<'_> {
                 (own * b).into(),
                 (-sign * distance).into(),
             ];
-            *row =
-                Rows { columns, weight: (live * load(simd, &edge.trust) * height * height).into() };
+            *row = EdgeRows {
+                columns,
+                weight: (live * load(simd, &edge.trust) * height * height).into(),
+            };
         }
         let slopes = total(slopes);
         (total(on_ramp) > FEWEST_ON_RAMP * total(visible) && slopes > 0.0)
@@ -217,7 +225,7 @@ impl Edges<'_> {
 /// Applies Tukey's weights, which give covered and scribbled edges no say.
 /// Returns how many samples that leaves.
 #[inline(always)]
-fn reject_outliers<S: Simd>(simd: S, edges: &[EdgeBatch], rows: &mut [Rows]) -> f64 {
+fn reject_outliers<S: Simd>(simd: S, edges: &[EdgeBatch], rows: &mut [EdgeRows]) -> f64 {
     /// Takes the squared mean root of the residuals, which a third of outliers hardly moves, to
     /// about five standard deviations.
     const CUTOFF: f64 = 7.5;

@@ -14,8 +14,9 @@ mod stencil;
 pub mod tag;
 
 use crate::estimate::model::View;
-use crate::estimate::model::registration::{Registration, TYPICAL_TAG_SCALE};
+use crate::estimate::model::registration::{PoseProblem, TYPICAL_TAG_SCALE};
 use crate::estimate::model::tag_observation::{TagObservation, Unknowns, used};
+use crate::estimate::model::warp::Warp;
 use crate::estimate::search::Guess;
 use crate::geometry::Pose;
 use crate::geometry::solver::minimize;
@@ -72,19 +73,14 @@ impl Aligner {
         found.clear();
         found.expected = candidates::list(view, &guess.camera_from_map, &mut self.candidates);
         for (tried, Candidate { tag, .. }) in self.candidates.iter().enumerate() {
-            let (expected, prior) = match guess
-                .detected
-                .iter()
-                .find(|(other, _)| other.id == tag.id)
-            {
-                Some((_, seen)) => (seen.warp, Prior::Rough),
-                None => {
-                    let still = corrected.warp(tag);
-                    let during_readout = view.readout_motion.and_then(|readout_motion| {
-                        readout_motion.during_readout(view.camera, &still)
-                    });
-                    (during_readout.unwrap_or(still), prior_after(tried, found.observations.len()))
-                }
+            let detected = guess.detected.iter().find(|detected| detected.tag.id == tag.id);
+            let expected = match detected {
+                Some(detected) => detected.seen.warp,
+                None => expected_warp(view, &corrected, tag),
+            };
+            let prior = match detected {
+                Some(_) => Prior::Rough,
+                None => prior_after(tried, found.observations.len()),
             };
             match self.each.align(view.frame, view.camera, tag.id, &expected, prior) {
                 Ok(alignment) => {
@@ -112,6 +108,12 @@ impl Aligner {
     }
 }
 
+fn expected_warp(view: &View, unknowns: &Unknowns, tag: &Tag) -> Warp {
+    let still = unknowns.warp(tag);
+    let rolled = view.readout_motion.and_then(|motion| motion.during_readout(view.camera, &still));
+    rolled.unwrap_or(still)
+}
+
 /// How well the next tag's place is known, once so many have been `tried` and `found`.
 fn prior_after(tried: usize, found: usize) -> Prior {
     match found {
@@ -123,6 +125,6 @@ fn prior_after(tried: usize, found: usize) -> Prior {
 
 /// Moves a `guessed` pose to agree with the few tags found so far, to say where the rest are.
 fn guide(observations: &[TagObservation], guessed: &Pose, start: Unknowns) -> Unknowns {
-    let problem = Registration { observations, tag_scale: TYPICAL_TAG_SCALE, prior: Some(guessed) };
+    let problem = PoseProblem { observations, tag_scale: TYPICAL_TAG_SCALE, prior: Some(guessed) };
     minimize(&problem, start, GUIDE_TOLERANCE).map_or(start, |solution| solution.state)
 }

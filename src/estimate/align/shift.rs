@@ -3,7 +3,7 @@
 
 use super::stencil::Stencil;
 use crate::camera::Camera;
-use crate::camera::frame::Frame;
+use crate::camera::frame::{Frame, NearestPixels};
 use crate::camera::lanes::{COUNTING, load, only, splat, total};
 use crate::estimate::model::warp::{Modes, Warp};
 use crate::map::family::MAX_CELLS;
@@ -37,7 +37,7 @@ pub fn search<S: Simd>(
     for (row, line) in patch[..side].iter_mut().enumerate() {
         for (batch, greys) in line[..side.next_multiple_of(8)].chunks_exact_mut(8).enumerate() {
             let a = (load(simd, &COUNTING) + (8 * batch) as f32) * step as f32 + first as f32;
-            let (grey, inside) =
+            let NearestPixels { value: grey, inside } =
                 frame.nearest(warp.project(camera, a, splat(simd, first + step * row as f64)));
             only(inside, grey + 1.0).store_slice(greys);
         }

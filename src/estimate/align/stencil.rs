@@ -47,18 +47,21 @@ pub struct Batches<T> {
     lanes: usize,
 }
 
+struct Lane<'a, T> {
+    batch: &'a mut T,
+    index: usize,
+}
+
 impl<T> Batches<T> {
     pub fn as_slice(&self) -> &[T] {
         &self.batches[..self.lanes.div_ceil(8)]
     }
 
-    /// The batch of the next lane, and a function that sets that lane.
-    fn next_lane(&mut self) -> (&mut T, impl Fn(&mut Eight, f32)) {
-        let lane = self.lanes % 8;
+    /// Takes the next lane.
+    fn next_lane(&mut self) -> Lane<'_, T> {
+        let lane = self.lanes;
         self.lanes += 1;
-        (&mut self.batches[(self.lanes - 1) / 8], move |lanes: &mut Eight, value| {
-            lanes[lane] = value
-        })
+        Lane { batch: &mut self.batches[lane / 8], index: lane % 8 }
     }
 }
 
@@ -106,7 +109,8 @@ impl Stencil {
         if !cell.is_of_the_tag() || (outermost && matches!(cell, Cell::Border { .. })) {
             return;
         }
-        let (batch, set) = self.cells.next_lane();
+        let Lane { batch, index } = self.cells.next_lane();
+        let set = |lanes: &mut Eight, value| lanes[index] = value;
         set(&mut batch.colour, around.colour(0, 0));
         set(&mut batch.is_bit, f32::from(matches!(cell, Cell::Bit { .. })));
         set(&mut batch.neighbours[0], around.colour(-1, 0) + around.colour(1, 0));
@@ -127,7 +131,8 @@ impl Stencil {
         {
             return;
         }
-        let (batch, set) = self.edges[axis].next_lane();
+        let Lane { batch, index } = self.edges[axis].next_lane();
+        let set = |lanes: &mut Eight, value| lanes[index] = value;
         let is_at_a_bit =
             [0, 1].iter().any(|ahead| matches!(around.cell(*ahead, 0), Cell::Bit { .. }));
         set(

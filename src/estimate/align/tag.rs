@@ -6,7 +6,7 @@ use super::shift;
 use super::stencil::{Stencil, Stencils};
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
-use crate::estimate::model::warp::{ModeMatrix, Warp};
+use crate::estimate::model::warp::{LocalWarp, ModeMatrix, Warp};
 use crate::estimate::model::{Alignment, LEAST_VARIANCE};
 use crate::geometry::small;
 use crate::map::family::Family;
@@ -57,10 +57,16 @@ impl Prior {
     }
 }
 
+#[derive(Default)]
+struct Tables {
+    cell_rows: cells::CellTable,
+    edge_rows: edges::EdgeTable,
+}
+
 pub struct TagAligner {
     level: Level,
     stencils: Stencils,
-    tables: (cells::Table, edges::Table),
+    tables: Tables,
 }
 
 impl TagAligner {
@@ -77,7 +83,11 @@ impl TagAligner {
         prior: Prior,
     ) -> Result<Alignment, Miss> {
         let stencil = self.stencils.get(id);
-        let mut settle = |start: &Warp| dispatch!(self.level, simd => settle(simd, frame, camera, stencil, start, prior, &mut self.tables));
+        let mut settle = |start: &Warp| {
+            dispatch!(self.level, simd => {
+                settle(simd, frame, camera, stencil, start, prior, &mut self.tables)
+            })
+        };
         let miss = match settle(expected) {
             Ok(alignment) => return Ok(alignment),
             Err(miss @ (Miss::Absent { cells } | Miss::OtherTag { bits: cells }))
@@ -88,9 +98,10 @@ impl TagAligner {
             Err(_) => return Err(Miss::OutOfView),
         };
         let shifts = if prior == Prior::Predicted { shift::FAR } else { shift::NEAR };
-        let found =
-            dispatch!(self.level, simd => shift::search(simd, frame, camera, stencil, expected, shifts))
-                .ok_or(miss)?;
+        let found = dispatch!(self.level, simd => {
+            shift::search(simd, frame, camera, stencil, expected, shifts)
+        })
+        .ok_or(miss)?;
         let alignment = settle(&found).map_err(|_| miss)?;
         // The best of a few hundred places would match about this many bits by chance.
         const CHANCE_BITS: f64 = 7.0;
@@ -110,7 +121,7 @@ fn settle<S: Simd>(
     stencil: &Stencil,
     start: &Warp,
     prior: Prior,
-    (cell_rows, edge_rows): &mut (cells::Table, edges::Table),
+    Tables { cell_rows, edge_rows }: &mut Tables,
 ) -> Result<Alignment, Miss> {
     /// Keeps modes that no visible edge constrains from drifting: they count as known to about a
     /// fifth of the tag, at the usual noise.
@@ -118,7 +129,7 @@ fn settle<S: Simd>(
     let cell = stencil.family.cell_width();
     let mut warp = start.rounded();
     let reading = cells::read(simd, frame, camera, stencil, &warp, cell_rows)?;
-    let (_, axes) = warp.local(camera, reading.centre).ok_or(Miss::OutOfView)?;
+    let LocalWarp { axes, .. } = warp.local(camera, reading.centre).ok_or(Miss::OutOfView)?;
     let area = axes.determinant().abs();
     let cell_px = area * cell / axes.column(0).norm().max(axes.column(1).norm());
     if cell_px < LEAST_CELL_PX {

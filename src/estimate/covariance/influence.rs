@@ -6,8 +6,11 @@
 use super::SetupUncertainty;
 use crate::estimate::model::View;
 use crate::estimate::model::registration::robust;
-use crate::estimate::model::tag_observation::{Shared, TagObservation, Unknowns, used};
+use crate::estimate::model::tag_observation::{
+    Shared, TagObservation, TagResidual, Unknowns, used,
+};
 use crate::geometry::small::product;
+use crate::geometry::solver::Robust;
 use crate::geometry::{Pose, stack};
 use crate::map::Tag;
 use fearless_simd::{Level, dispatch};
@@ -50,7 +53,9 @@ impl Influence {
             }
             let later = has_nested.then(|| used(observations).skip(index + 1).filter(is_on_it));
             for observed in [first].into_iter().chain(later.into_iter().flatten()) {
-                pull += dispatch!(Level::new(), _ => sums.add(observed, &sheet, unknowns, view, setup))?;
+                pull += dispatch!(Level::new(), _ => {
+                    sums.add(observed, &sheet, unknowns, view, setup)
+                })?;
             }
             dispatch!(Level::new(), _ => sums.map += product(&pull, &pull.transpose()));
         }
@@ -71,8 +76,8 @@ impl Influence {
         view: &View,
         setup: Option<&SetupUncertainty>,
     ) -> Option<SMatrix<f64, 7, 6>> {
-        let (residual, jacobian) = observed.residual(unknowns)?;
-        let (_, weight) = robust(observed.whiten(&residual).norm_squared());
+        let TagResidual { residual, jacobian } = observed.residual(unknowns)?;
+        let Robust { weight, .. } = robust(observed.whiten(&residual).norm_squared());
         // Jᵀ·C⁻¹, a column for each mode.
         let pull = observed.weighted(&jacobian).transpose();
         self.shift += squared(&pull, Shared::SHIFT_MODES, weight / observed.to_level.shift);

@@ -5,16 +5,18 @@
 //! [`terms`] has one function for each row of the table in docs/method.md.
 
 mod influence;
+mod sums;
 mod target;
 mod terms;
 
+pub use sums::{OwnTerms, SetupTerms, Term};
 pub use target::Target;
 
 use crate::estimate::fit::Fit;
 use crate::estimate::model::tag_observation::TagObservation;
 use crate::estimate::model::{Reason, View};
 use crate::geometry::Pose;
-use crate::geometry::covariance::{Angles, is_positive_definite, sigmas};
+use crate::geometry::covariance::{Angles, is_positive_definite, position_sigma};
 use nalgebra::{Matrix6, Point3, Vector6};
 use terms::Solved;
 
@@ -24,17 +26,18 @@ pub const USUAL_ACCELERATION: f64 = 2.0;
 pub const USUAL_SPEED: f64 = 1.0;
 
 #[derive(Clone, Debug)]
-pub struct Options {
+pub struct CovarianceOptions {
     pub body_from_camera: Pose,
     pub angles: Angles,
     /// Factors on the standard deviations of the frame's own terms.
     pub scale: Vector6<f64>,
     pub setup: Option<SetupUncertainty>,
-    pub floor: Vector6<f64>,
+    /// Standard deviations that are added to all else: `covariance.floor`.
+    pub extra_sigmas: Vector6<f64>,
     /// Published in place of the sum.
     pub fixed: Option<Matrix6<f64>>,
     pub max_sigma_m: f64,
-    pub fault: Fault,
+    pub known_error: KnownError,
     /// A point of the map to give in the body frame too.
     pub target: Option<Point3<f64>>,
 }
@@ -42,7 +45,7 @@ pub struct Options {
 /// How far the mount and the clock have been shown to be off. It widens every covariance, even a
 /// fixed one.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Fault {
+pub struct KnownError {
     pub mount_rad: f64,
     pub clock_s: f64,
 }
@@ -76,18 +79,13 @@ impl SetupUncertainty {
     }
 }
 
-/// A covariance of the body's pose, over x, y, z and the three angles of the options.
-pub type Term = (&'static str, Matrix6<f64>);
-
 #[derive(Clone, Debug, Default)]
 pub struct Uncertainty {
-    /// What the frame shows.
-    pub own: [Term; 11],
-    /// What it cannot show.
-    pub setup: [Term; 5],
-    /// What covers a [`Fault`].
-    pub fault: Matrix6<f64>,
-    pub published: Matrix6<f64>,
+    pub own: OwnTerms,
+    pub setup: SetupTerms,
+    /// What covers a [`KnownError`].
+    pub known_error: Term,
+    pub published: Term,
     pub target: Option<Target>,
     /// The standard deviation of position, if only the target is certain enough to be given.
     pub too_wide_m: Option<f64>,
@@ -100,75 +98,45 @@ impl Uncertainty {
         observations: &[TagObservation],
         view: &View,
         velocity: Option<Vector6<f64>>,
-        options: &Options,
+        options: &CovarianceOptions,
     ) -> Result<Self, Reason> {
         let solved = Solved::new(fit, observations, view, options).ok_or(Reason::Unproven)?;
-        let mut own = [
-            ("wrong_lens", terms::wrong_lens(&solved)),
-            ("noise", terms::noise(&solved)),
-            ("cover", terms::cover(&solved)),
-            ("tag", terms::tag(&solved)),
-            ("neighbours", terms::neighbours(&solved)),
-            ("lone_tag", terms::lone_tag(&solved)),
-            ("excess", terms::excess(&solved)),
-            ("bowing", terms::bowing(&solved)),
-            ("arc", terms::arc(&solved)),
-            ("shutter", terms::shutter(&solved)),
-            ("mirror", terms::mirror(&solved)),
-        ];
-        // A wrong lens, which advice names, refuses no frame.
-        let [sigma_m, _] = sigmas(&sum(&own[1..]));
-        let factors = options.scale * options.scale.transpose();
-        for (_, term) in own.iter_mut() {
-            term.component_mul_assign(&factors);
-        }
-        let target_of = |terms: &mut dyn Iterator<Item = &Term>| {
-            Target::of(options.target.as_ref()?, fit, observations, terms, options)
+        let unscaled = OwnTerms {
+            wrong_lens: terms::wrong_lens(&solved),
+            noise: terms::noise(&solved),
+            cover: terms::cover(&solved),
+            tag: terms::tag(&solved),
+            neighbours: terms::neighbours(&solved),
+            lone_tag: terms::lone_tag(&solved),
+            excess: terms::excess(&solved),
+            bowing: terms::bowing(&solved),
+            arc: terms::arc(&solved),
+            shutter: terms::shutter(&solved),
+            mirror: terms::mirror(&solved),
         };
-        let has_target = target_of(&mut own[1..].iter())
-            .is_some_and(|target| sigmas(&target.covariance)[0] <= options.max_sigma_m);
-        let too_wide_m = Some(sigma_m).filter(|sigma_m| *sigma_m > options.max_sigma_m);
-        if (too_wide_m.is_some() && !has_target) || !is_positive_definite(&sum(&own)) {
+        // A wrong lens, which advice names, refuses no frame.
+        let sigma_m = position_sigma(&(unscaled.sum() - unscaled.wrong_lens));
+        let own = unscaled.scaled(&options.scale);
+        let target_with = |others: Term| {
+            Target::of(options.target.as_ref()?, fit, observations, &own, others, options)
+        };
+        let has_target = target_with(-own.wrong_lens)
+            .is_some_and(|target| position_sigma(&target.covariance) <= options.max_sigma_m);
+        let too_wide_m = (sigma_m > options.max_sigma_m).then_some(sigma_m);
+        if (too_wide_m.is_some() && !has_target) || !is_positive_definite(&own.sum()) {
             return Err(Reason::Uncertain(sigma_m));
         }
-        let uncertainties = options.setup.clone().unwrap_or_default();
-        let setup = [
-            ("lens", terms::lens(&solved, &uncertainties)),
-            (
-                "map",
-                options.setup.as_ref().map_or(Matrix6::zeros(), |uncertainties| {
-                    terms::map(
-                        &solved,
-                        uncertainties,
-                        view.map,
-                        &sum(own.iter().filter(|(name, _)| *name == "tag")),
-                    )
-                }),
-            ),
-            ("mount", terms::mount(&solved, &uncertainties)),
-            ("clock", terms::clock(&solved, &uncertainties, velocity)),
-            ("floor", terms::floor(&options.floor)),
-        ];
-        let fault = terms::fault(options, velocity);
-        let target = target_of(&mut own.iter().chain(&setup).chain([&("fault", fault)]))
-            .filter(|_| has_target);
-        Ok(Self {
-            published: options.fixed.unwrap_or_else(|| sum(&own) + sum(&setup)) + fault,
-            own,
-            setup,
-            fault,
-            target,
-            too_wide_m,
-        })
+        let mut setup =
+            SetupTerms { extra: terms::extra(&options.extra_sigmas), ..Default::default() };
+        if let Some(uncertainty) = &options.setup {
+            setup.lens = terms::lens(&solved, uncertainty);
+            setup.map = terms::map(&solved, uncertainty, view.map, &own.tag);
+            setup.mount = terms::mount(&solved, uncertainty);
+            setup.clock = terms::clock(&solved, uncertainty, velocity);
+        }
+        let known_error = terms::known_error(options, velocity);
+        let target = if has_target { target_with(setup.sum() + known_error) } else { None };
+        let published = options.fixed.unwrap_or_else(|| own.sum() + setup.sum()) + known_error;
+        Ok(Self { own, setup, known_error, published, target, too_wide_m })
     }
-
-    pub fn terms(&self) -> impl Iterator<Item = &Term> {
-        self.own.iter().chain(&self.setup)
-    }
-}
-
-/// Exactly symmetric.
-pub fn sum<'a>(terms: impl IntoIterator<Item = &'a Term>) -> Matrix6<f64> {
-    let total: Matrix6<f64> = terms.into_iter().map(|(_, term)| term).sum();
-    (total + total.transpose()) / 2.0
 }

@@ -1,7 +1,7 @@
 //! A point of the map, as the body sees it. A distant pad leaves the body's place in the map
 //! uncertain by metres, since its tilt is; but the pad's direction and range are known well.
 
-use super::{Options, Term};
+use super::{CovarianceOptions, OwnTerms, Term};
 use crate::estimate::fit::Fit;
 use crate::estimate::model::tag_observation::{TagObservation, used};
 use crate::estimate::search::pnp::middle;
@@ -30,13 +30,14 @@ fn jacobian(map_from_body: &Pose, point: &Point3<f64>) -> Matrix6<f64> {
 }
 
 impl Target {
-    /// `terms` are those of the body's pose.
-    pub fn of<'a>(
+    /// The `own` terms and the sum of the `others` are those of the body's pose.
+    pub fn of(
         point: &Point3<f64>,
         fit: &Fit,
         observations: &[TagObservation],
-        terms: impl Iterator<Item = &'a Term>,
-        options: &Options,
+        own: &OwnTerms,
+        others: Term,
+        options: &CovarianceOptions,
     ) -> Option<Self> {
         let seen_from = |camera_from_map: &Pose| {
             options.body_from_camera * camera_from_map * Pose::from(point.coords)
@@ -47,10 +48,8 @@ impl Target {
         // The arc is about the tags, so the target sags only by its own distance from them.
         let pivot = middle(&camera_from_map, used(observations).map(|observed| &observed.tag));
         let sag = (camera_from_map * point - pivot).norm_squared() / pivot.coords.norm_squared();
-        let linear: Matrix6<f64> = terms
-            .filter(|(name, _)| *name != "mirror")
-            .map(|(name, term)| term * if *name == "arc" { sag } else { 1.0 })
-            .sum();
+        let linear =
+            OwnTerms { mirror: Term::zeros(), arc: own.arc * sag, ..own.clone() }.sum() + others;
         let to_target = jacobian(&map_from_body, point)
             * options.angles.world_jacobian(&map_from_body).try_inverse()?;
         let mirror = fit.rival.map_or(Default::default(), |rival| {

@@ -3,14 +3,15 @@
 //! `lone_tag`.
 
 use super::influence::{Influence, Information};
-use super::{Fault, Options, SetupUncertainty, USUAL_ACCELERATION, USUAL_SPEED};
+use super::sums::Term;
+use super::{CovarianceOptions, KnownError, SetupUncertainty, USUAL_ACCELERATION, USUAL_SPEED};
 use crate::estimate::fit::Fit;
 use crate::estimate::model::View;
 use crate::estimate::model::tag_observation::{TagObservation, used};
 use crate::estimate::search::pnp::middle;
 use crate::geometry::Pose;
 use crate::geometry::covariance::{
-    body_jacobian, isotropic, lever_arm, off_the_tangent, propagate, sigmas,
+    body_jacobian, isotropic, lever_arm, off_the_tangent, position_sigma, propagate,
 };
 use crate::geometry::small::product;
 use crate::geometry::stack;
@@ -20,8 +21,6 @@ use nalgebra::{Matrix6, SMatrix, Vector3, Vector4, Vector6};
 
 /// Undoing the bowing is good to about this share of itself, on rendered frames.
 const BOWING_UNCERTAINTY: f64 = 0.5;
-
-type Term = Matrix6<f64>;
 
 /// A fit, and what carries its errors to the body.
 pub struct Solved<'a> {
@@ -33,7 +32,7 @@ pub struct Solved<'a> {
     /// Takes a gradient of χ² to that step, and that step to the body's error.
     gain: SMatrix<f64, 6, 7>,
     to_body: Matrix6<f64>,
-    options: &'a Options,
+    options: &'a CovarianceOptions,
 }
 
 impl<'a> Solved<'a> {
@@ -41,7 +40,7 @@ impl<'a> Solved<'a> {
         fit: &'a Fit,
         observations: &'a [TagObservation],
         view: &View,
-        options: &'a Options,
+        options: &'a CovarianceOptions,
     ) -> Option<Self> {
         let camera_from_map = &fit.unknowns.camera_from_map;
         let covariance = fit.linear.normal.covariance()?;
@@ -185,8 +184,9 @@ pub fn lens(solved: &Solved, setup: &SetupUncertainty) -> Term {
 /// again.
 pub fn map(solved: &Solved, setup: &SetupUncertainty, map: &TagMap, shown: &Term) -> Term {
     let placement = solved.through_the_fit(&solved.influence.map);
-    let shown_share =
-        (sigmas(shown)[0] / sigmas(&placement)[0].max(f64::MIN_POSITIVE)).powi(2).min(1.0);
+    let shown_share = (position_sigma(shown) / position_sigma(&placement).max(f64::MIN_POSITIVE))
+        .powi(2)
+        .min(1.0);
     let from_middle = solved.fit.unknowns.camera_from_map.inverse().translation.vector - map.middle;
     placement * (1.0 - shown_share)
         + covering(stack(from_middle * setup.map_scale, Vector3::zeros()))
@@ -216,8 +216,8 @@ pub fn clock(solved: &Solved, setup: &SetupUncertainty, velocity: Option<Vector6
 }
 
 /// A known fault is too large to be linear, so it is covered alike along every axis.
-pub fn fault(options: &Options, velocity: Option<Vector6<f64>>) -> Term {
-    let Fault { mount_rad, clock_s } = options.fault;
+pub fn known_error(options: &CovarianceOptions, velocity: Option<Vector6<f64>>) -> Term {
+    let KnownError { mount_rad, clock_s } = options.known_error;
     let lever_m = options.body_from_camera.translation.vector.norm();
     let [moved, turned] = [0, 3].map(|part| {
         (velocity.map_or(USUAL_SPEED, |velocity| velocity.fixed_rows::<3>(part).norm())
@@ -228,6 +228,6 @@ pub fn fault(options: &Options, velocity: Option<Vector6<f64>>) -> Term {
 }
 
 /// Whatever else the user knows of.
-pub fn floor(sigmas: &Vector6<f64>) -> Term {
+pub fn extra(sigmas: &Vector6<f64>) -> Term {
     Term::from_diagonal(&sigmas.component_mul(sigmas))
 }

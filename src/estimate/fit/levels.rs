@@ -5,7 +5,9 @@
 //! share, which do not. Each is a moment estimate that allows for what the fit has absorbed.
 
 use crate::estimate::model::LEAST_VARIANCE;
-use crate::estimate::model::tag_observation::{Scatter, Shared, TagObservation, Unknowns, used};
+use crate::estimate::model::tag_observation::{
+    Scatter, Shared, TagObservation, TagResidual, Unknowns, used,
+};
 use crate::estimate::model::warp::Modes;
 use crate::geometry::small::product;
 use fearless_simd::{Level, dispatch};
@@ -17,7 +19,7 @@ use nalgebra::SMatrix;
 const ABSORBED: f64 = 2.0;
 
 /// With this many tags or fewer, the fit is less linear and tells less about its own errors.
-pub const FEW: usize = 6;
+pub const FEW_FOR_LEVELS: usize = 6;
 /// In an image of many tags, a tag that scatters this many times the frame's variance is covered.
 const COVERED_SCATTER: f64 = 2.0;
 /// Real tags are shifted about three times as far as they are bent, on the Maryland frames.
@@ -27,7 +29,7 @@ const SHIFT_PER_BEND: f64 = 3.0 * 3.0;
 /// gate.
 const FEW_ABSORB_MORE: f64 = 10.0;
 /// The share of the memory that each frame keeps, and the most degrees of freedom that it lends.
-const KEPT: f64 = 0.98;
+const KEPT_MEMORY: f64 = 0.98;
 const MOST_BORROWED: f64 = 12.0;
 /// Each pass weighs the tags by the last one's estimate.
 const PASSES: usize = 3;
@@ -40,7 +42,7 @@ const CHANCE_B: f64 = 3.0;
 const MOST_CHANCE: f64 = 2.0;
 
 /// One tag's modes, in the units of the levels.
-pub struct Entry {
+pub struct ModeEntry {
     squared_residual: Modes,
     noise: Modes,
     /// The share of each mode's error that the fit leaves in the residual.
@@ -77,22 +79,22 @@ impl Levels {
         covariance: &SMatrix<f64, 7, 7>,
         least: &Shared,
         memory: &Memory,
-        entries: &mut Vec<Entry>,
+        entries: &mut Vec<ModeEntry>,
     ) -> Option<Self> {
         let scatter = scatter_of(observations);
         let previous = &self.weighed;
         entries.clear();
         for observed in used(observations) {
-            entries.push(
-                dispatch!(Level::new(), _ => Entry::new(observed, unknowns, covariance, &scatter, previous))?,
-            );
+            entries.push(dispatch!(Level::new(), _ => {
+                ModeEntry::new(observed, unknowns, covariance, &scatter, previous)
+            })?);
         }
         let own = [
             Component::of(entries, &Shared::SHIFT_MODES, previous.shift),
             Component::of(entries, &Shared::STRETCH_MODES, previous.stretch),
             Component::of(entries, &Shared::BEND_MODES, previous.bend),
         ];
-        let components = if entries.len() > FEW { own } else { memory.lend(&own) };
+        let components = if entries.len() > FEW_FOR_LEVELS { own } else { memory.lend(&own) };
         let absorbed = ABSORBED * (1.0 + FEW_ABSORB_MORE / entries.len() as f64);
         let weighed = combine(&components, 0.0, least);
         // A lone tag shows nothing of what neighbours share.
@@ -116,7 +118,7 @@ impl Memory {
     pub fn note(&mut self, levels: &Levels) {
         for (remembered, own) in self.0.iter_mut().zip(&levels.own) {
             *remembered =
-                Component { freedom: remembered.freedom * KEPT, ..*remembered }.pooled(own);
+                Component { freedom: remembered.freedom * KEPT_MEMORY, ..*remembered }.pooled(own);
         }
     }
 
@@ -138,7 +140,8 @@ fn scatter_of(observations: &[TagObservation]) -> Scatter {
     });
     let variance = (squares / freedom.max(1.0)).max(LEAST_VARIANCE);
     // Few tags cannot tell a noisy image from a cover over all of them.
-    let noisy = if used(observations).count() > FEW { COVERED_SCATTER * variance } else { 0.0 };
+    let noisy =
+        if used(observations).count() > FEW_FOR_LEVELS { COVERED_SCATTER * variance } else { 0.0 };
     Scatter { variance, most_from_noise: noisy.max(Scatter::TYPICAL.most_from_noise) }
 }
 
@@ -153,7 +156,7 @@ fn combine([shift, stretch, bend]: &[Component; 3], absorbed: f64, least: &Share
     }
 }
 
-impl Entry {
+impl ModeEntry {
     #[inline(always)]
     fn new(
         observed: &TagObservation,
@@ -162,7 +165,7 @@ impl Entry {
         scatter: &Scatter,
         previous: &Shared,
     ) -> Option<Self> {
-        let (residual, jacobian) = observed.residual(unknowns)?;
+        let TagResidual { residual, jacobian } = observed.residual(unknowns)?;
         let [noise, cover] = observed.sample_variance(scatter);
         let to_level = observed.to_level.by_mode();
         let fitted = product(&jacobian, covariance)
@@ -192,7 +195,7 @@ struct Component {
 impl Component {
     const NONE: Self = Self { variance: 0.0, noise: 0.0, freedom: 0.0 };
 
-    fn of(entries: &[Entry], modes: &[usize], start: f64) -> Self {
+    fn of(entries: &[ModeEntry], modes: &[usize], start: f64) -> Self {
         let mut component = Self { variance: start, noise: 0.0, freedom: 0.0 };
         for _ in 0..PASSES {
             let [mut squares, mut noise, mut weights, mut heaviest] = [0.0f64; 4];

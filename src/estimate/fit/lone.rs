@@ -9,7 +9,7 @@ const BEND_PER_SCALE: f64 = 0.15;
 /// Tags that are worth fewer equal ones than this are as good as one.
 const LONE_WORTH: f64 = 1.3;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct LoneTag {
     pub shape_px: f64,
     pub tag_scale: f64,

@@ -1,7 +1,7 @@
 //! Tests a fit's residuals for the two patterns that a wrong set-up leaves in them.
 
 use crate::estimate::model::WORST_SIZE_ERROR;
-use crate::estimate::model::tag_observation::{TagObservation, Unknowns, used};
+use crate::estimate::model::tag_observation::{TagObservation, TagResidual, Unknowns, used};
 use crate::geometry::solver::NormalEquations;
 use nalgebra::Vector6;
 
@@ -33,7 +33,9 @@ impl Misfit {
         let mut normal = NormalEquations::<8>::default();
         let mut count = 0;
         for observed in used(observations) {
-            let Some((residual, jacobian)) = observed.residual(unknowns) else { continue };
+            let Some(TagResidual { residual, jacobian }) = observed.residual(unknowns) else {
+                continue;
+            };
             let mut jacobian = jacobian.insert_column(7, 0.0);
             jacobian.set_column(7, &observed.radial_jacobian());
             normal += &observed.normal_equations(&residual, &jacobian);

@@ -17,17 +17,17 @@ pub use shutter::Readout;
 use crate::camera::Camera;
 use crate::estimate::align::Found;
 use crate::estimate::model::readout_motion::ReadoutMotion;
-use crate::estimate::model::registration::{Linearized, Registration, TYPICAL_TAG_SCALE};
+use crate::estimate::model::registration::{Linearized, PoseProblem, TYPICAL_TAG_SCALE};
 use crate::estimate::model::tag_observation::{TagObservation, Unknowns, used};
 use crate::estimate::model::{Reason, View, WORST_SIZE_ERROR};
 use crate::estimate::search::pnp;
 use crate::geometry::solver::minimize;
 use crate::geometry::{Pose, Stamp};
-use levels::{FEW, Levels, Memory};
+use levels::{FEW_FOR_LEVELS, Levels, Memory};
 use lone::is_lone;
 use mirror::{Earlier, Priors, Rival};
 use nalgebra::{Matrix6, Vector3};
-use shutter::Shutter;
+use shutter::{Shutter, Unrolled};
 
 /// A step that lowers χ² by less than this is the last. The fit of many tags is so nearly linear
 /// that such a step is exact.
@@ -91,8 +91,8 @@ pub struct Fitter {
     shutter: Option<Shutter>,
     memory: Memory,
     priors: Priors,
-    outliers: Vec<outliers::Entry>,
-    residuals: Vec<levels::Entry>,
+    outliers: Vec<outliers::Ranked>,
+    residuals: Vec<levels::ModeEntry>,
 }
 
 impl Fitter {
@@ -117,7 +117,9 @@ impl Fitter {
 
     /// Remembers what a frame's accepted fit has shown.
     pub fn note(&mut self, fit: &Fit) {
-        self.shutter.iter_mut().for_each(Shutter::accept);
+        if let Some(shutter) = &mut self.shutter {
+            shutter.accept();
+        }
         if fit.lone_tag_scale.is_none() {
             self.memory.note(&fit.levels);
         }
@@ -133,8 +135,11 @@ impl Fitter {
     }
 
     pub fn forget(&mut self) {
-        (self.memory, self.priors) = Default::default();
-        self.shutter.iter_mut().for_each(Shutter::forget);
+        self.memory = Memory::default();
+        self.priors = Priors::default();
+        if let Some(shutter) = &mut self.shutter {
+            shutter.forget();
+        }
     }
 
     /// Clears `used` on the observations that do not fit.
@@ -166,7 +171,8 @@ impl Fitter {
         start: Unknowns,
     ) -> Option<Fit> {
         let mut round = |start: Unknowns| {
-            let (start, uncertainty) = self.shutter.as_mut()?.solve(observations, camera, start)?;
+            let Unrolled { unknowns: start, covariance: uncertainty } =
+                self.shutter.as_mut()?.solve(observations, camera, start)?;
             observations.iter_mut().try_for_each(TagObservation::reset)?;
             Some(Fit { shutter: Some(uncertainty), ..self.still(observations, start)? })
         };
@@ -200,10 +206,11 @@ impl Fitter {
             || is_compact(observations, &best.unknowns.camera_from_map);
         let least = self.lone_tag.least(observations);
         // New weights move a fit of many tags so little that one step is exact.
-        let tolerance = if observations.len() > FEW { f64::INFINITY } else { TOLERANCE_OF_FEW };
+        let tolerance =
+            if observations.len() > FEW_FOR_LEVELS { f64::INFINITY } else { TOLERANCE_OF_FEW };
         let mut levels = Levels::TYPICAL;
         let mut rival = None;
-        for _ in 0..if count <= FEW { ROUNDS_FOR_FEW } else { ROUNDS_FOR_MANY } {
+        for _ in 0..if count <= FEW_FOR_LEVELS { ROUNDS_FOR_FEW } else { ROUNDS_FOR_MANY } {
             let covariance = best.linear.normal.covariance()?;
             levels = levels.learn(
                 observations,
@@ -263,13 +270,13 @@ impl Fitter {
             self.lone_tag.tag_scale.max(TYPICAL_TAG_SCALE)
         };
         let solution =
-            minimize(&Registration { observations, tag_scale, prior: None }, start, tolerance)?;
+            minimize(&PoseProblem { observations, tag_scale, prior: None }, start, tolerance)?;
         Some(Settled { unknowns: solution.state, chi2: solution.cost, linear: solution.linear })
     }
 }
 
 fn tolerance(observations: &[TagObservation]) -> f64 {
-    if observations.len() > FEW { TOLERANCE_OF_MANY } else { TOLERANCE_OF_FEW }
+    if observations.len() > FEW_FOR_LEVELS { TOLERANCE_OF_MANY } else { TOLERANCE_OF_FEW }
 }
 
 fn is_compact(observations: &[TagObservation], camera_from_map: &Pose) -> bool {

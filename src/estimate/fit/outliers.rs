@@ -6,19 +6,19 @@
 
 use crate::estimate::model::registration::TYPICAL_TAG_SCALE;
 use crate::estimate::model::tag_observation::{TagObservation, Unknowns};
-use crate::geometry::solver::NormalEquations;
+use crate::geometry::solver::{DampedStep, NormalEquations};
 
 /// A tag that adds less than this to χ², at typical errors, is within about a pixel and stays.
-const HARMLESS: f64 = 12.0;
+const HARMLESS_CHI2: f64 = 12.0;
 /// A tag goes when it adds this many times the χ² of the average tag inside.
 const OUTLYING: f64 = 14.0;
 /// Among this few tags, one can pull the fit onto itself, and only leaving it out shows that.
-const FEW: usize = 8;
+const FEW_TO_LEAVE_OUT: usize = 8;
 /// The pose itself absorbs the errors of about this many tags, but never of all.
 const ABSORBED_TAGS: f64 = 2.0;
 const FEWEST_FREE_TAGS: f64 = 0.5;
 
-pub struct Entry {
+pub struct Ranked {
     index: usize,
     normal: NormalEquations<7>,
     /// The χ² that the tags before this one in the list have without it, and with it.
@@ -30,14 +30,14 @@ pub fn reject(
     observations: &mut [TagObservation],
     unknowns: &Unknowns,
     cost: f64,
-    entries: &mut Vec<Entry>,
+    entries: &mut Vec<Ranked>,
 ) -> bool {
-    if cost < HARMLESS || observations.len() < 3 {
+    if cost < HARMLESS_CHI2 || observations.len() < 3 {
         return false;
     }
     entries.clear();
     let entry = |(index, observed): (usize, &TagObservation)| {
-        Some(Entry { index, normal: observed.linearize(unknowns)?, costs: [0.0; 2] })
+        Some(Ranked { index, normal: observed.linearize(unknowns)?, costs: [0.0; 2] })
     };
     entries.extend(observations.iter().enumerate().filter_map(entry));
     // With its tag scale held, no tag can hide a move along the line to its neighbour.
@@ -48,18 +48,23 @@ pub fn reject(
 
     let mut count = entries.len();
     while count > entries.len() / 2 + 1 {
-        let Some((step, gain)) =
-            inside.solve(0.0).filter(|(_, gain)| inside.squares - gain > HARMLESS)
+        let Some(DampedStep { step, gain }) = inside
+            .solve(0.0)
+            .filter(|DampedStep { gain, .. }| inside.squares - gain > HARMLESS_CHI2)
         else {
             break;
         };
-        let cost_without = |entry: &Entry| {
+        let cost_without = |entry: &Ranked| {
             let mut others = inside;
             others -= &entry.normal;
-            others.solve(0.0).map_or(f64::INFINITY, |(_, gain)| others.squares - gain)
+            others.solve(0.0).map_or(f64::INFINITY, |DampedStep { gain, .. }| others.squares - gain)
         };
-        let badness = |entry: &Entry| {
-            if count <= FEW { -cost_without(entry) } else { entry.normal.squares_after(&step) }
+        let badness = |entry: &Ranked| {
+            if count <= FEW_TO_LEAVE_OUT {
+                -cost_without(entry)
+            } else {
+                entry.normal.squares_after(&step)
+            }
         };
         let Some((_, worst)) =
             entries[..count].iter().map(badness).zip(0..).max_by(|a, b| a.0.total_cmp(&b.0))
@@ -75,7 +80,7 @@ pub fn reject(
     let outlying = |position: &usize| {
         let [without, with] = entries[*position].costs;
         with - without
-            > HARMLESS
+            > HARMLESS_CHI2
                 .max(OUTLYING * without / (*position as f64 - ABSORBED_TAGS).max(FEWEST_FREE_TAGS))
     };
     let first = (count..entries.len()).find(outlying).unwrap_or(entries.len());

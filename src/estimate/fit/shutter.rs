@@ -8,14 +8,14 @@
 use crate::camera::Camera;
 use crate::estimate::model::readout_motion::ReadoutMotion;
 use crate::estimate::model::registration::{TYPICAL_TAG_SCALE, robust};
-use crate::estimate::model::tag_observation::{TagObservation, Unknowns, used};
+use crate::estimate::model::tag_observation::{TagObservation, TagResidual, Unknowns, used};
 use crate::geometry::solver::NormalEquations;
 use crate::geometry::{Pose, Stamp, seconds, small, stack, step_of};
 use nalgebra::{Matrix3, Matrix6, SMatrix, SVector, Vector2, Vector3};
 
 /// With no earlier frame, standard deviations on each axis: in m/s or rad/s, and in m/s² or rad/s².
-const USUAL_SPEED: f64 = 1.0;
-const USUAL_ACCELERATION: f64 = 8.0;
+const UNKNOWN_SPEED: f64 = 1.0;
+const UNKNOWN_ACCELERATION: f64 = 8.0;
 /// After this long, or a jump that would need such a change of speed, earlier frames say nothing.
 const LONGEST_GAP_S: f64 = 0.5;
 const MOST_SPEED_CHANGE: f64 = 10.0;
@@ -26,35 +26,35 @@ const LEAST_PROCESS_NOISE: f64 = 0.1;
 /// More is vibration, which no polynomial follows.
 const MOST_PROCESS_NOISE: f64 = 5000.0;
 /// The share of the learned process noise that each frame keeps.
-const KEPT: f64 = 0.8;
+const KEPT_PROCESS_NOISE: f64 = 0.8;
 /// A change of acceleration stands for this many times its square, since real ones last for many
 /// frames.
 const LASTING: f64 = 2.0;
 /// An uncalibrated MEMS gyro's bias, in rad/s, with its noise.
-const GYRO_SIGMA: f64 = 0.015;
+const GYRO_BIAS_SIGMA: f64 = 0.015;
 /// Which row is the middle one is a matter of convention, to about this many rows.
 const ROWS_LATE: f64 = 0.5;
 /// Of Gauss–Newton: from a prediction, and from nothing.
-const STEPS: usize = 1;
+const PREDICTED_STEPS: usize = 1;
 const FIRST_STEPS: usize = 4;
 
 /// Over the pose's step, the velocity and the acceleration.
-type Covariance = SMatrix<f64, 18, 18>;
+type MotionCovariance = SMatrix<f64, 18, 18>;
 /// The same, with the tag scale after the pose.
 type Normal = NormalEquations<19>;
 
 #[derive(Clone, Copy)]
-struct State {
+struct ShutterState {
     stamp: Stamp,
     camera_from_map: Pose,
     readout_motion: ReadoutMotion,
-    covariance: Covariance,
+    covariance: MotionCovariance,
     /// Linear and angular.
     process_noise: Vector2<f64>,
 }
 
 /// The time from the first row to the last, and its standard deviation.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Readout {
     pub seconds: f64,
     pub sigma_s: f64,
@@ -62,11 +62,16 @@ pub struct Readout {
 
 pub struct Shutter {
     readout: Readout,
-    last: Option<State>,
+    last: Option<ShutterState>,
     /// This frame's stamp, the camera's angular rate by the gyro, and the latest solution.
     stamp: Stamp,
     gyro: Option<Vector3<f64>>,
-    pending: Option<State>,
+    pending: Option<ShutterState>,
+}
+
+pub struct Unrolled {
+    pub unknowns: Unknowns,
+    pub covariance: Matrix6<f64>,
 }
 
 impl Shutter {
@@ -106,7 +111,7 @@ impl Shutter {
         observations: &mut [TagObservation],
         camera: &Camera,
         mut unknowns: Unknowns,
-    ) -> Option<(Unknowns, Matrix6<f64>)> {
+    ) -> Option<Unrolled> {
         let prior = self.prior(&unknowns.camera_from_map);
         let mut solution = None;
         let mut readout_motion =
@@ -114,7 +119,7 @@ impl Shutter {
         for observed in observations.iter_mut() {
             _ = observed.undo_readout(camera, &readout_motion, &unknowns);
         }
-        for _ in 0..if prior.is_some() { STEPS } else { FIRST_STEPS } {
+        for _ in 0..if prior.is_some() { PREDICTED_STEPS } else { FIRST_STEPS } {
             let own = self.of_the_frame(observations, camera, &unknowns)?;
             let mut all =
                 self.of_the_rest(prior.as_ref(), &unknowns.camera_from_map, &readout_motion)?;
@@ -130,8 +135,9 @@ impl Shutter {
             solution = Some((own.hessian, covariance.remove_row(6).remove_column(6)));
         }
         let (own, covariance) = solution?;
-        let process_noise = self.process_noise_after(prior.as_ref(), &readout_motion, KEPT);
-        self.pending = Some(State {
+        let process_noise =
+            self.process_noise_after(prior.as_ref(), &readout_motion, KEPT_PROCESS_NOISE);
+        self.pending = Some(ShutterState {
             stamp: self.stamp,
             camera_from_map: unknowns.camera_from_map,
             readout_motion,
@@ -146,12 +152,12 @@ impl Shutter {
         let mistimed = pull.fixed_columns::<6>(0)
             * readout_motion.velocity
             * (self.readout.sigma_s / self.readout.seconds);
-        Some((
+        Some(Unrolled {
             unknowns,
-            pull * covariance.fixed_view::<12, 12>(6, 6) * pull.transpose()
+            covariance: pull * covariance.fixed_view::<12, 12>(6, 6) * pull.transpose()
                 + mistimed * mistimed.transpose()
                 + late * late.transpose(),
-        ))
+        })
     }
 
     fn at_rest(&self) -> ReadoutMotion {
@@ -160,7 +166,7 @@ impl Shutter {
 
     /// The last state, moved on to this frame, unless the camera cannot have come from there to
     /// `here`.
-    fn prior(&self, here: &Pose) -> Option<State> {
+    fn prior(&self, here: &Pose) -> Option<ShutterState> {
         let mut state = self.last?;
         let t = seconds(self.stamp - state.stamp);
         let readout_motion = &mut state.readout_motion;
@@ -196,7 +202,7 @@ impl Shutter {
 
     fn process_noise_after(
         &self,
-        prior: Option<&State>,
+        prior: Option<&ShutterState>,
         readout_motion: &ReadoutMotion,
         kept: f64,
     ) -> Vector2<f64> {
@@ -225,7 +231,7 @@ impl Shutter {
             TYPICAL_TAG_SCALE.powi(-2),
         );
         for observed in used(observations) {
-            let (residual, of_pose) = observed.residual(unknowns)?;
+            let TagResidual { residual, jacobian: of_pose } = observed.residual(unknowns)?;
             let mut jacobian = of_pose.fixed_resize::<8, 19>(0.0);
             jacobian.fixed_columns_mut::<12>(7).copy_from(
                 &observed
@@ -233,7 +239,11 @@ impl Shutter {
                     .unwrap_or_default(),
             );
             let residual = observed.whiten(&residual);
-            normal.add(&observed.whiten(&jacobian), &residual, robust(residual.norm_squared()).1);
+            normal.add(
+                &observed.whiten(&jacobian),
+                &residual,
+                robust(residual.norm_squared()).weight,
+            );
         }
         Some(normal)
     }
@@ -241,12 +251,12 @@ impl Shutter {
     /// What earlier frames and the gyro say.
     fn of_the_rest(
         &self,
-        prior: Option<&State>,
+        prior: Option<&ShutterState>,
         camera_from_map: &Pose,
         readout_motion: &ReadoutMotion,
     ) -> Option<Normal> {
         let mut normal = Normal::default();
-        let chosen = Covariance::identity().insert_column(6, 0.0);
+        let chosen = MotionCovariance::identity().insert_column(6, 0.0);
         if let Some(prior) = prior {
             let off = [
                 step_of(&(camera_from_map / prior.camera_from_map)),
@@ -263,19 +273,19 @@ impl Shutter {
             normal.add(
                 &chosen.fixed_rows::<6>(6).into(),
                 &readout_motion.velocity,
-                USUAL_SPEED.powi(-2),
+                UNKNOWN_SPEED.powi(-2),
             );
             normal.add(
                 &chosen.fixed_rows::<6>(12).into(),
                 &readout_motion.acceleration,
-                USUAL_ACCELERATION.powi(-2),
+                UNKNOWN_ACCELERATION.powi(-2),
             );
         }
         if let Some(rate) = self.gyro {
             normal.add(
                 &chosen.fixed_rows::<3>(9).into(),
                 &(readout_motion.velocity.fixed_rows::<3>(3) + rate),
-                GYRO_SIGMA.powi(-2),
+                GYRO_BIAS_SIGMA.powi(-2),
             );
         }
         Some(normal)

@@ -8,11 +8,11 @@ use crate::map::TagMap;
 /// Odds of a million to one: at 50 Hz, five hours of wrong guesses for one to pass.
 const VERIFICATION_BITS: f64 = 20.0;
 /// Taken off each tag's evidence, since one of four slivers would match that many by chance.
-const CHANCE_BITS: f64 = 2.0;
+const SLIVER_BITS: f64 = 2.0;
 
 pub fn check(found: &Found, map: &TagMap) -> Result<(), Reason> {
     let evidence: f64 =
-        found.used().map(|observed| (observed.alignment.evidence - CHANCE_BITS).max(0.0)).sum();
+        found.used().map(|observed| (observed.alignment.evidence - SLIVER_BITS).max(0.0)).sum();
     // Half the bits of another tag differ from the mapped one's.
     let contradiction = found.misread_bits / 2.0;
     // A family of fewer bits needs one whole tag's worth, of a tag that a mirrored image would not

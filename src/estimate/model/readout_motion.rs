@@ -1,6 +1,6 @@
 //! A rolling shutter: each row is seen from the pose at its own time.
 
-use super::warp::Warp;
+use super::warp::{LocalWarp, Warp};
 use crate::camera::Camera;
 use crate::geometry::{Pose, motion};
 use crate::map::CORNERS;
@@ -44,7 +44,7 @@ impl ReadoutMotion {
 
 /// The share of the readout at each of a tag's corners, which may lie beyond the lens model.
 pub fn shares(camera: &Camera, warp: &Warp) -> Option<[f64; 4]> {
-    let (centre, axes) = warp.local(camera, [0.0; 2])?;
+    let LocalWarp { pixel: centre, axes } = warp.local(camera, [0.0; 2])?;
     Some(CORNERS.map(|corner| {
         let pixel = camera
             .project(&warp.ray(corner))

@@ -59,6 +59,18 @@ pub enum Reason {
 }
 
 impl Reason {
+    /// Whether the cure may be another map.
+    pub(crate) fn blames_the_map(&self) -> bool {
+        matches!(
+            self,
+            Self::NoTags
+                | Self::UnmappedTags(_)
+                | Self::OtherTags(_)
+                | Self::TagsDisagree
+                | Self::TagSize(_)
+        )
+    }
+
     /// A short name that stays the same from release to release, to count reasons by.
     pub fn name(&self) -> &'static str {
         match self {

@@ -1,7 +1,9 @@
 //! The least-squares problem of a pose: the observations' χ², under Huber's loss.
 
 use super::tag_observation::{TagObservation, Unknowns, used};
-use crate::geometry::solver::{NormalEquations, Problem, huber};
+use crate::geometry::solver::{
+    DampedStep, Linearization, NormalEquations, Problem, Robust, Stepped, huber,
+};
 use crate::geometry::{Pose, stack, step_of};
 use nalgebra::{Matrix6, Vector3};
 
@@ -15,7 +17,7 @@ const TAG_SCALE_KNEE_CHI2: f64 = 1.0;
 const GUESS_SIGMA_M: f64 = 1.0 / 20.0;
 const GUESS_SIGMA_RAD: f64 = 1.0 / 30.0;
 
-pub struct Registration<'a> {
+pub struct PoseProblem<'a> {
     pub observations: &'a [TagObservation],
     /// The standard deviation of the tags' scale.
     pub tag_scale: f64,
@@ -30,22 +32,22 @@ pub struct Linearized {
 }
 
 /// The loss of a tag with this χ², and the share of its weight that it keeps.
-pub fn robust(chi2: f64) -> (f64, f64) {
+pub fn robust(chi2: f64) -> Robust {
     huber(chi2, KNEE_CHI2)
 }
 
-impl Problem for Registration<'_> {
+impl Problem for PoseProblem<'_> {
     type State = Unknowns;
     type Linear = Linearized;
 
-    fn linearize(&self, unknowns: &Unknowns) -> Option<(f64, Linearized)> {
+    fn linearize(&self, unknowns: &Unknowns) -> Option<Linearization<Linearized>> {
         // A size that was measured wrongly is off by far more than a printer leaves.
-        let (mut cost, weight) =
+        let Robust { loss: mut cost, weight } =
             huber(unknowns.tag_scale_prior(self.tag_scale).squares, TAG_SCALE_KNEE_CHI2);
         let mut normal = unknowns.tag_scale_prior(self.tag_scale / weight.sqrt());
         for observed in used(self.observations) {
             let tag = observed.linearize(unknowns)?;
-            let (loss, weight) = robust(tag.squares);
+            let Robust { loss, weight } = robust(tag.squares);
             normal.hessian += tag.hessian * weight;
             normal.gradient += tag.gradient * weight;
             cost += loss;
@@ -57,7 +59,7 @@ impl Problem for Registration<'_> {
             normal.add(&whitening.insert_column(6, 0.0), &residual, 1.0);
             cost += residual.norm_squared();
         }
-        Some((cost, Linearized { at: *unknowns, normal }))
+        Some(Linearization { cost, linear: Linearized { at: *unknowns, normal } })
     }
 
     fn step(
@@ -65,7 +67,10 @@ impl Problem for Registration<'_> {
         unknowns: &Unknowns,
         linear: &Linearized,
         damping: f64,
-    ) -> Option<(Unknowns, f64)> {
-        linear.normal.solve(damping).map(|(step, gain)| (unknowns.moved(&step), gain))
+    ) -> Option<Stepped<Unknowns>> {
+        linear
+            .normal
+            .solve(damping)
+            .map(|DampedStep { step, gain }| Stepped { to: unknowns.moved(&step), gain })
     }
 }

@@ -147,6 +147,11 @@ pub fn used(observations: &[TagObservation]) -> impl Iterator<Item = &TagObserva
     observations.iter().filter(|observed| observed.used)
 }
 
+pub struct TagResidual {
+    pub residual: Modes,
+    pub jacobian: SMatrix<f64, 8, 7>,
+}
+
 impl TagObservation {
     pub fn new(tag: Tag, alignment: Alignment) -> Option<Self> {
         let tag_from_ray = alignment.warp.0.try_inverse()?;
@@ -226,7 +231,7 @@ impl TagObservation {
 
     /// The modes that take the aligned tag to where the unknowns put it, and their derivative.
     #[inline(always)]
-    pub fn residual(&self, unknowns: &Unknowns) -> Option<(Modes, SMatrix<f64, 8, 7>)> {
+    pub fn residual(&self, unknowns: &Unknowns) -> Option<TagResidual> {
         let predicted = unknowns.warp(&self.tag).0;
         let scale = self.tag_from_ray.row(2).dot(&predicted.column(2).transpose());
         let inverse = self.tag_from_ray / scale;
@@ -255,9 +260,8 @@ impl TagObservation {
             })
             .into();
         }
-        (scale > 0.0).then(|| {
-            (modes_of(|row, column| relative[(row, column)] - f64::from(row == column)), jacobian)
-        })
+        let residual = modes_of(|row, column| relative[(row, column)] - f64::from(row == column));
+        (scale > 0.0).then_some(TagResidual { residual, jacobian })
     }
 
     /// The whitening times `modes`.
@@ -293,13 +297,16 @@ impl TagObservation {
         jacobian: &SMatrix<f64, 8, N>,
     ) -> NormalEquations<N> {
         let mut normal = NormalEquations::default();
-        dispatch!(Level::new(), _ => normal.add(&self.whiten(jacobian), &self.whiten(residual), 1.0));
+        dispatch!(Level::new(), _ => {
+            normal.add(&self.whiten(jacobian), &self.whiten(residual), 1.0);
+        });
         normal
     }
 
     pub fn linearize(&self, unknowns: &Unknowns) -> Option<NormalEquations<7>> {
         dispatch!(Level::new(), _ => {
-            let ((residual, jacobian), mut normal) = (self.residual(unknowns)?, NormalEquations::default());
+            let TagResidual { residual, jacobian } = self.residual(unknowns)?;
+            let mut normal = NormalEquations::default();
             normal.add(&self.whiten(&jacobian), &self.whiten(&residual), 1.0);
             Some(normal)
         })
@@ -307,7 +314,7 @@ impl TagObservation {
 
     /// The root mean square distance of the tag's visible edges from where the unknowns put them.
     pub fn residual_px(&self, unknowns: &Unknowns) -> Option<f64> {
-        let (residual, _) = self.residual(unknowns)?;
+        let TagResidual { residual, .. } = self.residual(unknowns)?;
         Some(
             residual.dot(&product(&self.alignment.edge_metric, &residual)).max(0.0).sqrt()
                 * self.alignment.half_px,

@@ -10,7 +10,7 @@
 //!
 //! The first two shift the tag and the other six change its shape.
 
-use crate::camera::Camera;
+use crate::camera::{Camera, Projected};
 use crate::geometry::Pose;
 use crate::map::{CORNERS, Tag};
 use fearless_simd::f32x8;
@@ -23,6 +23,11 @@ pub type ModeMatrix = SMatrix<f64, 8, 8>;
 /// Takes (a, b, 1), in tag coordinates from -1 to 1, to a ray in the camera's frame.
 #[derive(Clone, Copy, Debug)]
 pub struct Warp(pub Matrix3<f64>);
+
+pub struct LocalWarp {
+    pub pixel: Vector2<f64>,
+    pub axes: Matrix2<f64>,
+}
 
 impl Warp {
     pub fn of_tag(camera_from_map: &Pose, tag: &Tag) -> Self {
@@ -66,9 +71,9 @@ impl Warp {
     }
 
     /// The pixel of a point of the tag, and its derivative along the tag's axes.
-    pub fn local(&self, camera: &Camera, point: [f64; 2]) -> Option<(Vector2<f64>, Matrix2<f64>)> {
-        let (pixel, jacobian) = camera.project_with_jacobian(&self.ray(point))?;
-        Some((pixel, jacobian * self.0.fixed_columns::<2>(0)))
+    pub fn local(&self, camera: &Camera, point: [f64; 2]) -> Option<LocalWarp> {
+        let Projected { pixel, jacobian } = camera.project_with_jacobian(&self.ray(point))?;
+        Some(LocalWarp { pixel, axes: jacobian * self.0.fixed_columns::<2>(0) })
     }
 
     /// The pixels of eight points of the tag.

@@ -1,6 +1,6 @@
 //! The thorough search, by libapriltag.
 
-use crate::camera::frame::Frame;
+use crate::camera::frame::{Frame, RawRows};
 use crate::error::{Result, bail};
 use crate::map::family::Family;
 use nalgebra::Vector2;
@@ -11,7 +11,7 @@ use std::mem::ManuallyDrop;
 const STEPS: usize = 7;
 const TILES_ACROSS: usize = STEPS - 1;
 /// The shorter side of a decimated image stays above this.
-const LEAST_SIDE_PX: usize = 100;
+const LEAST_DECIMATED_PX: usize = 100;
 
 /// A part of a search.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,11 +25,8 @@ pub enum Piece {
 impl Piece {
     fn coarse(frame: &Frame) -> Option<Self> {
         let side = frame.width.min(frame.height);
-        (side >= 2 * LEAST_SIDE_PX).then_some(Self::Decimated(if side < 7 * LEAST_SIDE_PX {
-            2
-        } else {
-            4
-        }))
+        (side >= 2 * LEAST_DECIMATED_PX)
+            .then_some(Self::Decimated(if side < 7 * LEAST_DECIMATED_PX { 2 } else { 4 }))
     }
 
     /// A whole search, the quickest first.
@@ -46,7 +43,7 @@ impl Piece {
         const STRIDE: usize = 17;
         if turn.is_multiple_of(WHOLE_EVERY) {
             return Self::Decimated(
-                (frame.width.min(frame.height) / LEAST_SIDE_PX + 2).min(8) as u8
+                (frame.width.min(frame.height) / LEAST_DECIMATED_PX + 2).min(8) as u8,
             );
         }
         let index = (turn - turn / WHOLE_EVERY) * STRIDE % TILES_ACROSS.pow(2);
@@ -148,7 +145,7 @@ pub fn detect(
 ) -> Vec<apriltag::Detection> {
     detector.set_decimation(decimation.into());
     detector.set_sigma(0.0);
-    let (pixels, stride) = frame.raw();
+    let RawRows { bytes: pixels, stride } = frame.raw();
     let mut view = apriltag_sys::image_u8_t {
         width: frame.width as i32,
         height: frame.height as i32,

@@ -6,7 +6,11 @@ use crate::map::Tag;
 use nalgebra::{Vector2, Vector3};
 
 /// A mapped tag, and where it was seen.
-pub type Match = (Tag, Detection);
+#[derive(Clone, Copy, Debug)]
+pub struct Match {
+    pub tag: Tag,
+    pub seen: Detection,
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Detection {

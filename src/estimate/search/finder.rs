@@ -2,7 +2,7 @@
 
 use super::Detection;
 use super::apriltag::{Detector, Piece};
-use super::plan::Pass;
+use super::plan::SearchStep;
 use super::quick::decode::Cells;
 use super::quick::{QuickSearch, blur_passes, shadow_passes, usual_passes};
 use crate::camera::Camera;
@@ -33,7 +33,7 @@ impl Finder {
         self.quick.begin(frame);
     }
 
-    pub(super) fn run(&mut self, frame: &Frame, camera: &Camera, pass: Pass) {
+    pub(super) fn run(&mut self, frame: &Frame, camera: &Camera, pass: SearchStep) {
         let found = &mut self.found;
         let mut add = |id, corners| {
             if !found.iter().any(|known| known.id == id && known.contains(&corners)) {
@@ -41,8 +41,8 @@ impl Finder {
             }
         };
         match pass {
-            Pass::Thorough(piece) => self.thorough.find(frame, piece, add),
-            Pass::Quick(pass) => self.quick.quads(frame, pass, |quad| {
+            SearchStep::Thorough(piece) => self.thorough.find(frame, piece, add),
+            SearchStep::Quick(pass) => self.quick.quads(frame, pass, |quad| {
                 if let Some(tag) = Cells::read(frame, quad, self.family, pass)
                     .and_then(|cells| cells.decode(self.family, false))
                 {
@@ -62,8 +62,8 @@ impl Finder {
         let quick = usual_passes(frame, self.family)
             .chain(shadow_passes(frame, self.family))
             .chain(blur_passes(frame, self.family))
-            .map(Pass::Quick);
-        for pass in is_thorough.then_some(Pass::Thorough(thorough)).into_iter().chain(quick) {
+            .map(SearchStep::Quick);
+        for pass in is_thorough.then_some(SearchStep::Thorough(thorough)).into_iter().chain(quick) {
             self.run(frame, camera, pass);
         }
         &self.found
@@ -73,22 +73,22 @@ impl Finder {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{Rig, above, allocations};
+    use crate::testing::{TestRig, above, allocations};
 
     #[test]
     fn the_quick_search_finds_what_libapriltag_does_and_allocates_nothing() {
-        let rig = Rig { scribbles: true, ..Rig::new() };
+        let rig = TestRig { scribbles: true, ..TestRig::new() };
         let grey = rig.film(&[above(1.2, [0.1, 0.2, 0.3])]).remove(0);
         let family = rig.setup.map.family;
         let frame = grey.frame();
         let mut finder = Finder::new(family).unwrap();
-        finder.run(&frame, &rig.camera, Pass::Thorough(Piece::Decimated(1)));
+        finder.run(&frame, &rig.camera, SearchStep::Thorough(Piece::Decimated(1)));
         let theirs = finder.found.clone();
         let mut search = || {
             let before = allocations();
             finder.begin(&frame);
             for pass in usual_passes(&frame, family) {
-                finder.run(&frame, &rig.camera, Pass::Quick(pass));
+                finder.run(&frame, &rig.camera, SearchStep::Quick(pass));
             }
             allocations() - before
         };

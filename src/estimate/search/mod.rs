@@ -32,7 +32,7 @@ const MOST_GUESSES: usize = 3;
 /// So few tags may give a pose that is too rough to lead to the rest.
 const FEW_TAGS: usize = 2;
 /// In grey levels. A frame with less between its darkest and brightest pixel holds no readable tag.
-const LEAST_RANGE: u8 = 8;
+const LEAST_FRAME_RANGE: u8 = 8;
 
 /// Log₂ of the odds against chance before tags are said to be missing from the map. A tiled floor
 /// passes for two 4×4 markers.
@@ -123,11 +123,11 @@ impl Searcher {
             self.passes_run += 1;
             let fresh = self.finder.found[known..]
                 .iter()
-                .filter_map(|seen| Some((*view.map.get(seen.id)?, *seen)));
+                .filter_map(|seen| Some(Match { tag: *view.map.get(seen.id)?, seen: *seen }));
             self.matches.extend(fresh);
             let has_waited = self.round.postponed == Some(self.passes_run);
             if self.matches.len() > self.round.tried.len() || has_waited {
-                self.matches.sort_by(|a, b| b.1.diagonal_px().total_cmp(&a.1.diagonal_px()));
+                self.matches.sort_by(|a, b| b.seen.diagonal_px().total_cmp(&a.seen.diagonal_px()));
                 self.round = Round { tried: vec![false; self.matches.len()], ..Round::default() };
             }
         }
@@ -139,7 +139,9 @@ impl Searcher {
         if round.guesses == MOST_GUESSES || !round.tried.contains(&false) {
             return None;
         }
-        let Some((camera_from_map, group)) = pnp::solve(&self.matches, &round.tried, camera) else {
+        let Some(pnp::Consensus { camera_from_map, members: group }) =
+            pnp::solve(&self.matches, &round.tried, camera)
+        else {
             round.guesses = MOST_GUESSES;
             return None;
         };
@@ -157,7 +159,7 @@ impl Searcher {
 
     /// Whether a fit used more tags than it left detections unexplained.
     fn bears_out(&self, observations: &[TagObservation]) -> bool {
-        let is_explained = |(tag, seen): &&Match| {
+        let is_explained = |Match { tag, seen }: &&Match| {
             used(observations)
                 .any(|observed| observed.tag.id == tag.id && seen.covers(&observed.alignment.warp))
         };
@@ -184,7 +186,7 @@ impl Searcher {
     pub fn drop_phantom(&mut self, family: &Family) {
         let Some(lone) = self.round.lone.take() else { return };
         let duplicates =
-            self.matches.iter().filter(|(tag, _)| tag.id == self.matches[lone].0.id).count();
+            self.matches.iter().filter(|found| found.tag.id == self.matches[lone].tag.id).count();
         if duplicates > 1 && family.odds_against_chance(0).log2() < UNMAPPED_BITS {
             self.matches.remove(lone);
             self.round = Round { tried: vec![false; self.matches.len()], ..Round::default() };
@@ -235,9 +237,10 @@ fn is_blank(frame: &Frame) -> bool {
     let mut darkest = u8::MAX;
     let mut brightest = 0;
     frame.rows().step_by(ROW_STEP).all(|row| {
-        (darkest, brightest) = row
-            .iter()
-            .fold((darkest, brightest), |(low, high), grey| (low.min(*grey), high.max(*grey)));
-        brightest - darkest < LEAST_RANGE
+        for grey in row {
+            darkest = darkest.min(*grey);
+            brightest = brightest.max(*grey);
+        }
+        brightest - darkest < LEAST_FRAME_RANGE
     })
 }

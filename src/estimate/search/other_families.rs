@@ -13,7 +13,7 @@ const LEAST_EVIDENCE: f64 = 12.0;
 
 /// A way to read the frame.
 #[derive(Clone, Copy, PartialEq)]
-struct Reading {
+struct Interpretation {
     family: &'static Family,
     inverted: bool,
     mirrored: bool,
@@ -24,6 +24,11 @@ pub struct OtherFamilies {
     by_layout: Vec<Vec<&'static Family>>,
     /// What the last look found.
     pub reason: Option<Reason>,
+}
+
+struct ReadAs {
+    reading: Interpretation,
+    tag: Decoded,
 }
 
 impl OtherFamilies {
@@ -52,13 +57,13 @@ impl OtherFamilies {
     /// `quick` must have begun on `frame`.
     pub fn look(&mut self, quick: &mut QuickSearch, frame: &Frame, ours: &Family) {
         // For each reading, log₂ of the odds against chance of each id that it has given.
-        let mut evidence: Vec<(Reading, BTreeMap<u32, f64>)> = Vec::new();
+        let mut evidence: Vec<(Interpretation, BTreeMap<u32, f64>)> = Vec::new();
         let mut most_quads = 0;
         for pass in open_passes(frame) {
             let mut quads = 0;
             quick.quads(frame, pass, |quad| {
                 quads += 1;
-                for (reading, tag) in self.readings(frame, quad, pass) {
+                for ReadAs { reading, tag } in self.readings(frame, quad, pass) {
                     let index = evidence
                         .iter()
                         .position(|(other, _)| *other == reading)
@@ -79,8 +84,9 @@ impl OtherFamilies {
         };
         // Of equals the first has the usual name, but a Kalibr grid explains more than its tags
         // alone.
-        let preference =
-            |reading: &Reading| (reading.family == ours, reading.family.has_corner_squares());
+        let preference = |reading: &Interpretation| {
+            (reading.family == ours, reading.family.has_corner_squares())
+        };
         let scores = evidence.iter().rev().map(|(reading, tags)| (odds(tags), *reading));
         let best =
             scores.max_by(|a, b| a.0.total_cmp(&b.0).then(preference(&a.1).cmp(&preference(&b.1))));
@@ -88,7 +94,7 @@ impl OtherFamilies {
         self.reason = best.and_then(|(_, reading)| describe(reading, ours)).map(Reason::OtherTags);
     }
 
-    fn readings(&self, frame: &Frame, quad: Quad, pass: Pass) -> Vec<(Reading, Decoded)> {
+    fn readings(&self, frame: &Frame, quad: Quad, pass: Pass) -> Vec<ReadAs> {
         let mut readings = Vec::new();
         for alike in &self.by_layout {
             let Some(cells) = Cells::read(frame, quad, alike[0], pass) else { continue };
@@ -96,15 +102,15 @@ impl OtherFamilies {
                 alike.iter().flat_map(|family| [(*family, false), (*family, true)])
             {
                 let reading =
-                    Reading { family, inverted: family.reversed != pass.bright, mirrored };
-                readings.extend(cells.decode(family, mirrored).map(|tag| (reading, tag)));
+                    Interpretation { family, inverted: family.reversed != pass.bright, mirrored };
+                readings.extend(cells.decode(family, mirrored).map(|tag| ReadAs { reading, tag }));
             }
         }
         readings
     }
 }
 
-fn describe(reading: Reading, ours: &Family) -> Option<String> {
+fn describe(reading: Interpretation, ours: &Family) -> Option<String> {
     let family = reading.family;
     let mut faults = Vec::new();
     if family != ours {

@@ -28,14 +28,14 @@ pub enum Method {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Pass {
+pub enum SearchStep {
     Quick(quick::Pass),
     Thorough(Piece),
 }
 
 #[derive(Default)]
 pub struct Plan {
-    pub passes: Vec<Pass>,
+    pub passes: Vec<SearchStep>,
     /// After so many passes, all that this frame has time to find has been seen.
     pub whole_sweep: usize,
     pub looks_for_other_families: bool,
@@ -61,21 +61,22 @@ impl Plan {
             self.passes.extend(
                 usual_passes(frame, family)
                     .filter(|pass| has_time || pass.level > 0 || (turn > 0 && !is_due))
-                    .map(Pass::Quick),
+                    .map(SearchStep::Quick),
             );
             self.whole_sweep = self.passes.len();
             self.passes.extend(
                 shadow_passes(frame, family)
                     .filter(|pass| has_time || pass.level > 0 || (turn == TURNS / 2 && !is_due))
-                    .map(Pass::Quick),
+                    .map(SearchStep::Quick),
             );
-            self.passes.extend(blur_passes(frame, family).map(Pass::Quick).filter(|_| unhurried));
+            self.passes
+                .extend(blur_passes(frame, family).map(SearchStep::Quick).filter(|_| unhurried));
         }
         if unhurried || method == Method::LibAprilTag {
-            self.passes.extend(Piece::whole(frame).map(Pass::Thorough));
+            self.passes.extend(Piece::whole(frame).map(SearchStep::Thorough));
             self.whole_sweep = self.passes.len();
         } else if self.failures.is_multiple_of(TURNS) && !is_due {
-            self.passes.push(Pass::Thorough(Piece::nth(frame, self.failures / TURNS)));
+            self.passes.push(SearchStep::Thorough(Piece::nth(frame, self.failures / TURNS)));
         }
     }
 

@@ -1,8 +1,10 @@
 //! First guesses at the pose from detected corners: OpenCV's PnP, refined by Gauss–Newton.
 
 use super::Match;
-use crate::camera::Camera;
-use crate::geometry::solver::{NormalEquations, Problem, minimize};
+use crate::camera::{Camera, Projected};
+use crate::geometry::solver::{
+    DampedStep, Linearization, NormalEquations, Problem, Stepped, minimize,
+};
 use crate::geometry::statistics::median;
 use crate::geometry::{Pose, motion, motion_jacobian};
 use crate::map::Tag;
@@ -21,9 +23,22 @@ const MOST_RATIO_SCATTER: f64 = 0.07;
 /// plus this share of the distance between them.
 const SEED_TILT: f64 = 0.15;
 
-/// A guess at `camera_from_map` from the largest group of tags that agree with each other, and
-/// that group's tags as a mask. Tags in `tried` do not start a group. No choice is random.
-pub fn solve(matches: &[Match], tried: &[bool], camera: &Camera) -> Option<(Pose, Vec<bool>)> {
+/// A group of tags that agree with each other.
+pub struct Consensus {
+    pub camera_from_map: Pose,
+    /// For each match, whether it is in the group.
+    pub members: Vec<bool>,
+}
+
+/// A pose at which the corners' cost is least.
+pub struct Refined {
+    pub camera_from_map: Pose,
+    /// In px².
+    pub cost: f64,
+}
+
+/// The largest group. Tags in `tried` do not start one. No choice is random.
+pub fn solve(matches: &[Match], tried: &[bool], camera: &Camera) -> Option<Consensus> {
     let size = |group: &[bool]| group.iter().filter(|member| **member).count();
     let mut best = vec![false; matches.len()];
     for (seed, _) in matches.iter().zip(tried).filter(|(_, tried)| !**tried).take(MOST_SEEDS) {
@@ -43,24 +58,23 @@ pub fn solve(matches: &[Match], tried: &[bool], camera: &Camera) -> Option<(Pose
         .filter(|(_, member)| **member)
         .map(|(member, _)| *member)
         .collect();
-    Some((*planar_solutions(&group, camera).first()?, best))
+    let camera_from_map = *planar_solutions(&group, camera).first()?;
+    Some(Consensus { camera_from_map, members: best })
 }
 
 /// Whether most of the tags would agree if each were turned by half a turn, and do not as they are.
 pub fn fit_only_upside_down(matches: &[Match], camera: &Camera) -> bool {
     let most_agree = |matches: &[Match]| {
-        let group = solve(matches, &vec![false; matches.len()], camera)
-            .map_or(Vec::new(), |(_, group)| group);
-        2 * group.iter().filter(|member| **member).count() > matches.len()
+        let consensus = solve(matches, &vec![false; matches.len()], camera);
+        let members = consensus.map_or(Vec::new(), |consensus| consensus.members);
+        2 * members.iter().filter(|member| **member).count() > matches.len()
     };
-    !most_agree(matches)
-        && most_agree(
-            &matches.iter().map(|(tag, seen)| (tag.upside_down(), *seen)).collect::<Vec<_>>(),
-        )
+    let turned = |found: &Match| Match { tag: found.tag.upside_down(), ..*found };
+    !most_agree(matches) && most_agree(&matches.iter().map(turned).collect::<Vec<_>>())
 }
 
 /// One tag's two poses, straight from its warp, whose first two columns are the tag's axes.
-fn rough_solutions((tag, seen): &Match) -> [Pose; 2] {
+fn rough_solutions(Match { tag, seen }: &Match) -> [Pose; 2] {
     let [x, y, centre] = [0, 1, 2].map(|column| seen.warp.0.column(column).into_owned());
     // Across the line of sight the axes are seen well. Their depths follow from their being square.
     let sight = centre.normalize();
@@ -86,16 +100,17 @@ pub fn planar_solutions(matches: &[Match], camera: &Camera) -> Vec<Pose> {
     let Some(first) = opencv_pose(matches).and_then(refined) else {
         return Vec::new();
     };
+    let mirrored = mirror(&first.camera_from_map, matches.iter().map(|found| &found.tag));
     let mut solutions = vec![first];
-    solutions.extend(refined(mirror(&first.1, matches.iter().map(|(tag, _)| tag))));
-    solutions.sort_by(|a, b| a.0.total_cmp(&b.0));
-    solutions.into_iter().map(|(_, pose)| pose).collect()
+    solutions.extend(refined(mirrored));
+    solutions.sort_by(|a, b| a.cost.total_cmp(&b.cost));
+    solutions.iter().map(|solution| solution.camera_from_map).collect()
 }
 
-/// The corners' cost in px², and the `camera_from_map` near `start` at which it is least.
-pub fn refine(matches: &[Match], camera: &Camera, start: Pose) -> Option<(f64, Pose)> {
-    minimize(&Reprojection { matches, camera }, start, TOLERANCE_PX2)
-        .map(|solution| (solution.cost, solution.state))
+/// The nearest minimum to a `start`.
+pub fn refine(matches: &[Match], camera: &Camera, start: Pose) -> Option<Refined> {
+    let solution = minimize(&Reprojection { matches, camera }, start, TOLERANCE_PX2)?;
+    Some(Refined { camera_from_map: solution.state, cost: solution.cost })
 }
 
 /// The other pose from which a small, flat group of tags looks nearly the same: their plane tilted
@@ -110,31 +125,37 @@ pub fn mirror<'a>(camera_from_map: &Pose, tags: impl Iterator<Item = &'a Tag> + 
 
 /// The mean of the tags' centres, in the camera's frame.
 pub fn middle<'a>(camera_from_map: &Pose, tags: impl Iterator<Item = &'a Tag>) -> Point3<f64> {
-    let (sum, count) = tags.fold((Vector3::zeros(), 0.0), |(sum, count), tag| {
-        (sum + tag.centre().coords, count + 1.0)
-    });
+    let mut sum = Vector3::zeros();
+    let mut count = 0.0;
+    for tag in tags {
+        sum += tag.centre().coords;
+        count += 1.0;
+    }
     camera_from_map * Point3::from(sum / count)
 }
 
 /// How many times as large as mapped the tags are, judged by the distances between them, if most
 /// pairs agree. It needs no joint pose, so it works however wrong the size is.
 pub fn size_ratio(matches: &[Match]) -> Option<f64> {
-    let place = |seen: &Match| (seen.0.centre(), rough_solutions(seen)[0] * seen.0.centre());
-    let places: Vec<_> = matches.iter().take(MOST_SEEDS).map(place).collect();
-    let pairs = places
-        .iter()
-        .enumerate()
-        .flat_map(|(index, a)| places[..index].iter().map(move |b| (a, b)));
-    let ratios: Vec<f64> = pairs.map(|(a, b)| (a.0 - b.0).norm() / (a.1 - b.1).norm()).collect();
+    let largest = || matches.iter().take(MOST_SEEDS);
+    let mapped: Vec<_> = largest().map(|found| found.tag.centre()).collect();
+    let seen: Vec<_> =
+        largest().map(|found| rough_solutions(found)[0] * found.tag.centre()).collect();
+    let mut ratios = Vec::new();
+    for one in 0..mapped.len() {
+        for other in 0..one {
+            ratios.push((mapped[one] - mapped[other]).norm() / (seen[one] - seen[other]).norm());
+        }
+    }
     let ratio = median(ratios.iter().copied());
     let scatter = median(ratios.iter().map(|other| (other / ratio - 1.0).abs()));
     (ratios.len() >= 3 && scatter < MOST_RATIO_SCATTER).then_some(ratio)
 }
 
 /// Whether `other` is about where the pose from `seed` alone puts it.
-fn agrees(camera_from_map: &Pose, seed: &Match, (tag, seen): &Match) -> bool {
+fn agrees(camera_from_map: &Pose, seed: &Match, Match { tag, seen }: &Match) -> bool {
     let half_diagonal = 0.5 * (seen.rays[0] - seen.rays[2]).norm();
-    let swing_m = SEED_TILT * (tag.centre() - seed.0.centre()).norm();
+    let swing_m = SEED_TILT * (tag.centre() - seed.tag.centre()).norm();
     tag.corners().iter().zip(&seen.rays).all(|(corner, ray)| {
         let point = camera_from_map * corner;
         point.z > 0.0 && (point.coords / point.z - ray).norm() < half_diagonal + swing_m / point.z
@@ -143,18 +164,18 @@ fn agrees(camera_from_map: &Pose, seed: &Match, (tag, seen): &Match) -> bool {
 
 fn opencv_pose(matches: &[Match]) -> Option<Pose> {
     // In the first tag's frame and units, OpenCV's thresholds hold for any map.
-    let first = matches.first()?.0;
+    let first = matches.first()?.tag;
     let local =
         |corner: Point3<f64>| first.map_from_tag.inverse_transform_point(&corner) / first.size;
     let points: Vector<Point3d> = matches
         .iter()
-        .flat_map(|(tag, _)| tag.corners())
+        .flat_map(|found| found.tag.corners())
         .map(local)
         .map(|p| Point3d::new(p.x, p.y, p.z))
         .collect();
     let rays: Vector<Point2d> = matches
         .iter()
-        .flat_map(|(_, seen)| seen.rays)
+        .flat_map(|found| found.seen.rays)
         .map(|ray| Point2d::new(ray.x, ray.y))
         .collect();
     let ideal = Mat::from_slice_2d(&[[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]]).ok()?;
@@ -187,16 +208,17 @@ impl Problem for Reprojection<'_> {
     type State = Pose;
     type Linear = NormalEquations<6>;
 
-    fn linearize(&self, camera_from_map: &Pose) -> Option<(f64, Self::Linear)> {
+    fn linearize(&self, camera_from_map: &Pose) -> Option<Linearization<Self::Linear>> {
         let mut normal = NormalEquations::default();
-        for (tag, seen) in self.matches {
+        for Match { tag, seen } in self.matches {
             for (corner, pixel) in tag.corners().iter().zip(&seen.corners) {
                 let point = (camera_from_map * corner).coords;
-                let (projected, jacobian) = self.camera.project_with_jacobian(&point)?;
+                let Projected { pixel: projected, jacobian } =
+                    self.camera.project_with_jacobian(&point)?;
                 normal.add(&(jacobian * motion_jacobian(&point)), &(projected - pixel), 1.0);
             }
         }
-        Some((normal.squares, normal))
+        Some(Linearization { cost: normal.squares, linear: normal })
     }
 
     fn step(
@@ -204,7 +226,9 @@ impl Problem for Reprojection<'_> {
         camera_from_map: &Pose,
         normal: &Self::Linear,
         damping: f64,
-    ) -> Option<(Pose, f64)> {
-        normal.solve(damping).map(|(step, gain)| (motion(&step) * camera_from_map, gain))
+    ) -> Option<Stepped<Pose>> {
+        normal
+            .solve(damping)
+            .map(|DampedStep { step, gain }| Stepped { to: motion(&step) * camera_from_map, gain })
     }
 }

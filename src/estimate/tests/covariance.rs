@@ -4,7 +4,7 @@ use crate::geometry::covariance::{Angles, is_positive_definite};
 use crate::geometry::small::whitening;
 use crate::geometry::statistics::mean;
 use crate::geometry::{Pose, pose_from_rpy};
-use crate::testing::{Rig, above};
+use crate::testing::{TestRig, above};
 use nalgebra::{Matrix6, Vector6};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -17,7 +17,7 @@ fn jittered(pose: &Pose, trials: usize, seed: u64) -> Vec<Pose> {
 
 /// Each trial's error and covariance.
 fn trials(
-    rig: &Rig,
+    rig: &TestRig,
     frames: &[crate::formats::image::Grey],
     poses: &[Pose],
 ) -> Vec<(Vector6<f64>, Matrix6<f64>)> {
@@ -53,7 +53,7 @@ fn extremes(cases: &[(Vector6<f64>, Matrix6<f64>)]) -> (f64, f64) {
 
 #[test]
 fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
-    let mut rig = Rig::new();
+    let mut rig = TestRig::new();
     // A long lever arm and a tilted body make every term of the transform count.
     rig.setup.camera.mount.body_from_sensor.translation.vector = [0.2, -0.1, -0.1].into();
     rig.optics.noise = 6.0;
@@ -85,7 +85,7 @@ fn the_whole_matrix_holds_at_every_yaw_in_both_conventions() {
 fn variance_ratios(noise: f64, height: f64) -> [[Vector6<f64>; 2]; 3] {
     const TRIALS: usize = 32;
     const FIRST_RUN: usize = 7;
-    let mut rig = Rig::new();
+    let mut rig = TestRig::new();
     // Rendered tags are flawless, so a lone one is assumed to be.
     let covariance = &mut rig.setup.config.covariance;
     rig.optics.noise = noise;
@@ -131,7 +131,7 @@ fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
             [0.7, 1.2, 1.7].into_iter().flat_map(move |height| variance_ratios(noise, height))
         })
         .collect();
-    // As in the paper, the first run gives one scale for each axis, and the second is judged.
+    // The first run gives one scale for each axis, and the second is judged.
     let scale =
         Vector6::from_fn(|axis, _| mean(ratios.iter().map(|[first, _]| first[axis].ln())).exp());
     let range = |scale: Vector6<f64>| {
@@ -153,18 +153,17 @@ fn each_variance_is_within_a_factor_of_two_over_noise_height_and_tag_count() {
 
 #[test]
 fn each_cause_shows_in_its_own_term_and_the_terms_add_up() {
-    let largest = |rig: &Rig| {
+    let largest = |rig: &TestRig| {
         let seen = rig.locate(&above(1.3, [0.2, -0.2, 0.4])).unwrap();
-        let terms = seen.uncertainty.terms().copied().collect::<Vec<_>>();
+        let mut terms = Vec::from(seen.uncertainty.own.named());
+        terms.extend(seen.uncertainty.setup.named());
         let size = seen.covariance.amax();
-        assert!(
-            (terms.iter().map(|(_, term)| term).sum::<Matrix6<f64>>() - seen.covariance).amax()
-                < 1e-9 * size
-        );
-        assert!(terms.iter().all(|(_, term)| term.symmetric_eigenvalues().min() > -1e-6 * size));
-        terms.into_iter().max_by(|a, b| a.1.trace().total_cmp(&b.1.trace())).unwrap().0
+        let sum: Matrix6<f64> = terms.iter().map(|named| named.term).sum();
+        assert!((sum - seen.covariance).amax() < 1e-9 * size);
+        assert!(terms.iter().all(|named| named.term.symmetric_eigenvalues().min() > -1e-6 * size));
+        terms.iter().max_by(|a, b| a.term.trace().total_cmp(&b.term.trace())).unwrap().name
     };
-    let mut rig = Rig::new();
+    let mut rig = TestRig::new();
     let mut random = SmallRng::seed_from_u64(1);
     rig.optics.noise = 6.0;
     assert_eq!(largest(&rig), "noise");
@@ -176,6 +175,6 @@ fn each_cause_shows_in_its_own_term_and_the_terms_add_up() {
     assert_eq!(largest(&rig), "neighbours");
     rig.map(vec![rig.floor[53]]);
     assert_eq!(largest(&rig), "lone_tag");
-    rig.setup.camera.floor = [1.0; 6];
+    rig.setup.camera.extra_sigmas = [1.0; 6];
     assert_eq!(largest(&rig), "floor");
 }

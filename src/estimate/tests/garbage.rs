@@ -5,7 +5,7 @@ use crate::camera::frame::Frame;
 use crate::geometry::pose_from_rpy;
 use crate::map::family::Family;
 use crate::map::{Tag, TagMap};
-use crate::testing::{PERIOD, Rig, distance, position_sigma};
+use crate::testing::{PERIOD, TestRig, distance, position_sigma};
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -43,7 +43,11 @@ fn corrupt(kind: u32, good: &[u8], unmapped: &[u8], random: &mut SmallRng) -> Ve
             pixels = rows.concat();
         }
         5 => pixels = unmapped.to_vec(),
-        6 => pixels.chunks_mut(WIDTH).for_each(<[u8]>::reverse),
+        6 => {
+            for row in pixels.chunks_mut(WIDTH) {
+                row.reverse();
+            }
+        }
         7 => pixels[random.random_range(0..WIDTH * HEIGHT)..].fill(grey),
         8 => pixels[random.random_range(0..WIDTH * HEIGHT)..].fill_with(|| random.random()),
         9 => {
@@ -71,7 +75,7 @@ fn corrupt(kind: u32, good: &[u8], unmapped: &[u8], random: &mut SmallRng) -> Ve
 fn survive(frames: u64, family: &str) {
     const VIEWS: usize = 200;
     const BATCH: u64 = 500;
-    let mut rig = Rig::new();
+    let mut rig = TestRig::new();
     let family = Family::named(family).unwrap();
     // Half of the ids are left for unmapped tags. A small family makes a small mat.
     let count = (family.count() / 2).min(rig.floor.len());
@@ -120,10 +124,10 @@ fn survive(frames: u64, family: &str) {
                 &unmapped[view].frame().packed(),
                 &mut random,
             );
-            estimator.restart(Some(&poses[view]));
-            if let Ok(observation) = estimator.estimate(
+            rig.restart(&mut estimator, &poses[view]);
+            if let Ok(observation) = rig.estimate(
+                &mut estimator,
                 &Frame::new(&pixels, WIDTH, HEIGHT, WIDTH).unwrap(),
-                &rig.camera,
                 PERIOD,
             ) {
                 assert!(

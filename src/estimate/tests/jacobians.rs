@@ -3,8 +3,8 @@ use crate::estimate::model::Alignment;
 use crate::estimate::model::readout_motion::ReadoutMotion;
 use crate::estimate::model::tag_observation::{TagObservation, Unknowns};
 use crate::estimate::model::warp::{ModeMatrix, Modes, Warp, modes_moving_corners};
-use crate::estimate::search::Detection;
 use crate::estimate::search::pnp::Reprojection;
+use crate::estimate::search::{Detection, Match};
 use crate::geometry::numeric::assert_jacobian;
 use crate::geometry::solver::Problem;
 use crate::geometry::{Pose, motion, pose_from_rpy};
@@ -40,8 +40,8 @@ fn of_a_tags_modes_by_pose_and_tag_scale() {
             .warp(&scene().1)
             .moved(&Modes::from([0.1, -0.2, 0.05, 0.02, -0.03, 0.04, 0.01, -0.02])),
     );
-    assert_jacobian(&observed.residual(&unknowns).unwrap().1, |step| {
-        observed.residual(&unknowns.moved(&step)).unwrap().0
+    assert_jacobian(&observed.residual(&unknowns).unwrap().jacobian, |step| {
+        observed.residual(&unknowns.moved(&step)).unwrap().residual
     });
 }
 
@@ -68,12 +68,12 @@ fn of_the_reprojection_cost() {
         .map(|corner| corner + Vector2::new(0.5, -0.3));
     corners[0].x += 5.0;
     let problem = Reprojection {
-        matches: &[(tag, Detection::new(0, corners, &camera).unwrap())],
+        matches: &[Match { tag, seen: Detection::new(0, corners, &camera).unwrap() }],
         camera: &camera,
     };
-    let gradient = problem.linearize(&pose).unwrap().1.gradient.transpose() * 2.0;
+    let gradient = problem.linearize(&pose).unwrap().linear.gradient.transpose() * 2.0;
     assert_jacobian(&gradient, |step| {
-        Vector1::new(problem.linearize(&(motion(&step) * pose)).unwrap().0)
+        Vector1::new(problem.linearize(&(motion(&step) * pose)).unwrap().cost)
     });
 }
 
@@ -113,6 +113,6 @@ fn of_a_tags_modes_by_the_motion_during_a_rolling_shutter() {
             &unknowns,
         )
         .unwrap();
-        seen.residual(&unknowns).unwrap().0
+        seen.residual(&unknowns).unwrap().residual
     });
 }

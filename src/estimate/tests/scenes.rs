@@ -1,15 +1,16 @@
+use crate::advice::Advisor;
 use crate::camera::calibration::Calibration;
-use crate::estimate::{Reason, Verdict};
+use crate::estimate::{Reason, TagVerdict};
+use crate::findings::Finding;
+use crate::findings::phrases::LensCure;
 use crate::formats::image::Grey;
-use crate::formats::settings::config::CameraConfig;
 use crate::geometry::covariance::{Angles, nees};
 use crate::geometry::pose_from_rpy;
-use crate::locator::advice::Advisor;
-use crate::locator::cameras::Cameras;
+use crate::locator::calibration::CalibrationChoice;
 use crate::map::family::Family;
 use crate::map::grid::Grid;
 use crate::map::{Tag, TagMap};
-use crate::testing::{Rig, above, distance, position_sigma};
+use crate::testing::{TestRig, above, distance, position_sigma};
 use std::f64::consts::FRAC_PI_2;
 
 const TILTED: [f64; 3] = [0.1, -0.08, 0.3];
@@ -18,18 +19,19 @@ fn tag(id: u32, size: f64, position: [f64; 3], rpy: [f64; 3]) -> Tag {
     Tag { id, size, map_from_tag: pose_from_rpy(position, rpy) }
 }
 
-fn advice_after(rig: &Rig) -> String {
+fn advice_after(rig: &TestRig) -> String {
     let mut advisor = Advisor::default();
+    let choice = CalibrationChoice::new(&rig.setup);
     for observation in rig.solve(&rig.film(&[above(1.3, TILTED); 12])).iter().flatten() {
-        advisor.note(observation, &rig.setup);
+        advisor.note(observation, &choice, &rig.setup.map);
     }
-    advisor.advice(&rig.setup).join("\n")
+    crate::findings::phrases::listed(&advisor.findings(&rig.setup, &choice))
 }
 
 #[test]
 fn every_family_is_found_and_placed() {
     for family in Family::all() {
-        let mut rig = Rig::new();
+        let mut rig = TestRig::new();
         rig.floor = Grid::even(4, 4, 0.12, 0.2).tags();
         rig.setup.map = TagMap::new(family, rig.floor.clone()).unwrap().into();
         let truth = pose_from_rpy([0.55, 0.55, 1.0], TILTED);
@@ -56,7 +58,8 @@ fn every_lens_model_is_followed() {
             .unwrap();
         let truth = above(0.8, TILTED);
         assert!(
-            distance(&Rig { camera, ..Rig::new() }.locate(&truth).unwrap(), &truth) < 0.0005,
+            distance(&TestRig { camera, ..TestRig::new() }.locate(&truth).unwrap(), &truth)
+                < 0.0005,
             "{model}"
         );
     }
@@ -64,7 +67,7 @@ fn every_lens_model_is_followed() {
 
 #[test]
 fn turned_tags_tags_of_two_sizes_and_tags_on_a_wall_give_the_right_pose() {
-    let rig = Rig::with_tags(vec![
+    let rig = TestRig::with_tags(vec![
         tag(1, 0.1, [0.0, 0.0, 0.0], [0.0; 3]),
         tag(2, 0.2, [0.3, -0.2, 0.0], [0.0, 0.0, FRAC_PI_2]),
         tag(3, 0.2, [0.6, 0.1, 0.25], [FRAC_PI_2, 0.0, -FRAC_PI_2]),
@@ -79,7 +82,7 @@ fn turned_tags_tags_of_two_sizes_and_tags_on_a_wall_give_the_right_pose() {
 #[test]
 fn an_unmapped_tag_is_ignored_and_of_duplicate_ids_the_one_that_fits_is_kept() {
     let mapped = vec![tag(1, 0.15, [0.0; 3], [0.0; 3]), tag(2, 0.15, [0.3, 0.0, 0.0], [0.0; 3])];
-    let mut rig = Rig::with_tags(mapped.clone());
+    let mut rig = TestRig::with_tags(mapped.clone());
     let truth = pose_from_rpy([0.1, 0.0, 1.2], TILTED);
     rig.floor.extend([
         tag(1, 0.18, [0.0, 0.3, 0.0], [0.0; 3]),
@@ -100,7 +103,7 @@ fn an_unmapped_tag_is_ignored_and_of_duplicate_ids_the_one_that_fits_is_kept() {
 
 #[test]
 fn one_small_tag_seen_head_on_never_gives_a_flipped_pose_with_a_tight_covariance() {
-    let mut rig = Rig::with_tags(vec![tag(5, 0.12, [0.0; 3], [0.0; 3])]);
+    let mut rig = TestRig::with_tags(vec![tag(5, 0.12, [0.0; 3], [0.0; 3])]);
     rig.optics.noise = 5.0;
     rig.setup.config.tracking.enabled = false;
     let poses: Vec<_> = (0..150)
@@ -134,7 +137,7 @@ fn one_small_tag_seen_head_on_never_gives_a_flipped_pose_with_a_tight_covariance
 #[test]
 fn a_wrong_tag_size_is_named() {
     for factor in [0.5, 0.8, 0.92, 1.1, 1.3, 1.9] {
-        let mut rig = Rig::new();
+        let mut rig = TestRig::new();
         rig.map(rig.floor.iter().map(|tag| Tag { size: tag.size * factor, ..*tag }).collect());
         let outcome = rig.locate(&above(1.3, TILTED));
         assert!(
@@ -143,43 +146,45 @@ fn a_wrong_tag_size_is_named() {
             outcome.err()
         );
     }
-    let mut rig = Rig::new();
+    let mut rig = TestRig::new();
     rig.map(rig.floor.iter().map(|tag| Tag { size: tag.size * 0.97, ..*tag }).collect());
     assert!(advice_after(&rig).contains("+3.1% of their size"));
 }
 
 #[test]
 fn distortion_left_off_raw_images_is_named_and_covered() {
-    let mut rig = Rig::new();
+    let mut rig = TestRig::new();
     assert_eq!(advice_after(&rig), "");
     let truth = above(1.3, TILTED);
     let mut advisor = Advisor::default();
     let frames = rig.film(&[truth]);
     rig.camera = Calibration::nanoplus().camera(true).unwrap();
     let observation = rig.solve(&frames).remove(0).unwrap();
-    rig.setup.cameras = Cameras::new(
-        Calibration::nanoplus(),
-        &CameraConfig { rectified: true, ..Default::default() },
-    );
-    advisor.note(&observation, &rig.setup);
-    assert!(advisor.advice(&rig.setup)[0].contains("set camera.rectified to false"));
+    rig.setup.config.camera.rectified = true;
+    let choice = CalibrationChoice::new(&rig.setup);
+    advisor.note(&observation, &choice, &rig.setup.map);
+    let findings = advisor.findings(&rig.setup, &choice);
+    assert!(matches!(
+        findings[..],
+        [Finding::WrongLens { cure: LensCure::Raw | LensCure::AddDistortion, .. }]
+    ));
     assert!(distance(&observation, &truth) > 0.03);
     assert!(distance(&observation, &truth) < 3.0 * position_sigma(&observation));
 }
 
 #[test]
 fn moved_and_misprinted_tags_are_rejected_and_named() {
-    let mut rig = Rig::new();
+    let mut rig = TestRig::new();
     rig.floor[53].map_from_tag.translation.x += 0.01;
     rig.floor[54].id = 300;
     let observation = rig.locate(&above(1.3, TILTED)).unwrap();
     let rejected: Vec<_> = observation
         .tags
         .iter()
-        .filter(|tag| tag.verdict != Verdict::Used)
+        .filter(|tag| tag.verdict != TagVerdict::Used)
         .map(|tag| (tag.id, tag.verdict))
         .collect();
-    assert_eq!(rejected, [(53, Verdict::Moved), (54, Verdict::Misread)]);
+    assert_eq!(rejected, [(53, TagVerdict::Moved), (54, TagVerdict::Misread)]);
     assert!(distance(&observation, &above(1.3, TILTED)) < 0.0005);
     let advice = advice_after(&rig);
     assert!(
@@ -190,7 +195,7 @@ fn moved_and_misprinted_tags_are_rejected_and_named() {
 
 #[test]
 fn tags_that_are_partly_covered_still_count() {
-    let rig = Rig::new();
+    let rig = TestRig::new();
     let truth = above(0.7, [0.0, 0.0, 0.5]);
     let clear = rig.film(&[truth]).remove(0);
     // Grey bars, each about a cell wide, cross every tag.
@@ -208,7 +213,7 @@ fn tags_that_are_partly_covered_still_count() {
 
 #[test]
 fn a_cover_along_the_side_of_a_lone_tag_widens_the_covariance() {
-    let rig = Rig::with_tags(vec![tag(5, 0.152, [0.0; 3], [0.0; 3])]);
+    let rig = TestRig::with_tags(vec![tag(5, 0.152, [0.0; 3], [0.0; 3])]);
     // The mount is turned by 45°, so the tag's sides run nearly along the image's rows.
     let truth = pose_from_rpy([0.1, -0.05, 1.3], [0.05, -0.05, 0.82]);
     let clear = rig.film(&[truth]).remove(0).frame().packed();
@@ -217,9 +222,9 @@ fn a_cover_along_the_side_of_a_lone_tag_widens_the_covariance() {
     for (row, grey) in (0..240).flat_map(|row| (0..=255).step_by(15).map(move |grey| (row, grey))) {
         let mut pixels = clear.clone();
         pixels[row * 376..].fill(grey);
-        estimator.restart(Some(&truth));
+        rig.restart(&mut estimator, &truth);
         if let Ok(observation) =
-            estimator.estimate(&Grey::new(pixels, 376, 240).unwrap().frame(), &rig.camera, 1)
+            rig.estimate(&mut estimator, &Grey::new(pixels, 376, 240).unwrap().frame(), 1)
         {
             let error = distance(observation, &truth);
             let sigma = position_sigma(observation);

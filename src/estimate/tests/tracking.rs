@@ -1,22 +1,23 @@
 use crate::geometry::covariance::{Angles, nees};
+use crate::geometry::history::Stamped;
 use crate::geometry::statistics::mean;
 use crate::geometry::{Pose, pose_from_rpy};
 use crate::map::TagMap;
 use crate::map::family::Family;
-use crate::simulate::flights::{Flight, Plan};
-use crate::testing::{PERIOD, Rig, above, allocations, distance};
+use crate::simulate::flights::{Flight, FlightPlan};
+use crate::testing::{PERIOD, TestRig, above, allocations, distance};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 /// The poses of a tour at 50 Hz.
-fn tour(rig: &Rig, height_m: f64, duration_s: f64) -> Vec<Pose> {
-    let track = Plan { flight: Flight::Tour, duration_s, height_m, yaw_rad: 0.2 }
+fn tour(rig: &TestRig, height_m: f64, duration_s: f64) -> Vec<Pose> {
+    let track = FlightPlan { flight: Flight::Tour, duration_s, height_m, yaw_rad: 0.2 }
         .track(&rig.setup.map, &Default::default());
-    track.samples().iter().step_by(20).map(|(_, pose)| *pose).collect()
+    track.samples().iter().step_by(20).map(|Stamped { value: pose, .. }| *pose).collect()
 }
 
 /// The error of each frame that has a pose.
-fn errors_along(rig: &Rig, poses: &[Pose]) -> Vec<f64> {
+fn errors_along(rig: &TestRig, poses: &[Pose]) -> Vec<f64> {
     rig.solve(&rig.film(poses))
         .iter()
         .zip(poses)
@@ -26,7 +27,7 @@ fn errors_along(rig: &Rig, poses: &[Pose]) -> Vec<f64> {
 
 #[test]
 fn on_a_still_camera_the_error_is_not_correlated_from_frame_to_frame() {
-    let rig = Rig::new();
+    let rig = TestRig::new();
     let truth = above(1.0, [0.05, 0.02, 0.3]);
     let observations: Vec<_> =
         rig.solve(&rig.film(&[truth; 400])).into_iter().map(Result::unwrap).collect();
@@ -47,7 +48,7 @@ fn on_a_still_camera_the_error_is_not_correlated_from_frame_to_frame() {
 
 #[test]
 fn the_answer_does_not_depend_on_the_starting_guess() {
-    let rig = Rig::new();
+    let rig = TestRig::new();
     let truth = above(1.1, [0.05, 0.02, 0.3]);
     let mut random = SmallRng::seed_from_u64(1);
     let frames = rig.film(&[truth]);
@@ -56,8 +57,8 @@ fn the_answer_does_not_depend_on_the_starting_guess() {
     let trial = |_| {
         let mut within = |most: f64| std::array::from_fn(|_| random.random_range(-most..most));
         let guess = truth * pose_from_rpy(within(0.03), within(0.03));
-        estimator.restart(Some(&guess));
-        let tracked = estimator.estimate(&frames[0].frame(), &rig.camera, PERIOD).unwrap();
+        rig.restart(&mut estimator, &guess);
+        let tracked = rig.estimate(&mut estimator, &frames[0].frame(), PERIOD).unwrap();
         assert!(tracked.tracked && distance(tracked, &cold.map_from_body) < 1e-4);
         (
             Angles::Rpy.error(&guess, &truth),
@@ -75,14 +76,14 @@ fn the_answer_does_not_depend_on_the_starting_guess() {
 
 #[test]
 fn tracking_allocates_nothing_and_can_be_turned_off() {
-    let mut rig = Rig::new();
+    let mut rig = TestRig::new();
     let frames = rig.film(&tour(&rig, 1.2, 3.0));
     let mut estimator = rig.estimator();
     let mut fly = || {
         let tracked = frames.iter().zip(1..).map(|(grey, index)| {
             (
                 allocations(),
-                estimator.estimate(&grey.frame(), &rig.camera, index * PERIOD).unwrap().tracked,
+                rig.estimate(&mut estimator, &grey.frame(), index * PERIOD).unwrap().tracked,
                 allocations(),
             )
         });
@@ -96,7 +97,7 @@ fn tracking_allocates_nothing_and_can_be_turned_off() {
 
 #[test]
 fn at_forty_centimetres_cut_tags_carry_the_flight() {
-    let rig = Rig { scribbles: true, ..Rig::new() };
+    let rig = TestRig { scribbles: true, ..TestRig::new() };
     let poses = tour(&rig, 0.4, 8.0);
     let errors = errors_along(&rig, &poses);
     assert!(errors.len() * 10 >= poses.len() * 9, "{} of {}", errors.len(), poses.len());
@@ -107,7 +108,7 @@ fn at_forty_centimetres_cut_tags_carry_the_flight() {
 fn a_jump_of_one_pitch_is_never_accepted_among_moved_and_misprinted_tags() {
     const PITCH: f64 = 0.304;
     for (height, least_solved) in [(1.3, 0.99), (0.8, 0.95), (0.45, 0.5)] {
-        let mut rig = Rig { scribbles: true, ..Rig::new() };
+        let mut rig = TestRig { scribbles: true, ..TestRig::new() };
         let mut random = SmallRng::seed_from_u64(2);
         for (index, tag) in rig.floor.iter_mut().enumerate() {
             match index % 11 {
@@ -138,7 +139,7 @@ fn a_jump_of_one_pitch_is_never_accepted_among_moved_and_misprinted_tags() {
 #[test]
 fn a_jump_of_one_pitch_is_not_accepted_among_markers_that_differ_in_few_bits() {
     for name in ["DICT_ARUCO_ORIGINAL", "DICT_4X4_1000"] {
-        let mut rig = Rig::new();
+        let mut rig = TestRig::new();
         rig.setup.map =
             TagMap::new(Family::named(name).unwrap(), rig.floor.clone()).unwrap().into();
         let poses: Vec<_> = (0..12)

@@ -5,11 +5,11 @@ use crate::formats::settings::Settings;
 use crate::geometry::covariance::{Angles, nees};
 use crate::geometry::statistics::mean;
 use crate::geometry::{Pose, pose_from_rpy, seconds};
-use crate::locator::Setup;
 use crate::map::TagMap;
 use crate::map::grid::Grid;
+use crate::setup::Setup;
 use crate::simulate::ordinary;
-use crate::testing::{PERIOD, Rig};
+use crate::testing::{PERIOD, TestRig};
 use rayon::prelude::*;
 
 const VEHICLES: u64 = 100;
@@ -34,9 +34,10 @@ fn scores(height: f64, seed: u64) -> [Option<f64>; 2] {
         .iter()
         .flat_map(|speed| [-seconds(PERIOD), 0.0].map(|time_s| at(*speed, time_s + late_s)))
         .collect();
-    let frames = Rig { camera: camera(&actual.calibration), setup: actual, floor, ..Rig::new() }
-        .film(&poses);
-    let rig = Rig { setup: claimed, ..Rig::new() };
+    let frames =
+        TestRig { camera: camera(&actual.calibration), setup: actual, floor, ..TestRig::new() }
+            .film(&poses);
+    let rig = TestRig { setup: claimed, ..TestRig::new() };
     [0, 2].map(|first| {
         let seen = rig.solve(&frames[first..first + 2]).remove(1).ok()?;
         nees(&Angles::Rpy.error(&seen.map_from_body, &at(0.0, 0.0)), &seen.covariance)

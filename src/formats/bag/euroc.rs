@@ -1,11 +1,13 @@
 //! EuRoC and TUM-VI folders, read as the bags that they were made from: a topic for each sensor.
 
-use super::{Recording, Sink, Topic};
-use crate::error::{Context, Result, counted, error};
+use super::{OtherRecording, RecordSink, Topic};
+use crate::error::{Context, Result, error};
+use crate::findings::Finding;
 use crate::formats::image::LARGEST_FILE;
 use crate::formats::messages::{self, CompressedImage, Header, Imu, Message, PoseStamped};
 use crate::formats::text::{self, MEGABYTE};
 use crate::geometry::Stamp;
+use crate::geometry::history::Stamped;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
@@ -13,21 +15,21 @@ use std::path::{Path, PathBuf};
 const GROUND_TRUTH: &str = "state_groundtruth_estimate0";
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum StreamKind {
     Camera,
     Imu,
     Pose,
 }
 
-struct Sensor {
+struct SensorFolder {
     folder: PathBuf,
     topic: String,
-    kind: Kind,
+    kind: StreamKind,
     /// Each row's stamp, and the rest of it.
-    rows: Vec<(Stamp, String)>,
+    rows: Vec<Stamped<String>>,
 }
 
-pub struct Dataset(Vec<Sensor>);
+pub struct Dataset(Vec<SensorFolder>);
 
 /// The `mav0` folder, if `path` is one or holds one.
 pub fn folder(path: &Path) -> Option<PathBuf> {
@@ -37,7 +39,7 @@ pub fn folder(path: &Path) -> Option<PathBuf> {
 }
 
 impl Dataset {
-    pub fn open(folder: &Path, warnings: &mut Vec<String>) -> Result<Self> {
+    pub fn open(folder: &Path, warnings: &mut Vec<Finding>) -> Result<Self> {
         let mut folders: Vec<PathBuf> = std::fs::read_dir(folder)
             .in_file(folder)?
             .flatten()
@@ -50,13 +52,13 @@ impl Dataset {
             let name = folder.file_name().unwrap_or_default().to_string_lossy().into_owned();
             let (kind, topic) = match name.trim_end_matches(|letter: char| letter.is_ascii_digit())
             {
-                "cam" => (Kind::Camera, format!("/{name}/image_raw")),
-                "imu" => (Kind::Imu, format!("/{name}")),
-                _ if name == GROUND_TRUTH => (Kind::Pose, format!("/{name}")),
-                "mocap" | "vicon" if !has_estimate => (Kind::Pose, format!("/{name}")),
+                "cam" => (StreamKind::Camera, format!("/{name}/image_raw")),
+                "imu" => (StreamKind::Imu, format!("/{name}")),
+                _ if name == GROUND_TRUTH => (StreamKind::Pose, format!("/{name}")),
+                "mocap" | "vicon" if !has_estimate => (StreamKind::Pose, format!("/{name}")),
                 _ => continue,
             };
-            sensors.push(Sensor {
+            sensors.push(SensorFolder {
                 rows: rows(&folder.join("data.csv"), warnings)?,
                 folder,
                 topic,
@@ -67,15 +69,15 @@ impl Dataset {
     }
 }
 
-impl Recording for Dataset {
+impl OtherRecording for Dataset {
     fn topics(&self) -> Vec<Topic> {
         self.0
             .iter()
             .map(|sensor| {
                 let kind = match sensor.kind {
-                    Kind::Camera => CompressedImage::TYPE,
-                    Kind::Imu => Imu::TYPE,
-                    Kind::Pose => PoseStamped::TYPE,
+                    StreamKind::Camera => CompressedImage::TYPE,
+                    StreamKind::Imu => Imu::TYPE,
+                    StreamKind::Pose => PoseStamped::TYPE,
                 };
                 Topic {
                     name: sensor.topic.clone(),
@@ -90,7 +92,7 @@ impl Recording for Dataset {
         &self,
         names: &[&str],
         moments: Option<&[Stamp]>,
-        sink: &mut Sink,
+        sink: &mut RecordSink,
     ) -> Result<ControlFlow<()>> {
         let wanted = self.0.iter().filter_map(|sensor| {
             Some((names.iter().position(|name| *name == sensor.topic)?, sensor))
@@ -98,10 +100,12 @@ impl Recording for Dataset {
         let mut rows: Vec<_> = wanted
             .flat_map(|(index, sensor)| sensor.rows.iter().map(move |row| (index, sensor, row)))
             .collect();
-        rows.retain(|(.., (stamp, _))| moments.is_none_or(|moments| moments.contains(stamp)));
-        rows.sort_by_key(|(.., (stamp, _))| *stamp);
+        rows.retain(|(.., Stamped { stamp, .. })| {
+            moments.is_none_or(|moments| moments.contains(stamp))
+        });
+        rows.sort_by_key(|(.., Stamped { stamp, .. })| *stamp);
         let mut outcome = Ok(ControlFlow::Continue(()));
-        for (index, sensor, (stamp, fields)) in rows {
+        for (index, sensor, Stamped { stamp, value: fields }) in rows {
             match sensor.message(*stamp, fields) {
                 Ok(bytes) if sink(index, *stamp, &bytes).is_break() => {
                     return Ok(ControlFlow::Break(()));
@@ -115,7 +119,7 @@ impl Recording for Dataset {
 }
 
 /// Lines of `nanoseconds,fields`, after a header.
-fn rows(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<(Stamp, String)>> {
+fn rows(path: &Path, warnings: &mut Vec<Finding>) -> Result<Vec<Stamped<String>>> {
     // A spreadsheet may have quoted the fields, or parted them by semicolons and used decimal
     // commas.
     let text = text::read(path, 512 * MEGABYTE)?.replace('"', "");
@@ -127,35 +131,30 @@ fn rows(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<(Stamp, String)>>
         .map(str::trim)
         .filter(|line| line.starts_with(|first: char| first.is_ascii_digit()))
     {
-        match line
-            .split_once(',')
-            .and_then(|(stamp, rest)| Some((stamp.trim().parse().ok()?, rest.trim().into())))
-        {
+        match line.split_once(',').and_then(|(stamp, rest)| {
+            Some(Stamped { stamp: stamp.trim().parse().ok()?, value: rest.trim().into() })
+        }) {
             Some(row) => rows.push(row),
             None => skipped += 1,
         }
     }
     if skipped > 0 {
-        warnings.push(format!(
-            "{}: {} left out, for not starting with a stamp in whole nanoseconds and a comma",
-            path.display(),
-            counted(skipped, "row")
-        ));
+        warnings.push(Finding::RowsSkipped { path: path.into(), count: skipped });
     }
     Ok(rows)
 }
 
-impl Sensor {
+impl SensorFolder {
     fn message(&self, stamp: Stamp, fields: &str) -> Result<Vec<u8>> {
         let header =
             Header::new(stamp, &self.folder.file_name().unwrap_or_default().to_string_lossy());
         match self.kind {
-            Kind::Camera => {
+            StreamKind::Camera => {
                 let name = Path::new(fields).file_name().unwrap_or_default();
                 let data = &text::read_bytes(&self.folder.join("data").join(name), LARGEST_FILE)?;
                 CompressedImage { header, format: String::new(), data }.encode()
             }
-            Kind::Imu => {
+            StreamKind::Imu => {
                 let [wx, wy, wz, ax, ay, az] = self.numbers(stamp, fields)?;
                 // The dataset's body frame is the IMU's.
                 let mut imu = Imu {
@@ -168,9 +167,10 @@ impl Sensor {
                 imu.orientation_covariance[0] = -1.0;
                 imu.encode()
             }
-            Kind::Pose => {
+            StreamKind::Pose => {
                 let [x, y, z, qw, qx, qy, qz] = self.numbers(stamp, fields)?;
-                PoseStamped { header, pose: messages::Pose([x, y, z], [qx, qy, qz, qw]) }.encode()
+                PoseStamped { header, pose: messages::PoseMessage([x, y, z], [qx, qy, qz, qw]) }
+                    .encode()
             }
         }
     }

@@ -2,6 +2,7 @@
 
 use super::ZSTD_MAGIC;
 use crate::error::{Context, Result, bail, error};
+use crate::findings::Finding;
 use crate::formats::text::{self, MEGABYTE};
 use crate::formats::yaml::{self, Node};
 use std::fs::File;
@@ -32,7 +33,7 @@ impl Storage {
         self.copy.as_ref().map_or(&self.name, |(_, path)| path)
     }
 
-    fn open(name: &Path, warnings: &mut Vec<String>) -> Result<Self> {
+    fn open(name: &Path, warnings: &mut Vec<Finding>) -> Result<Self> {
         let private = || {
             tempfile::tempdir()
                 .about("a temporary folder")
@@ -58,10 +59,8 @@ impl Storage {
                 Err(cause) if cause.kind() == io::ErrorKind::StorageFull => {
                     bail!("there is no room to decompress it; set TMPDIR to a larger disk")
                 }
-                Err(cause) => warnings.push(format!(
-                    "{}: it is cut short or damaged ({cause}); what comes before that is used",
-                    name.display()
-                )),
+                Err(cause) => warnings
+                    .push(Finding::BagCutShort { path: name.into(), cause: cause.to_string() }),
                 Ok(()) => {}
             }
             storage.copy = Some((folder, path));
@@ -89,7 +88,7 @@ impl Storage {
 }
 
 /// The files of the bag at `path`, in the order in which they were recorded.
-pub fn open(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Storage>> {
+pub fn open(path: &Path, warnings: &mut Vec<Finding>) -> Result<Vec<Storage>> {
     let folder =
         if path.ends_with("metadata.yaml") { path.with_file_name(".") } else { path.into() };
     if !folder.is_dir() {
@@ -107,15 +106,7 @@ pub fn open(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Storage>> {
             found = listed
         }
         outcome => {
-            let fault = if outcome.is_ok() {
-                "lists files that are not there"
-            } else {
-                "is missing or unreadable"
-            };
-            warnings.push(format!(
-                "{} {fault}; the bag files in its folder are used",
-                metadata.display()
-            ));
+            warnings.push(Finding::BadMetadata { path: metadata, is_readable: outcome.is_ok() });
             // The recorder compresses a finished file and then deletes it, so both may be left.
             found = found
                 .iter()
@@ -130,7 +121,7 @@ pub fn open(path: &Path, warnings: &mut Vec<String>) -> Result<Vec<Storage>> {
     for name in found {
         match Storage::open(&name, warnings).in_file(&name) {
             Ok(file) => files.push(file),
-            Err(error) => warnings.push(format!("{}: it is left out", first_error.insert(error))),
+            Err(error) => warnings.push(Finding::PartUnreadable(first_error.insert(error).clone())),
         }
     }
     if files.is_empty() {
@@ -169,13 +160,19 @@ fn listed_files(metadata: &Path) -> Result<Vec<PathBuf>> {
     })
 }
 
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct SplitOrder {
+    stem: String,
+    number: u64,
+}
+
 /// Sorts `flight_10.mcap` after `flight_9.mcap`.
-fn split_order(file: &Path) -> (String, u64) {
+fn split_order(file: &Path) -> SplitOrder {
     let name = file.file_name().unwrap_or_default().to_string_lossy();
-    let numbered = name
-        .rsplit_once('_')
-        .and_then(|(stem, rest)| Some((stem.into(), rest.split('.').next()?.parse().ok()?)));
-    numbered.unwrap_or_else(|| (name.into(), 0))
+    let numbered = name.rsplit_once('_').and_then(|(stem, rest)| {
+        Some(SplitOrder { stem: stem.into(), number: rest.split('.').next()?.parse().ok()? })
+    });
+    numbered.unwrap_or_else(|| SplitOrder { stem: name.into(), number: 0 })
 }
 
 fn first_bytes(file: impl Read) -> Vec<u8> {

@@ -3,7 +3,7 @@
 //! The `mcap` crate frames the records and opens the chunks. The few fields that we need are read
 //! here, since its own parser allocates whatever a damaged length claims.
 
-use super::{MOST_MESSAGE_BYTES, Sink, Topic};
+use super::{MOST_MESSAGE_BYTES, RecordSink, Topic};
 use crate::error::{Context, Result, error};
 use crate::geometry::Stamp;
 use mcap::records::op;
@@ -19,7 +19,11 @@ use std::path::Path;
 const READ_BYTES: usize = 1 << 20;
 
 /// An offset in the file, and a length.
-type Part = (u64, u64);
+#[derive(Clone, Copy)]
+struct FilePart {
+    offset: u64,
+    length: u64,
+}
 
 pub fn topics(path: &Path, topics: &mut Vec<Topic>) -> Result<()> {
     let summary = Contents::summary(path).filter(|summary| summary.counted);
@@ -33,7 +37,7 @@ pub fn read(
     path: &Path,
     wanted: &[&str],
     moments: Option<&[Stamp]>,
-    sink: &mut Sink,
+    sink: &mut RecordSink,
 ) -> Result<ControlFlow<()>> {
     let index_of = |topic: &str| wanted.iter().position(|name| *name == topic);
     let mut channels = HashMap::new();
@@ -51,11 +55,11 @@ pub fn read(
             .map(|(_, part)| Some(part))
             .collect();
     }
-    let mut visit = |record: Record| match record {
-        Record::Message { channel, received, bytes } => channels
+    let mut visit = |record: McapRecord| match record {
+        McapRecord::Message { channel, received, bytes } => channels
             .get(&channel)
             .map_or(ControlFlow::Continue(()), |index| sink(*index, received, bytes)),
-        Record::Channel { id, topic, .. } => {
+        McapRecord::Channel { id, topic, .. } => {
             channels.extend(index_of(&topic).map(|index| (id, index)));
             ControlFlow::Continue(())
         }
@@ -74,7 +78,7 @@ struct Contents {
     channels: BTreeMap<u16, Topic>,
     /// Statistics gave the count of every channel.
     counted: bool,
-    chunks: Vec<(RangeInclusive<Stamp>, Part)>,
+    chunks: Vec<(RangeInclusive<Stamp>, FilePart)>,
 }
 
 impl Contents {
@@ -87,29 +91,30 @@ impl Contents {
         let start = Fields(&footer[9..]).u64().filter(|start| {
             *start > 0 && footer[0] == op::FOOTER && footer.ends_with(mcap::MAGIC)
         })?;
-        let (summary, outcome) = Self::of(path, Some((start, end.checked_sub(start)?)));
+        let (summary, outcome) =
+            Self::of(path, Some(FilePart { offset: start, length: end.checked_sub(start)? }));
         outcome.ok().map(|()| summary)
     }
 
-    fn of(path: &Path, part: Option<Part>) -> (Self, Result<()>) {
+    fn of(path: &Path, part: Option<FilePart>) -> (Self, Result<()>) {
         let mut contents = Self::default();
         let mut kinds = HashMap::new();
         let mut statistics = Vec::new();
         let outcome = scan(path, part, |record| {
             match record {
-                Record::Schema { id, name } => _ = kinds.insert(id, name),
-                Record::Channel { id, schema, topic } => {
+                McapRecord::Schema { id, name } => _ = kinds.insert(id, name),
+                McapRecord::Channel { id, schema, topic } => {
                     contents.channels.entry(id).or_insert(Topic {
                         name: topic,
                         kind: kinds.get(&schema).cloned().unwrap_or_default(),
                         count: 0,
                     });
                 }
-                Record::Message { channel, .. } => {
+                McapRecord::Message { channel, .. } => {
                     _ = contents.channels.entry(channel).and_modify(|topic| topic.count += 1)
                 }
-                Record::Statistics(counts) if part.is_some() => statistics = counts,
-                Record::ChunkIndex(span, part) => contents.chunks.push((span, part)),
+                McapRecord::Statistics(counts) if part.is_some() => statistics = counts,
+                McapRecord::ChunkIndex(span, part) => contents.chunks.push((span, part)),
                 _ => {}
             }
             ControlFlow::Continue(())
@@ -129,11 +134,11 @@ impl Contents {
 /// Reads the whole file, or one part of it.
 fn scan(
     path: &Path,
-    part: Option<Part>,
-    mut visit: impl FnMut(Record) -> ControlFlow<()>,
+    part: Option<FilePart>,
+    mut visit: impl FnMut(McapRecord) -> ControlFlow<()>,
 ) -> Result<ControlFlow<()>> {
     let mut file = File::open(path).about("opening")?;
-    let (offset, length) = part.unwrap_or((0, u64::MAX));
+    let FilePart { offset, length } = part.unwrap_or(FilePart { offset: 0, length: u64::MAX });
     file.seek(SeekFrom::Start(offset)).about("seeking")?;
     let mut file = BufReader::with_capacity(4096, file.take(length));
     let options = LinearReaderOptions::default()
@@ -150,7 +155,7 @@ fn scan(
             }
             LinearReadEvent::Record { opcode, data } => {
                 if visit(
-                    Record::parse(opcode, Fields(data))
+                    McapRecord::parse(opcode, Fields(data))
                         .ok_or_else(|| error!("MCAP: a record is shorter than it claims"))?,
                 )
                 .is_break()
@@ -163,7 +168,7 @@ fn scan(
     Ok(ControlFlow::Continue(()))
 }
 
-enum Record<'a> {
+enum McapRecord<'a> {
     Schema {
         id: u16,
         name: String,
@@ -180,11 +185,11 @@ enum Record<'a> {
     },
     /// The number of messages on each channel.
     Statistics(Vec<(u16, u64)>),
-    ChunkIndex(RangeInclusive<Stamp>, Part),
+    ChunkIndex(RangeInclusive<Stamp>, FilePart),
     Other,
 }
 
-impl<'a> Record<'a> {
+impl<'a> McapRecord<'a> {
     fn parse(opcode: u8, mut fields: Fields<'a>) -> Option<Self> {
         Some(match opcode {
             op::SCHEMA => Self::Schema { id: fields.u16()?, name: fields.text()? },
@@ -199,7 +204,7 @@ impl<'a> Record<'a> {
             },
             op::CHUNK_INDEX => Self::ChunkIndex(
                 fields.u64()? as Stamp..=fields.u64()? as Stamp,
-                (fields.u64()?, fields.u64()?),
+                FilePart { offset: fields.u64()?, length: fields.u64()? },
             ),
             // The counts come after 42 bytes of totals.
             op::STATISTICS => {

@@ -12,6 +12,7 @@ pub mod video;
 pub mod writer;
 
 use crate::error::{Context, Result, bail};
+use crate::findings::Finding;
 use crate::geometry::Stamp;
 pub use files::is_storage;
 use files::{Format, Storage};
@@ -41,10 +42,10 @@ pub struct Record<'a> {
 }
 
 /// Takes a message's index among the wanted topics, its time of receipt and its bytes.
-type Sink<'a> = dyn FnMut(usize, Stamp, &[u8]) -> ControlFlow<()> + 'a;
+type RecordSink<'a> = dyn FnMut(usize, Stamp, &[u8]) -> ControlFlow<()> + 'a;
 
 /// Something that is no bag, but is read as one.
-trait Recording: Send + Sync {
+trait OtherRecording: Send + Sync {
     fn topics(&self) -> Vec<Topic>;
 
     /// What cannot be read is skipped, and the first such fault is returned at the end.
@@ -52,11 +53,11 @@ trait Recording: Send + Sync {
         &self,
         names: &[&str],
         moments: Option<&[Stamp]>,
-        sink: &mut Sink,
+        sink: &mut RecordSink,
     ) -> Result<ControlFlow<()>>;
 }
 
-fn recording(path: &Path, warnings: &mut Vec<String>) -> Result<Option<Box<dyn Recording>>> {
+fn recording(path: &Path, warnings: &mut Vec<Finding>) -> Result<Option<Box<dyn OtherRecording>>> {
     if let Some(folder) = euroc::folder(path) {
         return Ok(Some(Box::new(euroc::Dataset::open(&folder, warnings)?)));
     }
@@ -89,8 +90,8 @@ pub struct Bag {
     pub topics: Vec<Topic>,
     files: Vec<Storage>,
     /// In place of the files.
-    recording: Option<Box<dyn Recording>>,
-    warnings: Mutex<Vec<String>>,
+    recording: Option<Box<dyn OtherRecording>>,
+    warnings: Mutex<Vec<Finding>>,
 }
 
 impl Bag {
@@ -163,11 +164,7 @@ impl Bag {
             if bytes.starts_with(&ZSTD_MAGIC) {
                 inflated.clear();
                 if files::inflate(bytes, &mut inflated, MOST_MESSAGE_BYTES as u64).is_err() {
-                    self.warn(format!(
-                        "{}: a compressed message is damaged or over the limit of 256 MB, and was \
-                         skipped",
-                        self.path.display()
-                    ));
+                    self.warn(Finding::MessageDamaged { path: self.path.clone() });
                     return ControlFlow::Continue(());
                 }
                 bytes = &inflated;
@@ -179,7 +176,7 @@ impl Bag {
         if let Some(Err(fault)) =
             self.recording.as_ref().map(|recording| recording.read(&names, moments, &mut sink))
         {
-            self.warn(format!("{fault}; what cannot be read is left out"));
+            self.warn(Finding::PartUnreadable(fault));
             seems_whole = false;
         }
         for file in &self.files {
@@ -243,11 +240,11 @@ impl Bag {
         Ok(candidates.first().copied())
     }
 
-    pub fn warnings(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<Finding> {
         self.warnings.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    pub fn warn(&self, warning: String) {
+    pub fn warn(&self, warning: Finding) {
         let mut warnings = self.warnings.lock().unwrap_or_else(PoisonError::into_inner);
         if !warnings.contains(&warning) {
             warnings.push(warning);
@@ -263,20 +260,13 @@ impl Bag {
             .map(|topic| topic.count);
         let listed = counts.fold(0, u64::saturating_add);
         if found < listed {
-            self.warn(format!(
-                "{}: it is damaged: of {listed} messages that it lists, only {found} are there; \
-                 copy it again from the vehicle",
-                self.path.display()
-            ));
+            self.warn(Finding::MessagesMissing { path: self.path.clone(), listed, found });
         }
     }
 
     fn note_damage<T>(&self, file: &Storage, outcome: Result<T>) {
         if let Err(cause) = outcome {
-            self.warn(format!(
-                "{}: it is cut short or damaged ({cause}); what comes before that is used",
-                file.name.display()
-            ));
+            self.warn(Finding::BagCutShort { path: file.name.clone(), cause: cause.to_string() });
         }
     }
 }

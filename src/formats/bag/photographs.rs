@@ -1,7 +1,8 @@
 //! A folder of photographs, read as a bag with one topic.
 
-use super::{Recording, Sink, Topic};
-use crate::error::{Result, counted};
+use super::{OtherRecording, RecordSink, Topic};
+use crate::error::Result;
+use crate::findings::Finding;
 use crate::formats::image::{LARGEST_FILE, TURNED, exif_orientation};
 use crate::formats::messages::{CompressedImage, Header, Message};
 use crate::formats::text;
@@ -17,7 +18,7 @@ pub struct Photographs(Vec<PathBuf>);
 
 impl Photographs {
     /// Names the pictures in a `folder` that cannot be read, if it has any.
-    pub fn unreadable(folder: &Path) -> Option<String> {
+    pub fn unreadable(folder: &Path) -> Option<Finding> {
         let names = std::fs::read_dir(folder)
             .ok()?
             .flatten()
@@ -29,10 +30,9 @@ impl Photographs {
         };
         let mut names: Vec<String> = names.filter(is_other).collect();
         names.sort();
-        let some = names.iter().take(5).cloned().collect::<Vec<_>>().join(", ");
-        (!names.is_empty()).then(|| format!(
-            "{}: {} cannot be read ({some}); convert them to JPEG or PNG, as `heif-convert` does \
-             for HEIC", folder.display(), counted(names.len(), "picture")))
+        let count = names.len();
+        let examples = names.into_iter().take(5).collect();
+        (count > 0).then(|| Finding::PicturesUnreadable { folder: folder.into(), count, examples })
     }
 
     /// In the order of their names, with numbers by their value; `None` if the folder has none.
@@ -73,7 +73,7 @@ impl Photographs {
     }
 }
 
-impl Recording for Photographs {
+impl OtherRecording for Photographs {
     fn topics(&self) -> Vec<Topic> {
         vec![Topic {
             name: "/photographs".into(),
@@ -86,7 +86,7 @@ impl Recording for Photographs {
         &self,
         names: &[&str],
         moments: Option<&[Stamp]>,
-        sink: &mut Sink,
+        sink: &mut RecordSink,
     ) -> Result<ControlFlow<()>> {
         // One sensor took them all, so the first one's orientation stands for all, however the
         // camera was held.

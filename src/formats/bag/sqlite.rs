@@ -1,6 +1,6 @@
 //! Reads sqlite3 storage without writing anything beside it.
 
-use super::{MOST_MESSAGE_BYTES, Sink, Topic};
+use super::{MOST_MESSAGE_BYTES, RecordSink, Topic};
 use crate::error::{Context, Result};
 use crate::geometry::Stamp;
 use rusqlite::{Connection, OpenFlags, limits::Limit};
@@ -29,7 +29,7 @@ pub fn read(
     path: &Path,
     wanted: &[&str],
     moments: Option<&[Stamp]>,
-    sink: &mut Sink,
+    sink: &mut RecordSink,
 ) -> Result<ControlFlow<()>> {
     let mut stream = || {
         let database = open(path)?;

@@ -1,6 +1,6 @@
 //! A video, read through `ffmpeg` as a bag with one topic.
 
-use super::{Recording, Sink, Topic};
+use super::{OtherRecording, RecordSink, Topic};
 use crate::error::{Context, Result, bail, error};
 use crate::formats::image::check_size;
 use crate::formats::messages::{Header, Image, Message};
@@ -15,7 +15,7 @@ use std::process::{Command, Stdio};
 const ENDINGS: [&str; 11] =
     ["mp4", "mov", "m4v", "mkv", "webm", "avi", "mts", "m2ts", "ts", "h264", "mjpeg"];
 /// A video starts at zero, which to ROS means "no stamp".
-const START: Stamp = 1_000_000_000;
+const FIRST_STAMP: Stamp = 1_000_000_000;
 /// A playlist under a video's name must not make it fetch anything.
 const ONLY_FILES: [&str; 4] = ["-v", "error", "-protocol_whitelist", "file"];
 
@@ -47,7 +47,7 @@ impl Video {
                  install the package ffmpeg, which has both"
             )
         })?;
-        let Some((size, stamps)) = frames_listed(&probe.stdout) else {
+        let Some(ListedFrames { size, stamps }) = frames_listed(&probe.stdout) else {
             let cause = String::from_utf8_lossy(&probe.stderr);
             bail!(
                 "ffprobe finds no video in it ({}); copy it again",
@@ -59,8 +59,13 @@ impl Video {
     }
 }
 
+pub struct ListedFrames {
+    pub size: [usize; 2],
+    pub stamps: Vec<Stamp>,
+}
+
 /// The frames' size and stamps, from ffprobe's JSON.
-pub fn frames_listed(probed: &[u8]) -> Option<([usize; 2], Vec<Stamp>)> {
+pub fn frames_listed(probed: &[u8]) -> Option<ListedFrames> {
     let found: Json = serde_json::from_slice(probed).ok()?;
     let stream = &found["streams"][0];
     let size = ["width", "height"].map(|side| stream[side].as_u64().unwrap_or(0) as usize);
@@ -87,16 +92,16 @@ pub fn frames_listed(probed: &[u8]) -> Option<([usize; 2], Vec<Stamp>)> {
     let mut stamps: Vec<Stamp> = shown
         .zip(0..)
         .map(time_s)
-        .map(|time_s| START.saturating_add(nanoseconds(time_s)))
+        .map(|time_s| FIRST_STAMP.saturating_add(nanoseconds(time_s)))
         .collect();
     let first =
         stamps.first().copied().filter(|_| packets.first().is_some_and(|packet| !has(packet, 'D')));
     stamps.retain(|stamp| Some(*stamp) >= first);
     stamps.sort_unstable();
-    (!size.contains(&0)).then_some((size, stamps))
+    (!size.contains(&0)).then_some(ListedFrames { size, stamps })
 }
 
-impl Recording for Video {
+impl OtherRecording for Video {
     fn topics(&self) -> Vec<Topic> {
         vec![Topic {
             name: "/video".into(),
@@ -109,7 +114,7 @@ impl Recording for Video {
         &self,
         names: &[&str],
         moments: Option<&[Stamp]>,
-        sink: &mut Sink,
+        sink: &mut RecordSink,
     ) -> Result<ControlFlow<()>> {
         if names.is_empty() {
             return Ok(ControlFlow::Continue(()));

@@ -64,7 +64,7 @@ const DEFINITIONS: [(&str, &str); 16] = [
     ("builtin_interfaces/Time", "int32 sec;uint32 nanosec"),
 ];
 
-struct Channel {
+struct McapChannel {
     id: u16,
     kind: &'static str,
     count: u32,
@@ -76,7 +76,7 @@ pub struct BagWriter {
     // Declared before its folder, so that it is closed first.
     writer: mcap::Writer<BufWriter<File>>,
     folder: TempDir,
-    channels: BTreeMap<&'static str, Channel>,
+    channels: BTreeMap<&'static str, McapChannel>,
     span: Option<(Stamp, Stamp)>,
 }
 
@@ -138,7 +138,7 @@ impl BagWriter {
                     self.writer.add_schema(kind, "ros2msg", definition(kind).as_bytes())?;
                 let metadata =
                     BTreeMap::from([("offered_qos_profiles".into(), offered_qos(topic))]);
-                entry.insert(Channel {
+                entry.insert(McapChannel {
                     id: self.writer.add_channel(schema, topic, "cdr", &metadata)?,
                     kind,
                     count: 0,
@@ -180,18 +180,36 @@ impl BagWriter {
         let start = json!({"nanoseconds_since_epoch": first});
         let duration = json!({"nanoseconds": last - first});
         let count: u32 = self.channels.values().map(|channel| channel.count).sum();
-        let topic = |(name, channel): (&&str, &Channel)| {
+        let topic = |(name, channel): (&&str, &McapChannel)| {
             json!({
-                "topic_metadata": {"name": name, "type": channel.kind, "serialization_format": "cdr", "offered_qos_profiles": offered_qos(name)},
+                "topic_metadata": {
+                    "name": name,
+                    "type": channel.kind,
+                    "serialization_format": "cdr",
+                    "offered_qos_profiles": offered_qos(name),
+                },
                 "message_count": channel.count,
             })
         };
-        json!({"rosbag2_bagfile_information": {
-            "version": 5, "storage_identifier": "mcap", "duration": duration, "starting_time": start, "message_count": count,
-            "topics_with_message_count": self.channels.iter().map(topic).collect::<Vec<_>>(),
-            "compression_format": "", "compression_mode": "", "relative_file_paths": [self.file_name],
-            "files": [{"path": self.file_name, "starting_time": start, "duration": duration, "message_count": count}],
-        }})
+        json!({
+            "rosbag2_bagfile_information": {
+                "version": 5,
+                "storage_identifier": "mcap",
+                "duration": duration,
+                "starting_time": start,
+                "message_count": count,
+                "topics_with_message_count": self.channels.iter().map(topic).collect::<Vec<_>>(),
+                "compression_format": "",
+                "compression_mode": "",
+                "relative_file_paths": [self.file_name],
+                "files": [{
+                    "path": self.file_name,
+                    "starting_time": start,
+                    "duration": duration,
+                    "message_count": count,
+                }],
+            },
+        })
     }
 }
 
@@ -199,8 +217,15 @@ impl BagWriter {
 fn offered_qos(topic: &str) -> String {
     let forever = json!({"sec": 9_223_372_036_u64, "nsec": 854_775_807});
     let latched = json!([{
-        "history": 1, "depth": 1, "reliability": 1, "durability": 1, "deadline": forever, "lifespan": forever,
-        "liveliness": 1, "liveliness_lease_duration": forever, "avoid_ros_namespace_conventions": false,
+        "history": 1,
+        "depth": 1,
+        "reliability": 1,
+        "durability": 1,
+        "deadline": forever,
+        "lifespan": forever,
+        "liveliness": 1,
+        "liveliness_lease_duration": forever,
+        "avoid_ros_namespace_conventions": false,
     }]);
     if topic == STATIC_TF_TOPIC { latched.to_string() } else { String::new() }
 }

@@ -2,10 +2,10 @@
 
 use super::fields::{self, Column, Number};
 use super::{check_count, is_measured};
+use crate::cloud::Scan;
 use crate::error::{Result, error};
 use crate::formats::messages::{Message, PointCloud2};
 use crate::geometry::seconds;
-use nalgebra::Vector3;
 
 /// Those of Ouster, of Velodyne, and of Livox's two drivers. Hesai and RoboSense use the last too.
 const TIME_FIELDS: [&str; 4] = ["t", "time", "offset_time", "timestamp"];
@@ -13,7 +13,7 @@ const TIME_FIELDS: [&str; 4] = ["t", "time", "offset_time", "timestamp"];
 const SWEEPS_S: std::ops::Range<f64> = 5e-5..1.0;
 
 /// The valid points of a serialised message, and their seconds after its stamp, if it has those.
-pub fn from_message(bytes: &[u8]) -> Result<(Vec<Vector3<f64>>, Vec<f64>)> {
+pub fn from_message(bytes: &[u8]) -> Result<Scan> {
     let message = PointCloud2::decode(bytes)?;
     let column = |name: &str| {
         let field =
@@ -49,7 +49,7 @@ pub fn from_message(bytes: &[u8]) -> Result<(Vec<Vector3<f64>>, Vec<f64>)> {
     let mut each = points.iter();
     times.retain(|_| each.next().is_some_and(is_measured));
     points.retain(is_measured);
-    Ok((points, after_the_stamp(times, seconds(message.header.stamp()))))
+    Ok(Scan { points, times_s: after_the_stamp(times, seconds(message.header.stamp())) })
 }
 
 /// Drivers count in seconds or nanoseconds, from the stamp or from the clock's start. Only one of

@@ -14,8 +14,9 @@ use encoding_rs::Encoding;
 use nalgebra::Vector3;
 use std::borrow::Cow;
 use std::path::Path;
+use stl::BinaryCount;
 
-const LARGEST_FILE: u64 = 512 * MEGABYTE;
+const LARGEST_CLOUD_FILE: u64 = 512 * MEGABYTE;
 /// Also of triangles.
 const MOST_POINTS: usize = 10_000_000;
 /// Farther than any map reaches. Some sensors mark a missing point with the largest number.
@@ -61,7 +62,7 @@ fn check_count(count: usize) -> Result<usize> {
 }
 
 pub fn read(path: &Path) -> Result<Cloud> {
-    parse(&text::read_bytes(path, LARGEST_FILE)?).in_file(path)
+    parse(&text::read_bytes(path, LARGEST_CLOUD_FILE)?).in_file(path)
 }
 
 pub fn parse(bytes: &[u8]) -> Result<Cloud> {
@@ -70,12 +71,14 @@ pub fn parse(bytes: &[u8]) -> Result<Cloud> {
         text = encoding.decode(&text).0.into_owned().into_bytes().into();
     }
     let cloud = match stl::binary_count(bytes) {
-        Some((count, 0)) => stl::binary(bytes, count),
+        Some(BinaryCount { triangles: count, spare_bytes: 0 }) => stl::binary(bytes, count),
         _ if text.starts_with(b"ply") => ply::parse(&text),
         _ if String::from_utf8_lossy(&text[..text.len().min(4096)]).contains("FIELDS") => {
             pcd::parse(&text)
         }
-        Some((count @ 1.., _)) if matches!(text, Cow::Borrowed(_)) => stl::binary(bytes, count),
+        Some(BinaryCount { triangles: count @ 1.., .. }) if matches!(text, Cow::Borrowed(_)) => {
+            stl::binary(bytes, count)
+        }
         _ if stl::is_text(&text) => stl::text(&text),
         _ => bail!("it is not a whole PLY, PCD or STL file; export it as one of those"),
     };

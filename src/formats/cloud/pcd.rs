@@ -1,23 +1,28 @@
 //! PCL's files, from version 0.5 on: text, binary, and compressed field by field.
 
 use super::fields::{self, Column, Number};
-use super::{Cloud, LARGEST_FILE, check_count};
+use super::{Cloud, LARGEST_CLOUD_FILE, check_count};
 use crate::error::{Result, bail, error};
 use crate::formats::text::quoted;
 use nalgebra::Vector3;
 use std::collections::HashMap;
 
-const POSITION: [&str; 3] = ["x", "y", "z"];
+const COORDINATES: [&str; 3] = ["x", "y", "z"];
 const NORMAL: [&str; 3] = ["normal_x", "normal_y", "normal_z"];
 
 /// The words after each key.
-struct Header<'a>(HashMap<&'a str, Vec<&'a str>>);
+struct PcdHeader<'a>(HashMap<&'a str, Vec<&'a str>>);
 
 /// Where a field starts in a point, by values and by bytes, and its kind of number.
-type Field = (usize, usize, Number);
+#[derive(Clone, Copy)]
+struct Field {
+    value_index: usize,
+    byte_offset: usize,
+    number: Number,
+}
 
 pub fn parse(bytes: &[u8]) -> Result<Cloud> {
-    let mut header = Header(HashMap::new());
+    let mut header = PcdHeader(HashMap::new());
     let mut body = bytes;
     while !header.0.contains_key("DATA") {
         let Some(line) = body.split_inclusive(|byte| *byte == b'\n').next() else {
@@ -42,12 +47,12 @@ pub fn parse(bytes: &[u8]) -> Result<Cloud> {
         let mut points = Vec::new();
         let columns = match form {
             "ascii" => return Some(text(body, &fields, count)),
-            "binary" => fields.map(|(_, start, number)| Column {
+            "binary" => fields.map(|Field { byte_offset: start, number, .. }| Column {
                 start,
-                stride: header.start_of(header.0["FIELDS"].len()).1,
+                stride: header.start_of(header.0["FIELDS"].len()).bytes,
                 number,
             }),
-            "binary_compressed" => fields.map(|(_, start, number)| Column {
+            "binary_compressed" => fields.map(|Field { byte_offset: start, number, .. }| Column {
                 start: start.saturating_mul(count),
                 stride: number.size(),
                 number,
@@ -61,7 +66,7 @@ pub fn parse(bytes: &[u8]) -> Result<Cloud> {
         };
         Some(fields::read(body, &columns, count, &mut points).map(|()| points))
     };
-    let points = read(POSITION).ok_or_else(|| {
+    let points = read(COORDINATES).ok_or_else(|| {
         error!("it has no FIELDS x, y and z of TYPE F and SIZE 4 or 8; export it with those")
     })??;
     Ok(Cloud {
@@ -71,7 +76,12 @@ pub fn parse(bytes: &[u8]) -> Result<Cloud> {
     })
 }
 
-impl Header<'_> {
+struct FieldStart {
+    values: usize,
+    bytes: usize,
+}
+
+impl PcdHeader<'_> {
     fn word(&self, key: &str, index: usize) -> Option<&str> {
         self.0.get(key)?.get(index).copied()
     }
@@ -80,20 +90,30 @@ impl Header<'_> {
         self.word(key, index)?.parse().ok()
     }
 
-    fn start_of(&self, field: usize) -> (usize, usize) {
-        (0..field).fold((0, 0), |(values, bytes), index| {
-            let count = self.number("COUNT", index).unwrap_or(1);
-            let size = self.number("SIZE", index).unwrap_or(4);
-            (count.saturating_add(values), count.saturating_mul(size).saturating_add(bytes))
-        })
+    fn start_of(&self, field: usize) -> FieldStart {
+        (0..field).fold(
+            FieldStart { values: 0, bytes: 0 },
+            |FieldStart { values, bytes }, index| {
+                let count = self.number("COUNT", index).unwrap_or(1);
+                let size = self.number("SIZE", index).unwrap_or(4);
+                FieldStart {
+                    values: count.saturating_add(values),
+                    bytes: count.saturating_mul(size).saturating_add(bytes),
+                }
+            },
+        )
     }
 
     fn field(&self, name: &str) -> Option<Field> {
         let index = self.0.get("FIELDS")?.iter().position(|other| *other == name)?;
-        let (values, bytes) = self.start_of(index);
+        let FieldStart { values, bytes } = self.start_of(index);
         match (self.word("TYPE", index)?, self.number("SIZE", index)?) {
-            ("F", 4) => Some((values, bytes, Number::F32)),
-            ("F", 8) => Some((values, bytes, Number::F64)),
+            ("F", 4) => {
+                Some(Field { value_index: values, byte_offset: bytes, number: Number::F32 })
+            }
+            ("F", 8) => {
+                Some(Field { value_index: values, byte_offset: bytes, number: Number::F64 })
+            }
             _ => None,
         }
     }
@@ -102,7 +122,9 @@ impl Header<'_> {
 fn text(body: &[u8], fields: &[Field; 3], count: usize) -> Result<Vec<Vector3<f64>>> {
     let body = String::from_utf8_lossy(body);
     let point = |(line, number): (&str, usize)| {
-        let [x, y, z] = fields.map(|(place, ..)| line.split_whitespace().nth(place)?.parse().ok());
+        let [x, y, z] = fields.map(|Field { value_index: place, .. }| {
+            line.split_whitespace().nth(place)?.parse().ok()
+        });
         x.zip(y).zip(z).map(|((x, y), z)| Vector3::new(x, y, z)).ok_or_else(|| {
             error!("point {number} is {}; give it a number for each field", quoted(line))
         })
@@ -122,12 +144,12 @@ fn text(body: &[u8], fields: &[Field; 3], count: usize) -> Result<Vec<Vector3<f6
 /// The two sizes, and then LZF.
 fn inflate<'a>(body: &[u8], memory: &'a mut Vec<u8>) -> Result<&'a [u8]> {
     /// Three bytes stand for 264 at most.
-    const MOST_GROWTH: usize = 88;
+    const MOST_LZF_GROWTH: usize = 88;
     let size = |start: usize| Some(u32::from_le_bytes(*body.get(start..)?.first_chunk()?) as usize);
     let inflated = || {
         let packed = body.get(8..)?.get(..size(0)?)?;
         let length = size(4).filter(|length| {
-            *length <= MOST_GROWTH * packed.len() && *length as u64 <= LARGEST_FILE
+            *length <= MOST_LZF_GROWTH * packed.len() && *length as u64 <= LARGEST_CLOUD_FILE
         })?;
         if length == 0 { Some(Vec::new()) } else { lzf::decompress(packed, length).ok() }
     };

@@ -15,7 +15,7 @@ const TYPES: [[&str; 8]; 2] = [
 ];
 
 #[derive(Clone, Copy, PartialEq)]
-enum Format {
+enum PlyFormat {
     Text,
     LittleEndian,
     BigEndian,
@@ -39,7 +39,7 @@ struct Property {
 /// The values that have not been read yet.
 struct Body<'a> {
     bytes: &'a [u8],
-    format: Format,
+    format: PlyFormat,
 }
 
 fn damaged(cause: impl std::fmt::Display) -> Error {
@@ -47,7 +47,7 @@ fn damaged(cause: impl std::fmt::Display) -> Error {
 }
 
 pub fn parse(bytes: &[u8]) -> Result<Cloud> {
-    let (elements, mut body) = header(bytes)?;
+    let PlyHeader { elements, mut body } = header(bytes)?;
     let mut cloud = Cloud::default();
     let mut triangles = Vec::<[u32; 3]>::new();
     let mut corners = Vec::new();
@@ -82,7 +82,12 @@ pub fn parse(bytes: &[u8]) -> Result<Cloud> {
     Ok(cloud)
 }
 
-fn header(mut bytes: &[u8]) -> Result<(Vec<Element>, Body<'_>)> {
+struct PlyHeader<'a> {
+    elements: Vec<Element>,
+    body: Body<'a>,
+}
+
+fn header(mut bytes: &[u8]) -> Result<PlyHeader<'_>> {
     let mut elements = Vec::<Element>::new();
     let mut format = None;
     // The first line shows how lines end. A binary body may start with either byte.
@@ -112,9 +117,9 @@ fn header(mut bytes: &[u8]) -> Result<(Vec<Element>, Body<'_>)> {
             Some(())
         };
         match line.split_whitespace().collect::<Vec<_>>()[..] {
-            ["format", "ascii", ..] => format = Some(Format::Text),
-            ["format", "binary_little_endian", ..] => format = Some(Format::LittleEndian),
-            ["format", "binary_big_endian", ..] => format = Some(Format::BigEndian),
+            ["format", "ascii", ..] => format = Some(PlyFormat::Text),
+            ["format", "binary_little_endian", ..] => format = Some(PlyFormat::LittleEndian),
+            ["format", "binary_big_endian", ..] => format = Some(PlyFormat::BigEndian),
             ["property", "list", length, kind, name, ..] => {
                 add(Some(length), kind, name).ok_or_else(unreadable)?
             }
@@ -124,13 +129,13 @@ fn header(mut bytes: &[u8]) -> Result<(Vec<Element>, Body<'_>)> {
                 elements.push(Element { name: name.into(), count, properties: Vec::new() });
             }
             ["end_header"] => {
-                return Ok((
+                return Ok(PlyHeader {
                     elements,
-                    Body {
+                    body: Body {
                         bytes,
                         format: format.ok_or_else(|| damaged("its header has no format"))?,
                     },
-                ));
+                });
             }
             _ => {}
         }
@@ -162,7 +167,7 @@ impl Body<'_> {
 
     fn next(&mut self, number: Number) -> Result<f64> {
         let mut size = number.size();
-        if self.format == Format::Text {
+        if self.format == PlyFormat::Text {
             self.bytes = self.bytes.trim_ascii_start();
             size = self
                 .bytes
@@ -174,11 +179,11 @@ impl Body<'_> {
         let word =
             self.bytes.split_off(..size).ok_or_else(|| damaged("it lists more than it holds"))?;
         let value = match self.format {
-            Format::LittleEndian => number.read(word),
-            Format::BigEndian => {
+            PlyFormat::LittleEndian => number.read(word),
+            PlyFormat::BigEndian => {
                 number.read(&std::array::from_fn::<u8, 8, _>(|index| word[size - 1 - index % size]))
             }
-            Format::Text => str::from_utf8(word).ok().and_then(number_in),
+            PlyFormat::Text => str::from_utf8(word).ok().and_then(number_in),
         };
         value.ok_or_else(|| {
             damaged(format!("{} is not a number", quoted(&String::from_utf8_lossy(word))))

@@ -11,12 +11,20 @@ const HEADER: usize = 84;
 const FACET: usize = 50;
 const VECTOR: usize = 12;
 
+pub struct BinaryCount {
+    pub triangles: usize,
+    pub spare_bytes: usize,
+}
+
 /// The triangles that a binary file lists, if it holds them all, and the bytes after them. A binary
 /// file may start with "solid" too, but text in the place of the count lists more than any file
 /// holds.
-pub fn binary_count(bytes: &[u8]) -> Option<(usize, usize)> {
+pub fn binary_count(bytes: &[u8]) -> Option<BinaryCount> {
     let count = u32::from_le_bytes(*bytes.get(HEADER - 4..)?.first_chunk()?) as usize;
-    Some((count, bytes.len().checked_sub(count.checked_mul(FACET)?.checked_add(HEADER)?)?))
+    Some(BinaryCount {
+        triangles: count,
+        spare_bytes: bytes.len().checked_sub(count.checked_mul(FACET)?.checked_add(HEADER)?)?,
+    })
 }
 
 pub fn binary(bytes: &[u8], count: usize) -> Result<Cloud> {

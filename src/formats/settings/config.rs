@@ -176,7 +176,7 @@ declare! {
         origin: [f64; 3] = [0.0; 3], within(-1e4, 1e4), only_at_start();
         /// The autopilot's system id, if the link carries several. At 0, the first that is heard is
         /// taken.
-        system: f64 = 0.0, within(0.0, 255.0), only_at_start();
+        system: u8 = 0, within(0.0, 255.0), only_at_start();
     }
     pad: PadConfig {
         /// Look for a landing circle too, and publish it on pnp/pad.
@@ -195,9 +195,9 @@ declare! {
         /// suggests millimetres.
         model_unit: Unit = Unit::Unknown, only_at_start();
         /// A model with no normals is thinned to about so many points.
-        model_points: f64 = 12000.0, within(100.0, 1e7);
+        model_points: usize = 12000, within(100.0, 1e7);
         /// A scan is sampled to so many.
-        scan_points: f64 = 4000.0, within(100.0, 1e7);
+        scan_points: usize = 4000, within(100.0, 1e7);
         /// No pose is given when a smaller share of a scan lies on the model. Among other objects,
         /// only the points within the model's bounds are counted.
         min_overlap: f64 = 0.5, within(0.0, 1.0);

@@ -48,7 +48,10 @@ impl Declared {
 /// methods of [`Declared`].
 macro_rules! declare {
     ($($group:ident: $Group:ident {
-        $($(#[doc = $line:literal])+ $name:ident: $Type:ty = $default:expr $(, $rule:ident $arguments:tt)*;)*
+        $(
+            $(#[doc = $line:literal])+
+            $name:ident: $Type:ty = $default:expr $(, $rule:ident $arguments:tt)*;
+        )*
     })*) => {
         #[derive(Clone, Debug, Default, PartialEq)]
         pub struct Config {

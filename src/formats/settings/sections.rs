@@ -12,21 +12,23 @@ pub fn for_node<'a>(root: &'a Node, node: Option<&str>) -> Result<Vec<&'a Node>>
     if sections.is_empty() { Ok(vec![root]) } else { chosen_sections(sections, node) }
 }
 
+struct Section<'a> {
+    name: String,
+    settings: &'a Node,
+}
+
 /// Collects each `ros__parameters` mapping, with the node name that leads to it.
-fn find_sections<'a>(node: &'a Node, name: &str, sections: &mut Vec<(String, &'a Node)>) {
+fn find_sections<'a>(node: &'a Node, name: &str, sections: &mut Vec<Section<'a>>) {
     for (key, child) in node.entries() {
         if key.eq_ignore_ascii_case("ros__parameters") {
-            sections.push((name.into(), child));
+            sections.push(Section { name: name.into(), settings: child });
         } else {
             find_sections(child, &format!("{name}/{}", key.trim_matches('/')), sections);
         }
     }
 }
 
-fn chosen_sections<'a>(
-    sections: Vec<(String, &'a Node)>,
-    node: Option<&str>,
-) -> Result<Vec<&'a Node>> {
+fn chosen_sections<'a>(sections: Vec<Section<'a>>, node: Option<&str>) -> Result<Vec<&'a Node>> {
     let parts = |name: &str| {
         name.split('/').filter(|part| !part.is_empty()).map(str::to_lowercase).collect::<Vec<_>>()
     };
@@ -39,9 +41,11 @@ fn chosen_sections<'a>(
             || matches(&pattern, &wanted)
             || (any_namespace && pattern.last() == wanted.last())
     };
-    let names = sections.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(", ");
+    let names =
+        sections.iter().map(|Section { name, .. }| name.as_str()).collect::<Vec<_>>().join(", ");
     let lone = node.is_none() && sections.len() == 1;
-    let chosen: Vec<_> = sections.iter().filter(|(name, _)| lone || applies(name)).collect();
+    let chosen: Vec<_> =
+        sections.iter().filter(|Section { name, .. }| lone || applies(name)).collect();
     if chosen.is_empty() {
         return Err(error!(
             "its settings are for {names}, not for {}; put them under /**",
@@ -49,14 +53,17 @@ fn chosen_sections<'a>(
         ));
     }
     if node.is_none()
-        && chosen.iter().filter(|(name, _)| parts(name).len() > 1 && !name.contains('*')).count()
+        && chosen
+            .iter()
+            .filter(|Section { name, .. }| parts(name).len() > 1 && !name.contains('*'))
+            .count()
             > 1
     {
         return Err(error!(
             "it has settings for several vehicles ({names}); pass a file for one of them"
         ));
     }
-    Ok(chosen.into_iter().map(|(_, section)| *section).collect())
+    Ok(chosen.into_iter().map(|Section { settings: section, .. }| *section).collect())
 }
 
 /// Whether a name fits a pattern, in which `*` is any one part and `**` any number of them.

@@ -39,6 +39,27 @@ impl Setting for f64 {
     }
 }
 
+/// Counts and ids may be written as floats, as released files have them.
+impl Setting for usize {
+    fn read(node: &Node, _: &Path) -> Result<Self, Fault> {
+        Ok(node.number()? as Self)
+    }
+
+    fn json(&self) -> Json {
+        (*self).into()
+    }
+}
+
+impl Setting for u8 {
+    fn read(node: &Node, _: &Path) -> Result<Self, Fault> {
+        Ok(node.number()? as Self)
+    }
+
+    fn json(&self) -> Json {
+        (*self).into()
+    }
+}
+
 impl<const N: usize> Setting for [f64; N] {
     fn read(node: &Node, _: &Path) -> Result<Self, Fault> {
         node.array()
@@ -152,7 +173,7 @@ impl Orientation {
                 bail!("{numbers:?} looks like degrees; give roll, pitch and yaw in radians")
             }
             [roll, pitch, yaw] => {
-                Ok(Self(pose_parts(&pose_from_rpy([0.0; 3], [roll, pitch, yaw])).1))
+                Ok(Self(pose_parts(&pose_from_rpy([0.0; 3], [roll, pitch, yaw])).orientation))
             }
             _ => bail!(
                 "it has {}; give 4 for a quaternion, or 3 for roll, pitch and yaw",

@@ -7,11 +7,12 @@ const OPENING: &str = "/**:\n  ros__parameters:\n";
 
 /// Every setting, under its description. With the defaults, this is config/pnp.yaml.
 pub fn described(config: &Config) -> String {
-    let mut text = format!(
+    let mut text = String::from(
         "# Every setting of pnp_node and pnp_obs, as `pnp_obs settings` prints them.\n\
-         # Your own file needs only the keys that you change. A relative path is relative to the file it is in.\n\
-         {OPENING}"
+         # Your own file needs only the keys that you change. A relative path is relative to the\n\
+         # file it is in.\n",
     );
+    text += OPENING;
     let mut last_group = "";
     for setting in DECLARED {
         let (group, name) = setting.key.split_once('.').unwrap_or_default();
@@ -28,20 +29,35 @@ pub fn described(config: &Config) -> String {
     text
 }
 
-/// A file of only these settings, each a dotted key and its value.
-pub fn parameter_file(settings: &[(&str, Json)]) -> String {
-    let line = |(key, value): &(&str, Json)| format!("    {key}: {}\n", yaml(&rounded(value)));
-    format!("{OPENING}{}", settings.iter().map(line).collect::<String>())
+/// A dotted key and its value.
+#[derive(Clone)]
+pub struct Assignment {
+    pub key: &'static str,
+    pub value: Json,
+}
+
+pub fn assign(key: &'static str, value: impl serde::Serialize) -> Assignment {
+    Assignment { key, value: serde_json::json!(value) }
+}
+
+/// A file of only these settings.
+pub fn parameter_file(settings: &[Assignment]) -> String {
+    let mut text = String::from(OPENING);
+    for Assignment { key, value } in settings {
+        text += &format!("    {key}: {}\n", yaml(&rounded(value)));
+    }
+    text
 }
 
 /// To ten digits.
 fn rounded(value: &Json) -> Json {
     match value {
         Json::Array(items) => items.iter().map(rounded).collect(),
-        _ => value
-            .as_f64()
-            .and_then(|number| format!("{number:.9e}").parse::<f64>().ok())
-            .map_or(value.clone(), Json::from),
+        Json::Number(number) if number.is_f64() => {
+            let digits = format!("{:.9e}", number.as_f64().unwrap_or_default());
+            digits.parse::<f64>().map_or(value.clone(), Json::from)
+        }
+        _ => value.clone(),
     }
 }
 

@@ -120,6 +120,12 @@ impl Bitmap {
     }
 }
 
+#[derive(Clone, Copy)]
+pub struct NearestCode {
+    pub id: u32,
+    pub wrong_bits: u32,
+}
+
 impl Family {
     /// The family of a name such as `tag36h11`, `36h11` or `DICT_4X4_50`, in any letter case.
     pub fn named(name: &str) -> Result<&'static Self> {
@@ -215,12 +221,14 @@ impl Family {
     }
 
     /// The id whose code is within the corrected bits, and how many are wrong.
-    pub fn nearest(&self, code: u64) -> Option<(u32, u32)> {
+    pub fn nearest(&self, code: u64) -> Option<NearestCode> {
         let wrong = |other: &u64| (other ^ code).count_ones();
-        let fewest = dispatch!(Level::new(), _ => self.codes.iter().fold(u32::MAX, |fewest, other| fewest.min(wrong(other))));
+        let fewest = dispatch!(Level::new(), _ => {
+            self.codes.iter().fold(u32::MAX, |fewest, other| fewest.min(wrong(other)))
+        });
         let id = (fewest <= self.corrected_bits)
             .then(|| self.codes.iter().position(|other| wrong(other) == fewest))??;
-        Some((id as u32, fewest))
+        Some(NearestCode { id: id as u32, wrong_bits: fewest })
     }
 
     /// The tag that tag `id` looks like in a mirror, in any turn, if there is one.

@@ -11,18 +11,18 @@ use fearless_simd::u8x64;
 
 /// The local black and white are those of 3×3 tiles of this side. Wider cells belong to a coarser
 /// level.
-const TILE: usize = 8;
+const THRESHOLD_TILE: usize = 8;
 /// Where they differ by less, in grey levels, nothing is dark. Noise of 3 levels spans this much,
 /// and halves with each level.
-const LEAST_RANGE: u8 = 20;
+const LEAST_TILE_RANGE: u8 = 20;
 /// Eight cells of the narrowest that can be read.
-const LEAST_SIDE_PX: u16 = 9;
+const LEAST_BLOB_PX: u16 = 9;
 /// Even a tag's border alone fills more than this share of the box around it, however it is turned.
 const LEAST_FILL: f32 = 0.15;
 
 /// Dark pixels from `start` up to `end`.
 #[derive(Clone, Copy)]
-struct Run {
+struct PixelRun {
     start: u16,
     end: u16,
     row: u16,
@@ -31,7 +31,7 @@ struct Run {
 }
 
 #[derive(Clone, Copy)]
-struct Patch {
+struct BlobPart {
     columns: [u16; 2],
     rows: [u16; 2],
     area: u32,
@@ -53,8 +53,8 @@ pub struct Blobs {
     columns: [Vec<u8>; 2],
     limits: Vec<u8>,
     changes: Vec<u16>,
-    runs: Vec<Run>,
-    patches: Vec<Patch>,
+    runs: Vec<PixelRun>,
+    patches: Vec<BlobPart>,
     ends: Vec<[u16; 2]>,
 }
 
@@ -65,8 +65,8 @@ impl Blobs {
         self.runs.clear();
         let mut above = 0;
         for row in 0..frame.height {
-            if row % TILE == 0 {
-                self.set_limits(frame, row / TILE, pass);
+            if row % THRESHOLD_TILE == 0 {
+                self.set_limits(frame, row / THRESHOLD_TILE, pass);
             }
             self.find_changes(simd, frame.row(row), pass.bright);
             let first = self.runs.len();
@@ -78,7 +78,7 @@ impl Blobs {
     }
 
     pub fn outlines(&self) -> impl Iterator<Item = Outline<'_>> {
-        self.patches.iter().filter_map(|Patch { rows: [top, bottom], first_end, .. }| {
+        self.patches.iter().filter_map(|BlobPart { rows: [top, bottom], first_end, .. }| {
             Some(Outline {
                 top: *top,
                 ends: &self.ends[(*first_end)? as usize..][..usize::from(bottom - top)],
@@ -92,12 +92,12 @@ impl Blobs {
         let [lows, highs] = &mut self.columns;
         darkest.clear();
         brightest.clear();
-        for top in (0..frame.height).step_by(TILE) {
+        for top in (0..frame.height).step_by(THRESHOLD_TILE) {
             lows.clear();
             highs.clear();
-            lows.resize(frame.width.next_multiple_of(TILE), u8::MAX);
+            lows.resize(frame.width.next_multiple_of(THRESHOLD_TILE), u8::MAX);
             highs.resize(lows.len(), 0);
-            for row in top..frame.height.min(top + TILE) {
+            for row in top..frame.height.min(top + THRESHOLD_TILE) {
                 for ((low, high), grey) in lows.iter_mut().zip(highs.iter_mut()).zip(frame.row(row))
                 {
                     *low = (*low).min(*grey);
@@ -105,14 +105,14 @@ impl Blobs {
                 }
             }
             darkest.extend(
-                lows.as_chunks::<TILE>()
+                lows.as_chunks::<THRESHOLD_TILE>()
                     .0
                     .iter()
                     .map(|tile| tile.iter().fold(u8::MAX, |a, b| a.min(*b))),
             );
             brightest.extend(
                 highs
-                    .as_chunks::<TILE>()
+                    .as_chunks::<THRESHOLD_TILE>()
                     .0
                     .iter()
                     .map(|tile| tile.iter().fold(0, |a, b| a.max(*b))),
@@ -124,13 +124,15 @@ impl Blobs {
     /// inverted.
     #[inline(always)]
     fn set_limits(&mut self, frame: &Frame, tile_row: usize, pass: Pass) {
-        let across = frame.width.div_ceil(TILE);
+        let across = frame.width.div_ceil(THRESHOLD_TILE);
         let [lows, highs] = &mut self.columns;
         let lows = &mut lows[..across + 2];
         let highs = &mut highs[..across + 2];
         lows.fill(u8::MAX);
         highs.fill(0);
-        for row in tile_row.saturating_sub(1)..frame.height.div_ceil(TILE).min(tile_row + 2) {
+        for row in
+            tile_row.saturating_sub(1)..frame.height.div_ceil(THRESHOLD_TILE).min(tile_row + 2)
+        {
             let [darkest, brightest] =
                 [0, 1].map(|which| &self.tiles[which][row * across..][..across]);
             for (low, grey) in lows[1..].iter_mut().zip(darkest) {
@@ -141,11 +143,11 @@ impl Blobs {
             }
         }
         let share = (pass.threshold * 256.0) as u16;
-        let least_range = LEAST_RANGE >> pass.level.min(1);
+        let least_range = LEAST_TILE_RANGE >> pass.level.min(1);
         self.limits.resize(frame.width.next_multiple_of(64), 0);
         for ((limits, lows), highs) in self
             .limits
-            .as_chunks_mut::<TILE>()
+            .as_chunks_mut::<THRESHOLD_TILE>()
             .0
             .iter_mut()
             .zip(lows.windows(3))
@@ -155,7 +157,7 @@ impl Blobs {
             let high = highs[0].max(highs[1]).max(highs[2]);
             let rise = ((u16::from(high - low) * share) >> 8) as u8;
             let base = if pass.bright { !high } else { low };
-            *limits = [if high - low < least_range { 0 } else { base + rise }; TILE];
+            *limits = [if high - low < least_range { 0 } else { base + rise }; THRESHOLD_TILE];
         }
     }
 
@@ -203,16 +205,16 @@ impl Blobs {
                 link = root.min(link);
                 touched += 1;
             }
-            runs.push(Run { start, end, row, link });
+            runs.push(PixelRun { start, end, row, link });
         }
     }
 
     fn gather_patches(&mut self) {
         self.patches.clear();
         for index in 0..self.runs.len() {
-            let Run { start, end, row, link } = self.runs[index];
+            let PixelRun { start, end, row, link } = self.runs[index];
             self.runs[index].link = if link as usize == index {
-                self.patches.push(Patch {
+                self.patches.push(BlobPart {
                     columns: [start, end],
                     rows: [row, row],
                     area: 0,
@@ -241,7 +243,7 @@ impl Blobs {
             let width = right - left;
             let height = bottom - top;
             let is_full = patch.area as f32 > LEAST_FILL * f32::from(width) * f32::from(height);
-            if width.min(height) >= LEAST_SIDE_PX && is_whole && is_full {
+            if width.min(height) >= LEAST_BLOB_PX && is_whole && is_full {
                 patch.first_end = Some(self.ends.len() as u32);
                 self.ends.resize(self.ends.len() + usize::from(height), [u16::MAX, 0]);
             }
@@ -258,7 +260,7 @@ impl Blobs {
 
 /// The first run of a patch. Each look halves the way there.
 #[inline(always)]
-fn root(runs: &mut [Run], mut index: u32) -> u32 {
+fn root(runs: &mut [PixelRun], mut index: u32) -> u32 {
     loop {
         let link = runs[index as usize].link;
         if link == index {

@@ -4,7 +4,7 @@ use super::{Pass, Quad};
 use crate::camera::frame::Frame;
 use crate::camera::lanes::{COUNTING, load};
 use crate::estimate::model::warp::Warp;
-use crate::map::family::{Cell, Family, MAX_CELLS};
+use crate::map::family::{Cell, Family, MAX_CELLS, NearestCode};
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch, f32x8};
 use nalgebra::Vector2;
@@ -13,7 +13,7 @@ use nalgebra::Vector2;
 /// readable.
 const LEAST_CONTRAST: f32 = 6.0;
 /// Pen strokes and glare may spoil the rest of the border's cells.
-const LEAST_BORDER_RIGHT: f32 = 0.85;
+const LEAST_BORDER_READ: f32 = 0.85;
 /// Blur mixes about this share of each neighbour into the narrowest cells that can be read.
 const SHARPENING: f32 = 0.25;
 /// A shadow multiplies greys, so under one their logarithms are read. This is added first, to keep
@@ -34,6 +34,13 @@ pub struct Decoded {
     pub corners: [Vector2<f64>; 4],
 }
 
+/// A cell, with its column and row.
+#[derive(Clone, Copy)]
+struct PlacedCell {
+    cell: Cell,
+    place: [usize; 2],
+}
+
 impl<'a> Cells<'a> {
     /// `None` unless the family's border is there, inverted if the `pass` is for the other colour.
     pub fn read(frame: &Frame, quad: Quad, family: &'a Family, pass: Pass) -> Option<Self> {
@@ -42,7 +49,9 @@ impl<'a> Cells<'a> {
         dispatch!(Level::new(), simd => cells.sample(simd, frame, &warp));
         let [black, white] = cells.border_greys();
         let contrast = if family.reversed == pass.bright { white - black } else { black - white };
-        (contrast > LEAST_CONTRAST).then_some(())?;
+        if contrast.is_nan() || contrast <= LEAST_CONTRAST {
+            return None;
+        }
         if pass.is_for_shadows() {
             let rows = cells.greys[..family.cells].iter_mut();
             for grey in rows.flat_map(|row| &mut row[..family.cells]) {
@@ -50,16 +59,17 @@ impl<'a> Cells<'a> {
             }
         }
         cells.normalize();
-        let (right, seen) = cells.border().fold((0.0, 0.0), |(right, seen), (cell, place)| {
-            (right + f32::from(cell.is_white() == (cells.sharpened(place) > 0.0)), seen + 1.0)
-        });
+        let (right, seen) =
+            cells.border().fold((0.0, 0.0), |(right, seen), PlacedCell { cell, place }| {
+                (right + f32::from(cell.is_white() == (cells.sharpened(place) > 0.0)), seen + 1.0)
+            });
         let light_corners = cells
             .each()
-            .filter(|(cell, [column, row])| {
+            .filter(|PlacedCell { cell, place: [column, row] }| {
                 *cell == Cell::CornerSquare && cells.greys[*row][*column] > 0.0
             })
             .count();
-        (right >= LEAST_BORDER_RIGHT * seen && light_corners < 4).then_some(cells)
+        (right >= LEAST_BORDER_READ * seen && light_corners < 4).then_some(cells)
     }
 
     /// The nearest code, in any of the four turns, of a `family` with this layout, if it is near
@@ -72,9 +82,9 @@ impl<'a> Cells<'a> {
                 self.sharpened((0..turn).fold(place, |[column, row], _| [last - row, column])) > 0.0
             })
         };
-        let (turn, (id, wrong_bits)) = (0..4)
+        let (turn, NearestCode { id, wrong_bits }) = (0..4)
             .filter_map(|turn| Some((turn, family.nearest(code(turn))?)))
-            .min_by_key(|(_, (_, wrong))| *wrong)?;
+            .min_by_key(|(_, NearestCode { wrong_bits: wrong, .. })| *wrong)?;
         Some(Decoded {
             id,
             wrong_bits,
@@ -107,18 +117,18 @@ impl<'a> Cells<'a> {
     }
 
     /// Every cell, with its column and row.
-    fn each(&self) -> impl Iterator<Item = (Cell, [usize; 2])> {
+    fn each(&self) -> impl Iterator<Item = PlacedCell> {
         let rows = self.family.layout().rows().take(self.family.cells).enumerate();
         rows.flat_map(|(row, cells)| {
             cells[..self.family.cells]
                 .iter()
                 .enumerate()
-                .map(move |(column, cell)| (*cell, [column, row]))
+                .map(move |(column, cell)| PlacedCell { cell: *cell, place: [column, row] })
         })
     }
 
-    fn border(&self) -> impl Iterator<Item = (Cell, [usize; 2])> {
-        self.each().filter(|(cell, [column, row])| {
+    fn border(&self) -> impl Iterator<Item = PlacedCell> {
+        self.each().filter(|PlacedCell { cell, place: [column, row] }| {
             matches!(cell, Cell::Border { .. }) && !self.greys[*row][*column].is_nan()
         })
     }
@@ -126,7 +136,7 @@ impl<'a> Cells<'a> {
     /// The means of the border's black cells and of its white ones.
     fn border_greys(&self) -> [f32; 2] {
         let mut sums = [Vector2::<f32>::zeros(); 2];
-        for (cell, [column, row]) in self.border() {
+        for PlacedCell { cell, place: [column, row] } in self.border() {
             sums[usize::from(cell.is_white())] += Vector2::new(self.greys[row][column], 1.0)
         }
         sums.map(|sum| sum.x / sum.y)

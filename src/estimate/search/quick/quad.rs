@@ -6,7 +6,7 @@ use crate::camera::lanes::{COUNTING, load, only, splat, total};
 use fearless_simd::prelude::*;
 use nalgebra::Vector2;
 
-type Point = Vector2<f32>;
+type ImagePoint = Vector2<f32>;
 
 /// An outline's area over that of the quad within it. Blur rounds a small square to 1.3; a disc has
 /// 1.57.
@@ -15,7 +15,7 @@ const AREA_RATIOS: std::ops::Range<f32> = 0.88..1.42;
 const LEAST_ASPECT: f32 = 0.2;
 /// Edges are looked for this many pixels of the outline's image either way, in so many steps.
 const REACH_PX: f32 = 1.5;
-const STEPS: i32 = 3;
+const EDGE_STEPS: i32 = 3;
 /// This share at each end of a side is left out, where the corner is rounded.
 const CORNER_SHARE: f32 = 0.15;
 /// A side whose points stray from their line by more than this share of the reach, RMS, is not
@@ -24,7 +24,7 @@ const MOST_STRAY: f32 = 0.2;
 
 /// Anticlockwise as the image shows them.
 #[derive(Clone, Copy, Debug)]
-pub struct Quad(pub [Point; 4]);
+pub struct Quad(pub [ImagePoint; 4]);
 
 impl Quad {
     pub(super) fn around(outline: Outline) -> Option<Self> {
@@ -36,15 +36,15 @@ impl Quad {
                 .map(|(ends, row)| (ends.map(|end| f32::from(end) - 0.5), f32::from(row)))
         };
         let mut area = 0.0;
-        let mut moment = Point::zeros();
+        let mut moment = ImagePoint::zeros();
         for ([left, right], y) in rows() {
             area += right - left;
-            moment += Point::new((left + right) / 2.0, y) * (right - left);
+            moment += ImagePoint::new((left + right) / 2.0, y) * (right - left);
         }
-        let most = |score: &dyn Fn(Point) -> f32| {
-            let points = rows().flat_map(|(ends, y)| ends.map(|x| Point::new(x, y)));
+        let most = |score: &dyn Fn(ImagePoint) -> f32| {
+            let points = rows().flat_map(|(ends, y)| ends.map(|x| ImagePoint::new(x, y)));
             points
-                .fold((f32::MIN, Point::zeros()), |best, point| {
+                .fold((f32::MIN, ImagePoint::zeros()), |best, point| {
                     if score(point) > best.0 { (score(point), point) } else { best }
                 })
                 .1
@@ -62,7 +62,7 @@ impl Quad {
         (self.0[3] - self.0[1]).perp(&(self.0[2] - self.0[0])) / 2.0
     }
 
-    fn sides(&self) -> [Point; 4] {
+    fn sides(&self) -> [ImagePoint; 4] {
         std::array::from_fn(|index| self.0[(index + 1) % 4] - self.0[index])
     }
 
@@ -77,7 +77,9 @@ impl Quad {
     /// In the image that is so many levels finer.
     pub(super) fn enlarged(self, levels: usize) -> Self {
         Self(
-            self.0.map(|corner| corner.add_scalar(0.5) * (1 << levels) as f32 - Point::repeat(0.5)),
+            self.0.map(|corner| {
+                corner.add_scalar(0.5) * (1 << levels) as f32 - ImagePoint::repeat(0.5)
+            }),
         )
     }
 
@@ -91,17 +93,24 @@ impl Quad {
         zoom: f32,
         bright: bool,
     ) -> Option<Self> {
-        let mut lines = [(Point::zeros(), Point::zeros()); 4];
+        let mut lines =
+            [EdgeLine { point: ImagePoint::zeros(), direction: ImagePoint::zeros() }; 4];
         for ((line, start), side) in lines.iter_mut().zip(self.0).zip(self.sides()) {
             *line = edge(simd, frame, start + side / 2.0, side, zoom * REACH_PX, bright)?;
         }
         let quad = Self(std::array::from_fn(|index| {
-            let (from, along) = lines[(index + 3) % 4];
-            let (other, other_along) = lines[index];
+            let EdgeLine { point: from, direction: along } = lines[(index + 3) % 4];
+            let EdgeLine { point: other, direction: other_along } = lines[index];
             from + along * ((other - from).perp(&other_along) / along.perp(&other_along))
         }));
         quad.is_plausible().then_some(quad)
     }
+}
+
+#[derive(Clone, Copy)]
+struct EdgeLine {
+    point: ImagePoint,
+    direction: ImagePoint,
 }
 
 /// A point on the edge near one `side`, and its direction.
@@ -109,17 +118,17 @@ impl Quad {
 fn edge<S: Simd>(
     simd: S,
     frame: &Frame,
-    middle: Point,
-    side: Point,
+    middle: ImagePoint,
+    side: ImagePoint,
     reach_px: f32,
     bright: bool,
-) -> Option<(Point, Point)> {
-    let outward = Point::new(-side.y, side.x).normalize();
+) -> Option<EdgeLine> {
+    let outward = ImagePoint::new(-side.y, side.x).normalize();
     let rising = if bright { -outward } else { outward };
     let along = (load(simd, &COUNTING) - 3.5) * ((1.0 - 2.0 * CORNER_SHARE) / 7.0);
     let [mut weights, mut offsets] = [splat(simd, 0.0); 2];
-    for step in -STEPS..=STEPS {
-        let offset = reach_px * step as f32 / STEPS as f32;
+    for step in -EDGE_STEPS..=EDGE_STEPS {
+        let offset = reach_px * step as f32 / EDGE_STEPS as f32;
         let at = middle + outward * offset;
         let samples = frame.sample([along * side.x + at.x, along * side.y + at.y]);
         let rise =
@@ -140,6 +149,8 @@ fn edge<S: Simd>(
     let strays = offsets - weights * (along * slope as f32 + shift as f32);
     let is_straight = total(strays * strays / weights.max(f32::MIN_POSITIVE))
         < sum * f64::from(MOST_STRAY * reach_px).powi(2);
-    (determinant > 0.0 && is_straight)
-        .then(|| (middle + outward * shift as f32, side + outward * slope as f32))
+    (determinant > 0.0 && is_straight).then(|| EdgeLine {
+        point: middle + outward * shift as f32,
+        direction: side + outward * slope as f32,
+    })
 }

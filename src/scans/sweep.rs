@@ -4,14 +4,15 @@
 //! its sweep. So the twist is taken between those middles. Between the stamps, each error in it
 //! would make a larger one in the next.
 
-use crate::cloud::{Refusal, Registration, Scan};
+use crate::cloud::{Registration, Scan};
 use crate::estimate::covariance::{USUAL_ACCELERATION, USUAL_SPEED};
+use crate::findings::phrases::CloudReason;
 use crate::geometry::covariance::isotropic;
 use crate::geometry::{Pose, Stamp, nanoseconds, seconds, stack, step_of};
 use nalgebra::{Matrix6, Vector3, Vector6};
 
 /// After this long, an earlier pose or twist says nothing of the motion.
-pub const LONGEST_GAP_S: f64 = 0.5;
+pub const TWIST_HOLDS_S: f64 = 0.5;
 /// Each registration takes out most of what the last one's twist left of the skew.
 const MOST_ROUNDS: usize = 4;
 /// In m/s and rad/s. A filter's twist is taken to be this good, and a smaller change ends the
@@ -32,6 +33,19 @@ pub struct Moment {
     stamp: Stamp,
     pose: Pose,
     pub twist: Twist,
+}
+
+/// What is known of the motion before a scan is registered.
+#[derive(Clone, Copy)]
+pub struct SweepHints {
+    pub earlier: Option<Moment>,
+    /// By the odometry.
+    pub twist: Option<Vector6<f64>>,
+}
+
+pub struct Swept {
+    pub registration: Registration,
+    pub moment: Moment,
 }
 
 impl Twist {
@@ -62,13 +76,12 @@ pub fn follow(
     stamp: Stamp,
     scan: &Scan,
     mut pose: Pose,
-    earlier: Option<Moment>,
-    odometry: Option<Vector6<f64>>,
-    register: impl Fn(&Pose, Vector6<f64>) -> Result<Registration, Refusal>,
-) -> Result<(Registration, Moment), Refusal> {
+    SweepHints { earlier, twist: odometry }: SweepHints,
+    register: impl Fn(&Pose, Vector6<f64>) -> Result<Registration, CloudReason>,
+) -> Result<Swept, CloudReason> {
     let stamp = stamp + nanoseconds(scan.middle_s());
     let gap_s = |earlier: &Moment| seconds(stamp - earlier.stamp);
-    let earlier = earlier.filter(|earlier| (1e-3..LONGEST_GAP_S).contains(&gap_s(earlier)));
+    let earlier = earlier.filter(|earlier| (1e-3..TWIST_HOLDS_S).contains(&gap_s(earlier)));
     let mut twist = match (odometry, earlier) {
         (Some(value), _) => Twist { value, sigmas: [GOOD_TWIST; 2] },
         (_, Some(earlier)) => earlier.twist,
@@ -98,7 +111,7 @@ pub fn follow(
             || round == MOST_ROUNDS
             || (twist.value - used).norm() < GOOD_TWIST
         {
-            return Ok((found, Moment { stamp, pose, twist }));
+            return Ok(Swept { registration: found, moment: Moment { stamp, pose, twist } });
         }
         round += 1;
     }

@@ -1,8 +1,9 @@
 //! What a survey has found, and whether it fits.
 
-use super::lens::LensFinding;
-use super::network::Network;
+use super::lens::SurveyedLens;
+use super::network::{Network, SeenIn};
 use super::reprojection::error_px;
+use super::sizes::WrongSize;
 use crate::error::counted;
 use crate::geometry::statistics::median;
 use crate::map::TagMap;
@@ -17,14 +18,14 @@ pub struct Survey {
     /// E*: the root mean square reprojection error of the corners at the minimum.
     pub error_px: f64,
     pub misdetections: usize,
-    pub tags: BTreeMap<u32, Finding>,
+    pub tags: BTreeMap<u32, SurveyedTag>,
     /// Ids, and why each is not in the survey.
     pub left_out: BTreeMap<u32, String>,
     /// Ids, and how far each is from its place in the earlier map.
     pub moved_m: BTreeMap<u32, f64>,
     /// The earlier map's spacing over the survey's.
     pub earlier_scale: Option<f64>,
-    pub camera: Option<LensFinding>,
+    pub camera: Option<SurveyedLens>,
     #[serde(skip)]
     pub coverage: Coverage,
     /// Why it cannot be used.
@@ -32,7 +33,7 @@ pub struct Survey {
 }
 
 #[derive(Serialize)]
-pub struct Finding {
+pub struct SurveyedTag {
     pub views: usize,
     pub error_px: f64,
     pub sigma_m: f64,
@@ -55,7 +56,7 @@ impl Coverage {
         let mut coverage = Self { size, patches: Default::default() };
         let observations = network.observations();
         for tag in &network.tags {
-            for (view, seen) in observations.get(&tag.id).into_iter().flatten() {
+            for SeenIn { view, seen } in observations.get(&tag.id).into_iter().flatten() {
                 let squared = error_px(view, tag, seen).powi(2);
                 for corner in seen.corners {
                     let index = |axis: usize, count: usize| {
@@ -78,7 +79,7 @@ impl Coverage {
 }
 
 impl Survey {
-    pub(super) fn judge(&mut self, network: &Network, wrong_sizes: &[(u32, f64)]) {
+    pub(super) fn judge(&mut self, network: &Network, wrong_sizes: &[WrongSize]) {
         /// Good surveys of real tags leave under a tenth of this, in pixels or as a share of a
         /// tag's diagonal.
         const WORST_PX: f64 = 2.0;
@@ -106,7 +107,7 @@ impl Survey {
                 Vec::from_iter(
                     wrong_sizes
                         .iter()
-                        .map(|(id, size)| format!("tag {id} seems to be {size:.3} m"))
+                        .map(|WrongSize { id, size }| format!("tag {id} seems to be {size:.3} m"))
                 )
                 .join(", ")
             )),
@@ -117,7 +118,7 @@ impl Survey {
                 self.error_px,
                 counted(self.misdetections, "observation")
             )),
-            Some(camera) if camera.is_noise => camera.advice.first().cloned(),
+            Some(camera) if camera.is_noise => camera.advice.first().map(ToString::to_string),
             _ => network.left_out_together(),
         };
     }

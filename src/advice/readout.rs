@@ -1,6 +1,6 @@
 //! Whether the tags' residuals follow the camera's motion, as a rolling shutter makes them.
 
-use crate::camera::Camera;
+use crate::camera::{Camera, Projected};
 use crate::estimate::Observation;
 use crate::estimate::model::readout_motion::share_of_row;
 use crate::geometry::motion_jacobian;
@@ -23,7 +23,7 @@ impl ReadoutTest {
     /// Takes one Gauss–Newton step over the whole tags' corners, in the pose, the tags' size and
     /// the readout.
     pub fn note(&mut self, observation: &Observation, camera: &Camera, map: &TagMap) -> Option<()> {
-        const FEWEST_TAGS: usize = 3;
+        const FEWEST_WHOLE_TAGS: usize = 3;
         let velocity = observation.velocity?;
         let mut normal = NormalEquations::<8>::default();
         let mut count = 0;
@@ -35,7 +35,8 @@ impl ReadoutTest {
             let pose = &observation.camera_from_map;
             for (corner, pixel) in tag.corners().iter().zip(pixels) {
                 let point = (pose * corner).coords;
-                let (projected, projection) = camera.project_with_jacobian(&point)?;
+                let Projected { pixel: projected, jacobian: projection } =
+                    camera.project_with_jacobian(&point)?;
                 let moving = motion_jacobian(&point);
                 let mut jacobian = moving.fixed_resize::<3, 8>(0.0);
                 jacobian.set_column(6, &(pose * (corner - tag.centre())));
@@ -44,7 +45,7 @@ impl ReadoutTest {
             }
             count += 1;
         }
-        let covariance = normal.covariance().filter(|_| count >= FEWEST_TAGS)?;
+        let covariance = normal.covariance().filter(|_| count >= FEWEST_WHOLE_TAGS)?;
         let step = -covariance * normal.gradient;
         let information = 1.0 / covariance[(7, 7)];
         self.frames += 1.0;
@@ -55,14 +56,13 @@ impl ReadoutTest {
         Some(())
     }
 
-    pub fn totals(&mut self) -> [&mut f64; 5] {
-        [
-            &mut self.frames,
-            &mut self.information,
-            &mut self.sum,
-            &mut self.squares,
-            &mut self.left_px2,
-        ]
+    /// Keeps this `share` of what it has seen.
+    pub fn fade(&mut self, share: f64) {
+        self.frames *= share;
+        self.information *= share;
+        self.sum *= share;
+        self.squares *= share;
+        self.left_px2 *= share;
     }
 
     /// The likely readout time, if it explains the residuals far better than the one that is
@@ -74,13 +74,13 @@ impl ReadoutTest {
         const LEAST_EXPLAINED: f64 = 0.25;
         /// Differences of poses give the velocity, and so the time, only roughly.
         const LEAST_CHANGE_S: f64 = 0.002;
-        const LEAST_SHARE: f64 = 0.3;
+        const LEAST_CHANGE_SHARE: f64 = 0.3;
         let likely_s = self.sum / self.information;
         let change_s = likely_s - set_s;
         let left_px2 = self.left_px2 + self.squares - likely_s * self.sum;
         let is_clear = self.frames >= FEWEST_FRAMES
             && change_s * change_s * self.information > LEAST_EXPLAINED * left_px2;
-        (is_clear && change_s.abs() > LEAST_CHANGE_S.max(LEAST_SHARE * set_s.abs()))
+        (is_clear && change_s.abs() > LEAST_CHANGE_S.max(LEAST_CHANGE_SHARE * set_s.abs()))
             .then_some(likely_s)
     }
 }

@@ -6,9 +6,10 @@
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::{Context, Result};
-use crate::estimate::{Observation, Reason, SeenTag, Verdict};
-use crate::map::{CORNERS, TagMap};
-use nalgebra::{Vector2, Vector3};
+use crate::estimate::{Observation, Reason, SeenTag, TagVerdict};
+use crate::locator::tags::TagLocator;
+use crate::map::{CORNERS, Tag, TagMap};
+use nalgebra::{Point3, Vector2, Vector3};
 use opencv::core::{Mat, MatTraitConstManual, Point, Scalar, Size};
 use opencv::imgproc;
 
@@ -19,10 +20,21 @@ const RED: Colour = [240, 40, 40];
 const BLUE: Colour = [40, 110, 255];
 const YELLOW: Colour = [255, 190, 0];
 
+pub struct OverlayLine {
+    pub ends: [Vector2<f64>; 2],
+    pub colour: Colour,
+}
+
+pub struct OverlayLabel {
+    pub at: Vector2<f64>,
+    pub text: String,
+    pub colour: Colour,
+}
+
 #[derive(Default)]
 pub struct Overlay {
-    pub lines: Vec<([Vector2<f64>; 2], Colour)>,
-    pub labels: Vec<(Vector2<f64>, String, Colour)>,
+    pub lines: Vec<OverlayLine>,
+    pub labels: Vec<OverlayLabel>,
 }
 
 /// The arm of a cross, and the distance of a label.
@@ -31,69 +43,61 @@ fn cross_px(camera: &Camera) -> f64 {
 }
 
 impl Overlay {
-    pub fn of_refusal(reason: &Reason, tags: &[SeenTag], camera: Option<&Camera>) -> Self {
-        let label = (Vector2::new(4.0, 12.0), format!("no pose: {}", reason.name()), RED);
-        let mut overlay = Self { lines: Vec::new(), labels: vec![label] };
-        if let Some(camera) = camera {
-            for tag in tags.iter() {
-                overlay.add_outline(tag, camera);
+    /// Of the last frame, given its `refusal` if it had no pose, and its camera if it had one.
+    pub fn of(tags: &TagLocator, refusal: Option<&Reason>, camera: Option<&Camera>) -> Self {
+        let mut overlay = Self::default();
+        if let Some(reason) = refusal {
+            let text = format!("no pose: {}", reason.name());
+            overlay.labels.push(OverlayLabel { at: Vector2::new(4.0, 12.0), text, colour: RED });
+        }
+        let Some(camera) = camera else { return overlay };
+        if refusal.is_some() {
+            for tag in tags.refused_tags() {
+                overlay.add_outline(&tag, camera);
             }
+        } else {
+            overlay.add_pose(tags.observation(), camera, tags.map());
         }
         overlay
     }
 
-    pub fn of_pose(observation: &Observation, camera: &Camera, map: &TagMap) -> Self {
-        let mut overlay = Self::default();
-        overlay.add_tags(observation, camera, map);
-        overlay
+    fn add_line(&mut self, ends: [Option<Vector2<f64>>; 2], colour: Colour) {
+        if let [Some(from), Some(to)] = ends {
+            self.lines.push(OverlayLine { ends: [from, to], colour });
+        }
     }
 
     fn add_outline(&mut self, tag: &SeenTag, camera: &Camera) {
-        let cross = cross_px(camera);
-        let colour = if tag.verdict == Verdict::Used { GREEN } else { RED };
+        let colour = if tag.verdict == TagVerdict::Used { GREEN } else { RED };
         let corners = CORNERS.map(|corner| camera.project(&tag.warp.ray(corner)));
-        self.lines.extend(
-            (0..4).filter_map(|side| Some(([corners[side]?, corners[(side + 1) % 4]?], colour))),
-        );
-        let top = corners.into_iter().flatten().min_by(|a, b| a.y.total_cmp(&b.y));
-        self.labels
-            .extend(top.map(|top| (top + Vector2::new(cross, -cross), tag.id.to_string(), colour)));
+        for side in 0..4 {
+            self.add_line([corners[side], corners[(side + 1) % 4]], colour);
+        }
+        if let Some(top) = corners.into_iter().flatten().min_by(|a, b| a.y.total_cmp(&b.y)) {
+            let at = top + Vector2::new(1.0, -1.0) * cross_px(camera);
+            self.labels.push(OverlayLabel { at, text: tag.id.to_string(), colour });
+        }
     }
 
-    fn add_tags(&mut self, observation: &Observation, camera: &Camera, map: &TagMap) {
-        let pixel = |point| {
-            camera.project(&(observation.camera_from_map * point as nalgebra::Point3<f64>).coords)
-        };
-        let cross = cross_px(camera);
+    fn add_pose(&mut self, observation: &Observation, camera: &Camera, map: &TagMap) {
+        let ray = |point: Point3<f64>| (observation.camera_from_map * point).coords;
+        let pixel = |point| camera.project(&ray(point));
         for tag in &observation.tags {
             self.add_outline(tag, camera);
-            for corner in
-                map.get(tag.id).into_iter().flat_map(|tag| tag.corners()).filter_map(pixel)
-            {
-                self.lines.extend(
-                    [Vector2::x(), Vector2::y()]
-                        .map(|arm| ([corner - arm * cross, corner + arm * cross], YELLOW)),
-                );
+            for corner in map.get(tag.id).into_iter().flat_map(Tag::corners).filter_map(pixel) {
+                for axis in 0..2 {
+                    let arm = Vector2::ith(axis, cross_px(camera));
+                    self.add_line([Some(corner - arm), Some(corner + arm)], YELLOW);
+                }
             }
         }
-        let off_axis = |tag: &&crate::map::Tag| {
-            (observation.camera_from_map * tag.centre()).coords.normalize().xy().norm()
-        };
-        if let Some(middle) = observation
-            .tag_ids()
-            .filter_map(|id| map.get(id))
-            .min_by(|a, b| off_axis(a).total_cmp(&off_axis(b)))
-        {
-            let axis = |(index, colour)| {
-                Some((
-                    [
-                        pixel(middle.centre())?,
-                        pixel(middle.centre() + Vector3::ith(index, middle.size))?,
-                    ],
-                    colour,
-                ))
-            };
-            self.lines.extend([RED, GREEN, BLUE].into_iter().enumerate().filter_map(axis));
+        let off_axis = |tag: &Tag| ray(tag.centre()).normalize().xy().norm();
+        let used = observation.tag_ids().filter_map(|id| map.get(id));
+        if let Some(middle) = used.min_by(|a, b| off_axis(a).total_cmp(&off_axis(b))) {
+            for (axis, colour) in [RED, GREEN, BLUE].into_iter().enumerate() {
+                let tip = middle.centre() + Vector3::ith(axis, middle.size);
+                self.add_line([pixel(middle.centre()), pixel(tip)], colour);
+            }
         }
     }
 
@@ -122,7 +126,7 @@ impl Overlay {
                 Size::new((frame.width * zoom) as i32, (frame.height * zoom) as i32),
             )?;
             imgproc::cvt_color_def(&grey, &mut picture, imgproc::COLOR_GRAY2RGB)?;
-            for ([from, to], colour) in &self.lines {
+            for OverlayLine { ends: [from, to], colour } in &self.lines {
                 imgproc::line(
                     &mut picture,
                     point(from, FRACTION_BITS),
@@ -133,7 +137,7 @@ impl Overlay {
                     FRACTION_BITS,
                 )?;
             }
-            for (at, text, colour) in &self.labels {
+            for OverlayLabel { at, text, colour } in &self.labels {
                 imgproc::put_text(
                     &mut picture,
                     text,

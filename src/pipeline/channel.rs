@@ -1,0 +1,148 @@
+//! One camera's way from a frame to a pose, and the checks of that camera's set-up.
+
+use super::images::DecodedImage;
+use super::imu_check::ImuCheck;
+use super::ports::{Capture, Hazard};
+use super::stamps::{Order, Stamps};
+use super::status::Status;
+use crate::advice::Advisor;
+use crate::camera::Camera;
+use crate::error::Result;
+use crate::estimate::covariance::CovarianceOptions;
+use crate::estimate::{Conditions, Inertial, Reason};
+use crate::findings::phrases::Refusal;
+use crate::geometry::Stamp;
+use crate::locator::tags::TagLocator;
+use crate::rig::Rig;
+use crate::setup::Setup;
+use crate::setup::mount::Mount;
+
+pub struct Channel {
+    stamps: Stamps,
+    tags: TagLocator,
+    advisor: Advisor,
+    imu_check: ImuCheck,
+    /// The fixed mount that the IMU check is about.
+    checked_mount: Option<Mount>,
+}
+
+impl Channel {
+    pub fn new(setup: &Setup) -> Result<Self> {
+        Ok(Self {
+            stamps: Stamps::default(),
+            tags: TagLocator::new(setup)?,
+            advisor: Advisor::default(),
+            imu_check: ImuCheck::default(),
+            checked_mount: None,
+        })
+    }
+
+    pub fn adopt(&mut self, old: &Setup, new: &Setup) -> Result<()> {
+        let sees_alike =
+            new.has_map_of(old) && new.has_lens_of(old) && new.readout() == old.readout();
+        if !sees_alike {
+            self.advisor = Advisor::default();
+        }
+        if !sees_alike
+            || new.camera.time_offset != old.camera.time_offset
+            || new.camera.mount != old.camera.mount
+        {
+            self.imu_check = ImuCheck::default();
+        }
+        self.tags.adopt(old, new)
+    }
+
+    /// Replaces what a panic may have left half changed. The IMU check's verdict stands.
+    pub fn recover(&mut self, setup: &Setup) -> Result<()> {
+        self.advisor = Advisor::default();
+        self.tags = TagLocator::new(setup)?;
+        Ok(())
+    }
+
+    /// Checks an image and its stamp, and sets the `rig` up for it.
+    pub fn admit<'a>(
+        &mut self,
+        image: &'a DecodedImage,
+        rig: &mut Rig,
+    ) -> Result<Capture<'a>, Reason> {
+        let frame = match &image.content {
+            Ok(grey) => grey.frame(),
+            Err(error) => return Err(Reason::BadImage(error.to_string())),
+        };
+        let header = &image.header;
+        let order = self.stamps.admit(header.stamp()).map_err(Reason::BadStamp)?;
+        let has_restarted = order == Order::Restarted;
+        if has_restarted {
+            self.tags.restart(None);
+        }
+        let stamp = rig.prepare(&frame, header)?;
+        let mount = rig.camera.mount();
+        if !mount.moves() && self.checked_mount.as_ref() != Some(mount) {
+            self.imu_check = ImuCheck::default();
+            self.checked_mount = Some(mount.clone());
+        }
+        let body_from_camera = mount.body_from_sensor;
+        Ok(Capture { place: image.place, header, frame, stamp, body_from_camera, has_restarted })
+    }
+
+    /// Returns why no vehicle should be steered by this image, if there is a reason.
+    pub fn check_clock(&mut self, capture: &Capture, rig: &Rig, now: Stamp) -> Option<Hazard> {
+        self.imu_check.note_time(rig, now);
+        self.imu_check.note_image(capture, rig, now);
+        self.imu_check.hazard()
+    }
+
+    /// They cover whatever the IMU has shown to be wrong.
+    pub fn covariance_options(&self, capture: &Capture, setup: &Setup) -> CovarianceOptions {
+        setup.covariance_options(&capture.body_from_camera, self.imu_check.known_error())
+    }
+
+    /// Through a wrong mount or clock, the IMU would mislead.
+    pub fn inertial(&self, capture: &Capture, rig: &Rig) -> Inertial {
+        if self.imu_check.has_failed() { Inertial::default() } else { rig.inertial(capture.stamp) }
+    }
+
+    /// After it, [`Channel::tags`] has what was seen.
+    pub fn locate(
+        &mut self,
+        capture: &Capture,
+        camera: &Camera,
+        conditions: &Conditions,
+        setup: &Setup,
+    ) -> Result<(), Refusal> {
+        match self.tags.locate(&capture.frame, camera, conditions) {
+            Ok(_) => Ok(()),
+            Err(reason) => Err(self.tags.refusal(reason, setup.map_origin())),
+        }
+    }
+
+    pub fn tags(&self) -> &TagLocator {
+        &self.tags
+    }
+
+    /// Learns what the last pose shows of the set-up. It comes last, since nothing waits for it.
+    pub fn review(&mut self, stamp: Stamp, setup: &Setup, rig: &Rig, now: Stamp) {
+        let observation = self.tags.observation();
+        self.advisor.fade_until(stamp);
+        self.advisor.note(observation, rig.camera.calibration(), &setup.map);
+        self.imu_check.note_pose(observation.sample(stamp), setup, rig, now);
+    }
+
+    /// Whether the lens, the shutter and the tags' size are above suspicion.
+    pub fn camera_fits(&self, setup: &Setup) -> bool {
+        self.advisor.camera_and_size_fit(setup)
+    }
+
+    pub fn clock_restarts(&self) -> u64 {
+        self.stamps.restarts
+    }
+
+    pub fn report(&mut self, setup: &Setup, rig: &Rig, status: &mut Status) {
+        self.imu_check.note_time(rig, status.time);
+        let camera_fits = self.camera_fits(setup);
+        status.findings.extend(self.advisor.findings(setup, rig.camera.calibration()));
+        status.findings.extend(self.imu_check.findings(setup, rig.camera.mount(), camera_fits));
+        status.add("clock_restarts", self.stamps.restarts);
+        status.add("imu_check", self.imu_check.progress());
+    }
+}

@@ -1,0 +1,108 @@
+//! Gives the odometer what the tags say: their pose, and the plane that they lie on.
+
+use super::ports::Capture;
+use crate::camera::Camera;
+use crate::estimate::covariance::{CovarianceOptions, USUAL_ACCELERATION};
+use crate::estimate::{Conditions, Observation};
+use crate::floor::{Fix, FloorView, Lost, Odometer, Odometry, OdometrySource};
+use crate::geometry::Plane;
+use crate::geometry::covariance::{isotropic, propagate};
+use crate::geometry::small::product;
+use crate::map::{Tag, TagMap, plane_of};
+use crate::setup::Setup;
+use nalgebra::{Matrix6, Vector6};
+
+/// Tags this near to one in view are taken to lie on its floor, if they lie in its plane.
+const SAME_FLOOR_M: f64 = 3.0;
+
+#[derive(Default)]
+pub struct OdometryStage {
+    odometer: Odometer,
+}
+
+impl OdometryStage {
+    /// What it has followed so far holds unless the map, the lens or the mount has changed.
+    pub fn adopt(&mut self, old: &Setup, new: &Setup) {
+        if new.map != old.map || !new.has_lens_of(old) || new.camera.mount != old.camera.mount {
+            *self = Self::default();
+        }
+    }
+
+    /// The odometry of a frame, given its `observation` if it has one. The pose's covariance is in
+    /// the convention of `covariance.angles`.
+    pub fn update(
+        &mut self,
+        capture: &Capture,
+        camera: &Camera,
+        observation: Option<&Observation>,
+        conditions: &Conditions,
+        setup: &Setup,
+    ) -> Result<Odometry, Lost> {
+        if capture.has_restarted {
+            *self = Self::default();
+        }
+        let options = conditions.covariance;
+        let view = FloorView {
+            frame: &capture.frame,
+            camera,
+            body_from_camera: capture.body_from_camera,
+            readout_s: setup.readout_s(),
+            stamp: capture.stamp,
+            rate: conditions.imu.rate.map(|rate| capture.body_from_camera * rate),
+        };
+        let fix = observation.and_then(|observation| fix_of(observation, options, &setup.map));
+        let mut odometry = match fix {
+            Some(fix) => self.odometer.fix(&view, &fix),
+            None => self.odometer.follow(&view, |rough| plane_near(rough, &setup.map))?,
+        };
+        odometry.covariance = match observation {
+            Some(observation) if odometry.source == OdometrySource::Fix => observation.covariance,
+            _ => {
+                let to_angles = options.angles.world_jacobian(&odometry.map_from_body);
+                propagate(&to_angles, &odometry.covariance)
+            }
+        };
+        odometry.twist_covariance += twist_error_of_the_setup(&odometry.twist, options);
+        Ok(odometry)
+    }
+}
+
+fn fix_of(observation: &Observation, options: &CovarianceOptions, map: &TagMap) -> Option<Fix> {
+    let map_from_body = observation.map_from_body;
+    let tag = map.get(observation.tag_ids().next()?)?;
+    let to_angles = options.angles.world_jacobian(&map_from_body);
+    let mut to_world = Matrix6::identity();
+    let turns = to_angles.fixed_view::<3, 3>(3, 3).try_inverse()?;
+    to_world.fixed_view_mut::<3, 3>(3, 3).copy_from(&turns);
+    let in_world = |covariance| product(&product(&to_world, &covariance), &to_world.transpose());
+    let uncertainty = &observation.uncertainty;
+    let of_setup = options.fixed.unwrap_or_else(|| uncertainty.setup.sum());
+    Some(Fix {
+        map_from_body,
+        own: in_world(uncertainty.own.sum()),
+        shared: in_world(of_setup + uncertainty.known_error),
+        plane: Plane { point: tag.centre(), normal: tag.normal() },
+    })
+}
+
+/// A mount that is off turns the twist, and gives a turn a lever arm. A wrong clock makes it stale.
+fn twist_error_of_the_setup(twist: &Vector6<f64>, options: &CovarianceOptions) -> Matrix6<f64> {
+    let setup = options.setup.clone().unwrap_or_default();
+    let speed = twist.xyz().norm();
+    let rate = twist.fixed_rows::<3>(3).norm();
+    let turn_rad = setup.mount_rad.hypot(options.known_error.mount_rad);
+    let stale = USUAL_ACCELERATION * options.known_error.clock_s;
+    let linear = (speed * turn_rad).hypot(rate * setup.mount_m).hypot(stale);
+    isotropic(linear, (rate * turn_rad).hypot(stale))
+}
+
+/// The plane through the corners of the tags that lie near one tag's plane. A surveyed tag is too
+/// small to give it alone.
+fn plane_near(rough: &Plane, map: &TagMap) -> Plane {
+    let is_near = |tag: &&Tag| {
+        (tag.centre() - rough.point).norm() < SAME_FLOOR_M
+            && tag.lies_beside(&rough.point, &rough.normal)
+    };
+    let near: Vec<Tag> = map.tags().iter().filter(is_near).copied().collect();
+    plane_of(&near, &rough.normal)
+}
