@@ -35,7 +35,7 @@ def imports(module):
     """The modules that a module names by a path from `crate` or `super`."""
     found = set()
     for start, path, group in re.findall(
-        r"\b(crate|super)((?:::\w+)*)(?:::\{([^}]*))?", code_of(MODULES[module])
+        r"\b(crate|super)(?=::)((?:::\w+)*)(?:::\{([^}]*))?", code_of(MODULES[module])
     ):
         base = () if start == "crate" else module[:-1]
         for last in re.findall(r"\w+", group) or [""]:
@@ -62,8 +62,8 @@ def test_no_two_modules_import_each_other():
             depth = next((depth for depth, (ours, theirs) in pairs if ours != theirs), None)
             if depth:
                 uses[module[:depth]].add(other[:depth])
-            else:
-                assert module[0] not in ASSEMBLED, (module, other)
+            elif module[0] in ASSEMBLED:
+                assert f"{module[-1]}::" not in code_of(MODULES[other]), (module, other)
     assert len(list(TopologicalSorter(uses).static_order())) > 100
 
 

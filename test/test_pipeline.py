@@ -83,7 +83,8 @@ def test_a_second_parent_is_named(live, flight):
     client.connect([bags.TF])
     assert client.ask(image) and "warning" not in client.status()
     client.tell(transforms(("odom", "base_link", [0, 0, 0], Rotation.identity()), stamp=image.stamp))
-    client.says("base_link has two parents, map from this node and odom from another")
+    said = client.status(lambda status: "finding.two_parents" in status)["finding.two_parents"]
+    assert "base_link has two parents, map from this node and odom from another" in said
 
 
 def test_once_a_wrong_tag_size_is_shown_a_lone_tag_gives_no_pose(simulated, results, tmp_path):

@@ -1,11 +1,10 @@
 //! Calibration boards by their own parameters, and OpenCV's files of custom dictionaries.
 
-use super::map::MOST_TAGS;
 use super::text::{self, MEGABYTE, quoted};
 use super::yaml::{self, Fault, Node};
 use crate::error::{Context, Result, error};
 use crate::geometry::Pose;
-use crate::map::family::Family;
+use crate::map::family::{Family, MOST_TAGS};
 use crate::map::{Tag, aprilgrid};
 use std::path::Path;
 

@@ -17,9 +17,6 @@ use std::collections::BTreeMap;
 use std::f64::consts::FRAC_PI_2;
 use std::path::Path;
 
-/// No family has more ids.
-pub const MOST_TAGS: usize = 65_536;
-
 /// The map that the settings name.
 pub fn read(config: &MapConfig) -> Result<TagMap> {
     let Some(path) = &config.file else {

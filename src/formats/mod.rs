@@ -19,6 +19,8 @@ pub mod output;
 #[cfg(feature = "tools")]
 mod pixels;
 pub mod settings;
+#[cfg(feature = "tools")]
+mod staging;
 #[cfg(test)]
 mod tests;
 pub mod text;

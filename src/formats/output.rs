@@ -1,9 +1,9 @@
 //! Writes files whole or not at all, and never over an input.
 
+use super::staging::{folder_for, temporary, unwritable};
 use crate::error::{Context, Result, bail};
-use std::fs::Permissions;
 use std::io::{BufWriter, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
@@ -71,22 +71,4 @@ impl Outputs {
         }
         self.write_bytes(path, text).map(|()| backup)
     }
-}
-
-/// Makes the folder that `path` is in, and returns it.
-pub fn folder_for(path: &Path) -> Result<&Path> {
-    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-    std::fs::create_dir_all(folder).map_err(unwritable).in_file(folder)?;
-    Ok(folder)
-}
-
-/// A hidden name to write under until the work is whole. The umask narrows `mode` as usual.
-pub fn temporary(mode: u32) -> tempfile::Builder<'static, 'static> {
-    let mut builder = tempfile::Builder::new();
-    builder.prefix(".pnp_obs-").permissions(Permissions::from_mode(mode));
-    builder
-}
-
-pub fn unwritable(cause: impl std::fmt::Display) -> String {
-    format!("cannot write it ({cause}); choose another place, or make room")
 }

@@ -7,7 +7,7 @@ use super::guard::{c_text, contain};
 use super::queue::{Queue, Queued};
 use crate::error::{Result, bail};
 use crate::formats::settings::Settings;
-use crate::formats::settings::config::DECLARED;
+use crate::formats::settings::config::{Config, DECLARED};
 use crate::formats::settings::declare::Declared;
 use crate::pipeline::Input;
 use crate::setup::Setup;
@@ -44,7 +44,7 @@ pub fn names() -> impl Iterator<Item = &'static str> {
     DECLARED.iter().map(|setting| setting.key).chain([USE_SIM_TIME])
 }
 
-fn declared(name: &str) -> Option<&'static Declared> {
+fn declared(name: &str) -> Option<&'static Declared<Config>> {
     DECLARED.iter().find(|setting| setting.key == name)
 }
 

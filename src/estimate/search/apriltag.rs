@@ -52,7 +52,7 @@ impl Piece {
 }
 
 pub struct Detector {
-    // Declared before the family that it points to, so that it is dropped first.
+    // Declared<Config> before the family that it points to, so that it is dropped first.
     detector: apriltag::Detector,
     _family: Box<RawFamily>,
 }

@@ -2,7 +2,7 @@
 
 use crate::error::{Context, Result, bail};
 use crate::formats::messages::Message;
-use crate::formats::output::{folder_for, temporary, unwritable};
+use crate::formats::staging::{folder_for, temporary, unwritable};
 use crate::geometry::Stamp;
 use serde_json::json;
 use std::collections::BTreeMap;
@@ -73,7 +73,7 @@ struct McapChannel {
 pub struct BagWriter {
     path: PathBuf,
     file_name: String,
-    // Declared before its folder, so that it is closed first.
+    // Declared<Config> before its folder, so that it is closed first.
     writer: mcap::Writer<BufWriter<File>>,
     folder: TempDir,
     channels: BTreeMap<&'static str, McapChannel>,

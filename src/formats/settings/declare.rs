@@ -1,13 +1,12 @@
 //! Turns one list of settings into both a typed `Config` and a table that can be read by key.
 
-use super::config::Config;
 use crate::error::error;
 use crate::formats::yaml::{Fault, Node};
 use serde_json::Value as Json;
 use std::path::Path;
 
-/// One row of the table.
-pub struct Declared {
+/// One row of the table, which reads and writes a field of a `C`.
+pub struct Declared<C> {
     /// Such as `camera.file`.
     pub key: &'static str,
     /// Its lines each start with a space.
@@ -16,11 +15,11 @@ pub struct Declared {
     pub range: Option<(f64, f64)>,
     /// It shapes the node's subscriptions, so a running node cannot change it.
     pub only_at_start: bool,
-    pub get: fn(&Config) -> Json,
-    pub(super) store: fn(&mut Config, &Node, &Path) -> Result<(), Fault>,
+    pub get: fn(&C) -> Json,
+    pub(super) store: fn(&mut C, &Node, &Path) -> Result<(), Fault>,
 }
 
-impl Declared {
+impl<C> Declared<C> {
     pub(super) const fn within(self, least: f64, most: f64) -> Self {
         Self { range: Some((least, most)), ..self }
     }
@@ -30,7 +29,7 @@ impl Declared {
     }
 
     /// Gives it the value of `node`, or changes nothing. A relative path starts from `folder`.
-    pub(super) fn set(&self, config: &mut Config, node: &Node, folder: &Path) -> Result<(), Fault> {
+    pub(super) fn set(&self, config: &mut C, node: &Node, folder: &Path) -> Result<(), Fault> {
         if let Some((least, most)) = self.range {
             let numbers =
                 node.number().map_or_else(|_| node.numbers().unwrap_or_default(), |one| vec![one]);
@@ -71,8 +70,8 @@ macro_rules! declare {
             }
         )*
 
-        pub static DECLARED: &[super::declare::Declared] = &[$($(
-            super::declare::Declared {
+        pub static DECLARED: &[super::declare::Declared<Config>] = &[$($(
+            super::declare::Declared::<Config> {
                 key: concat!(stringify!($group), ".", stringify!($name)),
                 description: &[$($line),+],
                 range: None,

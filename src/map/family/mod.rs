@@ -5,6 +5,9 @@ mod catalogue;
 use crate::error::{Result, error};
 use fearless_simd::{Level, dispatch};
 
+/// No family has more ids.
+pub const MOST_TAGS: usize = 65_536;
+
 /// The side of the widest family, in cells.
 pub const MAX_CELLS: usize = 12;
 /// A search corrects as many bits as leave these odds against taking random cells for a tag.
