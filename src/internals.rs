@@ -123,7 +123,8 @@ impl LoadedFlight {
                 has_restarted: false,
             };
             let conditions = Conditions { stamp, imu: Default::default(), covariance: &covariance };
-            let odometry = stage.update(&capture, &camera, observation, &conditions, &self.setup);
+            let odometry =
+                stage.update(&capture, &camera, observation, &conditions, None, &self.setup);
             Answer {
                 map_from_body: odometry.ok().map(|odometry| odometry.map_from_body),
                 tracked: observation.is_some(),

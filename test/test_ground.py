@@ -109,11 +109,9 @@ def test_a_descent_onto_the_mat_has_odometry_until_there_is_nothing_to_see(tmp_p
         angles = np.c_[0.04 * sway, random.uniform(-3, 3) + 0.2 * up]
         bag, truth, twists = flown(tmp_path / str(trial), lens, angles, "--scribbles", "--seed", trial)
         table = odometry(results("replay", bag, *WORLD, *NO_FLOOR))
-        truth, twists, unseen = (
-            truth[: len(table)],
-            twists[: len(table)],
-            of_kind(bag, bags.IMAGE)[len(table) :],
-        )
+        seen = np.round((table[:, 0] - 100) * RATE).astype(int)
+        truth, twists = truth[seen], twists[seen]
+        unseen = [each for index, each in enumerate(of_kind(bag, bags.IMAGE)) if index not in seen]
         assert np.allclose(table[:, 0], truth[:, 0], rtol=0, atol=1e-6) and table[-1, 8] == 0, trial
         # Between the scribbles there are places where a lens this near sees one stroke or edge, or none.
         assert all(np.mean(np.hypot(*np.gradient(1.0 * pixels(each))) > 8) < 0.05 for each in unseen), trial

@@ -3,7 +3,7 @@
 
 use super::identity::{Address, Firmware};
 use crate::estimate::covariance::Target;
-use crate::floor::Odometry;
+use crate::floor::{BodyTwist, Odometry};
 use crate::geometry::covariance::{Angles, position_sigma, propagate};
 use crate::geometry::{Pose, PoseParts, Stamp, pose_from_rpy, pose_parts};
 use mavlink::dialects::common::*;
@@ -29,11 +29,12 @@ fn upper_triangle(covariance: &Matrix6<f64>) -> [f32; 21] {
     std::array::from_fn(|_| entries.next().unwrap_or_default())
 }
 
-/// The odometry's angle covariance is in the convention `angles`.
+/// The odometry's angle covariance is in the convention `angles`. `seen` is the camera's own twist.
 pub fn odometry(
     firmware: Firmware,
     stamp: Stamp,
     odometry: &Odometry,
+    seen: &BodyTwist,
     angles: Angles,
     reset_counter: u8,
 ) -> MavMessage {
@@ -53,9 +54,8 @@ pub fn odometry(
     if angles == Angles::World {
         to_ned *= Angles::Rpy.world_jacobian(map_from_body);
     }
-    let is_known = position_sigma(&odometry.twist_covariance) < LOOSEST_SPEED;
-    let twist =
-        (flips * odometry.twist).map(|value| if is_known { value as f32 } else { f32::NAN });
+    let is_known = position_sigma(&seen.covariance) < LOOSEST_SPEED;
+    let twist = (flips * seen.value).map(|value| if is_known { value as f32 } else { f32::NAN });
     MavMessage::ODOMETRY(ODOMETRY_DATA {
         time_usec: microseconds(stamp),
         frame_id: match firmware {
@@ -75,7 +75,7 @@ pub fn odometry(
         yawspeed: twist[5],
         pose_covariance: upper_triangle(&propagate(&to_ned, &odometry.covariance)),
         velocity_covariance: if is_known {
-            upper_triangle(&propagate(&flips, &odometry.twist_covariance))
+            upper_triangle(&propagate(&flips, &seen.covariance))
         } else {
             [f32::NAN; 21]
         },

@@ -155,6 +155,8 @@ impl Link {
         angles: Angles,
         now: Stamp,
     ) -> Option<MavMessage> {
+        // An autopilot trusts all directions alike, and would be told what its own IMU has felt.
+        let seen = odometry.seen_twist.as_ref()?;
         self.resets.note(stamp, odometry);
         let is_wanted = self.config.odometry && self.hazard.is_none();
         if !is_wanted || !self.pacer.admit(Product::Odometry, stamp, self.line, now) {
@@ -164,7 +166,7 @@ impl Link {
         // PX4 takes its delay off the time of arrival at first, and off this stamp once the clocks
         // are synchronised.
         let stamp = stamp + nanoseconds(peer.parameters.px4_delay_s());
-        Some(messages::odometry(peer.firmware, stamp, odometry, angles, self.resets.count))
+        Some(messages::odometry(peer.firmware, stamp, odometry, seen, angles, self.resets.count))
     }
 
     fn target(&mut self, stamp: Stamp, target: &Target, now: Stamp) -> Option<MavMessage> {

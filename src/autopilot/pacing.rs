@@ -76,26 +76,30 @@ struct Course {
     velocity: Vector3<f64>,
 }
 
-/// Steps when a tag corrects a pose that has drifted, so that the autopilot takes the jump for no
-/// motion.
+/// Steps when a tag corrects a pose that has drifted, and when the floor is picked up after a gap
+/// that only the IMU has bridged. The autopilot then takes the jump for no motion.
 #[derive(Default)]
 pub struct ResetCounter {
     on_the_floor: Option<Course>,
+    last_stamp: Stamp,
     pub count: u8,
 }
 
 impl ResetCounter {
     pub fn note(&mut self, stamp: Stamp, odometry: &Odometry) {
         let position = odometry.map_from_body.translation.vector;
-        let earlier = self.on_the_floor.take();
-        if odometry.source == OdometrySource::Floor {
-            let velocity = odometry.map_from_body * odometry.twist.xyz();
+        let course = self.on_the_floor.take();
+        let has_jumped = if odometry.source == OdometrySource::Floor {
+            let velocity = odometry.map_from_body * odometry.twist.value.xyz();
             self.on_the_floor = Some(Course { stamp, position, velocity });
-        } else if let Some(course) = earlier {
-            let expected = course.position + course.velocity * seconds(stamp - course.stamp);
-            if (expected - position).norm() > JUMP_M {
-                self.count = self.count.wrapping_add(1);
-            }
-        }
+            stamp - self.last_stamp > STALE_ESTIMATE
+        } else {
+            course.is_some_and(|course| {
+                let expected = course.position + course.velocity * seconds(stamp - course.stamp);
+                (expected - position).norm() > JUMP_M
+            })
+        };
+        self.last_stamp = stamp;
+        self.count = self.count.wrapping_add(has_jumped.into());
     }
 }

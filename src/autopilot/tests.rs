@@ -1,5 +1,5 @@
 use super::*;
-use crate::floor::OdometrySource;
+use crate::floor::{BodyTwist, OdometrySource};
 use crate::geometry::covariance::isotropic;
 use crate::geometry::{MILLISECOND, Pose, SECOND};
 use crate::testing::ids;
@@ -37,12 +37,13 @@ fn send(
     source: OdometrySource,
     x: f64,
 ) -> Option<ODOMETRY_DATA> {
+    let twist = BodyTwist { value: Default::default(), covariance: isotropic(0.01, 0.01) };
     let odometry = Box::new(Odometry {
         source,
         map_from_body: Pose::translation(x, 0.0, 1.0),
         covariance: isotropic(0.01, 0.01),
-        twist: Default::default(),
-        twist_covariance: isotropic(0.01, 0.01),
+        twist,
+        seen_twist: Some(twist),
     });
     link.offer(Offer::Odometry { stamp: now - age, odometry, angles: Angles::Rpy }, now);
     link.outgoing(now).into_iter().find_map(|message| match message {

@@ -111,7 +111,7 @@ fn write_odometry(file: &mut dyn Write, samples: &[OdometrySample]) -> std::io::
         let mut line = pose_row(*stamp, &odometry.map_from_body, *tags, &odometry.covariance);
         push_numbers(
             &mut line,
-            odometry.twist.iter().chain(&odometry.twist_covariance.transpose()),
+            odometry.twist.value.iter().chain(&odometry.twist.covariance.transpose()),
             ',',
         );
         writeln!(file, "{line}")?;

@@ -68,6 +68,7 @@ impl Finding {
             Self::NoImageYet { .. } => state("no_image_yet"),
             Self::ImagesWaiting => state("images_waiting"),
             Self::CameraStopped => state("camera_stopped").error(),
+            Self::CameraFrozen { .. } => state("camera_frozen").error(),
             Self::NoPose(_) => state("no_pose").error(),
             Self::SomeRefused(_) => state("some_frames_refused"),
             Self::FollowingFloor(_) => state("following_floor"),

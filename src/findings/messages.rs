@@ -16,6 +16,11 @@ pub enum Finding {
     ImagesWaiting,
     #[error("no image is coming: the camera has stopped")]
     CameraStopped,
+    #[error(
+        "the camera on {topic} is frozen: its driver sends one image again and again with new \
+         stamps; restart the driver, and check the cable"
+    )]
+    CameraFrozen { topic: String },
     #[error("no pose: {0}")]
     NoPose(Refusal),
     #[error("some frames have no pose: {0}")]

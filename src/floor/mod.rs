@@ -1,163 +1,92 @@
-//! Odometry: frames and absolute poses in, a pose and a twist for every frame out. It knows nothing
-//! of tags.
+//! Odometry: frames, absolute poses and an IMU in, a pose and a twist for every frame out. It knows
+//! nothing of tags.
 //!
-//! While poses come, a [`filter`] differentiates them, and a frame is kept now and then. When they
-//! stop, one of those becomes the [`keyframe`], whose patches are followed over the plane that they
-//! lie on.
+//! While poses come, the [`differentiator`] gives their twist, the [`escort`] calibrates the IMU on
+//! them, and the [`album`] keeps a frame now and then. When they stop, the [`follower`] tracks that
+//! frame's patches. [`votes`] tells which are floor, [`evidence`] what they measure, and the
+//! [`navigator`] weighs that against the IMU.
 
+mod album;
+mod attempt;
 mod consensus;
-mod filter;
-mod keyframe;
+mod differentiator;
+mod escort;
+mod evidence;
+mod feature;
+mod follower;
+mod homography;
+mod kalman;
+mod navigator;
 mod patch;
+mod ports;
+mod reserve;
+mod search;
+mod terrain;
 #[cfg(test)]
 mod tests;
+mod votes;
 
-use crate::camera::Camera;
-use crate::camera::frame::Frame;
-use crate::camera::pyramid::Pyramid;
+pub use feature::Imager;
+pub use kalman::BodyTwist;
+pub use ports::{Fix, FloorView, ImuFeed, Lost, Odometry, OdometrySource};
+
 use crate::geometry::covariance::{isotropic, position_sigma};
-use crate::geometry::{Plane, Pose, Stamp, seconds};
-use filter::{Filter, SURPRISE};
-use keyframe::{Keyframe, LEAST_SIDE_PX, Pixels};
-use nalgebra::{Matrix6, Point3, Vector3, Vector6};
+use crate::geometry::history::Stamped;
+use crate::geometry::{MILLISECOND, Plane, SECOND, Stamp};
+use album::Album;
+use differentiator::{Differentiator, Waypoint};
+use escort::Escort;
+use follower::{Followed, Follower};
+use homography::{Ground, KEYFRAME_CHANGE, ViewPair};
+use nalgebra::Matrix6;
+use navigator::Navigator;
 
-/// After this long with no estimate, the vehicle may be anywhere.
-const LONGEST_GAP_S: f64 = 0.5;
-/// A new keyframe is taken when the view has changed by this share of the range.
-const KEYFRAME_CHANGE: f64 = 0.1;
-/// What the filter cannot see: a floor that is not flat, and a lens that is not exact. As standard
-/// deviations, these are a share of the distance flown, and radians for each range's length of it.
-const DRIFT: [f64; 2] = [0.01, 0.005];
-
-/// A frame, and what is known of it.
-pub struct FloorView<'a> {
-    pub frame: &'a Frame<'a>,
-    pub camera: &'a Camera,
-    pub body_from_camera: Pose,
-    pub readout_s: f64,
-    pub stamp: Stamp,
-    /// A gyro's rate, in the body's frame.
-    pub rate: Option<Vector3<f64>>,
-}
-
-impl FloorView<'_> {
-    fn row_time_s(&self, row: f64) -> f64 {
-        self.readout_s * (row / (self.frame.height - 1) as f64 - 0.5)
-    }
-}
-
-/// The floor, as a camera sees it.
-impl Plane {
-    /// How many of `direction` lead from `origin` to the plane, unless they meet at a grazing
-    /// angle.
-    fn range(&self, origin: &Point3<f64>, direction: &Vector3<f64>) -> Option<f64> {
-        const LEAST_SINE: f64 = 0.15;
-        let descent = -self.normal.dot(direction);
-        Some(self.normal.dot(&(origin - self.point)) / descent)
-            .filter(|range| *range > 0.0 && descent > LEAST_SINE * direction.norm())
-    }
-
-    /// How much the view differs between two `map_from_camera`, as a share of the first one's
-    /// range.
-    fn view_change(&self, from: &Pose, to: &Pose) -> f64 {
-        let motion = from.inv_mul(to);
-        let ahead = Point3::new(0.0, 0.0, self.distance(from));
-        ((motion * ahead - ahead).norm() / ahead.z).hypot(motion.rotation.angle() / 2.0)
-    }
-
-    fn distance(&self, pose: &Pose) -> f64 {
-        self.normal.dot(&(pose.translation.vector - self.point.coords)).abs()
-    }
-}
-
-/// An absolute pose. Its covariances, like all here, are along and about the map's axes.
-#[derive(Clone, Copy)]
-pub struct Fix {
-    pub map_from_body: Pose,
-    /// Of the frame's own errors, and of those that all frames share.
-    pub own: Matrix6<f64>,
-    pub shared: Matrix6<f64>,
-    /// Roughly, the plane of what gave it.
-    pub plane: Plane,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OdometrySource {
-    Fix,
-    Floor,
-}
-
-#[derive(Clone, Debug)]
-pub struct Odometry {
-    pub source: OdometrySource,
-    pub map_from_body: Pose,
-    pub covariance: Matrix6<f64>,
-    /// In the body's frame.
-    pub twist: Vector6<f64>,
-    pub twist_covariance: Matrix6<f64>,
-}
-
-/// Why a frame with no absolute pose has no odometry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Lost {
-    #[error("there is no recent pose to follow the floor from; bring a tag into view")]
-    NoStart,
-    #[error("the floor has too little texture to follow")]
-    Bare,
-    #[error(
-        "what is in view does not move as the floor should; it may be a shadow or an obstacle, or \
-         be blurred"
-    )]
-    Disagrees,
-}
-
-/// A frame that had an absolute pose.
-struct Snapshot {
-    pixels: Pixels,
-    stamp: Stamp,
-    fix: Fix,
-    body_from_camera: Pose,
-    twist: Vector6<f64>,
-}
-
-struct Following {
-    keyframe: Keyframe,
-    shared: Matrix6<f64>,
-    /// The distance to the keyframe along the path, in metres and in ranges.
-    travel: [f64; 2],
-}
+/// After this long with no estimate, the vehicle may be anywhere. An IMU bridges a longer gap.
+const LONGEST_GAP: Stamp = 500 * MILLISECOND;
+const LONGEST_BRIDGE: Stamp = 2 * SECOND;
+/// After this long, the light may have changed since a frame was kept.
+const STALE_KEYFRAME: Stamp = SECOND;
 
 #[derive(Default)]
 pub struct Odometer {
-    /// As it was at the last frame with an estimate, and that frame's stamp.
-    filter: Option<(Stamp, Filter)>,
-    /// The last two, the older first.
-    snapshots: Vec<Snapshot>,
+    /// As it was at the last frame with an estimate.
+    differentiator: Option<Differentiator>,
+    escort: Escort,
+    album: Album,
+    /// The pose of the album's keyframe, until it is followed from.
+    key_fix: Option<Stamped<Fix>>,
     last_own: Matrix6<f64>,
-    following: Option<Following>,
-    /// That of the frames that are kept.
-    size: [usize; 2],
-    pyramid: Pyramid,
+    follower: Option<Follower>,
     /// Why the floor was last lost.
     lost: Option<Lost>,
 }
 
 impl Odometer {
+    /// The next frame needs the IMU's readings from a little before this stamp on.
+    pub fn imu_needed_from(&self) -> Option<Stamp> {
+        self.follower.as_ref().map(|follower| follower.navigator.stamp).or(self.escort.stamp())
+    }
+
     /// Takes a frame that has an absolute pose. The odometry has that pose.
     pub fn fix(&mut self, view: &FloorView, fix: &Fix) -> Odometry {
-        self.note_size(view.frame);
-        let filter = match self.last(view.stamp) {
-            Some((dt, earlier)) if self.following.is_some() => {
-                self.end_following(view, fix, dt, earlier)
-            }
-            Some((dt, earlier)) => differentiate(view, fix, dt, &earlier),
-            None => Filter::new(fix.map_from_body, &fix.own),
+        self.forget_the_stale(view);
+        let waypoint = Waypoint {
+            stamp: view.stamp,
+            map_from_body: fix.map_from_body,
+            covariance: &fix.own,
+            rate: view.rate,
+            floor: &fix.plane,
         };
-        let (twist, twist_covariance) = filter.body_twist();
-        if self.following.is_none() {
-            self.keep(view, fix, twist);
+        let differentiator = match self.follower {
+            Some(_) => self.end_following(view, fix, &waypoint),
+            None => self.differentiated(&waypoint),
+        };
+        let twist = differentiator.body_twist();
+        if self.follower.is_none() {
+            let is_key = self.keep(view, fix, &twist);
+            self.escort.note(view, fix, is_key, &differentiator);
         }
-        self.filter = Some((view.stamp, filter));
+        self.differentiator = Some(differentiator);
         self.last_own = fix.own;
         self.lost = None;
         Odometry {
@@ -165,7 +94,7 @@ impl Odometer {
             map_from_body: fix.map_from_body,
             covariance: fix.own + fix.shared,
             twist,
-            twist_covariance,
+            seen_twist: Some(twist),
         }
     }
 
@@ -175,177 +104,114 @@ impl Odometer {
         view: &FloorView,
         refine: impl FnOnce(&Plane) -> Plane,
     ) -> Result<Odometry, Lost> {
-        self.note_size(view.frame);
-        let (dt, mut earlier) = self.last(view.stamp).ok_or(self.lost.unwrap_or(Lost::NoStart))?;
-        // The older snapshot is far enough back to tell the floor from what moves with the camera.
-        if let Some(Snapshot { pixels, fix, body_from_camera, twist, .. }) =
-            self.snapshots.drain(..).next()
-        {
-            earlier.set_key(fix.map_from_body, &fix.own, &(self.last_own * 4.0));
-            let mut keyframe =
-                Keyframe::new(pixels, &body_from_camera, &twist, refine(&fix.plane), view);
-            self.pyramid.build(view.frame, LEAST_SIDE_PX);
-            keyframe.suspect_the_still(
-                view,
-                &self.pyramid,
-                &predicted(view, &earlier, dt, 1.0, &fix.plane),
-            );
-            self.following = Some(Following { keyframe, shared: fix.shared, travel: [0.0; 2] });
-            if let Some((_, filter)) = &mut self.filter {
-                filter.clone_from(&earlier);
-            }
+        self.forget_the_stale(view);
+        if let Some(Stamped { value: key, .. }) = self.key_fix.take() {
+            self.follower = self.start(view, &Fix { plane: refine(&key.plane), ..key });
         }
-        let (filter, covariance) = self
-            .track(view, dt, &earlier)
-            .inspect_err(|lost| _ = self.lost.get_or_insert(*lost))?;
-        let (twist, twist_covariance) = filter.body_twist();
-        let map_from_body = filter.pose;
-        self.filter = Some((view.stamp, filter));
-        self.lost = None;
-        let twist_covariance = twist_covariance + isotropic(DRIFT[0] * twist.xyz().norm(), 0.0);
-        Ok(Odometry {
-            source: OdometrySource::Floor,
-            map_from_body,
-            covariance,
-            twist,
-            twist_covariance,
-        })
+        let outcome = self.track(view);
+        self.lost = outcome.as_ref().err().map(|lost| self.lost.unwrap_or(*lost));
+        outcome.map_err(|lost| self.lost.unwrap_or(lost))
     }
 
-    /// Frames of another size cannot be matched with those that are kept.
-    fn note_size(&mut self, frame: &Frame) {
-        if self.size != [frame.width, frame.height] {
-            self.size = [frame.width, frame.height];
-            self.following = None;
-            self.snapshots.clear();
-        }
+    fn start(&mut self, view: &FloorView, key: &Fix) -> Option<Follower> {
+        let differentiator = self.differentiator.as_ref()?;
+        let navigator = self.escort.release().unwrap_or_else(|| {
+            let mut navigator = Navigator::without_imu(differentiator);
+            navigator.set_key(key, &view.body_from_camera, &(self.last_own * 4.0));
+            navigator
+        });
+        Some(Follower::new(navigator, &mut self.album, key, view))
     }
 
-    /// The seconds since the last estimate and the filter then. After too long, all is forgotten.
-    fn last(&mut self, stamp: Stamp) -> Option<(f64, Filter)> {
-        let last = self
-            .filter
-            .as_ref()
-            .map(|(then, filter)| (seconds(stamp.saturating_sub(*then)), filter.clone()));
-        let last = last.filter(|(dt, _)| *dt > 0.0 && *dt < LONGEST_GAP_S);
-        if last.is_none() {
-            self.filter = None;
-            self.following = None;
-            self.snapshots.clear();
-        }
-        last
-    }
-
-    /// The filter after this frame's floor, and the whole covariance of its pose.
-    fn track(
-        &mut self,
-        view: &FloorView,
-        dt: f64,
-        earlier: &Filter,
-    ) -> Result<(Filter, Matrix6<f64>), Lost> {
-        /// A touchdown or a knock changes the velocity five times as much as flight does.
-        const JOLT: f64 = 25.0;
-        let Following { keyframe, shared, travel } =
-            self.following.as_mut().ok_or(Lost::NoStart)?;
-        self.pyramid.build(view.frame, LEAST_SIDE_PX);
-        let plane = keyframe.plane;
-        let mut landed = earlier.clone();
-        landed.twist.fixed_rows_mut::<3>(0).axpy(
-            -plane.normal.dot(&earlier.twist.xyz()),
-            &plane.normal,
-            1.0,
-        );
-        let attempt = |from: &Filter, jolt| {
-            keyframe.search(view, &self.pyramid, predicted(view, from, dt, jolt, &plane))
+    fn track(&mut self, view: &FloorView) -> Result<Odometry, Lost> {
+        let (Some(follower), Some(earlier)) = (&mut self.follower, &self.differentiator) else {
+            return Err(Lost::NoStart);
         };
-        let mut best = attempt(earlier, 1.0)?;
-        if !best.is_clear() {
-            let jolted = attempt(&landed, JOLT)?;
-            best = if jolted.agreeing > best.agreeing { jolted } else { best };
+        let Followed { covariance, recent_covariance, is_whole, .. } =
+            follower.follow(view, &mut self.album, earlier)?;
+        let map_from_body = follower.navigator.pose;
+        let twist = with_drift(follower.navigator.body_twist());
+        let floor = &follower.views(view).ground.plane();
+        let differentiator = self.differentiated(&Waypoint {
+            stamp: view.stamp,
+            map_from_body,
+            covariance: &recent_covariance,
+            rate: view.rate,
+            floor,
+        });
+        let seen_twist = is_whole.then(|| with_drift(differentiator.body_twist()));
+        self.differentiator = Some(differentiator);
+        Ok(Odometry { source: OdometrySource::Floor, map_from_body, covariance, twist, seen_twist })
+    }
+
+    fn differentiated(&self, next: &Waypoint) -> Differentiator {
+        match &self.differentiator {
+            Some(earlier) if next.stamp - earlier.stamp < LONGEST_GAP => earlier.after(next),
+            _ => Differentiator::new(next),
         }
-        let mut filter = keyframe.accept(best, view)?;
-        filter.adapt(earlier, dt);
-        let [key, now] = [filter.key, filter.pose].map(|pose| pose * view.body_from_camera);
-        let leg = (now.translation.vector - key.translation.vector).norm();
-        let whole = [travel[0] + leg, travel[1] + leg / plane.distance(&key)];
-        if plane.view_change(&key, &now) > KEYFRAME_CHANGE {
-            keyframe.renew(&filter.body_twist().0, view);
-            filter.clone_pose();
-            *travel = whole;
-        }
-        let covariance = filter.pose_covariance()
-            + *shared
-            + isotropic(DRIFT[0] * whole[0], DRIFT[1] * whole[1]);
-        Ok((filter, covariance))
     }
 
     /// A pose that is less certain than the floor's, and agrees with it, does not end the
     /// following.
-    fn end_following(&mut self, view: &FloorView, fix: &Fix, dt: f64, earlier: Filter) -> Filter {
-        let tracked = self.track(view, dt, &earlier).ok();
-        let is_better = |(filter, covariance): &(Filter, Matrix6<f64>)| {
-            position_sigma(covariance) < position_sigma(&(fix.own + fix.shared))
-                && filter.clone().observe_pose(&fix.map_from_body, &fix.own) < SURPRISE
+    fn end_following(&mut self, view: &FloorView, fix: &Fix, next: &Waypoint) -> Differentiator {
+        let tracked = self.track(view).ok();
+        let mut differentiator = match &self.differentiator {
+            Some(earlier) if view.stamp - earlier.stamp < LONGEST_GAP => earlier.clone(),
+            _ => Differentiator::new(next),
         };
-        let keeps_on = tracked.as_ref().is_some_and(is_better);
-        let mut filter = tracked
-            .map_or_else(|| predicted(view, &earlier, dt, 1.0, &fix.plane), |(filter, _)| filter);
-        if !keeps_on {
-            filter.set_pose(fix.map_from_body, &fix.own);
-            self.following = None;
+        let is_surer = tracked.is_some_and(|floor| {
+            position_sigma(&floor.covariance) < position_sigma(&(fix.own + fix.shared))
+        });
+        let is_better = |follower: &mut Follower| {
+            is_surer && follower.navigator.expects(&fix.map_from_body, &fix.own)
+        };
+        if let Some(Follower { mut navigator, .. }) = self.follower.take_if(|it| !is_better(it)) {
+            differentiator.jump_to(next);
+            self.album = Album::default();
+            if navigator.is_inertial {
+                navigator.jump_to(fix.map_from_body, &escort::wobble(fix));
+                self.escort.resume(navigator);
+            }
         }
-        filter
+        differentiator
     }
 
-    /// Takes a snapshot if the view has changed enough since the last, or the light may have.
-    fn keep(&mut self, view: &FloorView, fix: &Fix, twist: Vector6<f64>) {
-        const STALE_S: f64 = 1.0;
-        let is_recent = |last: &Snapshot| {
-            let change = fix.plane.view_change(
-                &(last.fix.map_from_body * last.body_from_camera),
-                &(fix.map_from_body * view.body_from_camera),
-            );
-            change < KEYFRAME_CHANGE / 2.0 && seconds(view.stamp - last.stamp) < STALE_S
+    /// Keeps the frame if the view has changed enough since the last, or the light may have.
+    /// Returns whether it did.
+    fn keep(&mut self, view: &FloorView, fix: &Fix, twist: &BodyTwist) -> bool {
+        let now = fix.map_from_body * view.body_from_camera;
+        let ground = Ground::new(&fix.plane, now.translation.vector);
+        if let (Some(key), Some(kept)) = (&self.album.key, &self.key_fix) {
+            // The floor's scale comes from the keyframe's pose, so a poor one must wait longer.
+            let is_poor = position_sigma(&fix.own) > 1.5 * position_sigma(&kept.value.own);
+            let least_change = KEYFRAME_CHANGE * if is_poor { 1.5 } else { 0.5 };
+            let change = ViewPair { key: key.map_from_camera, now, ground }.change();
+            if change < least_change && view.stamp - kept.stamp < STALE_KEYFRAME {
+                return false;
+            }
+        }
+        self.album.keep(view.frame, now, view.camera_twist(&twist.value), ground);
+        self.album.correct_key(now, fix.own);
+        self.key_fix = Some(Stamped { stamp: view.stamp, value: *fix });
+        true
+    }
+
+    /// Drops what cannot be matched with this frame: all, if the clock has not gone on.
+    fn forget_the_stale(&mut self, view: &FloorView) {
+        let Some(last) = self.differentiator.as_ref().map(|last| last.stamp) else { return };
+        let is_inertial = match &self.follower {
+            Some(follower) => follower.navigator.is_inertial,
+            None => self.escort.is_trusted(),
         };
-        if !self.snapshots.last().is_some_and(is_recent) {
-            let mut pixels = if self.snapshots.len() == 2 {
-                self.snapshots.remove(0).pixels
-            } else {
-                Pixels::default()
-            };
-            pixels.copy(view.frame);
-            self.snapshots.push(Snapshot {
-                pixels,
-                stamp: view.stamp,
-                fix: *fix,
-                body_from_camera: view.body_from_camera,
-                twist,
-            });
+        let patience = if is_inertial && view.imu.is_some() { LONGEST_BRIDGE } else { LONGEST_GAP };
+        let newest = self.imu_needed_from().map_or(last, |stamp| stamp.max(last));
+        if view.stamp <= newest || view.stamp - last >= patience || !self.album.fits(view.frame) {
+            *self = Self { lost: self.lost, ..Self::default() };
         }
     }
 }
 
-fn predicted(view: &FloorView, earlier: &Filter, dt: f64, jolt: f64, floor: &Plane) -> Filter {
-    let mut filter = earlier.clone();
-    filter.predict(dt, jolt, floor);
-    if let Some(rate) = &view.rate {
-        filter.observe_rate(rate);
-    }
-    filter
-}
-
-/// The filter after one more absolute pose. One that surprises it shows how much its process noise
-/// lacked.
-fn differentiate(view: &FloorView, fix: &Fix, dt: f64, earlier: &Filter) -> Filter {
-    let mut filter = predicted(view, earlier, dt, 1.0, &fix.plane);
-    let surprise = filter.observe_pose(&fix.map_from_body, &fix.own);
-    if !surprise.is_finite() {
-        return Filter::new(fix.map_from_body, &fix.own);
-    }
-    if surprise > SURPRISE / 2.0 {
-        filter = predicted(view, earlier, dt, surprise, &fix.plane);
-        filter.observe_pose(&fix.map_from_body, &fix.own);
-    }
-    filter.adapt(earlier, dt);
-    filter
+fn with_drift(twist: BodyTwist) -> BodyTwist {
+    let drift = isotropic(terrain::DRIFT_SHARE * twist.value.xyz().norm(), 0.0);
+    BodyTwist { covariance: twist.covariance + drift, ..twist }
 }

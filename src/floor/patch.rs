@@ -72,7 +72,7 @@ impl Patch {
         /// A step goes no further than the gradients hold.
         const LONGEST_STEP_PX: f64 = 1.5;
         /// As a share of the texture. It keeps a patch from sliding along an edge.
-        const DAMPING: f64 = 0.01;
+        const DAMPING: f64 = 0.04;
         const LEAST_CORRELATION: f32 = 0.8;
         let mut centre = *start;
         for _ in 0..MOST_STEPS {
@@ -90,10 +90,9 @@ impl Patch {
             if step.norm() < SETTLED_PX {
                 let squares = residual.dot(&residual);
                 let correlation = 1.0 - 0.5 * squares / self.grey.dot(&self.grey);
-                return (correlation > LEAST_CORRELATION).then(|| PatchMatch {
-                    centre,
-                    whitening: self.whitening(&theirs, squares.into(), least_sigma_px),
-                });
+                (correlation > LEAST_CORRELATION).then_some(())?;
+                let whitening = self.whitening(&theirs, squares.into(), least_sigma_px);
+                return (whitening != Matrix2::zeros()).then_some(PatchMatch { centre, whitening });
             }
         }
         None
@@ -106,18 +105,19 @@ impl Patch {
         /// samples.
         const CORRELATED: f64 = 4.0;
         /// An edge that seems to bend by less than this share of its strength may only be jagged.
-        const STRAIGHT: f64 = 0.02;
+        const STRAIGHT: f64 = 0.07;
+        /// A search ends near its start whatever the truth, so a looser match only repeats the
+        /// guess.
+        const LOOSEST_MATCH_PX: f64 = 0.35;
         let difference = [0, 1].map(|axis| theirs[axis] - self.gradient[axis]);
         let shared = products(&self.gradient, theirs).symmetric_part();
         let spurious = products(&difference, &difference).trace() / 4.0 + STRAIGHT * shared.trace();
         let variance = CORRELATED * squares / SAMPLES as f64;
         let eigen = shared.symmetric_eigen();
         let weights = eigen.eigenvalues.map(|strength| {
-            if strength > spurious {
-                (variance / (strength - spurious) + least_sigma_px.powi(2)).sqrt().recip()
-            } else {
-                0.0
-            }
+            let sigma_px = (variance / (strength - spurious)).sqrt();
+            let is_seen = strength > spurious && sigma_px < LOOSEST_MATCH_PX;
+            if is_seen { sigma_px.hypot(least_sigma_px).recip() } else { 0.0 }
         });
         Matrix2::from_diagonal(&weights) * eigen.eigenvectors.transpose()
     }

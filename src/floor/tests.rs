@@ -3,9 +3,9 @@
 use super::*;
 use crate::formats::image::Grey;
 use crate::geometry::covariance::{Angles, nees};
-use crate::geometry::pose_from_rpy;
+use crate::geometry::{Pose, pose_from_rpy, seconds};
 use crate::testing::{PERIOD, TestRig};
-use nalgebra::Vector2;
+use nalgebra::{Point3, Vector2, Vector3};
 
 const WITH_POSES: usize = 20;
 const FRAMES: usize = 110;
@@ -50,9 +50,9 @@ fn follow(rig: &TestRig, poses: &[Pose], frames: &[Grey]) -> Vec<Result<Odometry
         let readout_s = rig.optics.readout_s;
         let view = FloorView {
             frame: &grey.frame(),
-            camera: &rig.camera,
+            imager: Imager { camera: &rig.camera, readout_s },
             body_from_camera,
-            readout_s,
+            imu: None,
             stamp: index as Stamp * PERIOD,
             rate: None,
         };
@@ -164,7 +164,8 @@ fn the_top_of_a_box_or_a_wall_is_not_taken_for_the_floor() {
             let row = pixel.y as usize;
             let origin = camera * Point3::origin();
             let ray = camera * rays[row * 376 + column].unwrap_or_default();
-            let hit = surface.range(&origin, &ray).map(|range| origin + ray * range);
+            let range = surface.normal.dot(&(surface.point - origin)) / surface.normal.dot(&ray);
+            let hit = (range > 0.0).then(|| origin + ray * range);
             if hit.is_some_and(|hit| hit.x > 3.9 && hit.z > 0.0) {
                 seen[index].frame().row(row)[column]
             } else {

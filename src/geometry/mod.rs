@@ -30,6 +30,13 @@ pub struct Plane {
     pub normal: Vector3<f64>,
 }
 
+impl Plane {
+    /// How far a pose's origin is from it.
+    pub fn distance(&self, pose: &Pose) -> f64 {
+        self.normal.dot(&(pose.translation.vector - self.point.coords)).abs()
+    }
+}
+
 /// A pose as files and messages hold it.
 #[derive(Clone, Copy, Debug, serde::Serialize)]
 pub struct PoseParts {
@@ -104,6 +111,11 @@ pub fn nearest_rotation(products: &Matrix3<f64>) -> Option<UnitQuaternion<f64>> 
     let v_t = svd.v_t?;
     let signs = Vector3::new(1.0, 1.0, (u * v_t).determinant().signum());
     Some(Rotation3::from_matrix_unchecked(u * Matrix3::from_diagonal(&signs) * v_t).into())
+}
+
+/// A twist in other axes.
+pub fn turned(rotation: &UnitQuaternion<f64>, twist: &Vector6<f64>) -> Vector6<f64> {
+    stack(rotation * twist.xyz(), rotation * twist.fixed_rows::<3>(3).into_owned())
 }
 
 pub fn stack(top: Vector3<f64>, bottom: Vector3<f64>) -> Vector6<f64> {

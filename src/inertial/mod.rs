@@ -4,6 +4,7 @@
 
 pub mod check;
 pub mod forces;
+pub mod increment;
 #[cfg(test)]
 mod tests;
 pub mod turns;

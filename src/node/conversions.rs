@@ -25,13 +25,13 @@ use r2r::visualization_msgs::msg::{Marker, MarkerArray};
 pub fn odometry(stamp: Stamp, frames: &FramesConfig, found: &floor::Odometry) -> Odometry {
     let PoseWithCovarianceStamped { header, pose } =
         with_covariance(stamp, &frames.map, &found.map_from_body, &found.covariance);
-    let [vx, vy, vz, wx, wy, wz] = found.twist.into();
+    let [vx, vy, vz, wx, wy, wz] = found.twist.value.into();
     let twist = TwistWithCovariance {
         twist: Twist {
             linear: Vector3 { x: vx, y: vy, z: vz },
             angular: Vector3 { x: wx, y: wy, z: wz },
         },
-        covariance: row_major(&found.twist_covariance),
+        covariance: row_major(&found.twist.covariance),
     };
     Odometry { header, child_frame_id: c_text(&frames.body), pose, twist }
 }

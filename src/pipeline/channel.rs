@@ -3,6 +3,7 @@
 use super::images::DecodedImage;
 use super::imu_check::ImuCheck;
 use super::ports::{Capture, Hazard};
+use super::repeats::Repeats;
 use super::stamps::{Order, Stamps};
 use super::status::Status;
 use crate::advice::Advisor;
@@ -14,11 +15,13 @@ use crate::findings::phrases::Refusal;
 use crate::geometry::Stamp;
 use crate::locator::tags::TagLocator;
 use crate::rig::Rig;
+use crate::rig::inertial::MountedImu;
 use crate::setup::Setup;
 use crate::setup::mount::Mount;
 
 pub struct Channel {
     stamps: Stamps,
+    repeats: Repeats,
     tags: TagLocator,
     advisor: Advisor,
     imu_check: ImuCheck,
@@ -30,6 +33,7 @@ impl Channel {
     pub fn new(setup: &Setup) -> Result<Self> {
         Ok(Self {
             stamps: Stamps::default(),
+            repeats: Repeats::default(),
             tags: TagLocator::new(setup)?,
             advisor: Advisor::default(),
             imu_check: ImuCheck::default(),
@@ -74,6 +78,7 @@ impl Channel {
         let has_restarted = order == Order::Restarted;
         if has_restarted {
             self.tags.restart(None);
+            self.repeats = Repeats::default();
         }
         let stamp = rig.prepare(&frame, header)?;
         let mount = rig.camera.mount();
@@ -81,6 +86,8 @@ impl Channel {
             self.imu_check = ImuCheck::default();
             self.checked_mount = Some(mount.clone());
         }
+        let gyro = rig.imu().filter(|_| !mount.moves()).and_then(|imu| imu.rate(stamp));
+        self.repeats.admit(&frame, stamp, gyro.map(|rate| rate.norm()))?;
         let body_from_camera = mount.body_from_sensor;
         Ok(Capture { place: image.place, header, frame, stamp, body_from_camera, has_restarted })
     }
@@ -100,6 +107,11 @@ impl Channel {
     /// Through a wrong mount or clock, the IMU would mislead.
     pub fn inertial(&self, capture: &Capture, rig: &Rig) -> Inertial {
         if self.imu_check.has_failed() { Inertial::default() } else { rig.inertial(capture.stamp) }
+    }
+
+    /// The IMU, unless its check has found something wrong.
+    pub fn sound_imu<'a>(&self, rig: &'a Rig) -> Option<MountedImu<'a>> {
+        rig.imu().filter(|_| self.imu_check.is_sound())
     }
 
     /// After it, [`Channel::tags`] has what was seen.

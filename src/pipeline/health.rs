@@ -2,7 +2,7 @@
 
 use super::stamps::{Gaps, too_many_missed};
 use super::status::Status;
-use crate::estimate::Observation;
+use crate::estimate::{Observation, Reason};
 use crate::findings::Finding;
 use crate::findings::phrases::Refusal;
 use crate::floor::{Lost, Odometry, OdometrySource};
@@ -99,8 +99,11 @@ impl Health {
     }
 
     pub fn note_refusal(&mut self, refusal: Refusal) {
-        self.window.refused += 1;
         *self.reasons.entry(refusal.reason.name()).or_default() += 1;
+        if refusal.reason == Reason::Repeated {
+            return;
+        }
+        self.window.refused += 1;
         self.last_refusal = Some(refusal);
         self.source = None;
     }
@@ -128,6 +131,11 @@ impl Health {
         };
         if now.saturating_sub(last_image) > CAMERA_SILENCE {
             return Some(Finding::CameraStopped);
+        }
+        let is_frozen =
+            self.last_refusal.as_ref().is_some_and(|last| last.reason == Reason::Frozen);
+        if is_frozen && self.source.is_none() {
+            return Some(Finding::CameraFrozen { topic: self.image_topic.clone() });
         }
         let is_blind = self.source.is_none() && self.window.solved + self.window.targets == 0;
         if is_blind { self.last_refusal.clone().map(Finding::NoPose) } else { None }

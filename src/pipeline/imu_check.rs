@@ -65,6 +65,10 @@ impl ImuCheck {
         self.known_error() != KnownError::default()
     }
 
+    pub fn is_sound(&self) -> bool {
+        !self.has_failed() && !self.check.gyro_differs
+    }
+
     pub fn hazard(&self) -> Option<Hazard> {
         if self.has_failed() {
             Some(Hazard::Setup)

@@ -16,6 +16,7 @@ mod monitor;
 pub mod odometry;
 mod pad;
 mod ports;
+mod repeats;
 mod routing;
 mod stamps;
 pub mod status;
@@ -126,7 +127,9 @@ impl Pipeline {
         }
         if setup.config.odometry.enabled {
             let observation = refusal.is_none().then_some(observation);
-            let odometry = self.odometry.update(capture, camera, observation, &conditions, setup);
+            let imu = channel.sound_imu(rig);
+            let odometry =
+                self.odometry.update(capture, camera, observation, &conditions, imu, setup);
             emit(Output::Odometry {
                 place,
                 stamp,

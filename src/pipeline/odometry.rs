@@ -4,11 +4,13 @@ use super::ports::Capture;
 use crate::camera::Camera;
 use crate::estimate::covariance::{CovarianceOptions, USUAL_ACCELERATION};
 use crate::estimate::{Conditions, Observation};
-use crate::floor::{Fix, FloorView, Lost, Odometer, Odometry, OdometrySource};
+use crate::floor::{Fix, FloorView, Imager, ImuFeed, Lost, Odometer, Odometry, OdometrySource};
 use crate::geometry::Plane;
 use crate::geometry::covariance::{isotropic, propagate};
 use crate::geometry::small::product;
+use crate::inertial::increment::WIDEST_GAP;
 use crate::map::{Tag, TagMap, plane_of};
+use crate::rig::inertial::MountedImu;
 use crate::setup::Setup;
 use nalgebra::{Matrix6, Vector6};
 
@@ -36,19 +38,25 @@ impl OdometryStage {
         camera: &Camera,
         observation: Option<&Observation>,
         conditions: &Conditions,
+        imu: Option<MountedImu>,
         setup: &Setup,
     ) -> Result<Odometry, Lost> {
         if capture.has_restarted {
             *self = Self::default();
         }
         let options = conditions.covariance;
+        let needed_from = self.odometer.imu_needed_from().unwrap_or(capture.stamp) - WIDEST_GAP;
+        let samples = imu.map(|imu| imu.samples_after(needed_from)).unwrap_or_default();
         let view = FloorView {
             frame: &capture.frame,
-            camera,
+            imager: Imager { camera, readout_s: setup.readout_s() },
             body_from_camera: capture.body_from_camera,
-            readout_s: setup.readout_s(),
             stamp: capture.stamp,
             rate: conditions.imu.rate.map(|rate| capture.body_from_camera * rate),
+            imu: imu.filter(|_| !samples.is_empty()).map(|imu| ImuFeed {
+                samples: &samples,
+                position: imu.body_from_imu.translation.vector,
+            }),
         };
         let fix = observation.and_then(|observation| fix_of(observation, options, &setup.map));
         let mut odometry = match fix {
@@ -62,7 +70,9 @@ impl OdometryStage {
                 propagate(&to_angles, &odometry.covariance)
             }
         };
-        odometry.twist_covariance += twist_error_of_the_setup(&odometry.twist, options);
+        for twist in [&mut odometry.twist].into_iter().chain(&mut odometry.seen_twist) {
+            twist.covariance += twist_error_of_the_setup(&twist.value, options);
+        }
         Ok(odometry)
     }
 }

@@ -51,7 +51,8 @@ impl MountedImu<'_> {
         ((nearest.stamp - stamp).abs() <= farthest).then_some(&nearest.value)
     }
 
-    fn rate(&self, stamp: Stamp) -> Option<Vector3<f64>> {
+    /// In the IMU's own axes.
+    pub fn rate(&self, stamp: Stamp) -> Option<Vector3<f64>> {
         if let [Some(before), Some(after)] = self.driver.readings.around(stamp)
             && (stamp - before.stamp).max(after.stamp - stamp) <= FARTHEST_READING
             && let Some(from) = before.value.rate

@@ -20,6 +20,15 @@ pub enum Reason {
     /// The image's stamp is zero or not after the last one.
     #[error("{0}")]
     BadStamp(&'static str),
+    /// The image only repeats the one before, as a video's do to fill its frame rate.
+    #[error("the image repeats the one before, so it is no new measurement")]
+    Repeated,
+    /// The camera's driver has been sending one image for half a second.
+    #[error(
+        "the camera is frozen: its driver sends one image again and again; restart the driver, \
+         and check the cable"
+    )]
+    Frozen,
     /// The image is all one grey.
     #[error("the image is blank; check the lens cap, the light and the exposure")]
     Blank,
@@ -78,6 +87,8 @@ impl Reason {
             Self::NoCalibration(_) => "no_calibration",
             Self::NoMount(_) => "no_mount",
             Self::BadStamp(_) => "bad_stamp",
+            Self::Repeated => "repeated_image",
+            Self::Frozen => "frozen_camera",
             Self::Blank => "blank_image",
             Self::NoTags => "no_tags",
             Self::UnmappedTags(_) => "unmapped_tags",
