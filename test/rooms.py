@@ -64,7 +64,9 @@ def path(flight, random):
     """Positions, attitudes and specific forces at 1 kHz. It leans as a quadrotor must."""
     times = np.arange(int(flight.seconds * 1000) + 100) / 1000
     out, on = ramp(times, 0.3, 1.5) - ramp(times, 2.2, 3.4), ramp(times, 3.6, 4.8)
-    velocity = np.outer(out, direction(flight.heading)) + np.outer(on, direction(flight.heading + flight.turn))
+    velocity = np.outer(out, direction(flight.heading)) + np.outer(
+        on, direction(flight.heading + flight.turn)
+    )
     sway = 0.02 * np.sin(np.outer(times, random.uniform(1, 3, 3)) + random.uniform(0, 6, 3))
     places = np.cumsum(velocity, 0) * flight.speed / 1000 + sway + [0, 0, flight.height]
     forces = np.gradient(np.gradient(places, 1e-3, axis=0, edge_order=2), 1e-3, axis=0, edge_order=2)
@@ -146,7 +148,9 @@ class Room:
         if self.flight.thing == "lamps":
             u, v = (lens[:2, None] - rays[:2] / rays[2] * (lens[2] + 2.6)).reshape(2, 2 * HEIGHT, -1)
             image[(u % 1.5 < 0.5) & (v % 1.2 < 0.2)] += 70
-        image = cv2.GaussianBlur(cv2.resize(image, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA), (0, 0), 0.5)
+        image = cv2.GaussianBlur(
+            cv2.resize(image, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA), (0, 0), 0.5
+        )
         row, column = np.ogrid[:HEIGHT, :WIDTH]
         if self.flight.thing == "flicker":
             image *= 1 + 0.12 * np.sin(row / 10 + self.crawl * time)
@@ -181,7 +185,10 @@ def film(flight, folder):
     for index in np.arange(20, flight.seconds * 1000, 1000 / flight.rate).astype(int):
         if random.uniform() < flight.lost_share:
             continue
-        stamp, pixels = START + int(index) * 1_000_000, room.photograph(index / 1000, places[index], attitudes[index])
+        stamp, pixels = (
+            START + int(index) * 1_000_000,
+            room.photograph(index / 1000, places[index], attitudes[index]),
+        )
         jpeg = cv2.imencode(".jpg", pixels, [cv2.IMWRITE_JPEG_QUALITY, 85])[1].ravel()
         image = record("/camera/image_raw/compressed", bags.COMPRESSED, stamp, "jpeg", jpeg)
         records.append(image._replace(received=stamp + 10_000_000))

@@ -9,7 +9,7 @@ import pytest
 
 from helpers import ROOT
 
-LAYERS = """error geometry nanoplus camera map floor inertial estimate findings cloud formats pad setup
+LAYERS = """error geometry nanoplus camera map inertial floor estimate findings cloud formats pad setup
     locator advice overlay rig scans pipeline autopilot evaluate simulate print calibrate survey report
     cli node"""
 STAGES = "model predict search align fit covariance observation"

@@ -229,6 +229,16 @@ def test_nothing_is_sent_while_the_imu_check_fails(live, flight):
     assert "mount.orientation" in fault(client, "nothing is sent", ERROR)["advice"]
 
 
+def test_odometry_stops_when_the_camera_freezes(live, flight):
+    client, autopilot = over_udp(live, ARDUPILOT)
+    connected(client)
+    images = of_kind(flight, bags.IMAGE)
+    fly(client, images[:40] + [images[39].at(each.stamp) for each in images[40:]])
+    client.says("is frozen", ERROR)
+    sent = autopilot.of("ODOMETRY")
+    assert len(client.poses) <= 42 and sent and sent[-1].time_usec <= client.poses[-1].stamp / 1000
+
+
 def test_the_reset_counter_steps_when_a_tag_corrects_a_drifted_pose(live, simulated, tmp_path):
     """The map has its second tag 6 cm from where it lies, as if the floor's odometry had drifted by that."""
     for name, x in (("real", 3), ("mapped", 3.06)):

@@ -29,6 +29,17 @@ fn connected() -> Link {
     link
 }
 
+fn at(source: OdometrySource, x: f64) -> Odometry {
+    let twist = BodyTwist { value: Default::default(), covariance: isotropic(0.01, 0.01) };
+    Odometry {
+        source,
+        map_from_body: Pose::translation(x, 0.0, 1.0),
+        covariance: isotropic(0.01, 0.01),
+        twist,
+        seen_twist: Some(twist),
+    }
+}
+
 /// Offers odometry at x that is `age` old, and returns what is sent of it.
 fn send(
     link: &mut Link,
@@ -37,14 +48,7 @@ fn send(
     source: OdometrySource,
     x: f64,
 ) -> Option<ODOMETRY_DATA> {
-    let twist = BodyTwist { value: Default::default(), covariance: isotropic(0.01, 0.01) };
-    let odometry = Box::new(Odometry {
-        source,
-        map_from_body: Pose::translation(x, 0.0, 1.0),
-        covariance: isotropic(0.01, 0.01),
-        twist,
-        seen_twist: Some(twist),
-    });
+    let odometry = Box::new(at(source, x));
     link.offer(Offer::Odometry { stamp: now - age, odometry, angles: Angles::Rpy }, now);
     link.outgoing(now).into_iter().find_map(|message| match message {
         MavMessage::ODOMETRY(sent) => Some(sent),
@@ -85,6 +89,14 @@ fn odometry_that_is_too_soon_too_old_or_hazardous_is_not_sent() {
     link.offer(Offer::Hazard(Some(Hazard::Setup)), START);
     assert!(!is_sent(&mut link, 1200, 10));
     assert_eq!(ids(&link.status(START).findings), ["feed_withheld"]);
+}
+
+#[test]
+fn odometry_that_rests_on_the_imu_in_any_direction_is_not_sent() {
+    let mut link = connected();
+    let odometry = Box::new(Odometry { seen_twist: None, ..at(OdometrySource::Floor, 0.0) });
+    link.offer(Offer::Odometry { stamp: START, odometry, angles: Angles::Rpy }, START);
+    assert!(!link.outgoing(START).iter().any(|it| matches!(it, MavMessage::ODOMETRY(_))));
 }
 
 #[test]

@@ -4,6 +4,7 @@ use super::causes::Budget;
 use super::score::{Accuracy, Residuals, Scored, Statistics};
 use super::{Diagnosis, Refusals, Run};
 use crate::error::counted;
+use crate::estimate::Reason;
 use crate::findings::phrases::length;
 use crate::findings::{Group, Remark};
 use crate::pipeline::status::Provenance;
@@ -157,8 +158,10 @@ impl Summary {
         summary
     }
 
+    /// Of the frames that do not merely repeat the one before.
     pub fn solved_share(&self) -> Option<f64> {
-        self.frames.map(|frames| self.solved as f64 / frames.max(1) as f64)
+        let repeated = self.reasons.get(Reason::Repeated.name()).map_or(0, |it| it.frames);
+        self.frames.map(|frames| self.solved as f64 / frames.saturating_sub(repeated).max(1) as f64)
     }
 
     fn check(&self, limits: &Limits) -> Vec<LimitCheck> {

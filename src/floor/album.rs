@@ -1,5 +1,5 @@
-//! The two frames that are kept: the keyframe, and a witness from a little way back, which shows
-//! what in the keyframe moves as the floor does.
+//! The two frames that are kept: the keyframe, and a reference from a little way back, which
+//! shows what in the keyframe moves as the floor does.
 
 use super::homography::{Ground, ViewPair};
 use crate::camera::frame::Frame;
@@ -18,14 +18,14 @@ pub const WIDEST_CHANGE: f64 = 0.4;
 
 /// A frame at the sizes that patches are taken from.
 #[derive(Clone, Copy)]
-pub struct Picture<'a> {
+pub struct KeptFrame<'a> {
     pub frame: Frame<'a>,
     pub pyramid: &'a Pyramid,
     /// The camera's, in its own frame. It matters for a rolling shutter.
     pub twist: Vector6<f64>,
 }
 
-impl<'a> Picture<'a> {
+impl<'a> KeptFrame<'a> {
     /// The finest level and all coarser ones.
     pub fn levels(&self) -> Range<usize> {
         Pyramid::levels(&self.frame, MOST_SIDE_PX) - 1..Pyramid::levels(&self.frame, LEAST_SIDE_PX)
@@ -50,9 +50,9 @@ pub struct Still {
 
 impl Still {
     /// It has only its whole size until it has been [developed](Self::develop).
-    pub fn picture(&self) -> Option<Picture<'_>> {
+    pub fn picture(&self) -> Option<KeptFrame<'_>> {
         let frame = Frame::new(&self.bytes, self.size[0], self.size[1], self.size[0])?;
-        Some(Picture { frame, pyramid: &self.pyramid, twist: self.twist })
+        Some(KeptFrame { frame, pyramid: &self.pyramid, twist: self.twist })
     }
 
     pub fn develop(&mut self) {
@@ -65,24 +65,26 @@ impl Still {
 #[derive(Default)]
 pub struct Album {
     pub key: Option<Still>,
-    pub witness: Option<Still>,
+    pub reference: Option<Still>,
 }
 
 impl Album {
-    /// Takes a new keyframe. The old one becomes the witness if it is the better one for that.
+    /// Takes a new keyframe. The old one becomes the reference if it is the better one for that.
     pub fn keep(&mut self, frame: &Frame, now: Pose, twist: Vector6<f64>, ground: Ground) {
         let from = |still: &Still| ViewPair { key: still.map_from_camera, now, ground };
         let key_tells =
             self.key.as_ref().is_some_and(|key| from(key).parallax() > TELLING_PARALLAX);
-        let witness_serves =
-            self.witness.as_ref().is_some_and(|witness| from(witness).change() < WIDEST_CHANGE);
-        if key_tells || !witness_serves {
-            std::mem::swap(&mut self.key, &mut self.witness);
+        let reference_serves = self
+            .reference
+            .as_ref()
+            .is_some_and(|reference| from(reference).change() < WIDEST_CHANGE);
+        if key_tells || !reference_serves {
+            std::mem::swap(&mut self.key, &mut self.reference);
         }
         self.replace_key(frame, now, twist);
     }
 
-    /// Takes a new keyframe, and leaves the witness as it is.
+    /// Takes a new keyframe, and leaves the reference as it is.
     pub fn replace_key(&mut self, frame: &Frame, map_from_camera: Pose, twist: Vector6<f64>) {
         let key = self.key.get_or_insert_default();
         key.bytes.clear();

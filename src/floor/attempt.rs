@@ -1,10 +1,10 @@
 //! One prediction of a frame, the search that starts from it, and what that is worth.
 
-use super::album::{Picture, WIDEST_CHANGE};
+use super::album::{KeptFrame, WIDEST_CHANGE};
 use super::consensus::{LEAST_PATCHES, WarpPrior};
-use super::evidence::Evidence;
+use super::evidence::FloorEvidence;
 use super::feature::{Feature, Transfer};
-use super::homography::Warp;
+use super::homography::WarpStep;
 use super::navigator::{ExpectedFloor, Navigator};
 use super::ports::{FloorView, Lost};
 use super::search::FloorSearch;
@@ -26,7 +26,7 @@ pub struct Attempt<'a> {
 
 /// What a frame shows of the floor's motion.
 pub struct FloorMeasurement {
-    pub evidence: Evidence,
+    pub evidence: FloorEvidence,
     /// The axis of the map that it leaves unmeasured.
     pub blind: Option<Vector3<f64>>,
     /// Some of it was left out, because another motion fits too.
@@ -38,14 +38,14 @@ impl<'a> Attempt<'a> {
     pub fn new(
         navigator: Navigator,
         features: &[Feature],
-        key: Picture<'a>,
-        now: Picture<'a>,
+        key: KeptFrame<'a>,
+        now: KeptFrame<'a>,
         view: &FloorView<'a>,
     ) -> Option<Self> {
         let expected = navigator.expect_floor(&view.body_from_camera);
         let prior = WarpPrior { information: inverse(&expected.covariance)?, gate: WARP_GATE };
         let transfer = Transfer::new(key, now, view.imager, &expected.views);
-        let search = FloorSearch::run(features, &transfer, &prior, Warp::zeros());
+        let search = FloorSearch::run(features, &transfer, &prior, WarpStep::zeros());
         Some(Self { navigator, expected, search, prior, transfer })
     }
 
@@ -69,7 +69,7 @@ impl<'a> Attempt<'a> {
         {
             return Err(Lost::Ambiguous);
         }
-        let evidence = Evidence::of(&flows, &self.expected.covariance).ok_or(Lost::Bare)?;
+        let evidence = FloorEvidence::of(&flows, &self.expected.covariance).ok_or(Lost::Bare)?;
         if evidence.seen + usize::from(self.navigator.is_inertial) < FEWEST_DIRECTIONS {
             return Err(Lost::Bare);
         }

@@ -1,6 +1,6 @@
 //! The motion that most of the matched patches agree on, by RANSAC under the filter's prior.
 
-use super::homography::{Warp, WarpMatrix};
+use super::homography::{WarpMatrix, WarpStep};
 use crate::geometry::small::{product, solve};
 use crate::geometry::solver::NormalEquations;
 use nalgebra::{SMatrix, Vector2};
@@ -29,16 +29,16 @@ pub struct Flow {
 }
 
 impl Flow {
-    fn squares(&self, warp: &Warp) -> f64 {
+    fn squares(&self, warp: &WarpStep) -> f64 {
         (self.residual + product(&self.jacobian, warp)).norm_squared()
     }
 
-    pub fn agrees(&self, warp: &Warp) -> bool {
+    pub fn agrees(&self, warp: &WarpStep) -> bool {
         self.squares(warp) < PATCH_GATE
     }
 }
 
-pub fn support(flows: &[Flow], warp: &Warp) -> usize {
+pub fn support(flows: &[Flow], warp: &WarpStep) -> usize {
     flows.iter().filter(|flow| flow.agrees(warp)).count()
 }
 
@@ -58,28 +58,28 @@ pub struct WarpPrior {
 }
 
 impl WarpPrior {
-    fn squares(&self, warp: &Warp) -> f64 {
+    fn squares(&self, warp: &WarpStep) -> f64 {
         warp.dot(&product(&self.information, warp))
     }
 
     /// Whether it rules out the `rival` in favour of the `best`.
-    pub fn decides(&self, best: &Warp, rival: &Warp) -> bool {
+    pub fn decides(&self, best: &WarpStep, rival: &WarpStep) -> bool {
         self.squares(rival) > self.squares(best) + DECISIVE
     }
 
-    fn fit<'a>(&self, flows: impl IntoIterator<Item = &'a Flow>) -> Option<Warp> {
+    fn fit<'a>(&self, flows: impl IntoIterator<Item = &'a Flow>) -> Option<WarpStep> {
         let normal = sum(flows);
         let warp = -solve(&(self.information + normal.hessian), &normal.gradient)?;
         (self.squares(&warp) < self.gate).then_some(warp)
     }
 
-    fn refit(&self, flows: &[Flow], warp: Warp) -> Warp {
+    fn refit(&self, flows: &[Flow], warp: WarpStep) -> WarpStep {
         self.fit(flows.iter().filter(|flow| flow.agrees(&warp))).unwrap_or(warp)
     }
 
     /// The warp of least cost that it allows, or else `start`.
-    pub fn consensus(&self, flows: &[Flow], start: Warp) -> Warp {
-        let cost = |warp: &Warp| {
+    pub fn consensus(&self, flows: &[Flow], start: WarpStep) -> WarpStep {
+        let cost = |warp: &WarpStep| {
             let misfit: f64 = flows.iter().map(|flow| flow.squares(warp).min(PATCH_GATE)).sum();
             misfit + self.squares(warp)
         };
@@ -106,7 +106,7 @@ impl WarpPrior {
 
     /// The flows that agree with `best`. If the others agree on a motion that is about as likely,
     /// only those are left that fit both, so that nothing is claimed where the two differ.
-    pub fn undisputed(&self, flows: &[Flow], best: &Warp) -> Vec<Flow> {
+    pub fn undisputed(&self, flows: &[Flow], best: &WarpStep) -> Vec<Flow> {
         let (agreeing, others): (Vec<Flow>, Vec<Flow>) =
             flows.iter().partition(|flow| flow.agrees(best));
         if others.len() <= LEAST_PATCHES {

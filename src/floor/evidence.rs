@@ -3,19 +3,19 @@
 //! A patch on a line says nothing along that line. But each sees the line's angle with an error of
 //! its own, so that many of them seem to fix the motion along it, and so does one that is not
 //! floor. A direction therefore counts only if it is seen beyond those errors even without its best
-//! few witnesses.
+//! few patches.
 
 use super::consensus::{Flow, sum};
-use super::homography::{ViewPair, Warp, WarpMatrix};
+use super::homography::{ViewPair, WarpMatrix, WarpStep};
 use crate::geometry::small::{inverse, product, whitening};
 use nalgebra::Vector3;
 
 /// The error in the angle of one patch's line, and of all their lines together, with a margin.
 const LINE_SIGMA_RAD: f64 = 0.1;
 const LINES_SIGMA_RAD: f64 = 0.04;
-/// So many witnesses of a direction may be false, or this share of the patches if that is fewer.
+/// So many supporters of a direction may be false, or this share of the patches if that is fewer.
 /// One that has not been proven to be floor counts for less.
-const FALSE_WITNESSES: f64 = 2.5;
+const FALSE_SUPPORTERS: f64 = 2.5;
 const FALSE_SHARE: f64 = 0.125;
 const UNPROVEN_WORTH: f64 = 0.3;
 /// Patches share the errors of the lens, so they count as no more than this many.
@@ -26,18 +26,18 @@ const PATCHES_A_MARK: f64 = 4.0;
 const RIDGE: f64 = 1e-9;
 
 /// `directions * warp` was measured as `values`. The row of a direction that was not seen is zero.
-pub struct Evidence {
+pub struct FloorEvidence {
     pub directions: WarpMatrix,
-    pub values: Warp,
+    pub values: WarpStep,
     pub covariance: WarpMatrix,
     pub seen: usize,
 }
 
-impl Evidence {
+impl FloorEvidence {
     /// `prior` is the covariance of the warp.
     pub fn of(flows: &[Flow], prior: &WarpMatrix) -> Option<Self> {
         let count = flows.len() as f64;
-        let Coverage { of_corners, as_matched } = Coverage::of(flows);
+        let Observability { of_corners, as_matched } = Observability::of(flows);
         // In these coordinates, a unit warp moves the patches by one pixel, and `shares` are the
         // parts of that which they can see.
         let scale = whitening(&with_ridge(of_corners))?;
@@ -83,14 +83,14 @@ impl Evidence {
 }
 
 /// `direction` is a warp that moves the patches by one pixel.
-fn is_witnessed(flows: &[Flow], direction: &Warp) -> bool {
+fn is_witnessed(flows: &[Flow], direction: &WarpStep) -> bool {
     let squares = |flow: &Flow| product(&flow.seen_jacobian, direction).norm_squared();
-    let mut witnesses: Vec<_> = flows.iter().map(|flow| (squares(flow), flow.is_proven)).collect();
-    witnesses.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
+    let mut supporters: Vec<_> = flows.iter().map(|flow| (squares(flow), flow.is_proven)).collect();
+    supporters.sort_unstable_by(|a, b| b.0.total_cmp(&a.0));
     let count = flows.len() as f64;
-    let mut doubted = FALSE_WITNESSES.min(FALSE_SHARE * count);
+    let mut doubted = FALSE_SUPPORTERS.min(FALSE_SHARE * count);
     let mut sum_px2 = 0.0;
-    for (squares, is_proven) in witnesses {
+    for (squares, is_proven) in supporters {
         doubted -= if is_proven { 1.0 } else { UNPROVEN_WORTH };
         if doubted < 0.0 {
             sum_px2 += squares;
@@ -101,12 +101,12 @@ fn is_witnessed(flows: &[Flow], direction: &Warp) -> bool {
 
 /// The mean square of the patches' shifts in pixels, as quadratic forms of the warp: of all of each
 /// shift, and of the part that its match can see.
-struct Coverage {
+struct Observability {
     of_corners: WarpMatrix,
     as_matched: WarpMatrix,
 }
 
-impl Coverage {
+impl Observability {
     fn of(flows: &[Flow]) -> Self {
         let mut of_corners = WarpMatrix::zeros();
         let mut as_matched = WarpMatrix::zeros();

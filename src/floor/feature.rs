@@ -1,8 +1,8 @@
 //! A patch of the keyframe: where it is taken, and where another frame shows it.
 
-use super::album::Picture;
+use super::album::KeptFrame;
 use super::consensus::{Flow, PATCH_GATE};
-use super::homography::{ViewPair, Warp, warp_matrix};
+use super::homography::{ViewPair, WarpStep, warp_matrix};
 use super::patch::{Patch, PatchMatch, REACH_PX};
 use crate::camera::frame::Frame;
 use crate::camera::{Camera, Projected};
@@ -61,7 +61,7 @@ pub enum Standing {
 
 impl Feature {
     /// One in each cell of a grid over each level, from the coarsest to the finest.
-    pub fn all_in(picture: &Picture, imager: Imager) -> Vec<Self> {
+    pub fn all_in(picture: &KeptFrame, imager: Imager) -> Vec<Self> {
         let mut features = Vec::new();
         for level in picture.levels().rev() {
             for place in textured_places(&picture.level(level)) {
@@ -71,7 +71,12 @@ impl Feature {
         features
     }
 
-    fn at(place: &TexturedPlace, level: usize, picture: &Picture, imager: Imager) -> Option<Self> {
+    fn at(
+        place: &TexturedPlace,
+        level: usize,
+        picture: &KeptFrame,
+        imager: Imager,
+    ) -> Option<Self> {
         let pixel = from_level(&place.centre, level);
         let ray = imager.camera.unproject(&pixel)?;
         let projection = imager.camera.project_with_jacobian(&ray)?.jacobian;
@@ -94,11 +99,11 @@ impl Feature {
     }
 
     /// Whether it speaks for or against a motion: it was found, or is too strong to be missed.
-    pub fn counts(&self, sighting: &Sighting) -> bool {
-        match sighting {
-            Sighting::OutOfView => false,
-            Sighting::Missing => self.is_strong,
-            Sighting::Found(..) => true,
+    pub fn counts(&self, tracking: &Tracking) -> bool {
+        match tracking {
+            Tracking::OutOfView => false,
+            Tracking::Missing => self.is_strong,
+            Tracking::Found(..) => true,
         }
     }
 
@@ -163,20 +168,21 @@ fn textured_places(image: &Frame) -> Vec<TexturedPlace> {
 
 /// What became of a feature in another frame.
 #[derive(Clone, Copy)]
-pub enum Sighting {
+#[expect(clippy::large_enum_variant, reason = "most features are found; a box would allocate")]
+pub enum Tracking {
     OutOfView,
     Missing,
     /// The match is in the whole frame's pixels.
     Found(PatchMatch, Flow),
 }
 
-impl Sighting {
+impl Tracking {
     pub fn flow(&self) -> Option<&Flow> {
         if let Self::Found(_, flow) = self { Some(flow) } else { None }
     }
 
     /// Whether its match would show this warp, which an edge does not if it is moved along itself.
-    pub fn sees(&self, warp: &Warp) -> bool {
+    pub fn sees(&self, warp: &WarpStep) -> bool {
         self.flow().is_some_and(|flow| {
             (flow.seen_jacobian * warp).norm() > ALONG_SINE * (flow.pixel_jacobian * warp).norm()
         })
@@ -206,8 +212,8 @@ pub struct Landing {
 /// The way of the keyframe's features, over the floor, into another frame.
 #[derive(Clone, Copy)]
 pub struct Transfer<'a> {
-    pub key: Picture<'a>,
-    other: Picture<'a>,
+    pub key: KeptFrame<'a>,
+    other: KeptFrame<'a>,
     imager: Imager<'a>,
     other_from_key: Pose,
     rotation: Matrix3<f64>,
@@ -216,7 +222,12 @@ pub struct Transfer<'a> {
 }
 
 impl<'a> Transfer<'a> {
-    pub fn new(key: Picture<'a>, other: Picture<'a>, imager: Imager<'a>, views: &ViewPair) -> Self {
+    pub fn new(
+        key: KeptFrame<'a>,
+        other: KeptFrame<'a>,
+        imager: Imager<'a>,
+        views: &ViewPair,
+    ) -> Self {
         let other_from_key = views.now.inv_mul(&views.key);
         let ground = views.ground.seen_from(views.key.translation.vector);
         Self {
@@ -229,7 +240,7 @@ impl<'a> Transfer<'a> {
         }
     }
 
-    pub fn land(&self, feature: &Feature, warp: &Warp) -> Option<Landing> {
+    pub fn land(&self, feature: &Feature, warp: &WarpStep) -> Option<Landing> {
         let descent = self.nearness.dot(&feature.direction);
         let range = (1.0 - self.nearness.dot(&feature.origin)) / descent;
         let is_steep = descent > LEAST_SINE * self.nearness.norm() * feature.direction.norm();
@@ -251,14 +262,14 @@ impl<'a> Transfer<'a> {
     }
 
     /// Looks for a feature near where a `warp` puts it.
-    pub fn look(&self, feature: &Feature, warp: &Warp) -> Sighting {
+    pub fn look(&self, feature: &Feature, warp: &WarpStep) -> Tracking {
         let level = feature.level;
         let image = self.other.level(level);
-        let Some(landing) = self.land(feature, warp) else { return Sighting::OutOfView };
+        let Some(landing) = self.land(feature, warp) else { return Tracking::OutOfView };
         let start = to_level(&landing.pixel, level);
         let last = Vector2::new(image.width, image.height).cast::<f64>().add_scalar(-1.0);
         if start.inf(&(last - start)).min() <= REACH_PX {
-            return Sighting::OutOfView;
+            return Tracking::OutOfView;
         }
         let shift_px = (landing.pixel - feature.pixel).norm() / zoom(level);
         let find = || {
@@ -267,7 +278,7 @@ impl<'a> Transfer<'a> {
             let patch = Patch::read(&self.key.level(level), &place, &axes)?;
             patch.find(&image, &start, MATCH_SIGMA_PX.hypot(SHIFT_SIGMA * shift_px))
         };
-        let Some(PatchMatch { centre, whitening }) = find() else { return Sighting::Missing };
+        let Some(PatchMatch { centre, whitening }) = find() else { return Tracking::Missing };
         let centre = from_level(&centre, level);
         let whitening = whitening / zoom(level);
         let mut normals = whitening;
@@ -282,7 +293,7 @@ impl<'a> Transfer<'a> {
             seen_jacobian: normals * landing.by_warp,
             is_proven: feature.standing == Standing::Proven,
         };
-        Sighting::Found(PatchMatch { centre, whitening }, flow)
+        Tracking::Found(PatchMatch { centre, whitening }, flow)
     }
 }
 
@@ -299,7 +310,7 @@ mod tests {
     fn a_landing_and_its_jacobians_agree() {
         let rig = TestRig::new();
         let grey = rig.film(&[above(0.9, [0.0; 3])]).remove(0);
-        let picture = Picture {
+        let picture = KeptFrame {
             frame: grey.frame(),
             pyramid: &Pyramid::default(),
             twist: Default::default(),
@@ -314,7 +325,7 @@ mod tests {
                 nearness: Vector3::new(0.03, 0.1, -0.9),
             },
         };
-        let land = |views: ViewPair, offset: Vector2<f64>, warp: Warp| {
+        let land = |views: ViewPair, offset: Vector2<f64>, warp: WarpStep| {
             let place = TexturedPlace {
                 centre: Vector2::new(90.0, 70.0) + offset,
                 gradient: 0.0,
@@ -323,12 +334,14 @@ mod tests {
             let feature = Feature::at(&place, 0, &picture, imager).unwrap();
             Transfer::new(picture, picture, imager, &views).land(&feature, &warp).unwrap()
         };
-        let pixel = |views: ViewPair| land(views, Vector2::zeros(), Warp::zeros()).pixel;
-        let Landing { by_warp, by_pixel, .. } = land(views, Vector2::zeros(), Warp::zeros());
+        let pixel = |views: ViewPair| land(views, Vector2::zeros(), WarpStep::zeros()).pixel;
+        let Landing { by_warp, by_pixel, .. } = land(views, Vector2::zeros(), WarpStep::zeros());
         let jacobians = views.jacobians();
 
         assert_jacobian(&by_warp, |warp| land(views, Vector2::zeros(), warp).pixel);
-        assert_jacobian(&(by_pixel * 1e3), |offset| land(views, offset * 1e3, Warp::zeros()).pixel);
+        assert_jacobian(&(by_pixel * 1e3), |offset| {
+            land(views, offset * 1e3, WarpStep::zeros()).pixel
+        });
         assert_jacobian(&(by_warp * jacobians.by_key), |step| {
             pixel(ViewPair { key: moved(&key, step), ..views })
         });

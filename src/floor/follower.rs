@@ -1,6 +1,6 @@
 //! Follows the floor from one keyframe to the next.
 
-use super::album::{Album, LEAST_SIDE_PX, Picture};
+use super::album::{Album, KeptFrame, LEAST_SIDE_PX};
 use super::attempt::{Attempt, FloorMeasurement};
 use super::differentiator::Differentiator;
 use super::feature::Feature;
@@ -45,7 +45,7 @@ pub struct Follower {
 }
 
 /// What is known of a frame that was followed, besides the navigator's state.
-pub struct Followed {
+pub struct FloorStep {
     pub covariance: Matrix6<f64>,
     /// Of the errors since the keyframe.
     pub recent_covariance: Matrix6<f64>,
@@ -58,8 +58,8 @@ impl Follower {
     /// Starts from the keyframe that the `navigator` and the `album` share, and that had this
     /// `fix`.
     pub fn new(mut navigator: Navigator, album: &mut Album, fix: &Fix, view: &FloorView) -> Self {
-        if let Some(witness) = &mut album.witness {
-            witness.develop();
+        if let Some(reference) = &mut album.reference {
+            reference.develop();
         }
         let ground = navigator.set_ground(&fix.plane);
         let mut follower = Self {
@@ -73,7 +73,7 @@ impl Follower {
             failures: 0,
             imu_resumes: 0,
         };
-        follower.ask_the_witness(view, album);
+        follower.ask_the_reference(view, album);
         follower
     }
 
@@ -87,7 +87,7 @@ impl Follower {
         view: &FloorView,
         album: &mut Album,
         lively: &Differentiator,
-    ) -> Result<Followed, Lost> {
+    ) -> Result<FloorStep, Lost> {
         let jolted = self.predict(view, lively);
         let mut outcome = self.measure(view, album, jolted);
         if outcome.is_ok()
@@ -133,11 +133,11 @@ impl Follower {
         view: &FloorView,
         album: &Album,
         jolted: Option<Navigator>,
-    ) -> Result<Followed, Lost> {
+    ) -> Result<FloorStep, Lost> {
         let key = album.key.as_ref().and_then(|key| key.picture()).ok_or(Lost::NoStart)?;
         self.pyramid.build(view.frame, LEAST_SIDE_PX);
         let twist = view.camera_twist(&self.navigator.body_twist().value);
-        let now = Picture { frame: *view.frame, pyramid: &self.pyramid, twist };
+        let now = KeptFrame { frame: *view.frame, pyramid: &self.pyramid, twist };
         let attempt = |navigator| Attempt::new(navigator, &self.features, key, now, view);
         let mut best = attempt(self.navigator.clone()).ok_or(Lost::NoStart)?;
         if !best.search.is_clear()
@@ -166,7 +166,7 @@ impl Follower {
         self.blind = blind;
         self.navigator = navigator;
         let drift = self.terrain.drift_covariance(&views, &self.navigator);
-        Ok(Followed {
+        Ok(FloorStep {
             covariance: self.navigator.pose_covariance() + self.shared + drift,
             recent_covariance: self.navigator.covariance_since_key(),
             is_whole: blind.is_none() && !is_disputed,
@@ -176,10 +176,10 @@ impl Follower {
 
     fn renew(&mut self, view: &FloorView, album: &mut Album) {
         self.take_key(view, album, true);
-        self.ask_the_witness(view, album);
+        self.ask_the_reference(view, album);
     }
 
-    fn ask_the_witness(&mut self, view: &FloorView, album: &Album) {
+    fn ask_the_reference(&mut self, view: &FloorView, album: &Album) {
         let unsure = self.blind.filter(|axis| !self.navigator.is_sure_along(axis));
         let hearing = Hearing::new(album, view.imager, self.views(view).ground);
         let share = hearing.and_then(|hearing| hearing.judge(&mut self.features, unsure));
@@ -187,7 +187,7 @@ impl Follower {
     }
 
     /// While the IMU bridges a gap, every other frame is tried as a new keyframe. Where much of the
-    /// view has long been something else, the floor must first prove itself to a witness.
+    /// view has long been something else, the floor must first prove itself against a reference.
     fn pick_up(&mut self, view: &FloorView, album: &mut Album, lost: Lost) {
         if lost == Lost::Dark && self.failures == 1 {
             self.terrain.note_clean();
@@ -210,11 +210,12 @@ impl Follower {
         }
     }
 
-    /// The present frame becomes the keyframe. The old one `may_witness` if it showed the floor.
-    fn take_key(&mut self, view: &FloorView, album: &mut Album, may_witness: bool) {
+    /// The present frame becomes the keyframe. The old one `may_serve` as the reference if it
+    /// showed the floor.
+    fn take_key(&mut self, view: &FloorView, album: &mut Album, may_serve: bool) {
         let views = self.views(view);
         let twist = view.camera_twist(&self.navigator.body_twist().value);
-        if may_witness {
+        if may_serve {
             album.correct_key(views.key, Matrix6::zeros());
             album.keep(view.frame, views.now, twist, views.ground);
         } else {

@@ -9,10 +9,10 @@ pub const KEYFRAME_CHANGE: f64 = 0.1;
 
 /// A small homography on top of a predicted one: a ray r of the later camera becomes r + W·r. These
 /// are the entries of W by columns, without the last, which is zero.
-pub type Warp = SVector<f64, 8>;
+pub type WarpStep = SVector<f64, 8>;
 pub type WarpMatrix = SMatrix<f64, 8, 8>;
 
-pub fn warp_matrix(warp: &Warp) -> Matrix3<f64> {
+pub fn warp_matrix(warp: &WarpStep) -> Matrix3<f64> {
     Matrix3::identity() + Matrix3::from_iterator(warp.iter().copied().chain([0.0]))
 }
 
@@ -61,7 +61,7 @@ pub struct ViewPair {
     pub ground: Ground,
 }
 
-/// The derivatives of a [`Warp`] by a shift and a turn of each camera, and by the nearness.
+/// The derivatives of a [`WarpStep`] by a shift and a turn of each camera, and by the nearness.
 pub struct WarpJacobians {
     pub by_key: SMatrix<f64, 8, 6>,
     pub by_now: SMatrix<f64, 8, 6>,
@@ -118,7 +118,7 @@ impl ViewPair {
         let rotation = self.now.rotation.to_rotation_matrix().into_inner();
         let warp = |displacement: Matrix3<f64>| {
             let seen = rotation.tr_mul(&displacement) * rotation;
-            Warp::from_column_slice(&(seen - Matrix3::identity() * seen.m33).as_slice()[..8])
+            WarpStep::from_column_slice(&(seen - Matrix3::identity() * seen.m33).as_slice()[..8])
         };
         let mut jacobians = WarpJacobians {
             by_key: SMatrix::zeros(),

@@ -36,7 +36,7 @@ use crate::geometry::{MILLISECOND, Plane, SECOND, Stamp};
 use album::Album;
 use differentiator::{Differentiator, Waypoint};
 use escort::Escort;
-use follower::{Followed, Follower};
+use follower::{FloorStep, Follower};
 use homography::{Ground, KEYFRAME_CHANGE, ViewPair};
 use nalgebra::Matrix6;
 use navigator::Navigator;
@@ -127,7 +127,7 @@ impl Odometer {
         let (Some(follower), Some(earlier)) = (&mut self.follower, &self.differentiator) else {
             return Err(Lost::NoStart);
         };
-        let Followed { covariance, recent_covariance, is_whole, .. } =
+        let FloorStep { covariance, recent_covariance, is_whole, .. } =
             follower.follow(view, &mut self.album, earlier)?;
         let map_from_body = follower.navigator.pose;
         let twist = with_drift(follower.navigator.body_twist());

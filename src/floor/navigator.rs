@@ -4,7 +4,7 @@
 //! floor's plane. It predicts with the IMU where it can, and else at constant velocity.
 
 use super::differentiator::Differentiator;
-use super::evidence::Evidence;
+use super::evidence::FloorEvidence;
 use super::homography::{Ground, ViewPair, WarpMatrix};
 use super::kalman::{ATTITUDE, BodyTwist, Correction, Kalman, POSE, RATE, SURPRISE, TWIST};
 use super::ports::{Fix, ImuFeed};
@@ -319,7 +319,7 @@ impl Navigator {
     fn correct(
         &mut self,
         expected: &ExpectedFloor,
-        evidence: &Evidence,
+        evidence: &FloorEvidence,
     ) -> Option<Correction<STATES>> {
         let rows = &evidence.directions;
         let noise = evidence.covariance + rows * expected.slack * rows.transpose();
@@ -333,7 +333,7 @@ impl Navigator {
     pub fn observe_floor(
         &mut self,
         expected: &ExpectedFloor,
-        evidence: &Evidence,
+        evidence: &FloorEvidence,
         blind: Option<Vector3<f64>>,
     ) -> Option<()> {
         let before = self.kalman.covariance;
@@ -354,7 +354,7 @@ impl Navigator {
     }
 
     /// The angle by which the evidence would tip the plane if it could, beyond its own noise.
-    pub fn bend(&self, expected: &ExpectedFloor, evidence: &Evidence) -> f64 {
+    pub fn bend(&self, expected: &ExpectedFloor, evidence: &FloorEvidence) -> f64 {
         const ANY_SLOPE: Unevenness = Unevenness { height: 0.0, slope: 0.2 };
         let mut free = self.clone();
         free.loosen_ground(ANY_SLOPE);

@@ -1,13 +1,13 @@
 //! Looks for a keyframe's features in another frame, from the coarsest level to the finest.
 
 use super::consensus::{Flow, LEAST_PATCHES, WarpPrior, support};
-use super::feature::{Feature, Sighting, Transfer};
-use super::homography::{ViewPair, Warp};
+use super::feature::{Feature, Tracking, Transfer};
+use super::homography::{ViewPair, WarpStep};
 
 pub struct FloorSearch {
-    pub warp: Warp,
+    pub warp: WarpStep,
     /// One for each feature.
-    pub sightings: Vec<Sighting>,
+    pub trackings: Vec<Tracking>,
     /// Of the features that vote, as are the two counts.
     pub flows: Vec<Flow>,
     /// Those that were found, or are too strong to be missed.
@@ -18,31 +18,36 @@ pub struct FloorSearch {
 }
 
 struct Start {
-    warp: Warp,
+    warp: WarpStep,
     shift_px: f64,
 }
 
 impl FloorSearch {
-    pub fn run(features: &[Feature], transfer: &Transfer, prior: &WarpPrior, start: Warp) -> Self {
+    pub fn run(
+        features: &[Feature],
+        transfer: &Transfer,
+        prior: &WarpPrior,
+        start: WarpStep,
+    ) -> Self {
         let mut warp = start;
-        let mut sightings = Vec::with_capacity(features.len());
+        let mut trackings = Vec::with_capacity(features.len());
         let mut flows = Vec::with_capacity(features.len());
         let mut voters = 0;
         let mut in_view = 0;
         for level in features.chunk_by(|a, b| a.level == b.level) {
             for feature in level {
-                let sighting = transfer.look(feature, &warp);
+                let tracking = transfer.look(feature, &warp);
                 if feature.votes() {
-                    flows.extend(sighting.flow());
-                    voters += usize::from(feature.counts(&sighting));
+                    flows.extend(tracking.flow());
+                    voters += usize::from(feature.counts(&tracking));
                 }
-                in_view += usize::from(feature.counts(&sighting));
-                sightings.push(sighting);
+                in_view += usize::from(feature.counts(&tracking));
+                trackings.push(tracking);
             }
             warp = prior.consensus(&flows, warp);
         }
         let agreeing = support(&flows, &warp);
-        Self { warp, sightings, flows, voters, agreeing, in_view }
+        Self { warp, trackings, flows, voters, agreeing, in_view }
     }
 
     /// So many patches agree that no other motion could do much better.
@@ -59,11 +64,11 @@ impl FloorSearch {
 
     /// Not even a feature without a vote.
     pub fn found_nothing(&self) -> bool {
-        self.sightings.iter().all(|sighting| sighting.flow().is_none())
+        self.trackings.iter().all(|tracking| tracking.flow().is_none())
     }
 
-    pub fn agrees(&self, sighting: &Sighting) -> bool {
-        sighting.flow().is_some_and(|flow| flow.agrees(&self.warp))
+    pub fn agrees(&self, tracking: &Tracking) -> bool {
+        tracking.flow().is_some_and(|flow| flow.agrees(&self.warp))
     }
 
     /// Whether the floor repeats, as tiles do, within the reach of the prior. A sample of the
@@ -80,8 +85,8 @@ impl FloorSearch {
         starts.into_iter().any(|Start { warp: start, shift_px }| {
             // A patch that is wider than the shift may see a moiré, and lead back.
             let mut sample = Vec::new();
-            for (feature, sighting) in features.iter().zip(&self.sightings) {
-                if feature.radius_px() <= shift_px && self.agrees(sighting) {
+            for (feature, tracking) in features.iter().zip(&self.trackings) {
+                if feature.radius_px() <= shift_px && self.agrees(tracking) {
                     sample.push(feature.clone());
                 }
             }

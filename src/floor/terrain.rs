@@ -81,7 +81,8 @@ impl Terrain {
         self.loosen(navigator, Unevenness { height, slope: usual.slope + bend_rad / 2.0 });
     }
 
-    /// Takes the share of a keyframe that moved as the floor does, if there was a witness to that.
+    /// Takes the share of a keyframe that moved as the floor does, if there was a reference to
+    /// that.
     pub fn note_share(&mut self, share: Option<f64>, navigator: &mut Navigator) {
         if share.is_none_or(|share| share > CLEAN_SHARE) {
             self.note_clean();

@@ -1,18 +1,18 @@
 //! Which features are floor. Only a motion that is already known can tell: the floor moves by its
 //! full parallax, a reflection by less, a shadow by none, and a box by more.
 
-use super::album::{Album, Picture, TELLING_PARALLAX, WIDEST_CHANGE};
+use super::album::{Album, KeptFrame, TELLING_PARALLAX, WIDEST_CHANGE};
 use super::consensus::WarpPrior;
-use super::feature::{Feature, Imager, Sighting, Standing, Transfer};
-use super::homography::{Ground, ViewPair, Warp, WarpJacobians, WarpMatrix};
+use super::feature::{Feature, Imager, Standing, Tracking, Transfer};
+use super::homography::{Ground, ViewPair, WarpJacobians, WarpMatrix, WarpStep};
 use super::search::FloorSearch;
 use crate::geometry::covariance::isotropic;
 use crate::geometry::small::inverse;
 use crate::geometry::statistics::mean;
 use nalgebra::{Vector2, Vector3};
 
-/// How well the way from the witness is known: as a share of its length, and at best as a share of
-/// the range and in radians.
+/// How well the way from the reference is known: as a share of its length, and at best as a share
+/// of the range and in radians.
 const WAY_SIGMA: f64 = 0.005;
 const LEAST_WAY_SIGMA: f64 = 0.001;
 /// The χ² of that error is hardly more than its eight dimensions, so a step is not taken for it.
@@ -23,11 +23,11 @@ pub const CLEAN_SHARE: f64 = 0.8;
 const NEIGHBOURS_OF_THE_PROVEN: f64 = 0.5;
 const NEIGHBOURS_OF_THE_UNPROVEN: f64 = 0.8;
 
-/// A new keyframe and the witness.
+/// A new keyframe and the reference.
 pub struct Hearing<'a> {
     views: ViewPair,
-    key: Picture<'a>,
-    witness: Picture<'a>,
+    key: KeptFrame<'a>,
+    reference: KeptFrame<'a>,
     imager: Imager<'a>,
     /// Of the warp, from the errors of the two poses.
     spread: WarpMatrix,
@@ -42,22 +42,22 @@ struct Judged {
 impl<'a> Hearing<'a> {
     pub fn new(album: &'a Album, imager: Imager<'a>, ground: Ground) -> Option<Self> {
         let key = album.key.as_ref()?;
-        let witness = album.witness.as_ref()?;
-        let views = ViewPair { key: key.map_from_camera, now: witness.map_from_camera, ground };
+        let reference = album.reference.as_ref()?;
+        let views = ViewPair { key: key.map_from_camera, now: reference.map_from_camera, ground };
         let WarpJacobians { by_key, by_now, .. } = views.jacobians();
         let sigma_m = views.range() * LEAST_WAY_SIGMA.hypot(WAY_SIGMA * views.parallax());
-        let of_the_way = witness.covariance * 2.0 + isotropic(sigma_m, LEAST_WAY_SIGMA);
+        let of_the_way = reference.covariance * 2.0 + isotropic(sigma_m, LEAST_WAY_SIGMA);
         let spread = by_key * key.covariance * 2.0 * by_key.transpose()
             + by_now * of_the_way * by_now.transpose()
             + views.slack();
-        Some(Self { views, key: key.picture()?, witness: witness.picture()?, imager, spread })
+        Some(Self { views, key: key.picture()?, reference: reference.picture()?, imager, spread })
     }
 
     fn transfer(&self, views: &ViewPair) -> Transfer<'a> {
-        Transfer::new(self.key, self.witness, self.imager, views)
+        Transfer::new(self.key, self.reference, self.imager, views)
     }
 
-    /// Looks for the features in the witness. One votes if it is where the floor would be, and so
+    /// Looks for the features in the reference. One votes if it is where the floor would be, and so
     /// are most around it. Along an `unsure` axis of the map the way proves nothing, so no feature
     /// that sees a motion along it votes. Returns the share that agrees.
     pub fn judge(&self, features: &mut [Feature], unsure: Option<Vector3<f64>>) -> Option<f64> {
@@ -65,12 +65,12 @@ impl<'a> Hearing<'a> {
         (views.change() < WIDEST_CHANGE).then_some(())?;
         let by_now = views.jacobians().by_now;
         let prior = WarpPrior { information: inverse(&self.spread)?, gate: WAY_GATE };
-        let search = FloorSearch::run(features, &self.transfer(views), &prior, Warp::zeros());
+        let search = FloorSearch::run(features, &self.transfer(views), &prior, WarpStep::zeros());
 
         let mut judged = Vec::new();
-        for (feature, sighting) in features.iter().zip(&search.sightings) {
-            if feature.counts(sighting) {
-                let agrees = search.agrees(sighting);
+        for (feature, tracking) in features.iter().zip(&search.trackings) {
+            if feature.counts(tracking) {
+                let agrees = search.agrees(tracking);
                 judged.push(Judged { pixel: feature.pixel, level: feature.level, agrees });
             }
         }
@@ -80,17 +80,17 @@ impl<'a> Hearing<'a> {
             * (views.now.translation.vector - views.key.translation.vector);
         let needs_proof = share < CLEAN_SHARE && views.parallax() > TELLING_PARALLAX;
         let unsure = unsure.map(|axis| by_now.fixed_columns::<3>(0) * axis);
-        for (feature, sighting) in features.iter_mut().zip(&search.sightings) {
+        for (feature, tracking) in features.iter_mut().zip(&search.trackings) {
             feature.standing = Standing::Stray;
 
-            if !search.agrees(sighting) || unsure.is_some_and(|warp| sighting.sees(&warp)) {
+            if !search.agrees(tracking) || unsure.is_some_and(|warp| tracking.sees(&warp)) {
                 continue;
             }
             let neighbours = share_agreeing_near(feature, &judged);
-            if neighbours >= NEIGHBOURS_OF_THE_PROVEN && has_parallax(feature, sighting, &afar) {
+            if neighbours >= NEIGHBOURS_OF_THE_PROVEN && has_parallax(feature, tracking, &afar) {
                 feature.standing = Standing::Proven;
             } else if neighbours >= NEIGHBOURS_OF_THE_UNPROVEN
-                && !(needs_proof && sighting.sees(&way))
+                && !(needs_proof && tracking.sees(&way))
             {
                 feature.standing = Standing::Unproven;
             }
@@ -108,7 +108,7 @@ impl<'a> Hearing<'a> {
         for still in [views.without_parallax(), ViewPair { now: views.key, ..views }] {
             let transfer = self.transfer(&still);
             for feature in features.iter_mut() {
-                if transfer.look(feature, &Warp::zeros()).flow().is_some() {
+                if transfer.look(feature, &WarpStep::zeros()).flow().is_some() {
                     feature.standing = Standing::Stray;
                 }
             }
@@ -121,8 +121,8 @@ pub fn dismiss_the_strays(features: &mut [Feature], search: &FloorSearch, views:
     if views.parallax() < TELLING_PARALLAX {
         return;
     }
-    for (feature, sighting) in features.iter_mut().zip(&search.sightings) {
-        if sighting.flow().is_some() && !search.agrees(sighting) {
+    for (feature, tracking) in features.iter_mut().zip(&search.trackings) {
+        if tracking.flow().is_some() && !search.agrees(tracking) {
             feature.standing = Standing::Stray;
         }
     }
@@ -138,8 +138,8 @@ fn share_agreeing_near(feature: &Feature, judged: &[Judged]) -> f64 {
 }
 
 /// Whether it was found where neither a far thing nor a part of the vehicle would be.
-fn has_parallax(feature: &Feature, sighting: &Sighting, afar: &Transfer) -> bool {
-    let far = afar.land(feature, &Warp::zeros());
-    sighting.is_away_from(&feature.pixel)
-        && far.is_some_and(|far| sighting.is_away_from(&far.pixel))
+fn has_parallax(feature: &Feature, tracking: &Tracking, afar: &Transfer) -> bool {
+    let far = afar.land(feature, &WarpStep::zeros());
+    tracking.is_away_from(&feature.pixel)
+        && far.is_some_and(|far| tracking.is_away_from(&far.pixel))
 }

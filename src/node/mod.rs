@@ -15,6 +15,7 @@ mod parameters;
 mod port;
 mod publishers;
 mod queue;
+mod receipts;
 mod registrar;
 mod reporter;
 mod services;

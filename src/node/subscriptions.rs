@@ -6,6 +6,7 @@
 use super::clock::{Clock, Tick};
 use super::feed::{Delivered, Delivery, Feed};
 use super::queue::{Queue, Queued};
+use super::receipts::{Receipt, Receipts};
 use super::topics::{TopicName, Topics};
 use crate::formats::image::Transport;
 use crate::formats::messages::{
@@ -13,10 +14,8 @@ use crate::formats::messages::{
     TfMessage, TwistStamped,
 };
 use crate::formats::settings::config::{Config, Qos, Transports};
-use crate::geometry::Stamp;
 use crate::pipeline::Role;
 use r2r::Node;
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -25,16 +24,6 @@ const LOOK_EVERY: Duration = Duration::from_millis(50);
 /// How many messages the middleware keeps: of a sensor, and of the rest of the vehicle.
 const SENSOR_DEPTH: usize = 5;
 const VEHICLE_DEPTH: usize = 100;
-/// One form of an image is never so many images behind the other.
-const REMEMBERED_IMAGES: usize = 32;
-
-/// An image's stamp, and the way by which it came.
-#[derive(Clone, Copy, PartialEq)]
-struct Receipt {
-    stamp: Stamp,
-    role: Role,
-    delivery: Delivery,
-}
 
 pub struct Subscriptions {
     /// Images come last, after what they need.
@@ -43,8 +32,7 @@ pub struct Subscriptions {
     ticks: Option<Feed>,
     clock: Arc<Clock>,
     last_look: Instant,
-    /// The last images, to know one that comes by two ways.
-    recent: VecDeque<Receipt>,
+    receipts: Receipts,
 }
 
 impl Subscriptions {
@@ -100,7 +88,7 @@ impl Subscriptions {
             ticks = Some(Feed::new(node, topic, Tick::TYPE, [BestEffort; 2], VEHICLE_DEPTH)?);
         }
         let clock = Arc::clone(clock);
-        Ok(Self { feeds, ticks, clock, last_look: Instant::now(), recent: VecDeque::new() })
+        Ok(Self { feeds, ticks, clock, last_look: Instant::now(), receipts: Receipts::default() })
     }
 
     /// Waits for messages, and passes them on.
@@ -114,7 +102,7 @@ impl Subscriptions {
             while let Some(Delivered { delivery, bytes }) = feed.take() {
                 if matches!(role, Role::Image(_)) {
                     let stamp = Header::decode(&bytes).unwrap_or_default().stamp();
-                    if came_by_another_way(&mut self.recent, Receipt { stamp, role, delivery }) {
+                    if !self.receipts.admit(Receipt { stamp, role, delivery }) {
                         continue;
                     }
                 }
@@ -132,13 +120,4 @@ impl Subscriptions {
             self.last_look = Instant::now();
         }
     }
-}
-
-/// A stamp that comes twice by the same way is the camera's fault, and the pipeline names it.
-fn came_by_another_way(recent: &mut VecDeque<Receipt>, receipt: Receipt) -> bool {
-    let came =
-        !recent.contains(&receipt) && recent.iter().any(|other| other.stamp == receipt.stamp);
-    recent.truncate(REMEMBERED_IMAGES);
-    recent.push_front(receipt);
-    came
 }

@@ -25,17 +25,17 @@ const FROZEN_AFTER: Stamp = 500 * MILLISECOND;
 /// A view cannot stay the same while the camera turns this fast, in rad/s.
 const TURNING: f64 = 0.3;
 
-type PixelRun = [u8; RUN_PX];
+type RowPiece = [u8; RUN_PX];
 
 /// How two frames differ, where they are neither black nor white.
 #[derive(Clone, Copy, Default)]
-struct Change {
+struct FrameChange {
     mean: f64,
     unchanged_share: f64,
 }
 
-impl Change {
-    fn between(earlier: &[PixelRun], later: &[PixelRun]) -> Option<Self> {
+impl FrameChange {
+    fn between(earlier: &[RowPiece], later: &[RowPiece]) -> Option<Self> {
         let mut runs = 0.0;
         let mut sum = Self::default();
         for (earlier, later) in earlier.iter().zip(later) {
@@ -59,9 +59,9 @@ impl Change {
 #[derive(Default)]
 pub struct Repeats {
     /// The last frame that was new: its runs, its stamp, and how it differed from the one before.
-    runs: Vec<PixelRun>,
+    runs: Vec<RowPiece>,
     stamp: Stamp,
-    change: Change,
+    change: FrameChange,
     live_frames: u32,
     /// It has stayed in view for long, and was believed.
     has_rested: bool,
@@ -75,7 +75,7 @@ impl Repeats {
     /// `rate` is the camera's by a gyro, in rad/s.
     pub fn admit(&mut self, frame: &Frame, stamp: Stamp, rate: Option<f64>) -> Result<(), Reason> {
         let runs = sample(frame);
-        let change = Change::between(&self.runs, &runs);
+        let change = FrameChange::between(&self.runs, &runs);
         let least_change = ENCODER_CHANGE.min(ENCODER_SHARE * self.change.mean);
         if change.is_none_or(|change| change.mean > least_change) {
             self.is_noiseless |= self.has_rested && change.is_some_and(|it| it.is_quiet());
@@ -100,7 +100,7 @@ impl Repeats {
     }
 }
 
-fn sample(frame: &Frame) -> Vec<PixelRun> {
+fn sample(frame: &Frame) -> Vec<RowPiece> {
     let mut runs = Vec::with_capacity(GRID_RUNS * GRID_RUNS);
     for band in 0..GRID_RUNS {
         let row = frame.row((2 * band + 1) * frame.height / (2 * GRID_RUNS));
@@ -108,4 +108,38 @@ fn sample(frame: &Frame) -> Vec<PixelRun> {
         runs.extend(chunks.iter().step_by(chunks.len().div_ceil(GRID_RUNS).max(1)));
     }
     runs
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SIDE: usize = 64;
+    const PERIOD: Stamp = 20 * MILLISECOND;
+
+    /// What becomes of each of these views, of which different numbers share no pixel.
+    fn outcomes(views: impl Iterator<Item = usize>, rate: Option<f64>) -> Vec<Option<Reason>> {
+        let mut repeats = Repeats::default();
+        let mut outcomes = Vec::new();
+        for (view, index) in views.zip(1..) {
+            let pixels: Vec<u8> = (0..SIDE * SIDE).map(|n| (20 + (n + view) % 200) as u8).collect();
+            let frame = Frame::new(&pixels, SIDE, SIDE, SIDE).unwrap();
+            outcomes.push(repeats.admit(&frame, index * PERIOD, rate).err());
+        }
+        outcomes
+    }
+
+    #[test]
+    fn a_live_camera_that_stops_changing_is_frozen_after_half_a_second() {
+        let outcomes = outcomes((0..50).map(|n| n.min(9)), None);
+        assert!(outcomes[..10].iter().all(Option::is_none));
+        assert!(outcomes[10..35].iter().all(|it| *it == Some(Reason::Repeated)));
+        assert!(outcomes[35..].iter().all(|it| *it == Some(Reason::Frozen)));
+    }
+
+    #[test]
+    fn a_still_image_is_believed_unless_the_gyro_turns() {
+        assert!(outcomes((0..50).map(|_| 0), Some(0.0)).iter().all(Option::is_none));
+        assert_eq!(outcomes((0..50).map(|_| 0), Some(1.0))[49], Some(Reason::Frozen));
+    }
 }
