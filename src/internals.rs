@@ -118,6 +118,7 @@ impl LoadedFlight {
                 place: Default::default(),
                 header: &Default::default(),
                 frame: *frame,
+                camera_stamp: stamp,
                 stamp,
                 body_from_camera,
                 has_restarted: false,

@@ -47,6 +47,8 @@ class Simulator:
         self.armed, self.stopped = False, False
         self.said: list[str] = []
         self.track: list[Truth] = []
+        # When the autopilot passed each ODOMETRY of the node's on to us.
+        self.fed: list[float] = []
         if not self.link.wait_heartbeat(timeout=60):
             raise TimeoutError("the simulator sends no heartbeat; see simulator.log")
         listener = threading.Thread(target=self.listen)
@@ -57,16 +59,18 @@ class Simulator:
     def listen(self) -> None:
         while not self.stopped:
             message = self.link.recv_match(blocking=True, timeout=0.2)
-            if message is None or message.get_srcComponent() != 1:
+            if message is None:
                 continue
-            if message.get_msgId() == self.truth_message:
+            if message.get_type() == "STATUSTEXT":
+                self.said.append(message.text)
+            elif message.get_srcComponent() != 1:
+                if message.get_type() == "ODOMETRY":
+                    self.fed.append(time.monotonic())
+            elif message.get_msgId() == self.truth_message:
                 self.note(*self.read_truth(message))
             elif message.get_type() == "HEARTBEAT":
                 self.armed = bool(message.base_mode & common.MAV_MODE_FLAG_SAFETY_ARMED)
-            elif message.get_type() == "STATUSTEXT":
-                self.said.append(message.text)
-
-    def note(
+            def note(
         self, rounded_down: np.ndarray, cell: np.ndarray, velocity_ned: Sequence[float], q: Sequence[float]
     ) -> None:
         self.start = rounded_down + cell / 2 if self.start is None else self.start
@@ -146,9 +150,10 @@ class ArduCopter(Simulator):
     )
 
     def __init__(
-        self, source: Path, folder: Path, stack: ExitStack, parameters: str = "arducopter.parm"
+        self, source: Path, folder: Path, stack: ExitStack, shipped: str, others: dict[str, int]
     ) -> None:
-        defaults = f"{source}/Tools/autotest/default_params/copter.parm,{ROOT}/config/{parameters}"
+        (folder / "others.parm").write_text("".join(f"{name} {value}\n" for name, value in others.items()))
+        defaults = f"{source}/Tools/autotest/default_params/copter.parm,{ROOT}/config/{shipped},others.parm"
         words = [
             source / "build/sitl/bin/arducopter",
             "--model",

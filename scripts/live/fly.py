@@ -119,8 +119,16 @@ class Flight:
             [1e3 * np.linalg.norm((true - goal)[:2]) for phase, _, true, goal in self.log if phase in phases]
         )
 
+    def longest_gap_ms(self) -> float:
+        """In the node's ODOMETRY, from the take-off to the landing, but for the dark spell."""
+        times = {phase: [row[1] for row in self.log if row[0] == phase] for phase in ("arm", "dark", "land")}
+        lit = (times["arm"][-1], times["dark"][0]), (times["dark"][-1], times["land"][-1])
+        fed = self.simulator.fed
+        return 1e3 * max(np.diff([a, *(it for it in fed if a < it < b), b]).max() for a, b in lit)
+
     def scores(self) -> dict[str, float]:
-        return {
+        gap = {"longest_gap_ms": self.longest_gap_ms()} if self.simulator.fed else {}
+        return gap | {
             "hover_rms_mm": np.sqrt(np.mean(self.errors_mm("hover") ** 2)),
             "square_rms_mm": np.sqrt(np.mean(self.errors_mm("square") ** 2)),
             "dark_worst_mm": self.errors_mm("dark", "after the dark").max(),
@@ -152,14 +160,15 @@ def camera(
 
     def show(is_dark: bool) -> None:
         truth = simulator.truth
-        if truth and truth.stamp not in client.sent and renderer.stdin and renderer.stdout:
+        stamp = truth.stamp - round(arguments.early * 1e9) if truth else 0
+        if truth and stamp not in client.sent and renderer.stdin and renderer.stdout:
             renderer.stdin.write(
                 " ".join(map(str, [*(start + truth.position), *truth.attitude.as_quat()])).encode() + b"\n"
             )
             renderer.stdin.flush()
             pixels = np.frombuffer(renderer.stdout.read(SIZE[0] * SIZE[1]), np.uint8) * (not is_dark)
             header = types["std_msgs/msg/Header"](
-                types["builtin_interfaces/msg/Time"](*divmod(truth.stamp, bags.SECOND)), "camera"
+                types["builtin_interfaces/msg/Time"](*divmod(stamp, bags.SECOND)), "camera"
             )
             image = types[bags.IMAGE](header, *SIZE, "mono8", 0, SIZE[1], pixels)
             client.send(bags.Record("", bags.IMAGE, 0, bytes(bags.TYPES.serialize_cdr(image, bags.IMAGE))))
@@ -241,6 +250,9 @@ def main() -> int:
         action="store_true",
         help="ArduCopter flies on GPS, and lands by LANDING_TARGET on a sheet 0.9 m away",
     )
+    parser.add_argument("--baud", type=int, help="connect the node through a serial line of this speed")
+    parser.add_argument("--gyro-filter", type=int, default=20, help="ArduCopter's INS_GYRO_FILTER, in Hz")
+    parser.add_argument("--early", type=float, default=0, help="stamp the images so many seconds early")
     parser.add_argument("--renderer", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--node", type=Path, default=NODE, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -266,15 +278,16 @@ def main() -> int:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         (folder / "simulator.log").symlink_to(out / "simulator.log")
-        simulator = (
-            Px4(source, folder, stack)
-            if is_px4
-            else ArduCopter(
-                source, folder, stack, "arducopter_landing.parm" if arguments.landing else "arducopter.parm"
-            )
-        )
+        shipped = "arducopter_landing.parm" if arguments.landing else "arducopter.parm"
+        # The simulator takes the time on the wire off by this baud rate, whatever carries the bytes.
+        others = {"INS_GYRO_FILTER": arguments.gyro_filter, "SERIAL1_BAUD": arguments.baud or 1_500_000}
+        simulator = Px4(source, folder, stack) if is_px4 else ArduCopter(source, folder, stack, shipped, others)
+        url = simulator.node_url
+        if arguments.baud:
+            stack.enter_context(running([sys.executable, "-m", "live.wire", folder / "tty", arguments.baud, url]))
+            url = f"serial:{folder}/tty:{arguments.baud}"
         link = {
-            "url": simulator.node_url,
+            "url": url,
             "origin": [*HOME],
             "odometry": not arguments.landing,
             "target": arguments.landing,

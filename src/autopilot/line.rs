@@ -4,9 +4,10 @@ use crate::formats::settings::config::MavlinkConfig;
 use crate::formats::settings::url::Url;
 
 /// The lengths of the whole frames.
-const ODOMETRY_BYTES: f64 = 245.0;
+pub const ODOMETRY_BYTES: f64 = 245.0;
 const TARGET_BYTES: f64 = 72.0;
-const IMU_BYTES: f64 = 75.0;
+pub const HIGHRES_IMU_BYTES: f64 = 75.0;
+pub const RAW_IMU_BYTES: f64 = 41.0;
 /// The share of a serial line that we may take in each direction. The rest is for other traffic.
 const LINE_SHARE: f64 = 0.6;
 /// A byte on a serial line takes a start bit and a stop bit too.
@@ -35,9 +36,14 @@ impl Line {
         }
     }
 
-    /// How long an ODOMETRY is on the wire.
-    pub fn odometry_s(&self) -> f64 {
-        ODOMETRY_BYTES / self.bytes_a_second
+    /// An autopilot's own USB port ignores the baud rate.
+    pub fn over_usb(self) -> Self {
+        Self { bytes_a_second: f64::INFINITY, ..self }
+    }
+
+    /// How long a frame is on the wire.
+    pub fn transit_s(&self, bytes: f64) -> f64 {
+        bytes / self.bytes_a_second
     }
 
     /// The least time between two frames whose estimates are sent.
@@ -46,6 +52,6 @@ impl Line {
     }
 
     pub fn imu_rate_hz(&self) -> f64 {
-        ENOUGH_IMU_HZ.min(LINE_SHARE * self.bytes_a_second / IMU_BYTES)
+        ENOUGH_IMU_HZ.min(LINE_SHARE * self.bytes_a_second / HIGHRES_IMU_BYTES)
     }
 }

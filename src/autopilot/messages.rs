@@ -15,6 +15,10 @@ fn ned_from_enu() -> Pose {
     pose_from_rpy([0.0; 3], [PI, 0.0, FRAC_PI_2])
 }
 
+pub fn north_east_down(map_from_body: &Pose) -> Vector3<f32> {
+    (ned_from_enu() * map_from_body).translation.vector.cast()
+}
+
 pub fn flipped(vector: Vector3<f64>) -> Vector3<f64> {
     Vector3::new(vector.x, -vector.y, -vector.z)
 }
@@ -122,6 +126,12 @@ pub fn heartbeat() -> MavMessage {
         custom_mode: 0,
         mavlink_version: 3,
     })
+}
+
+/// Its 50 characters hold our name and up to 41 of the `text`.
+pub fn status_text(severity: MavSeverity, text: &str) -> MavMessage {
+    let text = format!("pnp_obs: {text:.41}").as_str().into();
+    MavMessage::STATUSTEXT(STATUSTEXT_DATA { severity, text, ..Default::default() })
 }
 
 pub fn timesync_reply(to: Address, request: &TIMESYNC_DATA, now: Stamp) -> MavMessage {

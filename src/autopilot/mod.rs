@@ -3,6 +3,8 @@
 //! clock.
 #![cfg_attr(not(feature = "ros"), allow(dead_code))]
 
+mod announcer;
+mod following;
 mod framing;
 mod identity;
 mod line;
@@ -24,10 +26,12 @@ use crate::formats::settings::url::Url;
 use crate::geometry::covariance::Angles;
 use crate::geometry::{Stamp, nanoseconds};
 use crate::inertial::ImuSample;
-use crate::pipeline::Hazard;
+use crate::inertial::harm::Harm;
 use crate::pipeline::status::Status;
+use crate::pipeline::{Clearance, Hazard};
+use announcer::Announcer;
 use identity::{Address, Firmware};
-use line::Line;
+use line::{Line, ODOMETRY_BYTES};
 use mavlink::MavHeader;
 use mavlink::dialects::common::{MavComponent, MavMessage};
 use pacing::{Pacer, Product, ResetCounter};
@@ -50,7 +54,7 @@ pub enum Offer {
         stamp: Stamp,
         target: Box<Target>,
     },
-    Hazard(Option<Hazard>),
+    Clearance(Clearance),
 }
 
 pub struct Link {
@@ -60,7 +64,8 @@ pub struct Link {
     /// The system ids of other autopilots that were heard.
     others: BTreeSet<u8>,
     reboots: u32,
-    hazard: Option<Hazard>,
+    clearance: Clearance,
+    announcer: Announcer,
     requests: Requests,
     pacer: Pacer,
     resets: ResetCounter,
@@ -75,7 +80,8 @@ impl Link {
             peer: None,
             others: BTreeSet::new(),
             reboots: 0,
-            hazard: None,
+            clearance: Clearance::default(),
+            announcer: Announcer::default(),
             requests: Requests::default(),
             pacer: Pacer::default(),
             resets: ResetCounter::default(),
@@ -89,6 +95,12 @@ impl Link {
             self.peer.as_ref().map_or(self.config.system.max(1), |peer| peer.address.system);
         let component_id = MavComponent::MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY as u8;
         MavHeader { system_id: system.into(), component_id, sequence }
+    }
+
+    /// The port has been opened.
+    pub fn note_port(&mut self, is_usb: bool) {
+        let line = Line::new(&self.config);
+        self.line = if is_usb { line.over_usb() } else { line };
     }
 
     pub fn is_from_the_autopilot(&self, header: &MavHeader) -> bool {
@@ -111,7 +123,7 @@ impl Link {
         }
         let peer = self.peer.as_mut()?;
         if peer.has_rebooted(message) {
-            peer.start_again(&self.config);
+            peer.start_again(&self.config, now);
             self.reboots += 1;
         }
         if let MavMessage::TIMESYNC(request) = message
@@ -119,7 +131,7 @@ impl Link {
         {
             self.outbox.push(messages::timesync_reply(peer.address, request, now));
         }
-        let sample = peer.take(message, now);
+        let sample = peer.take(message, self.line, now);
         if self.config.imu { sample } else { None }
     }
 
@@ -139,13 +151,25 @@ impl Link {
 
     pub fn offer(&mut self, offer: Offer, now: Stamp) {
         let message = match offer {
-            Offer::Hazard(hazard) => return self.hazard = hazard,
+            Offer::Clearance(clearance) => {
+                if clearance.guessed_offset.is_some() {
+                    self.pacer.forget_the_delays();
+                }
+                return self.clearance = clearance;
+            }
             Offer::Odometry { stamp, odometry, angles } => {
                 self.odometry(stamp, &odometry, angles, now)
             }
             Offer::Target { stamp, target } => self.target(stamp, &target, now),
         };
         self.outbox.extend(message);
+    }
+
+    /// Silence keeps an autopilot from arming. One that flies is left without us only if that is
+    /// the lesser evil.
+    fn withholding(&self) -> Option<Hazard> {
+        let is_armed = self.peer.as_ref().is_some_and(|peer| peer.is_armed);
+        self.clearance.hazard.filter(|hazard| !is_armed || hazard.harm() == Harm::Dangerous)
     }
 
     fn odometry(
@@ -158,11 +182,14 @@ impl Link {
         // An autopilot trusts all directions alike, and would be told what its own IMU has felt.
         let seen = odometry.seen_twist.as_ref()?;
         self.resets.note(stamp, odometry);
-        let is_wanted = self.config.odometry && self.hazard.is_none();
+        let stamp = stamp + self.clearance.guessed_offset.unwrap_or(0);
+        let is_wanted = self.config.odometry && self.withholding().is_none();
         if !is_wanted || !self.pacer.admit(Product::Odometry, stamp, self.line, now) {
             return None;
         }
-        let peer = self.listening(now)?;
+        let peer = self.peer.as_mut().filter(|peer| !peer.is_silent(now))?;
+        peer.following.note_ours(stamp, messages::north_east_down(&odometry.map_from_body));
+        self.announcer.note_sent(odometry.source, now);
         // PX4 takes its delay off the time of arrival at first, and off this stamp once the clocks
         // are synchronised.
         let stamp = stamp + nanoseconds(peer.parameters.px4_delay_s());
@@ -170,7 +197,9 @@ impl Link {
     }
 
     fn target(&mut self, stamp: Stamp, target: &Target, now: Stamp) -> Option<MavMessage> {
-        let is_wanted = self.config.target && self.hazard != Some(Hazard::Setup);
+        let stamp = stamp + self.clearance.guessed_offset.unwrap_or(0);
+        let is_cleared = matches!(self.withholding(), None | Some(Hazard::TiltedMap { .. }));
+        let is_wanted = self.config.target && is_cleared;
         if !is_wanted || !self.pacer.admit(Product::Target, stamp, self.line, now) {
             return None;
         }
@@ -191,11 +220,24 @@ impl Link {
         if let Some(peer) = &mut self.peer
             && peer.is_silent(now)
         {
-            peer.start_again(&self.config);
+            peer.start_again(&self.config, now);
         }
         let peer = self.peer.as_mut().filter(|peer| !peer.is_silent(now));
+        if let Some(peer) = peer.as_ref().filter(|_| self.config.odometry) {
+            self.outbox.extend(self.announcer.fault_text(&self.clearance, peer.is_armed, now));
+            self.outbox.extend(self.announcer.source_text(now));
+        }
         self.outbox.extend(self.requests.due(peer, &self.config, self.line, now));
         std::mem::take(&mut self.outbox)
+    }
+
+    /// The delay that the autopilot must be told of. It is unknown while the stamps are guessed.
+    fn delay_s(&self, firmware: Firmware) -> Option<f64> {
+        Some(match firmware {
+            // It takes the time on the wire off, and the jitter, which leaves the least delay.
+            Firmware::ArduPilot => self.pacer.delay_s(0.05)?,
+            Firmware::Px4 => self.pacer.delay_s(0.5)? + self.line.transit_s(ODOMETRY_BYTES),
+        })
     }
 
     /// What the link has to add to the diagnostics.
@@ -211,14 +253,15 @@ impl Link {
             });
             return status;
         };
-        // ArduPilot removes the jitter from our stamps, which leaves the least delay. PX4 starts
-        // with the usual one.
-        let delay_s = self.pacer.delay_s(if peer.firmware == Firmware::Px4 { 0.5 } else { 0.1 });
+        let delay_s = self.delay_s(peer.firmware);
+        let apart_m = peer.following.apart_m(now);
         let findings = &mut status.findings;
-        match self.hazard {
-            Some(Hazard::Setup) => findings.push(Finding::FeedWithheld),
-            Some(Hazard::TiltedMap) if self.config.odometry => findings.push(Finding::MapNotLevel),
-            _ => {}
+        findings.extend(peer.parameters.unanswered());
+        match self.withholding() {
+            Some(Hazard::TiltedMap { .. }) if !self.config.odometry => {}
+            Some(Hazard::TiltedMap { .. }) => findings.push(Finding::MapNotLevel),
+            Some(_) => findings.push(Finding::FeedWithheld),
+            None => {}
         }
         findings.extend(self.pacer.stale_age_s().map(|age_s| Finding::StampsStale { age_s }));
         let wrong = peer.parameters.wrong(delay_s);
@@ -235,6 +278,18 @@ impl Link {
         }
         if !systems.is_empty() && self.config.system == 0 {
             findings.push(Finding::SeveralAutopilots { systems });
+        }
+        if self.config.imu && peer.withholds_its_imu(now) {
+            findings.push(Finding::NoAutopilotImu { rate_hz: peer.imu_rate_hz(now) });
+        }
+        if self.config.odometry && !peer.following.follows(now) {
+            findings.push(match apart_m {
+                Some(apart_m) => Finding::AutopilotParted { apart_m },
+                None => Finding::AutopilotNotFollowing,
+            });
+        }
+        if let Some(apart_m) = apart_m {
+            status.add("mavlink.apart_m", format_args!("{apart_m:.3}"));
         }
         status
             .add("mavlink.autopilot", format!("{}, system {}", peer.firmware, peer.address.system));

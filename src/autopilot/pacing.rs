@@ -28,7 +28,7 @@ pub struct Pacer {
     /// The stamps of the last of each that were sent.
     odometry_sent: Stamp,
     target_sent: Stamp,
-    /// From the last few images' stamps to the autopilot, the newest first.
+    /// From the last few images' stamps to their sending, the newest first.
     delays_s: VecDeque<f64>,
     /// How many estimates in a row were too old to send, and the age of the last.
     stale_count: usize,
@@ -53,8 +53,12 @@ impl Pacer {
         }
         self.stale_count = 0;
         self.delays_s.truncate(DELAYS_KEPT);
-        self.delays_s.push_front(seconds(now - stamp) + line.odometry_s());
+        self.delays_s.push_front(seconds(now - stamp));
         true
+    }
+
+    pub fn forget_the_delays(&mut self) {
+        self.delays_s.clear();
     }
 
     /// The delay that this `share` of the estimates stay under, once enough have been sent.

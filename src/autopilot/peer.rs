@@ -1,22 +1,27 @@
 //! What is known of the autopilot since it last started: its clock, its parameters and its own
 //! pose.
 
+use super::following::Following;
 use super::identity::{Address, Firmware};
+use super::line::{HIGHRES_IMU_BYTES, Line, RAW_IMU_BYTES};
 use super::messages;
 use super::parameters::AutopilotParameters;
 use crate::formats::settings::config::MavlinkConfig;
 use crate::geometry::history::History;
-use crate::geometry::{MILLISECOND, Pose, SECOND, Stamp, pose_from};
+use crate::geometry::latency::QuickestArrival;
+use crate::geometry::{MILLISECOND, Pose, SECOND, Stamp, nanoseconds, pose_from};
 use crate::inertial::{GRAVITY, ImuSample};
-use mavlink::dialects::common::{MavFrame, MavMessage};
+use mavlink::dialects::common::{MavFrame, MavMessage, MavModeFlag};
 use nalgebra::Vector3;
 
 /// An autopilot sends a heartbeat every second. After this long with nothing, it is gone.
 const AUTOPILOT_SILENCE: Stamp = 3 * SECOND;
-/// The clocks are compared over this long, which is too short for them to drift.
-const CLOCK_SPAN: Stamp = 2 * SECOND;
-/// More than that span holds at the highest rate that an autopilot sends at.
-const MOST_ARRIVALS: usize = 2048;
+/// More than a second holds at the highest rate that an autopilot sends at.
+const MOST_POSES: usize = 1024;
+/// By this long after it was first heard, it has been asked for its IMU twice.
+const IMU_DUE: Stamp = 5 * SECOND;
+/// Fewer readings a second cannot follow a vehicle's turns.
+const SLOWEST_IMU_HZ: f64 = 15.0;
 /// Its own pose serves to place a target that was seen this near in time.
 const NEAREST_POSE: Stamp = 100 * MILLISECOND;
 
@@ -26,10 +31,13 @@ pub struct Peer {
     /// The last time that it was heard, and that it sent HIGHRES_IMU.
     pub heard: Stamp,
     highres_heard: Option<Stamp>,
+    first_heard: Stamp,
     pub has_origin: bool,
+    pub is_armed: bool,
     pub parameters: AutopilotParameters,
-    /// By when it came, each IMU reading's time on the autopilot's clock.
-    readings: History<Stamp>,
+    pub following: Following,
+    /// Of its IMU's readings.
+    readings: QuickestArrival,
     /// By when it came, each of its own estimates, in its own frames.
     poses: History<Pose>,
 }
@@ -41,16 +49,21 @@ impl Peer {
             firmware,
             heard: now,
             highres_heard: None,
+            first_heard: now,
             has_origin: false,
+            is_armed: false,
+            following: Following::default(),
             parameters: AutopilotParameters::new(firmware, config),
-            readings: History::new(CLOCK_SPAN, MOST_ARRIVALS),
-            poses: History::new(SECOND, MOST_ARRIVALS),
+            readings: QuickestArrival::default(),
+            poses: History::new(SECOND, MOST_POSES),
         }
     }
 
-    /// Forgets all that a reboot may have changed.
-    pub fn start_again(&mut self, config: &MavlinkConfig) {
-        *self = Self::new(self.address, self.firmware, config, self.heard);
+    /// Forgets all that a reboot may have changed. It may still be flying, as its heartbeat will
+    /// tell.
+    pub fn start_again(&mut self, config: &MavlinkConfig, now: Stamp) {
+        let fresh = Self::new(self.address, self.firmware, config, now);
+        *self = Self { heard: self.heard, is_armed: self.is_armed, ..fresh };
     }
 
     pub fn is_silent(&self, now: Stamp) -> bool {
@@ -59,20 +72,24 @@ impl Peer {
 
     /// Whether a message shows that its clock has started again.
     pub fn has_rebooted(&self, message: &MavMessage) -> bool {
-        let Some(last) = self.readings.last() else { return false };
-        self.reading(message).is_some_and(|reading| reading.stamp < last.value - SECOND)
+        let Some(last) = self.readings.last_sent() else { return false };
+        self.reading(message).is_some_and(|reading| reading.stamp < last - SECOND)
     }
 
-    /// Takes a message of the autopilot's. An IMU reading is returned, in ROS's axes and on ROS's
-    /// clock.
-    pub fn take(&mut self, message: &MavMessage, now: Stamp) -> Option<ImuSample> {
+    /// Takes a message of the autopilot's. An IMU reading is returned, in ROS's axes and stamped by
+    /// ROS's clock with the time at which its rate held.
+    pub fn take(&mut self, message: &MavMessage, line: Line, now: Stamp) -> Option<ImuSample> {
         if now < self.heard {
             // Our own clock has stepped back.
-            self.readings.clear();
+            self.readings = QuickestArrival::default();
             self.poses.clear();
         }
         self.heard = now;
         match message {
+            MavMessage::HEARTBEAT(beat) => {
+                self.is_armed = beat.base_mode.contains(MavModeFlag::MAV_MODE_FLAG_SAFETY_ARMED);
+            }
+            MavMessage::LOCAL_POSITION_NED(own) => self.following.note_its_own(own, now),
             MavMessage::PARAM_VALUE(parameter) => self.parameters.note(parameter),
             MavMessage::GPS_GLOBAL_ORIGIN(_) => self.has_origin = true,
             MavMessage::HIGHRES_IMU(_) => self.highres_heard = Some(now),
@@ -85,14 +102,13 @@ impl Peer {
             _ => {}
         }
         let reading = self.reading(message)?;
-        if self.readings.last().is_some_and(|last| reading.stamp <= last.value) {
+        if self.readings.last_sent().is_some_and(|last| reading.stamp <= last) {
             return None;
         }
-        self.readings.push(now, reading.stamp);
-        // The reading that came soonest tells the clocks apart best.
-        let recent = self.readings.after(now - CLOCK_SPAN);
-        let apart = recent.map(|arrival| arrival.stamp - arrival.value).min()?;
-        Some(ImuSample { stamp: reading.stamp + apart, ..reading })
+        let is_raw = matches!(message, MavMessage::RAW_IMU(_));
+        let transit_s = line.transit_s(if is_raw { RAW_IMU_BYTES } else { HIGHRES_IMU_BYTES });
+        let delay = nanoseconds(transit_s + self.parameters.gyro_delay_s());
+        Some(ImuSample { stamp: self.readings.on_our_clock(reading.stamp, now) - delay, ..reading })
     }
 
     /// On the autopilot's clock.
@@ -116,7 +132,11 @@ impl Peer {
     }
 
     pub fn imu_rate_hz(&self, now: Stamp) -> f64 {
-        self.readings.after(now - SECOND).count() as f64
+        self.readings.count_after(now - SECOND) as f64
+    }
+
+    pub fn withholds_its_imu(&self, now: Stamp) -> bool {
+        now - self.first_heard > IMU_DUE && self.imu_rate_hz(now) < SLOWEST_IMU_HZ
     }
 
     /// Its own estimate at about this time.

@@ -9,7 +9,8 @@ use crate::formats::settings::config::MavlinkConfig;
 use crate::geometry::{MILLISECOND, Stamp};
 use mavlink::MessageData;
 use mavlink::dialects::common::{
-    GPS_GLOBAL_ORIGIN_DATA, HIGHRES_IMU_DATA, MavMessage, ODOMETRY_DATA, RAW_IMU_DATA,
+    GPS_GLOBAL_ORIGIN_DATA, HIGHRES_IMU_DATA, LOCAL_POSITION_NED_DATA, MavMessage, ODOMETRY_DATA,
+    RAW_IMU_DATA,
 };
 
 /// One parameter is asked for in each turn.
@@ -19,6 +20,8 @@ const HEARTBEAT_EVERY: u64 = 5;
 const REQUESTS_EVERY: u64 = 10;
 /// PX4 sends its own pose this often, to place a target by.
 const POSE_RATE_HZ: f64 = 30.0;
+/// Either sends its position this often, to show that it follows ours.
+const POSITION_RATE_HZ: f64 = 4.0;
 
 #[derive(Default)]
 pub struct Requests {
@@ -46,9 +49,7 @@ impl Requests {
             due.push(messages::heartbeat());
         }
         if let Some(peer) = peer {
-            if let Some(name) = peer.parameters.next_name() {
-                due.push(messages::read_parameter(peer.address, name));
-            }
+            due.push(messages::read_parameter(peer.address, peer.parameters.next_name()));
             due.extend(request(turn % REQUESTS_EVERY, peer, config, line, now));
         }
         due
@@ -75,6 +76,9 @@ fn request(
             Some(messages::origin(peer.firmware, peer.address.system, config.origin))
         }
         4 if lacks_pose => ask(ODOMETRY_DATA::ID, Some(POSE_RATE_HZ)),
+        5 if config.odometry && !peer.following.is_heard(now) => {
+            ask(LOCAL_POSITION_NED_DATA::ID, Some(POSITION_RATE_HZ))
+        }
         9 if lacks_imu && peer.firmware == Firmware::ArduPilot => {
             ask(RAW_IMU_DATA::ID, Some(imu_rate_hz))
         }

@@ -11,11 +11,20 @@ use crate::geometry::{Pose, nanoseconds, pose_parts, rotation_vector, seconds};
 use crate::inertial::turns::{self, CORRECTION, FARTHEST_OFFSET_S, OFFSET};
 use crate::inertial::{PoseSample, Recording, forces};
 use nalgebra::{Matrix3, Vector3};
+use std::ops::Range;
 
 /// A value is changed only if it is known this well, which is as well as the defaults claim.
 const WORST_CLOCK_SIGMA_S: f64 = 0.005;
 const WORST_POSITION_SIGMA_M: f64 = 0.005;
 const WORST_ORIENTATION_SIGMA_RAD: f64 = 0.009;
+
+/// A stamp that is earlier than this is from before the exposure, and so of a clock that was set
+/// wrongly at the driver's start.
+const EARLIEST_TRUE_STAMP_S: f64 = 0.03;
+/// Other latencies show that the bag does not hold the times of arrival.
+const TRUE_LATENCIES_S: Range<f64> = 0.002..0.5;
+/// An image reaches the recorder and the node about this far apart.
+const ARRIVAL_SIGMA_S: f64 = 0.003;
 
 /// One part of the calibration. Vectors are in the body's axes.
 pub struct Part<T> {
@@ -34,6 +43,8 @@ pub struct Gravity {
 
 pub struct ImuCalibration {
     pub time_offset_s: f64,
+    /// From the exposure to the arrival, if the driver's stamps will not hold at its next start.
+    pub latency_s: Option<f64>,
     pub body_from_camera: Pose,
     pub clock: Part<f64>,
     pub position: Part<Vector3<f64>>,
@@ -102,8 +113,16 @@ pub fn calibrate(walks: &[Walk]) -> Result<ImuCalibration> {
             found.translation = (first.imu_position - forces.lever).into();
         }
     }
+    let time_offset_s = seconds(first.sensor.time_offset) + offset_s;
+    let latency_s = first.age_s.map(|age_s| age_s - offset_s).filter(|latency_s| {
+        is_timed && time_offset_s > EARLIEST_TRUE_STAMP_S && TRUE_LATENCIES_S.contains(latency_s)
+    });
+    advice.extend(
+        latency_s.map(|latency_s| Finding::StampsReplaced { offset_s: time_offset_s, latency_s }),
+    );
     Ok(ImuCalibration {
-        time_offset_s: seconds(first.sensor.time_offset) + offset_s,
+        time_offset_s,
+        latency_s,
         body_from_camera: found,
         clock: Part { change: offset_s, sigma: clock_sigma_s, is_known: is_timed },
         position: Part {
@@ -147,13 +166,18 @@ impl ImuCalibration {
     pub fn settings(&self) -> Vec<Assignment> {
         let mount = pose_parts(&self.body_from_camera);
         let mut settings = vec![
-            assign("camera.time_offset_s", self.time_offset_s),
+            assign("camera.time_offset_s", self.latency_s.map_or(self.time_offset_s, |it| -it)),
             assign("mount.position", mount.position),
             assign("mount.orientation", mount.orientation),
         ];
         let typical = |part: &Part<Vector3<f64>>| part.sigma.norm() / 3f64.sqrt();
+        let mut clock_sigma_s = self.clock.sigma;
+        if self.latency_s.is_some() {
+            settings.push(assign("camera.stamps", "arrival"));
+            clock_sigma_s = clock_sigma_s.hypot(ARRIVAL_SIGMA_S);
+        }
         if self.clock.is_known {
-            settings.push(assign("doubt.clock_s", self.clock.sigma));
+            settings.push(assign("doubt.clock_s", clock_sigma_s));
             settings.push(assign("doubt.exposure_s", 0.0));
         }
         if self.position.is_known {

@@ -60,6 +60,7 @@ pub struct Trial {
 pub fn bare(setup: &Setup, kind: SensorKind) -> Setup {
     let mut bare = Setup { itemized: true, ..setup.clone() };
     bare.config.covariance.setup = true;
+    bare.config.camera.follow_clock = false;
     (causes::table(kind).reset)(&mut bare);
     for sensor in [&mut bare.camera, &mut bare.cloud] {
         sensor.scale = [1.0; 6];

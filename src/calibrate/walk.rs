@@ -2,11 +2,13 @@
 
 use crate::error::{Result, bail};
 use crate::evaluate::stream::Stream;
-use crate::geometry::statistics::median;
+use crate::formats::settings::config::StampSource;
+use crate::geometry::statistics::{median, quantile};
 use crate::geometry::{Stamp, nanoseconds, seconds};
 use crate::inertial::turns::FARTHEST_OFFSET_S;
 use crate::inertial::{ImuSample, PoseSample};
 use crate::pipeline::{Input, Output, Purpose, Role};
+use crate::rig::imu::LONGEST_BURST_SPAN;
 use crate::setup::Setup;
 use crate::setup::sensor::Sensor;
 use nalgebra::Vector3;
@@ -21,6 +23,8 @@ pub struct Walk {
     pub sensor: Sensor,
     /// What brings the poses' stamps near the IMU's clock.
     pub shift: Stamp,
+    /// How long after its stamp an image reached the recorder, if the stamp is its driver's.
+    pub age_s: Option<f64>,
 }
 
 impl Walk {
@@ -29,6 +33,7 @@ impl Walk {
         let mut setup = setup.clone();
         setup.config.imu.enabled = false;
         setup.config.odometry.enabled = false;
+        setup.config.camera.follow_clock = false;
         let mut pipeline = stream.pipeline(&setup, Purpose::Replay)?;
         let mut poses = Vec::new();
         let mut imu = Vec::<ImuSample>::new();
@@ -51,9 +56,14 @@ impl Walk {
                 if message.role == Role::Imu
                     && let Some(mounted) = pipeline.rig().imu()
                 {
-                    let fresh = mounted.samples_after(imu.last().map_or(Stamp::MIN, |it| it.stamp));
-                    imu_leads_s.extend(fresh.last().map(|last| seconds(last.stamp - received)));
-                    imu.extend(fresh);
+                    // The stamps of a burst change until it is complete.
+                    let settled = imu.last().map_or(Stamp::MIN, |it| it.stamp - LONGEST_BURST_SPAN);
+                    let fresh = mounted.samples_after(settled);
+                    if let Some(last) = fresh.last() {
+                        imu_leads_s.push(seconds(last.stamp - received));
+                        imu.truncate(imu.partition_point(|it| it.stamp <= settled));
+                        imu.extend(fresh);
+                    }
                     imu_position = Some(mounted.body_from_imu.translation.vector);
                 }
                 ControlFlow::Continue(())
@@ -71,10 +81,13 @@ impl Walk {
                  set mount.position and mount.orientation"
             );
         }
+        // The node goes by the quickest arrivals too.
+        let age_s = (setup.config.camera.stamps == StampSource::Driver)
+            .then(|| -quantile(pose_leads_s.iter().copied(), 0.98));
         let apart_s = median(imu_leads_s) - median(pose_leads_s);
-        let shift = if apart_s.abs() > FARTHEST_OFFSET_S { nanoseconds(apart_s) } else { 0 };
+        let shift = if apart_s.abs() > FARTHEST_OFFSET_S / 2.0 { nanoseconds(apart_s) } else { 0 };
         poses.sort_by_key(|pose| pose.stamp);
         poses.dedup_by_key(|pose| pose.stamp);
-        Ok(Self { poses, imu, imu_position, sensor, shift })
+        Ok(Self { poses, imu, imu_position, sensor, shift, age_s })
     }
 }

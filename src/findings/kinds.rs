@@ -2,6 +2,7 @@
 
 use super::messages::Finding;
 use super::phrases::MountCure;
+use crate::inertial::harm::Harm;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "UPPERCASE")]
@@ -99,11 +100,22 @@ impl Finding {
             Self::NoOdomTransform { .. } => warning("no_odom_transform").cured_by("frames.odom"),
             Self::TwoParents { .. } => warning("two_parents"),
 
-            Self::WrongMount { cure, .. } => mount_fault(advice("wrong_mount"), cure),
-            Self::TiltedMount { cure, .. } => mount_fault(advice("tilted_mount"), cure),
-            Self::WrongClock { .. } => {
-                advice("wrong_clock").error().cured_by("camera.time_offset_s")
+            Self::WrongMount { angle_rad, cure } => {
+                mount_fault(advice("wrong_mount"), *angle_rad, cure)
             }
+            Self::TiltedMount { angle_rad, cure } => {
+                mount_fault(advice("tilted_mount"), *angle_rad, cure)
+            }
+            Self::WrongClock { offset_s, .. } => advice("wrong_clock")
+                .error_if(Harm::of_delay(*offset_s) > Harm::Slight)
+                .cured_by("camera.time_offset_s"),
+            Self::ClockCorrected { .. } => {
+                advice("clock_corrected").cured_by("camera.time_offset_s")
+            }
+            Self::StampsImplausible { .. } => {
+                advice("stamps_implausible").cured_by("camera.stamps")
+            }
+            Self::WrongGyro(_) => advice("wrong_gyro"),
             Self::DifferentClocks { .. } => {
                 advice("different_clocks").error().cured_by("camera.time_offset_s")
             }
@@ -111,7 +123,7 @@ impl Finding {
             Self::ImuNotOnBody { .. } => warning("imu_not_on_body"),
             Self::TwoImus { .. } => warning("two_imus"),
             Self::OrientationUnset { .. } => warning("orientation_unset").cured_by("imu.enabled"),
-            Self::NoImu { .. } => warning("no_imu").cured_by("imu.enabled"),
+            Self::NoImu => warning("no_imu").cured_by("imu.enabled"),
 
             Self::FilterNotStarted => state("filter_not_started"),
             Self::FilterDrifting { .. } => state("filter_drifting"),
@@ -132,11 +144,14 @@ impl Finding {
             Self::LinkGarbled { .. } => link("link_garbled").cured_by("mavlink.url"),
             Self::LinkBlocked { .. } => link("link_blocked"),
             Self::LinkTooSlow { .. } => link("link_too_slow").cured_by("mavlink.url"),
+            Self::AutopilotDeaf => link("autopilot_deaf").error(),
+            Self::FirmwareLacks { .. } => link("firmware_lacks").error(),
+            Self::NoAutopilotImu { .. } => link("no_autopilot_imu").cured_by("mavlink.imu"),
+            Self::AutopilotNotFollowing => link("autopilot_not_following"),
+            Self::AutopilotParted { .. } => link("autopilot_parted").error(),
             Self::FeedWithheld => link("feed_withheld").error(),
             Self::MapNotLevel => link("map_not_level").error().cured_by("map.file"),
-            Self::StampsStale { .. } => {
-                link("stamps_stale").error().cured_by("camera.time_offset_s")
-            }
+            Self::StampsStale { .. } => link("stamps_stale").error().cured_by("camera.stamps"),
             Self::WrongParameters(_) => link("wrong_parameters"),
             Self::NoOrigin => link("no_origin").cured_by("mavlink.origin"),
 
@@ -170,6 +185,7 @@ impl Finding {
             Self::OrientationUnobserved { .. } => advice("orientation_unobserved"),
             Self::PositionUnobserved { .. } => advice("position_unobserved"),
             Self::ClockUnobserved => advice("clock_unobserved"),
+            Self::StampsReplaced { .. } => warning("stamps_replaced"),
             Self::NoAccelerometer => advice("no_accelerometer").cured_by("mount.position"),
         }
     }
@@ -188,9 +204,10 @@ impl Finding {
     }
 }
 
-fn mount_fault(kind: FindingKind, cure: &MountCure) -> FindingKind {
+fn mount_fault(kind: FindingKind, angle_rad: f64, cure: &MountCure) -> FindingKind {
+    let kind = kind.error_if(Harm::of_turn(angle_rad) > Harm::Slight);
     match cure {
-        MountCure::Orientation(_) => kind.error().cured_by("mount.orientation"),
-        MountCure::OtherAdviceFirst | MountCure::Transform => kind.error(),
+        MountCure::Orientation(_) => kind.cured_by("mount.orientation"),
+        MountCure::OtherAdviceFirst | MountCure::Calibrate | MountCure::Transform => kind,
     }
 }

@@ -1,8 +1,8 @@
 //! Each finding, with its values and its words. A message says what is wrong and then what to do.
 
 use super::phrases::{
-    CloudReason, LensCure, LensPart, MapOrigin, MountCure, ParentCure, ROCK_THE_VEHICLE, Refusal,
-    TagFault, WrongParameter, early_or_late, k1_error, length, listed, other_turns,
+    CloudReason, GyroCure, LensCure, LensPart, MapOrigin, MountCure, ParentCure, ROCK_THE_VEHICLE,
+    Refusal, TagFault, WrongParameter, early_or_late, k1_error, length, listed, other_turns,
 };
 use crate::error::{Error, counted};
 use std::path::PathBuf;
@@ -143,6 +143,24 @@ pub enum Finding {
     )]
     WrongClock { offset_s: f64, right_s: f64 },
     #[error(
+        "the gyro shows the images' stamps to be {}, and they are being corrected; if that is the \
+         same at each start, set camera.time_offset_s to {right_s:.3}, and else set camera.stamps \
+         to arrival",
+        early_or_late(*offset_s)
+    )]
+    ClockCorrected { offset_s: f64, right_s: f64 },
+    #[error(
+        "the images' stamps are {:.2} s {} their arrival, which cannot be right unless {}; {}set \
+         camera.stamps to arrival, with the camera's latency as a negative camera.time_offset_s",
+        age_s.abs(),
+        if *age_s > 0.0 { "before" } else { "after" },
+        if *age_s > 0.0 { "they take that long" } else { "two computers' clocks differ" },
+        if *has_gyro { "rock the vehicle so that the gyro can measure it, or " } else { "" }
+    )]
+    StampsImplausible { age_s: f64, has_gyro: bool },
+    #[error("{0}")]
+    WrongGyro(GyroCure),
+    #[error(
         "the images and the IMU are stamped by different clocks, {:.1} s apart; make both drivers \
          use ROS's clock, or set camera.time_offset_s to about {right_s:.2}",
         offset_s.abs()
@@ -170,11 +188,10 @@ pub enum Finding {
     )]
     OrientationUnset { frame: String },
     #[error(
-        "imu.enabled is set, but no Imu message{} has come; check its topic, or turn the setting \
-         off",
-        if *needs_orientation { " with an orientation" } else { "" }
+        "imu.enabled is set, but no Imu message with a rate or an orientation has come; check its \
+         topic, or turn the setting off"
     )]
-    NoImu { needs_orientation: bool },
+    NoImu,
 
     // The filter downstream.
     #[error("odometry/filtered rests on no pose from this node yet; do not fly on it")]
@@ -236,6 +253,32 @@ pub enum Finding {
          more"
     )]
     LinkTooSlow { url: String, rate_hz: f64 },
+    #[error(
+        "the autopilot is heard, but answers no request; check the wire from our transmit pin to \
+         its receive pin, and turn MAVLink signing off"
+    )]
+    AutopilotDeaf,
+    #[error(
+        "the autopilot has no parameter {name}, so it cannot use what is sent; {}",
+        if *is_px4 {
+            "install PX4 1.14 or later"
+        } else {
+            "boards with 1 MB of flash need a custom build of ArduPilot that has that feature"
+        }
+    )]
+    FirmwareLacks { name: &'static str, is_px4: bool },
+    #[error(
+        "the autopilot sends its IMU at {rate_hz:.0} Hz, too slowly to check the mount and the \
+         clock; raise the port's baud rate or data rate, or turn mavlink.imu off"
+    )]
+    NoAutopilotImu { rate_hz: f64 },
+    #[error("the autopilot has no position that rests on ours yet; do not take off")]
+    AutopilotNotFollowing,
+    #[error(
+        "the autopilot's own position is {apart_m:.2} m from ours, so it is not using it; check \
+         its parameters and its estimator's messages, and reboot it"
+    )]
+    AutopilotParted { apart_m: f64 },
     #[error("nothing is sent to the autopilot while the IMU check fails")]
     FeedWithheld,
     #[error(
@@ -245,7 +288,7 @@ pub enum Finding {
     MapNotLevel,
     #[error(
         "nothing is sent to the autopilot, because the images' stamps are {age_s:.2} s behind \
-         ROS's clock; correct the camera's driver or camera.time_offset_s"
+         ROS's clock; correct the camera's driver, or set camera.stamps to arrival"
     )]
     StampsStale { age_s: f64 },
     #[error("in the autopilot, set {}, and reboot it", listed(.0))]
@@ -374,6 +417,13 @@ pub enum Finding {
          turning more often"
     )]
     ClockUnobserved,
+    #[error(
+        "the images' stamps are {}, which will differ at the driver's next start, so the settings \
+         stamp them by their arrival less {:.0} ms; record the walk on the vehicle's own computer",
+        early_or_late(*offset_s),
+        latency_s * 1e3
+    )]
+    StampsReplaced { offset_s: f64, latency_s: f64 },
     #[error("the IMU gives no acceleration, so measure mount.position with a ruler")]
     NoAccelerometer,
 }

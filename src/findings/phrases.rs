@@ -75,10 +75,30 @@ pub enum MountCure {
     /// A wrong lens or shutter skews the camera's turns too.
     #[error("follow the other advice first, since that fault may be the cause")]
     OtherAdviceFirst,
+    #[error(
+        "no mount explains the gyro well, so check the gyro's axes and rock the vehicle more \
+         briskly, or run `pnp_obs calibrate`"
+    )]
+    Calibrate,
     #[error("correct its transform on /tf")]
     Transform,
     #[error("set mount.orientation to {0:.4?}, or run `pnp_obs calibrate`")]
     Orientation([f64; 4]),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum GyroCure {
+    #[error("the gyro's rates are in degrees a second; make its driver send rad/s")]
+    Radians,
+    #[error("the gyro's {0} axis has the wrong sign; reverse it in the IMU's driver")]
+    Reverse(char),
+    #[error("all three of the gyro's axes have the wrong sign; reverse them in the IMU's driver")]
+    ReverseAll,
+    #[error(
+        "the gyro's axes are left-handed; find the one with the wrong sign, or the two that are \
+         swapped, in the IMU's driver"
+    )]
+    RightHanded,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -36,6 +36,21 @@ impl<T> History<T> {
         }
     }
 
+    /// Spreads the last `count` entries out backward from the last, by this much each.
+    pub fn spread_last(&mut self, count: usize, spacing: Stamp) {
+        let Some(mut stamp) = self.last().map(|last| last.stamp) else { return };
+        for entry in self.entries.iter_mut().rev().take(count) {
+            entry.stamp = stamp;
+            stamp -= spacing;
+        }
+    }
+
+    /// The mean time from one entry to the next.
+    pub fn mean_interval(&self) -> Option<Stamp> {
+        let span = self.last()?.stamp - self.entries.front()?.stamp;
+        span.checked_div(self.entries.len() as Stamp - 1)
+    }
+
     pub fn clear(&mut self) {
         self.entries.clear();
     }

@@ -6,6 +6,7 @@
 pub mod covariance;
 pub mod frames;
 pub mod history;
+pub mod latency;
 pub mod small;
 pub mod solver;
 pub mod statistics;

@@ -1,10 +1,13 @@
 //! Watches the last few seconds of poses and IMU readings for a wrong mount or clock. A verdict
 //! stands until later motion is enough to give another, or to refute it.
 
-use super::turns::{self, CORRECTION, GyroAlignment, OFFSET, TurnFit, UNEXPLAINED};
+use super::diagnosis::{GyroDiagnosis, GyroFault, diagnose};
+use super::offset::{ClockOffset, step_between};
+use super::turns::{CORRECTION, SPAN_S, TurnFit};
+use super::verdict::Verdict;
 use super::{GRAVITY, ImuSample, PoseSample, Recording};
 use crate::geometry::covariance::{LeastKnown, least_known};
-use crate::geometry::{Stamp, rotation_vector};
+use crate::geometry::{Stamp, nanoseconds, rotation_vector};
 use nalgebra::{Matrix3, UnitQuaternion, Vector3};
 use std::collections::VecDeque;
 use std::f64::consts::FRAC_PI_2;
@@ -20,44 +23,65 @@ const IMU_SIGMA_RAD: f64 = 0.008;
 const IMU_SIGMA_S: f64 = 0.002;
 /// A right set-up is beyond so many standard deviations once in a thousand vehicles, or less.
 const MOUNT_SIGMAS: f64 = 4.0;
-const CLOCK_SIGMAS: f64 = 3.5;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Verdict<T> {
-    #[default]
-    Unchecked,
-    Right,
-    /// With the correction that it needs.
-    Wrong(T),
-}
-
-impl<T: Copy> Verdict<T> {
-    pub fn correction(&self) -> Option<T> {
-        if let Self::Wrong(correction) = self { Some(*correction) } else { None }
-    }
-}
-
 #[derive(Default)]
 pub struct GyroCheck {
     poses: VecDeque<PoseSample>,
+    last_pose: Option<PoseSample>,
     last_run: Stamp,
+    /// The last one that explained the turns, unless the clock may have stepped since.
+    last_fit: Option<TurnFit>,
     /// From the gyro.
     pub mount: Verdict<UnitQuaternion<f64>>,
-    pub clock: Verdict<f64>,
+    /// The mount's correction leaves much unexplained, so it is no value to set.
+    pub mount_fits_loosely: bool,
+    pub clock: ClockOffset,
     /// From gravity. It takes the map's z for up.
     pub tilt: Verdict<UnitQuaternion<f64>>,
-    /// No mount and no clock make the gyro's turns the camera's.
-    pub gyro_differs: bool,
+    pub fault: Option<GyroFault>,
 }
 
 impl GyroCheck {
+    /// The readings from this stamp on can show a step of the clock, if any can.
+    pub fn imu_needed_from(&self) -> Option<Stamp> {
+        let offset_s = self.last_fit.as_ref()?.alignment.offset_s;
+        Some(self.last_pose?.stamp + nanoseconds(offset_s - SPAN_S))
+    }
+
+    /// After a step, the offset is uncertain by that much until the poses after it give it anew.
+    pub fn look_for_a_step(&mut self, pose: &PoseSample, imu: &[ImuSample]) {
+        if let (Some(last), Some(fit)) = (&self.last_pose, &self.last_fit)
+            && let Some(step_s) = step_between([last, pose], imu, fit)
+        {
+            self.clock.sigma_s = self.clock.sigma_s.hypot(step_s);
+            self.forget_the_poses();
+        }
+    }
+
+    pub fn forget_the_poses(&mut self) {
+        self.poses.clear();
+        self.last_fit = None;
+    }
+
+    /// The most that the camera has moved or turned in the `span` before `now`, in metres or
+    /// radians, if its poses show that.
+    pub fn recent_motion(&self, now: Stamp, span: Stamp) -> Option<f64> {
+        let last = self.last_pose.filter(|last| now - last.stamp < PERIODS[0])?;
+        let first = self.poses.iter().rposition(|pose| pose.stamp <= last.stamp - span)?;
+        let motion = |pose: &PoseSample| {
+            (pose.position - last.position).norm().max(pose.attitude.angle_to(&last.attitude))
+        };
+        self.poses.range(first..).map(motion).reduce(f64::max)
+    }
     /// Returns whether it is time to [`GyroCheck::run`].
     pub fn note(&mut self, pose: PoseSample) -> bool {
         self.poses.retain(|earlier| (pose.stamp - WINDOW..pose.stamp).contains(&earlier.stamp));
         if self.poses.back().is_none_or(|last| pose.stamp - last.stamp >= POSE_SPACING) {
             self.poses.push_back(pose);
         }
-        let is_settled = self.mount != Verdict::Unchecked && self.clock != Verdict::Unchecked;
+        self.last_pose = Some(pose);
+        let has_verdicts =
+            self.mount != Verdict::Unchecked && self.clock.verdict != Verdict::Unchecked;
+        let is_settled = self.fault.is_some() || (has_verdicts && self.clock.sigma_s < IMU_SIGMA_S);
         let is_due = pose.stamp.abs_diff(self.last_run) >= PERIODS[usize::from(is_settled)] as u64;
         self.last_run = if is_due { pose.stamp } else { self.last_run };
         is_due
@@ -65,47 +89,30 @@ impl GyroCheck {
 
     /// The mount and the clock claim to be good to these standard deviations.
     pub fn run(&mut self, imu: &[ImuSample], mount_sigma_rad: f64, clock_sigma_s: f64) {
-        /// In rad/s. Slower turns are hardly more than the poses' noise, and than a gyro's bias.
-        const SLOWEST: f64 = 0.05;
-        /// A hand's wave is faster than this.
-        const BRISK: f64 = 0.3;
-        /// From further off than this, a fit that starts at the set-up may not reach the best one.
-        const FAR_RAD: f64 = 0.5;
         let recording = Recording { poses: self.poses.make_contiguous(), imu };
-        let tilt = tilt_at_rest(&recording, mount_sigma_rad);
-        let best = turns::refine(&[recording], GyroAlignment::default())
-            .filter(|near| near.rate > SLOWEST)
-            .map(|near| {
-                // A rhythmic motion fits at other offsets too, so the set-up yields only to what
-                // fits far better.
-                let is_far_already = near.alignment.correction.angle() > FAR_RAD;
-                let far = (is_far_already || near.unexplained > UNEXPLAINED / 4.0 * near.rate)
-                    .then(|| turns::search(&[recording]))
-                    .flatten();
-                far.filter(|far| {
-                    far.unexplained < near.unexplained / if is_far_already { 1.0 } else { 2.0 }
-                })
-                .unwrap_or(near)
-            });
-        self.tilt = tilt.unwrap_or(self.tilt);
-        match best {
-            Some(fitted) if fitted.explains() => self.judge(
-                &fitted,
-                mount_sigma_rad.hypot(IMU_SIGMA_RAD),
-                clock_sigma_s.hypot(IMU_SIGMA_S),
-            ),
-            Some(fitted) => self.gyro_differs |= fitted.rate > BRISK,
-            None => {}
+        self.tilt = tilt_at_rest(&recording, mount_sigma_rad).unwrap_or(self.tilt);
+        let GyroDiagnosis { fit, fault } = diagnose(recording, self.clock.correction_s());
+        if let Some(fit) = fit {
+            self.judge_the_mount(&fit, mount_sigma_rad.hypot(IMU_SIGMA_RAD));
+            self.clock.judge(&fit, clock_sigma_s.hypot(IMU_SIGMA_S), self.last_run);
+            let has_measured = self.clock.measured == Some(self.last_run);
+            if has_measured && fault.is_none() {
+                self.last_fit = Some(fit);
+            }
+            self.fault = fault;
+        } else if let Some(GyroFault::Reversed(_)) = fault {
+            // A mount that seemed a little off was only the nearest that a turn comes to that.
+            if self.mount_fits_loosely {
+                self.mount = Verdict::Unchecked;
+            }
+            self.fault = fault;
+        } else {
+            self.fault = self.fault.or(fault);
         }
     }
 
-    fn judge(
-        &mut self,
-        TurnFit { alignment, covariance, .. }: &TurnFit,
-        allowed_rad: f64,
-        allowed_s: f64,
-    ) {
-        self.gyro_differs = false;
+    fn judge_the_mount(&mut self, fit: &TurnFit, allowed_rad: f64) {
+        let TurnFit { alignment, covariance, .. } = fit;
         let unknown: Matrix3<f64> = covariance.fixed_view::<3, 3>(CORRECTION, CORRECTION).into();
         let ObservablePart { correction, is_whole } =
             observable_part(&alignment.correction, &unknown);
@@ -120,6 +127,7 @@ impl GyroCheck {
         if rules_out(Vector3::zeros()) {
             if is_whole || self.mount.correction().is_none() {
                 self.mount = Verdict::Wrong(correction);
+                self.mount_fits_loosely = !fit.is_tight();
             }
         } else if unknown.trace() < allowed_rad.powi(2)
             && (self.mount == Verdict::Unchecked
@@ -132,15 +140,6 @@ impl GyroCheck {
             .is_some_and(|earlier| is_whole && rules_out(rotation_vector(&earlier)))
         {
             self.mount = Verdict::Unchecked;
-        }
-        let offset_s = alignment.offset_s;
-        let unknown = covariance[(OFFSET, OFFSET)].sqrt();
-        if offset_s.abs() > CLOCK_SIGMAS * allowed_s.hypot(unknown) {
-            self.clock = Verdict::Wrong(offset_s);
-        } else if unknown < allowed_s
-            && (self.clock == Verdict::Unchecked || offset_s.abs() < CLOCK_SIGMAS / 2.0 * allowed_s)
-        {
-            self.clock = Verdict::Right;
         }
     }
 

@@ -3,11 +3,15 @@
 //! ([`forces`]), and [`check`] watches both in flight. It knows nothing of ROS, files or tags.
 
 pub mod check;
+pub mod diagnosis;
 pub mod forces;
+pub mod harm;
 pub mod increment;
+pub mod offset;
 #[cfg(test)]
 mod tests;
 pub mod turns;
+pub mod verdict;
 
 use crate::geometry::statistics::median;
 use crate::geometry::{Stamp, seconds};

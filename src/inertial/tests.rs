@@ -1,6 +1,7 @@
 //! Flights with no images: the poses are the truth with noise, and the IMU is its derivative.
 
-use super::check::{GyroCheck, Verdict};
+use super::check::GyroCheck;
+use super::verdict::Verdict;
 use super::*;
 use crate::geometry::{Pose, nanoseconds, pose_from_rpy, rotation_vector};
 use rand::rngs::SmallRng;
@@ -89,10 +90,11 @@ impl Vehicle {
         let (poses, imu) = self.fly(duration_s, 1);
         let mut check = GyroCheck::default();
         for pose in poses {
+            let now = pose.stamp + nanoseconds(self.offset_s);
+            let [from, to] = [now - 6_000_000_000, now]
+                .map(|stamp| imu.partition_point(|sample| sample.stamp < stamp));
+            check.look_for_a_step(&pose, &imu[from..to]);
             if check.note(pose) {
-                let now = pose.stamp + nanoseconds(self.offset_s);
-                let [from, to] = [now - 6_000_000_000, now]
-                    .map(|stamp| imu.partition_point(|sample| sample.stamp < stamp));
                 check.run(&imu[from..to], 0.009, 0.0033);
                 visit(seconds(now), &check);
             }
@@ -147,11 +149,12 @@ fn an_hour_of_rough_flight_raises_nothing() {
         |time, check| {
             assert!(
                 check.mount_correction().is_none()
-                    && check.clock.correction().is_none()
-                    && !check.gyro_differs,
+                    && check.clock.verdict.correction().is_none()
+                    && check.clock.sigma_s == 0.0
+                    && check.fault.is_none(),
                 "at {time} s"
             );
-            checked |= (check.mount, check.clock, check.tilt)
+            checked |= (check.mount, check.clock.verdict, check.tilt)
                 == (Verdict::Right, Verdict::Right, Verdict::Right);
         },
     );
@@ -176,7 +179,7 @@ fn the_part_that_is_wrong_is_named_and_the_other_is_not() {
             |time, check| {
                 let found = (
                     check.mount_correction().unwrap_or_default(),
-                    check.clock.correction().unwrap_or_default(),
+                    check.clock.verdict.correction().unwrap_or_default(),
                 );
                 assert!(
                     time < 3.0
@@ -186,8 +189,10 @@ fn the_part_that_is_wrong_is_named_and_the_other_is_not() {
                 );
                 assert!(
                     time < 3.0
-                        || (check.mount_correction().is_some(), check.clock.correction().is_some())
-                            == (correction.angle() > 0.0, offset_s != 0.0)
+                        || (
+                            check.mount_correction().is_some(),
+                            check.clock.verdict.correction().is_some()
+                        ) == (correction.angle() > 0.0, offset_s != 0.0)
                 );
             },
         );

@@ -12,11 +12,11 @@ use crate::geometry::{Stamp, nanoseconds, nearest_rotation, rotation_vector, sec
 use nalgebra::{Matrix3, SMatrix, SVector, UnitQuaternion, Vector3};
 
 /// Long enough for a turn to outgrow a pose's noise, and short enough to resolve a quick wobble.
-const SPAN_S: f64 = 0.1;
-/// The offsets that are tried reach this far either way.
-pub const FARTHEST_OFFSET_S: f64 = 0.6;
+pub const SPAN_S: f64 = 0.1;
+/// The offsets that are tried reach this far either way. usb_cam's are up to a second.
+pub const FARTHEST_OFFSET_S: f64 = 1.1;
 /// A true alignment explains all but this share of the turns.
-pub const UNEXPLAINED: f64 = 0.35;
+const UNEXPLAINED: f64 = 0.35;
 /// Where the unknowns start, in a step and in the covariance.
 pub const CORRECTION: usize = 0;
 pub const OFFSET: usize = 3;
@@ -47,6 +47,11 @@ pub struct TurnFit {
 impl TurnFit {
     pub fn explains(&self) -> bool {
         self.unexplained < UNEXPLAINED * self.rate
+    }
+
+    /// Whether it leaves too little for another explanation to be much better.
+    pub fn is_tight(&self) -> bool {
+        self.unexplained < UNEXPLAINED / 4.0 * self.rate
     }
 }
 

@@ -4,7 +4,7 @@
 use super::clock::Clock;
 use super::conversions::imu_message;
 use super::guard::contain;
-use super::port::Port;
+use super::port::{Port, is_usb};
 use crate::autopilot::{Framer, Link, Offer};
 use crate::error::{Context, Result};
 use crate::findings::Finding;
@@ -95,6 +95,7 @@ impl Carrier {
     /// Returns when the node has ended, or with the port's failure.
     fn serve(&mut self, url: &Url) -> Result<()> {
         let mut port = Port::open(url).about(url)?;
+        self.link.note_port(is_usb(url));
         let mut framer = Framer::new();
         let mut buffer = vec![0; u16::MAX.into()];
         let mut sequence = 0u8;

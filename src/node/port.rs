@@ -3,6 +3,7 @@
 use crate::formats::settings::url::Url;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs, UdpSocket};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 /// A read waits this long, which is therefore the most that an estimate waits to be sent.
@@ -21,6 +22,17 @@ impl<T: Read + Write + Send> Duplex for T {}
 /// Nothing came, or nothing could go, for now.
 fn is_passing(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted)
+}
+
+/// Whether it is an autopilot's own USB port, which Linux names ttyACM, perhaps behind a link.
+pub fn is_usb(url: &Url) -> bool {
+    let Url::Serial(device, _) = url else { return false };
+    let names = [Ok(PathBuf::from(device)), Path::new(device).canonicalize()];
+    names
+        .iter()
+        .flatten()
+        .filter_map(|path| path.file_name()?.to_str())
+        .any(|name| name.starts_with("ttyACM"))
 }
 
 impl Port {

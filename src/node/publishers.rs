@@ -133,7 +133,7 @@ impl Publishers {
             Output::Target { stamp, target } => {
                 link.offer(Offer::Target { stamp, target: Box::new(*target) });
             }
-            Output::Hazard(hazard) => link.offer(Offer::Hazard(hazard)),
+            Output::Clearance(clearance) => link.offer(Offer::Clearance(clearance)),
             _ => {}
         }
     }

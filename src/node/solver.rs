@@ -18,9 +18,11 @@ pub fn run(
     stop: &AtomicBool,
 ) {
     let sink = &mut |output: Output| publishers.send(output, queue);
+    pipeline.feed(queue.now(), Input::Tick(clock.now()), sink);
     while !stop.load(Ordering::Relaxed) {
         let waiting = queue.take(TICK);
         let taken = queue.now();
+        let time = clock.now();
         for queued in waiting {
             match queued.value {
                 Queued::Message { role, topic, bytes } => {
@@ -30,6 +32,6 @@ pub fn run(
                 Queued::Other(input) => pipeline.feed(queued.stamp, input, sink),
             }
         }
-        pipeline.feed(taken, Input::Tick(clock.now()), sink);
+        pipeline.feed(taken, Input::Tick(time), sink);
     }
 }

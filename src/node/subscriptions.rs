@@ -33,6 +33,7 @@ pub struct Subscriptions {
     clock: Arc<Clock>,
     last_look: Instant,
     receipts: Receipts,
+    takes_raw: bool,
 }
 
 impl Subscriptions {
@@ -74,7 +75,8 @@ impl Subscriptions {
             Qos::BestEffort => [BestEffort; 2],
             Qos::Reliable => [Reliable; 2],
         };
-        if config.camera.transport != Transports::Compressed {
+        let takes_raw = config.camera.transport != Transports::Compressed;
+        if takes_raw {
             sensor(Role::Image(Transport::Raw), &topics.raw, Image::TYPE, limits)?;
         }
         if config.camera.transport != Transports::Raw {
@@ -88,7 +90,14 @@ impl Subscriptions {
             ticks = Some(Feed::new(node, topic, Tick::TYPE, [BestEffort; 2], VEHICLE_DEPTH)?);
         }
         let clock = Arc::clone(clock);
-        Ok(Self { feeds, ticks, clock, last_look: Instant::now(), receipts: Receipts::default() })
+        Ok(Self {
+            feeds,
+            ticks,
+            clock,
+            last_look: Instant::now(),
+            receipts: Receipts::default(),
+            takes_raw,
+        })
     }
 
     /// Waits for messages, and passes them on.
@@ -100,6 +109,10 @@ impl Subscriptions {
         for (role, feed) in &mut self.feeds {
             let role = *role;
             while let Some(Delivered { delivery, bytes }) = feed.take() {
+                if role == Role::Image(Transport::Compressed) && self.takes_raw && is_empty(&bytes)
+                {
+                    continue;
+                }
                 if matches!(role, Role::Image(_)) {
                     let stamp = Header::decode(&bytes).unwrap_or_default().stamp();
                     if !self.receipts.admit(Receipt { stamp, role, delivery }) {
@@ -120,4 +133,9 @@ impl Subscriptions {
             self.last_look = Instant::now();
         }
     }
+}
+
+/// camera_ros sends such a message beside each raw image that it cannot compress.
+fn is_empty(compressed: &[u8]) -> bool {
+    CompressedImage::decode(compressed).is_ok_and(|image| image.data.is_empty())
 }

@@ -2,7 +2,7 @@
 
 use super::images::DecodedImage;
 use super::imu_check::ImuCheck;
-use super::ports::{Capture, Hazard};
+use super::ports::{Capture, Clearance};
 use super::repeats::Repeats;
 use super::stamps::{Order, Stamps};
 use super::status::Status;
@@ -47,10 +47,7 @@ impl Channel {
         if !sees_alike {
             self.advisor = Advisor::default();
         }
-        if !sees_alike
-            || new.camera.time_offset != old.camera.time_offset
-            || new.camera.mount != old.camera.mount
-        {
+        if !sees_alike || !new.has_clock_of(old) || new.camera.mount != old.camera.mount {
             self.imu_check = ImuCheck::default();
         }
         self.tags.adopt(old, new)
@@ -80,33 +77,48 @@ impl Channel {
             self.tags.restart(None);
             self.repeats = Repeats::default();
         }
-        let stamp = rig.prepare(&frame, header)?;
+        let camera_stamp = rig.camera_stamp(header);
+        let stamp = rig.camera.clock.corrected(camera_stamp);
+        rig.prepare(&frame, &header.frame_id, stamp)?;
         let mount = rig.camera.mount();
         if !mount.moves() && self.checked_mount.as_ref() != Some(mount) {
             self.imu_check = ImuCheck::default();
             self.checked_mount = Some(mount.clone());
         }
         let gyro = rig.imu().filter(|_| !mount.moves()).and_then(|imu| imu.rate(stamp));
-        self.repeats.admit(&frame, stamp, gyro.map(|rate| rate.norm()))?;
+        self.repeats.admit(&frame, camera_stamp, gyro.map(|rate| rate.norm()))?;
         let body_from_camera = mount.body_from_sensor;
-        Ok(Capture { place: image.place, header, frame, stamp, body_from_camera, has_restarted })
+        Ok(Capture {
+            place: image.place,
+            header,
+            frame,
+            camera_stamp,
+            stamp,
+            body_from_camera,
+            has_restarted,
+        })
     }
 
-    /// Returns why no vehicle should be steered by this image, if there is a reason.
-    pub fn check_clock(&mut self, capture: &Capture, rig: &Rig, now: Stamp) -> Option<Hazard> {
-        self.imu_check.note_time(rig, now);
+    pub fn check_clock(
+        &mut self,
+        capture: &Capture,
+        setup: &Setup,
+        rig: &Rig,
+        now: Stamp,
+    ) -> Clearance {
         self.imu_check.note_image(capture, rig, now);
-        self.imu_check.hazard()
+        self.imu_check.clearance(setup)
     }
 
     /// They cover whatever the IMU has shown to be wrong.
     pub fn covariance_options(&self, capture: &Capture, setup: &Setup) -> CovarianceOptions {
-        setup.covariance_options(&capture.body_from_camera, self.imu_check.known_error())
+        let known_error = self.imu_check.known_error(capture.camera_stamp);
+        setup.covariance_options(&capture.body_from_camera, known_error)
     }
 
     /// Through a wrong mount or clock, the IMU would mislead.
     pub fn inertial(&self, capture: &Capture, rig: &Rig) -> Inertial {
-        if self.imu_check.has_failed() { Inertial::default() } else { rig.inertial(capture.stamp) }
+        if self.imu_check.is_sound() { rig.inertial(capture.stamp) } else { Inertial::default() }
     }
 
     /// The IMU, unless its check has found something wrong.
@@ -133,11 +145,17 @@ impl Channel {
     }
 
     /// Learns what the last pose shows of the set-up. It comes last, since nothing waits for it.
-    pub fn review(&mut self, stamp: Stamp, setup: &Setup, rig: &Rig, now: Stamp) {
+    pub fn review(&mut self, stamp: Stamp, setup: &Setup, rig: &mut Rig, now: Stamp) {
         let observation = self.tags.observation();
         self.advisor.fade_until(stamp);
         self.advisor.note(observation, rig.camera.calibration(), &setup.map);
         self.imu_check.note_pose(observation.sample(stamp), setup, rig, now);
+        let is_followed = setup.config.camera.follow_clock;
+        rig.camera.clock.correct_by(if is_followed {
+            self.imu_check.clock_correction()
+        } else {
+            0
+        });
     }
 
     /// Whether the lens, the shutter and the tags' size are above suspicion.
@@ -153,8 +171,7 @@ impl Channel {
         self.imu_check.note_time(rig, status.time);
         let camera_fits = self.camera_fits(setup);
         status.findings.extend(self.advisor.findings(setup, rig.camera.calibration()));
-        status.findings.extend(self.imu_check.findings(setup, rig.camera.mount(), camera_fits));
         status.add("clock_restarts", self.stamps.restarts);
-        status.add("imu_check", self.imu_check.progress());
+        self.imu_check.report(setup, rig, camera_fits, status);
     }
 }

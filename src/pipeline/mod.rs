@@ -4,6 +4,7 @@
 //! replay gives what the node gave in flight. Each part owns its state, and is given its inputs.
 #![cfg_attr(not(feature = "ros"), allow(dead_code))]
 
+mod ages;
 mod broadcast;
 mod channel;
 mod clouds;
@@ -109,9 +110,10 @@ impl Pipeline {
         let Capture { place, stamp, .. } = *capture;
         let mut emit = |output: Output| monitor.pass(output, *now, sink);
 
-        emit(Output::Hazard(channel.check_clock(capture, rig, *now)));
+        emit(Output::Clearance(channel.check_clock(capture, setup, rig, *now)));
         let covariance = &channel.covariance_options(capture, setup);
-        let conditions = Conditions { stamp, imu: channel.inertial(capture, rig), covariance };
+        let imu = channel.inertial(capture, rig);
+        let conditions = Conditions { stamp: capture.camera_stamp, imu, covariance };
         let refusal = channel.locate(capture, camera, &conditions, setup).err();
         let observation = channel.tags().observation();
         match &refusal {
@@ -137,7 +139,7 @@ impl Pipeline {
             });
         }
         if refusal.is_none() {
-            channel.review(stamp, setup, rig, *now);
+            channel.review(capture.camera_stamp, setup, rig, *now);
         }
         refusal
     }

@@ -45,13 +45,19 @@ impl OdometryStage {
             *self = Self::default();
         }
         let options = conditions.covariance;
-        let needed_from = self.odometer.imu_needed_from().unwrap_or(capture.stamp) - WIDEST_GAP;
-        let samples = imu.map(|imu| imu.samples_after(needed_from)).unwrap_or_default();
+        let stamp = capture.camera_stamp;
+        let correction = capture.stamp - stamp;
+        let needed_from = self.odometer.imu_needed_from().unwrap_or(stamp) - WIDEST_GAP;
+        let mut samples =
+            imu.map(|imu| imu.samples_after(needed_from + correction)).unwrap_or_default();
+        for sample in &mut samples {
+            sample.stamp -= correction;
+        }
         let view = FloorView {
             frame: &capture.frame,
             imager: Imager { camera, readout_s: setup.readout_s() },
             body_from_camera: capture.body_from_camera,
-            stamp: capture.stamp,
+            stamp,
             rate: conditions.imu.rate.map(|rate| capture.body_from_camera * rate),
             imu: imu.filter(|_| !samples.is_empty()).map(|imu| ImuFeed {
                 samples: &samples,

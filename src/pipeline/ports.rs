@@ -12,6 +12,7 @@ use crate::floor::{Lost, Odometry};
 use crate::formats::image::Transport;
 use crate::formats::messages::Header;
 use crate::geometry::{Pose, Stamp};
+use crate::inertial::harm::Harm;
 use crate::locator::calibration::CalibrationChoice;
 use crate::overlay::Overlay;
 use crate::pad::Pad;
@@ -78,20 +79,47 @@ pub struct Capture<'a> {
     pub place: Place,
     pub header: &'a Header,
     pub frame: Frame<'a>,
-    /// The header's stamp with the clock offset, under which its pose is published.
+    /// The header's stamp with the set offset. Velocities come from these, which a correction
+    /// never moves.
+    pub camera_stamp: Stamp,
+    /// That with the gyro's correction, under which its pose is published.
     pub stamp: Stamp,
     pub body_from_camera: Pose,
     /// The camera's clock has started again since the image before.
     pub has_restarted: bool,
 }
 
-/// Why no vehicle should be steered by a frame's outputs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What is known to be wrong with a frame's outputs.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Hazard {
-    /// The mount or the clock is wrong.
-    Setup,
+    Mount {
+        angle_rad: f64,
+    },
+    Clock {
+        offset_s: f64,
+    },
     /// The map's z does not point up, as an autopilot takes it to.
-    TiltedMap,
+    TiltedMap {
+        angle_rad: f64,
+    },
+}
+
+impl Hazard {
+    pub fn harm(&self) -> Harm {
+        match *self {
+            Self::Mount { angle_rad } | Self::TiltedMap { angle_rad } => Harm::of_turn(angle_rad),
+            Self::Clock { offset_s } => Harm::of_delay(offset_s),
+        }
+    }
+}
+
+/// How far a vehicle may be steered by a frame's outputs.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Clearance {
+    /// The worst one, unless it is slight.
+    pub hazard: Option<Hazard>,
+    /// What the stamps seem to lack by their times of arrival, until the gyro has measured it.
+    pub guessed_offset: Option<Stamp>,
 }
 
 pub struct ChildFrame {
@@ -104,7 +132,7 @@ pub enum Output<'a> {
     /// These settings hold for all later outputs.
     Settings(&'a Arc<Setup>),
     /// It comes before the outputs of the frame that it is about.
-    Hazard(Option<Hazard>),
+    Clearance(Clearance),
     Pose {
         place: Place,
         stamp: Stamp,

@@ -74,7 +74,10 @@ impl Pipeline {
                 let emit = &mut |output: Output| self.monitor.pass(output, self.now, sink);
                 self.clouds.finish(place, *outcome, self.now, emit);
             }
-            Input::Tick(time) => self.broadcaster.note_time(time),
+            Input::Tick(time) => {
+                self.rig.note_ros_time(time, received);
+                self.broadcaster.note_time(time);
+            }
         }
     }
 
@@ -82,8 +85,9 @@ impl Pipeline {
         let Serialized { role, topic, bytes } = message;
         match role {
             Role::Image(transport) => {
-                let image = self.images.decode(bytes, transport, received, &mut self.rig);
+                let mut image = self.images.decode(bytes, transport, received, &mut self.rig);
                 self.monitor.health.note_image(topic, image.header.stamp(), self.now);
+                self.rig.restamp(&mut image.header, received);
                 if let Some(image) = self.images.pass_or_hold(image, self.now, &self.rig) {
                     self.solve(&image, sink);
                     self.images.recycle(image);

@@ -1,5 +1,6 @@
-//! What is known of one camera: its CameraInfo, its calibration and its mount.
+//! What is known of one camera: its CameraInfo, its calibration, its mount and its clock.
 
+use super::clock::CameraClock;
 use super::transforms::Transforms;
 use crate::camera::calibration::Calibration;
 use crate::camera::frame::Frame;
@@ -20,6 +21,7 @@ pub fn sibling_info_topic(image_topic: &str) -> String {
 }
 
 pub struct RigCamera {
+    pub clock: CameraClock,
     calibration: CalibrationChoice,
     /// The mount at the last image.
     mount: Mount,
@@ -39,6 +41,7 @@ impl RigCamera {
     /// The topic is only for the diagnostics to name, until a CameraInfo comes.
     pub fn new(setup: &Setup, info_topic: &str) -> Self {
         Self {
+            clock: CameraClock::default(),
             calibration: CalibrationChoice::new(setup),
             mount: setup.camera.mount.clone(),
             image_frame: String::new(),
@@ -51,6 +54,9 @@ impl RigCamera {
     }
 
     pub fn adopt(&mut self, old: &Setup, new: &Setup, transforms: Transforms) {
+        if !new.has_clock_of(old) {
+            self.clock = CameraClock::default();
+        }
         if !new.has_lens_of(old) {
             self.calibration = CalibrationChoice::new(new);
             if let Some(offered) = &self.offered {

@@ -9,9 +9,9 @@ use crate::inertial::check;
 use nalgebra::Vector3;
 
 /// The check's window and its reach in time.
-const KEPT_SPAN: Stamp = check::WINDOW + SECOND;
+const KEPT_SPAN: Stamp = check::WINDOW + 3 * SECOND / 2;
 /// That span, for an IMU of up to 2 kHz.
-const MOST_READINGS: usize = 12_000;
+const MOST_READINGS: usize = 13_000;
 /// An IMU that has sent nothing for this long has stopped. One whose stamp steps back by this much
 /// has a clock that has started again.
 const IMU_SILENCE: Stamp = SECOND;
@@ -24,8 +24,14 @@ const KEPT_COUNT: f64 = 0.99;
 /// Another driver takes over once it is so many times as busy, so that equals never take turns.
 const BUSIER: f64 = 2.0;
 
+/// Readings that follow each other in this share of the mean interval came in one burst.
+const BURST_SHARE: f64 = 0.25;
+/// No driver holds more readings back, or for longer.
+const LONGEST_BURST: usize = 32;
+pub const LONGEST_BURST_SPAN: Stamp = SECOND / 10;
+
 /// Each part is absent unless the driver gives it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct ImuReading {
     pub up: Option<Vector3<f64>>,
     pub rate: Option<Vector3<f64>>,
@@ -42,6 +48,8 @@ pub struct ImuDriver {
     pub first_heard: Stamp,
     last_heard: Stamp,
     recent_count: f64,
+    /// The stamp of the last reading before the present burst, and how many that burst has.
+    burst: Stamped<usize>,
 }
 
 impl ImuDriver {
@@ -53,6 +61,7 @@ impl ImuDriver {
             first_heard: now,
             last_heard: now,
             recent_count: 0.0,
+            burst: Stamped { stamp: Stamp::MIN, value: 0 },
         }
     }
 
@@ -62,8 +71,8 @@ impl ImuDriver {
             imu.orientation == [0.0, 0.0, 0.0, 1.0] && imu.orientation_covariance == [0.0; 9];
         let stamp = imu.header.stamp();
         match self.readings.last().map(|last| last.stamp - stamp) {
-            // It is repeated, or a little late.
-            Some(0..IMU_SILENCE) => return,
+            // It is a little late.
+            Some(1..IMU_SILENCE) => return,
             Some(IMU_SILENCE..) => self.readings.clear(),
             _ => {}
         }
@@ -80,7 +89,26 @@ impl ImuDriver {
             rate: measured(imu.angular_velocity, imu.angular_velocity_covariance),
             force: measured(imu.linear_acceleration, imu.linear_acceleration_covariance),
         };
+        if self.readings.last() != Some(&Stamped { stamp, value: reading }) {
+            self.push(stamp, reading, now);
+        }
+    }
+
+    /// Over USB, readings are stamped as they arrive, several at once. Only the last of those has
+    /// its own time, so the others are spread evenly before it.
+    fn push(&mut self, stamp: Stamp, reading: ImuReading, now: Stamp) {
+        let last = self.readings.last().map_or(Stamp::MIN, |last| last.stamp);
+        let interval = self.readings.mean_interval().unwrap_or(0);
+        if stamp.saturating_sub(last) > (interval as f64 * BURST_SHARE) as Stamp {
+            self.burst = Stamped { stamp: last, value: 0 };
+        } else if self.burst.value == LONGEST_BURST {
+            return;
+        }
+        self.burst.value += 1;
+        let count = self.burst.value;
+        let span = stamp.saturating_sub(self.burst.stamp).min(LONGEST_BURST_SPAN);
         self.readings.push(stamp, reading);
+        self.readings.spread_last(count, (span / count as Stamp).min(2 * interval).max(1));
         self.last_heard = now;
     }
 

@@ -3,7 +3,8 @@
 //! tf and the IMU belong to the whole vehicle. All that belongs to one camera is in [`camera`].
 
 pub mod camera;
-mod imu;
+mod clock;
+pub mod imu;
 pub mod inertial;
 #[cfg(test)]
 mod tests;
@@ -13,6 +14,7 @@ use crate::camera::frame::Frame;
 use crate::estimate::{Inertial, Reason};
 use crate::findings::Finding;
 use crate::formats::messages::{Header, Message, TfMessage};
+use crate::formats::settings::config::StampSource;
 use crate::geometry::frames::FrameTree;
 use crate::geometry::{MILLISECOND, Pose, SECOND, Stamp};
 use crate::setup::Setup;
@@ -40,13 +42,15 @@ pub struct Rig {
     setup: Arc<Setup>,
     tree: FrameTree,
     imu: ImuTopic,
+    /// ROS's clock less that of the inputs' receipt. A recording's are one.
+    ros_lead: Stamp,
     pub camera: RigCamera,
 }
 
 impl Rig {
     pub fn new(setup: Arc<Setup>, info_topic: &str) -> Self {
         let camera = RigCamera::new(&setup, info_topic);
-        Self { setup, tree: FrameTree::default(), imu: ImuTopic::default(), camera }
+        Self { setup, tree: FrameTree::default(), imu: ImuTopic::default(), ros_lead: 0, camera }
     }
 
     /// Takes new settings, and keeps all that the vehicle has sent.
@@ -54,6 +58,24 @@ impl Rig {
         let transforms = Transforms { tree: &self.tree, frames: &setup.config.frames };
         self.camera.adopt(&self.setup, &setup, transforms);
         self.setup = setup;
+    }
+
+    pub fn note_ros_time(&mut self, time: Stamp, received: Stamp) {
+        self.ros_lead = time.saturating_sub(received);
+    }
+
+    /// What ROS's clock showed when an input was `received`.
+    pub fn ros_time(&self, received: Stamp) -> Stamp {
+        received.saturating_add(self.ros_lead)
+    }
+
+    /// Stamps an image by its arrival, if the settings say so.
+    pub fn restamp(&mut self, header: &mut Header, received: Stamp) {
+        if self.setup.config.camera.stamps == StampSource::Arrival {
+            let arrival = self.ros_time(received);
+            let stamp = self.camera.clock.smooth_arrival(header.stamp(), arrival);
+            *header = Header::new(stamp, &header.frame_id);
+        }
     }
 
     pub fn add_imu(&mut self, bytes: &[u8], now: Stamp) {
@@ -87,7 +109,7 @@ impl Rig {
     /// Whether an image has all that it needs, or has waited long enough.
     pub fn is_ready_for(&self, header: &Header, waited: Waited) -> bool {
         let sensor = &self.setup.camera;
-        let stamp = header.stamp() + sensor.time_offset;
+        let stamp = header.stamp() + sensor.time_offset + self.camera.clock.correction();
         let transforms = self.transforms();
         let patience = match transforms.mount(sensor, &header.frame_id, stamp) {
             _ if self.camera.lacks_info() => Some(DISCOVERY),
@@ -109,12 +131,15 @@ impl Rig {
             && last.is_none_or(|last| (1..=FARTHEST_READING).contains(&(stamp - last.stamp)))
     }
 
-    /// Sets the camera up for an image, and returns the stamp of its pose.
-    pub fn prepare(&mut self, frame: &Frame, header: &Header) -> Result<Stamp, Reason> {
-        let stamp = header.stamp() + self.setup.camera.time_offset;
+    /// Sets the camera up for an image whose pose has this stamp.
+    pub fn prepare(&mut self, frame: &Frame, frame_id: &str, stamp: Stamp) -> Result<(), Reason> {
         let transforms = Transforms { tree: &self.tree, frames: &self.setup.config.frames };
-        self.camera.prepare(frame, &header.frame_id, stamp, &self.setup, transforms)?;
-        Ok(stamp)
+        self.camera.prepare(frame, frame_id, stamp, &self.setup, transforms)
+    }
+
+    /// An image's stamp with the set offset.
+    pub fn camera_stamp(&self, header: &Header) -> Stamp {
+        header.stamp() + self.setup.camera.time_offset
     }
 
     /// What the IMU's clock shows `now`, while it is being heard.
@@ -177,9 +202,8 @@ impl Rig {
     /// Why the IMU is of no use.
     fn imu_finding(&self, now: Stamp) -> Option<Finding> {
         let is_enabled = self.setup.config.imu.enabled;
-        let needs_orientation = self.setup.readout().is_none();
         let Some(driver) = self.imu.in_use() else {
-            return is_enabled.then_some(Finding::NoImu { needs_orientation });
+            return is_enabled.then_some(Finding::NoImu);
         };
         let frame = driver.frame.clone();
         let is_placed = self.transforms().is_on_board(&frame) || self.imu().is_some();
@@ -193,9 +217,10 @@ impl Rig {
         if driver.orientation_is_unset {
             return Some(Finding::OrientationUnset { frame });
         }
-        let is_useful = driver.readings.after(Stamp::MIN).any(|reading| {
-            reading.value.up.is_some() || (!needs_orientation && reading.value.rate.is_some())
-        });
-        (!is_useful).then_some(Finding::NoImu { needs_orientation })
+        let is_useful = driver
+            .readings
+            .after(Stamp::MIN)
+            .any(|reading| reading.value.up.is_some() || reading.value.rate.is_some());
+        (!is_useful).then_some(Finding::NoImu)
     }
 }

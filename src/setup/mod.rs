@@ -167,6 +167,11 @@ impl Setup {
         self.map == other.map && self.config.map.inverted == other.config.map.inverted
     }
 
+    pub fn has_clock_of(&self, other: &Self) -> bool {
+        self.camera.time_offset == other.camera.time_offset
+            && self.config.camera.stamps == other.config.camera.stamps
+    }
+
     /// Whether both take the images through the same lens.
     pub fn has_lens_of(&self, other: &Self) -> bool {
         self.calibration == other.calibration

@@ -26,6 +26,11 @@ declare! {
         readout_s: f64 = 0.0, within(-1.0, 1.0);
         /// Seconds added to each image's stamp. At 0, a Kalibr file's timeshift_cam_imu is used.
         time_offset_s: f64 = 0.0, within(-4e9, 4e9);
+        /// driver takes the images' own stamps. arrival stamps each image when it reaches the node,
+        /// and time_offset_s is then the camera's latency, as a negative number.
+        stamps: StampSource = StampSource::Driver;
+        /// Correct the stamps while running, once a gyro has shown time_offset_s to be wrong.
+        follow_clock: bool = true;
         /// raw, compressed, or auto for both. Choose raw on board, or the driver compresses for
         /// nothing.
         transport: Transports = Transports::Auto, only_at_start();
@@ -251,6 +256,16 @@ impl TruthConfig {
     pub fn pose(&self) -> Pose {
         self.orientation.at(self.position)
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum StampSource {
+    Driver,
+    Arrival,
+}
+
+impl Choice for StampSource {
+    const NAMES: &[(&str, Self)] = &[("driver", Self::Driver), ("arrival", Self::Arrival)];
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
