@@ -83,11 +83,12 @@ def test_on_real_frames_a_fault_is_named_soon_and_a_right_setup_is_not(results, 
         for late in (0.02, -0.02)
     ]
     for words, key in faults:
+        level = "ERROR" if key == "mount.orientation" else "WARN"
         summary = results("replay", *options, *words).summary
-        first = next(each for each in summary["diagnostics"] if each["level"] == "ERROR")
+        first = next(each for each in summary["diagnostics"] if each["level"] != "OK")
         print(f"{first['t'] - moving:.1f} s after the first motion: {first['message']}")
         assert first["t"] - moving < 3 and len(summary["advice"]) == 1 and key in summary["advice"][0]
-        assert summary["diagnostics"][-1]["level"] == "ERROR"
+        assert summary["diagnostics"][-1]["level"] == level
 
 
 @pytest.mark.parametrize("yaw", [90, 180])
@@ -110,7 +111,7 @@ def test_late_stamps_are_covered_and_another_clock_is_named_at_once(results, sim
 
         return rewrite(simulated(*LIVELY), tmp_path / str(shift), change)
 
-    late = results("replay", stamped(80_000_000))
+    late = results("replay", stamped(80_000_000), "--set", "camera.follow_clock=false")
     assert "set camera.time_offset_s to -0.080" in late.summary["advice"][0]
     assert (
         late.accuracy["consistency"]["inside_99"] > 0.85
@@ -198,6 +199,7 @@ def test_the_live_node_says_whether_the_setup_has_been_checked(live, simulated):
     assert "not checked yet" in client.status()["imu_check"]
     list(client.play(records))
     assert client.status()["imu_check"].startswith("passed")
+    assert client.set("camera.follow_clock", False).successful
     assert client.set("camera.time_offset_s", 0.05).successful
     list(client.play(each.at(each.stamp + 10 * bags.SECOND) for each in records))
     assert client.says("camera.time_offset_s", ERROR)["imu_check"] == "failed"

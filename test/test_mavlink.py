@@ -15,10 +15,12 @@ from scipy.spatial.transform import Rotation
 
 from helpers import AT_THE_LENS, ROOT, lines, nees, of_kind, run, shared
 from live import bags
+from test_imu import NANOPLUS, mounted
 from watcher import ERROR, WARN
 
 ARDUPILOT, PX4 = mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA, mavlink.MAV_AUTOPILOT_PX4
 ODOMETRY = "nav_msgs/msg/Odometry"
+QUARTER_TURNED = Rotation.from_euler("z", 90, degrees=True) * NANOPLUS
 SWAP, FLIP = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]]), np.diag([1, -1, -1])
 
 
@@ -33,14 +35,14 @@ class Autopilot:
             True,
             time.monotonic() - 100,
         )
-        self.mav.robust_parsing, self.last_beat = True, 0
+        self.mav.robust_parsing, self.last_beat, self.mode = True, 0, 0
         client.node.create_timer(0.01, self.serve)
 
     def serve(self):
         if not self.is_alive:
             return
         if time.monotonic() - self.last_beat > 0.3:
-            self.mav.heartbeat_send(2, self.kind, 0, 0, 3)
+            self.mav.heartbeat_send(2, self.kind, self.mode, 0, 3)
             self.last_beat = time.monotonic()
         while data := self.read():
             for message in self.mav.parse_buffer(data) or []:
@@ -153,18 +155,60 @@ def test_odometry_is_sent_as_each_autopilot_needs_it(live, simulated, kind, fram
         "TIMESYNC",
         "PARAM_REQUEST_READ",
         "COMMAND_LONG",
+        "STATUSTEXT",
     }
     assert {each.command for each in autopilot.of("COMMAND_LONG")} == {511, 512}
+    assert client.wait(lambda: autopilot.of("STATUSTEXT")[-1].text == "pnp_obs: no position", 10)
+    assert autopilot.of("STATUSTEXT")[0].text == "pnp_obs: position from tags"
 
 
-def shipped(kind):
-    text = (ROOT / "config" / ("px4.params" if kind == PX4 else "arducopter.parm")).read_text()
-    rows = [line.split() for line in text.splitlines() if not line.startswith("#")]
-    return (
-        {row[2]: (int if row[4] == "6" else float)(row[3]) for row in rows}
-        if kind == PX4
-        else {name: float(value) for name, value in rows}
-    )
+def rows_of(name):
+    lines = (ROOT / "config" / name).read_text().splitlines()
+    return [line.split() for line in lines if not line.startswith("#")]
+
+
+def shipped(kind, stem=None):
+    rows = rows_of(f"{stem or ('px4' if kind == PX4 else 'arducopter')}.params")
+    return {name: (float if form == "9" else int)(value) for _, _, name, value, form in rows}
+
+
+@pytest.mark.parametrize("stem", ["arducopter", "arducopter_landing"])
+def test_both_ground_stations_get_the_same_parameters(stem):
+    assert shipped(ARDUPILOT, stem) == {name: float(value) for name, value in rows_of(f"{stem}.parm")}
+
+
+@pytest.mark.parametrize(
+    ("kind", "parameters", "words"),
+    [
+        (ARDUPILOT, {}, "answers no request"),
+        (ARDUPILOT, {"AHRS_EKF_TYPE": 3}, "1 MB of flash"),
+        (ARDUPILOT, {"VISO_TYPE": 1, "GPS_TYPE": 1}, "set GPS_TYPE to 0"),
+        (PX4, {"EKF2_EV_DELAY": 15.0}, "PX4 1.14"),
+    ],
+)
+def test_an_autopilot_that_cannot_use_us_never_reads_ok(live, kind, parameters, words):
+    client, _ = over_udp(live, kind, parameters=parameters)
+    assert "do not take off" in connected(client)["mavlink.faults"]
+    fault(client, "sends its IMU at 0 Hz")
+    fault(client, words)
+
+
+def test_a_mount_that_is_90_degrees_off_never_reaches_an_armed_autopilot(live, simulated):
+    client, autopilot = over_udp(live, ARDUPILOT, "--set", "mavlink.imu=false", *mounted(QUARTER_TURNED))
+    client.connect([bags.IMU])
+    connected(client)
+    records = list(bags.read(simulated("--flight", "lively", "--duration", 4)))
+
+    def rock():
+        shift = time.time_ns() - records[0].stamp
+        list(client.play(it.at(it.stamp + shift) for it in records if it.kind in (bags.IMAGE, bags.IMU)))
+
+    rock()
+    assert "pnp_obs: camera mount 90 deg off, do not arm" in [it.text for it in autopilot.of("STATUSTEXT")]
+    count, poses = len(autopilot.of("ODOMETRY")), len(client.poses)
+    autopilot.mode = mavlink.MAV_MODE_FLAG_SAFETY_ARMED
+    rock()
+    assert len(autopilot.of("ODOMETRY")) == count and len(client.poses) > poses + 50
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,8 @@ class Simulator:
                 self.note(*self.read_truth(message))
             elif message.get_type() == "HEARTBEAT":
                 self.armed = bool(message.base_mode & common.MAV_MODE_FLAG_SAFETY_ARMED)
-            def note(
+
+    def note(
         self, rounded_down: np.ndarray, cell: np.ndarray, velocity_ned: Sequence[float], q: Sequence[float]
     ) -> None:
         self.start = rounded_down + cell / 2 if self.start is None else self.start

@@ -1,10 +1,11 @@
 """Flies a simulated autopilot on the real node: truth to rendered image to node to autopilot.
 
-With no GPS and only the shipped parameter file, it arms on the take-off sheet, takes off, hovers, flies a
-1 m square, is blinded for 2 s, flies 2 m over a floor with no tag and back, lands, and arms again.
+With no GPS and only the shipped parameter file, it arms on the take-off sheet, takes off, hovers, dashes about,
+flies a 1 m square, is blinded for 2 s, flies 2 m over a floor with no tag and back, lands, and arms again.
 """
 
 import argparse
+import gc
 import json
 import subprocess
 import sys
@@ -94,6 +95,11 @@ class Flight:
     def mission(self) -> None:
         self.take_off(1)
         self.run("hover", 8)
+        # Only turns as brisk as these let the node check its mount and its clock against the gyro.
+        for corner in ([0.6, 0, 0], [0, 0.6, 0], [0.6, 0.6, 0], [0, 0, 0]):
+            self.goal = ABOVE + corner
+            self.run("dash", 1.2)
+        self.run("dash", 3)
         for corner in ([1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 0]):
             self.run("square", 3, to=ABOVE + corner)
         self.run("square", 3)
@@ -136,6 +142,11 @@ class Flight:
         }
 
 
+def write_diagnostics(records: list[bags.Record], path: Path) -> None:
+    statuses = (status for record in records for status in record.decode().status)
+    path.write_text("\n".join(json.dumps({it.key: it.value for it in status.values}) for status in statuses))
+
+
 def camera(
     arguments: argparse.Namespace, simulator: Simulator, start: np.ndarray, settings: Path, stack: ExitStack
 ) -> tuple[Callable[[bool], None], list[bags.Record], list[bags.Record]]:
@@ -156,6 +167,8 @@ def camera(
         client.listen("pnp/odometry", "nav_msgs/msg/Odometry"),
         client.listen("pnp/floor_odometry", "nav_msgs/msg/Odometry"),
     )
+    statuses = client.listen("/diagnostics", "diagnostic_msgs/msg/DiagnosticArray")
+    stack.callback(write_diagnostics, statuses, arguments.out / "diagnostics.log")
     client.connect([bags.IMAGE])
 
     def show(is_dark: bool) -> None:
@@ -263,6 +276,8 @@ def main() -> int:
         )
     if arguments.landing and (is_px4 or arguments.truth):
         parser.error("--landing needs ArduCopter, and the node")
+    # A collection would stop the camera for a tenth of a second.
+    gc.disable()
     arguments.out.mkdir(parents=True)
     out, source, start = (
         arguments.out.absolute(),

@@ -5,6 +5,7 @@ Usage: python -m live.wire LINK BAUD URL, where URL is the one that the node wou
 
 import os
 import pty
+import signal
 import socket
 import sys
 import threading
@@ -53,4 +54,5 @@ def main(link: str, baud: str, url: str) -> None:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     main(*sys.argv[1:])

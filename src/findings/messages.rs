@@ -287,8 +287,9 @@ pub enum Finding {
     )]
     MapNotLevel,
     #[error(
-        "nothing is sent to the autopilot, because the images' stamps are {age_s:.2} s behind \
-         ROS's clock; correct the camera's driver, or set camera.stamps to arrival"
+        "nothing is sent to the autopilot, because the images' stamps are {:.2} s from \
+         ROS's clock; correct the camera's driver, or set camera.stamps to arrival",
+        age_s.abs()
     )]
     StampsStale { age_s: f64 },
     #[error("in the autopilot, set {}, and reboot it", listed(.0))]

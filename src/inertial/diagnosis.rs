@@ -1,6 +1,6 @@
 //! What best explains a gyro's readings: a mount and a clock, or a mistake in its driver.
 
-use super::turns::{self, GyroAlignment, TurnFit};
+use super::turns::{self, FARTHEST_OFFSET_S, GyroAlignment, TurnFit};
 use super::{ImuSample, Recording};
 use nalgebra::Vector3;
 
@@ -45,8 +45,9 @@ pub fn diagnose(recording: Recording, offset_s: f64) -> GyroDiagnosis {
     let with_factor = |factor: f64| {
         let scale = |sample: &ImuSample| ImuSample { rate: sample.rate * factor, ..*sample };
         let imu: Vec<ImuSample> = recording.imu.iter().map(scale).collect();
-        turns::search(&[Recording { imu: &imu, ..recording }])
-            .filter(|other| other.explains() && other.unexplained < FAR_BETTER * fit.unexplained)
+        turns::search(&[Recording { imu: &imu, ..recording }]).filter(|other| {
+            other.is_convincing() && other.unexplained < FAR_BETTER * fit.unexplained
+        })
     };
     // A reflection is a half turn about its axis, with every sign reversed.
     if let Some(reversed) = with_factor(-1.0) {
@@ -55,12 +56,13 @@ pub fn diagnose(recording: Recording, offset_s: f64) -> GyroDiagnosis {
         return GyroDiagnosis { fit: None, fault: Some(GyroFault::Reversed(axis)) };
     }
     if fit.explains() {
-        return GyroDiagnosis { fit: Some(fit), fault: None };
+        return GyroDiagnosis { fit: fit.is_convincing().then_some(fit), fault: None };
     }
     match with_factor(1f64.to_radians()) {
         Some(scaled) => GyroDiagnosis { fit: Some(scaled), fault: Some(GyroFault::Degrees) },
         None => {
-            GyroDiagnosis { fit: None, fault: (fit.rate > BRISK).then_some(GyroFault::Unexplained) }
+            let is_plain = fit.rate > BRISK && fit.duration_s > 2.0 * FARTHEST_OFFSET_S;
+            GyroDiagnosis { fit: None, fault: is_plain.then_some(GyroFault::Unexplained) }
         }
     }
 }

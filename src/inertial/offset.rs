@@ -17,7 +17,7 @@ pub struct ClockOffset {
     pub verdict: Verdict<f64>,
     /// How far the verdict may be off, beyond what the set-up allows for anyway.
     pub sigma_s: f64,
-    /// When a fit last gave the offset closely.
+    /// When a fit last settled the verdict.
     pub measured: Option<Stamp>,
 }
 
@@ -54,7 +54,7 @@ impl ClockOffset {
                 self.verdict = Verdict::Right;
             }
         }
-        if is_close {
+        if is_close || self.verdict.correction().is_some() {
             self.measured = Some(now);
         }
     }

@@ -42,11 +42,19 @@ pub struct TurnFit {
     /// in rad/s.
     pub rate: f64,
     pub unexplained: f64,
+    /// How much motion it rests on.
+    pub duration_s: f64,
 }
 
 impl TurnFit {
     pub fn explains(&self) -> bool {
         self.unexplained < UNEXPLAINED * self.rate
+    }
+
+    /// A short stretch of any motion fits some mount at some offset, so it must fit more closely.
+    pub fn is_convincing(&self) -> bool {
+        const LONG_S: f64 = 4.0;
+        self.unexplained < UNEXPLAINED * (self.duration_s / LONG_S).min(1.0) * self.rate
     }
 
     /// Whether it leaves too little for another explanation to be much better.
@@ -175,6 +183,7 @@ pub fn refine(recordings: &[Recording], start: GyroAlignment) -> Option<TurnFit>
             covariance: solution.linear.covariance()?
                 * CORRELATED
                 * small_sample_factor(problem.turns.len()),
+            duration_s: problem.turns.iter().map(|turn| turn.share * turn.span_s()).sum(),
             rate: rms(problem.turns.iter().map(|turn| rate(turn.angles, turn))),
             unexplained: rms(problem
                 .turns
