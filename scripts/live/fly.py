@@ -125,16 +125,16 @@ class Flight:
             [1e3 * np.linalg.norm((true - goal)[:2]) for phase, _, true, goal in self.log if phase in phases]
         )
 
-    def longest_gap_ms(self) -> float:
-        """In the node's ODOMETRY, from the take-off to the landing, but for the dark spell."""
+    def longest_gap_ms(self, events: list[float]) -> float:
+        """From the take-off to the landing, but for the dark spell."""
         times = {phase: [row[1] for row in self.log if row[0] == phase] for phase in ("arm", "dark", "land")}
         lit = (times["arm"][-1], times["dark"][0]), (times["dark"][-1], times["land"][-1])
-        fed = self.simulator.fed
-        return 1e3 * max(np.diff([a, *(it for it in fed if a < it < b), b]).max() for a, b in lit)
+        return 1e3 * max(np.diff([a, *(it for it in events if a < it < b), b]).max() for a, b in lit)
 
     def scores(self) -> dict[str, float]:
-        gap = {"longest_gap_ms": self.longest_gap_ms()} if self.simulator.fed else {}
-        return gap | {
+        return {
+            "odometry_gap_ms": self.longest_gap_ms(self.simulator.fed),
+            "camera_gap_ms": self.longest_gap_ms([row[1] for row in self.log]),
             "hover_rms_mm": np.sqrt(np.mean(self.errors_mm("hover") ** 2)),
             "square_rms_mm": np.sqrt(np.mean(self.errors_mm("square") ** 2)),
             "dark_worst_mm": self.errors_mm("dark", "after the dark").max(),

@@ -17,7 +17,14 @@ fn from(system: u8, message: MavMessage) -> Packet {
 
 fn heartbeat(system: u8) -> Packet {
     let autopilot = MavAutopilot::MAV_AUTOPILOT_ARDUPILOTMEGA;
-    from(system, MavMessage::HEARTBEAT(HEARTBEAT_DATA { autopilot, ..Default::default() }))
+    from(
+        system,
+        MavMessage::HEARTBEAT(HEARTBEAT_DATA {
+            autopilot,
+            base_mode: MavModeFlag::empty(),
+            ..Default::default()
+        }),
+    )
 }
 
 fn imu(time_usec: u64) -> Packet {

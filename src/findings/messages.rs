@@ -167,8 +167,8 @@ pub enum Finding {
     )]
     DifferentClocks { offset_s: f64, right_s: f64 },
     #[error(
-        "the gyro does not turn as the camera does, with any mount or clock offset; check that it \
-         is in rad/s about right-handed axes, and on the same vehicle"
+        "the gyro does not turn as the camera does, with any mount, clock offset, unit or sign; \
+         check that it is on the same vehicle, and filters the motors' vibration out"
     )]
     GyroDiffers,
     #[error(

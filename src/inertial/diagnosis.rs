@@ -45,9 +45,8 @@ pub fn diagnose(recording: Recording, offset_s: f64) -> GyroDiagnosis {
     let with_factor = |factor: f64| {
         let scale = |sample: &ImuSample| ImuSample { rate: sample.rate * factor, ..*sample };
         let imu: Vec<ImuSample> = recording.imu.iter().map(scale).collect();
-        turns::search(&[Recording { imu: &imu, ..recording }]).filter(|other| {
-            other.is_convincing() && other.unexplained < FAR_BETTER * fit.unexplained
-        })
+        search_for_better(Recording { imu: &imu, ..recording }, &fit, FAR_BETTER)
+            .filter(TurnFit::is_convincing)
     };
     // A reflection is a half turn about its axis, with every sign reversed.
     if let Some(reversed) = with_factor(-1.0) {
@@ -73,6 +72,11 @@ fn search_beyond(near: TurnFit, recording: Recording) -> TurnFit {
         return near;
     }
     let share = if is_far_already { 1.0 } else { FAR_BETTER };
-    let far = turns::search(&[recording]);
-    far.filter(|far| far.unexplained < share * near.unexplained).unwrap_or(near)
+    search_for_better(recording, &near, share).unwrap_or(near)
+}
+
+/// At a far offset the readings may cover only the quiet part of the poses, which fits anything.
+fn search_for_better(recording: Recording, fit: &TurnFit, share: f64) -> Option<TurnFit> {
+    let is_better = |far: &TurnFit| far.unexplained_share() < share * fit.unexplained_share();
+    turns::search(&[recording]).filter(|far| far.rate > SLOWEST && is_better(far))
 }

@@ -3,7 +3,7 @@
 use super::turns::{OFFSET, SPAN_S, TurnFit};
 use super::verdict::Verdict;
 use super::{ImuSample, PoseSample};
-use crate::geometry::{Stamp, nanoseconds, rotation_vector, seconds};
+use crate::geometry::{MILLISECOND, Stamp, nanoseconds, rotation_vector, seconds};
 use nalgebra::Vector3;
 
 /// A right clock is beyond so many standard deviations once in a thousand vehicles, or less.
@@ -75,7 +75,8 @@ pub fn step_between(poses: [&PoseSample; 2], imu: &[ImuSample], fit: &TurnFit) -
     }
     let felt = (mean_rate(imu, from, to)? - fit.alignment.bias) * span_s;
     let seen = rotation_vector(&(earlier.attitude.inverse() * later.attitude));
-    let excess = fit.alignment.correction * seen - felt;
+    // The fit's own correction is arbitrary about an axis that the vehicle has kept turning about.
+    let excess = seen - felt;
     let noise =
         (fit.unexplained * SPAN_S).hypot((earlier.variance_rad2 + later.variance_rad2).sqrt());
     let axis = felt.try_normalize(STEP_SIGMAS * noise)?;
@@ -85,10 +86,18 @@ pub fn step_between(poses: [&PoseSample; 2], imu: &[ImuSample], fit: &TurnFit) -
     (is_step && step_s.abs() > LEAST_STEP_S).then_some(step_s)
 }
 
-/// Of the readings between two stamps, or else the last one just before them.
+/// Between two stamps. The last reading may stand in for those that have not come yet.
 fn mean_rate(imu: &[ImuSample], from: Stamp, to: Stamp) -> Option<Vector3<f64>> {
-    let [first, end] = [from, to].map(|stamp| imu.partition_point(|it| it.stamp <= stamp));
-    let readings = &imu[first.min(end.checked_sub(1)?)..end];
-    let sum: Vector3<f64> = readings.iter().map(|reading| reading.rate).sum();
-    (seconds(to - readings.last()?.stamp) < SPAN_S).then(|| sum / readings.len() as f64)
+    const FARTHEST: Stamp = 40 * MILLISECOND;
+    const STEPS: Stamp = 16;
+    let rate_at = |step: Stamp| {
+        let stamp = from + (to - from) * (2 * step + 1) / (2 * STEPS);
+        let next = imu.partition_point(|reading| reading.stamp <= stamp);
+        let before = imu.get(next.checked_sub(1)?)?;
+        let after = imu.get(next).unwrap_or(before);
+        let share = (stamp - before.stamp) as f64 / (after.stamp - before.stamp).max(1) as f64;
+        (after.stamp.max(stamp) - before.stamp < FARTHEST)
+            .then(|| before.rate.lerp(&after.rate, share))
+    };
+    Some((0..STEPS).map(rate_at).sum::<Option<Vector3<f64>>>()? / STEPS as f64)
 }

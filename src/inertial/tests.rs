@@ -152,7 +152,8 @@ fn an_hour_of_rough_flight_raises_nothing() {
                     && check.clock.verdict.correction().is_none()
                     && check.clock.sigma_s == 0.0
                     && check.fault.is_none(),
-                "at {time} s"
+                "at {time} s: {:?}",
+                (check.mount, check.clock.verdict, check.clock.sigma_s, check.fault)
             );
             checked |= (check.mount, check.clock.verdict, check.tilt)
                 == (Verdict::Right, Verdict::Right, Verdict::Right);
@@ -213,5 +214,35 @@ fn at_rest_gravity_names_a_tilt_but_takes_a_right_angle_for_a_wall() {
                 );
             },
         );
+    }
+}
+
+#[test]
+fn a_jolt_that_only_the_camera_sees_after_a_slow_creep_blames_nothing() {
+    for seed in 0..40 {
+        let mut random = SmallRng::seed_from_u64(seed);
+        let mut noise =
+            |sigma: f64| Vector3::from_fn(|_, _| sigma * random.sample::<f64, _>(StandardNormal));
+        let creep = noise(0.003);
+        let mut check = GyroCheck::default();
+        let mut imu = Vec::new();
+        for index in 0..240 {
+            let time_s = f64::from(index) / 30.0;
+            let stamp = nanoseconds(time_s);
+            imu.push(ImuSample { stamp, rate: noise(0.01), force: None });
+            let jolt = noise(if time_s > 6.0 { 0.02 } else { 1e-5 });
+            let pose = PoseSample {
+                stamp,
+                position: Vector3::z(),
+                attitude: UnitQuaternion::new(creep * time_s + jolt),
+                variance_m2: 1e-7,
+                variance_rad2: 1e-7,
+            };
+            if check.note(pose) {
+                check.run(&imu, 0.009, 0.0033);
+            }
+            let faults = (check.mount_correction(), check.clock.verdict.correction(), check.fault);
+            assert_eq!(faults, (None, None, None), "seed {seed}, at {time_s} s");
+        }
     }
 }

@@ -38,8 +38,8 @@ pub struct GyroAlignment {
 pub struct TurnFit {
     pub alignment: GyroAlignment,
     pub covariance: SMatrix<f64, 7, 7>,
-    /// The root mean squares of the camera's rate, and of what the gyro leaves unexplained of it,
-    /// in rad/s.
+    /// The root mean squares of the camera's rate about its mean, which a bias could explain, and
+    /// of what the gyro leaves unexplained, in rad/s.
     pub rate: f64,
     pub unexplained: f64,
     /// How much motion it rests on.
@@ -47,19 +47,24 @@ pub struct TurnFit {
 }
 
 impl TurnFit {
+    /// Fits at different offsets rest on different turns, and can be compared only by this.
+    pub fn unexplained_share(&self) -> f64 {
+        self.unexplained / self.rate
+    }
+
     pub fn explains(&self) -> bool {
-        self.unexplained < UNEXPLAINED * self.rate
+        self.unexplained_share() < UNEXPLAINED
     }
 
     /// A short stretch of any motion fits some mount at some offset, so it must fit more closely.
     pub fn is_convincing(&self) -> bool {
         const LONG_S: f64 = 4.0;
-        self.unexplained < UNEXPLAINED * (self.duration_s / LONG_S).min(1.0) * self.rate
+        self.unexplained_share() < UNEXPLAINED * (self.duration_s / LONG_S).min(1.0)
     }
 
     /// Whether it leaves too little for another explanation to be much better.
     pub fn is_tight(&self) -> bool {
-        self.unexplained < UNEXPLAINED / 4.0 * self.rate
+        self.unexplained_share() < UNEXPLAINED / 4.0
     }
 }
 
@@ -178,13 +183,15 @@ pub fn refine(recordings: &[Recording], start: GyroAlignment) -> Option<TurnFit>
         let solution = minimize(&problem, alignment, 0.1)?;
         alignment = solution.state;
         let rate = |angles: Vector3<f64>, turn: &Turn| angles.norm() / turn.span_s();
+        let rates = || problem.turns.iter().map(|turn| turn.angles / turn.span_s());
+        let mean_rate = rates().sum::<Vector3<f64>>() / problem.turns.len() as f64;
         fitted = Some(TurnFit {
             alignment,
             covariance: solution.linear.covariance()?
                 * CORRELATED
                 * small_sample_factor(problem.turns.len()),
             duration_s: problem.turns.iter().map(|turn| turn.share * turn.span_s()).sum(),
-            rate: rms(problem.turns.iter().map(|turn| rate(turn.angles, turn))),
+            rate: rms(rates().map(|rate| (rate - mean_rate).norm())),
             unexplained: rms(problem
                 .turns
                 .iter()

@@ -45,6 +45,12 @@ impl StampAges {
         self.median_s = (ages_s().count() >= FEWEST_AGES).then(|| median(ages_s()));
     }
 
+    /// The clock that they were taken by is gone.
+    pub fn forget(&mut self) {
+        self.ages_s.clear();
+        self.median_s = None;
+    }
+
     pub fn median_s(&self) -> Option<f64> {
         self.median_s
     }

@@ -35,6 +35,7 @@ pub struct ImuCheck {
 impl ImuCheck {
     /// Compares an image's stamp with what the clock showed when the image was received.
     pub fn note_image(&mut self, capture: &Capture, rig: &Rig, now: Stamp) {
+        self.note_time(rig, now);
         let received = capture.place.received;
         let by_the_imu = rig.imu_clock(now).map(|imu_clock| imu_clock - (now - received));
         let age = by_the_imu.unwrap_or(rig.ros_time(received)).saturating_sub(capture.camera_stamp);
@@ -51,8 +52,10 @@ impl ImuCheck {
 
     /// An IMU that has stopped has no clock to differ from the images'.
     pub fn note_time(&mut self, rig: &Rig, now: Stamp) {
-        if rig.imu_clock(now).is_none() {
+        if self.hears_imu && rig.imu_clock(now).is_none() {
+            self.hears_imu = false;
             self.other_clock_s = None;
+            self.ages.forget();
         }
     }
 
