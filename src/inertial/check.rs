@@ -96,7 +96,7 @@ impl GyroCheck {
             self.judge_the_mount(&fit, mount_sigma_rad.hypot(IMU_SIGMA_RAD));
             self.clock.judge(&fit, clock_sigma_s.hypot(IMU_SIGMA_S), self.last_run);
             let has_measured = self.clock.measured == Some(self.last_run);
-            if has_measured && fault.is_none() {
+            if has_measured && fault.is_none() && self.mount.correction().is_none() {
                 self.last_fit = Some(fit);
             }
             self.fault = fault;

@@ -2,7 +2,7 @@
 
 use crate::geometry::history::History;
 use crate::geometry::statistics::median;
-use crate::geometry::{SECOND, Stamp, seconds};
+use crate::geometry::{SECOND, Stamp};
 use crate::inertial::turns::FARTHEST_OFFSET_S;
 use std::ops::Range;
 
@@ -35,17 +35,17 @@ impl Default for StampAges {
 }
 
 impl StampAges {
-    pub fn note(&mut self, received: Stamp, age: Stamp) {
+    pub fn note(&mut self, received: Stamp, age_s: f64) {
         if self.ages_s.last().is_some_and(|last| received - last.stamp > SECOND) {
             self.ages_s.clear();
             self.has_paused = true;
         }
-        self.ages_s.push(received, seconds(age));
+        self.ages_s.push(received, age_s);
         let ages_s = || self.ages_s.after(Stamp::MIN).map(|age| age.value);
         self.median_s = (ages_s().count() >= FEWEST_AGES).then(|| median(ages_s()));
     }
 
-    /// The clock that they were taken by is gone.
+    /// The clock that they may have been taken by is gone.
     pub fn forget(&mut self) {
         self.ages_s.clear();
         self.median_s = None;

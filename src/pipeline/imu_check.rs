@@ -23,7 +23,6 @@ const LONGEST_CLOCK_ERROR_S: f64 = 1.0;
 pub struct ImuCheck {
     check: GyroCheck,
     ages: StampAges,
-    /// The images' ages are by the IMU's clock, and else by ROS's.
     hears_imu: bool,
     /// The IMU's clock less the images', if they are too far apart for the gyro to tell.
     other_clock_s: Option<f64>,
@@ -37,16 +36,18 @@ impl ImuCheck {
     pub fn note_image(&mut self, capture: &Capture, rig: &Rig, now: Stamp) {
         self.note_time(rig, now);
         let received = capture.place.received;
-        let by_the_imu = rig.imu_clock(now).map(|imu_clock| imu_clock - (now - received));
-        let age = by_the_imu.unwrap_or(rig.ros_time(received)).saturating_sub(capture.camera_stamp);
+        let age_by = |clock: Stamp| seconds(clock.saturating_sub(capture.camera_stamp));
+        let by_ros_s = age_by(rig.ros_time(received));
+        let by_the_imu_s = rig.imu_clock(now).map(|clock| age_by(clock - (now - received)));
+        // A bag that is played without /clock has only its IMU to tell the time.
+        let age_s = by_the_imu_s.filter(|_| !AGES_OF_ONE_CLOCK_S.contains(&by_ros_s));
         let had_excess = self.ages.excess_s().is_some();
-        self.ages.note(received, age);
+        self.ages.note(received, age_s.unwrap_or(by_ros_s));
         if !had_excess && self.ages.excess_s().is_some() {
             self.check.forget_the_poses();
         }
-        self.hears_imu = by_the_imu.is_some();
-        self.other_clock_s = Some(seconds(age))
-            .filter(|age_s| self.hears_imu && !AGES_OF_ONE_CLOCK_S.contains(age_s));
+        self.hears_imu = by_the_imu_s.is_some();
+        self.other_clock_s = by_the_imu_s.filter(|age_s| !AGES_OF_ONE_CLOCK_S.contains(age_s));
         self.applied_s = seconds(capture.stamp - capture.camera_stamp);
     }
 
