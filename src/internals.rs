@@ -11,7 +11,7 @@ use crate::formats::messages::{CameraInfo, Message};
 use crate::formats::{self, text};
 use crate::geometry::{Pose, Stamp};
 use crate::locator::Locator;
-use crate::pipeline::odometry::OdometryStage;
+use crate::pipeline::odometry::{OdometryInput, OdometryStage};
 use crate::pipeline::{Capture, Input, Output, Pipeline, Purpose, Role, Serialized};
 use crate::{Error, Frame, Settings};
 use std::path::Path;
@@ -124,8 +124,16 @@ impl LoadedFlight {
                 has_restarted: false,
             };
             let conditions = Conditions { stamp, imu: Default::default(), covariance: &covariance };
-            let odometry =
-                stage.update(&capture, &camera, observation, &conditions, None, &self.setup);
+            let odometry = stage.update(
+                &OdometryInput {
+                    capture: &capture,
+                    camera: &camera,
+                    conditions: &conditions,
+                    imu: None,
+                    setup: &self.setup,
+                },
+                observation,
+            );
             Answer {
                 map_from_body: odometry.ok().map(|odometry| odometry.map_from_body),
                 tracked: observation.is_some(),

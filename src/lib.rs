@@ -50,6 +50,8 @@ mod calibrate;
 #[cfg(feature = "tools")]
 mod evaluate;
 #[cfg(feature = "tools")]
+mod plan;
+#[cfg(feature = "tools")]
 mod print;
 #[cfg(feature = "tools")]
 mod simulate;

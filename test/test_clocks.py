@@ -27,7 +27,9 @@ def restamped(bag, target, error_s, arrives_truly=True, has_imu=True):
     for each in bags.read(bag):
         if each.kind == bags.IMAGE:
             stamp = each.stamp + round(error_s((each.stamp - start) / 1e9) * 1e9)
-            records.append(each.at(stamp)._replace(received=(each.stamp if arrives_truly else stamp) + LATENCY))
+            records.append(
+                each.at(stamp)._replace(received=(each.stamp if arrives_truly else stamp) + LATENCY)
+            )
         elif has_imu or each.kind != bags.IMU:
             records.append(each)
     return bags.write(target, sorted(records, key=lambda each: each.received))
@@ -38,7 +40,11 @@ class Judged:
 
     def __init__(self, replayed, bag):
         truth = np.array(
-            [[it.stamp / 1e9, *sum(parts(it.decode().pose), [])] for it in bags.read(bag) if it.topic == TRUTH]
+            [
+                [it.stamp / 1e9, *sum(parts(it.decode().pose), [])]
+                for it in bags.read(bag)
+                if it.topic == TRUTH
+            ]
         )
         table = replayed.table
         assert (np.diff(table[:, 0]) > 0).all()
@@ -180,13 +186,16 @@ def test_stamps_that_come_in_bursts_are_spread_out(results, brisk, tmp_path, apa
     records = [it.at(moved[it.stamp]) if it.kind == bags.IMU else it for it in bags.read(brisk)]
     bag = bags.write(tmp_path / "bag", sorted(records, key=lambda it: it.received))
     assert not ids(results("replay", bag, "--no-truth"))
-    assert ids(results("replay", bag, "--no-truth", "--set", "mount.orientation=[1,0,0,0]")) == {"wrong_mount"}
+    assert ids(results("replay", bag, "--no-truth", "--set", "mount.orientation=[1,0,0,0]")) == {
+        "wrong_mount"
+    }
     run("calibrate", bag, "--no-truth", "--out", tmp_path / "found.yaml")
     assert abs(settings(tmp_path / "found.yaml")["camera.time_offset_s"]) < 0.001
 
 
 @pytest.mark.parametrize(
-    ("name", "named"), [("bursts", None), ("shared_stamps", None), ("aliased", None), ("flipped_axis", "z axis")]
+    ("name", "named"),
+    [("bursts", None), ("shared_stamps", None), ("aliased", None), ("flipped_axis", "z axis")],
 )
 def test_imus_that_another_simulator_made(results, name, named):
     case = shared(f"cases/imu_{name}")

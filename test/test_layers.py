@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT
 
 LAYERS = """error geometry nanoplus camera map inertial floor estimate findings cloud formats pad setup
-    locator advice overlay rig scans pipeline autopilot evaluate simulate print calibrate survey report
+    locator advice overlay rig scans pipeline autopilot evaluate simulate plan print calibrate survey report
     cli node"""
 STAGES = "model predict search align fit covariance observation"
 # The parts of these never import the module that is made of them.

@@ -296,10 +296,14 @@ def main() -> int:
         shipped = "arducopter_landing.parm" if arguments.landing else "arducopter.parm"
         # The simulator takes the time on the wire off by this baud rate, whatever carries the bytes.
         others = {"INS_GYRO_FILTER": arguments.gyro_filter, "SERIAL1_BAUD": arguments.baud or 1_500_000}
-        simulator = Px4(source, folder, stack) if is_px4 else ArduCopter(source, folder, stack, shipped, others)
+        simulator = (
+            Px4(source, folder, stack) if is_px4 else ArduCopter(source, folder, stack, shipped, others)
+        )
         url = simulator.node_url
         if arguments.baud:
-            stack.enter_context(running([sys.executable, "-m", "live.wire", folder / "tty", arguments.baud, url]))
+            stack.enter_context(
+                running([sys.executable, "-m", "live.wire", folder / "tty", arguments.baud, url])
+            )
             url = f"serial:{folder}/tty:{arguments.baud}"
         link = {
             "url": url,

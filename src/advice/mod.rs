@@ -6,7 +6,7 @@ use crate::camera::Camera;
 use crate::estimate::search::{Detection, Match, pnp};
 use crate::estimate::{Observation, SeenTag, TagVerdict, WRONG_RADIAL};
 use crate::findings::Finding;
-use crate::findings::phrases::{LensCure, MapOrigin, TagFault};
+use crate::findings::phrases::{LensCure, TagFault};
 use crate::geometry::{Stamp, seconds};
 use crate::locator::calibration::CalibrationChoice;
 use crate::map::TagMap;
@@ -173,7 +173,7 @@ impl Advisor {
         if radial.is_some() || self.is_the_other_way() {
             return vec![Finding::WrongLens { radial, cure: self.lens_cure(choice) }];
         }
-        self.map_findings(setup.map_origin())
+        self.map_findings(setup)
     }
 
     fn lens_cure(&self, choice: &CalibrationChoice) -> LensCure {
@@ -186,12 +186,14 @@ impl Advisor {
         }
     }
 
-    fn map_findings(&self, map: MapOrigin) -> Vec<Finding> {
+    fn map_findings(&self, setup: &Setup) -> Vec<Finding> {
+        let map = setup.map_origin();
         let mut findings = Vec::new();
         if let Some(excess) = self.usual(self.size) {
             findings.push(Finding::WrongTagSize { excess, map });
         }
-        for (id, tag) in self.tags.iter().filter(|(_, tag)| tag.is_suspect()) {
+        let singles = self.tags.iter().filter(|(id, _)| setup.map.sheet_with(**id).is_none());
+        for (id, tag) in singles.filter(|(_, tag)| tag.is_suspect()) {
             let fault = if tag.moved > tag.misread {
                 TagFault::Moved { residual_px: tag.residual_px() }
             } else {

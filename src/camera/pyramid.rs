@@ -4,7 +4,7 @@
 use super::frame::Frame;
 use fearless_simd::{Level, dispatch};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Pyramid {
     /// From the first halving on.
     halves: Vec<Vec<u8>>,

@@ -2,13 +2,16 @@
 
 use clap::Command;
 
-const EXAMPLES: [&str; 13] = [
+const EXAMPLES: [&str; 16] = [
     "locate frame.png --camera camera.yaml --map floor.yaml --overlay seen.png",
     "replay flight --config drone.yaml --out results --max-rms 0.03",
     "evaluate flight --pose-topic /odometry/filtered --out results",
     "simulate --flight lively --ordinary --out flight",
     "calibrate flight1 flight2 --config drone.yaml --out calibrated.yaml",
     "survey walk --tag-size 0.15 --out floor.yaml --camera-out camera.yaml --config-out drone.yaml",
+    "edit --map floor.yaml --origin 4 --x-axis 7 --remove 6 --out edited.yaml",
+    "plan --config drone.yaml --room 6x6 --heights 1,2 --out room.html",
+    "gazebo --map floor.yaml --out models/tags",
     "print --tags 12 --tag-size 0.15 --out tags.pdf",
     "pad approach --out results",
     "register scan.pcd --to platform.stl --guess 0,0,2,1,0,0,0",
@@ -23,6 +26,7 @@ fn unused(verb: &str) -> &'static [&'static str] {
     match verb {
         "import" | "info" => &["config", "set", "camera", "map", "family", "rectified"],
         "register" => &["camera", "map", "family", "rectified"],
+        "edit" | "gazebo" => &["camera", "rectified"],
         "pad" => &["map", "family"],
         "evaluate" | "survey" => &["cloud_topic"],
         _ => &[],

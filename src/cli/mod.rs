@@ -2,11 +2,14 @@
 
 mod bags;
 mod calibrate;
+mod edit;
 mod files;
+mod gazebo;
 mod help;
 mod locate;
 mod options;
 mod pad;
+mod plan;
 mod print;
 mod register;
 mod replay;
@@ -47,6 +50,12 @@ enum Verb {
     Calibrate(calibrate::Calibrate),
     /// Find the map, the lens and the mount from a walk over the tags, or refine them
     Survey(survey::SurveyVerb),
+    /// Move a map's origin and x axis, or take tags out
+    Edit(edit::Edit),
+    /// Propose tags for a room, or draw where a map will give a pose
+    Plan(plan::PlanVerb),
+    /// Export a map as a Gazebo model
+    Gazebo(gazebo::Gazebo),
     /// Draw a mat true to scale, as PDF or SVG, with its map file
     Print(print::Print),
     /// Follow a landing circle through a bag
@@ -94,6 +103,9 @@ fn run(verb: Verb) -> Result<Passed> {
         Verb::Simulate(verb) => verb.run(),
         Verb::Calibrate(verb) => verb.run(),
         Verb::Survey(verb) => verb.run(),
+        Verb::Edit(verb) => verb.run(),
+        Verb::Plan(verb) => verb.run(),
+        Verb::Gazebo(verb) => verb.run(),
         Verb::Print(verb) => verb.run(),
         Verb::Pad(verb) => verb.run(),
         Verb::Register(verb) => verb.run(),

@@ -9,6 +9,7 @@ use crate::geometry::nanoseconds;
 use crate::geometry::trajectory::Matching;
 use crate::setup::Setup;
 use clap::Args;
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 #[derive(Args)]
@@ -156,6 +157,18 @@ impl Sources {
             map_from_mocap: setup.config.truth.pose(),
         }
     }
+}
+
+pub fn ids(text: &str) -> Result<BTreeSet<u32>, String> {
+    let id = |word: &str| {
+        word.trim().parse::<u16>().map(u32::from).map_err(|_| "give ids, such as 1,2,10-19")
+    };
+    let mut ids = BTreeSet::new();
+    for range in text.split(',') {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        ids.extend(id(first)?..=id(last)?);
+    }
+    Ok(ids)
 }
 
 pub fn positive(text: &str) -> Result<f64, String> {

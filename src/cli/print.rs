@@ -7,9 +7,9 @@ use super::terminal::{say, tell};
 use crate::error::{Result, bail, counted};
 use crate::formats::map;
 use crate::geometry::{Pose, pose_from_rpy};
-use crate::map::family::{Family, MOST_TAGS};
+use crate::map::family::MOST_TAGS;
 use crate::map::grid::Grid;
-use crate::map::{TagMap, sheet};
+use crate::map::{Tag, TagMap, sheet};
 use crate::print::{self, Page, Paper, files};
 use crate::setup::Setup;
 use std::path::PathBuf;
@@ -26,7 +26,7 @@ pub struct Print {
         long,
         value_name = "COUNT",
         requires = "tag_size",
-        conflicts_with_all = ["rows", "map"],
+        conflicts_with = "rows",
         value_parser = clap::value_parser!(u16).range(1..=2000)
     )]
     tags: Option<u16>,
@@ -39,7 +39,7 @@ pub struct Print {
         value_parser = within(0.01, 2.0)
     )]
     takeoff: Option<f64>,
-    /// Write the map with that sheet on it: its middle tag at x and y in metres, turned by so many
+    /// Write the map with that sheet on it: its centre mark at x and y in metres, turned by so many
     /// degrees
     #[arg(
         long,
@@ -49,11 +49,14 @@ pub struct Print {
         value_parser = placement
     )]
     at: Option<Pose>,
+    /// Print each tag of the map on a sheet of its own, with the place to lay it at
+    #[arg(long, conflicts_with_all = ["tags", "takeoff"])]
+    one_a_sheet: bool,
     /// One page as large as the mat, or tiles [default: whole, but a4 for --tags and --takeoff]
     #[arg(long, value_enum, ignore_case = true)]
     paper: Option<Paper>,
     /// Print a grid of so many rows, instead of the map
-    #[arg(long, requires_all = ["columns", "tag_size"], conflicts_with = "map")]
+    #[arg(long, requires_all = ["columns", "tag_size"])]
     rows: Option<u16>,
     /// The grid's columns
     #[arg(long, requires = "rows")]
@@ -64,7 +67,8 @@ pub struct Print {
     /// The space between black squares [default: the tag size]
     #[arg(long, value_name = "METRES", requires = "rows", value_parser = within(1e-4, 100.0))]
     gap: Option<f64>,
-    /// The lowest id of the grid, the single tags or the take-off sheet
+    /// The lowest id of the grid, the single tags or the take-off sheet; none of a given map is
+    /// taken
     #[arg(long, value_name = "ID", default_value_t = 0)]
     first_id: u32,
     #[command(flatten)]
@@ -95,7 +99,7 @@ impl Print {
                 .collect(),
             _ => bail!("{}: give --out a name that ends in .pdf or .svg", self.out.display()),
         };
-        if self.tags.is_some() {
+        if self.tags.is_some() || (self.one_a_sheet && self.rows.is_none()) {
             sheets.iter().try_for_each(|(path, _)| outputs.check(path))?;
             sheets.iter().try_for_each(|(path, bytes)| outputs.write_bytes(path, bytes))?;
             say(format_args!(
@@ -140,12 +144,18 @@ impl Print {
             self.tag_size,
         ) {
             (Some((rows, columns)), Some(size)) => {
-                self.grid(rows.into(), columns.into(), size, setup.map.family)?
+                self.grid(rows.into(), columns.into(), size, setup)?
             }
-            _ => (*setup.map).clone(),
+            _ if self.one_a_sheet => (*setup.map).clone(),
+            _ => setup.map.flattened()?,
         };
-        let lay_out = if self.tags.is_some() { print::single_tags } else { print::pages };
-        let pages = lay_out(&map, self.paper.unwrap_or(Paper::Whole), setup.config.map.inverted)?;
+        let paper = self.paper.unwrap_or(Paper::Whole);
+        let inverted = setup.config.map.inverted;
+        let pages = if self.tags.is_some() || self.one_a_sheet {
+            print::single_tags(&map, paper, inverted, self.one_a_sheet)?
+        } else {
+            print::pages(&map, paper, inverted)?
+        };
         Ok(PrintJob { map, pages })
     }
 
@@ -168,13 +178,8 @@ impl Print {
         Ok(PrintJob { map, pages: vec![page] })
     }
 
-    fn grid(
-        &self,
-        rows: usize,
-        columns: usize,
-        size: f64,
-        family: &'static Family,
-    ) -> Result<TagMap> {
+    fn grid(&self, rows: usize, columns: usize, size: f64, setup: &Setup) -> Result<TagMap> {
+        let family = setup.map.family;
         let gap = self.gap.unwrap_or(size);
         let least_gap = size * (family.extent() - 1.0);
         if !(1..=MOST_TAGS).contains(&(rows * columns)) {
@@ -183,10 +188,13 @@ impl Print {
         if gap < least_gap - 1e-9 {
             bail!("a gap of {gap} m leaves the tags no margin; give --gap {least_gap:.4} or more");
         }
-        TagMap::new(
-            family,
-            Grid { first_id: self.first_id, ..Grid::even(rows, columns, size, gap) }.tags(),
-        )
+        let mut tags =
+            Grid { first_id: self.first_id, ..Grid::even(rows, columns, size, gap) }.tags();
+        if setup.config.map.file.is_some() {
+            let ids = sheet::free_ids(&setup.map, self.first_id, tags.len())?;
+            tags = tags.into_iter().zip(ids).map(|(tag, id)| Tag { id, ..tag }).collect();
+        }
+        TagMap::new(family, tags)
     }
 }
 

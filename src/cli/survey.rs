@@ -2,7 +2,7 @@
 
 use super::Passed;
 use super::files::write_keeping;
-use super::options::{Common, Loaded, Sources, within};
+use super::options::{Common, Loaded, Sources, ids, within};
 use super::terminal::{progress, say, tell, tell_findings};
 use crate::camera::calibration::LensUncertainty;
 use crate::error::{Context, Result, bail};
@@ -17,7 +17,7 @@ use crate::report;
 use crate::setup::Setup;
 use crate::survey::views::{self, SurveyView, ViewedThrough, Views};
 use crate::survey::{self, Given, Intrinsics, LensModel, Request};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 /// A pose topic in a bag is taken as the body's pose, unless --no-truth or --camera-out is given.
@@ -52,7 +52,10 @@ pub struct SurveyVerb {
     /// The lens's model [default: the given camera's, or else the one that fits better]
     #[arg(long, value_enum, requires = "camera_out")]
     lens_model: Option<LensModel>,
-    /// With no poses and no map, the tag whose frame is the map's [default: the lowest id]
+    /// Keep these tags of --map exactly where it has them, such as 0,3-5
+    #[arg(long, value_name = "IDS", value_parser = ids)]
+    hold: Option<BTreeSet<u32>>,
+    /// The tag whose frame is the map's [default: that of --map or the poses, or the lowest id]
     #[arg(long, value_name = "ID")]
     origin: Option<u32>,
     /// Keep all tags in one plane: the origin tag's, or with poses z = 0
@@ -110,6 +113,7 @@ impl SurveyVerb {
             earlier,
             sheets: self.sheets(&setup)?,
             uncertainty: setup.uncertainty(),
+            held: self.held(earlier)?,
             origin: self.origin,
             planar: self.planar,
             min_views: self.min_views as usize,
@@ -154,6 +158,17 @@ impl SurveyVerb {
             tell("error", format_args!("{}: {fault}", self.bag.display()));
         }
         Ok(survey.fault.is_none() && is_level)
+    }
+
+    fn held(&self, earlier: Option<&crate::map::TagMap>) -> Result<BTreeSet<u32>> {
+        let held = self.hold.clone().unwrap_or_default();
+        for id in &held {
+            let Some(map) = earlier else {
+                bail!("--hold needs the map that has those tags; give --map")
+            };
+            map.require(*id).about("--hold")?;
+        }
+        Ok(held)
     }
 
     /// Those of --sheet, and those of the given map.
@@ -275,19 +290,9 @@ fn walk(
 
 fn sized_ids(text: &str) -> Result<BTreeMap<u32, f64>, String> {
     const FORM: &str = "give ids and a size in metres, such as 1,2,10-19=0.07";
-    let (ids, size) = text.split_once('=').ok_or(FORM)?;
+    let (named, size) = text.split_once('=').ok_or(FORM)?;
     let size = within(1e-4, 100.0)(size)?;
-    let id = |word: &str| word.trim().parse::<u16>().map(u32::from).map_err(|_| FORM);
-    let ranges = ids
-        .split(',')
-        .map(|range| range.split_once('-').unwrap_or((range, range)))
-        .map(|(first, last)| Ok(id(first)?..=id(last)?));
-    Ok(ranges
-        .collect::<Result<Vec<_>, &str>>()?
-        .into_iter()
-        .flatten()
-        .map(|id| (id, size))
-        .collect())
+    Ok(ids(named).map_err(|_| FORM)?.into_iter().map(|id| (id, size)).collect())
 }
 
 fn print(survey: &survey::Survey) {
@@ -304,11 +309,8 @@ fn print(survey: &survey::Survey) {
             found.sigma_deg
         ));
     }
-    for (id, why) in &survey.left_out {
-        say(format_args!("tag {id} is left out: {why}"));
-    }
-    for (id, distance) in &survey.moved_m {
-        say(format_args!("tag {id} has moved by {}", length(*distance)));
+    for remark in survey.remarks() {
+        say(remark);
     }
     if let Some(scale) = survey.earlier_scale.filter(|scale| (scale - 1.0).abs() > 0.005) {
         say(format_args!(

@@ -124,7 +124,7 @@ impl Estimator {
         Ok(Estimate { fit, uncertainty })
     }
 
-    /// The estimate around a prediction, if at least half of the tags that it promises are there.
+    /// The estimate around a prediction, if at least half of the pieces that it promises are there.
     fn track(
         &mut self,
         view: &View,
@@ -137,7 +137,22 @@ impl Estimator {
         // them all, and without them the answer would depend on the prediction.
         let lens_fits = estimate.fit.misfit.radial.abs() < WRONG_RADIAL;
         let found = &self.aligner.found;
-        (lens_fits && 2 * found.used().count() >= found.expected).then_some(estimate)
+        let pieces = found.used_pieces(view.map);
+        let is_borne_out = lens_fits && 2 * pieces >= found.expected;
+        let is_disputed = pieces == 1 && self.lone_sheet_is_disputed(view, &camera_from_map);
+        (is_borne_out && !is_disputed).then_some(estimate)
+    }
+
+    /// If a sheet was laid down wrongly, other tags come into view where no prediction looks.
+    fn lone_sheet_is_disputed(&mut self, view: &View, camera_from_map: &Pose) -> bool {
+        let Some(tag) = self.aligner.found.used().next().map(|it| it.tag) else { return false };
+        let Some(ids) = view.map.sheet_with(tag.id) else { return false };
+        let holder = view.map.sheet_of(&tag);
+        let view_m = (camera_from_map * tag.centre()).z * view.camera.corner_radius();
+        let sees_beyond = view_m > (holder.centre() - view.map.piece_centre(holder)).norm();
+        sees_beyond
+            && ids.len() < view.map.tags().len()
+            && self.searcher.finds_other_than(holder.id, view)
     }
 
     /// The first estimate that most of the detected tags bear out, from the quickest search that
@@ -149,15 +164,19 @@ impl Estimator {
             let outcome = self.register(view, conditions, &guess);
             let found = &self.aligner.found;
             match outcome {
-                Ok(estimate) if self.searcher.accepts(&found.observations, found.expected) => {
+                Ok(estimate)
+                    if self.searcher.accepts(&found.observations, found.expected, view.map) =>
+                {
                     return Ok(estimate);
                 }
-                Ok(_) => self.searcher.note_failure(Reason::TagsDisagree, &found.observations),
+                Ok(_) => {
+                    self.searcher.note_failure(Reason::TagsDisagree, &found.observations, view.map)
+                }
                 Err(reason @ Reason::Uncertain(_)) => {
-                    self.searcher.note_failure(reason, &found.observations)
+                    self.searcher.note_failure(reason, &found.observations, view.map)
                 }
                 Err(reason) => {
-                    self.searcher.note_failure(reason, &found.observations);
+                    self.searcher.note_failure(reason, &found.observations, view.map);
                     self.searcher.drop_phantom(view.map.family);
                 }
             }
@@ -172,6 +191,11 @@ impl Estimator {
 
     pub fn map(&self) -> &TagMap {
         &self.map
+    }
+
+    /// Goes on with the same map, in which some tags have been moved or left out.
+    pub fn amend_map(&mut self, map: Arc<TagMap>) {
+        self.map = map;
     }
 
     /// The last that [`Estimator::estimate`] gave.

@@ -89,6 +89,7 @@ impl Finding {
             Self::RollingShutter { .. } => advice("rolling_shutter").cured_by("camera.readout_s"),
             Self::WrongTagSize { .. } => advice("wrong_tag_size").cured_by("map.file"),
             Self::TagDisagrees { .. } => advice("tag_disagrees").cured_by("map.file"),
+            Self::SheetDisagrees { .. } => advice("sheet_disagrees").cured_by("map.file"),
             Self::UnknownMapKey(_) => warning("unknown_map_key").cured_by("map.file"),
 
             Self::BuiltInMount { .. } => warning("built_in_mount").cured_by("mount.position"),
@@ -98,6 +99,7 @@ impl Finding {
             Self::NotOpticalFrame { .. } => advice("not_optical").cured_by("mount.orientation"),
             Self::MountTooLong { .. } => advice("mount_too_long").cured_by("mount.position"),
             Self::NoOdomTransform { .. } => warning("no_odom_transform").cured_by("frames.odom"),
+            Self::TwoBroadcasters { .. } => warning("two_broadcasters").cured_by("frames.body"),
             Self::TwoParents { .. } => warning("two_parents"),
 
             Self::WrongMount { angle_rad, cure } => {

@@ -2,7 +2,8 @@
 
 use super::phrases::{
     CloudReason, GyroCure, LensCure, LensPart, MapOrigin, MountCure, ParentCure, ROCK_THE_VEHICLE,
-    Refusal, TagFault, WrongParameter, early_or_late, k1_error, length, listed, other_turns,
+    Refusal, SheetFault, TagFault, WrongParameter, early_or_late, k1_error, length, listed,
+    other_turns,
 };
 use crate::error::{Error, counted};
 use std::path::PathBuf;
@@ -84,6 +85,11 @@ pub enum Finding {
          with `pnp_obs survey --map`{map}"
     )]
     TagDisagrees { id: u32, fault: TagFault, map: MapOrigin },
+    #[error(
+        "the take-off sheet (from tag {first_id} on) is {fault}, and is used as it lies until the \
+         node ends; lay or print it again, or place it with `pnp_obs survey --map`"
+    )]
+    SheetDisagrees { first_id: u32, fault: SheetFault },
     #[error("in map.file, {0}")]
     UnknownMapKey(Error),
 
@@ -127,6 +133,12 @@ pub enum Finding {
         "the frame {child} has two parents, {ours} from this node and {theirs} from another; {cure}"
     )]
     TwoParents { child: String, ours: String, theirs: String, cure: ParentCure },
+
+    #[error(
+        "more than one node broadcasts {parent} -> {child}; give each vehicle its own frames.body \
+         and namespace, and let only one node on it broadcast"
+    )]
+    TwoBroadcasters { parent: String, child: String },
 
     // The IMU.
     #[error("the gyro shows the camera's mount to be {:.1}° off; {cure}", angle_rad.to_degrees())]

@@ -68,6 +68,37 @@ pub enum TagFault {
     Moved { residual_px: f64 },
     #[error("another tag lies in its place")]
     Misread,
+    #[error(
+        "it lies at {:.2?}, {} from its place and turned by {:.0}°, and is left out",
+        position.map(|metres| (metres * 100.0).round() / 100.0 + 0.0),
+        length(*shift_m),
+        turn_rad.to_degrees().abs()
+    )]
+    Elsewhere { position: [f64; 3], shift_m: f64, turn_rad: f64 },
+}
+
+/// How a take-off sheet differs from the map. A turn is anticlockwise, as seen from above it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct SheetFault {
+    pub turn_rad: Option<f64>,
+    pub shift_m: Option<f64>,
+    pub scale: Option<f64>,
+}
+
+impl Display for SheetFault {
+    fn fmt(&self, text: &mut fmt::Formatter) -> fmt::Result {
+        let parts = [
+            self.turn_rad.map(|turn| format!("turned by {:.1}°", turn.to_degrees())),
+            self.shift_m.map(|shift_m| format!("shifted by {}", length(shift_m))),
+            self.scale.map(|scale| format!("printed at {:.0}%", 100.0 * scale)),
+        ];
+        let parts = Vec::from_iter(parts.into_iter().flatten());
+        write!(
+            text,
+            "{}",
+            if parts.is_empty() { "out of place".into() } else { parts.join(" and ") }
+        )
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]

@@ -37,7 +37,7 @@ impl<'a> KeptFrame<'a> {
 }
 
 /// A frame that is kept for later.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Still {
     bytes: Vec<u8>,
     size: [usize; 2],
@@ -62,7 +62,7 @@ impl Still {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Album {
     pub key: Option<Still>,
     pub reference: Option<Still>,

@@ -17,7 +17,7 @@ const PENANCE: Stamp = 5 * SECOND;
 /// Fewer surprises in a row are the poses' fault.
 const MOST_SURPRISES: u32 = 3;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Escort {
     navigator: Option<Navigator>,
     trusted_from: Stamp,

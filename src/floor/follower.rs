@@ -27,6 +27,7 @@ const LOOSEST_SPEED_SIGMA: f64 = 1.0;
 /// Parallel lines do not show a bend in the floor, so one of this size is assumed.
 const UNSEEN_BEND_RAD: f64 = 0.04;
 
+#[derive(Clone)]
 pub struct Follower {
     pub navigator: Navigator,
     reserve: Reserve,

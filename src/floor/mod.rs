@@ -30,7 +30,7 @@ pub use feature::Imager;
 pub use kalman::BodyTwist;
 pub use ports::{Fix, FloorView, ImuFeed, Lost, Odometry, OdometrySource};
 
-use crate::geometry::covariance::{isotropic, position_sigma};
+use crate::geometry::covariance::{Angles, isotropic, nees, position_sigma};
 use crate::geometry::history::Stamped;
 use crate::geometry::{MILLISECOND, Plane, SECOND, Stamp};
 use album::Album;
@@ -47,7 +47,7 @@ const LONGEST_BRIDGE: Stamp = 2 * SECOND;
 /// After this long, the light may have changed since a frame was kept.
 const STALE_KEYFRAME: Stamp = SECOND;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Odometer {
     /// As it was at the last frame with an estimate.
     differentiator: Option<Differentiator>,
@@ -111,6 +111,26 @@ impl Odometer {
         let outcome = self.track(view);
         self.lost = outcome.as_ref().err().map(|lost| self.lost.unwrap_or(*lost));
         outcome.map_err(|lost| self.lost.unwrap_or(lost))
+    }
+
+    /// Follows the floor in place of taking a `fix`, if that contradicts it beyond the covariance
+    /// of both. Otherwise nothing changes.
+    pub fn dispute(
+        &mut self,
+        view: &FloorView,
+        fix: &Fix,
+        refine: impl FnOnce(&Plane) -> Plane,
+    ) -> Option<Odometry> {
+        /// A right fix is beyond this χ² once in ten thousand times.
+        const CONTRADICTION: f64 = 27.9;
+        let mut trial = self.clone();
+        let floor = trial.follow(view, refine).ok()?;
+        let error = Angles::World.error(&fix.map_from_body, &floor.map_from_body);
+        if nees(&error, &(floor.covariance + fix.own + fix.shared))? < CONTRADICTION {
+            return None;
+        }
+        *self = trial;
+        Some(floor)
     }
 
     fn start(&mut self, view: &FloorView, key: &Fix) -> Option<Follower> {

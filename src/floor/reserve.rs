@@ -14,7 +14,7 @@ const COPY_PERIOD: Stamp = 500 * MILLISECOND;
 /// The 99.9% point of χ² with a velocity's three degrees of freedom.
 const SEPARATION_GATE: f64 = 16.3;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Reserve {
     /// The older first, each with the stamp at which it was made.
     copies: VecDeque<Stamped<Navigator>>,

@@ -27,6 +27,7 @@ const SHARE_GAIN: f64 = 0.07;
 /// step takes to cross it.
 const CLEAN_FOR_RANGES: f64 = 2.5;
 
+#[derive(Clone)]
 pub struct Terrain {
     first_normal: Vector3<f64>,
     /// The floor, when its distance was last well known.

@@ -70,6 +70,9 @@ pub fn parse(text: &str, config: &MapConfig) -> Result<TagMap> {
     for ids in sheets.values() {
         map.join(ids);
     }
+    if sheets.is_empty() {
+        map.recognise_sheets();
+    }
     Ok(map)
 }
 

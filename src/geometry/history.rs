@@ -3,7 +3,7 @@
 use super::Stamp;
 use std::collections::VecDeque;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Stamped<T> {
     pub stamp: Stamp,
     pub value: T,

@@ -182,6 +182,11 @@ pub fn refine(recordings: &[Recording], start: GyroAlignment) -> Option<TurnFit>
             (median(problem.turns.iter().filter_map(squares)) / MEDIAN_SQUARES).max(0.1);
         let solution = minimize(&problem, alignment, 0.1)?;
         alignment = solution.state;
+        // The offset may have moved some turns beyond the readings.
+        problem.turns.retain(|turn| turn.measured(&problem.gyros, alignment.offset_s).is_some());
+        if problem.turns.len() < FEWEST_TURNS {
+            return None;
+        }
         let rate = |angles: Vector3<f64>, turn: &Turn| angles.norm() / turn.span_s();
         let rates = || problem.turns.iter().map(|turn| turn.angles / turn.span_s());
         let mean_rate = rates().sum::<Vector3<f64>>() / problem.turns.len() as f64;

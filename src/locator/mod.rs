@@ -1,6 +1,8 @@
 //! A pose from each frame of one camera, as the settings configure it.
 
 pub mod calibration;
+mod displacement;
+mod inspector;
 pub mod tag_poses;
 pub mod tags;
 #[cfg(test)]
@@ -64,6 +66,8 @@ impl Locator {
         let camera = self.calibration.camera_for(frame)?;
         let conditions =
             Conditions { stamp: stamp_ns, imu: Inertial::default(), covariance: &self.covariance };
-        self.tags.locate(frame, camera, &conditions)
+        self.tags.locate(frame, camera, &conditions)?;
+        self.tags.inspect(frame, camera, stamp_ns);
+        Ok(self.tags.observation())
     }
 }

@@ -1,19 +1,25 @@
 //! The estimator as the settings configure it. The node and the public `Locator` both use this, so
 //! they give and refuse the same poses.
 
+use super::displacement::Viewpoint;
+use super::inspector::Inspector;
 use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::Result;
 use crate::estimate::covariance::Target;
+use crate::estimate::model::readout_motion::ReadoutMotion;
 use crate::estimate::{Conditions, Estimator, Observation, Reason, SeenTag, TagVerdict};
+use crate::findings::Finding;
 use crate::findings::phrases::{MapOrigin, Refusal};
-use crate::geometry::Pose;
+use crate::geometry::{Pose, Stamp};
 use crate::map::TagMap;
 use crate::setup::Setup;
 use std::sync::Arc;
 
 pub struct TagLocator {
     estimator: Estimator,
+    inspector: Inspector,
+    readout_s: f64,
     /// With `map.inverted`, the buffer for each frame's negative.
     negative: Option<Vec<u8>>,
     /// The tags' size over that in the map, once a frame has shown it to be wrong. A frame of few
@@ -25,6 +31,8 @@ impl TagLocator {
     pub fn new(setup: &Setup) -> Result<Self> {
         Ok(Self {
             estimator: Estimator::new(Arc::clone(&setup.map), setup.estimator_options())?,
+            inspector: Inspector::new(Arc::clone(&setup.map))?,
+            readout_s: setup.readout_s(),
             negative: setup.config.map.inverted.then(Vec::new),
             wrong_tag_size: None,
         })
@@ -35,7 +43,9 @@ impl TagLocator {
         if !new.has_map_of(old) || !new.has_lens_of(old) {
             *self = Self::new(new)?;
         } else if new.estimator_options() != old.estimator_options() {
-            *self = Self { wrong_tag_size: self.wrong_tag_size, ..Self::new(new)? };
+            let map = Arc::new(self.inspector.working_map()?);
+            self.estimator = Estimator::new(map, new.estimator_options())?;
+            self.readout_s = new.readout_s();
         }
         Ok(())
     }
@@ -54,6 +64,9 @@ impl TagLocator {
         match outcome {
             Err(Reason::TagSize(ratio)) => self.wrong_tag_size = Some(ratio),
             Ok(observation) if observation.misfit.size_is_right => self.wrong_tag_size = None,
+            Err(Reason::UnmappedTags(id)) if self.inspector.leaves_out(id) => {
+                return Err(Reason::MovedTag(id));
+            }
             _ => {}
         }
         let observation = outcome?;
@@ -63,6 +76,28 @@ impl TagLocator {
         }
     }
 
+    /// Looks for misplaced tags in the frame that has just had a pose. No pose waits for this.
+    pub fn inspect(&mut self, frame: &Frame, camera: &Camera, stamp: Stamp) {
+        let observation = self.estimator.observation();
+        let Some(velocity) = observation.velocity else { return };
+        let frame = match &self.negative {
+            Some(buffer) => Frame::new(buffer, frame.width, frame.height, frame.width),
+            None => Some(*frame),
+        };
+        let readout = ReadoutMotion { readout_s: self.readout_s, velocity, ..Default::default() };
+        let from = Viewpoint { camera, camera_from_map: observation.camera_from_map, readout };
+        if frame.is_some_and(|frame| self.inspector.inspect(&frame, &from, observation, stamp))
+            && let Ok(map) = self.inspector.working_map()
+        {
+            self.estimator.amend_map(Arc::new(map));
+        }
+    }
+
+    pub fn findings(&self, origin: MapOrigin) -> Vec<Finding> {
+        self.inspector.findings(origin)
+    }
+
+    /// Without the tags that have been found out of place.
     pub fn map(&self) -> &TagMap {
         self.estimator.map()
     }

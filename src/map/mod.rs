@@ -1,8 +1,10 @@
 //! Tags in space.
 
 pub mod aprilgrid;
+mod edit;
 pub mod family;
 pub mod grid;
+mod pieces;
 pub mod sheet;
 mod tree;
 
@@ -80,7 +82,7 @@ pub struct TagMap {
     /// In order of id.
     tags: Vec<Tag>,
     tree: SphereTree,
-    /// For each tag that is nested in another or shares a sheet with it, the index of the largest
+    /// For each tag that is nested with another or shares a sheet with it, the index of the largest
     /// of them.
     holders: BTreeMap<u32, usize>,
     /// The ids on each take-off sheet.
@@ -154,7 +156,10 @@ impl TagMap {
                     .max_by(|a, b| tags[*a].size.total_cmp(&tags[*b].size))?,
             ))
         };
-        let holders = tags.iter().filter_map(holder).collect();
+        let mut holders: BTreeMap<u32, usize> = tags.iter().filter_map(holder).collect();
+        for index in Vec::from_iter(holders.values().copied()) {
+            holders.insert(tags[index].id, index);
+        }
         Ok(Self {
             family,
             tags,

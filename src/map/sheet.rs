@@ -79,14 +79,14 @@ fn tag(id: u32, centre: &Vector2<f64>, pitch: f64, family: &Family) -> Tag {
 }
 
 /// Those after the map's come first: a gap in its ids may be a tag that lies there unmapped.
-fn free_ids(taken: &TagMap, first_id: u32, count: usize) -> Result<Vec<u32>> {
+pub fn free_ids(taken: &TagMap, first_id: u32, count: usize) -> Result<Vec<u32>> {
     let after = taken.tags().last().map_or(0, |tag| tag.id + 1).max(first_id);
     let family = taken.family;
     let ids = (after..family.count() as u32).chain(first_id..after.min(family.count() as u32));
     let ids: Vec<u32> = ids.filter(|id| taken.get(*id).is_none()).take(count).collect();
     if ids.len() < count {
         bail!(
-            "the sheet needs {count} ids, but {} has only {} that the map leaves free; use a \
+            "the print needs {count} ids, but {} has only {} that the map leaves free; use a \
              larger family",
             family.name,
             ids.len()
@@ -103,8 +103,9 @@ impl TagMap {
         if let Some(largest) =
             members.max_by(|a, b| self.tags[*a].size.total_cmp(&self.tags[*b].size))
         {
+            let ids = Vec::from_iter(ids.iter().copied().filter(|id| self.get(*id).is_some()));
             self.holders.extend(ids.iter().map(|id| (*id, largest)));
-            self.sheets.push(ids.to_vec());
+            self.sheets.push(ids);
         }
     }
 

@@ -5,6 +5,7 @@
 //! pose comes.
 
 use super::ports::{Capture, ChildFrame, Output, Sink};
+use super::rivals::RivalWatch;
 use crate::camera::Camera;
 use crate::estimate::Observation;
 use crate::findings::Finding;
@@ -41,6 +42,7 @@ pub struct Broadcaster {
     present: Stamp,
     /// The parent that each frame has been given.
     parents: BTreeMap<String, String>,
+    pub rivals: RivalWatch,
 }
 
 impl Broadcaster {
@@ -150,6 +152,7 @@ impl Broadcaster {
         setup: &Setup,
         sink: &mut Sink,
     ) {
+        self.rivals.note_sent();
         let child = ChildFrame { name: name.into(), parent_from_child: pose.value };
         self.send(pose.stamp, &setup.config.frames.map, &[child], sink);
     }

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::estimate::covariance::CovarianceOptions;
 use crate::estimate::{Conditions, Inertial, Reason};
 use crate::findings::phrases::Refusal;
-use crate::geometry::Stamp;
+use crate::geometry::{Pose, Stamp};
 use crate::locator::tags::TagLocator;
 use crate::rig::Rig;
 use crate::rig::inertial::MountedImu;
@@ -140,15 +140,32 @@ impl Channel {
         }
     }
 
+    /// Takes the last pose back, because the odometry has the body here.
+    pub fn overrule(&mut self, capture: &Capture, map_from_body: &Pose) -> Refusal {
+        let observation = self.tags.observation();
+        let id = observation.tag_ids().next().unwrap_or_default();
+        let apart = observation.map_from_body.translation.vector - map_from_body.translation.vector;
+        self.tags.restart(Some(&(map_from_body * capture.body_from_camera)));
+        Refusal::unsolved(Reason::LoneTagDisagrees(id, apart.norm()))
+    }
+
     pub fn tags(&self) -> &TagLocator {
         &self.tags
     }
 
     /// Learns what the last pose shows of the set-up. It comes last, since nothing waits for it.
-    pub fn review(&mut self, stamp: Stamp, setup: &Setup, rig: &mut Rig, now: Stamp) {
+    pub fn review(
+        &mut self,
+        capture: &Capture,
+        camera: &Camera,
+        setup: &Setup,
+        rig: &mut Rig,
+        now: Stamp,
+    ) {
+        let stamp = capture.camera_stamp;
         let observation = self.tags.observation();
         self.advisor.fade_until(stamp);
-        self.advisor.note(observation, rig.camera.calibration(), &setup.map);
+        self.advisor.note(observation, rig.camera.calibration(), self.tags.map());
         self.imu_check.note_pose(observation.sample(stamp), setup, rig, now);
         let is_followed = setup.config.camera.follow_clock;
         rig.camera.clock.correct_by(if is_followed {
@@ -156,6 +173,9 @@ impl Channel {
         } else {
             0
         });
+        if self.advisor.camera_and_size_fit(setup) {
+            self.tags.inspect(&capture.frame, camera, stamp);
+        }
     }
 
     /// Whether the lens, the shutter and the tags' size are above suspicion.
@@ -170,7 +190,12 @@ impl Channel {
     pub fn report(&mut self, setup: &Setup, rig: &Rig, status: &mut Status) {
         self.imu_check.note_time(rig, status.time);
         let camera_fits = self.camera_fits(setup);
-        status.findings.extend(self.advisor.findings(setup, rig.camera.calibration()));
+        let misplaced =
+            if camera_fits { self.tags.findings(setup.map_origin()) } else { Vec::new() };
+        let mut advice = self.advisor.findings(setup, rig.camera.calibration());
+        advice.retain(|finding| !misplaced.iter().any(|other| other.repeats(finding)));
+        status.findings.extend(misplaced);
+        status.findings.extend(advice);
         status.add("clock_restarts", self.stamps.restarts);
         self.imu_check.report(setup, rig, camera_fits, status);
     }

@@ -18,6 +18,7 @@ pub mod odometry;
 mod pad;
 mod ports;
 mod repeats;
+mod rivals;
 mod routing;
 mod stamps;
 pub mod status;
@@ -40,7 +41,7 @@ use channel::Channel;
 use clouds::Clouds;
 use images::{DecodedImage, Images};
 use monitor::Monitor;
-use odometry::OdometryStage;
+use odometry::{OdometryInput, OdometryStage};
 use pad::PadStage;
 use std::sync::Arc;
 use twist::TwistSource;
@@ -114,7 +115,14 @@ impl Pipeline {
         let covariance = &channel.covariance_options(capture, setup);
         let imu = channel.inertial(capture, rig);
         let conditions = Conditions { stamp: capture.camera_stamp, imu, covariance };
-        let refusal = channel.locate(capture, camera, &conditions, setup).err();
+        let mut refusal = channel.locate(capture, camera, &conditions, setup).err();
+        let imu = channel.sound_imu(rig);
+        let input = OdometryInput { capture, camera, conditions: &conditions, imu, setup };
+        let mut overruling = None;
+        if refusal.is_none() {
+            overruling = self.odometry.overrule(&input, channel.tags().observation());
+            refusal = overruling.as_ref().map(|it| channel.overrule(capture, &it.map_from_body));
+        }
         let observation = channel.tags().observation();
         match &refusal {
             Some(refusal) => emit(Output::Refusal { place, refusal }),
@@ -124,14 +132,12 @@ impl Pipeline {
                 self.clouds.note_pose(stamp, observation.map_from_body);
             }
         }
-        if let Some(target) = channel.tags().target() {
+        if let Some(target) = channel.tags().target().filter(|_| overruling.is_none()) {
             emit(Output::Target { stamp, target });
         }
         if setup.config.odometry.enabled {
             let observation = refusal.is_none().then_some(observation);
-            let imu = channel.sound_imu(rig);
-            let odometry =
-                self.odometry.update(capture, camera, observation, &conditions, imu, setup);
+            let odometry = overruling.map_or_else(|| self.odometry.update(&input, observation), Ok);
             emit(Output::Odometry {
                 place,
                 stamp,
@@ -139,7 +145,7 @@ impl Pipeline {
             });
         }
         if refusal.is_none() {
-            channel.review(capture.camera_stamp, setup, rig, *now);
+            channel.review(capture, camera, setup, rig, *now);
         }
         refusal
     }

@@ -8,6 +8,7 @@ use crate::floor::{Fix, FloorView, Imager, ImuFeed, Lost, Odometer, Odometry, Od
 use crate::geometry::Plane;
 use crate::geometry::covariance::{isotropic, propagate};
 use crate::geometry::small::product;
+use crate::inertial::ImuSample;
 use crate::inertial::increment::WIDEST_GAP;
 use crate::map::{Tag, TagMap, plane_of};
 use crate::rig::inertial::MountedImu;
@@ -17,9 +18,36 @@ use nalgebra::{Matrix6, Vector6};
 /// Tags this near to one in view are taken to lie on its floor, if they lie in its plane.
 const SAME_FLOOR_M: f64 = 3.0;
 
+/// A frame, and all that is known of it but its tags.
+pub struct OdometryInput<'a> {
+    pub capture: &'a Capture<'a>,
+    pub camera: &'a Camera,
+    pub conditions: &'a Conditions<'a>,
+    pub imu: Option<MountedImu<'a>>,
+    pub setup: &'a Setup,
+}
+
+impl OdometryInput<'_> {
+    fn view<'a>(&'a self, samples: &'a [ImuSample]) -> FloorView<'a> {
+        let Self { capture, camera, conditions, imu, setup } = *self;
+        FloorView {
+            frame: &capture.frame,
+            imager: Imager { camera, readout_s: setup.readout_s() },
+            body_from_camera: capture.body_from_camera,
+            stamp: capture.camera_stamp,
+            rate: conditions.imu.rate.map(|rate| capture.body_from_camera * rate),
+            imu: imu
+                .filter(|_| !samples.is_empty())
+                .map(|imu| ImuFeed { samples, position: imu.body_from_imu.translation.vector }),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct OdometryStage {
     odometer: Odometer,
+    /// The tags of the last pose that it took.
+    last_tags: Vec<u32>,
 }
 
 impl OdometryStage {
@@ -30,57 +58,79 @@ impl OdometryStage {
         }
     }
 
-    /// The odometry of a frame, given its `observation` if it has one. The pose's covariance is in
-    /// the convention of `covariance.angles`.
+    /// The odometry of a frame, given its `observation` if it has one.
     pub fn update(
         &mut self,
-        capture: &Capture,
-        camera: &Camera,
+        input: &OdometryInput,
         observation: Option<&Observation>,
-        conditions: &Conditions,
-        imu: Option<MountedImu>,
-        setup: &Setup,
     ) -> Result<Odometry, Lost> {
-        if capture.has_restarted {
+        if input.capture.has_restarted {
             *self = Self::default();
         }
-        let options = conditions.covariance;
-        let stamp = capture.camera_stamp;
-        let correction = capture.stamp - stamp;
-        let needed_from = self.odometer.imu_needed_from().unwrap_or(stamp) - WIDEST_GAP;
-        let mut samples =
-            imu.map(|imu| imu.samples_after(needed_from + correction)).unwrap_or_default();
+        let options = input.conditions.covariance;
+        let map = &input.setup.map;
+        let samples = self.imu_samples(input);
+        let view = input.view(&samples);
+        if let Some(observation) = observation
+            && let Some(fix) = fix_of(observation, options, map)
+        {
+            self.last_tags.clear();
+            self.last_tags.extend(observation.tag_ids());
+            let odometry = self.odometer.fix(&view, &fix);
+            return Ok(Odometry {
+                covariance: observation.covariance,
+                ..published(odometry, options)
+            });
+        }
+        Ok(published(self.odometer.follow(&view, |rough| plane_near(rough, map))?, options))
+    }
+
+    /// The frame's odometry from the floor, if its `observation` rests on one new piece of the map
+    /// and contradicts that. The frame then needs no [`OdometryStage::update`].
+    pub fn overrule(
+        &mut self,
+        input: &OdometryInput,
+        observation: &Observation,
+    ) -> Option<Odometry> {
+        let map = &input.setup.map;
+        let piece = map.piece_of(observation.tag_ids().next()?);
+        let is_lone = observation.tag_ids().all(|id| map.piece_of(id) == piece);
+        let is_known = self.last_tags.iter().any(|id| map.piece_of(*id) == piece);
+        let is_running = input.setup.config.odometry.enabled && !input.capture.has_restarted;
+        if !is_lone || is_known || !is_running {
+            return None;
+        }
+        let options = input.conditions.covariance;
+        let fix = fix_of(observation, options, map)?;
+        let samples = self.imu_samples(input);
+        let floor =
+            self.odometer.dispute(&input.view(&samples), &fix, |rough| plane_near(rough, map))?;
+        Some(published(floor, options))
+    }
+
+    /// Those that the odometer has not had, on the camera's own clock.
+    fn imu_samples(&self, OdometryInput { capture, imu, .. }: &OdometryInput) -> Vec<ImuSample> {
+        let correction = capture.stamp - capture.camera_stamp;
+        let from = self.odometer.imu_needed_from().unwrap_or(capture.camera_stamp) - WIDEST_GAP;
+        let mut samples = imu.map(|imu| imu.samples_after(from + correction)).unwrap_or_default();
         for sample in &mut samples {
             sample.stamp -= correction;
         }
-        let view = FloorView {
-            frame: &capture.frame,
-            imager: Imager { camera, readout_s: setup.readout_s() },
-            body_from_camera: capture.body_from_camera,
-            stamp,
-            rate: conditions.imu.rate.map(|rate| capture.body_from_camera * rate),
-            imu: imu.filter(|_| !samples.is_empty()).map(|imu| ImuFeed {
-                samples: &samples,
-                position: imu.body_from_imu.translation.vector,
-            }),
-        };
-        let fix = observation.and_then(|observation| fix_of(observation, options, &setup.map));
-        let mut odometry = match fix {
-            Some(fix) => self.odometer.fix(&view, &fix),
-            None => self.odometer.follow(&view, |rough| plane_near(rough, &setup.map))?,
-        };
-        odometry.covariance = match observation {
-            Some(observation) if odometry.source == OdometrySource::Fix => observation.covariance,
-            _ => {
-                let to_angles = options.angles.world_jacobian(&odometry.map_from_body);
-                propagate(&to_angles, &odometry.covariance)
-            }
-        };
-        for twist in [&mut odometry.twist].into_iter().chain(&mut odometry.seen_twist) {
-            twist.covariance += twist_error_of_the_setup(&twist.value, options);
-        }
-        Ok(odometry)
+        samples
     }
+}
+
+/// With the pose's covariance in the convention of `covariance.angles`, and the set-up's errors in
+/// the twist's.
+fn published(mut odometry: Odometry, options: &CovarianceOptions) -> Odometry {
+    if odometry.source == OdometrySource::Floor {
+        let to_angles = options.angles.world_jacobian(&odometry.map_from_body);
+        odometry.covariance = propagate(&to_angles, &odometry.covariance);
+    }
+    for twist in [&mut odometry.twist].into_iter().chain(&mut odometry.seen_twist) {
+        twist.covariance += twist_error_of_the_setup(&twist.value, options);
+    }
+    odometry
 }
 
 fn fix_of(observation: &Observation, options: &CovarianceOptions, map: &TagMap) -> Option<Fix> {

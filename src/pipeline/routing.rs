@@ -7,12 +7,13 @@ use super::images::Images;
 use super::monitor::Monitor;
 use super::odometry::OdometryStage;
 use super::pad::PadStage;
+use super::rivals::below_the_map;
 use super::twist::TwistSource;
 use super::{Ending, Input, Output, Pipeline, Place, Purpose, Role, Serialized, Sink, TopicNames};
 use crate::error::{Result, catch_panic};
 use crate::estimate::Reason;
 use crate::findings::phrases::Refusal;
-use crate::geometry::Stamp;
+use crate::geometry::{Pose, Stamp};
 use crate::rig::Rig;
 use crate::setup::Setup;
 use crate::setup::sensor::SensorKind;
@@ -55,7 +56,7 @@ impl Pipeline {
 
     /// Takes static transforms that were sent before the start.
     pub fn latch(&mut self, bytes: &[u8]) {
-        self.rig.add_transforms(bytes, true, |_, _| false);
+        self.rig.add_transforms(bytes, true, |_, _, _| false);
     }
 
     pub(super) fn refuse(&mut self, place: Place, refusal: &Refusal, sink: &mut Sink) {
@@ -96,7 +97,17 @@ impl Pipeline {
             Role::CameraInfo => self.rig.camera.add_own_info(topic, bytes),
             Role::OtherCameraInfo => self.rig.camera.add_other_info(topic, bytes),
             Role::Tf | Role::StaticTf => {
-                let is_ours = |parent: &str, child: &str| self.broadcaster.is_ours(parent, child);
+                let frames = &self.setup.config.frames;
+                let is_ours = |parent: &str, child: &str, pose: &Pose| {
+                    // A recording holds the transforms of the node that flew.
+                    if self.purpose == Purpose::Flight
+                        && parent == &*frames.map
+                        && child == below_the_map(frames)
+                    {
+                        self.broadcaster.rivals.note_heard(pose);
+                    }
+                    self.broadcaster.is_ours(parent, child)
+                };
                 self.rig.add_transforms(bytes, role == Role::StaticTf, is_ours);
             }
             Role::Imu => self.rig.add_imu(bytes, self.now),
@@ -147,6 +158,7 @@ impl Pipeline {
         let Self { setup, rig, channel, clouds, now, .. } = self;
         let mut status = self.monitor.status(setup, rig, channel, clouds, *now);
         status.findings.extend(self.broadcaster.findings(rig.transforms()));
+        status.findings.extend(self.broadcaster.rivals.finding(&setup.config.frames, *now));
         self.pad.report(&mut status);
         sink(Output::Status(status));
     }

@@ -49,7 +49,10 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
         let mut content = Content::new();
         content.transform([POINTS_IN_MM, 0.0, 0.0, POINTS_IN_MM, 0.0, 0.0]);
         trace(&mut content, &page.marks);
-        write(content.fill_nonzero(), &page.footer);
+        content.fill_nonzero();
+        for caption in &page.captions {
+            write(&mut content, caption);
+        }
         trace(&mut content, &[page.window]);
         content.clip_nonzero().end_path().set_fill_gray(PALE);
         for id in &page.ids {
@@ -57,6 +60,10 @@ pub fn pdf(pages: &[Page]) -> Result<Vec<u8>> {
         }
         if !page.ink.is_empty() {
             trace(content.set_fill_gray(0.0), &page.ink);
+            content.fill_nonzero();
+        }
+        if !page.hairlines.is_empty() {
+            trace(content.set_fill_gray(0.5), &page.hairlines);
             content.fill_nonzero();
         }
         pdf.stream(page_ref(index, 1), &content.finish());
@@ -102,13 +109,15 @@ viewBox="0 0 {width:.3} {height:.3}" font-family="sans-serif">
 <rect width="100%" height="100%" fill="white"/><path d="{}"/>{}
 <clipPath id="window"><path d="{}"/></clipPath>
 <g clip-path="url(#window)"><g opacity="{:.2}">{}</g><path d="{}"/></g>
+<path d="{}" fill="gray"/>
 </svg>
 "#,
         path(&page.marks),
-        text(&page.footer),
+        page.captions.iter().map(text).collect::<String>(),
         path(&[page.window]),
         1.0 - PALE,
         page.ids.iter().map(text).collect::<String>(),
         path(&page.ink),
+        path(&page.hairlines),
     )
 }

@@ -1,11 +1,12 @@
 //! Lays a planar map out on paper, true to scale. Lengths are in millimetres, with y up.
 
 pub mod files;
+pub mod gazebo;
 
 use crate::error::{Result, bail};
-use crate::map::family::Cell;
+use crate::map::family::{Cell, Family};
 use crate::map::{Tag, TagMap, aprilgrid};
-use nalgebra::{Point2, Vector2};
+use nalgebra::{Point2, Point3, Vector2, Vector3};
 
 /// Printers leave the rim of a sheet blank, and the scale bar needs room.
 const MARGIN_MM: f64 = 8.0;
@@ -54,7 +55,9 @@ pub struct Page {
     pub ids: Vec<Label>,
     /// Outside the window.
     pub marks: Vec<PrintedQuad>,
-    pub footer: Label,
+    pub captions: Vec<Label>,
+    /// Grey, and over the ink.
+    pub hairlines: Vec<PrintedQuad>,
 }
 
 /// One tag on the whole mat.
@@ -65,10 +68,11 @@ struct Printed {
     id: Option<u32>,
 }
 
+/// The map must be flat.
 pub fn pages(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
     let first = &map.tags()[0];
     let mut tags: Vec<Printed> =
-        map.tags().iter().map(|tag| printed(tag, first, map, inverted)).collect::<Result<_>>()?;
+        map.tags().iter().map(|tag| printed(tag, first, map, inverted)).collect();
     if map.family.has_corner_squares() {
         tags.extend(aprilgrid::corner_squares(map.tags()).iter().filter(|_| !inverted).map(
             |square| {
@@ -120,29 +124,51 @@ pub fn pages(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
 /// The one page of a take-off sheet. Its centre is that of the window.
 pub fn takeoff_page(sheet: &TagMap, paper: Paper, inverted: bool) -> Result<Page> {
     let frame = Tag { map_from_tag: crate::geometry::Pose::identity(), ..sheet.tags()[0] };
-    let tags = sheet
-        .tags()
-        .iter()
-        .map(|tag| Ok(Printed { id: None, ..printed(tag, &frame, sheet, inverted)? }));
-    let tags: Vec<Printed> = tags.collect::<Result<_>>()?;
+    let tags = Vec::from_iter(sheet.tags().iter().map(|tag| printed(tag, &frame, sheet, inverted)));
     let [low, high] = bounds(tags.iter().flat_map(|tag| tag.bounds));
     let window =
         paper.size().map_or((high - low).sup(&Vector2::new(190.0, 0.0)), |size| size - BORDER);
+    let ids = || sheet.tags().iter().map(|tag| tag.id);
     let footer = format!(
-        "Take-off sheet. Put the camera over the middle tag; x is to the right. Print at 100%: \
-         the bar is {SCALE_BAR_MM} mm."
+        "Take-off sheet, ids {} to {}. Measure to the cross, where the ticks meet. Print at 100%: \
+         the bar is {SCALE_BAR_MM} mm.",
+        ids().min().unwrap_or_default(),
+        ids().max().unwrap_or_default()
     );
-    Ok(page_of(&tags, Point2::from(-window / 2.0), window, window + BORDER, footer))
+    let mut page = page_of(&tags, Point2::from(-window / 2.0), window, window + BORDER, footer);
+    mark_the_axes(&mut page, window);
+    Ok(page)
+}
+
+/// A cross at the window's centre that is too fine to disturb a tag, and a tick where each axis
+/// leaves the window.
+fn mark_the_axes(page: &mut Page, window: Vector2<f64>) {
+    let centre = page.window[0] + window / 2.0;
+    let centred = |at: Point2<f64>, size: Vector2<f64>| rectangle(at - size / 2.0, size);
+    for (axis, name) in ["+x", "+y"].into_iter().enumerate() {
+        let bar = |length: f64, width: f64| Vector2::ith(axis, length - width).add_scalar(width);
+        let out = Vector2::ith(axis, window[axis] / 2.0 + 2.0);
+        page.hairlines.push(centred(centre, bar(3.0, 0.1)));
+        page.marks.extend([centre + out, centre - out].map(|at| centred(at, bar(3.0, 0.3))));
+        let beside = [Vector2::new(-1.5, 1.5), Vector2::new(1.5, -1.0)][axis];
+        page.captions.push(Label { at: centre + out + beside, height: 3.0, text: name.into() });
+    }
 }
 
 /// A sheet for each tag, with its id, its size and an arrow along its x axis.
-pub fn single_tags(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Page>> {
+/// One that `has_a_place` is told where to lay it.
+pub fn single_tags(
+    map: &TagMap,
+    paper: Paper,
+    inverted: bool,
+    has_a_place: bool,
+) -> Result<Vec<Page>> {
     /// Under the tag's own margin, for the arrow and the words.
     const CAPTION_MM: f64 = 16.0;
     let size = paper.size().or(Paper::A4.size()).unwrap_or_default();
     let window = size - BORDER;
     let sheet = |tag: &Tag| {
-        let printed = Printed { id: None, ..printed(tag, tag, map, inverted)? };
+        let printed = Printed { id: None, ..printed(tag, tag, map, inverted) };
         let side = printed.bounds[1].x - printed.bounds[0].x;
         let size_mm = tag.size * 1e3;
         if side > window.x + 1e-6 {
@@ -169,9 +195,23 @@ pub fn single_tags(map: &TagMap, paper: Paper, inverted: bool) -> Result<Vec<Pag
         page.ids = [(at(-40.0, -3.0), tag.id.to_string()), (at(51.0, -2.5), "x".into())]
             .map(|(at, text)| Label { at, height: 10.0, text })
             .into();
+        if has_a_place {
+            let text = where_to_lay(tag);
+            page.captions.push(Label {
+                at: Point2::new(MARGIN_MM + 5.0, size.y - MARGIN_MM + 1.0),
+                height: 3.5,
+                text,
+            });
+        }
         Ok(page)
     };
     map.tags().iter().map(sheet).collect()
+}
+
+fn where_to_lay(tag: &Tag) -> String {
+    let centre: [f64; 3] = tag.centre().into();
+    let arrow: [f64; 3] = (tag.map_from_tag * Vector3::x()).into();
+    format!("Lay the tag's centre at {centre:.3?} m, with the arrow along {arrow:.2?}.")
 }
 
 /// The page whose window shows the mat from `corner` on.
@@ -213,53 +253,54 @@ fn page_of(
         ink: shown().flat_map(|tag| &tag.ink).map(|quad| quad.map(|point| point + shift)).collect(),
         ids: shown().filter_map(id).collect(),
         marks,
-        footer: Label { at: Point2::new(MARGIN_MM + 5.0, MARGIN_MM), height: 3.0, text: footer },
+        captions: vec![Label {
+            at: Point2::new(MARGIN_MM + 5.0, MARGIN_MM),
+            height: 3.0,
+            text: footer,
+        }],
+        hairlines: Vec::new(),
     }
 }
 
-/// The page's axes are those of the `first` tag.
-fn printed(tag: &Tag, first: &Tag, map: &TagMap, inverted: bool) -> Result<Printed> {
-    /// A surveyed floor is this far from flat.
-    const FLAT_M: f64 = 0.01;
-    let local = |point| first.map_from_tag.inverse_transform_point(&point);
-    if tag.corners().into_iter().any(|corner| local(corner).z.abs() > FLAT_M)
-        || tag.normal().dot(&first.normal()) < 0.99
-    {
-        bail!(
-            "tag {} is not in the plane of tag {}; only a planar map can be printed",
-            tag.id,
-            first.id
-        );
+/// One cell of a tag, in the map.
+struct PlacedCell {
+    corners: [Point3<f64>; 4],
+    is_white: bool,
+}
+
+/// All but those under a Kalibr grid's corner squares.
+fn cells_of(tag: &Tag, family: &Family) -> Vec<PlacedCell> {
+    let bitmap = family.bitmap(tag.id);
+    let mut cells = Vec::new();
+    for row in 0..family.cells {
+        for column in 0..family.cells {
+            let corner = |[across, up]: [usize; 2]| {
+                tag.point(
+                    [column + across, row + up].map(|index| family.coordinate(index as f64 - 0.5)),
+                )
+            };
+            let cell = bitmap.at(column as isize, row as isize);
+            if cell != Cell::CornerSquare {
+                let corners = [[0, 0], [1, 0], [1, 1], [0, 1]].map(corner);
+                cells.push(PlacedCell { corners, is_white: cell.is_white() });
+            }
+        }
     }
+    cells
+}
+
+/// The page's axes are those of the `first` tag.
+fn printed(tag: &Tag, first: &Tag, map: &TagMap, inverted: bool) -> Printed {
     let family = map.family;
-    let bitmap = map.family.bitmap(tag.id);
-    let on_mat = |column: usize, row: usize| {
-        local(tag.point([column, row].map(|index| family.coordinate(index as f64 - 0.5)))).xy()
-            * 1e3
-    };
-    let black = (0..family.cells)
-        .flat_map(|row| (0..family.cells).map(move |column| (column, row)))
-        .filter(|(column, row)| match bitmap.at(*column as isize, *row as isize) {
-            Cell::CornerSquare => false,
-            cell => cell.is_white() == inverted,
-        });
-    let cell = |(column, row)| {
-        [
-            on_mat(column, row),
-            on_mat(column + 1, row),
-            on_mat(column + 1, row + 1),
-            on_mat(column, row + 1),
-        ]
-    };
-    let side = family.cells;
-    Ok(Printed {
-        bounds: bounds(
-            [on_mat(0, 0), on_mat(side, 0), on_mat(side, side), on_mat(0, side)].into_iter(),
-        ),
-        ink: black.map(cell).collect(),
+    let on_mat = |point| first.map_from_tag.inverse_transform_point(&point).xy() * 1e3;
+    let black = cells_of(tag, family).into_iter().filter(|cell| cell.is_white == inverted);
+    let whole = Tag { size: tag.size * family.extent(), ..*tag };
+    Printed {
+        bounds: bounds(whole.corners().map(on_mat).into_iter()),
+        ink: black.map(|cell| cell.corners.map(on_mat)).collect(),
         // Its place would be inked.
         id: Some(tag.id).filter(|_| !inverted && !family.has_corner_squares()),
-    })
+    }
 }
 
 fn bounds(points: impl Iterator<Item = Point2<f64>>) -> [Point2<f64>; 2] {

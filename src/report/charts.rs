@@ -300,6 +300,9 @@ pub fn mat<'a>(
     let mut plot = Plot::new("x (m)", "y (m)");
     let labelled = tags.len() <= MOST_LABELS;
     plot.isometric = true;
+    // Where labels are crowded, the first are drawn.
+    let mut tags = Vec::from_iter(tags);
+    tags.sort_by(|a, b| marked(b).cmp(&marked(a)).then(b.size.total_cmp(&a.size)));
     for tag in tags {
         let corners = tag.corners().map(|corner| (corner.x, corner.y));
         plot.shape(Ink::Area, corners);

@@ -2,6 +2,7 @@
 
 mod charts;
 mod html;
+pub mod plan;
 mod plot;
 mod sources;
 pub mod survey;

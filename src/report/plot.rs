@@ -172,12 +172,36 @@ impl Plot {
                 plotters::style::text_anchor::HPos::Center,
                 plotters::style::text_anchor::VPos::Center,
             ));
-            chart.draw_series(
-                self.labels.iter().map(|(at, text)| Text::new(text.clone(), *at, centred.clone())),
-            )?;
+            let mut taken = Vec::new();
+            for (at, text) in &self.labels {
+                if let Some(place) = free_place(chart.backend_coord(at), text, &mut taken) {
+                    area.draw(&Text::new(text.clone(), place, centred.clone()))?;
+                }
+            }
             Ok(())
         })
     }
+}
+
+/// A label's centre and half of its width, in the canvas's pixels.
+struct PlacedLabel {
+    x: i32,
+    y: i32,
+    reach: i32,
+}
+
+/// Its own place, or a line above or below, as for tags that hang over each other on a wall. A
+/// label that would overprint in all of these is left out.
+fn free_place((x, y): (i32, i32), text: &str, taken: &mut Vec<PlacedLabel>) -> Option<(i32, i32)> {
+    const LINE: i32 = 10 * ZOOM as i32;
+    const HALF_LETTER: i32 = 3 * ZOOM as i32;
+    let reach = HALF_LETTER * text.chars().count() as i32;
+    let is_free = |y: &i32| {
+        taken.iter().all(|it| (it.x - x).abs() >= it.reach + reach || (it.y - y).abs() >= LINE)
+    };
+    let y = [y, y - LINE, y + LINE].into_iter().find(is_free)?;
+    taken.push(PlacedLabel { x, y, reach });
+    Some((x, y))
 }
 
 pub struct SpaceShape {

@@ -47,13 +47,7 @@ pub fn page(name: &str, survey: &Survey) -> String {
         (format!("{:.2} px", survey.error_px), "RMS reprojection error"),
         (format!("{:.0}%", 100.0 * survey.coverage.share()), "of the image covered"),
     ];
-    let remarks = survey.left_out.iter().map(|(id, why)| format!("tag {id} is left out: {why}"));
-    let remarks = remarks.chain(
-        survey
-            .moved_m
-            .iter()
-            .map(|(id, distance)| format!("tag {id} has moved by {}", length(*distance))),
-    );
+
     let tags = survey.tags.iter().map(|(id, tag)| {
         vec![
             id.to_string(),
@@ -73,7 +67,7 @@ pub fn page(name: &str, survey: &Survey) -> String {
             "What another walk would add",
             survey.camera.iter().flat_map(|camera| &camera.advice).map(Finding::remark),
         ),
-        html::alert("Tags", remarks),
+        html::alert("Tags", survey.remarks()),
         html::section(
             "Camera",
             "",

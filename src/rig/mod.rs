@@ -88,13 +88,13 @@ impl Rig {
         &mut self,
         bytes: &[u8],
         is_static: bool,
-        is_ours: impl Fn(&str, &str) -> bool,
+        mut is_ours: impl FnMut(&str, &str, &Pose) -> bool,
     ) {
         let Ok(message) = TfMessage::decode(bytes) else { return };
         for link in message.transforms {
             let parent = &link.header.frame_id;
             if let Some(pose) = link.transform.checked()
-                && !is_ours(parent, &link.child_frame_id)
+                && !is_ours(parent, &link.child_frame_id, &pose)
             {
                 let stamp = (!is_static).then(|| link.header.stamp());
                 self.tree.insert(parent, &link.child_frame_id, stamp, pose);

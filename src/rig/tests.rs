@@ -62,7 +62,9 @@ fn an_imu_is_left_out_until_tf_places_it() {
     assert_eq!(ids(&rig.findings(now)), ["imu_not_on_body"]);
 
     let upside_down = Pose::rotation([std::f64::consts::PI, 0.0, 0.0].into());
-    rig.add_transforms(&tf_message(0, "base_link", "imu_link", &upside_down), true, |_, _| false);
+    rig.add_transforms(&tf_message(0, "base_link", "imu_link", &upside_down), true, |_, _, _| {
+        false
+    });
     // The camera looks down too, so it turns about its own z as the IMU does.
     assert!((rig.inertial(now).rate.unwrap().z - 0.5).abs() < 1e-6);
     assert_eq!(rig.findings(now), []);
@@ -88,6 +90,6 @@ fn an_image_waits_for_its_camera_info_and_its_mount_but_not_for_ever() {
     rig.camera.add_own_info("info", &info("down", 500.0));
     assert!(!rig.is_ready_for(&header, AT_ONCE));
     let mount = Pose::translation(0.1, 0.0, 0.0);
-    rig.add_transforms(&tf_message(0, "base_link", "down", &mount), true, |_, _| false);
+    rig.add_transforms(&tf_message(0, "base_link", "down", &mount), true, |_, _, _| false);
     assert!(rig.is_ready_for(&header, AT_ONCE));
 }

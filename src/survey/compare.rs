@@ -4,9 +4,10 @@ use crate::geometry::statistics::{median, rms};
 use crate::geometry::{Pose, nearest_rotation};
 use crate::map::Tag;
 use nalgebra::{Matrix3, Point3, Similarity3, Vector3};
+use std::collections::BTreeMap;
 
 /// A tag has moved if it is this far off, and this many times as far as the usual tag.
-const LEAST_MOVE_M: f64 = 0.005;
+pub const LEAST_MOVE_M: f64 = 0.005;
 const MOVED_MEDIANS: f64 = 4.0;
 
 pub struct Comparison {
@@ -15,7 +16,7 @@ pub struct Comparison {
     /// The same, and to the earlier map's spacing.
     pub with_scale: Similarity3<f64>,
     /// The ids of the moved tags, and how far their corners went.
-    pub moved: Vec<(u32, f64)>,
+    pub moved: BTreeMap<u32, f64>,
 }
 
 /// One tag in two maps.
@@ -25,10 +26,10 @@ pub struct TagPair {
     pub other: Tag,
 }
 
-/// `pairs` are each surveyed tag with its earlier self. With `same_frame`, they are compared as
-/// they are.
-pub fn compare(pairs: &[TagPair], same_frame: bool) -> Comparison {
-    let distances = |fit: &Similarity3<f64>| -> Vec<f64> {
+/// `pairs` are each surveyed tag with its earlier self, and `framing` those that may give the
+/// frame. With `same_frame`, they are compared as they are.
+pub fn compare(pairs: &[TagPair], framing: &[TagPair], same_frame: bool) -> Comparison {
+    let distances = |pairs: &[TagPair], fit: &Similarity3<f64>| -> Vec<f64> {
         pairs
             .iter()
             .map(|TagPair { one: now, other: then }| {
@@ -43,10 +44,10 @@ pub fn compare(pairs: &[TagPair], same_frame: bool) -> Comparison {
     let mut comparison = Comparison {
         earlier_from_survey: Pose::identity(),
         with_scale: Similarity3::identity(),
-        moved: Vec::new(),
+        moved: BTreeMap::new(),
     };
     let mut fit = Similarity3::identity();
-    let mut steady = pairs.to_vec();
+    let mut steady = framing.to_vec();
     // Each round fits the tags that the last found steadiest. A survey takes its scale from the
     // small tags alone, so a slight error in it must not count as movement.
     for _ in 0..if same_frame { 0 } else { 6 } {
@@ -54,17 +55,17 @@ pub fn compare(pairs: &[TagPair], same_frame: bool) -> Comparison {
         fit = similar;
         comparison.earlier_from_survey = rigid;
         comparison.with_scale = similar;
-        let distances = distances(&fit);
+        let distances = distances(framing, &fit);
         let limit = 2.0 * median(distances.iter().copied());
-        steady = pairs
+        steady = framing
             .iter()
             .zip(distances)
             .filter(|(_, distance)| *distance <= limit)
             .map(|(pair, _)| *pair)
             .collect();
     }
-    let distances = distances(&fit);
-    let limit = LEAST_MOVE_M.max(MOVED_MEDIANS * median(distances.iter().copied()));
+    let limit = LEAST_MOVE_M.max(MOVED_MEDIANS * median(distances(framing, &fit)));
+    let distances = distances(pairs, &fit);
     comparison.moved = pairs
         .iter()
         .zip(distances)

@@ -3,10 +3,12 @@
 
 mod adjust;
 mod compare;
+mod duplicates;
 mod growth;
 mod guess;
 mod intrinsics;
 mod lens;
+mod merge;
 mod network;
 mod outcome;
 mod outliers;
@@ -22,20 +24,19 @@ pub use intrinsics::{Intrinsics, LensModel};
 pub use lens::{Given, SurveyedLens};
 pub use outcome::{Coverage, Survey};
 
-use crate::error::{Result, bail, counted, error};
+use crate::error::{Result, counted, error};
 use crate::estimate::covariance::SetupUncertainty;
-use crate::geometry::Pose;
+use crate::findings::phrases::listed;
 use crate::geometry::covariance::sigmas;
 use crate::geometry::statistics::{mean, rms};
 use crate::map::family::Family;
 use crate::map::{Tag, TagMap};
-use adjust::Anchor;
-use compare::{Comparison, TagPair, compare};
 use lens::{Belief, HeldLens};
-use nalgebra::{Similarity3, Vector6};
+use merge::{Merged, merged};
+use nalgebra::Vector3;
 use network::Network;
 use outcome::SurveyedTag;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use views::SurveyView;
 
 /// Falls in cost, in px² for each observation, at which an adjustment ends.
@@ -55,12 +56,23 @@ pub struct Request<'a> {
     pub sheets: Vec<Vec<Tag>>,
     /// How well that map's tags lie where it says.
     pub uncertainty: SetupUncertainty,
-    /// The tag whose frame is the map's; the lowest id if `None`.
+    /// The tags that stay where that map has them.
+    pub held: BTreeSet<u32>,
+    /// The tag whose frame is the map's. If `None`, the earlier map's, the poses' or the lowest
+    /// id's.
     pub origin: Option<u32>,
     pub planar: bool,
     pub min_views: usize,
     /// A lens to start from, if it is to be found too, and the one that the user has.
     pub lens: Option<(Intrinsics, Option<Given>)>,
+}
+
+impl Request<'_> {
+    fn size_of(&self, id: u32) -> Option<f64> {
+        let on_a_sheet = self.sheets.iter().flatten().find(|tag| tag.id == id);
+        let known = on_a_sheet.or(self.earlier.and_then(|map| map.get(id)));
+        self.sizes.get(&id).copied().or(known.map(|tag| tag.size)).or(self.tag_size)
+    }
 }
 
 /// A rough lens from a spread of `views`, with no given one: in this `model`, or else in the one
@@ -99,8 +111,13 @@ pub fn rough_lens(
 }
 
 /// Either all `views` have a pose, or none has.
-pub fn survey(views: Vec<SurveyView>, request: &Request) -> Result<Survey> {
-    let mut left_out = BTreeMap::new();
+pub fn survey(mut views: Vec<SurveyView>, request: &Request) -> Result<Survey> {
+    let duplicates = duplicates::duplicate_ids(&views, request);
+    let mut left_out =
+        BTreeMap::from_iter(duplicates.iter().map(|id| (*id, "its id is there twice".into())));
+    for view in &mut views {
+        view.seen.retain(|seen| !duplicates.contains(&seen.id));
+    }
     let mut network = unplaced(views, request, request.min_views, &mut left_out);
     network.grow();
     for id in network.sizes.keys().filter(|id| !network.tags.iter().any(|tag| tag.id == **id)) {
@@ -125,12 +142,7 @@ pub fn survey(views: Vec<SurveyView>, request: &Request) -> Result<Survey> {
         network.tags.retain(|other| other.id != tag.id);
     }
     let origin = place_origin(&mut network, request)?;
-    // A lens bends a map as the map's errors bend a lens, so a known map is held while the lens is
-    // found.
-    let held = request
-        .earlier
-        .filter(|_| request.lens.is_some())
-        .map(|earlier| HeldMap { earlier, uncertainty: &request.uncertainty });
+    let held = Some(request).filter(|_| request.lens.is_some() || !request.held.is_empty());
     refine(&mut network, origin, held, FINE);
     let left_out_before: usize = network.views.iter().map(|view| view.left_out.len()).sum();
     let misdetections = network.sort_out();
@@ -176,7 +188,23 @@ pub fn survey(views: Vec<SurveyView>, request: &Request) -> Result<Survey> {
         fault: None,
     };
     request.sheets.iter().try_for_each(|sheet| sheets::place(sheet, &mut survey))?;
+    if let Some(earlier) = request.earlier {
+        sheets::judge_as_one(&mut survey, earlier);
+        merge::replace_the_covered(&mut survey, earlier)?;
+    }
+    if let Some(id) = request.origin.filter(|_| request.earlier.is_some() || network.hold_frames) {
+        let tag = *survey.map.require(id)?;
+        survey.map = survey.map.reframed(&tag.centre(), &(tag.map_from_tag * Vector3::x()))?;
+    }
     survey.judge(&network, &network.wrong_sizes(origin));
+    let is_known = |id: &u32| survey.map.get(*id).is_some();
+    if duplicates.iter().any(is_known) {
+        survey.fault = Some(format!(
+            "the ids {} are there twice, in the map and on other tags; replace those by tags \
+             from `pnp_obs print --tags` with the same --map, which takes free ids",
+            listed(&Vec::from_iter(duplicates))
+        ));
+    }
     Ok(survey)
 }
 
@@ -217,8 +245,7 @@ fn unplaced(
             .sheets
             .iter()
             .find_map(|sheet| Some((sheet.iter().find(|tag| tag.id == id)?, sheet)));
-        let known = on_sheet.map(|(tag, _)| tag).or(request.earlier.and_then(|map| map.get(id)));
-        match request.sizes.get(&id).copied().or(known.map(|tag| tag.size)).or(request.tag_size) {
+        match request.size_of(id) {
             _ if on_sheet.is_some_and(|(tag, sheet)| !sheets::is_large(tag, sheet)) => {}
             _ if count < min_views => {
                 _ = left_out.insert(id, format!("seen in only {}", counted(count, "frame")))
@@ -241,7 +268,7 @@ fn unplaced(
 /// Returns the origin's index among the tags.
 fn place_origin(network: &mut Network, request: &Request) -> Result<usize> {
     let lowest = network.tags.iter().map(|tag| tag.id).min().ok_or_else(|| no_tags(request))?;
-    let id = request.origin.unwrap_or(lowest);
+    let id = request.origin.filter(|_| request.earlier.is_none()).unwrap_or(lowest);
     let origin = network.tags.iter().position(|tag| tag.id == id);
     let origin = origin.ok_or_else(|| {
         error!("tag {id} is not in the survey; choose another --origin, such as {lowest}")
@@ -255,48 +282,17 @@ fn place_origin(network: &mut Network, request: &Request) -> Result<usize> {
     Ok(origin)
 }
 
-/// An earlier map, whose tags are held in place as far as they are known.
-#[derive(Clone, Copy)]
-struct HeldMap<'a> {
-    earlier: &'a TagMap,
-    uncertainty: &'a SetupUncertainty,
-}
-
-fn refine(network: &mut Network, origin: usize, held: Option<HeldMap<'_>>, tolerance: f64) {
+/// With the request, the earlier map's tags are `held` as it says.
+fn refine(network: &mut Network, origin: usize, held: Option<&Request>, tolerance: f64) {
     let may_have_readout = network.lens.is_some()
         || network.views.iter().any(|view| view.readout_motion.readout_s != 0.0);
     for round in (0..if may_have_readout { ROUNDS } else { 1 }).rev() {
         network.find_velocities();
-        if let Some(HeldMap { earlier, uncertainty }) = held {
-            anchor(network, earlier, uncertainty);
+        if let Some(request) = held {
+            merge::anchor(network, request);
         }
         network.adjust(origin, if round == 0 { tolerance } else { tolerance.max(ROUGH / 100.0) });
     }
-}
-
-/// Ties each tag that has not moved to its place in the `earlier` map, laid over the network.
-fn anchor(network: &mut Network, earlier: &TagMap, uncertainty: &SetupUncertainty) {
-    /// A calibration target is printed in one piece, and so is this much truer than tags that are
-    /// laid down.
-    const ONE_SHEET: f64 = 0.1;
-    let pairs = pairs(&network.tags, earlier);
-    let comparison = compare(&pairs, false);
-    let mut uncertainty = uncertainty.clone();
-    uncertainty.placement_m *= if earlier.family.has_corner_squares() { ONE_SHEET } else { 1.0 };
-    let steady = pairs
-        .iter()
-        .filter(|TagPair { one: tag, .. }| comparison.moved.iter().all(|(id, _)| *id != tag.id));
-    let anchor = |TagPair { other: then, .. }: &TagPair| {
-        let sigmas = Vector6::from(uncertainty.tag_sigmas(then.size)).map(|sigma| sigma.max(1e-6));
-        (
-            then.id,
-            Anchor {
-                map_from_tag: carried(&comparison.with_scale.inverse(), &then.map_from_tag),
-                sigmas,
-            },
-        )
-    };
-    network.anchors = steady.map(anchor).collect();
 }
 
 /// Puts back what the walk could not estimate of the lens.
@@ -313,54 +309,4 @@ fn settle_lens(network: &mut Network, origin: usize) -> Option<SurveyedLens> {
     network.look_through(lens, belief);
     network.adjust(origin, FINE);
     network.lens.as_ref().map(|(lens, belief)| belief.finding(lens, uncertainty, advice))
-}
-
-/// Each surveyed tag with its earlier self.
-fn pairs(tags: &[Tag], earlier: &TagMap) -> Vec<TagPair> {
-    tags.iter()
-        .filter_map(|tag| Some(TagPair { one: *tag, other: *earlier.get(tag.id)? }))
-        .collect()
-}
-
-fn carried(by: &Similarity3<f64>, pose: &Pose) -> Pose {
-    Pose::from_parts(
-        by.transform_point(&pose.translation.vector.into()).into(),
-        by.isometry.rotation * pose.rotation,
-    )
-}
-
-struct Merged {
-    map: TagMap,
-    comparison: Option<Comparison>,
-}
-
-/// The surveyed tags. With an earlier map, they are in its frame, beside its other tags; and at its
-/// spacing, if they were held to it.
-fn merged(network: &Network, request: &Request) -> Result<Merged> {
-    let Some(earlier) = request.earlier else {
-        return Ok(Merged {
-            map: TagMap::new(request.family, network.tags.clone())?,
-            comparison: None,
-        });
-    };
-    let pairs = pairs(&network.tags, earlier);
-    if pairs.is_empty() {
-        bail!("none of the surveyed tags is in the given map; survey without it");
-    }
-    let comparison = compare(&pairs, network.hold_frames);
-    let fit = if network.anchors.is_empty() {
-        Similarity3::from_isometry(comparison.earlier_from_survey, 1.0)
-    } else {
-        comparison.with_scale
-    };
-    let surveyed = network
-        .tags
-        .iter()
-        .map(|tag| Tag { map_from_tag: carried(&fit, &tag.map_from_tag), ..*tag });
-    let others = earlier
-        .tags()
-        .iter()
-        .filter(|tag| pairs.iter().all(|TagPair { one: surveyed, .. }| surveyed.id != tag.id));
-    let map = earlier.with_tags(surveyed.chain(others.copied()).collect())?;
-    Ok(Merged { map, comparison: Some(comparison) })
 }

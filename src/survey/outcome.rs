@@ -5,6 +5,7 @@ use super::network::{Network, SeenIn};
 use super::reprojection::error_px;
 use super::sizes::WrongSize;
 use crate::error::counted;
+use crate::findings::phrases::length;
 use crate::geometry::statistics::median;
 use crate::map::TagMap;
 use serde::Serialize;
@@ -100,7 +101,17 @@ impl Survey {
             (None, true) => "the poses, the mount or the lens are wrong (try --no-truth)",
             (None, false) => "the lens is wrong (find it with --camera-out)",
         };
+        let sheet_scale = |wrong: &WrongSize| {
+            self.map.sheet_with(wrong.id)?;
+            Some(wrong.size / self.map.get(wrong.id)?.size)
+        };
+        let sheet_scales: Option<Vec<f64>> = wrong_sizes.iter().map(sheet_scale).collect();
+        let sheet_scale = median(sheet_scales.unwrap_or_default());
         self.fault = match &self.camera {
+            _ if sheet_scale.is_finite() => Some(format!(
+                "the take-off sheet seems to be printed at {:.0}%; print it again at 100%",
+                100.0 * sheet_scale
+            )),
             _ if !wrong_sizes.is_empty() => Some(format!(
                 "not all tags have the size that was given: {}; measure them, and give their \
                  sizes with --size",
@@ -121,6 +132,20 @@ impl Survey {
             Some(camera) if camera.is_noise => camera.advice.first().map(ToString::to_string),
             _ => network.left_out_together(),
         };
+    }
+
+    /// What was left out, and what has moved.
+    pub fn remarks(&self) -> Vec<String> {
+        let left_out = self.left_out.iter().map(|(id, why)| format!("tag {id} is left out: {why}"));
+        let mut remarks = Vec::from_iter(left_out);
+        for (id, distance) in &self.moved_m {
+            let piece = match self.map.sheet_with(*id) {
+                Some(_) => format!("the take-off sheet (from tag {id} on)"),
+                None => format!("tag {id}"),
+            };
+            remarks.push(format!("{piece} has moved by {}", length(*distance)));
+        }
+        remarks
     }
 
     pub fn verdict(&self) -> String {

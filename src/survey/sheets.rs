@@ -2,14 +2,28 @@
 //! others.
 
 use super::Survey;
-use super::compare::{TagPair, compare};
+use super::compare::{LEAST_MOVE_M, TagPair, compare};
 use crate::error::Result;
 use crate::geometry::statistics::rms;
-use crate::map::Tag;
+use crate::map::{Tag, TagMap};
 
 /// Whether a tag of the `sheet` is large enough to be measured well from a walk.
 pub fn is_large(tag: &Tag, sheet: &[Tag]) -> bool {
     sheet.iter().all(|other| other.size < 2.0 * tag.size)
+}
+
+/// Only a sheet that has moved as a whole is listed as moved, under its first id.
+pub fn judge_as_one(survey: &mut Survey, earlier: &TagMap) {
+    for ids in &earlier.sheets {
+        let moved_m =
+            |id: &u32| Some((survey.map.get(*id)?.centre() - earlier.get(*id)?.centre()).norm());
+        let moved_m = rms(ids.iter().filter_map(moved_m));
+        let sigma_m = survey.map.sigmas_m.get(&ids[0]).copied().unwrap_or(0.0);
+        survey.moved_m.retain(|id, _| !ids.contains(id));
+        if moved_m > LEAST_MOVE_M.max(3.0 * sigma_m) {
+            survey.moved_m.insert(ids[0], moved_m);
+        }
+    }
 }
 
 /// Puts the whole `sheet` where its surveyed tags are, if there are any.
@@ -25,7 +39,7 @@ pub fn place(sheet: &[Tag], survey: &mut Survey) -> Result<()> {
             .or_insert("none of the larger tags of its take-off sheet was seen".into());
         return Ok(());
     }
-    let map_from_sheet = compare(&pairs, false).earlier_from_survey;
+    let map_from_sheet = compare(&pairs, &pairs, false).earlier_from_survey;
     let ids = Vec::from_iter(sheet.iter().map(|tag| tag.id));
     let sigma_m = rms(pairs.iter().map(|TagPair { one: tag, .. }| survey.tags[&tag.id].sigma_m));
     let laid =

@@ -3,6 +3,7 @@
 use super::*;
 use crate::camera::calibration::Calibration;
 use crate::estimate::search::Detection;
+use crate::geometry::Pose;
 use crate::geometry::pose_from_rpy;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -72,6 +73,7 @@ fn walk(seed: u64) -> (Vec<Tag>, Vec<SurveyView>) {
             camera,
             readout_motion: Default::default(),
             seen,
+            twice: Default::default(),
             left_out: Vec::new(),
             body_from_camera: Pose::identity(),
             camera_from_map: None,
@@ -94,6 +96,7 @@ fn no_survey_passes_with_a_tag_far_from_where_it_claims() {
             earlier: None,
             sheets,
             uncertainty,
+            held: Default::default(),
             origin: None,
             planar: false,
             min_views: 3,

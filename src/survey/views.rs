@@ -5,7 +5,7 @@ use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::error::{Result, bail};
 use crate::estimate::Reason;
-use crate::estimate::align::tag::{Prior, TagAligner};
+use crate::estimate::align::tag::TagAligner;
 use crate::estimate::model::readout_motion::ReadoutMotion;
 use crate::estimate::search::{Detection, Finder, OtherFamilies};
 use crate::evaluate::stream::Stream;
@@ -19,6 +19,7 @@ use crate::map::family::Family;
 use crate::pipeline::{Capture, Output, Purpose};
 use crate::setup::Setup;
 use rayon::prelude::*;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 /// One frame.
@@ -28,6 +29,8 @@ pub struct SurveyView {
     pub camera: Arc<Camera>,
     pub readout_motion: ReadoutMotion,
     pub seen: Vec<Detection>,
+    /// The ids that it shows more than once, and that are therefore not among those seen.
+    pub twice: BTreeSet<u32>,
     /// Those that do not fit the network, for now.
     pub left_out: Vec<Detection>,
     pub body_from_camera: Pose,
@@ -141,6 +144,7 @@ impl ViewCollector<'_> {
             camera,
             readout_motion: ReadoutMotion { readout_s, ..ReadoutMotion::default() },
             seen: Vec::new(),
+            twice: BTreeSet::new(),
             left_out: Vec::new(),
             body_from_camera: capture.body_from_camera,
             camera_from_map: None,
@@ -232,25 +236,11 @@ fn find_tags(frames: &mut [Unsearched], family: &'static Family) {
         let found = finder.find_all(&frame, camera, is_due);
         let is_alone =
             |tag: &&Detection| found.iter().filter(|other| other.id == tag.id).count() == 1;
+        view.twice = found.iter().filter(|tag| !is_alone(tag)).map(|tag| tag.id).collect();
         view.seen = found
             .iter()
             .filter(is_alone)
-            .filter_map(|tag| sharpen(&mut aligner, &frame, camera, tag))
+            .filter_map(|tag| aligner.sharpen(&frame, camera, tag))
             .collect();
     }
-}
-
-/// A tag that is cut by the border, or whose edges do not fit, is left out.
-fn sharpen(
-    aligner: &mut TagAligner,
-    frame: &Frame,
-    camera: &Camera,
-    tag: &Detection,
-) -> Option<Detection> {
-    let corners = aligner
-        .align(frame, camera, tag.id, &tag.warp, Prior::Rough)
-        .ok()?
-        .warp
-        .whole_corners(camera)?;
-    Detection::new(tag.id, corners, camera)
 }

@@ -33,7 +33,8 @@ impl Candidate {
     }
 }
 
-/// Fills `candidates`, and returns how many of them should be whole. Those come first.
+/// Fills `candidates`, and returns how many pieces of the map should be whole. Their tags come
+/// first.
 pub fn list(view: &View, camera_from_map: &Pose, candidates: &mut Vec<Candidate>) -> usize {
     let View { camera, map, .. } = view;
     let most_radii = 2.0 * camera.focal_px() / (map.family.cells as f64 * LEAST_CELL_PX);
@@ -44,7 +45,7 @@ pub fn list(view: &View, camera_from_map: &Pose, candidates: &mut Vec<Candidate>
     candidates.sort_unstable_by(|a, b| b.depth.total_cmp(&a.depth));
     let whole = candidates.iter().take_while(|candidate| candidate.depth > REACH).count();
     spread_out(&mut candidates[..whole]);
-    whole
+    map.count_pieces(candidates[..whole].iter().map(|candidate| candidate.tag.id))
 }
 
 /// After the most central tag comes, each time, the one farthest from those before.

@@ -20,8 +20,8 @@ use crate::estimate::model::warp::Warp;
 use crate::estimate::search::Guess;
 use crate::geometry::Pose;
 use crate::geometry::solver::minimize;
-use crate::map::Tag;
 use crate::map::family::Family;
+use crate::map::{Tag, TagMap};
 use candidates::{Candidate, GUIDING_TAGS};
 use cells::Miss;
 use tag::{Prior, TagAligner};
@@ -39,7 +39,7 @@ pub struct Found {
     pub misread: Vec<Tag>,
     /// How many bits those others show.
     pub misread_bits: f64,
-    /// How many mapped tags should be wholly in view.
+    /// How many pieces of the map should have a tag wholly in view.
     pub expected: usize,
 }
 
@@ -52,6 +52,30 @@ impl Found {
 
     pub fn used(&self) -> impl Iterator<Item = &TagObservation> {
         used(&self.observations)
+    }
+
+    pub fn used_pieces(&self, map: &TagMap) -> usize {
+        map.count_pieces(self.used().map(|observed| observed.tag.id))
+    }
+
+    /// A sheet was laid down once, however many tags it has. Beside a tag that is well seen, it
+    /// counts as its own best one, so that it can neither outvote nor outweigh the others.
+    fn thin_the_sheets(&mut self, map: &TagMap) {
+        /// Half of a whole tag's.
+        const WELL_SEEN_SAMPLES: f64 = 35.0;
+        let worth = |it: &TagObservation| it.alignment.half_px * it.alignment.freedom;
+        for ids in &map.sheets {
+            let is_on_it = |observed: &TagObservation| ids.contains(&observed.tag.id);
+            let is_other =
+                |it: &TagObservation| !is_on_it(it) && it.alignment.freedom > WELL_SEEN_SAMPLES;
+            let on_it = self.observations.iter().filter(|observed| is_on_it(observed));
+            if let Some(best) =
+                on_it.max_by(|a, b| worth(a).total_cmp(&worth(b))).map(|it| it.tag.id)
+                && self.observations.iter().any(is_other)
+            {
+                self.observations.retain(|it| !is_on_it(it) || it.tag.id == best);
+            }
+        }
     }
 }
 
@@ -104,6 +128,7 @@ impl Aligner {
                 Err(Miss::Absent { .. } | Miss::OutOfView) => {}
             }
         }
+        found.thin_the_sheets(view.map);
         corrected
     }
 }

@@ -8,6 +8,7 @@ use crate::camera::Camera;
 use crate::camera::frame::Frame;
 use crate::estimate::model::warp::{LocalWarp, ModeMatrix, Warp};
 use crate::estimate::model::{Alignment, LEAST_VARIANCE};
+use crate::estimate::search::Detection;
 use crate::geometry::small;
 use crate::map::family::Family;
 use fearless_simd::prelude::*;
@@ -72,6 +73,17 @@ pub struct TagAligner {
 impl TagAligner {
     pub fn new(family: &'static Family) -> Self {
         Self { level: Level::new(), stencils: Stencils::new(family), tables: Default::default() }
+    }
+
+    /// A detection with its corners placed by its edges, unless it is cut or those do not fit.
+    pub fn sharpen(
+        &mut self,
+        frame: &Frame,
+        camera: &Camera,
+        tag: &Detection,
+    ) -> Option<Detection> {
+        let alignment = self.align(frame, camera, tag.id, &tag.warp, Prior::Rough).ok()?;
+        Detection::new(tag.id, alignment.warp.whole_corners(camera)?, camera)
     }
 
     pub fn align(

@@ -5,7 +5,7 @@
 
 use super::SetupUncertainty;
 use crate::estimate::model::View;
-use crate::estimate::model::registration::robust;
+use crate::estimate::model::registration::{TYPICAL_TAG_SCALE, robust};
 use crate::estimate::model::tag_observation::{
     Shared, TagObservation, TagResidual, Unknowns, used,
 };
@@ -46,7 +46,7 @@ impl Influence {
         for (index, first) in used(observations).enumerate() {
             // The first tag of a sheet brings all the others on it.
             let sheet = sheet_of(first);
-            let mut pull = SMatrix::<f64, 7, 6>::zeros();
+            let mut pull = SMatrix::<f64, 7, 7>::zeros();
             let is_on_it = |observed: &&TagObservation| sheet_of(observed).id == sheet.id;
             if has_nested && used(observations).take(index).any(|earlier| is_on_it(&earlier)) {
                 continue;
@@ -66,7 +66,8 @@ impl Influence {
         self.shift * variances.shift + self.stretch * variances.stretch + self.bend * variances.bend
     }
 
-    /// Returns the gradient of χ² for each way in which the tag's `sheet` may be misplaced.
+    /// Returns the gradient of χ² for each way in which the tag's `sheet` may be misplaced or
+    /// misprinted.
     #[inline(always)]
     fn add(
         &mut self,
@@ -75,7 +76,7 @@ impl Influence {
         unknowns: &Unknowns,
         view: &View,
         setup: Option<&SetupUncertainty>,
-    ) -> Option<SMatrix<f64, 7, 6>> {
+    ) -> Option<SMatrix<f64, 7, 7>> {
         let TagResidual { residual, jacobian } = observed.residual(unknowns)?;
         let Robust { weight, .. } = robust(observed.whiten(&residual).norm_squared());
         // Jᵀ·C⁻¹, a column for each mode.
@@ -92,8 +93,13 @@ impl Influence {
         if view.map.sigmas_m.contains_key(&observed.tag.id) {
             return Some(SMatrix::zeros());
         }
-        let steps =
-            misplacements(&(unknowns.camera_from_map * sheet.map_from_tag), sheet.size, setup);
+        let camera_from_sheet = unknowns.camera_from_map * sheet.map_from_tag;
+        let mut steps = misplacements(&camera_from_sheet, sheet.size, setup).insert_column(6, 0.0);
+        if sheet.id != observed.tag.id && view.map.sheet_with(sheet.id).is_some() {
+            // A sheet that is printed too small looks like one that is further away.
+            let centre = unknowns.camera_from_map * view.map.piece_centre(sheet);
+            steps.set_column(6, &stack(centre.coords * TYPICAL_TAG_SCALE, Vector3::zeros()));
+        }
         Some(product(&pull, &product(&jacobian.fixed_columns::<6>(0).into(), &steps)) * weight)
     }
 }

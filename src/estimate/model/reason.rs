@@ -50,6 +50,15 @@ pub enum Reason {
          tags"
     )]
     TagsDisagree,
+    /// The only tags in view have been found out of place. It holds the id of one.
+    #[error("tag {0} is in view, but is left out because it has been moved")]
+    MovedTag(u32),
+    /// A lone tag contradicts the odometry. It holds its id, and the distance in metres.
+    #[error(
+        "tag {0} alone puts the vehicle {1:.2} m from where the odometry has it, so it may have \
+         been moved; bring other tags into view with it"
+    )]
+    LoneTagDisagrees(u32, f64),
     /// The tags' size does not fit their spacing. It holds the seen size over the mapped one.
     #[error(
         "the tag size does not fit the spacing: the tags look {0:.2} times their size in the map; \
@@ -95,6 +104,8 @@ impl Reason {
             Self::OtherTags(_) => "other_tags",
             Self::Unproven => "unproven",
             Self::TagsDisagree => "tags_disagree",
+            Self::MovedTag(_) => "moved_tag",
+            Self::LoneTagDisagrees(..) => "lone_tag_disagrees",
             Self::TagSize(_) => "tag_size",
             Self::Uncertain(_) => "uncertain",
             Self::Fault(_) => "solver_fault",

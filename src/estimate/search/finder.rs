@@ -52,6 +52,14 @@ impl Finder {
         }
     }
 
+    /// Fills [`Finder::found`] by the passes that find tags in even light.
+    pub fn find_usual(&mut self, frame: &Frame, camera: &Camera) {
+        self.begin(frame);
+        for pass in usual_passes(frame, self.family) {
+            self.run(frame, camera, SearchStep::Quick(pass));
+        }
+    }
+
     /// All that our search finds, and libapriltag if it `is_thorough`, for those who have no map to
     /// lead them from one tag to the rest.
     pub fn find_all(&mut self, frame: &Frame, camera: &Camera, is_thorough: bool) -> &[Detection] {

@@ -22,6 +22,7 @@ use crate::error::Result;
 use crate::estimate::model::tag_observation::{TagObservation, used};
 use crate::estimate::model::{Reason, View, WORST_SIZE_ERROR};
 use crate::geometry::{Pose, Stamp};
+use crate::map::TagMap;
 use crate::map::family::Family;
 
 use plan::Plan;
@@ -124,13 +125,33 @@ impl Searcher {
             let fresh = self.finder.found[known..]
                 .iter()
                 .filter_map(|seen| Some(Match { tag: *view.map.get(seen.id)?, seen: *seen }));
+            let earlier = self.matches.len();
             self.matches.extend(fresh);
             let has_waited = self.round.postponed == Some(self.passes_run);
-            if self.matches.len() > self.round.tried.len() || has_waited {
+            if self.matches.len() > earlier || has_waited {
                 self.matches.sort_by(|a, b| b.seen.diagonal_px().total_cmp(&a.seen.diagonal_px()));
+                self.give_each_sheet_one_vote(view.map);
                 self.round = Round { tried: vec![false; self.matches.len()], ..Round::default() };
             }
         }
+    }
+
+    /// Beside other tags, only the largest of a sheet's stays.
+    fn give_each_sheet_one_vote(&mut self, map: &TagMap) {
+        for ids in &map.sheets {
+            let is_on_it = |found: &Match| ids.contains(&found.tag.id);
+            if !self.matches.iter().all(is_on_it) {
+                let mut has_voted = false;
+                self.matches.retain(|it| !is_on_it(it) || !std::mem::replace(&mut has_voted, true));
+            }
+        }
+    }
+
+    /// Whether the frame shows a mapped tag that is not on this piece.
+    pub fn finds_other_than(&mut self, piece: u32, view: &View) -> bool {
+        self.finder.find_usual(view.frame, view.camera);
+        let is_other = |id| view.map.get(id).is_some() && view.map.piece_of(id) != piece;
+        self.finder.found.iter().any(|seen| is_other(seen.id))
     }
 
     /// From the largest group that a tag not yet tried starts.
@@ -157,20 +178,28 @@ impl Searcher {
         Some(Guess { camera_from_map, detected: members.map(|(seen, _)| *seen).collect() })
     }
 
-    /// Whether a fit used more tags than it left detections unexplained.
-    fn bears_out(&self, observations: &[TagObservation]) -> bool {
-        let is_explained = |Match { tag, seen }: &&Match| {
-            used(observations)
-                .any(|observed| observed.tag.id == tag.id && seen.covers(&observed.alignment.warp))
+    /// Whether a fit used more pieces of the map than it left detections unexplained.
+    fn bears_out(&self, observations: &[TagObservation], map: &TagMap) -> bool {
+        let used_ids = || used(observations).map(|observed| observed.tag.id);
+        let is_explained = |Match { tag, seen }: &&Match| match map.sheet_with(tag.id) {
+            Some(ids) => used_ids().any(|id| ids.contains(&id)),
+            None => used(observations)
+                .any(|observed| observed.tag.id == tag.id && seen.covers(&observed.alignment.warp)),
         };
-        used(observations).count()
+        map.count_pieces(used_ids())
             > self.matches.len() - self.matches.iter().filter(is_explained).count()
     }
 
-    /// Whether the detections bear a fit out. One that has under half of the `expected` tags waits
-    /// for a better guess, and one of few tags for any others, or duplicate ids, that can be found.
-    pub fn accepts(&mut self, observations: &[TagObservation], expected: usize) -> bool {
-        let count = used(observations).count();
+    /// Whether the detections bear a fit out. One that has under half of the `expected` pieces
+    /// waits for a better guess, and one of few tags for any others, or duplicate ids, that can be
+    /// found.
+    pub fn accepts(
+        &mut self,
+        observations: &[TagObservation],
+        expected: usize,
+        map: &TagMap,
+    ) -> bool {
+        let count = map.count_pieces(used(observations).map(|observed| observed.tag.id));
         let passes_needed = match count {
             _ if 2 * count < expected => self.plan.passes.len(),
             ..=FEW_TAGS => self.plan.whole_sweep,
@@ -178,7 +207,7 @@ impl Searcher {
         };
         let must_wait = self.passes_run < passes_needed;
         self.round.postponed = self.round.postponed.or(must_wait.then_some(passes_needed));
-        self.bears_out(observations) && !must_wait
+        self.bears_out(observations, map) && !must_wait
     }
 
     /// A floor's texture can read as a marker of few bits. If the last guess came from such a
@@ -193,8 +222,9 @@ impl Searcher {
         }
     }
 
-    pub fn note_failure(&mut self, reason: Reason, observations: &[TagObservation]) {
-        let is_disputed = matches!(reason, Reason::Uncertain(_)) && !self.bears_out(observations);
+    pub fn note_failure(&mut self, reason: Reason, observations: &[TagObservation], map: &TagMap) {
+        let is_disputed =
+            matches!(reason, Reason::Uncertain(_)) && !self.bears_out(observations, map);
         self.round.failure.get_or_insert(if is_disputed { Reason::TagsDisagree } else { reason });
     }
 
