@@ -44,6 +44,8 @@ def test_every_quoted_setting_exists():
     sections = "|".join({key.split(".")[0] for key in keys})
     named = set(re.findall(rf"(?<![\w/.])((?:{sections})\.\w+)", MANUAL))
     settings = {name for name in named if not re.search(r"\.(yaml|csv|md|html|svg|png|pdf)$", name)}
+    # This one is a key of the diagnostics.
+    settings.remove("mavlink.apart_m")
     assert len(settings) > 30 and settings <= keys.keys(), settings - keys.keys()
 
 
@@ -55,7 +57,9 @@ def test_every_command_takes_its_flags_and_every_quoted_flag_exists():
         assert {word.split("=")[0] for word in words if word.startswith("--")} <= flags[verb], words
     ours = [each for each in QUOTED if each.split()[0] in ("pnp_obs", *verbs) or each.startswith("--")]
     quoted = set(re.findall(r"--[\w-]+", " ".join(ours))) - set().union(*flags.values())
-    assert len(lines) > 15 and quoted <= set(re.findall(r"--[\w-]+", text_of("src/node/arguments.rs")))
+    others = set(re.findall(r"--[\w-]+", text_of("src/node/arguments.rs", "scripts/live/fly.py")))
+    # The last is a flag of `ros2 bag record`.
+    assert len(lines) > 15 and quoted - others == {"--topics"}
 
 
 def test_the_launch_arguments_are_those_of_the_manual():
@@ -69,8 +73,9 @@ def test_every_quoted_message_and_name_is_in_the_source():
     source = re.sub(r"\\\n *", "", source)
     messages = re.findall(r'"([^"\n]+)"', PAGES[ROOT / "docs/troubleshooting.md"] + GUIDE)
     names = [each for each in QUOTED if re.fullmatch(r"[a-z]+(_[a-z]+)+|pnp/\w+", each)]
-    # Names of MAVROS, and one that the launch file puts together.
-    others = {"mavros_extras", "vision_pose", "pnp_down"}
+    # Names of MAVROS and of camera drivers, and one that the launch file puts together.
+    others = {"mavros_extras", "vision_pose", "pnp_down", "use_node_time", "r_exposure"}
+    others |= {"exposure_auto", "exposure_absolute", "exposure_time_absolute"}
     assert len(messages) > 3 and len(names) > 40
     assert {each for each in messages + names if each not in source} == others
 

@@ -7,7 +7,7 @@ import rooms
 from helpers import GATE_99, nees, of_kind, rewrite, row_error, shared
 from live import bags
 
-CASES = "grain parquet_shadow glossy tiles flicker step ramp".split()
+CASES = ["grain", "parquet_shadow", "glossy", "tiles", "flicker", "step", "ramp"]
 WITH_AND_WITHOUT = pytest.mark.parametrize("has_imu", [True, False], ids=["imu", "no_imu"])
 
 

@@ -11,6 +11,7 @@ import yaml
 from scipy.spatial.transform import Rotation
 
 from helpers import AT_THE_LENS, ROOT, lines, run
+from live.client import running
 
 UPRIGHT = {"qx": 0.5**0.5, "qw": 0.5**0.5}
 TAGS = [{"id": n, "size": 0.16, "x": 0.4 * (n // 3), "y": 0.4 * (n % 3)} for n in range(9)]
@@ -51,8 +52,12 @@ def test_frames_that_gazebo_renders_give_its_own_poses(exported):
         "GZ_IP": "127.0.0.1",
         "LD_LIBRARY_PATH": "",
     }
-    words = "gz", "sim", "-s", "-r", "--headless-rendering", "--iterations", "15000", exported / "world.sdf"
-    subprocess.run(words, env=environment, check=True, timeout=240)
+    words = "gz", "sim", "-s", "-r", "--headless-rendering", "--iterations", "4000", exported / "world.sdf"
+    # A camera renders only while someone listens.
+    with running(
+        ["gz", "topic", "-f", "-t", "/camera/image_raw"], env=environment, stdout=subprocess.DEVNULL
+    ):
+        subprocess.run(words, env=environment, check=True, timeout=240)
     focal = 320 / np.tan(0.6)
     lens = {"intrinsics": [float(focal), float(focal), 319.5, 239.5], "resolution": [640, 480]}
     (exported / "lens.yaml").write_text(

@@ -1,7 +1,8 @@
 """Flies a simulated autopilot on the real node: truth to rendered image to node to autopilot.
 
-With no GPS and only the shipped parameter file, it arms on the take-off sheet, takes off, hovers, dashes about,
-flies a 1 m square, is blinded for 2 s, flies 2 m over a floor with no tag and back, lands, and arms again.
+With no GPS and only the shipped parameter file, it arms on the take-off sheet, takes off, hovers,
+dashes about, flies a 1 m square, is blinded for 2 s, flies 2 m over a floor with no tag and back, lands,
+and arms again.
 """
 
 import argparse

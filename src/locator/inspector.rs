@@ -32,7 +32,7 @@ const SHEET_SCALE: f64 = 0.025;
 
 /// What the looks have shown of one piece.
 #[derive(Default)]
-struct Standing {
+struct PieceRecord {
     /// Where it lies, once that is known not to be its place.
     elsewhere: Option<Displacement>,
     /// The mean of the last looks that found it astray, and how many in a row have.
@@ -44,7 +44,7 @@ struct Standing {
     shift_tolerance_m: f64,
 }
 
-impl Standing {
+impl PieceRecord {
     fn note(&mut self, found: Displacement, is_astray: bool) {
         if is_astray {
             self.right_looks = 0;
@@ -71,7 +71,7 @@ pub struct Inspector {
     finder: Finder,
     aligner: TagAligner,
     /// By the id that stands for each piece.
-    standings: BTreeMap<u32, Standing>,
+    records: BTreeMap<u32, PieceRecord>,
     last_look: Option<Stamp>,
 }
 
@@ -81,7 +81,7 @@ impl Inspector {
             finder: Finder::new(map.family)?,
             aligner: TagAligner::new(map.family),
             map,
-            standings: BTreeMap::new(),
+            records: BTreeMap::new(),
             last_look: None,
         })
     }
@@ -128,11 +128,11 @@ impl Inspector {
             }
             let piece = map.piece_of(tag.id);
             let others = observation.tag_ids().filter(|id| map.piece_of(*id) != piece);
-            let has_waited = |it: &Standing| stamp.abs_diff(it.last_look) >= it.period as u64;
+            let has_waited = |it: &PieceRecord| stamp.abs_diff(it.last_look) >= it.period as u64;
             let is_readable = |corners: [Vector2<f64>; 4]| {
                 (corners[0] - corners[1]).norm() / 2.0 * map.family.cell_width() > READABLE_CELL_PX
             };
-            if self.standings.get(&piece).is_none_or(has_waited)
+            if self.records.get(&piece).is_none_or(has_waited)
                 && Warp::of_tag(&from.camera_from_map, tag)
                     .whole_corners(camera)
                     .is_some_and(is_readable)
@@ -177,34 +177,34 @@ impl Inspector {
         let frame = piece_frame(&self.map, tag);
         let least_m = if is_sheet { SHEET_SHIFT_M } else { TAG_SHARE * tag.size };
         let tolerance_m = least_m.max(pose_error_m(&self.map, piece, &frame, from, observation));
-        let standing = self.standings.entry(piece).or_default();
-        standing.last_look = stamp;
-        standing.period = (2 * standing.period).clamp(LOOK_PERIODS[0], LOOK_PERIODS[1]);
+        let record = self.records.entry(piece).or_default();
+        record.last_look = stamp;
+        record.period = (2 * record.period).clamp(LOOK_PERIODS[0], LOOK_PERIODS[1]);
         let found = Displacement::measure(matches, &frame, from);
         let Some(found) = found.filter(|_| !is_sheet || matches.len() >= FEWEST_OF_A_SHEET) else {
             return false;
         };
         // One that is known to be astray must come well back.
-        let share = if standing.elsewhere.is_some() { 0.5 } else { 1.0 };
+        let share = if record.elsewhere.is_some() { 0.5 } else { 1.0 };
         let is_astray = if is_sheet {
             sheet_fault(&found, tolerance_m, share) != SheetFault::default()
         } else {
             found.shift_m() > share * tolerance_m || found.turn_rad().abs() > share * TAG_TURN_RAD
         };
-        let earlier = standing.elsewhere;
-        standing.note(found, is_astray);
+        let earlier = record.elsewhere;
+        record.note(found, is_astray);
         if is_astray {
-            standing.shift_tolerance_m = tolerance_m;
+            record.shift_tolerance_m = tolerance_m;
         }
         if is_sheet {
-            standing.elsewhere != earlier
+            record.elsewhere != earlier
         } else {
-            standing.elsewhere.is_some() != earlier.is_some()
+            record.elsewhere.is_some() != earlier.is_some()
         }
     }
 
     fn elsewhere(&self, id: u32) -> Option<&Displacement> {
-        self.standings.get(&self.map.piece_of(id))?.elsewhere.as_ref()
+        self.records.get(&self.map.piece_of(id))?.elsewhere.as_ref()
     }
 
     pub fn leaves_out(&self, id: u32) -> bool {
@@ -230,14 +230,14 @@ impl Inspector {
 
     pub fn findings(&self, origin: MapOrigin) -> Vec<Finding> {
         let mut findings = Vec::new();
-        for (id, standing) in &self.standings {
-            let (Some(found), Some(tag)) = (&standing.elsewhere, self.map.get(*id)) else {
+        for (id, record) in &self.records {
+            let (Some(found), Some(tag)) = (&record.elsewhere, self.map.get(*id)) else {
                 continue;
             };
             findings.push(match self.map.sheet_with(*id) {
                 Some(ids) => Finding::SheetDisagrees {
                     first_id: ids[0],
-                    fault: sheet_fault(found, standing.shift_tolerance_m, 0.5),
+                    fault: sheet_fault(found, record.shift_tolerance_m, 0.5),
                 },
                 None => {
                     let position = found.centre(&tag.map_from_tag).into();

@@ -33,21 +33,33 @@ impl TagMap {
         const FLAT_M: f64 = 0.01;
         const FLAT_SHARE: f64 = 0.01;
         let plane = plane_of(&self.tags, &self.tags[0].normal());
+        let height = |tag: &Tag| plane.normal.dot(&(tag.centre() - plane.point));
+        let is_flat = |tag: &Tag| {
+            height(tag).abs() < FLAT_M + FLAT_SHARE * self.radius
+                && tag.normal().dot(&plane.normal) > 0.99
+        };
+        if !self.tags.iter().all(is_flat) {
+            let first = &self.tags[0];
+            let rise = |tag: &Tag| {
+                let rises =
+                    tag.corners().map(|it| first.normal().dot(&(it - first.centre())).abs());
+                rises.into_iter().fold(0.0, f64::max)
+            };
+            let worst =
+                self.tags.iter().max_by(|a, b| rise(a).total_cmp(&rise(b))).unwrap_or(first);
+            bail!(
+                "tag {} is not in the plane of tag {}; only a planar map can be printed whole, so \
+                 add --one-a-sheet",
+                worst.id,
+                first.id
+            );
+        }
         let mut tags = self.tags.clone();
         for tag in &mut tags {
-            let height = plane.normal.dot(&(tag.centre() - plane.point));
-            if height.abs() > FLAT_M + FLAT_SHARE * self.radius
-                || tag.normal().dot(&plane.normal) < 0.99
-            {
-                bail!(
-                    "tag {} is not in the plane of the others; only a planar map can be printed \
-                     whole, so add --one-a-sheet",
-                    tag.id
-                );
-            }
+            let lift = plane.normal * height(tag);
             let tilt = UnitQuaternion::rotation_between(&tag.normal(), &plane.normal);
             tag.map_from_tag.rotation = tilt.unwrap_or_default() * tag.map_from_tag.rotation;
-            tag.map_from_tag.translation.vector -= plane.normal * height;
+            tag.map_from_tag.translation.vector -= lift;
         }
         let mut map = self.with_tags(tags)?;
         map.sigmas_m.clear();

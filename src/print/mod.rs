@@ -263,13 +263,13 @@ fn page_of(
 }
 
 /// One cell of a tag, in the map.
-struct PlacedCell {
+struct CellInMap {
     corners: [Point3<f64>; 4],
     is_white: bool,
 }
 
 /// All but those under a Kalibr grid's corner squares.
-fn cells_of(tag: &Tag, family: &Family) -> Vec<PlacedCell> {
+fn cells_of(tag: &Tag, family: &Family) -> Vec<CellInMap> {
     let bitmap = family.bitmap(tag.id);
     let mut cells = Vec::new();
     for row in 0..family.cells {
@@ -282,7 +282,7 @@ fn cells_of(tag: &Tag, family: &Family) -> Vec<PlacedCell> {
             let cell = bitmap.at(column as isize, row as isize);
             if cell != Cell::CornerSquare {
                 let corners = [[0, 0], [1, 0], [1, 1], [0, 1]].map(corner);
-                cells.push(PlacedCell { corners, is_white: cell.is_white() });
+                cells.push(CellInMap { corners, is_white: cell.is_white() });
             }
         }
     }
