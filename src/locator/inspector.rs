@@ -7,18 +7,21 @@ use crate::error::Result;
 use crate::estimate::align::tag::TagAligner;
 use crate::estimate::model::warp::Warp;
 use crate::estimate::search::{Finder, Match};
-use crate::estimate::{Observation, WRONG_RADIAL};
+use crate::estimate::{Observation, TagVerdict, WRONG_RADIAL};
 use crate::findings::Finding;
 use crate::findings::phrases::{MapOrigin, SheetFault, TagFault};
 use crate::geometry::{MILLISECOND, Pose, Stamp};
 use crate::map::{Tag, TagMap};
-use nalgebra::Vector2;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 /// A search costs as much as several tracked frames. A piece whose standing it leaves as it was is
 /// looked for ever less often, from the first of these periods to the second.
 const LOOK_PERIODS: [Stamp; 2] = [100 * MILLISECOND, 3200 * MILLISECOND];
+/// Where a look finds none of the missing tags, something covers them, and the next waits this
+/// long.
+const AFTER_A_VAIN_LOOK: Stamp = 1200 * MILLISECOND;
 /// A piece's standing changes after so many looks in a row that say so.
 const LOOKS_TO_JUDGE: u32 = 3;
 /// So many looks at a piece are averaged.
@@ -72,7 +75,8 @@ pub struct Inspector {
     aligner: TagAligner,
     /// By the id that stands for each piece.
     records: BTreeMap<u32, PieceRecord>,
-    last_look: Option<Stamp>,
+    /// No look is taken in this time.
+    pause: Range<Stamp>,
 }
 
 impl Inspector {
@@ -82,7 +86,7 @@ impl Inspector {
             aligner: TagAligner::new(map.family),
             map,
             records: BTreeMap::new(),
-            last_look: None,
+            pause: 0..0,
         })
     }
 
@@ -94,20 +98,19 @@ impl Inspector {
         observation: &Observation,
         stamp: Stamp,
     ) -> bool {
-        let is_too_soon =
-            self.last_look.is_some_and(|last| stamp.abs_diff(last) < LOOK_PERIODS[0] as u64);
         // Through a wrong lens, right tags seem to be astray.
-        if is_too_soon || observation.misfit.radial.abs() > WRONG_RADIAL / 2.0 {
+        if self.pause.contains(&stamp) || observation.misfit.radial.abs() > WRONG_RADIAL / 2.0 {
             return false;
         }
-        self.last_look = Some(stamp);
+        self.pause = stamp..stamp.saturating_add(LOOK_PERIODS[0]);
         let due = self.due(from, observation, stamp);
-        if due.is_empty() {
-            return false;
+        let Some(cell_px) = due.values().copied().reduce(f64::min) else { return false };
+        self.finder.find_usual(frame, from.camera, cell_px);
+        if !self.finder.found.iter().any(|seen| due.contains_key(&self.map.piece_of(seen.id))) {
+            self.pause.end = stamp.saturating_add(AFTER_A_VAIN_LOOK);
         }
-        self.finder.find_usual(frame, from.camera);
         let mut has_changed = false;
-        for piece in due {
+        for piece in due.into_keys() {
             let matches = self.matches_of(piece, frame, from);
             has_changed |= self.judge(piece, &matches, from, observation, stamp);
         }
@@ -115,30 +118,29 @@ impl Inspector {
     }
 
     /// The pieces that should be in view, are missing or are sheets, and that two others can judge.
-    fn due(&self, from: &Viewpoint, observation: &Observation, stamp: Stamp) -> BTreeSet<u32> {
+    /// Each comes with the width of its narrowest cells, in pixels.
+    fn due(&self, from: &Viewpoint, observation: &Observation, stamp: Stamp) -> BTreeMap<u32, f64> {
         let map = &*self.map;
         let camera = from.camera;
         let most_radii = 2.0 * camera.focal_px() / (map.family.cells as f64 * READABLE_CELL_PX);
         let map_from_camera = from.camera_from_map.inverse();
-        let mut due = BTreeSet::new();
+        let mut due = BTreeMap::new();
         for tag in map.in_view(&map_from_camera, camera.corner_radius(), most_radii) {
-            let is_used = observation.tag_ids().any(|id| map.piece_of(id) == map.piece_of(tag.id));
-            if is_used && map.sheet_with(tag.id).is_none() {
+            if is_in_its_place(tag, observation) && map.sheet_with(tag.id).is_none() {
                 continue;
             }
             let piece = map.piece_of(tag.id);
             let others = observation.tag_ids().filter(|id| map.piece_of(*id) != piece);
             let has_waited = |it: &PieceRecord| stamp.abs_diff(it.last_look) >= it.period as u64;
-            let is_readable = |corners: [Vector2<f64>; 4]| {
-                (corners[0] - corners[1]).norm() / 2.0 * map.family.cell_width() > READABLE_CELL_PX
-            };
-            if self.records.get(&piece).is_none_or(has_waited)
-                && Warp::of_tag(&from.camera_from_map, tag)
-                    .whole_corners(camera)
-                    .is_some_and(is_readable)
+            let warp = Warp::of_tag(&from.camera_from_map, tag);
+            let Some(corners) = warp.whole_corners(camera) else { continue };
+            let cell_px = (corners[0] - corners[1]).norm() / 2.0 * map.family.cell_width();
+            if cell_px > READABLE_CELL_PX
+                && self.records.get(&piece).is_none_or(has_waited)
                 && map.count_pieces(others) >= 2
             {
-                due.insert(piece);
+                let narrowest = due.entry(piece).or_insert(cell_px);
+                *narrowest = cell_px.min(*narrowest);
             }
         }
         due
@@ -250,6 +252,15 @@ impl Inspector {
         }
         findings
     }
+}
+
+/// The fit rejects tags that are far nearer to their places than a look could tell.
+fn is_in_its_place(tag: &Tag, observation: &Observation) -> bool {
+    const NEAR_PX: f64 = 3.0;
+    let index = observation.tags.binary_search_by_key(&tag.id, |seen| seen.id);
+    index
+        .map(|index| &observation.tags[index])
+        .is_ok_and(|seen| seen.verdict == TagVerdict::Used || seen.residual_px < NEAR_PX)
 }
 
 /// Its origin is the piece's centre, and its axes are those of the tag that stands for it.

@@ -52,10 +52,16 @@ impl Finder {
         }
     }
 
-    /// Fills [`Finder::found`] by the passes that find tags in even light.
-    pub fn find_usual(&mut self, frame: &Frame, camera: &Camera) {
+    /// Fills [`Finder::found`] by the passes for even light, down to the one that suits tags with
+    /// cells of this width.
+    pub fn find_usual(&mut self, frame: &Frame, camera: &Camera, cell_px: f64) {
+        const AMPLE_CELL_PX: f64 = 2.5;
+        let finest = (cell_px / AMPLE_CELL_PX).log2() as usize;
         self.begin(frame);
-        for pass in usual_passes(frame, self.family) {
+        for (index, pass) in usual_passes(frame, self.family).enumerate() {
+            if index > 0 && pass.level < finest {
+                break;
+            }
             self.run(frame, camera, SearchStep::Quick(pass));
         }
     }

@@ -149,7 +149,7 @@ impl Searcher {
 
     /// Whether the frame shows a mapped tag that is not on this piece.
     pub fn finds_other_than(&mut self, piece: u32, view: &View) -> bool {
-        self.finder.find_usual(view.frame, view.camera);
+        self.finder.find_usual(view.frame, view.camera, 0.0);
         let is_other = |id| view.map.get(id).is_some() && view.map.piece_of(id) != piece;
         self.finder.found.iter().any(|seen| is_other(seen.id))
     }
