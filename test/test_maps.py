@@ -119,6 +119,16 @@ def test_a_moved_tag_of_another_renderer_is_named_soon_and_never_used(results, t
     assert len(ours) == len(without) and np.linalg.norm((ours - without)[:, 1:4], axis=1).max() < 0.02
 
 
+@pytest.mark.parametrize(("wrong", "shift"), [(14, 0.03), (38, 0.2)])
+def test_on_real_frames_only_the_tag_that_is_mapped_wrongly_is_named(results, tmp_path, wrong, shift):
+    tags = map_tags(shared("data/maryland/tags.yaml"))
+    place = f"[{tags[wrong]['x']:.2f}, {tags[wrong]['y']:.2f}, "
+    tags[wrong]["x"] += shift
+    options = "--map", written(tmp_path / "map.yaml", tags.values())
+    (advice,) = results("replay", shared("data/maryland/straight_line"), *options).summary["advice"]
+    assert f"tag {wrong} " in advice and place in advice
+
+
 def test_a_moved_tag_is_left_out_when_alone_and_trusted_again_when_put_back(simulated, results, tmp_path):
     moved = written(
         tmp_path / "moved.yaml", [tag | {"x": 0.41, "y": 0.34} if tag["id"] == 4 else tag for tag in ROOM]

@@ -28,7 +28,7 @@ const LOOKS_TO_JUDGE: u32 = 3;
 const MOST_AVERAGED: u32 = 8;
 /// A search reads a tag whose cells are this wide.
 const READABLE_CELL_PX: f64 = 2.0;
-/// A sheet is laid down and printed to within these, and is placed by a few looks to the first.
+/// A sheet is laid down and printed to within these.
 const SHEET_SHIFT_M: f64 = 0.005;
 const SHEET_TURN_RAD: f64 = 0.026;
 const SHEET_SCALE: f64 = 0.025;
@@ -223,7 +223,8 @@ impl Inspector {
                 continue;
             };
             tags.push(displacement.applied(tag, &piece_frame(&self.map, tag)));
-            sigmas_m.insert(tag.id, SHEET_SHIFT_M);
+            // It is now known only as well as one that was laid down with a ruler.
+            sigmas_m.remove(&tag.id);
         }
         let mut map = self.map.with_tags(tags)?;
         map.sigmas_m = sigmas_m;
