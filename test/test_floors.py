@@ -59,7 +59,8 @@ def test_floors_that_another_renderer_drew(scored, name, has_imu):
         assert found.coverage >= 0.95
 
 
-@pytest.mark.parametrize("seed", range(16))
+# In the last, lost frames leave no reference while the shadow is the strongest thing in view.
+@pytest.mark.parametrize("seed", [*range(16), 316])
 def test_a_sweep_over_floors_headings_speeds_rates_and_things_in_view(scored, tmp_path, seed):
     folder = rooms.film(rooms.Flight.drawn(seed), tmp_path / "room")
     for has_imu in (True, False):
@@ -67,7 +68,7 @@ def test_a_sweep_over_floors_headings_speeds_rates_and_things_in_view(scored, tm
 
 
 @pytest.mark.xfail(strict=True, reason="97% of the odometry must be inside the gate, in every room")
-@pytest.mark.parametrize(("seed", "has_imu"), [(103, True), (129, False)])
+@pytest.mark.parametrize(("seed", "has_imu"), [(103, True), (129, False), (423, True), (429, True)])
 def test_rooms_of_the_sweep_in_which_the_odometry_is_too_sure(flown, seed, has_imu):
     flown(rooms.Flight.drawn(seed), has_imu).assert_believable()
 

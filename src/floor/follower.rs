@@ -183,7 +183,10 @@ impl Follower {
     fn ask_the_reference(&mut self, view: &FloorView, album: &Album) {
         let unsure = self.blind.filter(|axis| !self.navigator.is_sure_along(axis));
         let hearing = Hearing::new(album, view.imager, self.views(view).ground);
-        let share = hearing.and_then(|hearing| hearing.judge(&mut self.features, unsure));
+        let share = hearing.as_ref().and_then(|it| it.judge(&mut self.features, unsure));
+        if let Some(hearing) = hearing.filter(|_| share.is_none()) {
+            hearing.dismiss_the_still(&mut self.features);
+        }
         self.terrain.note_share(share, &mut self.navigator);
     }
 
