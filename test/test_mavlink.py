@@ -204,7 +204,8 @@ def test_a_mount_that_is_90_degrees_off_never_reaches_an_armed_autopilot(live, s
         list(client.play(it.at(it.stamp + shift) for it in records if it.kind in (bags.IMAGE, bags.IMU)))
 
     rock()
-    assert "pnp_obs: camera mount 90 deg off, do not arm" in [it.text for it in autopilot.of("STATUSTEXT")]
+    warning = "pnp_obs: camera mount 90 deg off, do not arm"
+    assert client.wait(lambda: warning in [it.text for it in autopilot.of("STATUSTEXT")], 20)
     count, poses = len(autopilot.of("ODOMETRY")), len(client.poses)
     autopilot.mode = mavlink.MAV_MODE_FLAG_SAFETY_ARMED
     rock()

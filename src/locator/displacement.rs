@@ -92,10 +92,11 @@ mod tests {
     use super::*;
     use crate::estimate::search::Detection;
     use crate::geometry::pose_from_rpy;
+    use crate::testing::TestRig;
 
     #[test]
     fn a_displacement_that_was_applied_is_measured_again() {
-        let camera = Camera::ideal(400.0);
+        let camera = TestRig::new().camera;
         let camera_from_map = pose_from_rpy([0.1, 0.0, 1.2], [3.0, 0.1, 0.4]).inverse();
         let map_from_piece = pose_from_rpy([0.2, -0.1, 0.0], [0.0, 0.0, 0.7]);
         let planted =
