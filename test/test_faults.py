@@ -138,14 +138,19 @@ def test_a_wrong_lens_size_or_tag_names_itself(simulated, flight, live, tmp_path
 
 def test_frames_come_faster_than_they_are_solved(flight, live):
     camera = Camera(flight, live("-p", "tracking.enabled:=false", "-p", "search.method:=libapriltag"))
-    for image in [camera.next() for _ in range(300)]:
-        camera.client.send(image)
     poses = camera.client.poses
-    assert camera.client.wait(lambda: poses and poses[-1].stamp == camera.stamp, 10), "the newest is solved"
-    status = camera.client.status()
-    assert int(status["dropped"]) > 0 and int(status["dropped"]) + int(status["poses"]) == int(
-        status["frames"]
-    )
+    # Bursts go on until the node itself has had to drop a frame, since the middleware may lose them first.
+    # Each is shorter than the flight, or two frames that are solved in a row could be the same picture.
+    for _ in range(30):
+        for image in [camera.next() for _ in range(90)]:
+            camera.client.send(image)
+        is_solved = camera.client.wait(lambda: poses and poses[-1].stamp == camera.stamp, 10)
+        assert is_solved, "the newest is solved"
+        status = camera.client.status(lambda status: int(status["poses"]) >= len(poses))
+        assert int(status["dropped"]) + int(status["poses"]) == int(status["frames"])
+        if int(status["dropped"]):
+            break
+    assert int(status["dropped"]) > 0
     camera.assert_works()
 
 
